@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+BUILD_INPUTS := pyproject.toml setup.py constraints.txt $(wildcard kernels/cpu/csrc/*)
+
+.PHONY: serve test lint types
+
+# Example: make serve ARGS="meta-llama/Llama-3.2-1B-Instruct --port 9000"
+serve: .venv/.installed
+	$(BIN)/klpm serve $(ARGS)
+
+test: lint types
+	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+
+lint: .venv/.installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+
+# mypy cannot see through an editable install, so it reads a folder of links to the sources.
+types: .venv/.installed-test
+	mkdir -p build/types/klpm
+	for part in engine kernels scripts server; do ln -sfn ../../../$$part build/types/klpm/$$part; done
+	cd build/types && ../../$(BIN)/mypy --config-file ../../pyproject.toml -p klpm
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: $(BUILD_INPUTS) | $(BIN)/python
+	$(BIN)/pip install -c constraints.txt -e .
+	touch $@
+
+.venv/.installed-test: $(BUILD_INPUTS) | $(BIN)/python
+	$(BIN)/pip install -c constraints.txt -e '.[test]'
+	touch $@ .venv/.installed

@@ -1,0 +1,28 @@
+"""klpm's Python interface. The names in `__all__` are public; every submodule is private."""
+
+from typing import TYPE_CHECKING, Any
+
+from klpm.engine.errors import InvalidRequestError, StartupError
+from klpm.engine.outputs import CompletionOutput, RequestOutput
+from klpm.engine.sampling_params import SamplingParams
+
+if TYPE_CHECKING:
+    from klpm.engine.llm import LLM
+
+__all__ = [
+    "LLM",
+    "CompletionOutput",
+    "InvalidRequestError",
+    "RequestOutput",
+    "SamplingParams",
+    "StartupError",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that the cache and the scheduler load without torch.
+    if name == "LLM":
+        from klpm.engine.llm import LLM
+
+        return LLM
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

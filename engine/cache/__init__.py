@@ -1,0 +1,3 @@
+"""The page pool and the radix tree over it. Private: may change in any release."""
+
+__all__: list[str] = []

@@ -1,0 +1,13 @@
+"""The errors that a user can cause. Each message is one line that names the cause."""
+
+
+class StartupError(ValueError):
+    """The model, an option or the machine does not allow the engine to start."""
+
+
+class InvalidRequestError(ValueError):
+    """A request is malformed or can never be served. `param` names the field at fault."""
+
+    def __init__(self, message: str, param: str | None = None) -> None:
+        super().__init__(message)
+        self.param = param

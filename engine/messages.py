@@ -1,0 +1,62 @@
+"""The plain data that goes into and out of the step loop. All of it encodes as MessagePack."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+FinishReason = Literal["stop", "length", "error"]
+
+
+class Sampling(Struct, frozen=True):
+    """The part of `SamplingParams` that the sampler reads."""
+
+    temperature: float = 0.0
+    top_p: float = 1.0
+    top_k: int = 0
+    seed: int | None = None
+    """From 0 to 2**64 - 1."""
+
+
+class Submission(Struct, frozen=True):
+    """One sequence to generate. `Intake` has checked every field, so the engine trusts them."""
+
+    request_id: int
+    prompt: bytes
+    """Token ids as native int32."""
+    max_tokens: int
+    """Already cut to what fits in the context and the pool."""
+    stop_token_ids: frozenset[int] = frozenset()
+    """With the model's EOS ids, unless the request ignores them."""
+    sampling: Sampling = Sampling()
+
+
+class TokenEvent(Struct, array_like=True, gc=False):
+    """What one step did for one request. An aborted request gets no last event."""
+
+    request_id: int
+    token_id: int | None
+    """None if the request ends without a new token. A stop token is reported like any other."""
+    cached_tokens: int
+    finish_reason: FinishReason | None = None
+    error: str | None = None
+
+
+class EngineInfo(Struct, frozen=True):
+    """What start-up decided."""
+
+    backend: str
+    device: str
+    dtype: str
+    vocab_size: int
+    max_model_len: int
+    kv_cache_tokens: int
+    block_size: int
+
+
+class EngineStats(Struct, frozen=True):
+    waiting: int
+    running: int
+    used_pages: int
+    """Pages that running requests hold. Cached pages that can be evicted count as free."""
+    total_pages: int
+    preemptions: int

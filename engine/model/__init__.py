@@ -1,0 +1,3 @@
+"""The model, its config and its weights. Private: may change in any release."""
+
+__all__: list[str] = []

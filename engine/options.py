@@ -1,0 +1,78 @@
+"""Every engine option, declared once for the command line and for `LLM(...)`."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Literal, get_args, get_origin
+
+from klpm.engine.errors import StartupError
+
+Policy = Literal["klpm", "fcfs", "lpm"]
+K = int | Literal["inf"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SchedulerOptions:
+    scheduling_policy: Policy = "klpm"
+    """Admission order. fcfs is k-LPM with k=1 and lpm is k-LPM with k=inf."""
+    k: K | None = None
+    """Admit the oldest request, then k-1 with the longest cached prefix. Default: 2."""
+    kv_cache_tokens: int | None = None
+    """Size of the KV pool in tokens. Default: from the memory that is available."""
+    block_size: int = 16
+    """Tokens in a page, the unit of caching."""
+    max_num_seqs: int = 256
+    """Most requests that run at once."""
+    max_num_batched_tokens: int | None = None
+    """Most tokens computed in one step. Default: 512 on a CPU, 4096 on a GPU."""
+    enable_prefix_caching: bool = True
+    """Reuse the KV of earlier requests."""
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if get_origin(field.type) is Literal and value not in get_args(field.type):
+                choices = ", ".join(get_args(field.type))
+                raise StartupError(f"{flag(field.name)} must be one of {choices}, not {value!r}")
+        self._require_positive(
+            "kv_cache_tokens", "block_size", "max_num_seqs", "max_num_batched_tokens"
+        )
+        if self.k not in ("inf", math.inf):
+            self._require_positive("k")
+        if self.k is not None and self.scheduling_policy != "klpm":
+            raise StartupError(f"--k needs --scheduling-policy klpm, not {self.scheduling_policy}")
+        if self.kv_cache_tokens is not None and self.kv_cache_tokens < self.block_size:
+            raise StartupError(f"--kv-cache-tokens must be at least one page ({self.block_size})")
+
+    def _require_positive(self, *names: str) -> None:
+        for name in names:
+            value = getattr(self, name)
+            if value is not None and (type(value) is not int or value < 1):
+                raise StartupError(f"{flag(name)} must be a positive integer, not {value!r}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class EngineOptions(SchedulerOptions):
+    device: str = "auto"
+    """auto, cpu, cuda or cuda:N."""
+    dtype: Literal["auto", "bfloat16", "float16", "float32"] = "auto"
+    """Type of the weights and the KV cache. auto is the checkpoint's 16-bit type, or bfloat16."""
+    backend: Literal["auto", "cpu", "reference"] = "auto"
+    """Which kernels run. auto takes the fastest that works here."""
+    load_format: Literal["auto", "dummy"] = "auto"
+    """dummy makes random weights from the config alone."""
+    seed: int = 0
+    """Seeds dummy weights, and the requests that bring no seed."""
+    max_model_len: int | None = None
+    """Most tokens in a prompt and its reply together. Default: the model's context."""
+    enforce_eager: bool = False
+    """Do not record and replay decode steps."""
+    chat_template: str | None = None
+    """A Jinja file, or the template itself, to use instead of the model's."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_positive("max_model_len")
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")

@@ -1,0 +1,3 @@
+"""Who runs next, and with how many tokens. Private: may change in any release."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""The native CPU backend. Private: may change in any release."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""The HTTP server. Its routes are public; its Python is not."""
+
+__all__: list[str] = []
