@@ -1,0 +1,101 @@
+"""The event loop's end of the socket to the engine: sends commands and routes events."""
+
+import asyncio
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Protocol, cast
+
+from msgspec import msgpack
+
+from klpm.engine.messages import EngineStats, Submission, TokenEvent
+from klpm.server.errors import ApiError
+from klpm.server.wire import HEADER, Commands, Update, pack
+
+_GATHER_SECONDS = 0.005
+
+
+class Listener(Protocol):
+    def on_event(self, event: TokenEvent) -> None: ...
+
+    def fail(self, error: ApiError) -> None: ...
+
+
+class EngineClient(asyncio.Protocol):
+    def __init__(self, stats: EngineStats) -> None:
+        self.stats = stats
+        self.on_lost: Callable[[], None] | None = None
+        """Called if the engine goes away before `close`."""
+        self._down: str | None = None
+        self._listeners: dict[int, Listener] = {}
+        self._outbox = Commands()
+        self._expected = 0
+        self._received = bytearray()
+        self._decoder = msgpack.Decoder(Update)
+
+    def check_health(self) -> None:
+        if self._down:
+            raise ApiError(503, self._down)
+
+    def add(self, submission: Submission, listener: Listener) -> None:
+        self._listeners[submission.request_id] = listener
+        self._outbox.add.append(submission)
+        # What arrives together is sent together, so that it can share the engine's next step.
+        if self._expected:
+            self._loop.call_later(_GATHER_SECONDS, self._flush)
+        else:
+            self._loop.call_soon(self._flush)
+
+    @contextmanager
+    def expecting(self) -> Iterator[None]:
+        """Marks a request that is about to be added. Others wait a moment for it."""
+        self._expected += 1
+        try:
+            yield
+        finally:
+            self._expected -= 1
+
+    def abort(self, request_id: int) -> None:
+        """Does nothing if the request has ended."""
+        if self._listeners.pop(request_id, None) is not None:
+            self._outbox.abort.append(request_id)
+            self._loop.call_soon(self._flush)
+
+    def close(self, reason: str) -> None:
+        """Fails every open request and every later one."""
+        self._down = self._down or reason
+        self._transport.abort()
+        listeners, self._listeners = self._listeners, {}
+        for listener in listeners.values():
+            listener.fail(ApiError(503, self._down))
+
+    def _flush(self) -> None:
+        if (self._outbox.add or self._outbox.abort) and not self._transport.is_closing():
+            self._transport.write(pack(self._outbox))
+            self._outbox = Commands()
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._loop = asyncio.get_running_loop()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if not self._down:
+            self.close("the engine has stopped")
+            if self.on_lost:
+                self.on_lost()
+
+    def data_received(self, data: bytes) -> None:
+        received = self._received
+        received += data
+        while len(received) >= HEADER.size:
+            end = HEADER.size + HEADER.unpack_from(received)[0]
+            if len(received) < end:
+                break
+            update = self._decoder.decode(received[HEADER.size : end])
+            del received[:end]
+            self.stats = update.stats
+            for event in update.events:
+                # Events of an aborted request can still be on their way.
+                if (listener := self._listeners.get(event.request_id)) is not None:
+                    if event.finish_reason:
+                        del self._listeners[event.request_id]
+                    listener.on_event(event)

@@ -1,0 +1,71 @@
+"""The engine process. It takes commands from a socket and steps for as long as there is work."""
+
+import gc
+import os
+import signal
+import socket
+import sys
+from contextlib import closing, suppress
+from queue import SimpleQueue
+from threading import Thread
+from typing import TYPE_CHECKING
+
+from klpm.engine.errors import StartupError
+from klpm.server.logs import log_to_stderr
+from klpm.server.wire import Commands, Ready, Refused, Start, Update, pack, receive
+
+if TYPE_CHECKING:
+    from klpm.engine.engine import Engine
+
+
+def run(engine: "Engine", sock: socket.socket) -> None:
+    """Returns when the other end closes the socket."""
+    inbox: SimpleQueue[Commands | None] = SimpleQueue()
+    Thread(target=_read_commands, args=(sock, inbox), daemon=True).start()
+    while True:
+        if not engine.has_work or not inbox.empty():
+            batches = [inbox.get()]
+            batches += [inbox.get() for _ in range(inbox.qsize())]
+            for commands in batches:
+                if commands is None:
+                    return
+                for submission in commands.add:
+                    engine.add(submission)
+                for request_id in commands.abort:
+                    engine.abort(request_id)
+        events = engine.step() if engine.has_work else []
+        sock.sendall(pack(Update(events, engine.stats())))
+
+
+def _read_commands(sock: socket.socket, inbox: SimpleQueue[Commands | None]) -> None:
+    try:
+        with suppress(ConnectionError):
+            while True:
+                inbox.put(receive(sock, Commands))
+    finally:
+        inbox.put(None)
+
+
+def main(sock: socket.socket) -> None:
+    # Ctrl-C reaches the whole process group. The HTTP process decides when this one ends.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    log_to_stderr()
+    gc.disable()  # Importing torch makes many objects and no garbage.
+    from klpm.engine.engine import Engine  # Slow, so it overlaps the wait for Start.
+
+    gc.freeze()
+    gc.enable()
+    start: Start = receive(sock, Start)
+    try:
+        engine = Engine(os.fsdecode(start.path), start.options, start.text_vocab_size)
+    except StartupError as error:
+        sock.sendall(pack(Refused(str(error).encode(errors="backslashreplace").decode())))
+        return
+    with closing(engine):
+        sock.sendall(pack(Ready(engine.info, engine.stats())))
+        run(engine, sock)
+
+
+if __name__ == "__main__":
+    with suppress(ConnectionError):
+        main(socket.socket(fileno=int(sys.argv[1])))

@@ -1,0 +1,59 @@
+"""Starts the engine process and makes sure that it ends."""
+
+import os
+import socket
+import subprocess
+import sys
+from contextlib import suppress
+
+from klpm.engine.errors import StartupError
+from klpm.engine.options import EngineOptions
+from klpm.server.wire import Ready, Refused, Start, pack, receive
+
+_EXIT_SECONDS = 5
+
+
+class EngineProcess:
+    def __init__(self) -> None:
+        self.socket, theirs = socket.socketpair()
+        self._ready = False
+        with theirs:
+            # -P keeps files in the working directory from shadowing the modules we import.
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "klpm.server.engine_main", str(theirs.fileno())],
+                stdin=subprocess.DEVNULL,
+                pass_fds=[theirs.fileno()],
+            )
+
+    def load(self, path: str, options: EngineOptions, text_vocab_size: int | None) -> None:
+        with suppress(ConnectionError):  # wait_until_ready reports it.
+            self.socket.sendall(pack(Start(os.fsencode(path), options, text_vocab_size)))
+
+    def wait_until_ready(self) -> Ready:
+        try:
+            answer = receive(self.socket, Ready | Refused)
+        except ConnectionError:
+            raise StartupError(f"{self.describe_exit()} while loading the model") from None
+        if isinstance(answer, Refused):
+            raise StartupError(answer.reason)
+        self._ready = True
+        return answer
+
+    def describe_exit(self) -> str:
+        """For a process that has closed its socket."""
+        code = self._wait(_EXIT_SECONDS)
+        how = f"was killed by signal {-code}" if code < 0 else f"exited with status {code}"
+        return f"the engine process {how}"
+
+    def close(self) -> None:
+        self.socket.close()
+        # While it loads, the engine does not watch its socket and has nothing to clean up.
+        self._wait(_EXIT_SECONDS if self._ready else 0)
+
+    def _wait(self, seconds: float) -> int:
+        try:
+            with suppress(subprocess.TimeoutExpired):
+                self._process.wait(seconds)
+        finally:
+            self._process.kill()
+        return self._process.wait()

@@ -1,0 +1,55 @@
+"""uvicorn, tied to the life of the engine."""
+
+import asyncio
+import logging
+import socket
+
+import uvicorn
+
+from klpm.server.app import create_app
+from klpm.server.service import Service
+
+logger = logging.getLogger("klpm")
+
+_DRAIN_SECONDS = 5
+
+
+class HttpServer(uvicorn.Server):
+    def __init__(self, service: Service, engine_socket: socket.socket) -> None:
+        config = uvicorn.Config(
+            create_app(service),
+            http="httptools",
+            ws="none",
+            lifespan="off",
+            proxy_headers=False,
+            access_log=False,
+            log_level="warning",
+            # Longer than clients keep an idle connection, so they never reuse one as it closes.
+            timeout_keep_alive=120,
+            timeout_graceful_shutdown=_DRAIN_SECONDS + 1,
+        )
+        super().__init__(config)
+        self.engine_lost = False
+        self._service = service
+        self._engine_socket = engine_socket
+
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        engine = self._service.engine
+        engine.on_lost = self._on_engine_lost
+        loop = asyncio.get_running_loop()
+        await loop.create_unix_connection(lambda: engine, sock=self._engine_socket)
+        await super().startup(sockets)
+        for sock in sockets or ():
+            host, port = sock.getsockname()[:2]
+            host = f"[{host}]" if ":" in host else host
+            logger.info("Serving %s at http://%s:%d", self._service.name, host, port)
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        """Open requests get a few seconds to finish, and then an error."""
+        draining = asyncio.create_task(super().shutdown(sockets))
+        await asyncio.wait([draining], timeout=_DRAIN_SECONDS)
+        self._service.engine.close("the server is shutting down")
+        await draining
+
+    def _on_engine_lost(self) -> None:
+        self.engine_lost = self.should_exit = True

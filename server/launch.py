@@ -1,0 +1,59 @@
+"""Brings the server up. This process never imports torch; the engine runs in a child."""
+
+import gc
+import socket
+from contextlib import closing
+
+from klpm.engine.errors import StartupError
+from klpm.engine.options import EngineOptions
+from klpm.server.engine_process import EngineProcess
+from klpm.server.options import ServerOptions
+
+
+class EngineLostError(RuntimeError):
+    """The engine process ended while the server was running."""
+
+
+def serve(model: str | None, server_options: ServerOptions, options: EngineOptions) -> None:
+    # Each slow import comes as late as it can, so that it overlaps the child's start-up.
+    with _listen(server_options) as listener, closing(EngineProcess()) as process:
+        from klpm.engine.model.config import load_config
+        from klpm.engine.model.source import resolve_model
+        from klpm.engine.text.tokenizer import load_tokenizer
+
+        real_weights = options.load_format != "dummy"
+        source = resolve_model(model, weights=real_weights)
+        config = load_config(source.path)
+        tokenizer = load_tokenizer(source.path, options.chat_template, required=real_weights)
+        process.load(source.path, options, tokenizer.vocab_size)
+
+        from klpm.server.engine_client import EngineClient
+        from klpm.server.http_server import HttpServer
+        from klpm.server.service import Service
+
+        ready = process.wait_until_ready()
+        service = Service(
+            name=server_options.served_model_name or source.name,
+            root=source.name,
+            engine=EngineClient(ready.stats),
+            info=ready.info,
+            tokenizer=tokenizer,
+            eos_token_ids=[
+                id for id in (*config.eos_token_ids, tokenizer.eos_token_id) if id is not None
+            ],
+        )
+        server = HttpServer(service, process.socket)
+        gc.freeze()  # Keeps full collections short, since they stall every stream.
+        server.run([listener])
+        if server.engine_lost:
+            raise EngineLostError(process.describe_exit())
+
+
+def _listen(options: ServerOptions) -> socket.socket:
+    """Takes the port before the model loads. Early connections wait in the backlog."""
+    family = socket.AF_INET6 if ":" in options.host else socket.AF_INET
+    try:
+        return socket.create_server((options.host, options.port), family=family, backlog=2048)
+    except (OSError, TypeError) as error:  # TypeError: a host name that cannot be encoded.
+        reason = str(getattr(error, "strerror", error)).partition(" (while")[0]
+        raise StartupError(f"cannot listen on {options.host}:{options.port}: {reason}") from None

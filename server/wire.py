@@ -1,0 +1,64 @@
+"""What the HTTP process and the engine process say to each other: length-prefixed MessagePack.
+
+HTTP → engine   Start, then any number of Commands
+engine → HTTP   Ready or Refused, then one Update per step
+"""
+
+import socket
+import struct
+from typing import Any
+
+from msgspec import Struct, msgpack
+
+from klpm.engine.messages import EngineInfo, EngineStats, Submission, TokenEvent
+from klpm.engine.options import EngineOptions
+
+HEADER = struct.Struct("<I")
+
+
+class Start(Struct):
+    path: bytes
+    """Bytes, because a file name need not be valid UTF-8."""
+    options: EngineOptions
+    text_vocab_size: int | None
+
+
+class Ready(Struct, tag=True):
+    info: EngineInfo
+    stats: EngineStats
+
+
+class Refused(Struct, tag=True):
+    reason: str
+
+
+class Commands(Struct):
+    """Applied between two steps, additions first."""
+
+    add: list[Submission] = []
+    abort: list[int] = []
+
+
+class Update(Struct, array_like=True, gc=False):
+    events: list[TokenEvent]
+    stats: EngineStats
+
+
+def pack(message: Struct) -> bytes:
+    payload = msgpack.encode(message)
+    return HEADER.pack(len(payload)) + payload
+
+
+def receive(sock: socket.socket, kind: Any) -> Any:
+    """Blocks for one message and reads nothing past it. Raises ConnectionError at the end."""
+    (size,) = HEADER.unpack(_read(sock, HEADER.size))
+    return msgpack.decode(_read(sock, size), type=kind)
+
+
+def _read(sock: socket.socket, size: int) -> bytearray:
+    data = bytearray()
+    while len(data) < size:
+        if not (part := sock.recv(size - len(data), socket.MSG_WAITALL)):
+            raise ConnectionError("the other process closed the socket")
+        data += part
+    return data
