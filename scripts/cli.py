@@ -1,0 +1,27 @@
+"""The `klpm` command: a table of subcommands, each imported only when it runs."""
+
+import sys
+from importlib import import_module
+
+# Words, module and summary. Each module has `main(argv: list[str]) -> None`.
+_COMMANDS = (("serve", "klpm.scripts.serve", "Serve a model over the OpenAI API"),)
+
+
+def main() -> None:
+    argv = sys.argv[1:]
+    for name, module, _ in _COMMANDS:
+        words = name.split()
+        if argv[: len(words)] == words:
+            return import_module(module).main(argv[len(words) :])
+    usage = "usage: klpm COMMAND [--help] | klpm --version\n\ncommands:" + "".join(
+        f"\n  {name:<16}{summary}" for name, _, summary in _COMMANDS
+    )
+    if argv == ["--version"]:
+        from importlib.metadata import version
+
+        print("klpm", version("klpm"))
+    elif argv in ([], ["-h"], ["--help"]):
+        print(usage)
+    else:
+        print(f"klpm: unknown command: {' '.join(argv[:2])}\n\n{usage}", file=sys.stderr)
+        sys.exit(2)
