@@ -1,0 +1,174 @@
+"""Small random Llama models, saved as a Hugging Face folder or as a GGUF file."""
+
+import json
+from pathlib import Path
+
+import gguf
+import numpy as np
+import torch
+from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors
+from transformers import LlamaConfig, LlamaForCausalLM
+
+UNK_ID, BOS_ID, EOS_ID = 0, 1, 2
+SPECIAL_TOKENS = ("<unk>", "<s>", "</s>", "<|turn|>")
+CHAT_TEMPLATE = (
+    "{{ bos_token }}{% for message in messages %}"
+    "<|turn|>{{ message['role'] }}\n{{ message['content'] }}{{ eos_token }}"
+    "{% endfor %}{% if add_generation_prompt %}<|turn|>assistant\n{% endif %}"
+)
+_WORDS = (
+    "Ġthe Ġred Ġgreen Ġblue user assistant system Hello Ġworld Ġand Ġof Ġis Ġcapital ĠFrance 123"
+)
+
+
+def save_tiny_llama(folder, *, seed=0, tokenizer=True, **overrides) -> Path:
+    """`overrides` go to LlamaConfig. An integer `tokenizer` is its number of tokens."""
+    folder = Path(folder)
+    defaults = {
+        "vocab_size": 320,
+        "hidden_size": 64,
+        "intermediate_size": 160,
+        "num_hidden_layers": 2,
+        # 8 and 2, as a group size equal to the KV head count hides mix-ups of the two.
+        "num_attention_heads": 8,
+        "num_key_value_heads": 2,
+        "max_position_embeddings": 512,
+        "bos_token_id": BOS_ID,
+        "eos_token_id": EOS_ID,
+    }
+    config = LlamaConfig(**defaults | overrides)
+    with torch.random.fork_rng(devices=[]), torch.no_grad():
+        model = LlamaForCausalLM(config)
+        torch.manual_seed(seed)
+        for name, weight in model.named_parameters():
+            if weight.ndim == 1:
+                weight.uniform_(0.5, 1.5)
+            else:
+                # transformers' 0.02 gives uniform attention and near ties between logits.
+                gain = 3 if "lm_head" in name else 1.5 if "self_attn" in name else 1
+                weight.normal_(0, gain * weight.shape[1] ** -0.5)
+    model.save_pretrained(folder)
+    if tokenizer:
+        save_tiny_tokenizer(folder, config.vocab_size if tokenizer is True else tokenizer)
+    return folder
+
+
+def save_tiny_tokenizer(folder, size=320) -> Path:
+    """Byte-level BPE with exactly `size` tokens. It adds BOS, and so does its chat template."""
+    alphabet = sorted(pre_tokenizers.ByteLevel.alphabet())
+    vocab = {token: i for i, token in enumerate([*SPECIAL_TOKENS, *alphabet][:size])}
+    pairs = [(word[:i], word[i]) for word in _WORDS.split() for i in range(1, len(word))]
+    pairs += [(left, right) for left in alphabet for right in alphabet[:94]]
+    merges = []
+    for left, right in pairs:
+        if len(vocab) < size and left + right not in vocab:
+            vocab[left + right] = len(vocab)
+            merges.append((left, right))
+    backend = Tokenizer(models.BPE(vocab, merges))
+    backend.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
+    backend.decoder = decoders.ByteLevel()
+    backend.post_processor = processors.TemplateProcessing(
+        single="<s> $A", special_tokens=[("<s>", BOS_ID)]
+    )
+    backend.add_special_tokens(list(SPECIAL_TOKENS))
+    folder = Path(folder)
+    backend.save(str(folder / "tokenizer.json"))
+    settings = {
+        "tokenizer_class": "PreTrainedTokenizerFast",
+        "bos_token": "<s>",
+        "eos_token": "</s>",
+        "chat_template": CHAT_TEMPLATE,
+    }
+    (folder / "tokenizer_config.json").write_text(json.dumps(settings))
+    return folder
+
+
+def edit_json(file, **changes) -> None:
+    """Sets keys of a JSON object on disk. The value `...` removes a key."""
+    values = json.loads(Path(file).read_text()) | changes
+    Path(file).write_text(json.dumps({k: v for k, v in values.items() if v is not ...}))
+
+
+def save_as_gguf(folder, file, *, quantization="F32", metadata=None, tensors=None) -> Path:
+    """Converts a folder as llama.cpp does.
+
+    `metadata` and `tensors` add or replace entries by their GGUF names; None removes one.
+    """
+    model = LlamaForCausalLM.from_pretrained(folder, dtype=torch.float32)
+    entries = _model_metadata(model.config) | _tokenizer_metadata(Path(folder), model.config)
+    entries |= metadata or {}
+    writer = gguf.GGUFWriter(file, entries.pop("general.architecture", "llama"))
+    for key, value in entries.items():
+        if type(value) is int and value >= 0:
+            writer.add_uint32(key, value)
+        elif value is not None:
+            writer.add_key_value(key, value, gguf.GGUFValueType.get_type(value))
+    for name, array in (_gguf_tensors(model) | (tensors or {})).items():
+        if array is not None:
+            kind = gguf.GGMLQuantizationType[quantization if array.ndim == 2 else "F32"]
+            writer.add_tensor(name, gguf.quantize(array, kind), raw_dtype=kind)
+    writer.write_header_to_file()
+    writer.write_kv_data_to_file()
+    writer.write_tensors_to_file()
+    writer.close()
+    return Path(file)
+
+
+def _model_metadata(config):
+    rope = config.rope_parameters
+    linear = rope["rope_type"] == "linear"
+    return {
+        "llama.vocab_size": config.vocab_size,
+        "llama.block_count": config.num_hidden_layers,
+        "llama.context_length": config.max_position_embeddings,
+        "llama.embedding_length": config.hidden_size,
+        "llama.feed_forward_length": config.intermediate_size,
+        "llama.attention.head_count": config.num_attention_heads,
+        "llama.attention.head_count_kv": config.num_key_value_heads,
+        "llama.attention.key_length": config.head_dim,
+        "llama.attention.value_length": config.head_dim,
+        "llama.attention.layer_norm_rms_epsilon": config.rms_norm_eps,
+        "llama.rope.dimension_count": config.head_dim,
+        "llama.rope.freq_base": float(rope["rope_theta"]),
+        "llama.rope.scaling.type": "linear" if linear else None,
+        "llama.rope.scaling.factor": float(rope["factor"]) if linear else None,
+    }
+
+
+def _tokenizer_metadata(folder, config):
+    if not (folder / "tokenizer.json").exists():
+        return {}
+    saved = json.loads((folder / "tokenizer.json").read_text())
+    tokens = [f"[PAD{i}]" for i in range(config.vocab_size)]
+    types = [int(gguf.TokenType.UNUSED)] * config.vocab_size
+    for token, i in saved["model"]["vocab"].items():
+        tokens[i] = token
+        types[i] = int(gguf.TokenType.CONTROL if token in SPECIAL_TOKENS else gguf.TokenType.NORMAL)
+    return {
+        "tokenizer.ggml.model": "gpt2",
+        "tokenizer.ggml.pre": "gpt-2",
+        "tokenizer.ggml.tokens": tokens,
+        "tokenizer.ggml.token_type": types,
+        "tokenizer.ggml.merges": [" ".join(pair) for pair in saved["model"]["merges"]] or None,
+        "tokenizer.ggml.bos_token_id": BOS_ID,
+        "tokenizer.ggml.eos_token_id": EOS_ID,
+        "tokenizer.ggml.add_bos_token": True,
+        "tokenizer.chat_template": CHAT_TEMPLATE,
+    }
+
+
+def _gguf_tensors(model):
+    config = model.config
+    names = gguf.get_tensor_name_map(gguf.MODEL_ARCH.LLAMA, config.num_hidden_layers)
+    heads = {"q_proj": config.num_attention_heads, "k_proj": config.num_key_value_heads}
+    tensors = {}
+    for name, weight in model.named_parameters():  # Leaves out a tied head.
+        array = weight.detach().numpy()
+        if count := heads.get(name.split(".")[-2]):
+            array = array.reshape(count, 2, -1, array.shape[1]).swapaxes(1, 2).reshape(array.shape)
+        tensors[names.get_name(name, try_suffixes=(".weight",))] = array
+    if config.rope_parameters["rope_type"] == "llama3":
+        rotary = model.model.rotary_emb
+        plain, _ = rotary.compute_default_rope_parameters(config)
+        tensors["rope_freqs.weight"] = np.asarray(plain / rotary.inv_freq)
+    return tensors
