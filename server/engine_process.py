@@ -26,8 +26,12 @@ class EngineProcess:
             )
 
     def load(self, path: str, options: EngineOptions, text_vocab_size: int | None) -> None:
-        with suppress(ConnectionError):  # wait_until_ready reports it.
+        try:
             self.socket.sendall(pack(Start(os.fsencode(path), options, text_vocab_size)))
+        except ConnectionError:
+            pass  # wait_until_ready reports it.
+        except (OverflowError, UnicodeError):
+            raise StartupError("options must be UTF-8 text, or integers of 64 bits") from None
 
     def wait_until_ready(self) -> Ready:
         try:

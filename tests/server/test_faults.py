@@ -6,6 +6,9 @@ import pytest
 from klpm.engine.text.reply import Reply
 from support.server import wait_until
 
+# The client warns whenever /v1/completions is used.
+pytestmark = pytest.mark.filterwarnings("ignore:deprecated:DeprecationWarning")
+
 
 @pytest.mark.parametrize("stream", [False, True])
 @pytest.mark.parametrize("pieces", [[], ["Hello"]], ids=["before the first token", "after it"])

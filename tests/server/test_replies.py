@@ -7,6 +7,9 @@ from openai.types.chat import ChatCompletion, ChatCompletionChunk
 from klpm.engine.messages import Sampling
 from support.server import wait_until
 
+# The client warns whenever /v1/completions is used.
+pytestmark = pytest.mark.filterwarnings("ignore:deprecated:DeprecationWarning")
+
 HI = [{"role": "user", "content": "hi"}]
 USAGE = {
     "prompt_tokens": 3,
