@@ -166,6 +166,9 @@ def _from_gguf(path: Path, header: GgufHeader) -> ModelConfig:
     if (embedding := tensors.get("token_embd.weight")) is None:
         raise ValueError("tensor token_embd.weight is missing")
     values = {name: metadata.get(f"llama.{key}") for name, key in _GGUF_KEYS.items()}
+    for name in ("hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads"):
+        if values[name] is None:
+            raise ValueError(f"llama.{_GGUF_KEYS[name]} is missing")
     factor = metadata.get("llama.rope.scaling.factor") or metadata.get("llama.rope.scale_linear")
     scaling = metadata.get("llama.rope.scaling.type", "linear")
     if scaling != "none":
@@ -184,10 +187,10 @@ def _from_gguf(path: Path, header: GgufHeader) -> ModelConfig:
 
     if divisors := tensors.get("rope_freqs.weight"):  # How GGUF stores llama3 scaling.
         count = config.head_dim // 2
-        if (divisors.type.name, divisors.shape) != ("F32", (count,)):
-            raise ValueError(f"tensor rope_freqs.weight must hold {count} float32 values")
-        scaled = np.array(config.rope_inverse_frequencies, np.float32)
-        scaled /= np.fromfile(path, np.float32, count, offset=divisors.offset)
+        factors = np.fromfile(path, np.float32, count, offset=divisors.offset)
+        if (divisors.type.name, divisors.shape) != ("F32", (count,)) or not (factors > 0).all():
+            raise ValueError(f"tensor rope_freqs.weight must hold {count} positive float32 values")
+        scaled = np.array(config.rope_inverse_frequencies, np.float32) / factors
         config = replace(config, rope_inverse_frequencies=tuple(scaled.tolist()))
 
     tokens = convert(metadata.get("tokenizer.ggml.tokens", []), list)
