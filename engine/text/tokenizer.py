@@ -1,0 +1,146 @@
+"""From text and chat messages to token ids, and from token ids to bytes."""
+
+import json
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import tokenizers
+from jinja2 import TemplateSyntaxError
+
+from klpm.engine.errors import InvalidRequestError, StartupError
+from klpm.engine.text.chat_template import ChatTemplate
+from klpm.engine.text.tokenizer_files import (
+    TokenizerFiles,
+    read_template_option,
+    read_tokenizer_files,
+)
+
+# Byte-level BPE spells a printable byte as itself, and the others as U+0100 onwards.
+_PRINTABLE = (*range(0x21, 0x7F), *range(0xA1, 0xAD), *range(0xAE, 0x100))
+_BYTE_OF = {chr(byte): byte for byte in _PRINTABLE} | {
+    chr(0x100 + i): byte for i, byte in enumerate(b for b in range(256) if b not in _PRINTABLE)
+}
+_BYTE_TOKEN = re.compile(r"<0x([0-9A-Fa-f]{2})>")
+
+
+class Tokenizer:
+    """Safe to call from several threads."""
+
+    def __init__(self, files: TokenizerFiles) -> None:
+        self._backend = backend = files.backend
+        backend.no_truncation()
+        backend.no_padding()
+        self._named_tokens = files.named_tokens
+        self._added = backend.get_added_tokens_decoder()
+        self._special_ids = frozenset(i for i, token in self._added.items() if token.special)
+        self.vocab_size: int | None = max(backend.get_vocab().values(), default=-1) + 1 or None
+        """One more than the highest id that has text. None if the model has no tokenizer."""
+        self.chat_template = files.chat_template
+        self.bos_token = files.named_tokens.get("bos_token")
+        self.eos_token = files.named_tokens.get("eos_token")
+        self.pad_token = files.named_tokens.get("pad_token")
+        self.eos_token_id = backend.token_to_id(self.eos_token) if self.eos_token else None
+        self._added_prefix = backend.encode("").ids[:1]
+
+        steps = _decoder_steps(backend)
+        self._byte_level = "ByteLevel" in steps
+        if self.vocab_size and not steps.keys() & {"ByteLevel", "ByteFallback", "Metaspace"}:
+            raise ValueError(f"the tokenizer's decoder {list(steps)} is not supported")
+        self.adds_leading_space = bool(steps.get("Strip", {}).get("start")) or (
+            steps.get("Metaspace", {}).get("prepend_scheme", "never") != "never"
+        )
+        """SentencePiece puts a space before the text, which decoding must take off again."""
+
+    def encode(self, text: str, *, add_special_tokens: bool = True) -> list[int]:
+        self._require_vocabulary("prompt")
+        ids = self._encode(text, add_special_tokens, "prompt")
+        if add_special_tokens and ids[:2] == 2 * self._added_prefix:
+            return ids[len(self._added_prefix) :]  # The text brought its own BOS.
+        return ids
+
+    def encode_chat(
+        self,
+        messages: Sequence[Mapping[str, Any]],
+        *,
+        add_generation_prompt: bool = True,
+        tools: Sequence[Mapping[str, Any]] | None = None,
+        **template_kwargs: Any,
+    ) -> list[int]:
+        self._require_vocabulary("messages")
+        variables = {"add_generation_prompt": add_generation_prompt, "tools": tools or None}
+        text = self._template.render(messages, self._named_tokens | template_kwargs | variables)
+        return self._encode(text, False, "messages")  # The template writes any BOS.
+
+    def decode(self, ids: Iterable[int], *, skip_special_tokens: bool = True) -> str:
+        data = b"".join(self.token_bytes(i, skip_special_tokens=skip_special_tokens) for i in ids)
+        return data.removeprefix(b" " if self.adds_leading_space else b"").decode(errors="replace")
+
+    def token_bytes(self, token_id: int, *, skip_special_tokens: bool = False) -> bytes:
+        """What the token adds in the middle of a text. Empty for an id without text."""
+        if not 0 <= token_id < (self.vocab_size or 0):
+            return b""
+        if skip_special_tokens and token_id in self._special_ids:
+            return b""
+        added = self._added.get(token_id)
+        token = added.content if added else self._backend.id_to_token(token_id) or ""
+        if not self._byte_level:
+            byte = _BYTE_TOKEN.fullmatch(token)
+            return bytes.fromhex(byte[1]) if byte else token.replace("▁", " ").encode()
+        if added or not _BYTE_OF.keys() >= set(token):
+            return token.encode()
+        return bytes(_BYTE_OF[character] for character in token)
+
+    @cached_property
+    def _template(self) -> ChatTemplate:
+        """Compiled on first use, so that a model with a broken template still completes text."""
+        problem = "the model has no chat template"
+        if self.chat_template is not None:
+            try:
+                return ChatTemplate(self.chat_template)
+            except TemplateSyntaxError as error:
+                problem = f"the model's chat template is invalid ({error.message})"
+        raise InvalidRequestError(f"{problem}: set --chat-template, or send a prompt", "messages")
+
+    def _require_vocabulary(self, param: str) -> None:
+        if self.vocab_size is None:
+            raise InvalidRequestError("the model has no tokenizer: send token ids", param)
+
+    def _encode(self, text: str, add_special_tokens: bool, param: str) -> list[int]:
+        try:
+            text.encode()
+        except UnicodeEncodeError:
+            raise InvalidRequestError(f"{param} must not hold a lone surrogate", param) from None
+        # The batch call releases the GIL, and this form of it skips the offsets.
+        return self._backend.encode_batch_fast([text], add_special_tokens=add_special_tokens)[0].ids
+
+
+def load_tokenizer(
+    path: str | Path, chat_template: str | None = None, *, required: bool = True
+) -> Tokenizer:
+    """`path` is a model folder or a GGUF file. `chat_template` is a file or the template itself.
+
+    Unless `required`, a model without a tokenizer gets one that knows no tokens.
+    """
+    path = Path(path)
+    files = read_tokenizer_files(path)
+    if files is None and required:
+        missing = "tokenizer.json" if path.is_dir() else "tokenizer.ggml.tokens"
+        raise StartupError(f"{path}: {missing} is missing")
+    files = files or TokenizerFiles(tokenizers.Tokenizer(tokenizers.models.BPE()), {}, None)
+    if chat_template is not None:
+        files = replace(files, chat_template=read_template_option(chat_template))
+    try:
+        return Tokenizer(files)
+    except ValueError as error:
+        raise StartupError(f"{path}: {error}") from None
+
+
+def _decoder_steps(backend: tokenizers.Tokenizer) -> dict[str, dict[str, Any]]:
+    if backend.decoder is None:
+        return {}
+    decoder = json.loads(backend.decoder.__getstate__())
+    return {step["type"]: step for step in decoder.get("decoders", [decoder])}

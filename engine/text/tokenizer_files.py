@@ -1,0 +1,100 @@
+"""Finds a model's tokenizer, special tokens and chat template on disk.
+
+The files are read directly: transformers' AutoTokenizer takes seconds to import, with torch.
+"""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from jinja2 import TemplateSyntaxError
+from tokenizers import AddedToken, Tokenizer
+
+from klpm.engine.errors import StartupError
+from klpm.engine.model.gguf_file import read_gguf_header
+from klpm.engine.text.chat_template import ChatTemplate
+from klpm.engine.text.gguf_tokenizer import tokenizer_from_gguf
+from klpm.engine.text_files import read_json_object, read_text
+
+_TOKEN_FLAGS = ("single_word", "lstrip", "rstrip", "normalized", "special")
+
+
+@dataclass(frozen=True)
+class TokenizerFiles:
+    backend: Tokenizer
+    named_tokens: dict[str, str]
+    """`bos_token`, `eos_token` and the like."""
+    chat_template: str | None
+
+
+def read_tokenizer_files(path: Path) -> TokenizerFiles | None:
+    """None if the folder or GGUF file has no tokenizer."""
+    file = path / "tokenizer.json" if path.is_dir() else path
+    try:
+        if path.is_dir():
+            if not file.exists():
+                return None
+            backend, settings = Tokenizer.from_str(read_text(file)), _read_settings(path)
+            file = path / "tokenizer_config.json"
+        else:
+            metadata = read_gguf_header(path).metadata
+            if "tokenizer.ggml.tokens" not in metadata:
+                return None
+            backend, settings = tokenizer_from_gguf(metadata)
+        return _apply_settings(backend, settings)
+    except StartupError:
+        raise
+    except KeyError as error:
+        raise StartupError(f"{file}: the tokenizer has no {error}") from None
+    except Exception as error:  # The tokenizers library raises plain Exception.
+        raise StartupError(f"{file}: cannot load the tokenizer: {error}") from None
+
+
+def read_template_option(value: str) -> str:
+    """`value` names a file, or is the template itself."""
+    file = os.path.expanduser(value)
+    is_inline = not os.path.exists(file) and ("{{" in value or "{%" in value)
+    source = value if is_inline else read_text(file)
+    try:
+        ChatTemplate(source)
+    except TemplateSyntaxError as error:
+        where = "--chat-template" if is_inline else file
+        raise StartupError(f"{where}: line {error.lineno}: {error.message}") from None
+    return source
+
+
+def _read_settings(folder: Path) -> dict[str, Any]:
+    settings: dict[str, Any] = {}
+    for name in ("special_tokens_map.json", "tokenizer_config.json", "chat_template.json"):
+        if (folder / name).exists():
+            values = read_json_object(folder / name)
+            settings |= {key: value for key, value in values.items() if value is not None}
+    if (file := folder / "chat_template.jinja").exists():
+        settings["chat_template"] = read_text(file)
+    return settings
+
+
+def _apply_settings(backend: Tokenizer, settings: dict[str, Any]) -> TokenizerFiles:
+    # Fine-tunes sometimes declare their new tokens in tokenizer_config.json alone.
+    known = backend.get_added_tokens_decoder()
+    declared = {int(i): token for i, token in settings.get("added_tokens_decoder", {}).items()}
+    for i in sorted(declared.keys() - known.keys()):
+        flags = {flag: declared[i][flag] for flag in _TOKEN_FLAGS if flag in declared[i]}
+        backend.add_tokens([AddedToken(declared[i]["content"], **flags)])
+
+    named = {}
+    for name in ("bos_token", "eos_token", "unk_token", "pad_token"):
+        if token := settings.get(name):
+            named[name] = token if isinstance(token, str) else token["content"]
+    added = {token.content for token in backend.get_added_tokens_decoder().values()}
+    backend.add_special_tokens(
+        [t for t in named.values() if t not in added and backend.token_to_id(t) is not None]
+    )
+
+    template = settings.get("chat_template")
+    if isinstance(template, list):
+        template = {entry["name"]: entry["template"] for entry in template}.get("default")
+    if not isinstance(template, str | None):
+        raise ValueError("chat_template must be a string")
+    return TokenizerFiles(backend, named, template or None)
