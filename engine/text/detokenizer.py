@@ -1,0 +1,37 @@
+"""Turns tokens into text one at a time, at a constant cost for each."""
+
+import codecs
+from collections.abc import Sequence
+
+from klpm.engine.text.tokenizer import Tokenizer
+
+_LONGEST_PARTIAL_CHARACTER = 3
+
+
+class Detokenizer:
+    """Its pieces add up to what the tokens add to the decoded prompt. Special tokens add nothing.
+
+    It works on bytes, so a character is sent once it is whole, and U+FFFD stands only for bytes
+    that can never become one.
+    """
+
+    def __init__(self, tokenizer: Tokenizer, prompt: Sequence[int]) -> None:
+        self._tokenizer = tokenizer
+        self._utf8 = codecs.getincrementaldecoder("utf-8")(errors="replace")
+        tail = b""
+        for token_id in reversed(prompt):
+            tail = tokenizer.token_bytes(token_id, skip_special_tokens=True) + tail
+            if len(tail) >= _LONGEST_PARTIAL_CHARACTER or tokenizer.vocab_size is None:
+                break
+        self._utf8.decode(tail)  # A prompt of token ids can end inside a character.
+        self._drop_space = tokenizer.adds_leading_space and not tail
+
+    def feed(self, token_id: int) -> str:
+        data = self._tokenizer.token_bytes(token_id, skip_special_tokens=True)
+        if data and self._drop_space:
+            data, self._drop_space = data.removeprefix(b" "), False
+        return self._utf8.decode(data)
+
+    def flush(self) -> str:
+        """U+FFFD if the tokens ended inside a character."""
+        return self._utf8.decode(b"", final=True)
