@@ -1,1 +1,65 @@
+// The C interface. It needs neither Python's headers nor torch's, and keeps no state.
+#include <omp.h>
 
+#include "attention.h"
+#include "linear.h"
+#include "rowwise.h"
+#include "sample.h"
+
+#define EXPORT extern "C" __attribute__((visibility("default")))
+
+namespace klpm {
+
+// kernels/cpu/library.py lists the same kernels and types in the same order.
+enum Kernel : i64 { kLinear, kEmbed, kAddRmsNorm, kRopeStore, kAttention, kSample };
+enum Type : i64 { kFloat32, kBfloat16, kFloat16 };
+
+// The arguments are the fields of the kernel's struct, each eight bytes wide.
+struct Call {
+  Kernel kernel;
+  Type type;
+  i64 arguments[30];
+};
+
+template <class Arguments> void run_as(const Call& call, Team& team) {
+  static_assert(sizeof(Arguments) <= sizeof call.arguments);
+  Arguments arguments;
+  std::memcpy((void*)&arguments, call.arguments, sizeof arguments);
+  arguments.run(team);
+}
+
+template <class T> void run(const Call& call, Team& team) {
+  switch (call.kernel) {
+    case kLinear: return run_as<Linear<T>>(call, team);
+    case kEmbed: return run_as<Embed<T>>(call, team);
+    case kAddRmsNorm: return run_as<AddRmsNorm>(call, team);
+    case kRopeStore: return run_as<RopeStore<T>>(call, team);
+    case kAttention: return run_as<Attention<T>>(call, team);
+    case kSample: return run_as<Sample>(call, team);
+  }
+}
+
+// Runs the calls in order in one parallel region. Returns 1 if an index was out of range.
+EXPORT int klpm_run(const char* calls, i64 count, i64 threads) {
+  Progress progress;
+#pragma omp parallel num_threads(threads)
+  {
+    // Denormal attention weights are common, and each would cost over a hundred cycles.
+    const unsigned rounding = _mm_getcsr();
+    _mm_setcsr(rounding | _MM_FLUSH_ZERO_ON | _MM_DENORMALS_ZERO_ON);
+    Team team(progress, omp_get_num_threads());
+    for (i64 index = 0; index < count; index++) {
+      Call call;
+      std::memcpy(&call, calls + index * sizeof call, sizeof call);
+      call.type == kBfloat16  ? run<bf16>(call, team)
+      : call.type == kFloat16 ? run<f16>(call, team)
+                              : run<float>(call, team);
+    }
+    _mm_setcsr(rounding);
+  }
+  return progress.bad_index;
+}
+
+EXPORT int klpm_lanes() { return kLanes; }
+
+}  // namespace klpm

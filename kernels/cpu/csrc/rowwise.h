@@ -1,0 +1,69 @@
+// The kernels that work on one token at a time.
+#pragma once
+
+#include "kv_cache.h"
+#include "team.h"
+
+namespace klpm {
+
+INLINE void rms_norm(const float* x, const float* weight, i64 width, float eps, float* out) {
+  Vec squares = splat(0);
+  for (i64 k = 0; k < width; k += kLanes) {
+    Vec part = load_first(x + k, width - k);
+    squares = fma(part, part, squares);
+  }
+  const Vec scale = splat(1 / std::sqrt(sum_of(squares) / width + eps));
+  for (i64 k = 0; k < width; k += kLanes)
+    store_first(out + k, load_first(x + k, width - k) * scale * load_first(weight + k, width - k),
+                width - k);
+}
+
+struct AddRmsNorm {
+  const float* update;  // Or null.
+  float* residual;
+  const float* weight;
+  i64 rows, width;
+  double eps;
+  float* out;
+
+  void run(Team& team) const {
+    team.for_each_row(rows, [&](i64 row) {
+      float* sum = residual + row * width;
+      if (update)
+        for (i64 k = 0; k < width; k++) sum[k] += update[row * width + k];
+      rms_norm(sum, weight, width, eps, out + row * width);
+    });
+  }
+};
+
+template <class T> struct RopeStore {
+  KVCache<T> cache;
+  float* qkv;
+  i64 rows;
+  const i32 *positions, *slots;
+  const float* cos_sin;
+  i64 max_positions;
+
+  void run(Team& team) const {
+    const i64 dim = cache.head_dim, half = dim / 2, rotated = cache.heads + cache.kv_heads;
+    team.for_each_row(rows, [&](i64 row) {
+      if (slots[row] == -1 || !team.in_range(slots[row], cache.strips * kDepth) ||
+          !team.in_range(positions[row], max_positions))
+        return;
+      float* token = qkv + row * (rotated + cache.kv_heads) * dim;
+      const float* angles = cos_sin + positions[row] * dim;
+      for (float* x = token; x < token + rotated * dim; x += dim)
+        for (i64 d = 0, n = half; d < half; d += kLanes, n -= kLanes) {
+          Vec cos = load_first(angles + d, n), sin = load_first(angles + half + d, n);
+          Vec low = load_first(x + d, n), high = load_first(x + half + d, n);
+          store_first(x + d, low * cos - high * sin, n);
+          store_first(x + half + d, high * cos + low * sin, n);
+        }
+      for (i64 head = 0; head < cache.kv_heads; head++)
+        cache.write(head, slots[row], token + (cache.heads + head) * dim,
+                    token + (rotated + head) * dim);
+    });
+  }
+};
+
+}  // namespace klpm

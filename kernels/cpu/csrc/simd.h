@@ -1,0 +1,152 @@
+// One vector type and its operations, for the instruction set that this library is built for.
+#pragma once
+
+#include <immintrin.h>
+
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+#include <initializer_list>
+
+#define INLINE inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 16")
+
+namespace klpm {
+
+using i64 = int64_t;
+using i32 = int32_t;
+using u32 = uint32_t;
+
+struct bf16 { uint16_t bits; };
+struct f16 { uint16_t bits; };
+
+template <class To, class From> INLINE To bit_cast(From from) {
+  To to;
+  std::memcpy(&to, &from, sizeof to);
+  return to;
+}
+
+constexpr i64 ceil_div(i64 a, i64 b) { return (a + b - 1) / b; }
+constexpr i64 round_up(i64 a, i64 b) { return ceil_div(a, b) * b; }
+
+INLINE float widen(float x) { return x; }
+INLINE float widen(bf16 x) { return bit_cast<float>(u32{x.bits} << 16); }
+INLINE float widen(f16 x) { return _cvtsh_ss(x.bits); }
+
+INLINE void narrow(float x, float& to) { to = x; }
+INLINE void narrow(float x, f16& to) { to.bits = _cvtss_sh(x, _MM_FROUND_TO_NEAREST_INT); }
+INLINE void narrow(float x, bf16& to) {
+  u32 bits = bit_cast<u32>(x);
+  to.bits = x != x ? 0x7fc0 : (bits + 0x7fff + (bits >> 16 & 1)) >> 16;
+}
+
+#ifdef __AVX512F__
+
+using Vec = __m512;
+constexpr int kLanes = 16;
+constexpr int kTileRows = 12;  // Times two vectors: 24 of the 32 registers hold sums.
+
+INLINE __mmask16 first_lanes(i64 n) { return n >= kLanes ? 0xffff : n <= 0 ? 0 : (1u << n) - 1; }
+INLINE Vec splat(float x) { return _mm512_set1_ps(x); }
+INLINE Vec load(const float* p) { return _mm512_loadu_ps(p); }
+INLINE Vec load(const f16* p) { return _mm512_cvtph_ps(_mm256_loadu_si256((const __m256i*)p)); }
+INLINE void store(float* p, Vec x) { _mm512_storeu_ps(p, x); }
+INLINE Vec load_first(const float* p, i64 n) { return _mm512_maskz_loadu_ps(first_lanes(n), p); }
+INLINE void store_first(float* p, Vec x, i64 n) { _mm512_mask_storeu_ps(p, first_lanes(n), x); }
+INLINE Vec keep_first(Vec x, i64 n, Vec rest) { return _mm512_mask_mov_ps(rest, first_lanes(n), x); }
+INLINE Vec fma(Vec a, Vec b, Vec c) { return _mm512_fmadd_ps(a, b, c); }
+INLINE Vec max(Vec a, Vec b) { return _mm512_max_ps(a, b); }
+INLINE float sum_of(Vec x) { return _mm512_reduce_add_ps(x); }
+INLINE float max_of(Vec x) { return _mm512_reduce_max_ps(x); }
+INLINE Vec fraction(Vec x) { return _mm512_reduce_ps(x, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC); }
+INLINE Vec times_two_to_floor(Vec y, Vec x) { return _mm512_scalef_ps(y, x); }
+INLINE Vec clamp_exponent(Vec x) { return x; }
+
+#else
+
+using Vec = __m256;
+constexpr int kLanes = 8;
+constexpr int kTileRows = 6;  // Times two vectors: 12 of the 16 registers hold sums.
+
+INLINE __m256i first_lanes(i64 n) {
+  int count = n >= kLanes ? kLanes : n <= 0 ? 0 : n;
+  return _mm256_cmpgt_epi32(_mm256_set1_epi32(count), _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7));
+}
+INLINE Vec splat(float x) { return _mm256_set1_ps(x); }
+INLINE Vec load(const float* p) { return _mm256_loadu_ps(p); }
+INLINE Vec load(const f16* p) { return _mm256_cvtph_ps(_mm_loadu_si128((const __m128i*)p)); }
+INLINE void store(float* p, Vec x) { _mm256_storeu_ps(p, x); }
+INLINE Vec load_first(const float* p, i64 n) {
+  return n >= kLanes ? load(p) : _mm256_maskload_ps(p, first_lanes(n));
+}
+INLINE void store_first(float* p, Vec x, i64 n) {
+  n >= kLanes ? store(p, x) : _mm256_maskstore_ps(p, first_lanes(n), x);
+}
+INLINE Vec keep_first(Vec x, i64 n, Vec rest) {
+  return _mm256_blendv_ps(rest, x, _mm256_castsi256_ps(first_lanes(n)));
+}
+INLINE Vec fma(Vec a, Vec b, Vec c) { return _mm256_fmadd_ps(a, b, c); }
+INLINE Vec max(Vec a, Vec b) { return _mm256_max_ps(a, b); }
+template <class Combine> INLINE float fold(Vec x, Combine combine) {
+  x = combine(x, _mm256_permute2f128_ps(x, x, 1));
+  x = combine(x, _mm256_permute_ps(x, 0x4e));
+  return combine(x, _mm256_permute_ps(x, 0xb1))[0];
+}
+INLINE float sum_of(Vec x) { return fold(x, [](Vec a, Vec b) { return a + b; }); }
+INLINE float max_of(Vec x) { return fold(x, [](Vec a, Vec b) { return max(a, b); }); }
+INLINE Vec fraction(Vec x) { return x - _mm256_floor_ps(x); }
+INLINE Vec times_two_to_floor(Vec y, Vec x) {
+  __m256i exponent = _mm256_cvtps_epi32(_mm256_floor_ps(x) + splat(127));
+  return y * _mm256_castsi256_ps(_mm256_slli_epi32(exponent, 23));
+}
+// -127 has the exponent bits of zero. The operand order lets NaN through.
+INLINE Vec clamp_exponent(Vec x) { return _mm256_min_ps(splat(127), max(splat(-127), x)); }
+
+#endif
+
+typedef u32 Bits __attribute__((vector_size(sizeof(Vec))));
+
+INLINE Bits load_bits(const void* p) {
+  Bits bits;
+  std::memcpy(&bits, p, sizeof bits);
+  return bits;
+}
+INLINE Vec low_halves(Bits pairs) { return (Vec)(pairs << 16); }
+INLINE Vec high_halves(Bits pairs) { return (Vec)(pairs & 0xffff0000); }
+
+constexpr float kLog2E = 1.44269504f;
+
+// 2**x, to a relative error of 2e-7. Minus infinity gives zero.
+INLINE Vec exp2(Vec x) {
+  x = clamp_exponent(x);
+  Vec f = fraction(x), y = splat(1.8775767e-3f);
+  for (float c : {8.9893397e-3f, 5.5826318e-2f, 2.4015361e-1f, 6.9315308e-1f, 1.0f})
+    y = fma(y, f, splat(c));
+  return times_two_to_floor(y, x);
+}
+
+// KLPM_EMULATE_BF16 builds the dot-product path from plain instructions, so that machines
+// without AVX-512 BF16 can test its logic.
+#if defined(__AVX512BF16__)
+constexpr bool kHasBf16Dot = true;
+INLINE Vec dot_pairs(Bits a, Bits b, Vec sum) {
+  return _mm512_dpbf16_ps(sum, (__m512bh)a, (__m512bh)b);
+}
+INLINE void store(bf16* p, Vec x) {
+  _mm256_storeu_si256((__m256i*)p, (__m256i)_mm512_cvtneps_pbh(x));
+}
+#else
+#ifdef KLPM_EMULATE_BF16
+constexpr bool kHasBf16Dot = true;
+#else
+constexpr bool kHasBf16Dot = false;
+#endif
+INLINE Vec dot_pairs(Bits a, Bits b, Vec sum) {
+  return fma(low_halves(a), low_halves(b), fma(high_halves(a), high_halves(b), sum));
+}
+INLINE void store(bf16* p, Vec x) {
+  for (int lane = 0; lane < kLanes; lane++) narrow(x[lane], p[lane]);
+}
+#endif
+
+}  // namespace klpm

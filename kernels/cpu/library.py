@@ -1,0 +1,75 @@
+"""Finds the native library for this processor and calls it."""
+
+import ctypes
+import os
+import struct
+from enum import IntEnum
+from importlib.util import find_spec
+from pathlib import Path
+
+import torch
+
+from klpm.kernels.interface import UnsupportedError
+
+ISA_VARIABLE = "KLPM_CPU_ISA"
+
+_AVX2 = frozenset({"avx2", "fma", "f16c"})
+_AVX512 = _AVX2 | {"avx512f", "avx512bw", "avx512dq", "avx512vl"}
+_NEEDED_FLAGS = (("avx512_bf16", _AVX512 | {"avx512_bf16"}), ("avx512", _AVX512), ("avx2", _AVX2))
+
+# csrc/library.cpp lists the same kernels and types in the same order.
+Kernel = IntEnum("Kernel", "LINEAR EMBED ADD_RMS_NORM ROPE_STORE ATTENTION SAMPLE", start=0)
+_TYPES = (torch.float32, torch.bfloat16, torch.float16)
+_CALL = struct.Struct("32q")
+
+
+def runnable_instruction_sets() -> list[str]:
+    """Those that this processor has and that were built, the fastest first."""
+    try:
+        flags = set(Path("/proc/cpuinfo").read_text().split("\n\n")[0].split())
+    except OSError:
+        return []
+    return [name for name, needed in _NEEDED_FLAGS if needed <= flags and _path_of(name)]
+
+
+def _path_of(instruction_set: str) -> str | None:
+    spec = find_spec(f"klpm.kernels.cpu._{instruction_set}")
+    return spec.origin if spec else None
+
+
+def encode(kernel: Kernel, dtype: torch.dtype, *arguments: int) -> bytes:
+    return _CALL.pack(kernel, _TYPES.index(dtype), *arguments, *(0,) * (30 - len(arguments)))
+
+
+def float_argument(value: float) -> int:
+    return struct.unpack("q", struct.pack("d", value))[0]
+
+
+class Library:
+    """Loaded after torch, so both use one OpenMP runtime. ctypes releases the GIL in a call."""
+
+    def __init__(self, instruction_set: str, path: str) -> None:
+        self.instruction_set = instruction_set
+        library = ctypes.CDLL(path)
+        self.lanes: int = library.klpm_lanes()
+        self._run = library.klpm_run
+        self._run.argtypes = (ctypes.c_char_p, ctypes.c_int64, ctypes.c_int64)
+
+    @classmethod
+    def load(cls) -> "Library":
+        runnable = runnable_instruction_sets()
+        if not runnable:
+            raise UnsupportedError(
+                "the native kernels need Linux, AVX2, and a C++ compiler with OpenMP at install"
+            )
+        name = os.environ.get(ISA_VARIABLE) or runnable[0]
+        if name not in runnable:
+            raise UnsupportedError(f"{ISA_VARIABLE} is {name}, not one of {', '.join(runnable)}")
+        try:
+            return cls(name, str(_path_of(name)))
+        except OSError as error:
+            raise UnsupportedError(f"the native kernels do not load: {error}") from error
+
+    def run(self, calls: bytes) -> None:
+        if self._run(calls, len(calls) // _CALL.size, torch.get_num_threads()):
+            raise IndexError("a native kernel was given an index out of range")

@@ -1,0 +1,125 @@
+"""What the model asks of a backend. Private: may change in any release.
+
+Kernels write into tensors that the caller owns, so a step allocates nothing and can be recorded.
+Tensors are two-dimensional with a row per token, and indices are int32.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from klpm.kernels.plan import AttentionPlan, Tiling
+
+
+class UnsupportedError(Exception):
+    """A backend cannot run this model on this machine. The message says why."""
+
+
+@dataclass(frozen=True)
+class KernelConfig:
+    """The head counts are those of one rank."""
+
+    device: torch.device
+    dtype: torch.dtype
+    num_heads: int
+    num_kv_heads: int
+    head_dim: int
+    block_size: int
+
+    @property
+    def group(self) -> int:
+        return self.num_heads // self.num_kv_heads
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """A weight in the layout of the backend that packed it."""
+
+    data: Tensor
+    outputs: int
+    inputs: int
+    bias: Tensor | None = None
+    gated: bool = False
+    """Rows alternate between gate and up, and the product is `silu(gate) * up`."""
+
+
+@dataclass(frozen=True)
+class KVCache:
+    """One layer's pages, in the layout of the backend that made them. Unwritten slots are junk."""
+
+    keys: Tensor
+    values: Tensor
+
+
+@dataclass(frozen=True)
+class Parts:
+    """Float32 scratch for the partial results of attention."""
+
+    values: Tensor
+    """[parts, heads, head_dim]"""
+    lse: Tensor
+    """[parts, heads]"""
+
+    @classmethod
+    def allocate(cls, count: int, config: KernelConfig) -> "Parts":
+        values = torch.empty(count, config.num_heads, config.head_dim, device=config.device)
+        return cls(values, values.new_empty(count, config.num_heads))
+
+
+class Backend(Protocol):
+    name: str
+    config: KernelConfig
+    activation_dtype: torch.dtype
+    """Also the type of norm weights and biases."""
+    tiling: Tiling
+    page_bytes: int
+    """Keys and values of one page in one layer."""
+
+    def pack(
+        self,
+        chunks: Iterable[Tensor],
+        outputs: int,
+        inputs: int,
+        bias: Tensor | None = None,
+        gated: bool = False,
+    ) -> Matrix:
+        """Takes the rows in chunks, so that no second copy of a large weight ever exists."""
+
+    def new_cache(self, num_pages: int) -> KVCache: ...
+
+    def embed(self, table: Matrix, ids: Tensor, first_id: int, out: Tensor) -> None:
+        """Row `id - first_id` of the table, or zeros if another rank holds that id."""
+
+    def linear(self, x: Tensor, weight: Matrix, out: Tensor) -> None: ...
+
+    def add_rms_norm(
+        self, update: Tensor | None, residual: Tensor, weight: Tensor, eps: float, out: Tensor
+    ) -> None:
+        """Adds `update` to `residual` in place and writes the norm of the sum."""
+
+    def rope_store(
+        self, qkv: Tensor, positions: Tensor, slots: Tensor, cos_sin: Tensor, cache: KVCache
+    ) -> None:
+        """Rotates the queries in place, and stores the rotated keys and the values.
+
+        A row whose slot is -1 is padding. `cos_sin` is float32, with the cosines of a position in
+        the first half of its row.
+        """
+
+    def attention(
+        self,
+        queries: Tensor,
+        cache: KVCache,
+        plan: AttentionPlan[Tensor],
+        parts: Parts,
+        out: Tensor,
+    ) -> None: ...
+
+    def sample(self, logits: Tensor, draws: Tensor, out: Tensor) -> None:
+        """Picks a token per row as `sampling.py` describes. May overwrite the float32 `logits`."""
+
+    def capture(self, run: Callable[[], object]) -> Callable[[], object]:
+        """Calls `run`, and returns a cheaper way to repeat its kernels on the same tensors."""

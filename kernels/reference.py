@@ -1,0 +1,155 @@
+"""Every kernel in plain PyTorch: the oracle for the others, and the fallback on any device.
+
+Private: may change in any release.
+"""
+
+from collections.abc import Callable, Iterable
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from klpm.kernels.interface import KernelConfig, KVCache, Matrix, Parts
+from klpm.kernels.plan import ENTRY_WORDS, ITEM_WORDS, MERGE_WORDS, AttentionPlan, Tiling
+from klpm.kernels.sampling import MIX_MULTIPLIERS
+
+
+class ReferenceBackend:
+    name = "reference"
+
+    def __init__(self, config: KernelConfig) -> None:
+        self.config = config
+        self.activation_dtype = config.dtype
+        self.tiling = Tiling(config.block_size, tile_tokens=128)
+        page_values = config.num_kv_heads * config.block_size * config.head_dim
+        self.page_bytes = 2 * page_values * config.dtype.itemsize
+
+    def pack(
+        self,
+        chunks: Iterable[Tensor],
+        outputs: int,
+        inputs: int,
+        bias: Tensor | None = None,
+        gated: bool = False,
+    ) -> Matrix:
+        data = torch.empty(outputs, inputs, dtype=self.config.dtype, device=self.config.device)
+        row = 0
+        for chunk in chunks:
+            data[row : row + len(chunk)] = chunk
+            row += len(chunk)
+        return Matrix(data, outputs, inputs, None if bias is None else bias.to(data), gated)
+
+    def new_cache(self, num_pages: int) -> KVCache:
+        config = self.config
+        shape = (2, num_pages, config.num_kv_heads, config.block_size, config.head_dim)
+        return KVCache(*torch.empty(shape, dtype=config.dtype, device=config.device))
+
+    def embed(self, table: Matrix, ids: Tensor, first_id: int, out: Tensor) -> None:
+        rows = ids - first_id
+        held = rows.clamp(0, table.outputs - 1)
+        torch.index_select(table.data, 0, held, out=out)
+        out.masked_fill_((held != rows)[:, None], 0)
+
+    def linear(self, x: Tensor, weight: Matrix, out: Tensor) -> None:
+        if weight.gated:
+            self._swiglu(F.linear(x, weight.data), out)
+        elif weight.bias is None:
+            torch.mm(x, weight.data.T, out=out)
+        else:
+            torch.addmm(weight.bias, x, weight.data.T, out=out)
+
+    def _swiglu(self, gate_up: Tensor, out: Tensor) -> None:
+        out.copy_(F.silu(gate_up[:, 0::2].float()) * gate_up[:, 1::2])
+
+    def add_rms_norm(
+        self, update: Tensor | None, residual: Tensor, weight: Tensor, eps: float, out: Tensor
+    ) -> None:
+        if update is not None:
+            residual += update
+        out.copy_(F.rms_norm(residual.float(), weight.shape, weight.float(), eps))
+
+    def rope_store(
+        self, qkv: Tensor, positions: Tensor, slots: Tensor, cos_sin: Tensor, cache: KVCache
+    ) -> None:
+        config = self.config
+        heads = qkv.view(len(qkv), -1, config.head_dim)
+        rotated = heads[:, : config.num_heads + config.num_kv_heads]
+        cos, sin = cos_sin[positions][:, None].chunk(2, -1)
+        low, high = rotated.float().chunk(2, -1)
+        rotated.copy_(torch.cat([low * cos - high * sin, high * cos + low * sin], -1))
+        real = slots >= 0
+        keys, values = heads[real, config.num_heads :].chunk(2, 1)
+        pages, within = slots[real] // config.block_size, slots[real] % config.block_size
+        cache.keys[pages, :, within] = keys
+        cache.values[pages, :, within] = values
+
+    def attention(
+        self,
+        queries: Tensor,
+        cache: KVCache,
+        plan: AttentionPlan[Tensor],
+        parts: Parts,
+        out: Tensor,
+    ) -> None:
+        size = self.config.block_size
+        num_items, num_merges = plan.counts.tolist()
+        out = out.view(len(out), -1, self.config.head_dim)
+        for first, count, table, start, end in plan.items.view(-1, ITEM_WORDS)[:num_items].tolist():
+            tokens, positions, part = plan.entries.view(-1, ENTRY_WORDS)[first : first + count].T
+            pages = plan.pages[table + start // size : table + -(-end // size)]
+            keys, values = (
+                pool[pages].transpose(0, 1).flatten(1, 2)[:, : end - start].float()
+                for pool in (cache.keys, cache.values)
+            )
+            hidden = torch.arange(start, end, device=out.device) > positions[:, None]
+            result, lse = self._attend(queries[tokens].float(), keys, values, hidden)
+            whole = part < 0
+            out[tokens[whole]] = result[whole].to(out.dtype)
+            parts.values[part[~whole]], parts.lse[part[~whole]] = result[~whole], lse[~whole]
+        for token, first, count in plan.merges.view(-1, MERGE_WORDS)[:num_merges].tolist():
+            weights = parts.lse[first : first + count].softmax(0)
+            out[token] = (weights[..., None] * parts.values[first : first + count]).sum(0)
+
+    def _attend(
+        self, queries: Tensor, keys: Tensor, values: Tensor, hidden: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        config = self.config
+        queries = queries.view(len(queries), config.num_kv_heads, config.group, config.head_dim)
+        scores = torch.einsum("thgd,hkd->thgk", queries * config.head_dim**-0.5, keys)
+        scores.masked_fill_(hidden[:, None, None], -torch.inf)
+        # A piece of a split range can lie wholly after a query.
+        weights = scores.softmax(-1).masked_fill_(hidden[:, None, None], 0)
+        result = torch.einsum("thgk,hkd->thgd", weights, values)
+        return result.flatten(1, 2), scores.logsumexp(-1).flatten(1)
+
+    def sample(self, logits: Tensor, draws: Tensor, out: Tensor) -> None:
+        temperature, top_p, min_p = draws[:, :3].view(torch.float32).split(1, 1)
+        top_k, key_low, key_high = draws[:, 3:].long().split(1, 1)
+        peak, winners = logits.max(-1, keepdim=True)
+        if temperature.any():
+            weights = ((logits - peak) / temperature).exp()
+            floor = torch.maximum(min_p, _floor(weights, top_k, top_p))
+            ids = torch.arange(logits.shape[1], device=logits.device)
+            uniform = ((_mix(_mix(ids + key_low) ^ key_high) >> 9) + 0.5) * 2**-23
+            scores = weights.masked_fill(weights < floor, 0) / -uniform.log()
+            winners = torch.where(temperature > 0, scores.argmax(-1, keepdim=True), winners)
+        out.copy_(torch.where(peak.isfinite(), winners, -1)[:, 0])
+
+    def capture(self, run: Callable[[], object]) -> Callable[[], object]:
+        run()
+        return run
+
+
+def _floor(weights: Tensor, top_k: Tensor, top_p: Tensor) -> Tensor:
+    ranked = weights.sort(descending=True).values
+    floor = torch.where(top_k > 0, ranked.gather(1, (top_k - 1).clamp(0, ranked.shape[1] - 1)), 0)
+    mass = ranked.masked_fill(ranked < floor, 0).cumsum(-1)
+    last_kept = (mass < top_p * mass[:, -1:]).sum(-1, keepdim=True)
+    return torch.where(top_p < 1, ranked.gather(1, last_kept), floor)
+
+
+def _mix(x: Tensor) -> Tensor:
+    x = x & 0xFFFFFFFF
+    for shift, multiplier in zip((16, 15), MIX_MULTIPLIERS, strict=True):
+        x = (x ^ x >> shift) * multiplier & 0xFFFFFFFF
+    return x ^ x >> 16

@@ -1,0 +1,22 @@
+"""Chooses the backend. Private: may change in any release."""
+
+import logging
+
+from klpm.kernels.cpu.backend import CpuBackend
+from klpm.kernels.interface import Backend, KernelConfig, UnsupportedError
+from klpm.kernels.reference import ReferenceBackend
+
+logger = logging.getLogger("klpm")
+
+
+def select_backend(name: str, config: KernelConfig) -> Backend:
+    """A backend that is asked for by name never falls back."""
+    if name == "reference":
+        return ReferenceBackend(config)
+    try:
+        return CpuBackend(config)
+    except UnsupportedError as reason:
+        if name != "auto":
+            raise
+        logger.warning("Using the reference backend, which is slow: %s", reason)
+        return ReferenceBackend(config)

@@ -1,0 +1,224 @@
+"""Each backend's kernels against plain arithmetic or the reference."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+
+from klpm.kernels.sampling import DRAW, DRAW_WORDS
+from support.backends import (
+    EMULATED,
+    NATIVE,
+    AttentionCase,
+    assert_close,
+    blank,
+    cases,
+    ints,
+    make_backend,
+    noise,
+)
+
+NAMES = ["reference", *NATIVE]
+every_case = pytest.mark.parametrize(("name", "dtype"), cases([*NAMES, *EMULATED]))
+every_backend = pytest.mark.parametrize("name", NAMES)
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
+
+
+@every_case
+@pytest.mark.parametrize("kind", ["plain", "bias", "gated"])
+def test_linear(name, dtype, kind):
+    backend = make_backend(name, dtype)
+    small = [(rows, 70, 37) for rows in range(1, 15)]
+    for rows, outputs, inputs in [
+        *small,
+        (1, 2, 1),
+        (3, 1202, 900),
+        (157, 566, 1601),
+        (300, 64, 64),
+    ]:
+        weight = (torch.randn(outputs, inputs) * inputs**-0.5).to(dtype)
+        bias = torch.randn(outputs).to(dtype) if kind == "bias" else None
+        matrix = backend.pack(weight.split(45), outputs, inputs, bias, gated=kind == "gated")
+        x = noise(backend, rows, inputs + 3)[:, :inputs]
+        expected = x.cpu().double() @ weight.double().T + (0 if bias is None else bias)
+        if kind == "gated":
+            expected = F.silu(expected[:, 0::2]) * expected[:, 1::2]
+        out = blank(backend, rows + 1, expected.shape[1])
+        backend.linear(x, matrix, out[:rows])
+        assert_close(backend, out[:rows], expected)
+        assert out[rows].isnan().all()
+
+
+@every_case
+def test_embed_gives_zeros_for_ids_of_other_ranks(name, dtype):
+    backend = make_backend(name, dtype)
+    table = torch.randn(77, 41).to(dtype)
+    out = blank(backend, 80, 41)
+    backend.embed(backend.pack([table], 77, 41), ints(backend, range(8, 88)), 10, out)
+    assert torch.equal(out.cpu().to(dtype), F.pad(table, (0, 0, 2, 1)))
+
+
+@every_case
+@pytest.mark.parametrize("width", [5, 64, 1001])
+@pytest.mark.parametrize("adds", [True, False])
+def test_add_rms_norm(name, dtype, width, adds):
+    backend = make_backend(name, dtype)
+    update, residual, weight = (
+        noise(backend, 19, width),
+        noise(backend, 19, width),
+        noise(backend, width),
+    )
+    total = residual.double() + adds * update
+    out = blank(backend, 19, width)
+    backend.add_rms_norm(update if adds else None, residual, weight, 0.1, out)
+    assert_close(backend, residual, total)
+    assert_close(backend, out, total * (total.square().mean(-1, True) + 0.1).rsqrt() * weight)
+
+
+@every_case
+@pytest.mark.parametrize("head_dim", [6, 64, 100])
+def test_rope_store_rotates_and_skips_padding(name, dtype, head_dim):
+    backend = make_backend(name, dtype, heads=9, kv_heads=3, head_dim=head_dim)
+    angles = torch.rand(50, head_dim // 2) * 6
+    cos_sin = torch.cat([angles.cos(), angles.sin()], 1).to(backend.config.device)
+    positions, qkv = [49, 0, 7, -1], noise(backend, 4, 15 * head_dim)
+    low, high = qkv.cpu().double().view(4, 15, -1)[:3, :9].chunk(2, -1)
+    expected = torch.complex(low, high) * torch.exp(1j * angles[positions[:3], None])
+    cache = backend.new_cache(2)
+    cache.values.fill_(torch.nan)
+    backend.rope_store(qkv, ints(backend, positions), ints(backend, [3, 0, 17, -1]), cos_sin, cache)
+    assert_close(
+        backend, qkv.view(4, 15, -1)[:3, :9], torch.cat([expected.real, expected.imag], -1)
+    )
+    assert cache.values.isfinite().sum() * 32 == cache.values.numel() * 3
+
+
+@every_case
+@pytest.mark.parametrize(
+    ("heads", "kv_heads", "head_dim", "block_size"),
+    [
+        (9, 3, 64, 16),
+        (2, 2, 80, 32),
+        (5, 1, 96, 16),
+        (14, 2, 100, 48),
+        (32, 1, 32, 16),
+        (2, 1, 256, 16),
+    ],
+)
+def test_attention_on_a_mixed_batch(name, dtype, heads, kv_heads, head_dim, block_size):
+    backend = make_backend(name, dtype, heads, kv_heads, head_dim, block_size)
+    own = [(0, 5), (0, 1), (15, 1), (16, 1), (300, 1), (37, 70), (0, 33)]
+    case = AttentionCase(backend, [([], cached, new) for cached, new in own])
+    assert_close(backend, case.run(case.plan()), case.expected())
+
+
+@every_case
+@pytest.mark.parametrize("part_cost", [1, np.inf], ids=["grouped", "ungrouped"])
+@pytest.mark.parametrize("parallel_items", [1, 40], ids=["whole", "split"])
+def test_attention_on_shared_prefixes(name, dtype, part_cost, parallel_items):
+    backend = make_backend(name, dtype)
+    system, alice, bob = ("system", 18), ("alice", 3), ("bob", 2)
+    paths = (
+        [[system, alice]] * 3 + [[system, bob]] * 2 + [[system], [("other", 2)], [("other", 2)], []]
+    )
+    sequences = [(path, 5 * i, 1 + 2 * (i % 3 == 1)) for i, path in enumerate(paths)]
+    case = AttentionCase(backend, [*sequences, ([system], 3, 150)])
+    tiling = replace(
+        backend.tiling, part_cost=part_cost, parallel_items=parallel_items, min_split=48
+    )
+    plan = case.plan(tiling)
+    assert (plan.counts[1] > 0) == (part_cost == 1 or parallel_items > 1)
+    assert_close(backend, case.run(plan), case.expected())
+
+
+def sample(backend, logits, temperature=1.0, top_p=1.0, min_p=0.0, top_k=0):
+    keys = np.random.default_rng(0).integers(0, 2**64, len(logits), np.uint64)
+    draws = np.array([(temperature, top_p, min_p, top_k, key) for key in keys], DRAW)
+    out = ints(backend, [-9] * len(logits))
+    words = ints(backend, draws.view(np.int32)).view(-1, DRAW_WORDS)
+    backend.sample(logits.to(backend.config.device, copy=True), words, out)
+    return out.cpu()
+
+
+@pytest.mark.parametrize("name", ["reference", *NATIVE])
+@pytest.mark.parametrize(
+    ("settings", "weights"),
+    [
+        ({}, [1, 8, 4, 2, 5]),
+        ({"temperature": 0.5}, [1, 64, 16, 4, 25]),
+        ({"top_k": 2}, [0, 8, 0, 0, 5]),
+        ({"top_p": 0.7}, [0, 8, 4, 0, 5]),
+        ({"top_p": 0.7, "top_k": 3}, [0, 8, 0, 0, 5]),
+        ({"min_p": 0.2}, [0, 8, 4, 2, 5]),
+        ({"top_p": 1e-9}, [0, 1, 0, 0, 0]),
+        ({"top_p": 0.0}, [0, 1, 0, 0, 0]),
+        ({"temperature": 1e-5}, [0, 1, 0, 0, 0]),
+    ],
+)
+def test_sampling_follows_the_distribution(name, settings, weights):
+    logits = torch.tensor([1.0, 8, 4, 2, 5]).log().repeat(20_000, 1)
+    shares = sample(make_backend(name), logits, **settings).bincount(minlength=5) / len(logits)
+    expected = torch.tensor(weights) / sum(weights)
+    assert torch.equal(shares > 0, expected > 0)
+    torch.testing.assert_close(shares, expected, atol=0.012, rtol=0)
+
+
+@pytest.mark.parametrize("name", NAMES[1:])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"temperature": 0},
+        {},
+        {"top_k": 7},
+        {"top_p": 0.6},
+        {"top_k": 50, "top_p": 0.9, "min_p": 0.1},
+    ],
+)
+def test_sampling_picks_what_the_reference_picks(name, settings):
+    logits = torch.randn(12, 2501) * 2 - 20
+    logits[:, ::3] = -torch.inf
+    expected = sample(make_backend("reference"), logits, **settings)
+    assert torch.equal(sample(make_backend(name), logits, **settings), expected)
+
+
+@every_backend
+@pytest.mark.parametrize("temperature", [0, 1])
+def test_a_row_that_is_not_finite_fails_alone(name, temperature):
+    logits = torch.zeros(4, 37)
+    logits[0, 36], logits[1, 3], logits[2], logits[3, 20] = torch.nan, torch.inf, -torch.inf, 90
+    assert sample(make_backend(name), logits, temperature).tolist() == [-1, -1, -1, 20]
+
+
+@pytest.mark.parametrize("name", NATIVE)
+@pytest.mark.parametrize(
+    ("array", "index"),
+    [("pages", 0), ("counts", 0), ("counts", 1), ("entries", 0), ("entries", 2)]
+    + [("items", i) for i in range(5)]
+    + [("merges", i) for i in range(3)],
+)
+@pytest.mark.parametrize("value", [-7, 2**31 - 1])
+def test_native_attention_refuses_a_bad_index(name, array, index, value):
+    case = AttentionCase(make_backend(name), [([], 600, 1)])
+    plan = case.plan()
+    getattr(plan, array)[index] = value
+    with pytest.raises(IndexError):
+        case.run(plan)
+
+
+@pytest.mark.parametrize("name", NATIVE)
+def test_native_store_refuses_bad_indices_and_shapes(name):
+    backend = make_backend(name)
+    cache, qkv, cos_sin = backend.new_cache(1), noise(backend, 1, 320), torch.ones(4, 32)
+    for position, slot in [(4, 0), (-1, 0), (0, 16), (0, -2)]:
+        with pytest.raises(IndexError):
+            backend.rope_store(
+                qkv, ints(backend, [position]), ints(backend, [slot]), cos_sin, cache
+            )
+    with pytest.raises(ValueError, match="shape"):
+        backend.rope_store(qkv[:, 1:], ints(backend, [0]), ints(backend, [0]), cos_sin, cache)

@@ -1,0 +1,79 @@
+import random
+
+import numpy as np
+import pytest
+
+from klpm.kernels.groups import find_groups
+from klpm.kernels.plan import Tiling, plan_attention
+
+
+def flatten(tables):
+    lengths = np.array([len(table) for table in tables])
+    return np.concatenate(tables).astype(np.int32), lengths.cumsum() - lengths
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_each_query_meets_each_of_its_keys_exactly_once(seed):
+    rng = random.Random(seed)
+    size = rng.choice([1, 4, 16])
+    tiling = Tiling(size, rng.choice([1, 4, 64]), rng.choice([1, 5, 50]), size, rng.choice([0, 4]))
+    names, tables, starts, counts = {}, [], [], []
+    for index in range(rng.randint(1, 20)):
+        path = [rng.random() < 0.2 for _ in range(rng.randint(0, 12))]
+        count, start = rng.choice([0, 1, 1, 1, 3, 30]), rng.randint(0, (len(path) + 1) * size)
+        path += [f"own {index}"] * (2 + count)
+        tables.append(
+            [names.setdefault(tuple(path[: i + 1]), len(names)) for i in range(len(path))]
+        )
+        starts.append(start)
+        counts.append(count)
+    pages, offsets = flatten(tables)
+    plan = plan_attention(np.array(starts), np.array(counts), pages, offsets, tiling)
+
+    entries = plan.entries.reshape(-1, 3)
+    met, parts = [[] for _ in range(sum(counts))], {}
+    for first, count, table, start, end in plan.items.reshape(-1, 5):
+        assert 0 < count <= tiling.tile_tokens and start % size == 0 and start < end
+        for token, position, part in entries[first : first + count]:
+            met[token] += [
+                (i, pages[table + i // size]) for i in range(start, min(end, position + 1))
+            ]
+            parts.setdefault(token, []).append(part)
+    assert [sorted(keys) for keys in met] == [
+        [(i, table[i // size]) for i in range(position + 1)]
+        for table, start, count in zip(tables, starts, counts, strict=True)
+        for position in range(start, start + count)
+    ]
+    merges = {
+        token: list(range(first, first + n)) for token, first, n in plan.merges.reshape(-1, 3)
+    }
+    assert all(sorted(own) == merges.get(token, [-1]) for token, own in parts.items())
+    assert plan.counts[0] <= tiling.max_items(sum(counts))
+    assert len(entries) <= tiling.max_entries(sum(counts))
+
+
+def groups_of(tables, counts=None):
+    pages, offsets = flatten(tables)
+    lengths = np.array([len(table) for table in tables])
+    found = find_groups(pages, offsets, lengths, np.array(counts or [1] * len(tables)), 16, 2)
+    return sorted((sorted(g.members.tolist()), g.first_page, g.end_page) for g in found)
+
+
+def test_groups_nest_and_several_fit_in_a_batch():
+    system, alice, bob, other = (list(range(first, first + 10)) for first in (0, 10, 20, 30))
+    tables = [system + alice, other, system + bob, system + alice, [99], system + bob, other]
+    assert groups_of(tables) == [
+        ([0, 2, 3, 5], 0, 10),
+        ([0, 3], 10, 20),
+        ([1, 6], 0, 10),
+        ([2, 5], 10, 20),
+    ]
+
+
+def test_a_prefix_too_short_to_pay_joins_the_groups_below_it():
+    alice, bob = [0, *range(10, 19)], [0, *range(20, 29)]
+    assert groups_of([alice, bob, alice, bob]) == [([0, 2], 0, 10), ([1, 3], 0, 10)]
+
+
+def test_requests_that_fill_their_own_tiles_are_not_grouped():
+    assert groups_of([list(range(100))] * 2, counts=[15, 15]) == []
