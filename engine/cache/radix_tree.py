@@ -1,0 +1,144 @@
+"""One tree over the sequences that are cached and the prompts that are waiting.
+
+An edge is a run of whole pages, held as bytes so that comparing it is a `memcmp`. Because waiting
+prompts are paths in the same tree, a page that comes or goes changes one node, however many
+requests wait on it. Every walk is a loop: the tree can be thousands of nodes deep.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+TOKEN_BYTES = 4
+
+
+class Key(NamedTuple):
+    tokens: bytes
+    """Whole pages of int32 token ids."""
+    salt: bytes = b""
+    """Sequences with different salts share nothing."""
+
+
+@dataclass(eq=False, slots=True)
+class Node:
+    parent: "Node | None"
+    label: bytes
+    """Its name among its parent's children: the first page, after the salt if under the root."""
+    tokens: bytes
+    start: int
+    """Pages above this node."""
+    end: int
+    children: dict[bytes, "Node"] = field(default_factory=dict)
+    pages: list[int] = field(default_factory=list)
+    """KV for a leading part of the edge. Only a wholly cached node has cached children."""
+    cached_children: int = 0
+    locks: int = 0
+    """Running requests whose path includes this node."""
+    last_used: int = 0
+    waiters: list[int] = field(default_factory=list)
+    """Tickets of the waiting requests whose path includes this node, the oldest first."""
+
+    @property
+    def cached_end(self) -> int:
+        return self.start + len(self.pages)
+
+    def path(self) -> Iterator["Node"]:
+        """This node, then its ancestors up to the root."""
+        node: Node | None = self
+        while node is not None:
+            yield node
+            node = node.parent
+
+
+class RadixTree:
+    def __init__(self, block_size: int) -> None:
+        self.page_bytes = block_size * TOKEN_BYTES
+        self.root = Node(None, b"", b"", 0, 0)
+        self._observers: list[Callable[[Node], None]] = []
+
+    def observe(self, observer: Callable[[Node], None]) -> None:
+        self._observers.append(observer)
+
+    def changed(self, node: Node) -> None:
+        """Whoever changes a node's pages or waiters, or whether it can be evicted, says so here."""
+        for observer in self._observers:
+            observer(node)
+
+    def child(self, node: Node, key: Key) -> Node | None:
+        return node.children.get(self._label(node, key))
+
+    def match(self, key: Key) -> tuple[Node, int]:
+        """The number of leading pages that are cached, and the node that holds the last of them."""
+        node, depth = self.root, 0
+        while depth == node.end and (child := self.child(node, key)) and child.pages:
+            node, depth = child, min(child.start + self._shared(child, key), child.cached_end)
+        return node, depth
+
+    def extend(self, node: Node, key: Key) -> Node:
+        """Makes sure that a node ends where `key` does. `node` is a known start of its path."""
+        end = len(key.tokens) // self.page_bytes
+        while node.end < end:
+            child = self.child(node, key)
+            if child is None:
+                tokens = key.tokens[node.end * self.page_bytes :]
+                child = Node(node, self._label(node, key), tokens, node.end, end)
+                node.children[child.label] = child
+            node = self.cut(child, child.start + self._shared(child, key))
+        return node
+
+    def cut(self, node: Node, depth: int) -> Node:
+        """Returns a node that ends at `depth`. If that takes a split, `node` is the lower half."""
+        if depth == node.end:
+            return node
+        assert node.parent is not None
+        kept = depth - node.start
+        upper = Node(
+            node.parent,
+            node.label,
+            node.tokens[: kept * self.page_bytes],
+            node.start,
+            depth,
+            pages=node.pages[:kept],
+            cached_children=int(len(node.pages) > kept),
+            locks=node.locks,
+            last_used=node.last_used,
+            waiters=node.waiters.copy(),
+        )
+        node.parent.children[node.label] = upper
+        node.parent, node.start, node.pages = upper, depth, node.pages[kept:]
+        node.tokens = node.tokens[kept * self.page_bytes :]
+        node.label = node.tokens[: self.page_bytes]
+        upper.children[node.label] = node
+        self.changed(node)
+        self.changed(upper)
+        return upper
+
+    def prune(self, node: Node) -> None:
+        """Drops what is neither cached nor waited for, from `node` upwards."""
+        while node.parent is not None and not node.children and not node.waiters:
+            if node.pages:
+                node.tokens = node.tokens[: len(node.pages) * self.page_bytes]
+                node.end = node.cached_end
+                return
+            del node.parent.children[node.label]
+            node = node.parent
+
+    def _label(self, parent: Node, key: Key) -> bytes:
+        offset = parent.end * self.page_bytes
+        page = key.tokens[offset : offset + self.page_bytes]
+        return key.salt + page if page and parent is self.root else page
+
+    def _shared(self, node: Node, key: Key) -> int:
+        """How many pages of the edge `key` follows. The label has matched the first."""
+        offset = node.start * self.page_bytes
+        low, high = 1, node.end - node.start
+        if key.tokens.startswith(node.tokens, offset):
+            return high
+        edge = memoryview(node.tokens)
+        while high - low > 1:
+            middle = (low + high) // 2
+            if key.tokens.startswith(edge[: middle * self.page_bytes], offset):
+                low = middle
+            else:
+                high = middle
+        return low

@@ -1,0 +1,37 @@
+"""Keeps some of the tree's nodes in order as they change, so that nobody has to search the tree."""
+
+from collections.abc import Callable, Iterator
+from itertools import count
+
+from sortedcontainers import SortedList
+
+from klpm.engine.cache.radix_tree import Node, RadixTree
+
+Rank = tuple[int, ...]
+
+
+class Ranking:
+    """The nodes for which `rank` is not None, the lowest rank first."""
+
+    def __init__(self, tree: RadixTree, rank: Callable[[Node], Rank | None]) -> None:
+        self._rank = rank
+        self._order = SortedList()
+        self._entries: dict[Node, tuple[Rank, int, Node]] = {}
+        self._tie_breaks = count()
+        tree.observe(self._update)
+
+    def __iter__(self) -> Iterator[Node]:
+        return (node for _, _, node in self._order)
+
+    def first(self) -> Node:
+        return self._order[0][2]
+
+    def _update(self, node: Node) -> None:
+        rank, entry = self._rank(node), self._entries.get(node)
+        if entry is not None:
+            if entry[0] == rank:
+                return
+            self._order.remove(self._entries.pop(node))
+        if rank is not None:
+            self._entries[node] = (rank, next(self._tie_breaks), node)
+            self._order.add(self._entries[node])

@@ -1,0 +1,46 @@
+"""The scheduler's record of one sequence."""
+
+from array import array
+
+from klpm.engine.cache.prefix_cache import Lease
+from klpm.engine.cache.radix_tree import Key
+from klpm.engine.messages import Submission
+
+
+class Request:
+    __slots__ = (
+        "block_size",
+        "cacheable",
+        "cached_tokens",
+        "computed",
+        "id",
+        "lease",
+        "max_length",
+        "prompt_length",
+        "stop_token_ids",
+        "tokens",
+    )
+
+    def __init__(self, submission: Submission, block_size: int, cacheable: bool = True) -> None:
+        self.id = submission.request_id
+        self.block_size = block_size
+        self.cacheable = cacheable
+        self.stop_token_ids = submission.stop_token_ids
+        self.tokens = array("i", submission.prompt)
+        """The prompt, then the reply. A token still being sampled is negative: see `StepPlan`."""
+        self.prompt_length = len(self.tokens)
+        self.max_length = self.prompt_length + submission.max_tokens
+        self.computed = 0
+        """Tokens whose KV is written, or will be by a plan that is already out."""
+        self.cached_tokens = 0
+        self.lease: Lease | None = None
+        """Held only while the request runs."""
+
+    def key(self, num_tokens: int) -> Key:
+        """The whole pages among the first `num_tokens`."""
+        whole = num_tokens - num_tokens % self.block_size if self.cacheable else 0
+        return Key(self.tokens[:whole].tobytes())
+
+    def reusable(self) -> Key:
+        """What may come from the cache. The last token is always computed, for its logits."""
+        return self.key(len(self.tokens) - 1)

@@ -1,0 +1,164 @@
+"""Continuous batching under one token budget. Knows no model and no device.
+
+A step that `schedule` returns must run, and in order: its pages are shared from that moment on.
+The next step may be scheduled before this one is committed, but only the next.
+"""
+
+from collections import deque
+from collections.abc import Sequence
+
+from klpm.engine.cache.prefix_cache import PrefixCache
+from klpm.engine.messages import EngineStats, FinishReason, Submission, TokenEvent
+from klpm.engine.options import SchedulerOptions
+from klpm.engine.scheduling.policies import make_policy
+from klpm.engine.scheduling.request import Request
+from klpm.engine.scheduling.step_plan import Step
+from klpm.engine.scheduling.waiting import WaitingQueue
+
+
+class Scheduler:
+    def __init__(self, options: SchedulerOptions, num_pages: int, token_budget: int) -> None:
+        self._options = options
+        self._token_budget = token_budget
+        self.cache = PrefixCache(num_pages, options.block_size)
+        self.waiting = WaitingQueue(self.cache.tree)
+        self.policy = make_policy(options, self.waiting)
+        self._requests: dict[int, Request] = {}
+        self._running: list[Request] = []
+        self._preempted: deque[Request] = deque()
+        self._preemptions = 0
+
+    @property
+    def has_work(self) -> bool:
+        return bool(self._requests)
+
+    def add(self, submission: Submission) -> None:
+        request = Request(submission, self.cache.block_size, self._options.enable_prefix_caching)
+        self._requests[request.id] = request
+        self.waiting.add(request)
+
+    def abort(self, request_id: int) -> None:
+        if request_id in self._requests:
+            self._retire(self._requests[request_id])
+
+    def schedule(self) -> Step:
+        step = Step(self._token_budget)
+        preemptions = self._preemptions
+        self._continue_running(step)
+        if self._preemptions == preemptions:
+            self._admit(step)
+        return step
+
+    def commit(self, step: Step, token_ids: Sequence[int]) -> list[TokenEvent]:
+        """Takes the tokens that `step` sampled. A negative one ends its request with an error."""
+        events = []
+        for request, position, token in zip(
+            step.sampled, step.sampled_positions, token_ids, strict=True
+        ):
+            if request.id not in self._requests:
+                continue
+            event = TokenEvent(request.id, token, request.cached_tokens)
+            events.append(event)
+            request.tokens[position] = token
+            if token < 0:
+                event.token_id, event.error = None, "the model's logits are not finite"
+                request.computed = 0  # Its KV is suspect, so cache no more of it.
+                self._finish(request, event, "error")
+            elif token in request.stop_token_ids:
+                self._finish(request, event, "stop")
+            elif position + 1 == request.max_length:
+                self._finish(request, event, "length")
+        return events
+
+    def stats(self) -> EngineStats:
+        return EngineStats(
+            waiting=len(self.waiting) + len(self._preempted),
+            running=len(self._running),
+            used_pages=self.cache.pool.size - self.cache.available,
+            total_pages=self.cache.pool.size,
+            preemptions=self._preemptions,
+        )
+
+    def _continue_running(self, step: Step) -> None:
+        """Oldest first, so only the newest request can be left short of its prompt's end."""
+        block_size = self.cache.block_size
+        for request in self._running:  # Preemption shortens the list from its end.
+            lease, length = request.lease, len(request.tokens)
+            assert lease is not None
+            if not step.budget:
+                return
+            if length == request.max_length:
+                continue  # Its last token is being sampled.
+            if length > len(lease.pages) * block_size:
+                while not self.cache.available:
+                    self._preempt(self._running[-1])
+                    if request.lease is None:
+                        return
+                self.cache.grow(lease, 1)
+            is_prefill = request.computed + 1 < length
+            step.add(request, lease.pages)
+            if is_prefill:
+                self.cache.publish(lease, request.key(request.computed))
+
+    def _admit(self, step: Step) -> None:
+        """Admits only what gets tokens in this step, so each choice is as late as it can be.
+
+        While there is budget left, every admitted prompt is wholly in this step or an earlier one.
+        So a newcomer can share those pages at once, and an abort cannot leave them unwritten.
+        """
+        while step.budget and len(self._running) < self._options.max_num_seqs:
+            if self._preempted:
+                if not self._start(self._preempted[0], step):
+                    return
+                self._preempted.popleft()
+            elif self.waiting:
+                if not self._start(self.policy.choose(), step):
+                    return  # Nobody overtakes a request that does not fit yet.
+            else:
+                return
+
+    def _start(self, request: Request, step: Step) -> bool:
+        """Takes pages for all known tokens, or a long prompt could be preempted over and over."""
+        key, num_pages = request.reusable(), -(-len(request.tokens) // self.cache.block_size)
+        if not self.cache.fits(key, num_pages):
+            return False
+        lease = request.lease = self.cache.lease(key)
+        request.computed = len(lease.pages) * self.cache.block_size
+        if request in self.waiting:
+            request.cached_tokens = request.computed
+            self.policy.advance()
+            self._dequeue(request)
+        self.cache.grow(lease, num_pages - len(lease.pages))
+        self._running.append(request)
+        step.add(request, lease.pages)
+        self.cache.publish(lease, request.key(request.computed))
+        return True
+
+    def _dequeue(self, request: Request) -> None:
+        self.waiting.remove(request)
+        if not self.waiting:
+            self.policy.restart()
+
+    def _preempt(self, request: Request) -> None:
+        self._release(request)
+        self._preempted.appendleft(request)
+        self._preemptions += 1
+
+    def _finish(self, request: Request, event: TokenEvent, reason: FinishReason) -> None:
+        event.finish_reason = reason
+        self._retire(request)
+
+    def _retire(self, request: Request) -> None:
+        del self._requests[request.id]
+        if request.lease is not None:
+            self._release(request)
+        elif request in self.waiting:
+            self._dequeue(request)
+        else:
+            self._preempted.remove(request)
+
+    def _release(self, request: Request) -> None:
+        assert request.lease is not None
+        self.cache.release(request.lease, request.key(request.computed))
+        request.lease = None
+        self._running.remove(request)

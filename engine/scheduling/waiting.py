@@ -1,0 +1,45 @@
+"""The requests that have not started, indexed by age and by prefix."""
+
+from bisect import bisect_left
+from itertools import count
+
+from klpm.engine.cache.radix_tree import Node, RadixTree
+from klpm.engine.scheduling.request import Request
+
+
+class WaitingQueue:
+    """Each request gets a ticket, in order of arrival, and leaves it on every node of its path."""
+
+    def __init__(self, tree: RadixTree) -> None:
+        self.tree = tree
+        self._tickets = count()
+        self._requests: dict[int, Request] = {}
+        self._places: dict[Request, tuple[int, Node]] = {}
+
+    def __len__(self) -> int:
+        return len(self._requests)
+
+    def __contains__(self, request: Request) -> bool:
+        return request in self._places
+
+    def __getitem__(self, ticket: int) -> Request:
+        return self._requests[ticket]
+
+    def oldest(self, below: Node | None = None) -> Request:
+        return self._requests[(below or self.tree.root).waiters[0]]
+
+    def add(self, request: Request) -> None:
+        ticket, end = next(self._tickets), self.tree.extend(self.tree.root, request.reusable())
+        self._requests[ticket] = request
+        self._places[request] = ticket, end
+        for node in end.path():
+            node.waiters.append(ticket)
+            self.tree.changed(node)
+
+    def remove(self, request: Request) -> None:
+        ticket, end = self._places.pop(request)
+        del self._requests[ticket]
+        for node in end.path():
+            del node.waiters[bisect_left(node.waiters, ticket)]
+            self.tree.changed(node)
+        self.tree.prune(end)

@@ -1,0 +1,92 @@
+"""The indexed queue against Algorithm 1 written out by brute force."""
+
+import itertools
+import math
+import random
+from array import array
+
+import pytest
+
+from support.scheduling import Harness, nodes
+
+
+def cached_prefixes(harness):
+    """Every cached run of whole pages, as a set of token tuples."""
+    found = set()
+    for node in nodes(harness.cache.tree):
+        tokens = array("i", b"".join(n.tokens for n in reversed(list(node.path()))))
+        found |= {
+            tuple(tokens[: (d + 1) * harness.size]) for d in range(node.start, node.cached_end)
+        }
+    return found
+
+
+class BruteForce:
+    def __init__(self, k):
+        self.k, self.waiting = k, {}
+        self.restart()
+
+    def restart(self):
+        if self.k == math.inf:
+            self.turns = itertools.repeat("greedy")
+        else:
+            self.turns = itertools.cycle(["oldest"] + ["greedy"] * (self.k - 1))
+
+    def pick(self, cached):
+        def match(request_id):
+            prompt = self.waiting[request_id]
+            return max(n for n in range(len(prompt)) if n == 0 or tuple(prompt[:n]) in cached)
+
+        return min(self.waiting) if next(self.turns) == "oldest" else max(self.waiting, key=match)
+
+    def remove(self, request_id):
+        self.waiting.pop(request_id, None)
+        if not self.waiting:
+            self.restart()
+
+
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("k", [1, 2, 3, 5, math.inf])
+def test_admission_order_and_bound(seed, k):
+    rng = random.Random(seed)
+    names = {1: {"scheduling_policy": "fcfs"}, math.inf: {"scheduling_policy": "lpm"}}
+    harness = Harness(24, rng.choice([4, 30]), 2, max_num_seqs=3, **names.get(k, {"k": k}))
+    scheduler, oracle = harness.scheduler, BruteForce(k)
+    admitted, deadlines = [], {}
+    advance = scheduler.policy.advance
+
+    def check_admission():
+        chosen = scheduler.policy.choose().id
+        assert chosen == oracle.pick(cached_prefixes(harness))
+        oracle.remove(chosen)
+        admitted.append(chosen)
+        assert len(admitted) <= deadlines[chosen]
+        advance()
+
+    scheduler.policy.advance = check_admission
+    for tick in range(150):
+        for _ in range(rng.randint(0, 3) if tick % 50 < 20 else 0):
+            prompt = [rng.randrange(3)] + [
+                int(rng.random() < 0.1) for _ in range(rng.randint(0, 17))
+            ]
+            request_id = harness.add(prompt, rng.randint(1, 3))
+            deadlines[request_id] = len(admitted) + (len(oracle.waiting) + 1) * k
+            oracle.waiting[request_id] = prompt
+        if oracle.waiting and rng.random() < 0.2:
+            scheduler.abort(victim := rng.choice(list(oracle.waiting)))
+            oracle.remove(victim)
+        if rng.random() < 0.2:
+            harness.cache.evict(rng.randint(0, harness.cache.evictable))
+        harness.step()
+    harness.drain()
+    assert len(admitted) > 30 and not oracle.waiting
+    assert (admitted == sorted(admitted)) == (k == 1)
+
+
+def test_a_match_of_less_than_a_page_does_not_break_a_tie():
+    harness = Harness(max_num_seqs=1, scheduling_policy="lpm")
+    harness.add([1] * 9)
+    harness.drain()
+    older, newer = harness.add([2] * 9), harness.add([1, 1, 1] + [3] * 6)
+    harness.drain()
+    assert list(harness.finished) == [0, older, newer]

@@ -1,0 +1,100 @@
+"""Drives the real scheduler with a stand-in model that needs no weights."""
+
+from array import array
+
+from klpm.engine.messages import Submission
+from klpm.engine.options import SchedulerOptions
+from klpm.engine.scheduling.scheduler import Scheduler
+
+
+def next_token(tokens):
+    return hash(tuple(tokens)) % 3
+
+
+def undisturbed(prompt, max_tokens, stop=()):
+    reply = []
+    while len(reply) < max_tokens and not (reply and reply[-1] in stop):
+        reply.append(next_token([*prompt, *reply]))
+    return reply
+
+
+def nodes(tree):
+    pending = [tree.root]
+    while pending:
+        yield (node := pending.pop())
+        pending += node.children.values()
+
+
+class Harness:
+    """A slot's "KV" is a digest of all tokens up to it, so any stale or wrong page is noticed."""
+
+    def __init__(self, pages=64, budget=64, block_size=4, overlap=False, **options):
+        self.size, self.overlap = block_size, overlap
+        self.scheduler = Scheduler(
+            SchedulerOptions(block_size=block_size, **options), pages, budget
+        )
+        self.cache = self.scheduler.cache
+        self.slots, self.replies, self.cached, self.finished = {}, {}, {}, {}
+        self.computed_tokens = 0
+        self._in_flight, self._sampled = None, []
+
+    def add(self, prompt, max_tokens=1, stop=(), **fields):
+        request_id = len(self.replies)
+        self.replies[request_id] = []
+        tokens = array("i", prompt).tobytes()
+        self.scheduler.add(Submission(request_id, tokens, max_tokens, frozenset(stop), **fields))
+        return request_id
+
+    def step(self):
+        step = self.scheduler.schedule()
+        ready = (step, self._run(step.plan())) if step else None
+        if self.overlap:
+            ready, self._in_flight = self._in_flight, ready
+        for event in self.scheduler.commit(*ready) if ready else ():
+            self.replies[event.request_id].append(event.token_id)
+            self.cached[event.request_id] = event.cached_tokens
+            if event.finish_reason:
+                self.finished[event.request_id] = event.finish_reason
+
+    def drain(self):
+        for _ in range(20_000):
+            if not self.scheduler.has_work:
+                return self.assert_idle()
+            self.step()
+        raise AssertionError("the scheduler makes no progress")
+
+    def assert_idle(self):
+        assert self.cache.available == self.cache.pool.size
+        assert not any(node.locks or node.waiters for node in nodes(self.cache.tree))
+        assert all(len(node.pages) == node.end - node.start for node in nodes(self.cache.tree))
+        self.assert_no_page_lost()
+
+    def assert_no_page_lost(self):
+        tree = list(nodes(self.cache.tree))
+        leases = [request.lease for request in self.scheduler._running]
+        held = [page for node in tree for page in node.pages]
+        held += [page for lease in leases for page in lease.pages[lease.node.end :]]
+        assert len(set(held)) == len(held) == self.cache.pool.size - self.cache.pool.free
+        assert self.cache.evictable == sum(len(node.pages) for node in tree if not node.locks)
+
+    def _run(self, plan):
+        ids = iter(t if t >= 0 else self._sampled[~t] for t in plan.token_ids.tolist())
+        self.computed_tokens += len(plan.token_ids)
+        sampled, written = [], set()
+        for table, start, count, outputs in zip(*(a.tolist() for a in plan[2:]), strict=True):
+            slots = [
+                (plan.pages[table + i // self.size], i % self.size) for i in range(start + count)
+            ]
+            tokens = []
+            for slot in slots[:start]:
+                token, digest = self.slots[slot]
+                tokens.append(token)
+                assert digest == hash(tuple(tokens))
+            for slot in slots[start:]:
+                assert slot not in written
+                written.add(slot)
+                tokens.append(next(ids))
+                self.slots[slot] = tokens[-1], hash(tuple(tokens))
+            sampled += [next_token(tokens)] * outputs
+        self._sampled = sampled
+        return sampled
