@@ -12,9 +12,9 @@ from klpm.engine.sampling_params import SamplingParams
 class Intake:
     """Safe to call from several threads."""
 
-    def __init__(self, info: EngineInfo, eos_token_ids: Iterable[int]) -> None:
+    def __init__(self, info: EngineInfo, eos_token_ids: Iterable[int | None]) -> None:
         self._info = info
-        self._eos_token_ids = frozenset(eos_token_ids)
+        self._eos_token_ids = frozenset(token for token in eos_token_ids if token is not None)
         self._request_ids = count()
 
     def accept(self, prompt: Sequence[int], params: SamplingParams) -> Submission:

@@ -9,7 +9,7 @@ class CompletionOutput:
     text: str
     token_ids: list[int]
     finish_reason: str
-    """`stop` or `length`."""
+    """`stop`, `length`, or `error` if the model's logits were not finite."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,7 +4,10 @@ import sys
 from importlib import import_module
 
 # Words, module and summary. Each module has `main(argv: list[str]) -> None`.
-_COMMANDS = (("serve", "klpm.scripts.serve", "Serve a model over the OpenAI API"),)
+_COMMANDS = (
+    ("serve", "klpm.scripts.serve", "Serve a model over the OpenAI API"),
+    ("bench host", "klpm.scripts.bench.host", "Time the queue and the scheduler"),
+)
 
 
 def main() -> None:

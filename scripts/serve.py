@@ -2,18 +2,17 @@
 
 import signal
 import sys
-from dataclasses import dataclass, fields
-from typing import Annotated, TypeVar
+from dataclasses import dataclass
+from typing import Annotated
 
 import tyro
 
 from klpm.engine.errors import StartupError
 from klpm.engine.options import EngineOptions
+from klpm.scripts.command import parse, part_of
 from klpm.server.launch import EngineLostError, serve
 from klpm.server.logs import log_to_stderr
 from klpm.server.options import ServerOptions
-
-T = TypeVar("T", ServerOptions, EngineOptions)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,14 +23,7 @@ class Arguments(EngineOptions, ServerOptions):
     """A Hugging Face folder, a .gguf file or a hub id. Default: a small demo model."""
 
     def __post_init__(self) -> None:
-        """Leaves the checks to `part`, so that tyro does not reword their errors."""
-
-    def part(self, kind: type[T]) -> T:
-        return kind(**{field.name: getattr(self, field.name) for field in fields(kind)})
-
-
-def parse(argv: list[str]) -> Arguments:
-    return tyro.cli(Arguments, args=argv, prog="klpm serve", config=(tyro.conf.DisallowNone,))
+        """Leaves the checks to `part_of`."""
 
 
 def main(argv: list[str]) -> None:
@@ -39,8 +31,8 @@ def main(argv: list[str]) -> None:
     # SIGTERM unwinds like Ctrl-C, so that the engine process ends first.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        arguments = parse(argv)
-        serve(arguments.model, arguments.part(ServerOptions), arguments.part(EngineOptions))
+        arguments = parse(Arguments, argv, "serve")
+        serve(arguments.model, part_of(arguments, ServerOptions), part_of(arguments, EngineOptions))
     except (StartupError, EngineLostError) as error:
         sys.exit("klpm: error: " + " ".join(str(error).splitlines()))
     except KeyboardInterrupt:

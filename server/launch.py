@@ -38,9 +38,7 @@ def serve(model: str | None, server_options: ServerOptions, options: EngineOptio
             engine=EngineClient(ready.stats),
             info=ready.info,
             tokenizer=tokenizer,
-            eos_token_ids=[
-                id for id in (*config.eos_token_ids, tokenizer.eos_token_id) if id is not None
-            ],
+            eos_token_ids=[*config.eos_token_ids, tokenizer.eos_token_id],
         )
         server = HttpServer(service, process.socket)
         gc.freeze()  # Keeps full collections short, since they stall every stream.

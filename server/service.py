@@ -27,7 +27,7 @@ class Service:
         engine: EngineClient,
         info: EngineInfo,
         tokenizer: Tokenizer,
-        eos_token_ids: Iterable[int],
+        eos_token_ids: Iterable[int | None],
     ) -> None:
         self.name = name
         self.root = root

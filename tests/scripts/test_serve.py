@@ -15,7 +15,8 @@ import psutil
 import pytest
 
 from klpm.engine.options import EngineOptions
-from klpm.scripts.serve import parse
+from klpm.scripts import command
+from klpm.scripts.serve import Arguments
 from support.models import save_tiny_llama
 from support.server import running_server, wait_until
 
@@ -156,9 +157,13 @@ def test_bad_option():
 
 
 def test_flags():
+    def parse(argv):
+        return command.parse(Arguments, argv, "serve")
+
     arguments = parse(["folder", "--k", "inf", "--no-enable-prefix-caching", "--port", "0"])
     assert (arguments.model, arguments.port) == ("folder", 0)
-    assert arguments.part(EngineOptions) == EngineOptions(k="inf", enable_prefix_caching=False)
+    options = command.part_of(arguments, EngineOptions)
+    assert options == EngineOptions(k="inf", enable_prefix_caching=False)
     assert (parse(["--k", "4"]).k, parse([]).model) == (4, None)
 
 

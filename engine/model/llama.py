@@ -1,0 +1,109 @@
+"""The Llama forward pass, in terms of a backend's kernels."""
+
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from klpm.engine.model.config import ModelConfig
+from klpm.kernels.interface import Backend, KVCache, Matrix, Parts
+from klpm.kernels.plan import AttentionPlan
+
+
+@dataclass(frozen=True)
+class Layer:
+    attention_norm: Tensor
+    qkv: Matrix
+    attention_out: Matrix
+    mlp_norm: Tensor
+    gate_up: Matrix
+    down: Matrix
+
+
+@dataclass(frozen=True)
+class Weights:
+    embedding: Matrix
+    layers: list[Layer]
+    final_norm: Tensor
+    head: Matrix
+
+
+class Batch(NamedTuple):
+    token_ids: Tensor
+    positions: Tensor
+    slots: Tensor
+    plan: AttentionPlan[Tensor]
+    outputs: tuple[Tensor, AttentionPlan[Tensor]] | None = None
+    """The rows that need logits, and the attention plan for those alone. None means every row."""
+
+
+@dataclass(frozen=True)
+class _Activations:
+    residual: Tensor
+    normed: Tensor
+    qkv: Tensor
+    attended: Tensor
+    mlp: Tensor
+    update: Tensor
+
+    def first(self, rows: int) -> "_Activations":
+        return _Activations(*(getattr(self, field.name)[:rows] for field in fields(self)))
+
+
+class Llama:
+    def __init__(
+        self,
+        config: ModelConfig,
+        weights: Weights,
+        backend: Backend,
+        max_tokens: int,
+        max_positions: int,
+    ) -> None:
+        self.config, self.weights, self.backend = config, weights, backend
+        device, layer, hidden = backend.config.device, weights.layers[0], config.hidden_size
+        widths = hidden, hidden, layer.qkv.outputs, layer.attention_out.inputs, layer.down.inputs
+        self._activations = _Activations(
+            *(
+                torch.zeros(max_tokens, width, dtype=backend.activation_dtype, device=device)
+                for width in (*widths, hidden)
+            )
+        )
+        self._parts = Parts.allocate(backend.tiling.max_entries(max_tokens), backend.config)
+        angles = torch.arange(max_positions)[:, None] * torch.tensor(
+            config.rope_inverse_frequencies
+        )
+        self._cos_sin = torch.cat([angles.cos(), angles.sin()], 1).to(device)
+
+    def forward(self, batch: Batch, caches: list[KVCache]) -> Tensor:
+        """Returns the final hidden states of the output rows, valid until the next call."""
+        kernels, weights, eps = self.backend, self.weights, self.config.rms_norm_eps
+        x = self._activations.first(len(batch.token_ids))
+        queries, plan, update = x.qkv[:, : x.attended.shape[1]], batch.plan, None
+        kernels.embed(weights.embedding, batch.token_ids, 0, x.residual)
+
+        for layer, cache in zip(weights.layers, caches, strict=True):
+            kernels.add_rms_norm(update, x.residual, layer.attention_norm, eps, x.normed)
+            kernels.linear(x.normed, layer.qkv, x.qkv)
+            kernels.rope_store(x.qkv, batch.positions, batch.slots, self._cos_sin, cache)
+            if layer is weights.layers[-1] and batch.outputs is not None:
+                # All KV is now stored, and nobody reads the rest of the other rows.
+                rows, plan = batch.outputs
+                queries, residual = queries[rows], x.residual[rows]
+                x = x.first(len(rows))
+                if not len(rows):
+                    return x.normed
+                x.residual.copy_(residual)
+            kernels.attention(queries, cache, plan, self._parts, x.attended)
+            kernels.linear(x.attended, layer.attention_out, x.update)
+
+            kernels.add_rms_norm(x.update, x.residual, layer.mlp_norm, eps, x.normed)
+            kernels.linear(x.normed, layer.gate_up, x.mlp)
+            kernels.linear(x.mlp, layer.down, x.update)
+            update = x.update
+
+        kernels.add_rms_norm(update, x.residual, weights.final_norm, eps, x.normed)
+        return x.normed
+
+    def logits(self, hidden: Tensor, out: Tensor) -> None:
+        self.backend.linear(hidden, self.weights.head, out)

@@ -1,0 +1,3 @@
+"""The benchmarks behind `klpm bench`."""
+
+__all__: list[str] = []
