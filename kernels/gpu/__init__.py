@@ -1,0 +1,3 @@
+"""The Triton backend. Private: may change in any release."""
+
+__all__: list[str] = []

@@ -1,0 +1,139 @@
+"""Paged flash attention over the items of a plan, and the merge of their partial results."""
+
+# mypy: disable-error-code="no-untyped-def"
+
+import math
+
+import triton
+import triton.language as tl
+
+from klpm.kernels import plan
+
+_ITEM_WORDS = tl.constexpr(plan.ITEM_WORDS)
+_ENTRY_WORDS = tl.constexpr(plan.ENTRY_WORDS)
+_MERGE_WORDS = tl.constexpr(plan.MERGE_WORDS)
+_LN2 = tl.constexpr(math.log(2))
+# Running maxima start here. From -inf, a row that has seen no key would compute inf - inf.
+_LOWEST = tl.constexpr(-1e30)
+
+
+@triton.jit(do_not_specialize=["counts", "items", "entries", "pages", "heads_per_row"])
+def attend(
+    queries, keys, values, out, part_values, part_lse, counts, items, entries, pages, heads_per_row,
+    SCALE: tl.constexpr, KV_HEADS: tl.constexpr, GROUP: tl.constexpr, HEAD_DIM: tl.constexpr,
+    PAGE: tl.constexpr, MIN_TOKENS: tl.constexpr,
+    ROWS: tl.constexpr, KEYS: tl.constexpr, DIMS: tl.constexpr,
+):  # fmt: skip
+    """Computes, for one KV head, the items of at least MIN_TOKENS tokens that fit in ROWS.
+
+    A row of the tile is a token and one query head of the group, so all share each key loaded.
+    """
+    kv_head = tl.program_id(0)
+    keys += kv_head * (PAGE * HEAD_DIM)
+    values += kv_head * (PAGE * HEAD_DIM)
+    # Usually one turn. The grid need not cover the longest plan that a recorded step could hold.
+    for index in tl.range(tl.program_id(1), tl.load(counts), tl.num_programs(1), disable_licm=True):
+        item = items + index * _ITEM_WORDS
+        tokens = tl.load(item + 1)
+        if (tokens >= MIN_TOKENS) & (tokens <= ROWS // GROUP):
+            rows, dims = tl.arange(0, ROWS), tl.arange(0, DIMS)[None, :]
+            # Spare rows repeat the last token, and are not stored.
+            entry = entries + (tl.load(item) + tl.minimum(rows // GROUP, tokens - 1)) * _ENTRY_WORDS
+            head = kv_head * GROUP + rows % GROUP
+            source = (tl.load(entry).to(tl.int64) * heads_per_row + head) * HEAD_DIM
+            q = tl.load(queries + source[:, None] + dims, dims < HEAD_DIM, 0.0)
+
+            # Keys are counted from the item's start, which is the start of a page.
+            start = tl.load(item + 3)
+            table = pages + tl.load(item + 2) + start // PAGE
+            length = tl.load(item + 4) - start
+            visible = tl.minimum(tl.load(entry + 1) + 1 - start, length)
+            common = tl.maximum(tl.min(visible), 0) // KEYS * KEYS
+
+            result = tl.zeros((ROWS, DIMS), tl.float32)
+            total = tl.zeros((ROWS,), tl.float32)
+            peak = tl.full((ROWS,), _LOWEST, tl.float32)
+            result, total, peak = _accumulate(
+                result, total, peak, q, keys, values, table, 0, common, None,
+                SCALE, KV_HEADS, HEAD_DIM, PAGE, KEYS, None,
+            )  # fmt: skip
+            result, total, peak = _accumulate(
+                result, total, peak, q, keys, values, table, common, length, visible,
+                SCALE, KV_HEADS, HEAD_DIM, PAGE, KEYS, 1,
+            )  # fmt: skip
+            # A piece of a split range can lie wholly after a token: it gives 0, with lse -inf.
+            result *= tl.where(total == 0, 0.0, 1 / total)[:, None]
+
+            part = tl.load(entry + 2)
+            real = rows < tokens * GROUP
+            whole, partial = real & (part < 0), real & (part >= 0)
+            target = tl.where(part < 0, tl.load(entry), part).to(tl.int64) * (KV_HEADS * GROUP)
+            target += head
+            offsets = target[:, None] * HEAD_DIM + dims
+            tl.store(out + offsets, result, whole[:, None] & (dims < HEAD_DIM))
+            if tl.max(part) >= 0:
+                tl.store(part_values + offsets, result, partial[:, None] & (dims < HEAD_DIM))
+                tl.store(part_lse + target, (peak + tl.log2(total)) * _LN2, partial)
+
+
+@triton.jit
+def _accumulate(
+    result, total, peak, q, keys, values, table, begin, end, visible,
+    SCALE: tl.constexpr, KV_HEADS: tl.constexpr, HEAD_DIM: tl.constexpr, PAGE: tl.constexpr,
+    KEYS: tl.constexpr, STAGES: tl.constexpr,
+):  # fmt: skip
+    """Online softmax in base 2. Without `visible`, the tiles are whole and every row sees them."""
+    lanes, dims = tl.arange(0, KEYS), tl.arange(0, q.shape[1])[None, :]
+    page = tl.load(table + (begin + lanes) // PAGE, begin + lanes < end, 0)
+    for first in tl.range(begin, end, KEYS, num_stages=STAGES):
+        key = first + lanes
+        rows = page.to(tl.int64) * (KV_HEADS * PAGE * HEAD_DIM) + key % PAGE * HEAD_DIM
+        # Pages are looked up a turn ahead, so that no stage of the pipeline is spent on them.
+        page = tl.load(table + (key + KEYS) // PAGE, key + KEYS < end, 0)
+        mask = dims < HEAD_DIM
+        if visible is not None:
+            # Unwritten slots may hold NaN, which a weight of zero would not cancel.
+            mask = mask & (key < end)[:, None]
+        k = tl.load(keys + rows[:, None] + dims, mask, 0.0)
+        v = tl.load(values + rows[:, None] + dims, mask, 0.0)
+        scores = tl.dot(q, tl.trans(k), input_precision="ieee")
+        if visible is not None:
+            scores = tl.where(key[None, :] < visible[:, None], scores, -float("inf"))
+        new_peak = tl.maximum(peak, tl.max(scores, 1) * (SCALE / _LN2))
+        weights = tl.exp2(scores * (SCALE / _LN2) - new_peak[:, None])
+        decay = tl.exp2(peak - new_peak)
+        total = total * decay + tl.sum(weights, 1)
+        result = tl.dot(weights.to(v.dtype), v, result * decay[:, None], input_precision="ieee")
+        peak = new_peak
+    return result, total, peak
+
+
+@triton.jit(do_not_specialize=["counts", "merges"])
+def merge(
+    part_values, part_lse, out, counts, merges,
+    HEADS: tl.constexpr, HEAD_DIM: tl.constexpr, PARTS: tl.constexpr, DIMS: tl.constexpr,
+):  # fmt: skip
+    """Joins the parts of one token and head, PARTS at a time."""
+    index, head = tl.program_id(0), tl.program_id(1)
+    if index < tl.load(counts + 1):
+        record = merges + index * _MERGE_WORDS
+        begin = tl.load(record + 1)
+        end = begin + tl.load(record + 2)
+        dims = tl.arange(0, DIMS)
+        # Each lane keeps a softmax of its own, so that the loop has no reduction to wait for.
+        result = tl.zeros((PARTS, DIMS), tl.float32)
+        total = tl.zeros((PARTS, 1), tl.float32)
+        peak = tl.full((PARTS, 1), _LOWEST, tl.float32)
+        for first in range(begin, end, PARTS):
+            part = first + tl.arange(0, PARTS)[:, None]
+            source = part.to(tl.int64) * HEADS + head
+            lse = tl.load(part_lse + source, part < end, -float("inf"))
+            mask = (part < end) & (dims < HEAD_DIM)[None, :]
+            piece = tl.load(part_values + source * HEAD_DIM + dims[None, :], mask, 0.0)
+            new_peak = tl.maximum(peak, lse)
+            decay, weight = tl.exp(peak - new_peak), tl.exp(lse - new_peak)
+            result, total = result * decay + piece * weight, total * decay + weight
+            peak = new_peak
+        share = tl.exp(peak - tl.max(peak))
+        target = (tl.load(record).to(tl.int64) * HEADS + head) * HEAD_DIM + dims
+        tl.store(out + target, tl.sum(result * share, 0) / tl.sum(total * share), dims < HEAD_DIM)

@@ -1,0 +1,141 @@
+"""Launches the Triton kernels. Weights, pages and matrix products are the reference's.
+
+A launch depends on the shapes of tensors and never on their contents, so it can be recorded. What
+gets compiled depends on the model alone: any one forward pass and one sample compile everything.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from klpm.kernels.gpu.tiles import TARGETS, Gpu, attention_tiles, padded
+from klpm.kernels.interface import KernelConfig, KVCache, Parts, UnsupportedError
+from klpm.kernels.plan import ITEM_WORDS, MERGE_WORDS, AttentionPlan, Tiling
+from klpm.kernels.reference import ReferenceBackend
+
+Launch = Callable[..., None]
+"""Takes a kernel's name, its grid, its arguments, and its constants and options by keyword."""
+
+
+class TritonBackend(ReferenceBackend):
+    name = "triton"
+
+    def __init__(self, config: KernelConfig, target: tuple[Gpu, Launch] | None = None) -> None:
+        """With a `target`, it chooses kernels for that GPU and hands their launches over."""
+        super().__init__(config)
+        self.gpu, launch = target or _find_target(config)
+        if config.dtype == torch.bfloat16 and isinstance(self.gpu.arch, int) and self.gpu.arch < 80:
+            raise UnsupportedError("bfloat16 needs sm_80 or later: use --dtype float16")
+        self._launch = partial(launch, enable_fp_fusion=True)
+        self._narrow, self._wide = attention_tiles(config, self.gpu)
+        self.tiling = Tiling(
+            config.block_size,
+            tile_tokens=self._wide.rows // config.group,
+            # An item is one program per KV head, and a processor holds about two programs.
+            parallel_items=-(-2 * self.gpu.processors // config.num_kv_heads),
+            min_split=128,
+            # Grouping adds up to two parts, each written and read in float32 for the whole group.
+            part_cost=max(32, 4 * config.group),
+        )
+
+    def _swiglu(self, gate_up: Tensor, out: Tensor) -> None:
+        rows, width = out.shape
+        grid = rows, -(-width // 1024)
+        self._launch("swiglu", grid, *_dense(gate_up, out), WIDTH=width, COLUMNS=1024, num_warps=4)
+
+    def add_rms_norm(
+        self, update: Tensor | None, residual: Tensor, weight: Tensor, eps: float, out: Tensor
+    ) -> None:
+        rows, width = residual.shape
+        self._launch(
+            "add_rms_norm", (rows,), *_dense(update, residual, weight, out), float(eps),
+            WIDTH=width, COLUMNS=padded(width), num_warps=_warps(padded(width)),
+        )  # fmt: skip
+
+    def rope_store(
+        self, qkv: Tensor, positions: Tensor, slots: Tensor, cos_sin: Tensor, cache: KVCache
+    ) -> None:
+        config = self.config
+        heads, pairs = config.num_heads + 2 * config.num_kv_heads, padded(config.head_dim // 2)
+        rows = min(16, padded(heads))
+        self._launch(
+            "rope_store", (len(qkv), -(-heads // rows)),
+            *_dense(qkv, cache.keys, cache.values, cos_sin, positions, slots),
+            HEADS=config.num_heads, KV_HEADS=config.num_kv_heads, HEAD_DIM=config.head_dim,
+            PAGE=config.block_size, ROWS=rows, PAIRS=pairs, num_warps=_warps(rows * pairs),
+        )  # fmt: skip
+
+    def attention(
+        self,
+        queries: Tensor,
+        cache: KVCache,
+        plan: AttentionPlan[Tensor],
+        parts: Parts,
+        out: Tensor,
+    ) -> None:
+        config, tiling, tokens = self.config, self.tiling, len(queries)
+        # In heads, the stride shows its alignment without the kernel being specialised on it.
+        heads_per_row, rest = divmod(queries.stride(0), config.head_dim)
+        if rest or queries.stride(1) != 1:
+            raise ValueError("the queries must be a slice of rows that hold whole heads")
+        arguments = _dense(cache.keys, cache.values, out, parts.values, parts.lse)
+        arguments += _dense(plan.counts, plan.items, plan.entries, plan.pages)
+        wide_from = self._narrow.rows // config.group + 1
+        for tile, min_tokens, usual_items in (
+            (self._wide, wide_from, -(-tokens // tiling.tile_tokens)),
+            (self._narrow, 1, tokens),
+        ):
+            programs = min(len(plan.items) // ITEM_WORDS, usual_items + tiling.parallel_items)
+            self._launch(
+                "attend", (config.num_kv_heads, programs if tokens >= min_tokens else 0),
+                queries, *arguments, heads_per_row,
+                SCALE=config.head_dim**-0.5, KV_HEADS=config.num_kv_heads, GROUP=config.group,
+                HEAD_DIM=config.head_dim, PAGE=config.block_size, MIN_TOKENS=min_tokens,
+                ROWS=tile.rows, KEYS=tile.keys, DIMS=tile.dims,
+                num_warps=tile.warps, num_stages=tile.stages,
+            )  # fmt: skip
+        self._launch(
+            "merge", (len(plan.merges) // MERGE_WORDS, config.num_heads),
+            *_dense(parts.values, parts.lse, out, plan.counts, plan.merges),
+            HEADS=config.num_heads, HEAD_DIM=config.head_dim, PARTS=8, DIMS=self._wide.dims,
+            num_warps=_warps(4 * self._wide.dims),
+        )  # fmt: skip
+
+    def sample(self, logits: Tensor, draws: Tensor, out: Tensor) -> None:
+        rows, vocab = logits.shape
+        if logits.dtype != torch.float32 or logits.stride(1) != 1:
+            raise ValueError("the logits must be float32, with dense rows")
+        chunk = min(8192, padded(vocab))
+        self._launch(
+            "sample", (rows,), logits, *_dense(draws, out), logits.stride(0),
+            VOCAB=vocab, CHUNK=chunk, num_warps=_warps(chunk),
+        )  # fmt: skip
+
+
+def _find_target(config: KernelConfig) -> tuple[Gpu, Launch]:
+    try:
+        from klpm.kernels.gpu import launch
+    except ImportError as error:
+        raise UnsupportedError(f"Triton cannot be imported: {error}") from error
+    if config.device.type == "cuda":
+        return launch.describe(config.device), launch.on_gpu
+    if config.device.type != "cpu":
+        raise UnsupportedError("the Triton kernels need --device cuda, or cpu for the interpreter")
+    if config.dtype == torch.bfloat16:
+        raise UnsupportedError("Triton's interpreter cannot multiply bfloat16: use --dtype float32")
+    # An A100's tiles, but few processors, since the interpreter runs programs one by one.
+    return replace(TARGETS["sm_80"], processors=4), launch.interpreted
+
+
+def _warps(values: int) -> int:
+    """For a program that holds this many values: 16 bytes or more for each thread."""
+    return min(16, max(1, values // 256))
+
+
+def _dense(*tensors: Tensor | None) -> tuple[Tensor | None, ...]:
+    if not all(tensor is None or tensor.is_contiguous() for tensor in tensors):
+        raise ValueError("a Triton kernel was given a tensor that is not contiguous")
+    return tensors

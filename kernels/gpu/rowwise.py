@@ -1,0 +1,68 @@
+"""The kernels that treat each token alone. All compute in float32."""
+
+# mypy: disable-error-code="no-untyped-def"
+
+import triton
+import triton.language as tl
+
+
+@triton.jit
+def add_rms_norm(update, residual, weight, out, eps, WIDTH: tl.constexpr, COLUMNS: tl.constexpr):
+    columns = tl.arange(0, COLUMNS)
+    mask = columns < WIDTH
+    offsets = tl.program_id(0).to(tl.int64) * WIDTH + columns
+    stored = tl.load(residual + offsets, mask, 0.0)
+    gain = tl.load(weight + columns, mask).to(tl.float32)
+    if update is not None:
+        added = tl.load(update + offsets, mask, 0.0).to(tl.float32)
+        stored = (stored.to(tl.float32) + added).to(stored.dtype)
+    x = stored.to(tl.float32)
+    tl.store(out + offsets, x * tl.rsqrt(tl.sum(x * x) / WIDTH + eps) * gain, mask)
+    if update is not None:
+        # After the sum, by when every warp has read the old values.
+        tl.store(residual + offsets, stored, mask)
+
+
+@triton.jit(do_not_specialize=["positions", "slots"])
+def rope_store(
+    qkv, keys, values, cos_sin, positions, slots,
+    HEADS: tl.constexpr, KV_HEADS: tl.constexpr, HEAD_DIM: tl.constexpr, PAGE: tl.constexpr,
+    ROWS: tl.constexpr, PAIRS: tl.constexpr,
+):  # fmt: skip
+    """Takes ROWS heads of one token, counting through its queries, keys and values."""
+    HALF: tl.constexpr = HEAD_DIM // 2
+    token = tl.program_id(0).to(tl.int64)
+    slot = tl.load(slots + token).to(tl.int64)
+    if slot >= 0:
+        head = tl.program_id(1) * ROWS + tl.arange(0, ROWS)[:, None]
+        pair = tl.arange(0, PAIRS)[None, :]
+        mask = (head < HEADS + 2 * KV_HEADS) & (pair < HALF)
+        source = qkv + (token * (HEADS + 2 * KV_HEADS) + head) * HEAD_DIM + pair
+        low, high = tl.load(source, mask), tl.load(source + HALF, mask)
+        angle = cos_sin + tl.load(positions + token).to(tl.int64) * HEAD_DIM + pair
+        cos, sin = tl.load(angle, pair < HALF), tl.load(angle + HALF, pair < HALF)
+        new_low, new_high = low * cos - high * sin, high * cos + low * sin
+
+        is_query, is_value = head < HEADS, head >= HEADS + KV_HEADS
+        kv_head = head - tl.where(is_value, HEADS + KV_HEADS, HEADS)
+        target = ((slot // PAGE * KV_HEADS + kv_head) * PAGE + slot % PAGE) * HEAD_DIM + pair
+        _store_halves(source, new_low, new_high, mask & is_query, HALF)
+        _store_halves(keys + target, new_low, new_high, mask & ~is_query & ~is_value, HALF)
+        _store_halves(values + target, low, high, mask & is_value, HALF)
+
+
+@triton.jit
+def _store_halves(target, low, high, mask, HALF: tl.constexpr):
+    tl.store(target, low, mask)
+    tl.store(target + HALF, high, mask)
+
+
+@triton.jit
+def swiglu(gate_up, out, WIDTH: tl.constexpr, COLUMNS: tl.constexpr):
+    row, first = tl.program_id(0).to(tl.int64), tl.program_id(1) * COLUMNS
+    # One dense load, split in registers: loads with a stride of two would not be vectorised.
+    both = 2 * first + tl.arange(0, 2 * COLUMNS)
+    pairs = tl.load(gate_up + row * (2 * WIDTH) + both, both < 2 * WIDTH).to(tl.float32)
+    gate, up = tl.split(tl.reshape(pairs, (COLUMNS, 2)))
+    columns = first + tl.arange(0, COLUMNS)
+    tl.store(out + row * WIDTH + columns, gate * tl.sigmoid(gate) * up, columns < WIDTH)

@@ -1,0 +1,102 @@
+"""Sampling without a sort, by the rules in kernels/sampling.py. One program takes one row."""
+
+# mypy: disable-error-code="no-untyped-def"
+
+import triton
+import triton.language as tl
+
+from klpm.kernels import sampling
+
+_DRAW_WORDS = tl.constexpr(sampling.DRAW_WORDS)
+_MIX_FIRST, _MIX_SECOND = map(tl.constexpr, sampling.MIX_MULTIPLIERS)
+_INF = tl.constexpr(float("inf"))
+# Weights are not negative, so they are ordered like their bits. Floors are kept as bits.
+_ONE = tl.constexpr(0x3F800000)
+
+
+@triton.jit(do_not_specialize=["draws", "out"])
+def sample(logits, draws, out, stride, VOCAB: tl.constexpr, CHUNK: tl.constexpr):
+    row = tl.program_id(0).to(tl.int64)
+    logits += row * stride
+    draw = draws + row * _DRAW_WORDS
+    temperature = tl.load(draw).to(tl.float32, bitcast=True)
+    peak, winner = _best(logits, None, None, None, None, VOCAB, CHUNK)
+    if tl.abs(peak) == _INF:
+        winner = -1
+    elif temperature > 0:
+        top_p, top_k = tl.load(draw + 1).to(tl.float32, bitcast=True), tl.load(draw + 3)
+        # Bisects for a floor that leaves top_k tokens, or else the fewest above that with ties.
+        floor, ceiling = 0, tl.where((top_k > 0) & (top_k < VOCAB), _ONE, 0)
+        while floor < ceiling:
+            middle = (floor + ceiling + 1) // 2
+            count, _ = _above(logits, peak, temperature, middle, VOCAB, CHUNK)
+            floor = tl.where(count >= top_k, middle, floor)
+            ceiling = tl.where(count > top_k, ceiling, tl.where(count < top_k, middle - 1, middle))
+        goal = 0.0
+        if top_p < 1:
+            _, goal = _above(logits, peak, temperature, floor, VOCAB, CHUNK)
+            goal *= top_p
+        # top_p's floor is never computed. A winner that is above it has also won among those
+        # above it. Otherwise the race is run again among the heavier tokens, which is rare.
+        floor = tl.minimum(tl.maximum(floor, tl.load(draw + 2)), _ONE)
+        racing = floor >= 0
+        while racing:
+            _, winner = _best(logits, peak, temperature, floor, draw + 4, VOCAB, CHUNK)
+            racing = top_p < 1
+            if racing:
+                floor = _bits(_weigh(tl.load(logits + winner), peak, temperature)) + 1
+                heavier, mass = _above(logits, peak, temperature, floor, VOCAB, CHUNK)
+                racing = (heavier > 0) & (mass >= goal)
+    tl.store(out + row, winner)
+
+
+@triton.jit
+def _best(logits, peak, temperature, floor, key, VOCAB: tl.constexpr, CHUNK: tl.constexpr):
+    """The largest score and its first token. Without a `key`, the scores are the logits."""
+    best = tl.full((CHUNK,), -_INF, tl.float32)
+    best_ids = tl.zeros((CHUNK,), tl.int32)
+    for first in range(0, VOCAB, CHUNK):
+        ids = first + tl.arange(0, CHUNK)
+        scores = tl.load(logits + ids, ids < VOCAB, -_INF)
+        if key is None:
+            scores = tl.where(scores == scores, scores, _INF)  # A NaN fails the row, as inf does.
+        else:
+            weights = _weigh(scores, peak, temperature)
+            noise = _mix(_mix(ids + tl.load(key)) ^ tl.load(key + 1).to(tl.uint32))
+            uniform = ((noise >> 9).to(tl.float32) + 0.5) * 2.0**-23
+            scores = tl.where(_bits(weights) >= floor, weights / -tl.log(uniform), 0.0)
+        best_ids = tl.where(scores > best, ids, best_ids)
+        best = tl.maximum(best, scores)
+    top = tl.max(best)
+    return top, tl.min(tl.where(best == top, best_ids, VOCAB))
+
+
+@triton.jit
+def _above(logits, peak, temperature, floor, VOCAB: tl.constexpr, CHUNK: tl.constexpr):
+    """The number and the sum of the weights that reach the floor."""
+    count, mass = tl.zeros((CHUNK,), tl.int32), tl.zeros((CHUNK,), tl.float32)
+    for first in range(0, VOCAB, CHUNK):
+        ids = first + tl.arange(0, CHUNK)
+        weights = _weigh(tl.load(logits + ids, ids < VOCAB, -_INF), peak, temperature)
+        kept = _bits(weights) >= floor
+        count += kept.to(tl.int32)
+        mass += tl.where(kept, weights, 0.0)
+    return tl.sum(count), tl.sum(mass)
+
+
+@triton.jit
+def _weigh(logits, peak, temperature):
+    return tl.exp((logits - peak) / temperature)
+
+
+@triton.jit
+def _bits(x):
+    return x.to(tl.int32, bitcast=True)
+
+
+@triton.jit
+def _mix(x):
+    x = x.to(tl.uint32)
+    x = (x ^ x >> 16) * _MIX_FIRST
+    x = (x ^ x >> 15) * _MIX_SECOND
+    return x ^ x >> 16

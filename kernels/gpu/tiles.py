@@ -1,0 +1,68 @@
+"""Fits attention's tiles to a GPU, which need not be present."""
+
+from dataclasses import dataclass
+from types import MappingProxyType
+
+from klpm.kernels.interface import KernelConfig, UnsupportedError
+
+_MAX_HEAD_DIM = 256
+_MIN_DOT = 16
+"""The shortest side of a tensor-core product."""
+
+
+@dataclass(frozen=True)
+class Gpu:
+    platform: str
+    """"cuda" or "hip"."""
+    arch: int | str
+    warp_size: int
+    processors: int
+    shared_bytes: int
+    """The most shared memory that one program may have."""
+
+
+TARGETS = MappingProxyType(
+    {
+        "sm_80": Gpu("cuda", 80, 32, 108, 166_912),  # A100
+        "sm_89": Gpu("cuda", 89, 32, 142, 101_376),  # L40S
+        "sm_90": Gpu("cuda", 90, 32, 132, 232_448),  # H100
+        "sm_100": Gpu("cuda", 100, 32, 148, 232_448),  # B200
+        "gfx942": Gpu("hip", "gfx942", 64, 304, 65_536),  # MI300X
+    }
+)
+
+
+@dataclass(frozen=True)
+class Tile:
+    rows: int
+    """Query tokens times the heads of one GQA group."""
+    keys: int
+    dims: int
+    warps: int
+    stages: int
+
+
+def padded(size: int) -> int:
+    """Triton's ranges are powers of two."""
+    return 1 << (size - 1).bit_length()
+
+
+def attention_tiles(config: KernelConfig, gpu: Gpu) -> tuple[Tile, Tile]:
+    """A narrow tile for decodes, which wait for memory, and a wide one for everything else."""
+    if config.head_dim > _MAX_HEAD_DIM:
+        raise UnsupportedError(f"the Triton kernels take a head size up to {_MAX_HEAD_DIM}")
+    dims = max(_MIN_DOT, padded(config.head_dim))
+    row_bytes = dims * config.dtype.itemsize
+    # Registers limit the rows: they hold the queries and the float32 results.
+    wide = min(128, 32_768 // row_bytes)
+    if config.group > wide:
+        raise UnsupportedError(f"the Triton kernels take up to {wide} query heads per KV head")
+
+    def tile(rows: int) -> Tile:
+        keys, stages = min(64, 16_384 // row_bytes), 3 if gpu.platform == "cuda" else 2
+        # Shared memory holds the queries, and keys and values for each stage in flight.
+        while (rows + 2 * keys * (stages - 1)) * row_bytes > gpu.shared_bytes and stages > 1:
+            stages -= 1
+        return Tile(rows, keys, dims, 8 if rows * row_bytes > 16_384 else 4, stages)
+
+    return tile(max(_MIN_DOT, padded(config.group))), tile(wide)
