@@ -1,45 +1,67 @@
 """The step loop: schedule, run, commit. It deals in token ids and knows no text."""
 
 import logging
+from collections.abc import Callable
 
 import torch
 
+from klpm.engine.errors import StartupError
+from klpm.engine.execution.devices import Download
+from klpm.engine.execution.launcher import lead_ranks
 from klpm.engine.execution.sampler import Sampler
 from klpm.engine.execution.startup import context_length, start_runner, token_budget
 from klpm.engine.messages import EngineInfo, EngineStats, Submission, TokenEvent
 from klpm.engine.model.config import load_config
+from klpm.engine.model.sharding import Shard
 from klpm.engine.options import EngineOptions
 from klpm.engine.scheduling.scheduler import Scheduler
+from klpm.engine.scheduling.step_plan import Step
 
 logger = logging.getLogger("klpm")
 
 
 class Engine:
-    """For use from one thread."""
+    """Rank 0, which alone schedules and samples. For use from one thread."""
 
-    def __init__(self, path: str, options: EngineOptions, text_vocab_size: int | None) -> None:
+    @torch.inference_mode()
+    def __init__(
+        self,
+        path: str,
+        options: EngineOptions,
+        text_vocab_size: int | None,
+        on_rank_lost: Callable[[], object] = lambda: None,
+    ) -> None:
         config = load_config(path)
+        Shard.of(config, size=options.tensor_parallel_size or 1)  # Refuses before workers start.
         self._options = options
         self._text_vocab_size = text_vocab_size or config.vocab_size
-        self.runner = start_runner(path, config, options)
-        kernels = self.runner.backend.config
+        self.ranks = lead_ranks(path, options, on_rank_lost)
+        try:
+            self.runner = start_runner(path, config, options, self.ranks)
+        except StartupError:
+            self.ranks.close()
+            raise
+        backend = self.runner.backend
+        # On a CPU the host is the device, so looking ahead would only make choices earlier.
+        self.overlaps = self.ranks.device.type == "cuda" or backend.name == "triton"
         self.info = EngineInfo(
-            backend=self.runner.backend.name,
-            device=str(kernels.device),
-            dtype=str(kernels.dtype).removeprefix("torch."),
+            backend=backend.name,
+            device=str(self.ranks.device),
+            dtype=str(backend.config.dtype).removeprefix("torch."),
             vocab_size=config.vocab_size,
             max_model_len=context_length(config, options),
             kv_cache_tokens=self.runner.num_pages * options.block_size,
             block_size=options.block_size,
         )
-        _announce(self.info)
+        _announce(self.info, self.ranks.place.size)
         self.reset()
 
     def reset(self) -> None:
         """Forgets every request and the cache. This is the way back from an interrupted step."""
-        budget = token_budget(self._options, self.runner.backend.config.device)
+        budget = token_budget(self._options, self.ranks.device)
         self.scheduler = Scheduler(self._options, self.runner.num_pages, budget)
         self.sampler = Sampler(self.runner.backend, self._text_vocab_size, self._options.seed)
+        self._in_flight: tuple[Step, Download] | None = None
 
     @property
     def has_work(self) -> bool:
@@ -55,30 +77,42 @@ class Engine:
 
     @torch.inference_mode()
     def step(self) -> list[TokenEvent]:
+        """With overlap, this launches one step and commits the one before it."""
         step = self.scheduler.schedule()
-        if not step:
-            return []
-        hidden = self.runner.forward(step.plan())
-        tokens = self.runner.sampled[: len(step.sampled)]
-        if step.sampled:
-            self.sampler.sample(step, self.runner.logits(hidden), tokens)
-        events = self.scheduler.commit(step, tokens.tolist())
-        for event in events:
-            if event.finish_reason:
-                self.sampler.drop(event.request_id)
-        return events
+        launched = (step, self._launch(step)) if step else None
+        if self.overlaps:
+            launched, self._in_flight = self._in_flight, launched
+        return self._commit(*launched) if launched else []
 
     def stats(self) -> EngineStats:
         return self.scheduler.stats()
 
     def close(self) -> None:
-        del self.runner, self.sampler
+        self.runner.close()
+        self.ranks.close()
+
+    def _launch(self, step: Step) -> Download:
+        plan = step.plan()
+        with self.ranks.running(plan):
+            logits = self.runner.run(plan)
+        tokens = self.runner.sampled[: len(step.sampled)]
+        if logits is not None:
+            self.sampler.sample(step, logits, tokens)
+        return Download(tokens)
+
+    def _commit(self, step: Step, tokens: Download) -> list[TokenEvent]:
+        events = self.scheduler.commit(step, tokens.result().tolist())
+        for event in events:
+            if event.finish_reason:
+                self.sampler.drop(event.request_id)
+        return events
 
 
-def _announce(info: EngineInfo) -> None:
+def _announce(info: EngineInfo, ranks: int) -> None:
+    where = info.device + (f" and {ranks - 1} more ranks" if ranks > 1 else "")
     logger.info(
         "Backend %s on %s in %s, context %d tokens, KV cache %d tokens",
-        *(info.backend, info.device, info.dtype, info.max_model_len, info.kv_cache_tokens),
+        *(info.backend, where, info.dtype, info.max_model_len, info.kv_cache_tokens),
     )
     if info.kv_cache_tokens < info.max_model_len:
         logger.warning("The KV cache is smaller than the context, so it limits a request's length")

@@ -1,5 +1,6 @@
 """The engine as a Python object, for batches that are known in advance."""
 
+import weakref
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from os import PathLike, fspath
@@ -9,7 +10,8 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from klpm.engine.engine import Engine
-from klpm.engine.errors import InvalidRequestError
+from klpm.engine.errors import InvalidRequestError, StartupError
+from klpm.engine.execution.torchrun import torchrun_place
 from klpm.engine.intake import Intake
 from klpm.engine.messages import Submission
 from klpm.engine.model.config import load_config
@@ -34,11 +36,14 @@ class LLM:
 
     def __init__(self, model: str | PathLike[str] | None = None, **options: Any) -> None:
         settings = EngineOptions(**options)
+        if (settings.tensor_parallel_size or 1) > 1 and torchrun_place():
+            raise StartupError("tensor_parallel_size: LLM starts its own ranks; leave torchrun out")
         is_real = settings.load_format != "dummy"
         path = resolve_model(None if model is None else fspath(model), weights=is_real).path
         eos_token_ids = load_config(path).eos_token_ids
         self._tokenizer = load_tokenizer(path, settings.chat_template, required=is_real)
         self._engine = Engine(path, settings, self._tokenizer.vocab_size)
+        self._close = weakref.finalize(self, self._engine.close)
         self._intake = Intake(self._engine.info, [*eos_token_ids, self._tokenizer.eos_token_id])
 
     def generate(
@@ -68,8 +73,9 @@ class LLM:
         return self._complete(encoded, sampling_params or SamplingParams(max_tokens=None), progress)
 
     def close(self) -> None:
-        """Frees the model and the cache."""
-        self._engine.close()
+        """Frees the model and the cache, and stops the other ranks."""
+        self._close()
+        vars(self).pop("_engine", None)
 
     def __enter__(self) -> Self:
         return self
@@ -83,6 +89,8 @@ class LLM:
         params: SamplingParams | Sequence[SamplingParams],
         progress: bool,
     ) -> list[RequestOutput]:
+        if not self._close.alive:
+            raise RuntimeError("this LLM is closed")
         if isinstance(params, SamplingParams):
             params = [params] * len(prompts)
         if len(params) != len(prompts):

@@ -56,7 +56,7 @@ class EngineOptions(SchedulerOptions):
     """auto, cpu, cuda or cuda:N."""
     dtype: Literal["auto", "bfloat16", "float16", "float32"] = "auto"
     """Type of the weights and the KV cache. auto is the checkpoint's 16-bit type, or bfloat16."""
-    backend: Literal["auto", "cpu", "reference"] = "auto"
+    backend: Literal["auto", "triton", "cpu", "reference"] = "auto"
     """Which kernels run. auto takes the fastest that works here."""
     load_format: Literal["auto", "dummy"] = "auto"
     """dummy makes random weights from the config alone."""
@@ -64,6 +64,10 @@ class EngineOptions(SchedulerOptions):
     """Seeds dummy weights, and the requests that bring no seed."""
     max_model_len: int | None = None
     """Most tokens in a prompt and its reply together. Default: the model's context."""
+    gpu_memory_utilization: float | None = None
+    """Share of each GPU's memory for weights, activations and the KV pool. Default: 0.9."""
+    tensor_parallel_size: int | None = None
+    """Ranks that share the model. Default: 1, or under torchrun all its processes."""
     enforce_eager: bool = False
     """Do not record and replay decode steps."""
     chat_template: str | None = None
@@ -71,7 +75,12 @@ class EngineOptions(SchedulerOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._require_positive("max_model_len")
+        self._require_positive("max_model_len", "tensor_parallel_size")
+        if (share := self.gpu_memory_utilization) is not None:
+            if not (isinstance(share, int | float) and 0 < share <= 1):
+                raise StartupError("--gpu-memory-utilization must be over 0 and at most 1")
+            if self.kv_cache_tokens is not None:
+                raise StartupError("give --gpu-memory-utilization or --kv-cache-tokens, not both")
 
 
 def flag(name: str) -> str:

@@ -10,10 +10,14 @@ logger = logging.getLogger("klpm")
 
 
 def select_backend(name: str, config: KernelConfig) -> Backend:
-    """A backend that is asked for by name never falls back."""
+    """Only `auto` falls back. On a CPU, `triton` runs in the interpreter."""
     if name == "reference":
         return ReferenceBackend(config)
     try:
+        if name == "triton" or (name == "auto" and config.device.type == "cuda"):
+            from klpm.kernels.gpu.backend import TritonBackend
+
+            return TritonBackend(config)
         return CpuBackend(config)
     except UnsupportedError as reason:
         if name != "auto":

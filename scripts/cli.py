@@ -3,9 +3,14 @@
 import sys
 from importlib import import_module
 
+from klpm.scripts.command import run
+
 # Words, module and summary. Each module has `main(argv: list[str]) -> None`.
 _COMMANDS = (
     ("serve", "klpm.scripts.serve", "Serve a model over the OpenAI API"),
+    ("doctor", "klpm.scripts.doctor", "Check the kernels here and print a report"),
+    ("compile-kernels", "klpm.scripts.compile_kernels", "Compile for GPUs that are not here"),
+    ("bench kernels", "klpm.scripts.bench.kernels", "Time attention and the matmul"),
     ("bench host", "klpm.scripts.bench.host", "Time the queue and the scheduler"),
 )
 
@@ -15,7 +20,7 @@ def main() -> None:
     for name, module, _ in _COMMANDS:
         words = name.split()
         if argv[: len(words)] == words:
-            return import_module(module).main(argv[len(words) :])
+            return run(import_module(module).main, argv[len(words) :])
     usage = "usage: klpm COMMAND [--help] | klpm --version\n\ncommands:" + "".join(
         f"\n  {name:<16}{summary}" for name, _, summary in _COMMANDS
     )

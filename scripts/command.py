@@ -1,9 +1,14 @@
-"""What the subcommands share: parsing flags into a dataclass, and splitting it up again."""
+"""What the subcommands share: parsing flags into a dataclass, and reporting errors."""
 
+import sys
+from collections.abc import Callable
 from dataclasses import fields
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import tyro
+
+from klpm.engine.errors import InvalidRequestError, StartupError
+from klpm.server.logs import log_to_stderr
 
 T = TypeVar("T")
 
@@ -19,3 +24,18 @@ def part_of(arguments: Any, kind: type[T]) -> T:
     """
     names = [field.name for field in fields(kind)]  # type: ignore[arg-type]
     return kind(**{name: getattr(arguments, name) for name in names})
+
+
+def run(main: Callable[[list[str]], None], argv: list[str]) -> None:
+    """What the user can put right ends the command with one line, and no traceback."""
+    log_to_stderr()
+    try:
+        main(argv)
+    except (StartupError, InvalidRequestError) as error:
+        fail(error)
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+def fail(error: Exception) -> NoReturn:
+    sys.exit("klpm: error: " + " ".join(str(error).splitlines()))

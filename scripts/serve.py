@@ -2,16 +2,17 @@
 
 import signal
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated
 
 import tyro
 
 from klpm.engine.errors import StartupError
+from klpm.engine.execution.torchrun import torchrun_place
 from klpm.engine.options import EngineOptions
-from klpm.scripts.command import parse, part_of
+from klpm.scripts.command import fail, parse, part_of, run
+from klpm.server.follower import follow
 from klpm.server.launch import EngineLostError, serve
-from klpm.server.logs import log_to_stderr
 from klpm.server.options import ServerOptions
 
 
@@ -27,17 +28,27 @@ class Arguments(EngineOptions, ServerOptions):
 
 
 def main(argv: list[str]) -> None:
-    log_to_stderr()
     # SIGTERM unwinds like Ctrl-C, so that the engine process ends first.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         arguments = parse(Arguments, argv, "serve")
-        serve(arguments.model, part_of(arguments, ServerOptions), part_of(arguments, EngineOptions))
-    except (StartupError, EngineLostError) as error:
-        sys.exit("klpm: error: " + " ".join(str(error).splitlines()))
+        server_options, options = (
+            part_of(arguments, ServerOptions),
+            part_of(arguments, EngineOptions),
+        )
+        if place := torchrun_place():
+            if options.tensor_parallel_size not in (None, place.size):
+                raise StartupError(f"--tensor-parallel-size must be torchrun's {place.size} ranks")
+            options = replace(options, tensor_parallel_size=place.size)
+        if place and place.rank > 0:
+            follow(arguments.model, options, place)
+        else:
+            serve(arguments.model, server_options, options)
+    except EngineLostError as error:
+        fail(error)
     except KeyboardInterrupt:
         pass
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    run(main, sys.argv[1:])

@@ -2,10 +2,9 @@
 
 import gc
 import os
-import signal
 import socket
 import sys
-from contextlib import closing, suppress
+from contextlib import suppress
 from queue import SimpleQueue
 from threading import Thread
 from typing import TYPE_CHECKING
@@ -47,23 +46,26 @@ def _read_commands(sock: socket.socket, inbox: SimpleQueue[Commands | None]) -> 
 
 
 def main(sock: socket.socket) -> None:
-    # Ctrl-C reaches the whole process group. The HTTP process decides when this one ends.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
     log_to_stderr()
     gc.disable()  # Importing torch makes many objects and no garbage.
     from klpm.engine.engine import Engine  # Slow, so it overlaps the wait for Start.
+    from klpm.engine.execution.worker import exit_because_a_rank_is_lost
 
     gc.freeze()
     gc.enable()
     start: Start = receive(sock, Start)
     try:
-        engine = Engine(os.fsdecode(start.path), start.options, start.text_vocab_size)
+        path = os.fsdecode(start.path)
+        engine = Engine(path, start.options, start.text_vocab_size, exit_because_a_rank_is_lost)
     except StartupError as error:
         sock.sendall(pack(Refused(str(error).encode(errors="backslashreplace").decode())))
         return
-    with closing(engine):
+    with suppress(ConnectionError):
         sock.sendall(pack(Ready(engine.info, engine.stats())))
         run(engine, sock)
+    if not sys.stdin.buffer.read(1):
+        os._exit(1)  # The HTTP process died. The other ranks notice that we are gone, and fail too.
+    engine.close()
 
 
 if __name__ == "__main__":

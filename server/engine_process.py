@@ -21,8 +21,10 @@ class EngineProcess:
             # -P keeps files in the working directory from shadowing the modules we import.
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "klpm.server.engine_main", str(theirs.fileno())],
-                stdin=subprocess.DEVNULL,
+                stdin=subprocess.PIPE,
+                bufsize=0,
                 pass_fds=[theirs.fileno()],
+                process_group=0,  # Ctrl-C and torchrun signal a group. We decide when this ends.
             )
 
     def load(self, path: str, options: EngineOptions, text_vocab_size: int | None) -> None:
@@ -50,6 +52,10 @@ class EngineProcess:
         return f"the engine process {how}"
 
     def close(self) -> None:
+        assert self._process.stdin is not None
+        # This byte tells the engine that the socket closes on purpose, and not because we died.
+        with suppress(BrokenPipeError), self._process.stdin as pipe:
+            pipe.write(b".")
         self.socket.close()
         # While it loads, the engine does not watch its socket and has nothing to clean up.
         self._wait(_EXIT_SECONDS if self._ready else 0)

@@ -7,11 +7,10 @@ import socket
 import uvicorn
 
 from klpm.server.app import create_app
+from klpm.server.options import DRAIN_SECONDS
 from klpm.server.service import Service
 
 logger = logging.getLogger("klpm")
-
-_DRAIN_SECONDS = 5
 
 
 class HttpServer(uvicorn.Server):
@@ -26,7 +25,7 @@ class HttpServer(uvicorn.Server):
             log_level="warning",
             # Longer than clients keep an idle connection, so they never reuse one as it closes.
             timeout_keep_alive=120,
-            timeout_graceful_shutdown=_DRAIN_SECONDS + 1,
+            timeout_graceful_shutdown=DRAIN_SECONDS + 1,
         )
         super().__init__(config)
         self.engine_lost = False
@@ -47,7 +46,7 @@ class HttpServer(uvicorn.Server):
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         """Open requests get a few seconds to finish, and then an error."""
         draining = asyncio.create_task(super().shutdown(sockets))
-        await asyncio.wait([draining], timeout=_DRAIN_SECONDS)
+        await asyncio.wait([draining], timeout=DRAIN_SECONDS)
         self._service.engine.close("the server is shutting down")
         await draining
 

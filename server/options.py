@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from klpm.engine.errors import StartupError
 
+DRAIN_SECONDS = 5
+
 
 @dataclass(frozen=True, kw_only=True)
 class ServerOptions:

@@ -1,7 +1,7 @@
 """Decode steps that are recorded once and replayed over fixed buffers."""
 
 from bisect import bisect_left
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -12,6 +12,12 @@ from klpm.engine.model.llama import Batch
 from klpm.kernels.groups import Ints
 from klpm.kernels.interface import Backend
 from klpm.kernels.plan import ENTRY_WORDS, ITEM_WORDS, MERGE_WORDS
+
+
+def padded_sizes(max_rows: int) -> set[int]:
+    """For backends where each graph takes time and memory, and a few spare rows take neither."""
+    sizes = [1, 2, 4, *range(8, 64, 8), *range(64, 513, 16)]
+    return {min(size, max_rows) for size in sizes}
 
 
 @dataclass(frozen=True)
@@ -31,11 +37,12 @@ class DecodeGraphs:
     def __init__(
         self,
         backend: Backend,
+        capture: Callable[[Callable[[], object]], Callable[[], object]],
         forward: Callable[[Batch], Tensor],
-        sizes: Sequence[int],
+        sizes: Iterable[int],
         pages_per_sequence: int,
     ) -> None:
-        self._backend, self._forward = backend, forward
+        self._backend, self._capture, self._forward = backend, capture, forward
         self.sizes = sorted(sizes)
         self._pages_per_sequence = pages_per_sequence
         size = self._layout(self.sizes[-1]).size
@@ -62,7 +69,7 @@ class DecodeGraphs:
             def run() -> None:
                 results[:] = [self._forward(batch)]
 
-            replay = self._backend.capture(run)
+            replay = self._capture(run)
             self._graphs[size] = Graph(layout, batch, replay, results[0])
         return self._graphs[size]
 

@@ -1,46 +1,40 @@
-"""Runs step plans through the model."""
-
-from collections.abc import Sequence
+"""Runs step plans through the model. Every rank makes the same calls."""
 
 import torch
 from torch import Tensor
 
 from klpm.engine.execution.graphs import DecodeGraphs
 from klpm.engine.execution.inputs import as_batch, batch_arrays, upload
-from klpm.engine.model.llama import Llama
+from klpm.engine.execution.ranks import Ranks
+from klpm.engine.model.llama import Batch, Llama
 from klpm.engine.scheduling.step_plan import StepPlan
 
 
 class Runner:
-    def __init__(
-        self,
-        model: Llama,
-        num_pages: int,
-        max_seqs: int,
-        max_model_len: int,
-        graph_sizes: Sequence[int],
-    ) -> None:
-        self.model, self.num_pages = model, num_pages
-        backend = self.backend = model.backend
-        self._device = backend.config.device
-        caches = self.caches = [backend.new_cache(num_pages) for _ in model.weights.layers]
-        self.sampled = torch.zeros(max_seqs, dtype=torch.int32, device=self._device)
+    def __init__(self, model: Llama, ranks: Ranks, max_seqs: int) -> None:
+        self.model, self.backend, self.max_seqs = model, model.backend, max_seqs
+        self._ranks = ranks
+        self.sampled = torch.zeros(max_seqs, dtype=torch.int32, device=ranks.device)
         """The sampler writes here, and the next step reads its tokens from here if it is early."""
-        self._logits = torch.empty(
-            max_seqs,
-            model.weights.head.outputs,
-            dtype=backend.activation_dtype,
-            device=self._device,
-        )
-        self.graphs = None
-        if graph_sizes:
-            pages = -(-max_model_len // backend.config.block_size)
-            self.graphs = DecodeGraphs(
-                backend, lambda batch: model.forward(batch, caches), graph_sizes, pages
-            )
+        shape = max_seqs, model.weights.head.outputs
+        self._logits = torch.empty(shape, dtype=self.backend.activation_dtype, device=ranks.device)
+        self.allocate_pool(1)
 
-    def forward(self, step: StepPlan) -> Tensor:
-        """The final hidden states of the step's output rows."""
+    def allocate_pool(self, num_pages: int) -> None:
+        self.num_pages = num_pages
+        self.graphs: DecodeGraphs | None = None
+        self._caches = [self.backend.new_cache(num_pages) for _ in self.model.weights.layers]
+
+    def run(self, step: StepPlan) -> Tensor | None:
+        """The float32 logits of the step's output rows, valid until the next call."""
+        hidden = self.hidden_states(step)
+        if not len(hidden):
+            return None
+        logits = self._logits[: len(hidden)]
+        self.model.logits(hidden, logits)
+        return self._ranks.join_columns(logits)[:, : self.model.config.vocab_size].float()
+
+    def hidden_states(self, step: StepPlan) -> Tensor:
         arrays = batch_arrays(step, self.backend.tiling)
         rows = len(step.token_ids)
         is_decode = rows == len(step.counts) == step.outputs.sum()
@@ -49,17 +43,19 @@ class Runner:
             self._fill_in_sampled(step, graph.batch.token_ids)
             graph.replay()
             return graph.hidden[:rows]
-        batch = as_batch(upload(arrays, self._device))
+        batch = as_batch(upload(arrays, self._ranks.device))
         self._fill_in_sampled(step, batch.token_ids)
-        return self.model.forward(batch, self.caches)
+        return self.forward(batch)
 
-    def logits(self, hidden: Tensor) -> Tensor:
-        """In float32, for at most `max_seqs` rows. Valid until the next call."""
-        logits = self._logits[: len(hidden)]
-        self.model.logits(hidden, logits)
-        return logits.float()
+    def forward(self, batch: Batch) -> Tensor:
+        return self.model.forward(batch, self._caches)
+
+    def close(self) -> None:
+        """NCCL cannot shut down while a graph that uses it exists."""
+        self.graphs, self._caches = None, []
 
     def _fill_in_sampled(self, step: StepPlan, token_ids: Tensor) -> None:
         if step.token_ids.min() < 0:
+            self._ranks.broadcast(self.sampled)
             earlier = self.sampled.index_select(0, (~token_ids).clamp_(min=0))
-            torch.where(token_ids < 0, earlier, token_ids, out=token_ids)
+            token_ids.copy_(torch.where(token_ids < 0, earlier, token_ids))

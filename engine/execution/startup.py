@@ -1,43 +1,64 @@
-"""Builds a runner from the options: device, backend, weights, then the pool in what is left."""
+"""Builds a runner on every rank alike: backend, weights, the pool in what is left, then graphs."""
 
+import logging
 import os
+from collections.abc import Callable, Iterable
 
 import torch
 
 from klpm.engine.errors import StartupError
-from klpm.engine.execution.machine import available_cores, available_memory
+from klpm.engine.execution import devices
+from klpm.engine.execution.graphs import DecodeGraphs, padded_sizes
+from klpm.engine.execution.machine import available_cores
+from klpm.engine.execution.ranks import Ranks
 from klpm.engine.execution.runner import Runner
+from klpm.engine.execution.sizing import MemoryBudget
+from klpm.engine.execution.trials import check_graph_replay, warm_up
 from klpm.engine.model.checkpoint import open_checkpoint
 from klpm.engine.model.config import ModelConfig
 from klpm.engine.model.llama import Llama
+from klpm.engine.model.sharding import Shard
 from klpm.engine.model.weights import count_parameters, load_weights
 from klpm.engine.options import EngineOptions
+from klpm.kernels.checks import Check, check_kernels
 from klpm.kernels.interface import Backend, KernelConfig, UnsupportedError
+from klpm.kernels.reference import ReferenceBackend
 from klpm.kernels.selection import select_backend
 
-_GIB = 2**30
-_MAX_POOL_TOKENS = 2**24
-"""Where sizing from memory stops. Only a toy model gets there."""
+logger = logging.getLogger("klpm")
 
 
-def start_runner(path: str, config: ModelConfig, options: EngineOptions) -> Runner:
-    max_model_len = context_length(config, options)
-    backend = _backend(config, options)
-    device = backend.config.device
+def start_runner(path: str, config: ModelConfig, options: EngineOptions, ranks: Ranks) -> Runner:
+    place, on_gpu = ranks.place, ranks.device.type == "cuda"
     if "OMP_NUM_THREADS" not in os.environ:
-        torch.set_num_threads(min(torch.get_num_threads(), available_cores()))
-    _require_memory("the weights", count_parameters(config) * backend.config.dtype.itemsize)
+        cores = min(torch.get_num_threads(), max(1, available_cores() // place.local_size))
+        torch.set_num_threads(cores)
+    with ranks.together():
+        shard = Shard.of(config, place.rank, place.size)
+        max_model_len = context_length(config, options)
+        memory = MemoryBudget(ranks, options)
+        backend = _backend(config, shard, options, ranks.device)
+        memory.require(
+            "the weights", count_parameters(config, shard) * backend.config.dtype.itemsize
+        )
+    if on_gpu:
+        backend = verified(backend, ranks)
 
-    dummy = options.load_format == "dummy"
-    with open_checkpoint(path, config, dummy=dummy, seed=options.seed) as checkpoint:
-        weights = load_weights(checkpoint, config, backend)
-    max_tokens = token_budget(options, device)
-    model = Llama(config, weights, backend, max_tokens, max_model_len)
-    max_seqs = min(options.max_num_seqs, max_tokens)
-    records = not options.enforce_eager and backend.name != "reference"
-    graph_sizes = range(1, max_seqs + 1) if records else ()
-    num_pages = _pool_pages(options, backend.page_bytes * config.num_layers)
-    return Runner(model, num_pages, max_seqs, max_model_len, graph_sizes)
+    max_tokens, dummy = token_budget(options, ranks.device), options.load_format == "dummy"
+    with ranks.together(), open_checkpoint(path, config, dummy=dummy, seed=options.seed) as file:
+        weights = load_weights(file, config, shard, backend)
+    model = Llama(config, weights, backend, ranks.all_reduce, max_tokens, max_model_len)
+    runner = Runner(model, ranks, min(options.max_num_seqs, max_tokens))
+
+    if on_gpu:
+        devices.release_cached_memory(ranks.device)
+        warm_up(runner, max_tokens, max_model_len)
+    with ranks.together():
+        num_pages = memory.pool_pages(backend.page_bytes * config.num_layers)
+    runner.allocate_pool(ranks.minimum(num_pages))
+    if not options.enforce_eager:
+        _add_graphs(runner, ranks)
+    return runner
 
 
 def context_length(config: ModelConfig, options: EngineOptions) -> int:
@@ -53,33 +74,62 @@ def token_budget(options: EngineOptions, device: torch.device) -> int:
     return options.max_num_batched_tokens or (512 if device.type == "cpu" else 4096)
 
 
-def _backend(config: ModelConfig, options: EngineOptions) -> Backend:
-    if options.device not in ("auto", "cpu"):
-        raise StartupError(f"--device must be auto or cpu, not {options.device!r}")
+def verified(backend: Backend, ranks: Ranks) -> Backend:
+    """The backend if its kernels agree with the reference on every rank, or else the reference."""
+    if backend.name == "reference" or _passes(lambda: check_kernels(backend), ranks, "reference"):
+        return backend
+    return ReferenceBackend(backend.config)
+
+
+def _backend(
+    config: ModelConfig, shard: Shard, options: EngineOptions, device: torch.device
+) -> Backend:
+    if device.type == "cpu" and options.gpu_memory_utilization is not None:
+        raise StartupError("--gpu-memory-utilization needs a GPU; use --kv-cache-tokens")
     dtype: str = options.dtype
     if dtype == "auto":
-        dtype = "float16" if config.dtype == "float16" else "bfloat16"
-    shape = config.num_heads, config.num_kv_heads, config.head_dim, options.block_size
+        is_half = config.dtype == "float16" or not devices.has_bfloat16(device)
+        dtype = "float16" if is_half else "bfloat16"
+    shape = len(shard.heads), len(shard.kv_heads), config.head_dim, options.block_size
     try:
-        kernel_config = KernelConfig(torch.device("cpu"), getattr(torch, dtype), *shape)
-        return select_backend(options.backend, kernel_config)
+        return select_backend(options.backend, KernelConfig(device, getattr(torch, dtype), *shape))
     except UnsupportedError as reason:
         raise StartupError(f"--backend {options.backend}: {reason}") from None
 
 
-def _pool_pages(options: EngineOptions, page_bytes: int) -> int:
-    if options.kv_cache_tokens is None:
-        _require_memory("the smallest KV cache", 2 * page_bytes)
-        # Half, because the machine's memory is not ours alone.
-        return min(available_memory() // 2 // page_bytes, _MAX_POOL_TOKENS // options.block_size)
-    pages = options.kv_cache_tokens // options.block_size
-    _require_memory(f"--kv-cache-tokens {options.kv_cache_tokens}", pages * page_bytes)
-    return pages
+def _add_graphs(runner: Runner, ranks: Ranks) -> None:
+    backend, on_gpu = runner.backend, ranks.device.type == "cuda"
+    sizes: Iterable[int]
+    if backend.name == "triton":
+        sizes = padded_sizes(runner.max_seqs)
+    elif backend.name != "reference" and ranks.place.size == 1:
+        # Native recording is cheap and padding is not. It cannot hold a collective.
+        sizes = range(1, runner.max_seqs + 1)
+    else:
+        return
+    capture = devices.GraphRecorder() if on_gpu else backend.capture
+    pages = -(-runner.model.max_positions // backend.config.block_size)
+    graphs = runner.graphs = DecodeGraphs(backend, capture, runner.forward, sizes, pages)
+
+    def record_and_check() -> list[Check]:
+        for size in reversed(graphs.sizes):  # The smaller ones reuse the largest one's memory.
+            graphs.graph(size)
+        return [check_graph_replay(runner)]
+
+    if on_gpu and not _passes(record_and_check, ranks, "eager"):
+        runner.graphs = None
 
 
-def _require_memory(purpose: str, needed: int) -> None:
-    if needed > (available := available_memory()):
-        raise StartupError(
-            f"not enough memory for {purpose}: {needed / _GIB:.2f} GiB needed, "
-            f"{available / _GIB:.2f} GiB available"
-        )
+def _passes(run_checks: Callable[[], Iterable[Check]], ranks: Ranks, fallback: str) -> bool:
+    try:
+        faults = [str(check) for check in run_checks() if not check.passed]
+    except Exception as error:  # Such as a compiler error on a GPU that we have not seen.
+        faults = [f"{type(error).__name__}: {error}"]
+    if ranks.minimum(not faults):
+        return True
+    logger.error(
+        "\n%s\nSELF-CHECK FAILED. Falling back to %s execution, which is much slower.\n%s\n"
+        "Please report this with the output of `klpm doctor`.\n%s",
+        *("!" * 80, fallback, "\n".join(faults) or "The fault is on another rank.", "!" * 80),
+    )
+    return False

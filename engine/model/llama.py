@@ -1,5 +1,6 @@
 """The Llama forward pass, in terms of a backend's kernels."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import NamedTuple
 
@@ -23,6 +24,9 @@ class Layer:
 
 @dataclass(frozen=True)
 class Weights:
+    """One rank's share. `first_token` is where its part of the vocabulary begins."""
+
+    first_token: int
     embedding: Matrix
     layers: list[Layer]
     final_norm: Tensor
@@ -57,10 +61,12 @@ class Llama:
         config: ModelConfig,
         weights: Weights,
         backend: Backend,
+        all_reduce: Callable[[Tensor], None],
         max_tokens: int,
         max_positions: int,
     ) -> None:
         self.config, self.weights, self.backend = config, weights, backend
+        self.max_positions, self._all_reduce = max_positions, all_reduce
         device, layer, hidden = backend.config.device, weights.layers[0], config.hidden_size
         widths = hidden, hidden, layer.qkv.outputs, layer.attention_out.inputs, layer.down.inputs
         self._activations = _Activations(
@@ -80,7 +86,8 @@ class Llama:
         kernels, weights, eps = self.backend, self.weights, self.config.rms_norm_eps
         x = self._activations.first(len(batch.token_ids))
         queries, plan, update = x.qkv[:, : x.attended.shape[1]], batch.plan, None
-        kernels.embed(weights.embedding, batch.token_ids, 0, x.residual)
+        kernels.embed(weights.embedding, batch.token_ids, weights.first_token, x.residual)
+        self._all_reduce(x.residual)
 
         for layer, cache in zip(weights.layers, caches, strict=True):
             kernels.add_rms_norm(update, x.residual, layer.attention_norm, eps, x.normed)
@@ -96,10 +103,12 @@ class Llama:
                 x.residual.copy_(residual)
             kernels.attention(queries, cache, plan, self._parts, x.attended)
             kernels.linear(x.attended, layer.attention_out, x.update)
+            self._all_reduce(x.update)
 
             kernels.add_rms_norm(x.update, x.residual, layer.mlp_norm, eps, x.normed)
             kernels.linear(x.normed, layer.gate_up, x.mlp)
             kernels.linear(x.mlp, layer.down, x.update)
+            self._all_reduce(x.update)
             update = x.update
 
         kernels.add_rms_norm(update, x.residual, weights.final_norm, eps, x.normed)

@@ -1,4 +1,4 @@
-"""Reads a checkpoint into a backend's layout, a few rows at a time."""
+"""Reads one rank's share of a checkpoint into a backend's layout, a few rows at a time."""
 
 from collections.abc import Iterator
 from itertools import chain
@@ -9,61 +9,83 @@ from torch import Tensor
 from klpm.engine.model.checkpoint import Checkpoint
 from klpm.engine.model.config import ModelConfig
 from klpm.engine.model.llama import Layer, Weights
+from klpm.engine.model.sharding import Shard
 from klpm.kernels.interface import Backend, Matrix
 
 _CHUNK_VALUES = 1 << 22
 
 
-def count_parameters(config: ModelConfig) -> int:
-    heads = 2 * (config.num_heads + config.num_kv_heads)
-    layer_rows = heads * config.head_dim + 3 * config.intermediate_size
-    vocab_rows = config.vocab_size * (1 if config.tie_word_embeddings else 2)
+def count_parameters(config: ModelConfig, shard: Shard) -> int:
+    heads = 2 * (len(shard.heads) + len(shard.kv_heads))
+    layer_rows = heads * config.head_dim + 3 * len(shard.mlp)
+    vocab_rows = len(shard.vocab) * (1 if config.tie_word_embeddings else 2)
     return config.hidden_size * (config.num_layers * layer_rows + vocab_rows)
 
 
-def load_weights(checkpoint: Checkpoint, config: ModelConfig, backend: Backend) -> Weights:
-    loader = _Loader(checkpoint, config, backend)
-    embedding = loader.matrix("model.embed_tokens", config.vocab_size, config.hidden_size)
-    head = embedding
-    if not config.tie_word_embeddings:
-        head = loader.matrix("lm_head", config.vocab_size, config.hidden_size)
-    layers = [loader.layer(f"model.layers.{index}") for index in range(config.num_layers)]
-    return Weights(embedding, layers, loader.norm("model.norm"), head)
+def load_weights(
+    checkpoint: Checkpoint, config: ModelConfig, shard: Shard, backend: Backend
+) -> Weights:
+    loader = _Loader(checkpoint, config, shard, backend)
+    embedding = loader.vocabulary("model.embed_tokens")
+    return Weights(
+        first_token=shard.vocab.start,
+        embedding=embedding,
+        head=embedding if config.tie_word_embeddings else loader.vocabulary("lm_head"),
+        layers=[loader.layer(f"model.layers.{index}") for index in range(config.num_layers)],
+        final_norm=loader.norm("model.norm", config.hidden_size),
+    )
 
 
 class _Loader:
-    def __init__(self, checkpoint: Checkpoint, config: ModelConfig, backend: Backend) -> None:
-        self._checkpoint, self._config, self._backend = checkpoint, config, backend
+    def __init__(
+        self, checkpoint: Checkpoint, config: ModelConfig, shard: Shard, backend: Backend
+    ) -> None:
+        self._checkpoint, self._config, self._shard = checkpoint, config, shard
+        self._backend = backend
 
     def layer(self, name: str) -> Layer:
-        config = self._config
-        hidden, mlp = config.hidden_size, config.intermediate_size
-        query, kv = config.num_heads * config.head_dim, config.num_kv_heads * config.head_dim
-        qkv = chain.from_iterable(
-            self._chunks(f"{name}.self_attn.{part}_proj", rows, hidden)
-            for part, rows in (("q", query), ("k", kv), ("v", kv))
-        )
-        gate, up = (self._chunks(f"{name}.mlp.{part}_proj", mlp, hidden) for part in ("gate", "up"))
+        config, shard = self._config, self._shard
+        hidden, dim = config.hidden_size, config.head_dim
+        # Each pair is a dimension's full size and this rank's part of it.
+        query = config.num_heads * dim, range(shard.heads.start * dim, shard.heads.stop * dim)
+        kv = config.num_kv_heads * dim, range(shard.kv_heads.start * dim, shard.kv_heads.stop * dim)
+        mlp = config.intermediate_size, shard.mlp
+        attention = {"q": query, "k": kv, "v": kv}
+        qkv = (self._rows(f"{name}.self_attn.{n}_proj", *part) for n, part in attention.items())
+        gate, up = (self._rows(f"{name}.mlp.{n}_proj", *mlp) for n in ("gate", "up"))
         gate_up = (torch.stack(pair, 1).flatten(0, 1) for pair in zip(gate, up, strict=True))
         return Layer(
-            attention_norm=self.norm(f"{name}.input_layernorm"),
-            qkv=self._backend.pack(qkv, query + 2 * kv, hidden),
-            attention_out=self.matrix(f"{name}.self_attn.o_proj", hidden, query),
-            mlp_norm=self.norm(f"{name}.post_attention_layernorm"),
-            gate_up=self._backend.pack(gate_up, 2 * mlp, hidden, gated=True),
-            down=self.matrix(f"{name}.mlp.down_proj", hidden, mlp),
+            attention_norm=self.norm(f"{name}.input_layernorm", hidden),
+            qkv=self._backend.pack(chain(*qkv), len(query[1]) + 2 * len(kv[1]), hidden),
+            attention_out=self._columns(f"{name}.self_attn.o_proj", *query),
+            mlp_norm=self.norm(f"{name}.post_attention_layernorm", hidden),
+            gate_up=self._backend.pack(gate_up, 2 * len(shard.mlp), hidden, gated=True),
+            down=self._columns(f"{name}.mlp.down_proj", *mlp),
         )
 
-    def matrix(self, name: str, rows: int, columns: int) -> Matrix:
-        return self._backend.pack(self._chunks(name, rows, columns), rows, columns)
+    def vocabulary(self, name: str) -> Matrix:
+        size, hidden, own = self._config.vocab_size, self._config.hidden_size, self._shard.vocab
+        real = range(own.start, min(own.stop, size))
+        padding = torch.zeros(len(own) - len(real), hidden)
+        return self._backend.pack(chain(self._rows(name, size, real), [padding]), len(own), hidden)
 
-    def norm(self, name: str) -> Tensor:
-        weight = self._checkpoint.read(f"{name}.weight", (self._config.hidden_size,))
+    def norm(self, name: str, size: int) -> Tensor:
+        weight = self._checkpoint.read(f"{name}.weight", (size,))
         return weight.to(self._backend.config.device, self._backend.activation_dtype)
 
-    def _chunks(self, name: str, rows: int, columns: int) -> Iterator[Tensor]:
-        step = 64 * max(1, _CHUNK_VALUES // columns // 64)
-        for first in range(0, rows, step):
-            yield self._checkpoint.read(
-                f"{name}.weight", (rows, columns), slice(first, first + step)
-            )
+    def _rows(self, name: str, size: int, own: range) -> Iterator[Tensor]:
+        hidden = self._config.hidden_size
+        return self._chunks(name, (size, hidden), own, range(hidden))
+
+    def _columns(self, name: str, size: int, own: range) -> Matrix:
+        hidden = self._config.hidden_size
+        chunks = self._chunks(name, (hidden, size), range(hidden), own)
+        return self._backend.pack(chunks, hidden, len(own))
+
+    def _chunks(
+        self, name: str, shape: tuple[int, int], rows: range, columns: range
+    ) -> Iterator[Tensor]:
+        step = 64 * max(1, _CHUNK_VALUES // shape[1] // 64)
+        for first in rows[::step]:
+            part = slice(first, min(first + step, rows.stop)), slice(columns.start, columns.stop)
+            yield self._checkpoint.read(f"{name}.weight", shape, *part)

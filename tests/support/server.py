@@ -26,11 +26,20 @@ class Server:
         with urllib.request.urlopen(f"{self.url}/health", timeout=30) as response:
             return json.load(response)
 
+    def open(self, path: str, body: dict):
+        headers = {"Content-Type": "application/json"}
+        request = urllib.request.Request(self.url + path, json.dumps(body).encode(), headers)
+        return urllib.request.urlopen(request, timeout=120)
+
+    def post(self, path: str, body: dict) -> dict:
+        with self.open(path, body) as response:
+            return json.load(response)
+
 
 @contextmanager
-def running_server(*arguments: str | Path) -> Iterator[Server]:
+def running_server(*arguments: str | Path, launcher=SERVE) -> Iterator[Server]:
     """Takes the arguments of `klpm serve` and picks a free port."""
-    command = [*SERVE, *map(str, arguments), "--port", "0"]
+    command = [*launcher, *map(str, arguments), "--port", "0"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         log: list[str] = []
         reader = Thread(target=log.extend, args=(process.stderr,), daemon=True)

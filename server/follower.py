@@ -1,0 +1,39 @@
+"""What `klpm serve` does on torchrun's ranks other than 0: no HTTP, only the model."""
+
+import os
+import signal
+import time
+from threading import Thread
+
+from klpm.engine.execution.torchrun import Place
+from klpm.engine.options import EngineOptions
+from klpm.server.options import DRAIN_SECONDS
+
+
+def follow(model: str | None, options: EngineOptions, place: Place) -> None:
+    _outlast_signals(DRAIN_SECONDS + 2)
+    from klpm.engine.execution.worker import run_worker
+    from klpm.engine.model.source import resolve_model
+
+    source = resolve_model(model, weights=options.load_format != "dummy")
+    run_worker(source.path, options, place, store=None)
+
+
+def _outlast_signals(seconds: float) -> None:
+    """torchrun signals all ranks at once, and rank 0 needs the others while it drains.
+
+    A Python handler would not run while the main thread waits in a collective, so a thread reads
+    the signal from a pipe.
+    """
+    signalled, wake = os.pipe()
+    os.set_blocking(wake, False)
+    signal.set_wakeup_fd(wake)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: None)
+
+    def exit_later() -> None:
+        (number,) = os.read(signalled, 1)
+        time.sleep(seconds)
+        os._exit(128 + number)
+
+    Thread(target=exit_later, daemon=True).start()
