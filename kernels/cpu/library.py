@@ -54,6 +54,8 @@ class Library:
         self.lanes: int = library.klpm_lanes()
         self._run = library.klpm_run
         self._run.argtypes = (ctypes.c_char_p, ctypes.c_int64, ctypes.c_int64)
+        self._read = library.klpm_read
+        self._read.argtypes = (ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
 
     @classmethod
     def load(cls) -> "Library":
@@ -73,3 +75,6 @@ class Library:
     def run(self, calls: bytes) -> None:
         if self._run(calls, len(calls) // _CALL.size, torch.get_num_threads()):
             raise IndexError("a native kernel was given an index out of range")
+
+    def read(self, memory: torch.Tensor) -> None:
+        self._read(memory.contiguous().data_ptr(), memory.nbytes // 4, torch.get_num_threads())

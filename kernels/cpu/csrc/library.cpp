@@ -60,6 +60,25 @@ EXPORT int klpm_run(const char* calls, i64 count, i64 threads) {
   return progress.bad_index;
 }
 
+// Only reads, in four streams per thread, to measure how fast memory can be read.
+EXPORT float klpm_read(const float* values, i64 count, i64 threads) {
+  constexpr i64 kStreams = 4;
+  const i64 run = count / threads / kStreams / kLanes * kLanes;
+  float total = 0;
+#pragma omp parallel for num_threads(threads) reduction(+ : total)
+  for (i64 thread = 0; thread < threads; thread++) {
+    Vec sums[kStreams] = {};
+    for (i64 i = 0; i < run; i += kLanes)
+      UNROLL for (i64 stream = 0; stream < kStreams; stream++) {
+        const float* at = values + (thread * kStreams + stream) * run + i;
+        prefetch((uintptr_t)at + 2048);
+        sums[stream] += load(at);
+      }
+    total += sum_of(sums[0] + sums[1] + sums[2] + sums[3]);
+  }
+  return total;
+}
+
 EXPORT int klpm_lanes() { return kLanes; }
 
 }  // namespace klpm

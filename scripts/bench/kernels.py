@@ -1,0 +1,140 @@
+"""`klpm bench kernels`: attention and the matmul against other libraries and the hardware."""
+
+import os
+import sys
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import torch
+
+from klpm.engine.errors import StartupError
+from klpm.engine.execution.devices import choose_device
+from klpm.engine.execution.torchrun import Place
+from klpm.kernels.checks import Check, tolerance_of
+from klpm.kernels.interface import KernelConfig, UnsupportedError
+from klpm.kernels.selection import select_backend
+from klpm.scripts.bench.hardware import Peaks, Timer, describe_device, measure_peaks
+from klpm.scripts.bench.kernel_cases import Case, cases
+from klpm.scripts.bench.shapes import SHAPES
+from klpm.scripts.command import parse
+from klpm.scripts.output import new_figure, print_table, write_json
+
+
+@dataclass(frozen=True, kw_only=True)
+class Arguments:
+    """Check, then time, attention and the matmul on this machine's device."""
+
+    device: str = "auto"
+    backend: Literal["auto", "triton", "cpu", "reference"] = "auto"
+    dtype: Literal["bfloat16", "float16", "float32"] = "bfloat16"
+    models: tuple[Literal["Llama-3.2-1B", "Llama-3.1-8B"], ...] = ("Llama-3.2-1B", "Llama-3.1-8B")
+    context: int | None = None
+    """Tokens of KV per sequence. Default: 2048 on a CPU, 8192 on a GPU."""
+    repeats: int = 7
+    output: Path | None = None
+    """Write the results to this JSON file."""
+    plot: Path | None = None
+    """Draw the results in this image file."""
+
+
+@dataclass(frozen=True)
+class Result:
+    model: str
+    case: str
+    implementation: str
+    seconds: float
+    flops: float
+    bytes_per_second: float
+    share_of_peak: float
+    """Of whichever limit binds: arithmetic or memory."""
+
+
+@torch.inference_mode()
+def main(argv: list[str]) -> None:
+    arguments = parse(Arguments, argv, "bench kernels")
+    device, dtype = choose_device(arguments.device, Place()), getattr(torch, arguments.dtype)
+    context = (
+        (2048 if device.type == "cpu" else 8192) if arguments.context is None else arguments.context
+    )
+    if context < 16 or arguments.repeats < 1 or not arguments.models:
+        raise StartupError("give a --context of 16 or more, one of --models, and --repeats above 0")
+    on_gpu, is_forced = device.type == "cuda", os.environ.get("TRITON_INTERPRET", "0") != "0"
+    if is_forced if on_gpu else arguments.backend == "triton":
+        raise StartupError("Triton would run in its interpreter, whose time says nothing of speed")
+    peaks, timer = measure_peaks(device, dtype), Timer(device, arguments.repeats)
+    results = []
+    for model in arguments.models:
+        shape = SHAPES[model]
+        config = KernelConfig(device, dtype, shape.heads, shape.kv_heads, shape.head_dim, 16)
+        try:
+            backend = select_backend(arguments.backend, config)
+        except UnsupportedError as reason:
+            raise StartupError(f"--backend {arguments.backend}: {reason}") from None
+        for case in cases(backend, shape, context):
+            results += _measure(model, case, timer, peaks, tolerance_of(dtype))
+
+    title = (
+        f"{backend.name}, {arguments.dtype}, on {describe_device(device)}\n"
+        f"measured peak {peaks.flops / 1e9:.0f} GFLOP/s and {peaks.bytes_per_second / 1e9:.1f} GB/s"
+    )
+    _print(title, results)
+    if arguments.output:
+        report = {
+            "device": describe_device(device),
+            "backend": backend.name,
+            "peaks": asdict(peaks),
+        }
+        write_json(arguments.output, report | {"results": [asdict(r) for r in results]})
+    if arguments.plot:
+        _plot(title, results, arguments.plot)
+
+
+def _measure(model: str, case: Case, timer: Timer, peaks: Peaks, tolerance: float) -> list[Result]:
+    results = []
+    for name, action in case.actions.items():
+        label = f"{model}, {case.name}, {name}"
+        try:
+            actual = action().reshape(case.expected.shape)
+            if not (check := Check.of(label, actual, case.expected, tolerance)).passed:
+                raise RuntimeError(str(check))
+            seconds = timer(action)
+        except Exception as error:
+            if name.startswith("klpm"):
+                raise
+            print(f"Left out {label}: {error}", file=sys.stderr)
+            continue
+        flops, bandwidth = case.flops / seconds, case.bytes / seconds
+        share = max(flops / peaks.flops, bandwidth / peaks.bytes_per_second)
+        results.append(Result(model, case.name, name, seconds, flops, bandwidth, share))
+    return results
+
+
+def _print(title: str, results: list[Result]) -> None:
+    rows = [
+        (
+            *(r.model, r.case, r.implementation, f"{r.seconds * 1000:.3f}"),
+            *(f"{r.flops / 1e9:.0f}", f"{r.bytes_per_second / 1e9:.1f}", f"{r.share_of_peak:.0%}"),
+        )
+        for r in results
+    ]
+    print_table(title, ("model", "case", "kernel", "ms", "GFLOP/s", "GB/s", "of peak"), rows)
+
+
+def _plot(title: str, results: list[Result], path: Path) -> None:
+    models = list(dict.fromkeys(r.model for r in results))
+    names = list(dict.fromkeys(r.implementation for r in results))
+    with new_figure(path, title, columns=len(models), width=5.5) as panels:
+        for panel, model in zip(panels, models, strict=True):
+            shares = {
+                (r.case, r.implementation): r.share_of_peak for r in results if r.model == model
+            }
+            labels = list(dict.fromkeys(case for case, _ in shares))
+            for index, name in enumerate(names):
+                values = [100 * shares.get((case, name), 0) for case in labels]
+                height = 0.8 / len(names)
+                panel.barh(np.arange(len(labels)) + index * height, values, height, label=name)
+            panel.set_yticks(np.arange(len(labels)) + 0.4 - height / 2, labels)
+            panel.set(title=model, xlabel="% of the measured peak")
+            panel.invert_yaxis()

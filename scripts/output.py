@@ -1,0 +1,56 @@
+"""Tables, JSON files and plots, alike for all subcommands."""
+
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from rich import box
+from rich.console import Console
+from rich.markup import escape
+from rich.table import Table
+
+from klpm.engine.errors import StartupError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """In Markdown, so that it can be pasted."""
+    table = Table(*header, box=box.MARKDOWN)
+    for row in rows:
+        table.add_row(*(escape(str(cell)) for cell in row))
+    print(title)
+    Console(width=200).print(table)
+
+
+def write_json(path: Path, value: object) -> None:
+    with _writing(path):
+        path.expanduser().write_text(json.dumps(value, indent=2) + "\n")
+
+
+@contextmanager
+def new_figure(path: Path, title: str, columns: int, width: float = 3.6) -> Iterator[list["Axes"]]:
+    """Panels side by side, with one legend. The figure is saved at the end."""
+    from matplotlib.figure import Figure
+
+    figure = Figure((width * columns + 1.5, 4), layout="constrained")
+    panels = list(figure.subplots(1, columns, squeeze=False)[0])
+    yield panels
+    for panel in panels:
+        panel.grid(alpha=0.3)
+        panel.set_axisbelow(True)
+    figure.suptitle(title, fontsize=10)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
+    with _writing(path):
+        figure.savefig(path.expanduser(), dpi=90)
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError) as error:
+        raise StartupError(f"cannot write {path}: {error}") from None
