@@ -36,10 +36,8 @@ def attend(
         item = items + index * _ITEM_WORDS
         tokens = tl.load(item + 1)
         if (tokens >= MIN_TOKENS) & (tokens <= ROWS // GROUP):
-            rows, dims = tl.arange(0, ROWS), tl.arange(0, DIMS)[None, :]
-            # Spare rows repeat the last token, and are not stored.
-            entry = entries + (tl.load(item) + tl.minimum(rows // GROUP, tokens - 1)) * _ENTRY_WORDS
-            head = kv_head * GROUP + rows % GROUP
+            entry, head, _ = _rows(item, entries, GROUP, ROWS)
+            dims = tl.arange(0, DIMS)[None, :]
             source = (tl.load(entry).to(tl.int64) * heads_per_row + head) * HEAD_DIM
             q = tl.load(queries + source[:, None] + dims, dims < HEAD_DIM, 0.0)
 
@@ -48,24 +46,32 @@ def attend(
             table = pages + tl.load(item + 2) + start // PAGE
             length = tl.load(item + 4) - start
             visible = tl.minimum(tl.load(entry + 1) + 1 - start, length)
-            common = tl.maximum(tl.min(visible), 0) // KEYS * KEYS
 
             result = tl.zeros((ROWS, DIMS), tl.float32)
             total = tl.zeros((ROWS,), tl.float32)
             peak = tl.full((ROWS,), _LOWEST, tl.float32)
-            result, total, peak = _accumulate(
-                result, total, peak, q, keys, values, table, 0, common, None,
-                SCALE, KV_HEADS, HEAD_DIM, PAGE, KEYS, None,
-            )  # fmt: skip
-            result, total, peak = _accumulate(
-                result, total, peak, q, keys, values, table, common, length, visible,
-                SCALE, KV_HEADS, HEAD_DIM, PAGE, KEYS, 1,
-            )  # fmt: skip
+            if MIN_TOKENS == 1:
+                # Decodes wait for memory, so masks cost them less than a second loop would.
+                result, total, peak = _accumulate(
+                    result, total, peak, q, keys, values, table, 0, length, visible,
+                    SCALE, KV_HEADS, HEAD_DIM, PAGE, KEYS, STAGES=None,
+                )  # fmt: skip
+            else:
+                common = tl.maximum(tl.min(visible), 0) // KEYS * KEYS
+                result, total, peak = _accumulate(
+                    result, total, peak, q, keys, values, table, 0, common, None,
+                    SCALE, KV_HEADS, HEAD_DIM, PAGE, KEYS, STAGES=None,
+                )  # fmt: skip
+                # The diagonal is short: it gets no pipeline, and a tile that needs few registers.
+                result, total, peak = _accumulate(
+                    result, total, peak, q, keys, values, table, common, length, visible,
+                    SCALE, KV_HEADS, HEAD_DIM, PAGE, min(KEYS, 32), STAGES=1,
+                )  # fmt: skip
             # A piece of a split range can lie wholly after a token: it gives 0, with lse -inf.
             result *= tl.where(total == 0, 0.0, 1 / total)[:, None]
 
+            entry, head, real = _rows(item, entries, GROUP, ROWS)
             part = tl.load(entry + 2)
-            real = rows < tokens * GROUP
             whole, partial = real & (part < 0), real & (part >= 0)
             target = tl.where(part < 0, tl.load(entry), part).to(tl.int64) * (KV_HEADS * GROUP)
             target += head
@@ -74,6 +80,17 @@ def attend(
             if tl.max(part) >= 0:
                 tl.store(part_values + offsets, result, partial[:, None] & (dims < HEAD_DIM))
                 tl.store(part_lse + target, (peak + tl.log2(total)) * _LN2, partial)
+
+
+@triton.jit
+def _rows(item, entries, GROUP: tl.constexpr, ROWS: tl.constexpr):
+    """Each row's entry, its query head, and whether it is real. The rest repeat the last token."""
+    # Volatile, or the compiler keeps the answers from before the loops to after them, and spills.
+    first = tl.load(item, volatile=True)
+    last = first + tl.load(item + 1) - 1
+    rows = first * GROUP + tl.arange(0, ROWS)
+    entry = entries + tl.minimum(rows // GROUP, last) * _ENTRY_WORDS
+    return entry, tl.program_id(0) * GROUP + rows % GROUP, rows // GROUP <= last
 
 
 @triton.jit

@@ -27,8 +27,6 @@ class TritonBackend(ReferenceBackend):
         """With a `target`, it chooses kernels for that GPU and hands their launches over."""
         super().__init__(config)
         self.gpu, launch = target or _find_target(config)
-        if config.dtype == torch.bfloat16 and isinstance(self.gpu.arch, int) and self.gpu.arch < 80:
-            raise UnsupportedError("bfloat16 needs sm_80 or later: use --dtype float16")
         self._launch = partial(launch, enable_fp_fusion=True)
         self._narrow, self._wide = attention_tiles(config, self.gpu)
         self.tiling = Tiling(

@@ -54,7 +54,7 @@ def interpreted(name: str, grid: tuple[int, ...], *arguments: Any, **constants: 
             triton.JITFunction, "__call__", lambda f, *a, **k: _python(f.fn).rewrite()(*a, **k)
         )
         builder = interpreter.interpreter_builder
-        # Overflow checks take half the time, and report nothing outside debug mode.
+        # Overflow checks are slow, and report nothing outside debug mode.
         patches.set_attr(builder, "options", replace(builder.options, sanitize_overflow=False))
         with np.errstate(all="ignore"):
             _python(KERNELS[name].fn)[grid](*arguments, **constants)

@@ -37,14 +37,15 @@ def sample(logits, draws, out, stride, VOCAB: tl.constexpr, CHUNK: tl.constexpr)
             _, goal = _above(logits, peak, temperature, floor, VOCAB, CHUNK)
             goal *= top_p
         # top_p's floor is never computed. A winner that is above it has also won among those
-        # above it. Otherwise the race is run again among the heavier tokens, which is rare.
+        # above it. Otherwise the race is run again among the heavier tokens.
         floor = tl.minimum(tl.maximum(floor, tl.load(draw + 2)), _ONE)
         racing = floor >= 0
         while racing:
             _, winner = _best(logits, peak, temperature, floor, draw + 4, VOCAB, CHUNK)
             racing = top_p < 1
             if racing:
-                floor = _bits(_weigh(tl.load(logits + winner), peak, temperature)) + 1
+                weight = _weigh(tl.load(logits + winner), peak, temperature)
+                floor = tl.maximum(floor, _bits(weight)) + 1  # Always rises, so the loop ends.
                 heavier, mass = _above(logits, peak, temperature, floor, VOCAB, CHUNK)
                 racing = (heavier > 0) & (mass >= goal)
     tl.store(out + row, winner)

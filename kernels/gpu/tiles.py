@@ -13,7 +13,7 @@ _MIN_DOT = 16
 @dataclass(frozen=True)
 class Gpu:
     platform: str
-    """"cuda" or "hip"."""
+    """Triton's name for it: cuda or hip."""
     arch: int | str
     warp_size: int
     processors: int
@@ -49,6 +49,8 @@ def padded(size: int) -> int:
 
 def attention_tiles(config: KernelConfig, gpu: Gpu) -> tuple[Tile, Tile]:
     """A narrow tile for decodes, which wait for memory, and a wide one for everything else."""
+    if isinstance(gpu.arch, int) and gpu.arch < 80:
+        raise UnsupportedError(f"Triton needs sm_80 or later, and this GPU is sm_{gpu.arch}")
     if config.head_dim > _MAX_HEAD_DIM:
         raise UnsupportedError(f"the Triton kernels take a head size up to {_MAX_HEAD_DIM}")
     dims = max(_MIN_DOT, padded(config.head_dim))
@@ -60,8 +62,12 @@ def attention_tiles(config: KernelConfig, gpu: Gpu) -> tuple[Tile, Tile]:
 
     def tile(rows: int) -> Tile:
         keys, stages = min(64, 16_384 // row_bytes), 3 if gpu.platform == "cuda" else 2
-        # Shared memory holds the queries, and keys and values for each stage in flight.
-        while (rows + 2 * keys * (stages - 1)) * row_bytes > gpu.shared_bytes and stages > 1:
+        # Shared memory holds the queries, and keys and values for each stage in flight. The
+        # softmax weights pass through it too, unless each warp multiplies whole rows of its own.
+        held = rows * row_bytes
+        if rows < dims or config.dtype.itemsize == 4:
+            held += rows * keys * config.dtype.itemsize
+        while stages > 1 and held + 2 * keys * row_bytes * (stages - 1) > gpu.shared_bytes:
             stages -= 1
         return Tile(rows, keys, dims, 8 if rows * row_bytes > 16_384 else 4, stages)
 
