@@ -1,0 +1,117 @@
+"""`klpm compile-kernels`: builds the Triton kernels for GPUs that need not be present."""
+
+import sys
+from dataclasses import dataclass
+from itertools import product
+from typing import TYPE_CHECKING, Literal
+
+import torch
+from torch import Tensor
+
+from klpm.kernels.gpu.backend import TritonBackend
+from klpm.kernels.gpu.tiles import TARGETS, Gpu
+from klpm.kernels.interface import KernelConfig, Parts
+from klpm.kernels.plan import AttentionPlan
+from klpm.kernels.sampling import DRAW_WORDS
+from klpm.scripts.bench.shapes import SHAPES, Shape
+from klpm.scripts.command import parse
+
+if TYPE_CHECKING:
+    from klpm.kernels.gpu.offline import Usage, Variant
+
+_COLUMNS = "Target", "Model", "Ranks", "Kernel", "Registers", "Stack", "Shared", "Tensor cores"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Arguments:
+    """Compile the Triton kernels, and print what each needs. Nothing is run, so no GPU is needed.
+
+    Fails if, on an NVIDIA target, a kernel spills registers or exceeds shared memory, or attention
+    does not use tensor cores.
+    """
+
+    targets: tuple[str, ...] = tuple(TARGETS)
+    models: tuple[str, ...] = tuple(SHAPES)
+    tensor_parallel_sizes: tuple[Literal[1, 2, 4, 8], ...] = (1, 2, 4, 8)
+    dtype: Literal["bfloat16", "float16"] = "bfloat16"
+
+
+def main(argv: list[str]) -> None:
+    arguments = parse(Arguments, argv, "compile-kernels")
+    for chosen, known in (arguments.targets, TARGETS), (arguments.models, SHAPES):
+        if unknown := [name for name in chosen if name not in known]:
+            sys.exit(f"{unknown[0]} is not one of {', '.join(known)}")
+    try:
+        from klpm.kernels.gpu.offline import usage
+    except ImportError as error:
+        sys.exit(f"Triton cannot be imported: {error}")
+
+    print("|", " | ".join(_COLUMNS), "|\n" + "|---" * len(_COLUMNS) + "|")
+    failures, dtype = [], getattr(torch, arguments.dtype)
+    for target, model in product(arguments.targets, arguments.models):
+        gpu, sizes = TARGETS[target], arguments.tensor_parallel_sizes
+        # A row covers a kernel at every size, each of which may compile it differently.
+        rows: dict[str, list[Usage]] = {}
+        for ranks in sizes:
+            for variant in variants(SHAPES[model], ranks, dtype, gpu):
+                used, label = usage(variant.compile()), _label(variant)
+                rows.setdefault(label, []).append(used)
+                where = f"{label} for {model} on {ranks} x {target}"
+                failures += [f"{where} {fault}" for fault in faults(variant, used)]
+        for label, uses in rows.items():
+            cells = (
+                *(target, model, ", ".join(map(str, sizes)), label),
+                _span([used.registers for used in uses]),
+                _span([used.stack_bytes for used in uses]),
+                f"{_span([used.shared_bytes for used in uses])} of {gpu.shared_bytes:,}",
+                " or ".join(sorted({used.tensor_cores or "none" for used in uses})),
+            )
+            print("|", " | ".join(cells), "|", flush=True)
+    if failures:
+        sys.exit("\n".join(failures))
+
+
+def variants(shape: Shape, ranks: int, dtype: torch.dtype, gpu: Gpu) -> list["Variant"]:
+    """What one rank compiles: the backend's own launches for a step, on tensors with no memory."""
+    from klpm.kernels.gpu.offline import Recorder
+
+    heads, kv_heads, tokens = shape.heads // ranks, max(1, shape.kv_heads // ranks), 64
+    config = KernelConfig(torch.device("meta"), dtype, heads, kv_heads, shape.head_dim, 16)
+    recorder = Recorder(gpu)
+    backend = TritonBackend(config, (gpu, recorder))
+
+    def rows(width: int, dtype: torch.dtype = dtype) -> Tensor:
+        return torch.empty(tokens, width, dtype=dtype, device=config.device)
+
+    x, ints, cache = rows(shape.hidden), rows(1, torch.int32)[:, 0], backend.new_cache(64)
+    qkv, attended = rows((heads + 2 * kv_heads) * shape.head_dim), rows(heads * shape.head_dim)
+    plan, parts = AttentionPlan(ints, ints, ints, ints, ints), Parts.allocate(tokens, config)
+    gate_up = backend.pack([], 2 * shape.mlp // ranks, shape.hidden, gated=True)
+    backend.attention(qkv[:, : attended.shape[1]], cache, plan, parts, attended)
+    backend.rope_store(qkv, ints, ints, rows(shape.head_dim, torch.float32), cache)
+    backend.add_rms_norm(None, x, x[0], 1e-5, x)
+    backend.add_rms_norm(x, x, x[0], 1e-5, x)
+    backend.linear(x, gate_up, rows(shape.mlp // ranks))
+    backend.sample(rows(shape.vocab, torch.float32), rows(DRAW_WORDS, torch.int32), ints)
+    return recorder.variants
+
+
+def faults(variant: "Variant", used: "Usage") -> list[str]:
+    checks = {
+        "spills registers": used.stack_bytes > 0,
+        "exceeds shared memory": used.shared_bytes > variant.gpu.shared_bytes,
+        "uses no tensor cores": variant.name == "attend" and not used.tensor_cores,
+    }
+    return [fault for fault, found in checks.items() if found and variant.gpu.platform == "cuda"]
+
+
+def _label(variant: "Variant") -> str:
+    constants, options = variant.constants, variant.options
+    if variant.name == "attend":
+        schedule = f"{options['num_warps']} warps, {options['num_stages']} stages"
+        return f"attend {constants['ROWS']}x{constants['KEYS']}, {schedule}"
+    return variant.name + (" (first layer)" if constants.get("update", True) is None else "")
+
+
+def _span(values: list[int]) -> str:
+    return " to ".join(f"{value:,}" for value in sorted({min(values), max(values)}))
