@@ -11,16 +11,18 @@ from klpm.kernels.sampling import DRAW, DRAW_WORDS
 from support.backends import (
     EMULATED,
     NATIVE,
+    TRITON,
     AttentionCase,
     assert_close,
     blank,
     cases,
+    interpreted,
     ints,
     make_backend,
     noise,
 )
 
-NAMES = ["reference", *NATIVE]
+NAMES = ["reference", *NATIVE, *TRITON]
 every_case = pytest.mark.parametrize(("name", "dtype"), cases([*NAMES, *EMULATED]))
 every_backend = pytest.mark.parametrize("name", NAMES)
 
@@ -35,13 +37,8 @@ def _seed():
 def test_linear(name, dtype, kind):
     backend = make_backend(name, dtype)
     small = [(rows, 70, 37) for rows in range(1, 15)]
-    for rows, outputs, inputs in [
-        *small,
-        (1, 2, 1),
-        (3, 1202, 900),
-        (157, 566, 1601),
-        (300, 64, 64),
-    ]:
+    many_rows = [] if interpreted(name) else [*small, (157, 566, 1601), (300, 64, 64)]
+    for rows, outputs, inputs in [(1, 2, 1), (3, 1202, 900), (2, 2500, 8), *many_rows]:
         weight = (torch.randn(outputs, inputs) * inputs**-0.5).to(dtype)
         bias = torch.randn(outputs).to(dtype) if kind == "bias" else None
         matrix = backend.pack(weight.split(45), outputs, inputs, bias, gated=kind == "gated")
@@ -122,13 +119,13 @@ def test_attention_on_a_mixed_batch(name, dtype, heads, kv_heads, head_dim, bloc
 @pytest.mark.parametrize("part_cost", [1, np.inf], ids=["grouped", "ungrouped"])
 @pytest.mark.parametrize("parallel_items", [1, 40], ids=["whole", "split"])
 def test_attention_on_shared_prefixes(name, dtype, part_cost, parallel_items):
-    backend = make_backend(name, dtype)
+    backend = make_backend(name, dtype, *((3, 1) if interpreted(name) else ()))
     system, alice, bob = ("system", 18), ("alice", 3), ("bob", 2)
     paths = (
         [[system, alice]] * 3 + [[system, bob]] * 2 + [[system], [("other", 2)], [("other", 2)], []]
     )
     sequences = [(path, 5 * i, 1 + 2 * (i % 3 == 1)) for i, path in enumerate(paths)]
-    case = AttentionCase(backend, [*sequences, ([system], 3, 150)])
+    case = AttentionCase(backend, [*sequences, ([system], 3, 2 if interpreted(name) else 150)])
     tiling = replace(
         backend.tiling, part_cost=part_cost, parallel_items=parallel_items, min_split=48
     )
@@ -146,7 +143,7 @@ def sample(backend, logits, temperature=1.0, top_p=1.0, min_p=0.0, top_k=0):
     return out.cpu()
 
 
-@pytest.mark.parametrize("name", ["reference", *NATIVE])
+@pytest.mark.parametrize("name", [name for name in NAMES if not interpreted(name)])
 @pytest.mark.parametrize(
     ("settings", "weights"),
     [

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import tempfile
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -13,14 +14,21 @@ import torch
 
 from klpm.kernels.cpu.backend import CpuBackend
 from klpm.kernels.cpu.library import ISA_VARIABLE, Library, runnable_instruction_sets
+from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.interface import KernelConfig, Parts
 from klpm.kernels.plan import AttentionPlan, plan_attention
 from klpm.kernels.reference import ReferenceBackend
 
 NATIVE = runnable_instruction_sets()
 EMULATED = ["emulated_bf16"] if NATIVE and "avx512_bf16" not in NATIVE else []
+TRITON = ["triton"] if find_spec("triton") else []
+TRITON_DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 DTYPES = [torch.float32, torch.bfloat16, torch.float16]
 TOLERANCE = {torch.float32: 2e-5, torch.bfloat16: 2e-2, torch.float16: 3e-3}
+
+
+def interpreted(name):
+    return name == "triton" and TRITON_DEVICE.type == "cpu"
 
 
 def cases(names):
@@ -29,11 +37,15 @@ def cases(names):
         for name in names
         for dtype in DTYPES
         if name != "emulated_bf16" or dtype == torch.bfloat16
+        if not interpreted(name) or dtype != torch.bfloat16
     ]
 
 
 def make_backend(name, dtype=torch.float32, heads=6, kv_heads=2, head_dim=32, block_size=16):
-    config = KernelConfig(torch.device("cpu"), dtype, heads, kv_heads, head_dim, block_size)
+    device = TRITON_DEVICE if name == "triton" else torch.device("cpu")
+    config = KernelConfig(device, dtype, heads, kv_heads, head_dim, block_size)
+    if name == "triton":
+        return TritonBackend(config)
     if name == "reference":
         return ReferenceBackend(config)
     if name == "emulated_bf16":
@@ -117,7 +129,9 @@ class AttentionCase:
         half = torch.ones(1, config.head_dim // 2, device=config.device)
         no_rotation = torch.cat([half, 0 * half], 1)
         rows = self.qkv[used].flatten(1)
-        backend.rope_store(
+        # The interpreter would take far longer over this than over the attention.
+        writer = ReferenceBackend(config) if interpreted(backend.name) else backend
+        writer.rope_store(
             rows, ints(backend, 0 * used), ints(backend, used), no_rotation, self.cache
         )
 
