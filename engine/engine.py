@@ -6,10 +6,11 @@ from collections.abc import Callable
 import torch
 
 from klpm.engine.errors import StartupError
-from klpm.engine.execution.devices import Download
+from klpm.engine.execution.devices import Download, using
 from klpm.engine.execution.launcher import lead_ranks
 from klpm.engine.execution.sampler import Sampler
 from klpm.engine.execution.startup import context_length, start_runner, token_budget
+from klpm.engine.execution.trials import warm_up_sampling
 from klpm.engine.messages import EngineInfo, EngineStats, Submission, TokenEvent
 from klpm.engine.model.config import load_config
 from klpm.engine.model.sharding import Shard
@@ -53,6 +54,8 @@ class Engine:
             kv_cache_tokens=self.runner.num_pages * options.block_size,
             block_size=options.block_size,
         )
+        if self.ranks.device.type == "cuda":
+            warm_up_sampling(self.runner, self._text_vocab_size)
         _announce(self.info, self.ranks.place.size)
         self.reset()
 
@@ -79,7 +82,8 @@ class Engine:
     def step(self) -> list[TokenEvent]:
         """With overlap, this launches one step and commits the one before it."""
         step = self.scheduler.schedule()
-        launched = (step, self._launch(step)) if step else None
+        with using(self.ranks.device):
+            launched = (step, self._launch(step)) if step else None
         if self.overlaps:
             launched, self._in_flight = self._in_flight, launched
         return self._commit(*launched) if launched else []

@@ -11,6 +11,7 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from klpm.engine.engine import Engine
 from klpm.engine.errors import InvalidRequestError, StartupError
+from klpm.engine.execution.devices import release_cached_memory
 from klpm.engine.execution.torchrun import torchrun_place
 from klpm.engine.intake import Intake
 from klpm.engine.messages import Submission
@@ -75,7 +76,10 @@ class LLM:
     def close(self) -> None:
         """Frees the model and the cache, and stops the other ranks."""
         self._close()
-        vars(self).pop("_engine", None)
+        if engine := vars(self).pop("_engine", None):
+            device = engine.ranks.device
+            del engine
+            release_cached_memory(device)
 
     def __enter__(self) -> Self:
         return self

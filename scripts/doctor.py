@@ -99,6 +99,8 @@ def _graph_checks(arguments: Arguments, device: torch.device) -> Iterator[Check]
     runner = start_runner("", _TOY_MODEL, options, Ranks(device))
     print(f"Chosen backend: {runner.backend.name} on {device}")
     if runner.backend.name == "reference":
+        if device.type == "cuda":
+            raise RuntimeError("this GPU does not run the Triton kernels; see the warning above")
         raise UnsupportedError("the reference backend records no graphs")
     if runner.graphs is None:
         raise RuntimeError("start-up turned graphs off; see the error above")

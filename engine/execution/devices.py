@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
@@ -24,6 +25,11 @@ def choose_device(name: str, place: Place) -> torch.device:
     device = torch.device("cuda", first + place.local_rank)
     torch.cuda.set_device(device)
     return device
+
+
+def using(device: torch.device) -> AbstractContextManager[object]:
+    """Triton launches on the current device, and each thread has its own."""
+    return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
 
 
 def has_bfloat16(device: torch.device) -> bool:

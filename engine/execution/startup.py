@@ -33,6 +33,7 @@ def start_runner(path: str, config: ModelConfig, options: EngineOptions, ranks: 
     if "OMP_NUM_THREADS" not in os.environ:
         cores = min(torch.get_num_threads(), max(1, available_cores() // place.local_size))
         torch.set_num_threads(cores)
+    devices.release_cached_memory(ranks.device)  # What an earlier engine left is free again.
     with ranks.together():
         shard = Shard.of(config, place.rank, place.size)
         max_model_len = context_length(config, options)
@@ -76,7 +77,8 @@ def token_budget(options: EngineOptions, device: torch.device) -> int:
 
 def verified(backend: Backend, ranks: Ranks) -> Backend:
     """The backend if its kernels agree with the reference on every rank, or else the reference."""
-    if backend.name == "reference" or _passes(lambda: check_kernels(backend), ranks, "reference"):
+    all_have_it = ranks.minimum(backend.name != "reference")
+    if all_have_it and _passes(lambda: check_kernels(backend), ranks, "reference"):
         return backend
     return ReferenceBackend(backend.config)
 

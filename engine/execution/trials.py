@@ -21,8 +21,18 @@ def warm_up(runner: Runner, max_tokens: int, max_model_len: int) -> None:
     for starts, counts in steps:
         logits = runner.run(_step(runner, starts, counts))
         assert logits is not None
-        draws = logits.new_ones(len(logits), DRAW_WORDS).view(torch.int32)
-        runner.backend.sample(logits, draws, runner.sampled[: len(logits)])
+        _sample(runner, logits)
+
+
+def warm_up_sampling(runner: Runner, text_vocab_size: int) -> None:
+    """The kernel is compiled for its number of columns, and the tokenizer may have fewer."""
+    columns = min(text_vocab_size, runner.model.config.vocab_size)
+    _sample(runner, torch.zeros(1, columns, device=runner.sampled.device))
+
+
+def _sample(runner: Runner, logits: torch.Tensor) -> None:
+    draws = logits.new_ones(len(logits), DRAW_WORDS).view(torch.int32)
+    runner.backend.sample(logits, draws, runner.sampled[: len(logits)])
 
 
 def check_graph_replay(runner: Runner) -> Check:

@@ -42,9 +42,9 @@ class Timer:
         self._on_gpu, self._repeats = device.type == "cuda", repeats
         self._filler = torch.ones(_LARGER_THAN_ANY_CACHE // 16, device=device)
 
-    def __call__(self, action: Callable[[], object]) -> float:
+    def __call__(self, action: Callable[[], object], record: bool = True) -> float:
         action()
-        if self._on_gpu:
+        if self._on_gpu and record:
             action = GraphRecorder()(action)  # Or Python's launch overhead would be timed.
         return statistics.median(self._once(action) for _ in range(self._repeats))
 

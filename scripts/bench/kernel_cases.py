@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache
 from importlib import import_module
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -92,18 +94,24 @@ def _gpu_libraries(queries: Tensor, keys: Tensor, values: Tensor) -> dict[str, A
         if prefill := _optional("flashinfer", "single_prefill_with_kv_cache"):
             actions["flashinfer"] = lambda: prefill(queries[0], keys[0], values[0], causal=True)
     elif wrapper := _optional("flashinfer", "BatchDecodeWithPagedKVCacheWrapper"):
-        count, length, kv_heads, dim = keys.shape
-        decode = wrapper(queries.new_zeros(128 << 20, dtype=torch.uint8), use_tensor_cores=True)
-        pages = torch.arange(count + 1, dtype=torch.int32, device=keys.device)  # One per sequence.
-        sizes = queries.shape[2], kv_heads, dim, length
-        types = {"q_data_type": keys.dtype, "kv_data_type": keys.dtype}
-        decode.plan(pages, pages[:-1], torch.full_like(pages[1:], length), *sizes, **types)
-        actions["flashinfer"] = lambda: decode.run(queries[:, 0], (keys, values))
+        # Planning compiles, and can fail, so it waits for the first call.
+        planned = cache(lambda: _plan_flashinfer(wrapper, queries, keys))
+        actions["flashinfer"] = lambda: planned().run(queries[:, 0], (keys, values))
     return actions
+
+
+def _plan_flashinfer(wrapper: Callable, queries: Tensor, keys: Tensor) -> Any:
+    count, length, kv_heads, dim = keys.shape
+    decode = wrapper(queries.new_zeros(128 << 20, dtype=torch.uint8), use_tensor_cores=True)
+    pages = torch.arange(count + 1, dtype=torch.int32, device=keys.device)  # One per sequence.
+    sizes = queries.shape[2], kv_heads, dim, length
+    types = {"q_data_type": keys.dtype, "kv_data_type": keys.dtype}
+    decode.plan(pages, pages[:-1], torch.full_like(pages[1:], length), *sizes, **types)
+    return decode
 
 
 def _optional(module: str, name: str) -> Callable | None:
     try:
         return getattr(import_module(module), name, None)
-    except ImportError:
+    except Exception:  # A broken install fails in many ways.
         return None

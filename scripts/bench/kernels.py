@@ -3,6 +3,8 @@
 import os
 import sys
 from dataclasses import asdict, dataclass
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -16,7 +18,7 @@ from klpm.kernels.checks import Check, tolerance_of
 from klpm.kernels.interface import KernelConfig, UnsupportedError
 from klpm.kernels.selection import select_backend
 from klpm.scripts.bench.hardware import Peaks, Timer, describe_device, measure_peaks
-from klpm.scripts.bench.kernel_cases import Case, cases
+from klpm.scripts.bench.kernel_cases import Action, Case, cases
 from klpm.scripts.bench.shapes import SHAPES
 from klpm.scripts.command import parse
 from klpm.scripts.output import new_figure, print_table, write_json
@@ -73,7 +75,9 @@ def main(argv: list[str]) -> None:
         except UnsupportedError as reason:
             raise StartupError(f"--backend {arguments.backend}: {reason}") from None
         for case in cases(backend, shape, context):
-            results += _measure(model, case, timer, peaks, tolerance_of(dtype))
+            # The reference reads its plan on the host, which a CUDA graph cannot hold.
+            clock = partial(timer, record=backend.name != "reference")
+            results += _measure(model, case, clock, peaks, tolerance_of(dtype))
 
     title = (
         f"{backend.name}, {arguments.dtype}, on {describe_device(device)}\n"
@@ -91,7 +95,9 @@ def main(argv: list[str]) -> None:
         _plot(title, results, arguments.plot)
 
 
-def _measure(model: str, case: Case, timer: Timer, peaks: Peaks, tolerance: float) -> list[Result]:
+def _measure(
+    model: str, case: Case, timer: Callable[[Action], float], peaks: Peaks, tolerance: float
+) -> list[Result]:
     results = []
     for name, action in case.actions.items():
         label = f"{model}, {case.name}, {name}"
