@@ -96,7 +96,7 @@ class Engine:
         self.ranks.close()
 
     def _launch(self, step: Step) -> Download:
-        plan = step.plan()
+        plan = self.last_plan = step.plan()
         with self.ranks.running(plan):
             logits = self.runner.run(plan)
         tokens = self.runner.sampled[: len(step.sampled)]

@@ -6,8 +6,8 @@ from typing import Literal, get_args, get_origin
 
 from klpm.engine.errors import StartupError
 
-Policy = Literal["klpm", "fcfs", "lpm"]
-K = int | Literal["inf"]
+Policy = Literal["klpm", "fcfs", "lpm", "hrrn"]
+K = int | Literal["inf", "auto"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,7 +15,11 @@ class SchedulerOptions:
     scheduling_policy: Policy = "klpm"
     """Admission order. fcfs is k-LPM with k=1 and lpm is k-LPM with k=inf."""
     k: K | None = None
-    """Admit the oldest request, then k-1 with the longest cached prefix. Default: 2."""
+    """Admit the oldest request, then k-1 with the longest cached prefix. Default: auto."""
+    ties: Literal["oldest", "random"] = "oldest"
+    """Who wins among equal matches under a fixed k. The paper's analysis has random."""
+    eviction: Literal["lru", "queue"] = "queue"
+    """queue evicts last what waiting requests need, and otherwise the least recently used."""
     kv_cache_tokens: int | None = None
     """Size of the KV pool in tokens. Default: from the memory that is available."""
     block_size: int = 16
@@ -26,6 +30,15 @@ class SchedulerOptions:
     """Most tokens computed in one step. Default: 512 on a CPU, 4096 on a GPU."""
     enable_prefix_caching: bool = True
     """Reuse the KV of earlier requests."""
+    seed: int = 0
+    """Seeds whatever is random, such as dummy weights and requests that bring no seed."""
+
+    @property
+    def cycle_length(self) -> float | None:
+        """The k of Algorithm 1, if that is the policy."""
+        if self.scheduling_policy != "klpm":
+            return {"fcfs": 1, "lpm": math.inf}.get(self.scheduling_policy)
+        return None if self.k is None or self.k == "auto" else float(self.k)
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -36,10 +49,12 @@ class SchedulerOptions:
         self._require_positive(
             "kv_cache_tokens", "block_size", "max_num_seqs", "max_num_batched_tokens"
         )
-        if self.k not in ("inf", math.inf):
+        if self.k not in ("inf", "auto", math.inf):
             self._require_positive("k")
         if self.k is not None and self.scheduling_policy != "klpm":
             raise StartupError(f"--k needs --scheduling-policy klpm, not {self.scheduling_policy}")
+        if self.ties == "random" and not self.cycle_length:
+            raise StartupError("--ties random needs a fixed --k, or --scheduling-policy lpm")
         if self.kv_cache_tokens is not None and self.kv_cache_tokens < self.block_size:
             raise StartupError(f"--kv-cache-tokens must be at least one page ({self.block_size})")
 
@@ -60,8 +75,6 @@ class EngineOptions(SchedulerOptions):
     """Which kernels run. auto takes the fastest that works here."""
     load_format: Literal["auto", "dummy"] = "auto"
     """dummy makes random weights from the config alone."""
-    seed: int = 0
-    """Seeds dummy weights, and the requests that bring no seed."""
     max_model_len: int | None = None
     """Most tokens in a prompt and its reply together. Default: the model's context."""
     gpu_memory_utilization: float | None = None

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from klpm.engine.cache.page_pool import PagePool
 from klpm.engine.cache.radix_tree import Key, Node, RadixTree
-from klpm.engine.cache.ranking import Rank, Ranking
+from klpm.engine.cache.ranking import Rank, Ranking, Tally
 
 
 @dataclass(slots=True)
@@ -20,17 +20,24 @@ class Lease:
 
 
 class PrefixCache:
-    def __init__(self, num_pages: int, block_size: int) -> None:
+    def __init__(self, num_pages: int, block_size: int, spare_wanted: bool = False) -> None:
         self.block_size = block_size
         self.pool = PagePool(num_pages)
         self.tree = RadixTree(block_size)
         self.evictable = 0
-        self._victims = Ranking(self.tree, _least_recently_used)
+        self._victims = Ranking(self.tree, _wanted_last if spare_wanted else _least_recently_used)
+        self._spare_wanted = spare_wanted
+        self._wanted = Tally(self.tree, lambda node: len(node.pages) if node.waiters else 0)
         self._clock = 0
 
     @property
     def available(self) -> int:
         return self.pool.free + self.evictable
+
+    def would_evict_wanted(self, num_pages: int) -> bool:
+        """Whether taking this many pages might cost a waiting request its match."""
+        spare = max(0, self.evictable - self._wanted.total) if self._spare_wanted else 0
+        return num_pages > self.pool.free + spare
 
     def fits(self, key: Key, num_pages: int) -> bool:
         """Whether a lease on `key` could grow to `num_pages`. Changes nothing."""
@@ -116,3 +123,10 @@ def _least_recently_used(node: Node) -> Rank | None:
     if not node.pages or node.locks or node.cached_children:
         return None
     return (node.last_used,)
+
+
+def _wanted_last(node: Node) -> Rank | None:
+    """What nobody waits for goes first, and then what only the newest arrivals wait for."""
+    if (rank := _least_recently_used(node)) is None:
+        return None
+    return (1, -node.waiters[0]) if node.waiters else (0, *rank)

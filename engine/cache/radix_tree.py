@@ -37,6 +37,8 @@ class Node:
     last_used: int = 0
     waiters: list[int] = field(default_factory=list)
     """Tickets of the waiting requests whose path includes this node, the oldest first."""
+    lengths: list[tuple[int, int]] = field(default_factory=list)
+    """Their prompt lengths and tickets, the shortest first."""
 
     @property
     def cached_end(self) -> int:
@@ -103,6 +105,7 @@ class RadixTree:
             locks=node.locks,
             last_used=node.last_used,
             waiters=node.waiters.copy(),
+            lengths=node.lengths.copy(),
         )
         node.parent.children[node.label] = upper
         node.parent, node.start, node.pages = upper, depth, node.pages[kept:]

@@ -1,4 +1,4 @@
-"""Keeps some of the tree's nodes in order as they change, so that nobody has to search the tree."""
+"""Orders and sums over the tree's nodes that keep up with it, so that nobody has to search it."""
 
 from collections.abc import Callable, Iterator
 from itertools import count
@@ -35,3 +35,19 @@ class Ranking:
         if rank is not None:
             self._entries[node] = (rank, next(self._tie_breaks), node)
             self._order.add(self._entries[node])
+
+
+class Tally:
+    """The sum of `value` over all nodes."""
+
+    def __init__(self, tree: RadixTree, value: Callable[[Node], int]) -> None:
+        self.total = 0
+        self._value = value
+        self._values: dict[Node, int] = {}
+        tree.observe(self._update)
+
+    def _update(self, node: Node) -> None:
+        value = self._value(node)
+        self.total += value - self._values.pop(node, 0)
+        if value:
+            self._values[node] = value

@@ -1,27 +1,29 @@
 """Who is admitted next."""
 
 import math
-from typing import Protocol
+import random
+from abc import ABC, abstractmethod
+from itertools import takewhile
 
 from klpm.engine.cache.radix_tree import Node
 from klpm.engine.cache.ranking import Rank, Ranking
-from klpm.engine.options import SchedulerOptions
 from klpm.engine.scheduling.request import Request
 from klpm.engine.scheduling.waiting import WaitingQueue
 
 
-class Policy(Protocol):
+class Policy(ABC):
+    @abstractmethod
     def choose(self) -> Request:
-        """Changes nothing: the request may not fit yet."""
+        """The request may not fit yet, so only `advance` may move the policy on."""
 
-    def advance(self) -> None:
+    def advance(self) -> None:  # noqa: B027
         """The chosen request was admitted."""
 
-    def restart(self) -> None:
+    def restart(self) -> None:  # noqa: B027
         """The queue is empty."""
 
 
-class KLpm:
+class KLpm(Policy):
     """Algorithm 1 of Dexter et al.: the oldest request, then k-1 with the longest cached prefix.
 
     The place in the cycle lasts across steps. Otherwise a busy engine, which admits about one
@@ -32,12 +34,12 @@ class KLpm:
         self._queue = queue
         self._k = k
         self._turn = 0.0
-        self._matches = Ranking(queue.tree, _longest_match_then_oldest)
+        self._matches = Ranking(queue.tree, longest_match_then_oldest)
 
     def choose(self) -> Request:
         if self._turn == 0 and self._k != math.inf:
             return self._queue.oldest()
-        return self._queue.oldest(below=self._matches.first())
+        return self._longest_match()
 
     def advance(self) -> None:
         self._turn = (self._turn + 1) % self._k
@@ -45,13 +47,47 @@ class KLpm:
     def restart(self) -> None:
         self._turn = 0
 
-
-def _longest_match_then_oldest(node: Node) -> Rank | None:
-    if node.waiters and (node.pages or node.parent is None):
-        return -node.cached_end, node.waiters[0]
-    return None
+    def _longest_match(self) -> Request:
+        return self._queue.oldest(below=self._matches.first())
 
 
-def make_policy(options: SchedulerOptions, queue: WaitingQueue) -> Policy:
-    ends = {"fcfs": 1, "lpm": math.inf}
-    return KLpm(queue, ends.get(options.scheduling_policy) or float(options.k or 2))
+class RandomTies(KLpm):
+    """As in the paper's analysis: any request with the longest match, not the oldest of them."""
+
+    def __init__(self, queue: WaitingQueue, k: float, seed: int) -> None:
+        super().__init__(queue, k)
+        self._random = random.Random(seed)
+
+    def _longest_match(self) -> Request:
+        longest = self._matches.first().cached_end
+        tied = list(takewhile(lambda node: node.cached_end == longest, self._matches))
+        (node,) = self._random.choices(tied, [len(node.waiters) for node in tied])
+        return self._queue[self._random.choice(node.waiters)]
+
+
+class Hrrn(Policy):
+    """The highest ratio of waiting to uncached tokens first. A baseline."""
+
+    def __init__(self, queue: WaitingQueue) -> None:
+        self._queue = queue
+        self._matches = Ranking(queue.tree, longest_match_then_oldest)
+
+    def choose(self) -> Request:
+        """Ratios cross as time passes, so no order can be kept and this one has to search."""
+        queue, best = self._queue, (0.0, 0)
+        for node in self._matches:
+            longest_wait = queue.clock + 1 - queue.oldest(below=node).arrival
+            for length, ticket in node.lengths:
+                uncached = length - node.cached_end * queue.block_size
+                if (longest_wait / uncached, -node.waiters[0]) <= best:
+                    break
+                best = max(best, ((queue.clock + 1 - queue[ticket].arrival) / uncached, -ticket))
+        return queue[-best[1]]
+
+
+def is_a_match(node: Node) -> bool:
+    return bool(node.waiters and (node.pages or node.parent is None))
+
+
+def longest_match_then_oldest(node: Node) -> Rank | None:
+    return (-node.cached_end, node.waiters[0]) if is_a_match(node) else None

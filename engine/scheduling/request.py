@@ -9,6 +9,7 @@ from klpm.engine.messages import Submission
 
 class Request:
     __slots__ = (
+        "arrival",
         "block_size",
         "cacheable",
         "cached_tokens",
@@ -33,6 +34,8 @@ class Request:
         self.computed = 0
         """Tokens whose KV is written, or will be by a plan that is already out."""
         self.cached_tokens = 0
+        self.arrival = 0
+        """On the waiting queue's clock."""
         self.lease: Lease | None = None
         """Held only while the request runs."""
 

@@ -10,7 +10,8 @@ from collections.abc import Sequence
 from klpm.engine.cache.prefix_cache import PrefixCache
 from klpm.engine.messages import EngineStats, FinishReason, Submission, TokenEvent
 from klpm.engine.options import SchedulerOptions
-from klpm.engine.scheduling.policies import make_policy
+from klpm.engine.scheduling.auto import AutoK
+from klpm.engine.scheduling.policies import Hrrn, KLpm, Policy, RandomTies
 from klpm.engine.scheduling.request import Request
 from klpm.engine.scheduling.step_plan import Step
 from klpm.engine.scheduling.waiting import WaitingQueue
@@ -20,9 +21,9 @@ class Scheduler:
     def __init__(self, options: SchedulerOptions, num_pages: int, token_budget: int) -> None:
         self._options = options
         self._token_budget = token_budget
-        self.cache = PrefixCache(num_pages, options.block_size)
-        self.waiting = WaitingQueue(self.cache.tree)
-        self.policy = make_policy(options, self.waiting)
+        self.cache = PrefixCache(num_pages, options.block_size, options.eviction == "queue")
+        self.waiting = WaitingQueue(self.cache.tree, options.block_size)
+        self.policy = self._make_policy()
         self._requests: dict[int, Request] = {}
         self._running: list[Request] = []
         self._preempted: deque[Request] = deque()
@@ -45,6 +46,7 @@ class Scheduler:
         step = Step(self._token_budget)
         preemptions = self._preemptions
         self._continue_running(step)
+        self.waiting.clock += self._token_budget - step.budget
         if self._preemptions == preemptions:
             self._admit(step)
         return step
@@ -78,6 +80,15 @@ class Scheduler:
             total_pages=self.cache.pool.size,
             preemptions=self._preemptions,
         )
+
+    def _make_policy(self) -> Policy:
+        if k := self._options.cycle_length:
+            if self._options.ties == "random":
+                return RandomTies(self.waiting, k, self._options.seed)
+            return KLpm(self.waiting, k)
+        if self._options.scheduling_policy == "hrrn":
+            return Hrrn(self.waiting)
+        return AutoK(self.waiting, self.cache)
 
     def _continue_running(self, step: Step) -> None:
         """Oldest first, so only the newest request can be left short of its prompt's end."""
@@ -130,7 +141,9 @@ class Scheduler:
             self._dequeue(request)
         self.cache.grow(lease, num_pages - len(lease.pages))
         self._running.append(request)
+        budget = step.budget
         step.add(request, lease.pages)
+        self.waiting.clock += budget - step.budget
         self.cache.publish(lease, request.key(request.computed))
         return True
 

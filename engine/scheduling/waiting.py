@@ -1,6 +1,6 @@
 """The requests that have not started, indexed by age and by prefix."""
 
-from bisect import bisect_left
+from bisect import bisect_left, insort
 from itertools import count
 
 from klpm.engine.cache.radix_tree import Node, RadixTree
@@ -10,8 +10,10 @@ from klpm.engine.scheduling.request import Request
 class WaitingQueue:
     """Each request gets a ticket, in order of arrival, and leaves it on every node of its path."""
 
-    def __init__(self, tree: RadixTree) -> None:
-        self.tree = tree
+    def __init__(self, tree: RadixTree, block_size: int) -> None:
+        self.tree, self.block_size = tree, block_size
+        self.clock = 0
+        """Tokens computed so far. It measures waiting without knowing the engine's speed."""
         self._tickets = count()
         self._requests: dict[int, Request] = {}
         self._places: dict[Request, tuple[int, Node]] = {}
@@ -25,15 +27,21 @@ class WaitingQueue:
     def __getitem__(self, ticket: int) -> Request:
         return self._requests[ticket]
 
+    def uncached_tokens(self, request: Request) -> int:
+        node = next(n for n in self._places[request][1].path() if n.pages or n.parent is None)
+        return request.prompt_length - node.cached_end * self.block_size
+
     def oldest(self, below: Node | None = None) -> Request:
         return self._requests[(below or self.tree.root).waiters[0]]
 
     def add(self, request: Request) -> None:
         ticket, end = next(self._tickets), self.tree.extend(self.tree.root, request.reusable())
+        request.arrival = self.clock
         self._requests[ticket] = request
         self._places[request] = ticket, end
         for node in end.path():
             node.waiters.append(ticket)
+            insort(node.lengths, (request.prompt_length, ticket))
             self.tree.changed(node)
 
     def remove(self, request: Request) -> None:
@@ -41,5 +49,6 @@ class WaitingQueue:
         del self._requests[ticket]
         for node in end.path():
             del node.waiters[bisect_left(node.waiters, ticket)]
+            del node.lengths[bisect_left(node.lengths, (request.prompt_length, ticket))]
             self.tree.changed(node)
         self.tree.prune(end)

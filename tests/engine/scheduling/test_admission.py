@@ -90,3 +90,75 @@ def test_a_match_of_less_than_a_page_does_not_break_a_tie():
     older, newer = harness.add([2] * 9), harness.add([1, 1, 1] + [3] * 6)
     harness.drain()
     assert list(harness.finished) == [0, older, newer]
+
+
+def random_prompt(rng):
+    return [rng.randrange(3)] + [int(rng.random() < 0.1) for _ in range(rng.randint(0, 17))]
+
+
+def uncached(harness, prompt):
+    cached = cached_prefixes(harness)
+    return len(prompt) - max(n for n in range(len(prompt)) if n == 0 or tuple(prompt[:n]) in cached)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_hrrn_picks_the_highest_ratio(seed):
+    rng, harness = (
+        random.Random(seed),
+        Harness(24, 100, 2, max_num_seqs=1, scheduling_policy="hrrn"),
+    )
+    waiting = {}
+    for _ in range(80):
+        for _ in range(rng.randint(not waiting, 3)):
+            prompt = random_prompt(rng)
+            waiting[harness.add(prompt)] = prompt, harness.computed_tokens
+        ratios = {
+            request_id: (harness.computed_tokens + 1 - arrival) / uncached(harness, prompt)
+            for request_id, (prompt, arrival) in waiting.items()
+        }
+        harness.step()
+        assert list(harness.finished)[-1] == max(ratios, key=ratios.get)
+        del waiting[list(harness.finished)[-1]]
+
+
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("eviction", ["lru", "queue"])
+def test_auto_bounds_the_work_that_overtakes_a_request(seed, eviction):
+    """A hit or a tiny prompt arrives for each one served, in a cache too tight for a cold one."""
+    rng, longest = random.Random(seed), 18
+    harness = Harness(12, 100, 2, max_num_seqs=1, eviction=eviction)
+    allowance, overtaken = {}, 0
+    for tick in range(9, 600):
+        prompts = [[5] * 16 + [tick] if seed % 2 else [tick]]
+        if tick % 50 == 0:
+            prompts[:0] = [[tick + own] * rng.randint(14, longest) for own in (1000, 2000)]
+        for prompt in prompts:
+            allowed = 6 * longest * (len(allowance) + 1)
+            allowance[harness.add(prompt)] = allowed
+        before = harness.computed_tokens
+        harness.step()
+        del allowance[(served := list(harness.finished)[-1])]
+        for older in [request_id for request_id in allowance if request_id < served]:
+            allowance[older] -= harness.computed_tokens - before
+            overtaken += 1
+            assert allowance[older] > 0
+    assert overtaken
+
+
+def test_auto_serves_hits_before_the_oldest_evicts_them():
+    harness = Harness(pages=12, max_num_seqs=1)
+    for doc in range(3):
+        for user in range(4):
+            harness.add([user] * 32 + [doc] * 4)
+    harness.drain()
+    assert harness.computed_tokens == 4 * 32 + 12 * 4
+
+
+@pytest.mark.parametrize(("eviction", "cached"), [("lru", 0), ("queue", 16)])
+def test_queue_eviction_keeps_what_a_waiting_request_needs(eviction, cached):
+    harness = Harness(pages=10, max_num_seqs=1, k=1, eviction=eviction)
+    for token in (1, 2, 3, 4):
+        harness.add([token] * 17)
+    sibling = harness.add([1] * 17)
+    harness.drain()
+    assert harness.cached[sibling] == cached

@@ -14,7 +14,8 @@ def test_random_traffic_gets_right_tokens_and_loses_no_page(seed):
         budget=rng.choice([1, 5, 16, 100]),
         block_size=size,
         overlap=seed % 2 == 1,
-        k=rng.choice([1, 2, 3, "inf"]),
+        k=rng.choice([1, 2, "inf", "auto", "auto"]),
+        eviction=rng.choice(["lru", "queue"]),
         max_num_seqs=rng.choice([1, 3, 50]),
         enable_prefix_caching=seed % 10 != 0,
     )
@@ -127,7 +128,9 @@ def test_only_what_gets_tokens_is_admitted():
     assert harness.scheduler.stats().waiting == 2
 
 
-@pytest.mark.parametrize(("options", "starves"), [({"k": 2}, False), ({"k": "inf"}, True)])
+@pytest.mark.parametrize(
+    ("options", "starves"), [({"k": 2}, False), ({}, False), ({"k": "inf"}, True)]
+)
 def test_a_cold_request_is_served_among_endless_hits(options, starves):
     harness = Harness(budget=1, **options)
     harness.add([1] * 9)

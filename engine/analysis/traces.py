@@ -1,0 +1,64 @@
+"""Reads traces in Mooncake's format: one JSON object per line."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+from msgspec import Meta, Struct, ValidationError, convert
+from msgspec.structs import astuple
+
+from klpm.engine.analysis.workloads import Query
+from klpm.engine.errors import StartupError
+from klpm.engine.text_files import read_text
+
+BLOCK_TOKENS = 512
+
+
+class _Line(Struct):
+    timestamp: Annotated[float, Meta(ge=-1e18, le=1e18)]
+    input_length: Annotated[int, Meta(gt=0)]
+    output_length: Annotated[int, Meta(ge=0, lt=2**31)]
+    hash_ids: list[int]
+
+
+def read_trace(path: Path, limit: int | None = None) -> list[Query]:
+    """The earliest `limit` requests, with arrivals in seconds from the first."""
+    lines = []
+    for number, text in enumerate(read_text(path.expanduser()).split("\n"), 1):
+        try:
+            if text.strip():
+                lines.append(_parse(text))
+        except (ValueError, ValidationError, RecursionError) as error:
+            reason = (
+                f"invalid JSON ({error.msg})" if isinstance(error, json.JSONDecodeError) else error
+            )
+            raise StartupError(f"{path}, line {number}: {reason}") from None
+    if not lines:
+        raise StartupError(f"{path} holds no requests")
+    # The order of the lines must not matter. Mooncake numbers blocks as it first sees them, so the
+    # highest id restores the true order among requests with one timestamp.
+    lines.sort(key=lambda line: (line.timestamp, max(line.hash_ids), astuple(line)))
+    names: dict[int, int] = {}
+    return [
+        Query(
+            arrival=(line.timestamp - lines[0].timestamp) / 1000,
+            segments=tuple(
+                (names.setdefault(name, len(names)), min(BLOCK_TOKENS, line.input_length - start))
+                for start, name in zip(
+                    range(0, line.input_length, BLOCK_TOKENS), line.hash_ids, strict=False
+                )
+            ),
+            output_tokens=max(1, line.output_length),
+        )
+        for line in lines[:limit]
+    ]
+
+
+def _parse(text: str) -> _Line:
+    line = convert(json.loads(text), _Line, strict=False)
+    if len(line.hash_ids) < (blocks := -(-line.input_length // BLOCK_TOKENS)):
+        raise ValueError(
+            f"input_length {line.input_length} needs {blocks} hash_ids of {BLOCK_TOKENS} tokens, "
+            f"and there are {len(line.hash_ids)}"
+        )
+    return line
