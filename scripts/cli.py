@@ -8,8 +8,16 @@ from klpm.scripts.command import run
 # Words, module and summary. Each module has `main(argv: list[str]) -> None`.
 _COMMANDS = (
     ("serve", "klpm.scripts.serve", "Serve a model over the OpenAI API"),
+    ("simulate", "klpm.scripts.simulate", "Replay traffic through the scheduler, with no model"),
+    (
+        "solve",
+        "klpm.scripts.solve",
+        "Find an order that meets a TTFT limit, or prove there is none",
+    ),
     ("doctor", "klpm.scripts.doctor", "Check the kernels here and print a report"),
     ("compile-kernels", "klpm.scripts.compile_kernels", "Compile for GPUs that are not here"),
+    ("bench serve", "klpm.scripts.bench.serve", "Benchmark OpenAI-compatible servers"),
+    ("bench steps", "klpm.scripts.bench.steps", "Fit the simulator's step costs to an engine"),
     ("bench kernels", "klpm.scripts.bench.kernels", "Time attention and the matmul"),
     ("bench host", "klpm.scripts.bench.host", "Time the queue and the scheduler"),
 )

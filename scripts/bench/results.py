@@ -1,0 +1,75 @@
+"""Turns the timings of a serving benchmark into figures and tables."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import msgspec
+
+from klpm.engine.errors import StartupError
+from klpm.engine.text_files import read_json_object
+from klpm.scripts.bench.client import Timing
+from klpm.scripts.output import print_table
+from klpm.scripts.report import Run, distribution, grouped, middle, spread
+
+
+class _SavedRun(msgspec.Struct):
+    name: str
+    workload: str
+    rate: float | None
+    ttft: dict[str, float] | None
+    tpot: dict[str, float] | None
+    prompt_tokens_per_second: float
+    output_tokens_per_second: float
+    goodput: float
+    cached_fraction: float
+    failures: int
+
+
+def summarize(timings: Sequence[Timing], ttft_limit: float, tpot_limit: float) -> Run:
+    done = [(timing, timing.first_token or 0) for timing in timings if timing.error is None]
+    tpots = [
+        (t.end - ttft) / (t.output_tokens - 1) if t.output_tokens > 1 else None for t, ttft in done
+    ]
+    seconds = max(t.due + t.end for t in timings) - min(t.due for t in timings)
+    prompt_tokens = sum(t.prompt_tokens for t, _ in done)
+    good = sum(
+        ttft <= ttft_limit and (tpot or 0) <= tpot_limit
+        for (_, ttft), tpot in zip(done, tpots, strict=True)
+    )
+    return {
+        "seconds": seconds,
+        "ttft": distribution([ttft for _, ttft in done]),
+        "tpot": distribution([tpot for tpot in tpots if tpot is not None]),
+        "requests_per_second": len(done) / seconds,
+        "prompt_tokens_per_second": prompt_tokens / seconds,
+        "output_tokens_per_second": sum(t.output_tokens for t, _ in done) / seconds,
+        "goodput": good / seconds,
+        "cached_fraction": sum(t.cached_tokens for t, _ in done) / max(1, prompt_tokens),
+        "failures": len(timings) - len(done),
+        "errors": sorted({timing.error for timing in timings if timing.error})[:5],
+    }
+
+
+def read_runs(path: Path) -> list[Run]:
+    runs = read_json_object(path.expanduser()).get("runs")
+    try:
+        msgspec.convert(runs, list[_SavedRun])
+    except msgspec.ValidationError as error:
+        raise StartupError(f"{path}: not a file from `klpm bench serve` ({error})") from None
+    return list(runs or ())
+
+
+def print_runs(runs: Sequence[Run], title: str) -> None:
+    rows = [
+        (
+            *(workload, "-" if rate is None else f"{rate:g}", name),
+            *(middle(own, "ttft.p50"), middle(own, "ttft.p90"), middle(own, "ttft.p95")),
+            *(spread(own, "ttft.p99"), middle(own, "tpot.mean")),
+            *(spread(own, f"{kind}_tokens_per_second") for kind in ("prompt", "output")),
+            *(middle(own, "goodput"), middle(own, "cached_fraction", "{:.1%}".format)),
+            sum(run["failures"] for run in own),
+        )
+        for (workload, rate, name), own in grouped(runs, "workload", "rate", "name").items()
+    ]
+    header = "workload,rate,server,TTFT P50,P90,P95,P99,TPOT,prompt tok/s,output tok/s,goodput"
+    print_table(title, [*header.split(","), "cached", "failed"], rows)

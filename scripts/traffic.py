@@ -1,0 +1,58 @@
+"""The flags that describe traffic, for `simulate`, `solve` and `bench serve`."""
+
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+
+from klpm.engine.analysis.traces import read_trace
+from klpm.engine.analysis.workloads import Query, shuffled_queue
+from klpm.engine.errors import StartupError
+from klpm.engine.options import flag
+
+
+@dataclass(frozen=True, kw_only=True)
+class Traffic:
+    trace: Path | None = None
+    """A trace in Mooncake's format. Without one, the traffic is the paper's shuffled queue."""
+    limit: int | None = None
+    """Take only this many requests."""
+    requests: int = 2000
+    per_user: int = 4
+    """Requests that share one user's prefix."""
+    user_tokens: int = 3000
+    doc_tokens: int = 3000
+    """Tokens that are each request's own."""
+    base_tokens: int = 0
+    """A system prompt before the user's prefix, which makes a tree of three levels."""
+    bases: int = 1
+    """How many different system prompts there are."""
+    output_tokens: int = 1
+    regular: bool = False
+    """Space arrivals evenly, and not as a Poisson process."""
+
+    def queries(self, seed: int) -> list[Query]:
+        """A trace's arrivals are in seconds. Otherwise one request arrives per unit of time."""
+        for name in ("limit", "requests", "per_user", "doc_tokens", "bases", "output_tokens"):
+            require_at_least(self, name, 1)
+        for name in ("user_tokens", "base_tokens"):
+            require_at_least(self, name, 0)
+        if self.trace:
+            for field in fields(Traffic)[2:]:
+                if getattr(self, field.name) != field.default:
+                    raise StartupError(f"{flag(field.name)} does not apply to --trace")
+            return read_trace(self.trace, self.limit)
+        queries = shuffled_queue(
+            *(self.requests, self.per_user, self.user_tokens, self.doc_tokens),
+            base_tokens=self.base_tokens,
+            bases=self.bases,
+            poisson=not self.regular,
+            seed=seed % 2**64,
+        )
+        return [replace(query, output_tokens=self.output_tokens) for query in queries[: self.limit]]
+
+
+def require_at_least(arguments: object, name: str, least: float) -> None:
+    """For a flag with one number, several or none."""
+    value = getattr(arguments, name)
+    values = value if isinstance(value, tuple) else () if value is None else (value,)
+    if not all(least <= number < 1e15 for number in values):
+        raise StartupError(f"{flag(name)} must be finite and at least {least:g}")

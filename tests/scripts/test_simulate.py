@@ -1,0 +1,111 @@
+import json
+import random
+
+import numpy as np
+import pytest
+
+from klpm.engine import StartupError
+from klpm.engine.analysis.costs import StepCost, features, fit_step_cost
+from klpm.scripts import simulate, solve
+
+
+def line(timestamp, length, ids, **extra):
+    keys = {"timestamp": timestamp, "input_length": length, "output_length": 3, "hash_ids": ids}
+    return json.dumps(keys | extra)
+
+
+LINES = [line(0, 1024, [0, 1]), line(0, 600, [2, 3]), line(5, 700, [0, 4]), line(10, 100, [5])]
+
+
+@pytest.fixture
+def run(tmp_path, capsys):
+    def run(flags, trace=None, main=simulate.main):
+        if trace is not None:
+            (tmp_path / "träce 1.jsonl").write_bytes(trace)
+        path = [] if trace is None else ["--trace", str(tmp_path / "träce 1.jsonl")]
+        main([*flags.split(), *path])
+        return json.loads(capsys.readouterr().out)
+
+    return run
+
+
+def test_a_trace_worked_by_hand(run):
+    flags = "--limit 4000 --load 2 --kv-cache-tokens 1000000 --scheduling-policy klpm --k 2"
+    result = run(flags + " --eviction lru --json", "\n".join(LINES).encode())
+    # 2,424 tokens at load 2 arrive over 1,212. The third request hits, and goes second.
+    ttft = [1024, 1024 + 188 + 600, 1024 + 188 - 606, 1912 - 1212]
+    assert list(result["ttft"]) == ["mean", "p50", "p90", "p95", "p99", "max"]
+    assert result["ttft"]["mean"] == pytest.approx(np.mean(ttft))
+    assert result["ttft"]["max"] == pytest.approx(max(ttft))
+    assert result["cached_fraction"] == 512 / 2424
+
+
+@pytest.mark.parametrize(
+    "trace",
+    [
+        "\r\n".join(LINES).encode("utf-8-sig"),
+        "\n".join(LINES).encode("utf-16"),
+        ("\n \n".join(["", *LINES, ""])).encode(),
+        "\n".join(reversed(LINES)).encode(),
+        "\n".join(text[:-1] + ', "note": [1]}' for text in LINES).encode(),
+    ],
+)
+def test_untidy_traces_give_the_same_result(run, trace):
+    assert run("--limit 3 --json", trace) == run("--limit 3 --json", "\n".join(LINES).encode())
+
+
+@pytest.mark.parametrize(
+    "broken",
+    ["{", "[]", '{"timestamp": 1}', line(1, 0, []), line(1, 513, [1]), line(np.nan, 1, [1])],
+)
+def test_a_broken_line_is_named(run, broken):
+    with pytest.raises(StartupError, match="line 3: "):
+        run("--json", f"{LINES[0]}\n\n{broken}\n{LINES[1]}".encode())
+
+
+def test_mangled_traces_run_or_name_the_file(run):
+    rng, clean = random.Random(0), "\n".join(LINES).encode()
+    for _ in range(150):
+        data = bytearray(clean)
+        at = rng.randrange(len(data))
+        data[at : at + rng.randint(0, 3)] = rng.choice(
+            [b"", b"-", b"9" * 30, b"\xff", b"e", b'"', b"\0"]
+        )
+        try:
+            assert run("--json", bytes(data))["ttft"]["max"] > 0
+        except StartupError as error:
+            assert "träce 1.jsonl" in str(error)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    ["--load 0", "--load nan", "--c-attn 1", "--sweep 2/fifo", "--kv-cache-tokens 64", "--limit 0"],
+)
+def test_a_bad_flag_is_named(run, flags):
+    with pytest.raises(StartupError, match=flags.split()[0]):
+        run(flags + " --requests 8")
+
+
+def test_a_sweep_recommends_and_plots(run, tmp_path):
+    traffic = "--requests 200 --user-tokens 320 --doc-tokens 32 --base-tokens 32 --bases 2"
+    sweep = "--sweep 1/lru inf/lru/random auto --load 3 4 --seeds 2 --kv-cache-tokens 2000"
+    result = run(f"{traffic} {sweep} --json --plot {tmp_path}/plot.png")
+    assert (len(result["runs"]), result["recommended"]) == (12, "auto")
+    assert (tmp_path / "plot.png").stat().st_size
+
+
+def test_fitted_costs_drive_the_batch_scheduler(run, tmp_path):
+    truth, rng = StepCost(0.01, 1e-3, 1e-7, 0, 2e-6), np.random.default_rng(0)
+    steps = [rng.integers(1, 2 ** rng.integers(2, 11, (2, 1)), (2, n)) for n in range(1, 30)]
+    fitted = fit_step_cost([(features(*step), truth(*step)) for step in steps])
+    assert vars(fitted) == pytest.approx(vars(truth), abs=1e-9)
+
+    (tmp_path / "costs.json").write_text('{"per_step": 1}')
+    flags = f"--step-costs {tmp_path}/costs.json --requests 1 --max-num-batched-tokens 1000 --json"
+    assert run(flags)["ttft"]["max"] == pytest.approx(6)
+
+
+def test_solve_from_the_command_line(run):
+    trace = "\n".join(LINES).encode()
+    assert run("--ttft-limit 1624 --load 2", trace, solve.main) == {"schedule": [1, 0, 2, 3]}
+    assert run("--ttft-limit 1623 --load 2 --late-share 0.1", trace, solve.main)["schedule"] is None
