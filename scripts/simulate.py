@@ -64,7 +64,7 @@ def main(argv: list[str]) -> None:
     _check(arguments)
     options, cost = part_of(arguments, SchedulerOptions), _read_costs(arguments.step_costs)
     variants = {name: _variant(options, name) for name in arguments.sweep}
-    variants = variants or {str(options.k or options.scheduling_policy): options}
+    variants = variants or {options.scheduling_policy: options}
     runs = []
     for seed in range(options.seed, options.seed + arguments.seeds):
         queries = arguments.queries(seed)

@@ -127,16 +127,18 @@ def test_auto_bounds_the_work_that_overtakes_a_request(seed, eviction):
     """A hit or a tiny prompt arrives for each one served, in a cache too tight for a cold one."""
     rng, longest = random.Random(seed), 18
     harness = Harness(12, 100, 2, max_num_seqs=1, eviction=eviction)
-    allowance, overtaken = {}, 0
+    allowance, arrivals, overtaken, longest_wait = {}, {}, 0, 0
     for tick in range(9, 600):
         prompts = [[5] * 16 + [tick] if seed % 2 else [tick]]
         if tick % 50 == 0:
             prompts[:0] = [[tick + own] * rng.randint(14, longest) for own in (1000, 2000)]
         for prompt in prompts:
-            allowed = 6 * longest * (len(allowance) + 1)
-            allowance[harness.add(prompt)] = allowed
+            allowed = longest_wait + 6 * longest * (len(allowance) + 1)
+            request_id = harness.add(prompt)
+            allowance[request_id], arrivals[request_id] = allowed, harness.computed_tokens
         before = harness.computed_tokens
         harness.step()
+        longest_wait = max(longest_wait, harness.computed_tokens - arrivals[min(allowance)])
         del allowance[(served := list(harness.finished)[-1])]
         for older in [request_id for request_id in allowance if request_id < served]:
             allowance[older] -= harness.computed_tokens - before
