@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py constraints.txt $(wildcard kernels/cpu/csrc/*)
 
-.PHONY: serve test lint types
+.PHONY: serve test sanitize lint types
 
 # Example: make serve ARGS="meta-llama/Llama-3.2-1B-Instruct --port 9000"
 serve: .venv/.installed
@@ -10,6 +10,13 @@ serve: .venv/.installed
 
 test: lint types
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+
+# The native kernels' tests, on builds with AddressSanitizer and UBSan.
+sanitize: .venv/.installed-test
+	LD_PRELOAD="$$(c++ -print-file-name=libasan.so) $$(c++ -print-file-name=libstdc++.so)" \
+	ASAN_OPTIONS=detect_leaks=0 \
+	KLPM_TEST_CXXFLAGS="-fsanitize=address,undefined -fno-sanitize-recover=all" \
+	$(BIN)/pytest tests/kernels/test_backends.py -k "avx or emulated or native" --timeout 1800
 
 lint: .venv/.installed-test
 	$(BIN)/ruff check .

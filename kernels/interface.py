@@ -5,6 +5,7 @@ Tensors are two-dimensional with a row per token, and indices are int32.
 """
 
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -93,6 +94,8 @@ class Backend(Protocol):
     def embed(self, table: Matrix, ids: Tensor, first_id: int, out: Tensor) -> None:
         """Row `id - first_id` of the table, or zeros if another rank holds that id."""
 
+    def take_rows(self, x: Tensor, rows: Tensor, out: Tensor) -> None: ...
+
     def linear(self, x: Tensor, weight: Matrix, out: Tensor) -> None: ...
 
     def add_rms_norm(
@@ -123,3 +126,6 @@ class Backend(Protocol):
 
     def capture(self, run: Callable[[], object]) -> Callable[[], object]:
         """Calls `run`, and returns a cheaper way to repeat its kernels on the same tensors."""
+
+    def deferred(self) -> AbstractContextManager[object]:
+        """Kernels called inside may run only at its end, so nothing else may read their results."""

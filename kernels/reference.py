@@ -4,6 +4,7 @@ Private: may change in any release.
 """
 
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 import torch.nn.functional as F
@@ -49,6 +50,9 @@ class ReferenceBackend:
         held = rows.clamp(0, table.outputs - 1)
         torch.index_select(table.data, 0, held, out=out)
         out.masked_fill_((held != rows)[:, None], 0)
+
+    def take_rows(self, x: Tensor, rows: Tensor, out: Tensor) -> None:
+        torch.index_select(x, 0, rows, out=out)
 
     def linear(self, x: Tensor, weight: Matrix, out: Tensor) -> None:
         if weight.gated:
@@ -138,6 +142,9 @@ class ReferenceBackend:
     def capture(self, run: Callable[[], object]) -> Callable[[], object]:
         run()
         return run
+
+    def deferred(self) -> AbstractContextManager[object]:
+        return nullcontext()
 
 
 def _floor(weights: Tensor, top_k: Tensor, top_p: Tensor) -> Tensor:

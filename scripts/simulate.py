@@ -13,9 +13,9 @@ from klpm.engine.analysis.costs import StepCost, paper_cost
 from klpm.engine.analysis.simulator import simulate, simulate_paper
 from klpm.engine.analysis.workloads import Query, at_load, stretched
 from klpm.engine.errors import StartupError
-from klpm.engine.options import SchedulerOptions, flag
+from klpm.engine.options import SchedulerOptions
 from klpm.engine.text_files import read_json_object
-from klpm.scripts.command import parse, part_of
+from klpm.scripts.command import parse, part_of, refuse_changed, require_at_least
 from klpm.scripts.output import print_table
 from klpm.scripts.report import (
     Run,
@@ -26,7 +26,7 @@ from klpm.scripts.report import (
     spread,
     values_of,
 )
-from klpm.scripts.traffic import Traffic, require_at_least
+from klpm.scripts.traffic import Traffic
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,11 +96,7 @@ def _check(arguments: Arguments) -> None:
         unused = ["step_costs", "kv_cache_tokens", "block_size", "eviction"]
     if not arguments.step_costs:
         unused += ["max_num_seqs", "max_num_batched_tokens", "output_tokens"]
-    for name in unused:
-        if getattr(arguments, name) != getattr(Arguments, name):
-            raise StartupError(
-                f"{flag(name)} has no effect with this --cost-model and --step-costs"
-            )
+    refuse_changed(arguments, unused, "with this --cost-model and --step-costs")
 
 
 def _read_costs(path: Path | None) -> StepCost | None:

@@ -7,8 +7,8 @@ from klpm.engine.analysis.costs import paper_cost
 from klpm.engine.analysis.solvers import Infeasible, solve, solve_percentile
 from klpm.engine.analysis.workloads import at_load
 from klpm.engine.errors import StartupError
-from klpm.scripts.command import parse
-from klpm.scripts.traffic import Traffic, require_at_least
+from klpm.scripts.command import parse, require_at_least
+from klpm.scripts.traffic import Traffic
 
 
 @dataclass(frozen=True, kw_only=True)

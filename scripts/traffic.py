@@ -5,8 +5,7 @@ from pathlib import Path
 
 from klpm.engine.analysis.traces import read_trace
 from klpm.engine.analysis.workloads import Query, shuffled_queue
-from klpm.engine.errors import StartupError
-from klpm.engine.options import flag
+from klpm.scripts.command import refuse_changed, require_at_least
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,9 +35,7 @@ class Traffic:
         for name in ("user_tokens", "base_tokens"):
             require_at_least(self, name, 0)
         if self.trace:
-            for field in fields(Traffic)[2:]:
-                if getattr(self, field.name) != field.default:
-                    raise StartupError(f"{flag(field.name)} does not apply to --trace")
+            refuse_changed(self, [field.name for field in fields(Traffic)[2:]], "with --trace")
             return read_trace(self.trace, self.limit)
         queries = shuffled_queue(
             *(self.requests, self.per_user, self.user_tokens, self.doc_tokens),
@@ -48,11 +45,3 @@ class Traffic:
             seed=seed % 2**64,
         )
         return [replace(query, output_tokens=self.output_tokens) for query in queries[: self.limit]]
-
-
-def require_at_least(arguments: object, name: str, least: float) -> None:
-    """For a flag with one number, several or none."""
-    value = getattr(arguments, name)
-    values = value if isinstance(value, tuple) else () if value is None else (value,)
-    if not all(least <= number < 1e15 for number in values):
-        raise StartupError(f"{flag(name)} must be finite and at least {least:g}")

@@ -115,7 +115,7 @@ class _Search:
             if self._steps > _MAX_STEPS + len(self._arrivals):
                 raise SearchTooLargeError(
                     f"no answer after {_MAX_STEPS} steps: too many queries arrive within "
-                    f"{self._limit:g} of each other (about 15 always finish)"
+                    f"{self._limit:g} of each other"
                 )
             if served >> index - first & 1:
                 continue

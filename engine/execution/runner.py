@@ -1,5 +1,7 @@
 """Runs step plans through the model. Every rank makes the same calls."""
 
+from contextlib import nullcontext
+
 import torch
 from torch import Tensor
 
@@ -45,7 +47,9 @@ class Runner:
             return graph.hidden[:rows]
         batch = as_batch(upload(arrays, self._ranks.device))
         self._fill_in_sampled(step, batch.token_ids)
-        return self.forward(batch)
+        # Between kernels, a collective has to read their results.
+        with self.backend.deferred() if self._ranks.place.size == 1 else nullcontext():
+            return self.forward(batch)
 
     def forward(self, batch: Batch) -> Tensor:
         return self.model.forward(batch, self._caches)

@@ -1,7 +1,7 @@
 """The Llama forward pass, in terms of a backend's kernels."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
 import torch
@@ -47,6 +47,7 @@ class _Activations:
     residual: Tensor
     normed: Tensor
     qkv: Tensor
+    queries: Tensor
     attended: Tensor
     mlp: Tensor
     update: Tensor
@@ -68,11 +69,12 @@ class Llama:
         self.config, self.weights, self.backend = config, weights, backend
         self.max_positions, self._all_reduce = max_positions, all_reduce
         device, layer, hidden = backend.config.device, weights.layers[0], config.hidden_size
-        widths = hidden, hidden, layer.qkv.outputs, layer.attention_out.inputs, layer.down.inputs
+        heads = layer.attention_out.inputs
+        widths = hidden, hidden, layer.qkv.outputs, heads, heads, layer.down.inputs, hidden
         self._activations = _Activations(
             *(
                 torch.zeros(max_tokens, width, dtype=backend.activation_dtype, device=device)
-                for width in (*widths, hidden)
+                for width in widths
             )
         )
         self._parts = Parts.allocate(backend.tiling.max_entries(max_tokens), backend.config)
@@ -96,11 +98,13 @@ class Llama:
             if layer is weights.layers[-1] and batch.outputs is not None:
                 # All KV is now stored, and nobody reads the rest of the other rows.
                 rows, plan = batch.outputs
-                queries, residual = queries[rows], x.residual[rows]
-                x = x.first(len(rows))
                 if not len(rows):
-                    return x.normed
-                x.residual.copy_(residual)
+                    return x.normed[:0]
+                everyone, x = x, x.first(len(rows))
+                x = replace(x, residual=x.update, update=x.residual)
+                kernels.take_rows(everyone.residual, rows, x.residual)
+                kernels.take_rows(queries, rows, x.queries)
+                queries = x.queries
             kernels.attention(queries, cache, plan, self._parts, x.attended)
             kernels.linear(x.attended, layer.attention_out, x.update)
             self._all_reduce(x.update)

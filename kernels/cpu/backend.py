@@ -1,6 +1,7 @@
 """Binds the native kernels. Shapes are checked here, and indices inside the kernels."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import torch
@@ -21,7 +22,7 @@ _MAX_HEAD_DIM = 256
 
 @dataclass
 class _Recording:
-    calls: list[bytes] = field(default_factory=list)
+    calls: bytearray = field(default_factory=bytearray)
     tensors: list[Tensor] = field(default_factory=list)
     """Kept alive, because the calls hold their addresses."""
 
@@ -81,6 +82,14 @@ class CpuBackend:
             Kernel.EMBED,
             *(self._stored(table.data), table.outputs, table.inputs, first_id),
             *(self._ints(ids, rows), rows, self._floats(out, rows, table.inputs)),
+        )
+
+    def take_rows(self, x: Tensor, rows: Tensor, out: Tensor) -> None:
+        (available, width), count = x.shape, rows.shape[0]
+        self._call(
+            Kernel.TAKE_ROWS,
+            *(*self._strided(x, available, width), available, width),
+            *(self._ints(rows, count), count, self._floats(out, count, width)),
         )
 
     def linear(self, x: Tensor, weight: Matrix, out: Tensor) -> None:
@@ -155,20 +164,31 @@ class CpuBackend:
 
     def capture(self, run: Callable[[], object]) -> Callable[[], object]:
         """The whole of `run` becomes one native call. It must use nothing but these kernels."""
-        recording = self._recording = _Recording()
-        try:
+        with self._record() as recording:
             run()
+        return lambda: self._library.run(bytes(recording.calls))
+
+    @contextmanager
+    def deferred(self) -> Iterator[None]:
+        """Threads meet once per call. On a busy machine each meeting can cost a time slice."""
+        with self._record() as recording:
+            yield
+        self._library.run(bytes(recording.calls))
+
+    @contextmanager
+    def _record(self) -> Iterator[_Recording]:
+        self._recording = _Recording()
+        try:
+            yield self._recording
         finally:
             self._recording = None
-        recording.calls = [b"".join(recording.calls)]
-        return lambda: self._library.run(recording.calls[0])
 
     def _call(self, kernel: Kernel, *arguments: int) -> None:
         call = encode(kernel, self.config.dtype, *arguments)
         if self._recording is None:
             self._library.run(call)
         else:
-            self._recording.calls.append(call)
+            self._recording.calls += call
 
     def _cache(self, cache: KVCache) -> tuple[int, ...]:
         config = self.config

@@ -18,7 +18,9 @@ _AVX512 = _AVX2 | {"avx512f", "avx512bw", "avx512dq", "avx512vl"}
 _NEEDED_FLAGS = (("avx512_bf16", _AVX512 | {"avx512_bf16"}), ("avx512", _AVX512), ("avx2", _AVX2))
 
 # csrc/library.cpp lists the same kernels and types in the same order.
-Kernel = IntEnum("Kernel", "LINEAR EMBED ADD_RMS_NORM ROPE_STORE ATTENTION SAMPLE", start=0)
+Kernel = IntEnum(
+    "Kernel", "LINEAR EMBED TAKE_ROWS ADD_RMS_NORM ROPE_STORE ATTENTION SAMPLE", start=0
+)
 _TYPES = (torch.float32, torch.bfloat16, torch.float16)
 _CALL = struct.Struct("32q")
 
@@ -54,6 +56,8 @@ class Library:
         self.lanes: int = library.klpm_lanes()
         self._run = library.klpm_run
         self._run.argtypes = (ctypes.c_char_p, ctypes.c_int64, ctypes.c_int64)
+        self._multiply = library.klpm_multiply
+        self._multiply.argtypes, self._multiply.restype = (ctypes.c_int64,) * 2, ctypes.c_int64
         self._read = library.klpm_read
         self._read.argtypes = (ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
 
@@ -78,3 +82,7 @@ class Library:
 
     def read(self, memory: torch.Tensor) -> None:
         self._read(memory.contiguous().data_ptr(), memory.nbytes // 4, torch.get_num_threads())
+
+    def multiply(self, turns: int) -> int:
+        """Returns how many floating-point operations it did."""
+        return self._multiply(turns, torch.get_num_threads())

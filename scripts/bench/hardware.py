@@ -17,6 +17,7 @@ from klpm.kernels.cpu.library import Library
 from klpm.kernels.interface import UnsupportedError
 
 _LARGER_THAN_ANY_CACHE = 1 << 30
+_TURNS = 10**7
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Timer:
 
 
 def measure_peaks(device: torch.device, dtype: torch.dtype) -> Peaks:
-    """A large PyTorch matmul, and the faster of PyTorch and a bare loop at reading memory."""
+    """The faster of PyTorch and, on a CPU, a bare native loop: at multiplying and at reading."""
     timer, size = Timer(device, repeats=5), 8192 if device.type == "cuda" else 2048
     # A CPU without 16-bit arithmetic is fastest in float32.
     kinds = [dtype] if device.type == "cuda" else {dtype, torch.float32}
@@ -75,4 +76,5 @@ def measure_peaks(device: torch.device, dtype: torch.dtype) -> Peaks:
         with suppress(UnsupportedError):
             library = Library.load()
             seconds = min(seconds, timer(lambda: library.read(memory)))
+            flops = max(flops, library.multiply(_TURNS) / timer(partial(library.multiply, _TURNS)))
     return Peaks(flops, _LARGER_THAN_ANY_CACHE / seconds)

@@ -1,33 +1,72 @@
 """`klpm bench host`: what the engine's Python costs, with no model."""
 
+import json
 import statistics
+import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from klpm.engine.engine import Engine
+from klpm.engine.execution.graphs import DecodeGraphs, padded_sizes
 from klpm.engine.messages import Submission
-from klpm.engine.options import SchedulerOptions
+from klpm.engine.model.llama import Batch
+from klpm.engine.options import EngineOptions, K, SchedulerOptions
 from klpm.engine.scheduling.scheduler import Scheduler
-from klpm.scripts.command import parse
+from klpm.kernels.plan import Tiling
+from klpm.scripts.command import parse, require_at_least
+from klpm.server.wire import Update, pack
 
 _REPEATS = 400
+_A100_TILING = Tiling(16, tile_tokens=32, parallel_items=27, min_split=128)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Arguments:
-    """Time the queue and the scheduler."""
+    """Time the queue, the scheduler and the host's part of a decode step."""
 
     waiting: int = 10_000
     """Requests in the queue."""
     prompt_tokens: int = 8192
-    """An eighth is common to all, and three quarters are shared by four requests."""
+    """Their length. An eighth is common to all, and three quarters are shared by four requests."""
+    streams: int = 256
+    """Requests in the decode step."""
+    context: int = 2048
+    """Their length."""
 
 
 def main(argv: list[str]) -> None:
     arguments = parse(Arguments, argv, "bench host")
-    scheduler = _backlog(arguments.waiting + 2 * _REPEATS, arguments.prompt_tokens)
+    for name, least in {"waiting": 1, "prompt_tokens": 1024, "streams": 1, "context": 8}.items():
+        require_at_least(arguments, name, least)
+    ks: tuple[K, ...] = ("auto", 2)
+    for k in ks:
+        print(f"{arguments.waiting} waiting prompts of {arguments.prompt_tokens} tokens, k={k}")
+        _time_queue(arguments.waiting, arguments.prompt_tokens, k)
+    print(f"{arguments.streams} streams with {arguments.context} tokens each, stand-in kernels")
+    for name, shared in (("unrelated", False), ("in two levels of groups", True)):
+        _report(f"decode step, {name}", _decoding(arguments.streams, arguments.context, shared))
+
+
+def _prompts(count: int, length: int, shared: bool = True) -> list[bytes]:
+    prompts = []
+    for own, user in enumerate(np.random.default_rng(0).permutation(count) // 4):
+        prompt = np.full(length, own, np.int32)
+        if shared:
+            prompt[: -length // 8], prompt[: length // 8] = user, 0
+        prompts.append(prompt.tobytes())
+    return prompts
+
+
+def _time_queue(waiting: int, length: int, k: K) -> None:
+    scheduler = Scheduler(SchedulerOptions(k=k), num_pages=length, token_budget=512)
+    for request_id, prompt in enumerate(_prompts(waiting + 2 * _REPEATS, length)):
+        scheduler.add(Submission(request_id, prompt, max_tokens=1))
 
     def schedule_and_commit() -> None:
         step = scheduler.schedule()
@@ -39,19 +78,44 @@ def main(argv: list[str]) -> None:
         scheduler.policy.advance()
         scheduler.abort(request.id)
 
-    print(f"{arguments.waiting} waiting prompts of {arguments.prompt_tokens} tokens")
     _report("schedule and commit a step of 512 tokens", schedule_and_commit)
     _report("choose and remove a request", choose_and_remove)
 
 
-def _backlog(count: int, length: int) -> Scheduler:
-    scheduler = Scheduler(SchedulerOptions(), num_pages=length, token_budget=512)
-    users = np.random.default_rng(0).permutation(count) // 4
-    for request_id, user in enumerate(users):
-        prompt = np.zeros(length, np.int32)
-        prompt[length // 8 :], prompt[-length // 8 :] = user, request_id
-        scheduler.add(Submission(request_id, prompt.tobytes(), max_tokens=1))
-    return scheduler
+def _decoding(streams: int, context: int, shared: bool) -> Callable[[], object]:
+    """The real engine as it runs on a GPU, with overlap and graphs, but no kernel does anything."""
+    length = context + streams * context // 4096 + 2 * _REPEATS
+    sizes = dict.fromkeys(["hidden_size", "intermediate_size", "vocab_size"], 8)
+    config = sizes | {"num_hidden_layers": 1, "num_attention_heads": 1, "model_type": "llama"}
+    options = EngineOptions(
+        device="cpu",
+        backend="reference",
+        load_format="dummy",
+        max_num_seqs=streams,
+        max_num_batched_tokens=streams + 4096,
+        kv_cache_tokens=streams * (length + 16),
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "config.json").write_text(
+            json.dumps(config | {"max_position_embeddings": length})
+        )
+        engine = Engine(folder, options, None)
+    runner, hidden = engine.runner, torch.zeros(streams, 8)
+
+    def forward(batch: Batch, *_: object) -> Tensor:
+        return hidden[: len(batch.outputs[0])] if batch.outputs else hidden
+
+    vars(runner.model).update(forward=forward)
+    vars(runner.backend).update(tiling=_A100_TILING, linear=lambda *_: None, sample=lambda *_: None)
+    runner.graphs = DecodeGraphs(
+        runner.backend, runner.backend.capture, forward, padded_sizes(streams), -(-length // 16)
+    )
+    engine.overlaps = True
+    for request_id, prompt in enumerate(_prompts(streams, context, shared)):
+        engine.add(Submission(request_id, prompt, max_tokens=length - context))
+    while len(engine.step()) < streams:
+        pass
+    return lambda: pack(Update(engine.step(), engine.stats()))
 
 
 def _report(name: str, action: Callable[[], object]) -> None:

@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from statistics import median
+from typing import Literal
 
 import msgspec
 
 from klpm.engine.errors import StartupError
 from klpm.engine.text_files import read_json_object
 from klpm.scripts.bench.client import Timing
-from klpm.scripts.output import print_table
-from klpm.scripts.report import Run, distribution, grouped, middle, spread
+from klpm.scripts.output import new_figure, print_table
+from klpm.scripts.report import Run, distribution, grouped, middle, spread, values_of
 
 
 class _SavedRun(msgspec.Struct):
@@ -23,6 +25,8 @@ class _SavedRun(msgspec.Struct):
     goodput: float
     cached_fraction: float
     failures: int
+    headline: Literal["ttft.p99", "prompt_tokens_per_second", "output_tokens_per_second"]
+    hardware_limit: float | None
 
 
 def summarize(timings: Sequence[Timing], ttft_limit: float, tpot_limit: float) -> Run:
@@ -73,3 +77,47 @@ def print_runs(runs: Sequence[Run], title: str) -> None:
     ]
     header = "workload,rate,server,TTFT P50,P90,P95,P99,TPOT,prompt tok/s,output tok/s,goodput"
     print_table(title, [*header.split(","), "cached", "failed"], rows)
+
+
+def print_headlines(runs: Sequence[Run]) -> None:
+    """Each workload's own figure, and how far the first server leads the best of the others."""
+    names, rows = [name for (name,) in grouped(runs, "name")], []
+    for (workload, rate, headline), own in grouped(runs, "workload", "rate", "headline").items():
+        by_name = {
+            name: [r for r in own if r["name"] == name and not r["failures"]] for name in names
+        }
+        first, *others = (_speed(served, headline, headline) for served in by_name.values())
+        limit = _speed(own, "hardware_limit", headline)
+        cells = [spread(served, headline) for served in by_name.values()]
+        if limit:
+            shares = (f", {speed / limit:.0%}" if speed else "" for speed in (first, *others))
+            cells = [cell + share for cell, share in zip(cells, shares, strict=True)]
+        lead = f"{first / max(others):.2f}" if first and any(others) else "-"
+        label = workload if rate is None else f"{workload} at {rate:g}/s"
+        rows.append((label, _unit(headline), *cells, middle(own, "hardware_limit"), lead))
+    title = "Median (lowest to highest) of the runs without failures, and share of the limit"
+    print_table(title, ["workload", "figure", *names, "limit", f"lead of {names[0]}"], rows)
+
+
+def plot_headlines(runs: Sequence[Run], path: Path) -> None:
+    workloads, names = grouped(runs, "workload", "headline"), list(grouped(runs, "name"))
+    title = "Measured through HTTP: median, lowest and highest"
+    with new_figure(path, title, columns=len(workloads), width=2.2) as panels:
+        for panel, ((workload, headline), own) in zip(panels, workloads.items(), strict=True):
+            for index, (name,) in enumerate(names):
+                values = values_of([run for run in own if run["name"] == name], headline) or [0]
+                mid = median(values)
+                error = [[mid - min(values)], [max(values) - mid]]
+                panel.bar(index, mid, yerr=error, label=name, color=f"C{index}")
+            panel.set(title=workload, ylabel=_unit(headline), xticks=[])
+
+
+def _speed(runs: Sequence[Run], path: str, headline: str) -> float:
+    """Higher is better, and 0 is unknown."""
+    if not (values := values_of(runs, path)):
+        return 0
+    return 1 / median(values) if headline.startswith("ttft") else median(values)
+
+
+def _unit(headline: str) -> str:
+    return "P99 TTFT, s" if headline.startswith("ttft") else f"{headline.split('_')[0]} tokens/s"

@@ -3,19 +3,26 @@
 import os
 import secrets
 import sys
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields
 from pathlib import Path
 
 from klpm.engine.analysis.workloads import Query, stretched
 from klpm.engine.errors import StartupError
 from klpm.scripts.bench.client import Job, Target
 from klpm.scripts.bench.prompts import ranking_prompt, token_prompt
-from klpm.scripts.bench.results import print_runs, read_runs, summarize
-from klpm.scripts.command import parse
+from klpm.scripts.bench.results import (
+    plot_headlines,
+    print_headlines,
+    print_runs,
+    read_runs,
+    summarize,
+)
+from klpm.scripts.bench.workloads import Name, Trial, fixed_trials
+from klpm.scripts.command import parse, refuse_changed, require_at_least
 from klpm.scripts.output import write_json
 from klpm.scripts.report import Run, plot_percentiles
-from klpm.scripts.traffic import Traffic, require_at_least
+from klpm.scripts.traffic import Traffic
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +33,14 @@ class Arguments(Traffic):
     """Each is URL or NAME=URL. Default: http://127.0.0.1:8000."""
     model: str | None = None
     """Default: the first that each server lists. Set OPENAI_API_KEY if it needs a key."""
+    workload: tuple[Name, ...] = ()
+    """Run these fixed workloads, and not the traffic that the other flags describe."""
+    prompt_tokens: tuple[int, ...] = (1024,)
+    """Lengths for the prefill workload."""
+    streams: tuple[int, ...] = (8, 64)
+    """Batch sizes for the streams workload."""
+    limit_for: str | None = None
+    """Also measure this CPU's peaks, and show what they allow for this model (or `demo`)."""
     rate: tuple[float, ...] = (1,)
     """Requests per second, or for a trace a factor on its speed."""
     text: bool = False
@@ -51,14 +66,6 @@ class Arguments(Traffic):
     """Draw the results in this image file."""
 
 
-@dataclass(frozen=True)
-class _Trial:
-    workload: str
-    rate: float | None
-    warmup: list[Query]
-    queries: list[Query]
-
-
 def main(argv: list[str]) -> None:
     arguments = parse(Arguments, argv, "bench serve")
     _check(arguments)
@@ -67,10 +74,12 @@ def main(argv: list[str]) -> None:
     targets = [_target(arguments, url) for url in urls]
     limits = {"ttft_limit": arguments.ttft_limit, "tpot_limit": arguments.tpot_limit}
     for seed in range(arguments.seed, arguments.seed + arguments.rounds):
+        best_possible = _hardware_limit(arguments.limit_for)
         for trial in _trials(arguments, seed):
+            labels = {"workload": trial.workload, "rate": trial.rate, "seed": seed, **limits}
+            labels |= {"headline": trial.headline, "hardware_limit": best_possible(trial)}
             for target in targets:
-                labels = {"name": target.name, "workload": trial.workload, "rate": trial.rate}
-                runs.append({**labels, "seed": seed, **limits, **_run(arguments, target, trial)})
+                runs.append({"name": target.name, **labels, **_run(arguments, target, trial)})
                 if arguments.output:  # As it goes, because a long benchmark may be cut short.
                     write_json(arguments.output, {"runs": runs})
     print_runs(
@@ -78,18 +87,37 @@ def main(argv: list[str]) -> None:
         f"Times in seconds. Goodput is requests/s with TTFT within {arguments.ttft_limit:g} s "
         f"and TPOT within {arguments.tpot_limit:g} s.",
     )
-    if arguments.plot:
+    if arguments.workload or len({run["name"] for run in runs}) > 1:
+        print_headlines(runs)
+    if arguments.plot and any(run["rate"] is None for run in runs):
+        plot_headlines(runs, arguments.plot)
+    elif arguments.plot:
         plot_percentiles(runs, arguments.plot, "Measured through HTTP", "requests/s", "s")
 
 
 def _check(arguments: Arguments) -> None:
     least = {"rate": 1e-6, "rounds": 1, "warmup": 0, "timeout": 1e-3, "token_ids": 0}
+    least |= {"prompt_tokens": 1, "streams": 1}
     for name, value in (least | {"ttft_limit": 0, "tpot_limit": 0}).items():
         require_at_least(arguments, name, value)
     if not range(*arguments.token_ids) or not arguments.rate:
         raise StartupError("--token-ids and --rate must not be empty")
     if arguments.text and arguments.trace:
         raise StartupError("--text does not apply to --trace")
+    unused = ["prompt_tokens", "streams", "limit_for"]
+    if arguments.workload:
+        unused = ["rate", "text", "warmup", *(field.name for field in fields(Traffic))]
+    refuse_changed(arguments, unused, "with" + "out" * (not arguments.workload) + " --workload")
+
+
+def _hardware_limit(model: str | None) -> Callable[[Trial], float | None]:
+    if model is None:
+        return lambda trial: None
+    from klpm.scripts.bench.limits import HardwareLimit  # Imports torch.
+
+    limit = HardwareLimit(model)
+    print(f"Measured {limit.peaks}", file=sys.stderr)
+    return limit.of
 
 
 def _target(arguments: Arguments, entry: str) -> Target:
@@ -98,16 +126,20 @@ def _target(arguments: Arguments, entry: str) -> Target:
     return Target(name or url, base, arguments.model, key, arguments.timeout)
 
 
-def _trials(arguments: Arguments, seed: int) -> Iterator[_Trial]:
+def _trials(arguments: Arguments, seed: int) -> Iterator[Trial]:
+    if arguments.workload:
+        for name in arguments.workload:
+            yield from fixed_trials(name, seed, arguments.prompt_tokens, arguments.streams)
+        return
     queries = arguments.queries(seed)
     fresh = 1 + max(name for query in queries for name, _ in query.segments)
     warmup = [Query(0, ((fresh + i, queries[0].length),)) for i in range(arguments.warmup)]
     workload = "trace" if arguments.trace else "ranking" if arguments.text else "shuffled"
     for rate in arguments.rate:
-        yield _Trial(workload, rate, warmup, stretched(queries, 1 / rate))
+        yield Trial(workload, warmup, stretched(queries, 1 / rate), rate)
 
 
-def _run(arguments: Arguments, target: Target, trial: _Trial) -> Run:
+def _run(arguments: Arguments, target: Target, trial: Trial) -> Run:
     salt, ids = secrets.randbits(63), range(*arguments.token_ids)
 
     def job(query: Query) -> Job:

@@ -14,9 +14,8 @@ from klpm.engine.intake import Intake
 from klpm.engine.model.source import resolve_model
 from klpm.engine.options import EngineOptions
 from klpm.engine.sampling_params import SamplingParams
-from klpm.scripts.command import parse, part_of
+from klpm.scripts.command import parse, part_of, require_at_least
 from klpm.scripts.output import write_json
-from klpm.scripts.traffic import require_at_least
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -61,6 +61,14 @@ def test_embed_gives_zeros_for_ids_of_other_ranks(name, dtype):
     assert torch.equal(out.cpu().to(dtype), F.pad(table, (0, 0, 2, 1)))
 
 
+@every_backend
+def test_take_rows(name):
+    backend = make_backend(name)
+    x, out = noise(backend, 9, 50)[:, :37], blank(backend, 3, 37)
+    backend.take_rows(x, ints(backend, [8, 0, 4]), out)
+    assert torch.equal(out, x[[8, 0, 4]])
+
+
 @every_case
 @pytest.mark.parametrize("width", [5, 64, 1001])
 @pytest.mark.parametrize("adds", [True, False])

@@ -4,8 +4,9 @@ import pytest
 
 from klpm.engine import StartupError
 from klpm.engine.analysis.workloads import shuffled_queue
-from klpm.scripts.bench import serve, steps
+from klpm.scripts.bench import limits, serve, steps
 from klpm.scripts.bench.client import Timing
+from klpm.scripts.bench.hardware import Peaks
 from klpm.scripts.bench.prompts import ranking_prompt
 from klpm.scripts.bench.results import summarize
 from support.models import save_tiny_llama
@@ -61,3 +62,17 @@ def test_bench_steps_writes_costs(tiny_model, tmp_path):
         [str(tiny_model), "--prompt-tokens", "256", "--output", str(tmp_path / "costs.json")]
     )
     assert sum(json.loads((tmp_path / "costs.json").read_text()).values()) > 0
+
+
+def test_fixed_workloads_against_a_limit(server, tiny_model, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(limits, "measure_peaks", lambda *_: Peaks(1e15, 2e6))
+    flags = f"--workload prefill decode shared streams --streams 2 --limit-for {tiny_model}"
+    files = f"--output {tmp_path}/runs.json --plot {tmp_path}/plot.png"
+    serve.main(f"--url a={server.url} b={server.url} --token-ids 4 300 {flags} {files}".split())
+    runs = {
+        run["workload"]: run for run in json.loads((tmp_path / "runs.json").read_text())["runs"]
+    }
+    assert runs["shared"]["cached_fraction"] == 2048 / 2056
+    weights = 2 * 64 * (2 * 80 + 3 * 160) + 320 * 64
+    assert runs["decode"]["hardware_limit"] == pytest.approx(1e6 / weights)
+    assert "lead of a" in capsys.readouterr().out

@@ -67,8 +67,8 @@ def test_demo_model_answers_and_caches(demo_model):
             for _ in range(2)
         )
         (engine,) = psutil.Process(server.process.pid).children()
-        for pid in (engine.pid, server.process.pid):  # Ctrl-C reaches both.
-            os.kill(pid, signal.SIGINT)
+        assert os.getpgid(engine.pid) != os.getpgid(server.process.pid)  # So Ctrl-C spares it.
+        server.process.send_signal(signal.SIGINT)
         assert server.process.wait(30) == 0
     for reply in (cold, warm):
         assert reply.choices[0].message.content == "The capital of France is Paris."

@@ -50,5 +50,5 @@ def test_bench_kernels_times_neither_a_wrong_kernel_nor_the_interpreter(small, m
 
 
 def test_bench_host_runs(capsys):
-    host.main(["--waiting", "10", "--prompt-tokens", "1024"])
-    assert "choose and remove" in capsys.readouterr().out
+    host.main(["--waiting", "10", "--prompt-tokens", "1024", "--streams", "8", "--context", "128"])
+    assert "decode step, unrelated" in capsys.readouterr().out

@@ -63,7 +63,7 @@ def test_lost_engine_fails_open_requests_and_health(own_api, monkeypatch):
 
 
 def test_shutdown_ends_requests_that_outlast_the_deadline(own_api, monkeypatch):
-    monkeypatch.setattr("klpm.server.http_server._DRAIN_SECONDS", 0.2)
+    monkeypatch.setattr("klpm.server.http_server.DRAIN_SECONDS", 0.2)
     connection = own_api.send("/v1/completions", {"prompt": "x"})
     wait_until(lambda: own_api.engine.added)
     own_api.server.should_exit = True

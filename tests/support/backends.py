@@ -48,10 +48,12 @@ def make_backend(name, dtype=torch.float32, heads=6, kv_heads=2, head_dim=32, bl
         return TritonBackend(config)
     if name == "reference":
         return ReferenceBackend(config)
-    if name == "emulated_bf16":
-        return CpuBackend(config, _built(NATIVE[0], "-DKLPM_EMULATE_BF16"))
-    if os.environ.get("KLPM_TEST_CXXFLAGS"):
-        return CpuBackend(config, _built(name, ""))
+    if name == "emulated_bf16" or os.environ.get("KLPM_TEST_CXXFLAGS"):
+        built = (NATIVE[0], "-DKLPM_EMULATE_BF16") if name == "emulated_bf16" else (name, "")
+        backend = CpuBackend(config, _built(*built))
+        # A block for each tensor, or AddressSanitizer could not see where one ends.
+        backend._arena.zeros = lambda count, dtype: torch.zeros(count, dtype=dtype)
+        return backend
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv(ISA_VARIABLE, name)
         backend = CpuBackend(config)

@@ -11,7 +11,7 @@
 namespace klpm {
 
 // kernels/cpu/library.py lists the same kernels and types in the same order.
-enum Kernel : i64 { kLinear, kEmbed, kAddRmsNorm, kRopeStore, kAttention, kSample };
+enum Kernel : i64 { kLinear, kEmbed, kTakeRows, kAddRmsNorm, kRopeStore, kAttention, kSample };
 enum Type : i64 { kFloat32, kBfloat16, kFloat16 };
 
 // The arguments are the fields of the kernel's struct, each eight bytes wide.
@@ -32,6 +32,7 @@ template <class T> void run(const Call& call, Team& team) {
   switch (call.kernel) {
     case kLinear: return run_as<Linear<T>>(call, team);
     case kEmbed: return run_as<Embed<T>>(call, team);
+    case kTakeRows: return run_as<TakeRows>(call, team);
     case kAddRmsNorm: return run_as<AddRmsNorm>(call, team);
     case kRopeStore: return run_as<RopeStore<T>>(call, team);
     case kAttention: return run_as<Attention<T>>(call, team);
@@ -77,6 +78,25 @@ EXPORT float klpm_read(const float* values, i64 count, i64 threads) {
     total += sum_of(sums[0] + sums[1] + sums[2] + sums[3]);
   }
   return total;
+}
+
+// Only multiplies, in registers, to measure the peak. Returns the number of operations.
+EXPORT i64 klpm_multiply(i64 turns, i64 threads) {
+  constexpr int kSums = 2 * kTileRows;
+#pragma omp parallel for num_threads(threads)
+  for (i64 thread = 0; thread < threads; thread++) {
+    Vec x = splat(0);
+    asm volatile("" : "+v"(x));
+    Tile<kTileRows> tile;
+    for (i64 turn = 0; turn < turns; turn++)
+      UNROLL for (int i = 0; i < kSums; i++) {
+        Vec sum = tile.sums[i / 2][i % 2];
+        sum = kHasBf16Dot ? dot_pairs((Bits)x, (Bits)x, sum) : fma(x, x, sum);
+        asm volatile("" : "+v"(sum));
+        tile.sums[i / 2][i % 2] = sum;
+      }
+  }
+  return threads * turns * kSums * kLanes * (kHasBf16Dot ? 4 : 2);
 }
 
 EXPORT int klpm_lanes() { return kLanes; }

@@ -18,6 +18,21 @@ INLINE void rms_norm(const float* x, const float* weight, i64 width, float eps, 
                 width - k);
 }
 
+struct TakeRows {
+  const float* x;
+  i64 stride, available, width;
+  const i32* rows;
+  i64 count;
+  float* out;
+
+  void run(Team& team) const {
+    team.for_each_row(count, [&](i64 row) {
+      if (team.in_range(rows[row], available))
+        std::copy_n(x + rows[row] * stride, width, out + row * width);
+    });
+  }
+};
+
 struct AddRmsNorm {
   const float* update;  // Or null.
   float* residual;
