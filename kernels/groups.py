@@ -43,7 +43,7 @@ def find_groups(
     pays if that saves more than its partial results cost, at `part_cost` page reads per query.
     """
     candidates = np.flatnonzero((counts < tile_tokens) & (shareable > part_cost))
-    if len(candidates) < 2:
+    if len(set(pages[tables[candidates]].tolist())) == len(candidates):
         return []
     raw, size = pages.tobytes(), pages.itemsize
     starts = tables[candidates] * size

@@ -55,8 +55,9 @@ class PrefixCache:
         return Lease(end, pages)
 
     def grow(self, lease: Lease, count: int) -> None:
-        self.evict(count - self.pool.free)
-        lease.pages.extend(self.pool.take(count))
+        if (missing := count - self.pool.free) > 0:
+            self.evict(missing)
+        lease.pages.fromlist(self.pool.take(count))
 
     def publish(self, lease: Lease, key: Key) -> None:
         """Lets others share the pages of `key`, whose KV is written or sure to be written first."""

@@ -17,6 +17,7 @@ class Request:
         "id",
         "lease",
         "max_length",
+        "pages",
         "prompt_length",
         "stop_token_ids",
         "tokens",
@@ -38,6 +39,8 @@ class Request:
         """On the waiting queue's clock."""
         self.lease: Lease | None = None
         """Held only while the request runs."""
+        self.pages = array("i")
+        """The lease's page table."""
 
     def key(self, num_tokens: int) -> Key:
         """The whole pages among the first `num_tokens`."""

@@ -53,23 +53,19 @@ class Scheduler:
 
     def commit(self, step: Step, token_ids: Sequence[int]) -> list[TokenEvent]:
         """Takes the tokens that `step` sampled. A negative one ends its request with an error."""
-        events = []
+        requests, events = self._requests, []
         for request, position, token in zip(
             step.sampled, step.sampled_positions, token_ids, strict=True
         ):
-            if request.id not in self._requests:
-                continue
-            event = TokenEvent(request.id, token, request.cached_tokens)
-            events.append(event)
-            request.tokens[position] = token
-            if token < 0:
-                event.token_id, event.error = None, "the model's logits are not finite"
-                request.computed = 0  # Its KV is suspect, so cache no more of it.
-                self._finish(request, event, "error")
-            elif token in request.stop_token_ids:
-                self._finish(request, event, "stop")
-            elif position + 1 == request.max_length:
-                self._finish(request, event, "length")
+            if request.id in requests:
+                request.tokens[position] = token
+                events.append(TokenEvent(request.id, token, request.cached_tokens))
+                if (
+                    token < 0
+                    or token in request.stop_token_ids
+                    or position + 1 == request.max_length
+                ):
+                    self._finish(request, token, events[-1])
         return events
 
     def stats(self) -> EngineStats:
@@ -91,25 +87,27 @@ class Scheduler:
         return AutoK(self.waiting, self.cache)
 
     def _continue_running(self, step: Step) -> None:
-        """Oldest first, so only the newest request can be left short of its prompt's end."""
-        block_size = self.cache.block_size
-        for request in self._running:  # Preemption shortens the list from its end.
-            lease, length = request.lease, len(request.tokens)
-            assert lease is not None
-            if not step.budget:
-                return
-            if length == request.max_length:
-                continue  # Its last token is being sampled.
-            if length > len(lease.pages) * block_size:
-                while not self.cache.available:
-                    self._preempt(self._running[-1])
-                    if request.lease is None:
-                        return
-                self.cache.grow(lease, 1)
-            is_prefill = request.computed + 1 < length
-            step.add(request, lease.pages)
-            if is_prefill:
-                self.cache.publish(lease, request.key(request.computed))
+        """Oldest first, so only the newest request can be more than one token behind."""
+        size, preemptions = self.cache.block_size, self._preemptions
+        # At its greatest length, a request only waits for its last token to be committed.
+        active = [r for r in self._running if len(r.tokens) < r.max_length][: step.budget]
+        for request in [r for r in active if r.computed == len(r.pages) * size]:
+            while request.lease and not self.cache.available:
+                self._preempt(self._running[-1])
+            if request.lease:
+                self.cache.grow(request.lease, 1)
+        if self._preemptions > preemptions:
+            active = [request for request in active if request.lease]
+        if active:
+            step.add_one_token_each(active[:-1])
+            self._compute(active[-1], step)
+
+    def _compute(self, request: Request, step: Step) -> None:
+        assert request.lease is not None
+        is_prefill = request.computed < max(request.prompt_length, len(request.tokens) - 1)
+        step.add(request)
+        if is_prefill:
+            self.cache.publish(request.lease, request.key(request.computed))
 
     def _admit(self, step: Step) -> None:
         """Admits only what gets tokens in this step, so each choice is as late as it can be.
@@ -134,7 +132,7 @@ class Scheduler:
         if not self.cache.fits(key, num_pages):
             return False
         lease = request.lease = self.cache.lease(key)
-        request.computed = len(lease.pages) * self.cache.block_size
+        request.pages, request.computed = lease.pages, len(lease.pages) * self.cache.block_size
         if request in self.waiting:
             request.cached_tokens = request.computed
             self.policy.advance()
@@ -142,9 +140,8 @@ class Scheduler:
         self.cache.grow(lease, num_pages - len(lease.pages))
         self._running.append(request)
         budget = step.budget
-        step.add(request, lease.pages)
+        self._compute(request, step)
         self.waiting.clock += budget - step.budget
-        self.cache.publish(lease, request.key(request.computed))
         return True
 
     def _dequeue(self, request: Request) -> None:
@@ -157,8 +154,12 @@ class Scheduler:
         self._preempted.appendleft(request)
         self._preemptions += 1
 
-    def _finish(self, request: Request, event: TokenEvent, reason: FinishReason) -> None:
-        event.finish_reason = reason
+    def _finish(self, request: Request, token: int, event: TokenEvent) -> None:
+        event.finish_reason = "stop" if token in request.stop_token_ids else "length"
+        if token < 0:
+            event.token_id, event.finish_reason = None, "error"
+            event.error = "the model's logits are not finite"
+            request.computed = 0  # Its KV is suspect, so cache no more of it.
         self._retire(request)
 
     def _retire(self, request: Request) -> None:

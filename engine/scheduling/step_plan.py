@@ -1,6 +1,7 @@
 """What the scheduler tells the ranks to compute."""
 
 from array import array
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -33,32 +34,51 @@ class Step:
         self.sampled: list[Request] = []
         self.sampled_positions: list[int] = []
         self._token_ids = array("i")
-        self._pages = array("i")
-        self._sequences: list[int] = []
+        self._tables: list[array[int]] = []
+        self._starts: list[int] = []
+        self._counts: list[int] = []
+        self._outputs: list[int] = []
 
     def __bool__(self) -> bool:
-        return bool(self._sequences)
+        return bool(self._starts)
 
-    def add(self, request: Request, pages: "array[int]") -> None:
+    def add(self, request: Request) -> None:
         """Lets the request catch up as far as the budget goes. If it gets there, it samples."""
         tokens, start = request.tokens, request.computed
-        end = len(tokens)
-        samples = end - start <= self.budget
-        if samples:
+        end = min(len(tokens), start + self.budget)
+        outputs = int(end == len(tokens))
+        if outputs:
             tokens.append(~len(self.sampled))
             self.sampled.append(request)
             self.sampled_positions.append(end)
-        else:
-            end = start + self.budget
-        self._sequences += len(self._pages), start, end - start, samples
         self._token_ids += tokens[start:end]
-        self._pages += pages
+        self._tables.append(request.pages)
+        self._starts.append(start)
+        self._counts.append(end - start)
+        self._outputs.append(outputs)
         self.budget -= end - start
         request.computed = end
 
+    def add_one_token_each(self, requests: list[Request]) -> None:
+        """`add` for requests that are one token behind, by columns: a GPU waits for this loop."""
+        self._starts += [request.computed for request in requests]
+        self._token_ids.fromlist([request.tokens[-1] for request in requests])
+        self._tables += [request.pages for request in requests]
+        for placeholder, request in zip(count(~len(self.sampled), -1), requests):
+            request.tokens.append(placeholder)
+            request.computed += 1
+        self.sampled += requests
+        self.sampled_positions += [request.computed for request in requests]
+        self._counts += [1] * len(requests)
+        self._outputs += [1] * len(requests)
+        self.budget -= len(requests)
+
     def plan(self) -> StepPlan:
+        """Call it before the next step is scheduled, which lets the page tables grow."""
+        sizes = np.fromiter(map(len, self._tables), np.int32, len(self._tables))
         return StepPlan(
             np.frombuffer(self._token_ids, np.int32),
-            np.frombuffer(self._pages, np.int32),
-            *np.array(self._sequences, np.int32).reshape(-1, 4).T,
+            np.frombuffer(b"".join(self._tables), np.int32),
+            sizes.cumsum(dtype=np.int32) - sizes,
+            *(np.array(column, np.int32) for column in (self._starts, self._counts, self._outputs)),
         )

@@ -30,6 +30,7 @@ class Timing:
     cached_tokens: int = 0
     output_tokens: int = 0
     error: str | None = None
+    timed_out: bool = False
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,7 @@ class Target:
                     raise ValueError("the stream ended without a finish reason")
         except (aiohttp.ClientError, TimeoutError, DecodeError, ValueError) as error:
             timing.error = str(error) or type(error).__name__
+            timing.timed_out = isinstance(error, TimeoutError)
         timing.end = time.perf_counter() - timing.due
 
 

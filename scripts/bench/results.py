@@ -25,6 +25,7 @@ class _SavedRun(msgspec.Struct):
     goodput: float
     cached_fraction: float
     failures: int
+    timeouts: int
     headline: Literal["ttft.p99", "prompt_tokens_per_second", "output_tokens_per_second"]
     hardware_limit: float | None
 
@@ -35,6 +36,7 @@ def summarize(timings: Sequence[Timing], ttft_limit: float, tpot_limit: float) -
         (t.end - ttft) / (t.output_tokens - 1) if t.output_tokens > 1 else None for t, ttft in done
     ]
     seconds = max(t.due + t.end for t in timings) - min(t.due for t in timings)
+    late = [timing.first_token or timing.end for timing in timings if timing.timed_out]
     prompt_tokens = sum(t.prompt_tokens for t, _ in done)
     good = sum(
         ttft <= ttft_limit and (tpot or 0) <= tpot_limit
@@ -42,7 +44,9 @@ def summarize(timings: Sequence[Timing], ttft_limit: float, tpot_limit: float) -
     )
     return {
         "seconds": seconds,
-        "ttft": distribution([ttft for _, ttft in done]),
+        # Leaving out those that timed out would flatter the tail. With them it is a lower bound.
+        "ttft": distribution([ttft for _, ttft in done] + late),
+        "timeouts": len(late),
         "tpot": distribution([tpot for tpot in tpots if tpot is not None]),
         "requests_per_second": len(done) / seconds,
         "prompt_tokens_per_second": prompt_tokens / seconds,
@@ -83,16 +87,18 @@ def print_headlines(runs: Sequence[Run]) -> None:
     """Each workload's own figure, and how far the first server leads the best of the others."""
     names, rows = [name for (name,) in grouped(runs, "name")], []
     for (workload, rate, headline), own in grouped(runs, "workload", "rate", "headline").items():
-        by_name = {
-            name: [r for r in own if r["name"] == name and not r["failures"]] for name in names
-        }
+        by_name = {name: [r for r in own if r["name"] == name and _counts(r)] for name in names}
         first, *others = (_speed(served, headline, headline) for served in by_name.values())
         limit = _speed(own, "hardware_limit", headline)
         cells = [spread(served, headline) for served in by_name.values()]
+        is_bound = [any(run["timeouts"] for run in served) for served in by_name.values()]
+        cells = ["over " * bound + cell for bound, cell in zip(is_bound, cells, strict=True)]
         if limit:
             shares = (f", {speed / limit:.0%}" if speed else "" for speed in (first, *others))
             cells = [cell + share for cell, share in zip(cells, shares, strict=True)]
-        lead = f"{first / max(others):.2f}" if first and any(others) else "-"
+        lead = "-"
+        if first and any(others) and not is_bound[0]:
+            lead = "over " * is_bound[1 + others.index(max(others))] + f"{first / max(others):.2f}"
         label = workload if rate is None else f"{workload} at {rate:g}/s"
         rows.append((label, _unit(headline), *cells, middle(own, "hardware_limit"), lead))
     title = "Median (lowest to highest) of the runs without failures, and share of the limit"
@@ -105,11 +111,20 @@ def plot_headlines(runs: Sequence[Run], path: Path) -> None:
     with new_figure(path, title, columns=len(workloads), width=2.2) as panels:
         for panel, ((workload, headline), own) in zip(panels, workloads.items(), strict=True):
             for index, (name,) in enumerate(names):
-                values = values_of([run for run in own if run["name"] == name], headline) or [0]
+                values = values_of(
+                    served := [r for r in own if r["name"] == name and _counts(r)], headline
+                ) or [0]
                 mid = median(values)
                 error = [[mid - min(values)], [max(values) - mid]]
                 panel.bar(index, mid, yerr=error, label=name, color=f"C{index}")
+                if any(run["timeouts"] for run in served):
+                    panel.text(index, mid / 2, "at least", rotation=90, ha="center", color="white")
             panel.set(title=workload, ylabel=_unit(headline), xticks=[])
+
+
+def _counts(run: Run) -> bool:
+    """Timeouts still give a bound on TTFT. Any other failure spoils the figure."""
+    return bool(run["failures"] == (run["timeouts"] if run["headline"].startswith("ttft") else 0))
 
 
 def _speed(runs: Sequence[Run], path: str, headline: str) -> float:

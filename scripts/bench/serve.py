@@ -57,7 +57,7 @@ class Arguments(Traffic):
     """Goodput is the requests per second that meet this and --tpot-limit, in seconds."""
     tpot_limit: float = 0.2
     timeout: float = 3600
-    """A request that takes longer fails."""
+    """A request that takes longer fails, and makes the TTFT figures lower bounds."""
     compare: tuple[Path, ...] = ()
     """Add these earlier results to the table and the plot. Without --url, only show them."""
     output: Path | None = None

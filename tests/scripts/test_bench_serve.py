@@ -76,3 +76,8 @@ def test_fixed_workloads_against_a_limit(server, tiny_model, tmp_path, capsys, m
     weights = 2 * 64 * (2 * 80 + 3 * 160) + 320 * 64
     assert runs["decode"]["hardware_limit"] == pytest.approx(1e6 / weights)
     assert "lead of a" in capsys.readouterr().out
+
+
+def test_a_timeout_counts_in_the_tail():
+    run = summarize([Timing(0, 1, 1, 9, 0, 1), Timing(0, end=7, error="x", timed_out=True)], 2, 1)
+    assert (run["ttft"]["max"], run["failures"], run["timeouts"]) == (7, 1, 1)

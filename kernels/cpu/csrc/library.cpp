@@ -82,19 +82,17 @@ EXPORT float klpm_read(const float* values, i64 count, i64 threads) {
 
 // Only multiplies, in registers, to measure the peak. Returns the number of operations.
 EXPORT i64 klpm_multiply(i64 turns, i64 threads) {
-  constexpr int kSums = 2 * kTileRows;
+  constexpr int kSums = 12;
 #pragma omp parallel for num_threads(threads)
   for (i64 thread = 0; thread < threads; thread++) {
-    Vec x = splat(0);
-    asm volatile("" : "+v"(x));
-    Tile<kTileRows> tile;
+    Vec x = splat(0), sums[kSums], total = x;
+    asm volatile("" : "+v"(x));  // The compiler must not know the operand, or drop the result.
+    UNROLL for (int i = 0; i < kSums; i++) sums[i] = splat(i);
     for (i64 turn = 0; turn < turns; turn++)
-      UNROLL for (int i = 0; i < kSums; i++) {
-        Vec sum = tile.sums[i / 2][i % 2];
-        sum = kHasBf16Dot ? dot_pairs((Bits)x, (Bits)x, sum) : fma(x, x, sum);
-        asm volatile("" : "+v"(sum));
-        tile.sums[i / 2][i % 2] = sum;
-      }
+      UNROLL for (int i = 0; i < kSums; i++)
+        sums[i] = kHasBf16Dot ? dot_pairs((Bits)x, (Bits)x, sums[i]) : fma(x, x, sums[i]);
+    UNROLL for (int i = 0; i < kSums; i++) total += sums[i];
+    asm volatile("" : : "v"(total));
   }
   return threads * turns * kSums * kLanes * (kHasBf16Dot ? 4 : 2);
 }
