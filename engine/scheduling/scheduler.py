@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Sequence
 
 from klpm.engine.cache.prefix_cache import PrefixCache
-from klpm.engine.messages import EngineStats, FinishReason, Submission, TokenEvent
+from klpm.engine.messages import EngineStats, Submission, TokenEvent
 from klpm.engine.options import SchedulerOptions
 from klpm.engine.scheduling.auto import AutoK
 from klpm.engine.scheduling.policies import Hrrn, KLpm, Policy, RandomTies
