@@ -65,7 +65,8 @@ def _prompts(count: int, length: int, shared: bool = True) -> list[bytes]:
 
 def _time_queue(waiting: int, length: int, k: K) -> None:
     scheduler = Scheduler(SchedulerOptions(k=k), num_pages=length, token_budget=512)
-    for request_id, prompt in enumerate(_prompts(waiting + 2 * _REPEATS, length)):
+    used_up = _REPEATS * (2 + 512 // (length // 8))
+    for request_id, prompt in enumerate(_prompts(waiting + used_up, length)):
         scheduler.add(Submission(request_id, prompt, max_tokens=1))
 
     def schedule_and_commit() -> None:
