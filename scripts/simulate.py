@@ -94,6 +94,7 @@ def _check(arguments: Arguments) -> None:
     unused = ["c_attn"]
     if arguments.cost_model == "paper":
         unused = ["step_costs", "kv_cache_tokens", "block_size", "eviction"]
+        unused += ["enable_prefix_caching"]
     if not arguments.step_costs:
         unused += ["max_num_seqs", "max_num_batched_tokens", "output_tokens"]
     refuse_changed(arguments, unused, "with this --cost-model and --step-costs")

@@ -7,7 +7,7 @@ from klpm.engine.analysis.costs import paper_cost
 from klpm.engine.analysis.solvers import Infeasible, solve, solve_percentile
 from klpm.engine.analysis.workloads import at_load
 from klpm.engine.errors import StartupError
-from klpm.scripts.command import parse, require_at_least
+from klpm.scripts.command import parse, refuse_changed, require_at_least
 from klpm.scripts.traffic import Traffic
 
 
@@ -32,6 +32,7 @@ def main(argv: list[str]) -> None:
     require_at_least(arguments, "c_attn", 0)
     if arguments.late_share is not None and arguments.c_attn:
         raise StartupError("--late-share needs --c-attn 0")
+    refuse_changed(arguments, ["output_tokens"], "on the time to first token here")
     queries = arguments.queries(arguments.seed)
     work = sum(paper_cost(query.length, 0, arguments.c_attn) for query in queries)
     queries = at_load(queries, arguments.load, work)
