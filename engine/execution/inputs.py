@@ -9,6 +9,7 @@ from torch import Tensor
 
 from klpm.engine.model.llama import Batch
 from klpm.engine.scheduling.step_plan import StepPlan
+from klpm.kernels.decode_planner import DecodePlanner
 from klpm.kernels.groups import Ints
 from klpm.kernels.plan import AttentionPlan, Tiling, plan_attention, ranges
 
@@ -26,6 +27,13 @@ def batch_arrays(step: StepPlan, tiling: Tiling) -> list[Ints]:
         # Without its page tables, which are those of the first plan.
         arrays += plan_attention(starts, step.outputs, step.pages, step.tables, tiling)[:-1]
     return arrays
+
+
+def decode_arrays(step: StepPlan, planner: DecodePlanner, block_size: int) -> list[Ints]:
+    """`batch_arrays` for a step in which every sequence has one token, and samples."""
+    pages, within = np.divmod(step.starts, block_size)
+    slots = step.pages[step.tables + pages] * block_size + within
+    return [step.token_ids, step.starts, slots, *planner.plan(step.starts, step.pages, step.tables)]
 
 
 def as_batch(tensors: Sequence[Tensor]) -> Batch:
@@ -55,7 +63,7 @@ class Layout:
         size = self._offsets[-1] + len(arrays[-1])
         staged = torch.empty(size, dtype=torch.int32, pin_memory=device.type == "cuda")
         values = staged.numpy()
-        values[: self._offsets[-1]] = -1
+        values[: self._offsets[-1]].fill(-1)
         for array, at, room in zip(arrays, self._offsets, self._sizes, strict=True):
             values[at : at + min(len(array), room)] = array
         return staged

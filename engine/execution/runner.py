@@ -6,16 +6,18 @@ import torch
 from torch import Tensor
 
 from klpm.engine.execution.graphs import DecodeGraphs
-from klpm.engine.execution.inputs import as_batch, batch_arrays, upload
+from klpm.engine.execution.inputs import as_batch, batch_arrays, decode_arrays, upload
 from klpm.engine.execution.ranks import Ranks
 from klpm.engine.model.llama import Batch, Llama
 from klpm.engine.scheduling.step_plan import StepPlan
+from klpm.kernels.decode_planner import DecodePlanner
 
 
 class Runner:
     def __init__(self, model: Llama, ranks: Ranks, max_seqs: int) -> None:
         self.model, self.backend, self.max_seqs = model, model.backend, max_seqs
         self._ranks = ranks
+        self.planner = DecodePlanner(self.backend.tiling)
         self.sampled = torch.zeros(max_seqs, dtype=torch.int32, device=ranks.device)
         """The sampler writes here, and the next step reads its tokens from here if it is early."""
         shape = max_seqs, model.weights.head.outputs
@@ -37,15 +39,16 @@ class Runner:
         return self._ranks.join_columns(logits)[:, : self.model.config.vocab_size].float()
 
     def hidden_states(self, step: StepPlan) -> Tensor:
-        arrays = batch_arrays(step, self.backend.tiling)
         rows = len(step.token_ids)
         is_decode = rows == len(step.counts) == step.outputs.sum()
         if self.graphs and is_decode and rows <= self.graphs.sizes[-1]:
-            graph = self.graphs.load(arrays)
+            graph = self.graphs.load(
+                decode_arrays(step, self.planner, self.backend.config.block_size)
+            )
             self._fill_in_sampled(step, graph.batch.token_ids)
             graph.replay()
             return graph.hidden[:rows]
-        batch = as_batch(upload(arrays, self._ranks.device))
+        batch = as_batch(upload(batch_arrays(step, self.backend.tiling), self._ranks.device))
         self._fill_in_sampled(step, batch.token_ids)
         # Between kernels, a collective has to read their results.
         with self.backend.deferred() if self._ranks.place.size == 1 else nullcontext():
@@ -59,7 +62,12 @@ class Runner:
         self.graphs, self._caches = None, []
 
     def _fill_in_sampled(self, step: StepPlan, token_ids: Tensor) -> None:
-        if step.token_ids.min() < 0:
-            self._ranks.broadcast(self.sampled)
+        if step.token_ids.min() >= 0:
+            return
+        self._ranks.broadcast(self.sampled)
+        if step.token_ids.max() < 0:
+            token_ids = token_ids[: len(step.token_ids)]
+            torch.index_select(self.sampled, 0, ~token_ids, out=token_ids)
+        else:
             earlier = self.sampled.index_select(0, (~token_ids).clamp_(min=0))
             token_ids.copy_(torch.where(token_ids < 0, earlier, token_ids))

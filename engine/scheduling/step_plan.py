@@ -35,9 +35,7 @@ class Step:
         self.sampled_positions: list[int] = []
         self._token_ids = array("i")
         self._tables: list[array[int]] = []
-        self._starts: list[int] = []
-        self._counts: list[int] = []
-        self._outputs: list[int] = []
+        self._starts, self._counts, self._outputs = array("i"), array("i"), array("i")
 
     def __bool__(self) -> bool:
         return bool(self._starts)
@@ -61,16 +59,19 @@ class Step:
 
     def add_one_token_each(self, requests: list[Request]) -> None:
         """`add` for requests that are one token behind, by columns: a GPU waits for this loop."""
-        self._starts += [request.computed for request in requests]
+        starts = [request.computed for request in requests]
+        ends = [start + 1 for start in starts]
         self._token_ids.fromlist([request.tokens[-1] for request in requests])
         self._tables += [request.pages for request in requests]
-        for placeholder, request in zip(count(~len(self.sampled), -1), requests):
+        for placeholder, request, end in zip(count(~len(self.sampled), -1), requests, ends):
             request.tokens.append(placeholder)
-            request.computed += 1
+            request.computed = end
         self.sampled += requests
-        self.sampled_positions += [request.computed for request in requests]
-        self._counts += [1] * len(requests)
-        self._outputs += [1] * len(requests)
+        self.sampled_positions += ends
+        ones = array("i", [1]) * len(requests)
+        self._starts.fromlist(starts)
+        self._counts += ones
+        self._outputs += ones
         self.budget -= len(requests)
 
     def plan(self) -> StepPlan:
@@ -80,5 +81,8 @@ class Step:
             np.frombuffer(self._token_ids, np.int32),
             np.frombuffer(b"".join(self._tables), np.int32),
             sizes.cumsum(dtype=np.int32) - sizes,
-            *(np.array(column, np.int32) for column in (self._starts, self._counts, self._outputs)),
+            *(
+                np.frombuffer(column, np.int32)
+                for column in (self._starts, self._counts, self._outputs)
+            ),
         )

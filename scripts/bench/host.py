@@ -18,6 +18,7 @@ from klpm.engine.messages import Submission
 from klpm.engine.model.llama import Batch
 from klpm.engine.options import EngineOptions, K, SchedulerOptions
 from klpm.engine.scheduling.scheduler import Scheduler
+from klpm.kernels.decode_planner import DecodePlanner
 from klpm.kernels.plan import Tiling
 from klpm.scripts.command import parse, require_at_least
 from klpm.server.wire import Update, pack
@@ -48,9 +49,9 @@ def main(argv: list[str]) -> None:
     for k in ks:
         print(f"{arguments.waiting} waiting prompts of {arguments.prompt_tokens} tokens, k={k}")
         _time_queue(arguments.waiting, arguments.prompt_tokens, k)
-    print(f"{arguments.streams} streams with {arguments.context} tokens each, stand-in kernels")
+    print(f"{arguments.streams} streams with {arguments.context} tokens each")
     for name, shared in (("unrelated", False), ("in two levels of groups", True)):
-        _report(f"decode step, {name}", _decoding(arguments.streams, arguments.context, shared))
+        _time_decoding(name, _decoding(arguments.streams, arguments.context, shared))
 
 
 def _prompts(count: int, length: int, shared: bool = True) -> list[bytes]:
@@ -83,9 +84,9 @@ def _time_queue(waiting: int, length: int, k: K) -> None:
     _report("choose and remove a request", choose_and_remove)
 
 
-def _decoding(streams: int, context: int, shared: bool) -> Callable[[], object]:
+def _decoding(streams: int, context: int, shared: bool) -> Engine:
     """The real engine as it runs on a GPU, with overlap and graphs, but no kernel does anything."""
-    length = context + streams * context // 4096 + 2 * _REPEATS
+    length = context + streams * context // 4096 + 4 * _REPEATS
     sizes = dict.fromkeys(["hidden_size", "intermediate_size", "vocab_size"], 8)
     config = sizes | {"num_hidden_layers": 1, "num_attention_heads": 1, "model_type": "llama"}
     options = EngineOptions(
@@ -108,6 +109,7 @@ def _decoding(streams: int, context: int, shared: bool) -> Callable[[], object]:
 
     vars(runner.model).update(forward=forward)
     vars(runner.backend).update(tiling=_A100_TILING, linear=lambda *_: None, sample=lambda *_: None)
+    runner.planner = DecodePlanner(_A100_TILING)
     runner.graphs = DecodeGraphs(
         runner.backend, runner.backend.capture, forward, padded_sizes(streams), -(-length // 16)
     )
@@ -116,7 +118,22 @@ def _decoding(streams: int, context: int, shared: bool) -> Callable[[], object]:
         engine.add(Submission(request_id, prompt, max_tokens=length - context))
     while len(engine.step()) < streams:
         pass
-    return lambda: pack(Update(engine.step(), engine.stats()))
+    return engine
+
+
+def _time_decoding(name: str, engine: Engine) -> None:
+    def step() -> None:
+        pack(Update(engine.step(), engine.stats()))
+
+    def step_with_new_plan() -> None:
+        engine.runner.planner = DecodePlanner(_A100_TILING)
+        step()
+
+    _report(f"{name}, stand-in kernels", step)
+    _report(f"{name}, stand-in kernels, planned anew as when the batch changes", step_with_new_plan)
+    hidden = torch.zeros(engine.runner.max_seqs, 8)
+    vars(engine.runner).update(hidden_states=lambda _: hidden)
+    _report(f"{name}, stand-in runner", step)
 
 
 def _report(name: str, action: Callable[[], object]) -> None:

@@ -1,8 +1,10 @@
+import itertools
 import random
 
 import numpy as np
 import pytest
 
+from klpm.kernels.decode_planner import DecodePlanner
 from klpm.kernels.groups import find_groups
 from klpm.kernels.plan import Tiling, plan_attention
 
@@ -12,24 +14,8 @@ def flatten(tables):
     return np.concatenate(tables).astype(np.int32), lengths.cumsum() - lengths
 
 
-@pytest.mark.parametrize("seed", range(60))
-def test_each_query_meets_each_of_its_keys_exactly_once(seed):
-    rng = random.Random(seed)
-    size = rng.choice([1, 4, 16])
-    tiling = Tiling(size, rng.choice([1, 4, 64]), rng.choice([1, 5, 50]), size, rng.choice([0, 4]))
-    names, tables, starts, counts = {}, [], [], []
-    for index in range(rng.randint(1, 20)):
-        path = [rng.random() < 0.2 for _ in range(rng.randint(0, 12))]
-        count, start = rng.choice([0, 1, 1, 1, 3, 30]), rng.randint(0, (len(path) + 1) * size)
-        path += [f"own {index}"] * (2 + count)
-        tables.append(
-            [names.setdefault(tuple(path[: i + 1]), len(names)) for i in range(len(path))]
-        )
-        starts.append(start)
-        counts.append(count)
-    pages, offsets = flatten(tables)
-    plan = plan_attention(np.array(starts), np.array(counts), pages, offsets, tiling)
-
+def check(plan, tables, starts, counts, tiling):
+    pages, size = plan.pages, tiling.block_size
     entries = plan.entries.reshape(-1, 3)
     met, parts = [[] for _ in range(sum(counts))], {}
     for first, count, table, start, end in plan.items.reshape(-1, 5):
@@ -50,6 +36,50 @@ def test_each_query_meets_each_of_its_keys_exactly_once(seed):
     assert all(sorted(own) == merges.get(token, [-1]) for token, own in parts.items())
     assert plan.counts[0] <= tiling.max_items(sum(counts))
     assert len(entries) <= tiling.max_entries(sum(counts))
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_each_query_meets_each_of_its_keys_exactly_once(seed):
+    rng = random.Random(seed)
+    size = rng.choice([1, 4, 16])
+    tiling = Tiling(size, rng.choice([1, 4, 64]), rng.choice([1, 5, 50]), size, rng.choice([0, 4]))
+    names, tables, starts, counts = {}, [], [], []
+    for index in range(rng.randint(1, 20)):
+        path = [rng.random() < 0.2 for _ in range(rng.randint(0, 12))]
+        count, start = rng.choice([0, 1, 1, 1, 3, 30]), rng.randint(0, (len(path) + 1) * size)
+        path += [f"own {index}"] * (2 + count)
+        tables.append(
+            [names.setdefault(tuple(path[: i + 1]), len(names)) for i in range(len(path))]
+        )
+        starts.append(start)
+        counts.append(count)
+    pages, offsets = flatten(tables)
+    plan = plan_attention(np.array(starts), np.array(counts), pages, offsets, tiling)
+
+    check(plan, tables, starts, counts, tiling)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_decode_plan_stays_right_as_sequences_grow_and_are_replaced(seed):
+    rng, fresh = random.Random(seed), itertools.count(100)
+    tiling = Tiling(4, rng.choice([2, 16]), rng.choice([1, 20]), 4, 0)
+    planner = DecodePlanner(tiling)
+
+    def new_table(length):
+        shared = rng.choice([[], [0, 1], [0, 1, 2, 3], [4, 5, 6]])
+        return shared + [next(fresh) for _ in range(length - len(shared))]
+
+    starts = [rng.randint(16, 30) for _ in range(6)]
+    tables = [new_table(start // 4 + 1) for start in starts]
+    for _ in range(30):
+        pages, offsets = flatten(tables)
+        plan = planner.plan(np.array(starts), pages, offsets)
+        check(plan, tables, starts, [1] * 6, tiling)
+        starts = [start + 1 for start in starts]
+        for row, start in enumerate(starts):
+            tables[row] += [next(fresh)] * (start % 4 == 0)
+            if rng.random() < 0.05:
+                tables[row] = new_table(len(tables[row]))
 
 
 def groups_of(tables, counts=None):

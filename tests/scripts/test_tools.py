@@ -51,4 +51,4 @@ def test_bench_kernels_times_neither_a_wrong_kernel_nor_the_interpreter(small, m
 
 def test_bench_host_runs(capsys):
     host.main(["--waiting", "10", "--prompt-tokens", "1024", "--streams", "8", "--context", "128"])
-    assert "decode step, unrelated" in capsys.readouterr().out
+    assert "unrelated, stand-in runner" in capsys.readouterr().out

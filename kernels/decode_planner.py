@@ -1,0 +1,56 @@
+"""Moves a decode step's attention plan on by one token, which costs far less than planning anew.
+
+Private: may change in any release.
+"""
+
+import numpy as np
+
+from klpm.kernels.groups import Ints
+from klpm.kernels.plan import ENTRY_WORDS, ITEM_WORDS, AttentionPlan, Tiling, plan_attention
+
+_MAX_REUSES = 64
+"""Only the last piece of each sequence grows, so the pieces drift out of balance."""
+
+
+class DecodePlanner:
+    def __init__(self, tiling: Tiling) -> None:
+        self._tiling = tiling
+        self._last: _Reusable | None = None
+
+    def plan(self, starts: Ints, pages: Ints, tables: Ints) -> AttentionPlan[Ints]:
+        """As `plan_attention` with one query each. The next call may overwrite the result."""
+        if self._last and self._last.fits(starts, pages, tables):
+            return self._last.advance(pages, tables)
+        plan = plan_attention(starts, np.ones_like(starts), pages, tables, self._tiling)
+        self._last = _Reusable(plan, starts, self._tiling.block_size)
+        return plan
+
+
+class _Reusable:
+    def __init__(self, plan: AttentionPlan[Ints], starts: Ints, size: int) -> None:
+        self._plan, self._block_size, self._reuses = plan, size, 0
+        self._next_starts = starts + 1
+        self._items = plan.items.reshape(-1, ITEM_WORDS)
+        self._entries = plan.entries.reshape(-1, ENTRY_WORDS)
+        self._owners = self._entries[self._items[:, 0], 0]
+        """For each item, a sequence whose page table it can read."""
+        self._is_last_piece = self._items[:, 4] == self._next_starts[self._owners]
+
+    def fits(self, starts: Ints, pages: Ints, tables: Ints) -> bool:
+        """From the arrays alone: another sequence may have taken a row at the same length."""
+        if self._reuses == _MAX_REUSES or not np.array_equal(starts, self._next_starts):
+            return False
+        if len(self._entries) == len(self._items):
+            return True
+        # Page tables that agree on a page agree on all before it.
+        sizes, last_pages = self._items[:, 1], (self._items[:, 4] - 1) // self._block_size
+        read = pages[tables[self._owners] + last_pages].repeat(sizes)
+        return np.array_equal(read, pages[tables[self._entries[:, 0]] + last_pages.repeat(sizes)])
+
+    def advance(self, pages: Ints, tables: Ints) -> AttentionPlan[Ints]:
+        self._reuses += 1
+        self._next_starts += 1
+        self._items[:, 2] = tables[self._owners]
+        self._items[:, 4] += self._is_last_piece
+        self._entries[:, 1] += 1
+        return self._plan._replace(pages=pages)
