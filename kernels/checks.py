@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from klpm.kernels.interface import Backend
+from klpm.kernels.interface import Backend, HeadNorms
 from klpm.kernels.problems import AttentionProblem, noise, to_ints
 from klpm.kernels.reference import ReferenceBackend
 from klpm.kernels.sampling import DRAW, DRAW_WORDS
@@ -42,6 +42,7 @@ def check_kernels(backend: Backend) -> Iterator[Check]:
     reference, tolerance = ReferenceBackend(backend.config), tolerance_of(backend.config.dtype)
     cases: dict[str, Callable[[Backend], Tensor]] = {
         "norm": _norm,
+        "head norms": _head_norms,
         "matmul and SwiGLU": _gated_linear,
         "rope and prefill attention": lambda b: AttentionProblem(b, 2, 0, 21, 150).run(),
         "split decode attention": lambda b: AttentionProblem(b, 1, 0, 700, 1).run(),
@@ -56,6 +57,15 @@ def _norm(backend: Backend) -> Tensor:
     update, residual, out, weight = (noise(backend, seed, 5, 1024) for seed in range(4))
     backend.add_rms_norm(update, residual, weight[0], 1e-5, out)
     return torch.cat([out, residual])
+
+
+def _head_norms(backend: Backend) -> Tensor:
+    config, rows = backend.config, to_ints(backend, np.zeros(1))
+    qkv = noise(backend, 0, 1, (config.num_heads + 2 * config.num_kv_heads) * config.head_dim)
+    norms = HeadNorms(noise(backend, 1, 2, config.head_dim), 1e-6)
+    cos_sin = noise(backend, 2, 1, config.head_dim).float()
+    backend.rope_store(qkv, rows, rows, cos_sin, backend.new_cache(1), norms)
+    return qkv[:, : config.num_heads * config.head_dim]
 
 
 def _gated_linear(backend: Backend) -> Tensor:

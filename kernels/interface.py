@@ -48,6 +48,15 @@ class Matrix:
 
 
 @dataclass(frozen=True)
+class HeadNorms:
+    """An RMSNorm over each query and key head, before it is rotated."""
+
+    weights: Tensor
+    """[2, head_dim]: for queries, then for keys."""
+    eps: float
+
+
+@dataclass(frozen=True)
 class KVCache:
     """One layer's pages, in the layout of the backend that made them. Unwritten slots are junk."""
 
@@ -104,7 +113,13 @@ class Backend(Protocol):
         """Adds `update` to `residual` in place and writes the norm of the sum."""
 
     def rope_store(
-        self, qkv: Tensor, positions: Tensor, slots: Tensor, cos_sin: Tensor, cache: KVCache
+        self,
+        qkv: Tensor,
+        positions: Tensor,
+        slots: Tensor,
+        cos_sin: Tensor,
+        cache: KVCache,
+        norms: HeadNorms | None = None,
     ) -> None:
         """Rotates the queries in place, and stores the rotated keys and the values.
 

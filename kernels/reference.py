@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from klpm.kernels.interface import KernelConfig, KVCache, Matrix, Parts
+from klpm.kernels.interface import HeadNorms, KernelConfig, KVCache, Matrix, Parts
 from klpm.kernels.plan import ENTRY_WORDS, ITEM_WORDS, MERGE_WORDS, AttentionPlan, Tiling
 from klpm.kernels.sampling import MIX_MULTIPLIERS
 
@@ -73,13 +73,23 @@ class ReferenceBackend:
         out.copy_(F.rms_norm(residual.float(), weight.shape, weight.float(), eps))
 
     def rope_store(
-        self, qkv: Tensor, positions: Tensor, slots: Tensor, cos_sin: Tensor, cache: KVCache
+        self,
+        qkv: Tensor,
+        positions: Tensor,
+        slots: Tensor,
+        cos_sin: Tensor,
+        cache: KVCache,
+        norms: HeadNorms | None = None,
     ) -> None:
         config = self.config
         heads = qkv.view(len(qkv), -1, config.head_dim)
         rotated = heads[:, : config.num_heads + config.num_kv_heads]
         cos, sin = cos_sin[positions][:, None].chunk(2, -1)
-        low, high = rotated.float().chunk(2, -1)
+        wide = rotated.float()
+        if norms is not None:
+            parts = F.rms_norm(wide, [config.head_dim], eps=norms.eps).split(config.num_heads, 1)
+            wide = torch.cat([parts[0] * norms.weights[0], parts[1] * norms.weights[1]], 1)
+        low, high = wide.chunk(2, -1)
         rotated.copy_(torch.cat([low * cos - high * sin, high * cos + low * sin], -1))
         real = slots >= 0
         keys, values = heads[real, config.num_heads :].chunk(2, 1)

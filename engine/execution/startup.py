@@ -68,7 +68,13 @@ def context_length(config: ModelConfig, options: EngineOptions) -> int:
         raise StartupError(
             f"--max-model-len is over the model's max_position_embeddings ({longest})"
         )
-    return options.max_model_len or longest
+    length = options.max_model_len or longest
+    if length > (window := config.sliding_window or length):
+        raise StartupError(
+            f"sliding_window {window} is shorter than the context of {length} tokens, and sliding "
+            f"attention is not supported; use --max-model-len {window}"
+        )
+    return length
 
 
 def token_budget(options: EngineOptions, device: torch.device) -> int:

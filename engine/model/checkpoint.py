@@ -29,6 +29,8 @@ _GGUF_NAMES = {
     "self_attn.q_proj": "attn_q",
     "self_attn.k_proj": "attn_k",
     "self_attn.v_proj": "attn_v",
+    "self_attn.q_norm": "attn_q_norm",
+    "self_attn.k_norm": "attn_k_norm",
     "self_attn.o_proj": "attn_output",
     "post_attention_layernorm": "ffn_norm",
     "mlp.gate_proj": "ffn_gate",
@@ -109,7 +111,7 @@ class _Gguf(Checkpoint):
     def __init__(self, path: Path, config: ModelConfig) -> None:
         self._path = path
         self._tensors = read_gguf_header(path).tensors
-        self._head_dim = config.head_dim
+        self._head_dim, self._is_interleaved = config.head_dim, config.family == "llama"
 
     def read(
         self, name: str, shape: tuple[int, ...], rows: slice = _ALL, columns: slice = _ALL
@@ -122,8 +124,8 @@ class _Gguf(Checkpoint):
         if len(shape) == 1:
             return self._read_rows(label, tensor, np.arange(1))[0, rows].contiguous()
         order = np.arange(shape[0])
-        if name.endswith(("q_proj.weight", "k_proj.weight")):
-            # GGUF interleaves the two rotary halves of each head.
+        if self._is_interleaved and name.endswith(("q_proj.weight", "k_proj.weight")):
+            # For Llama, GGUF interleaves the two rotary halves of each head.
             order = order.reshape(-1, self._head_dim // 2, 2).swapaxes(1, 2).ravel()
         return self._read_rows(label, tensor, order[rows])[:, columns].contiguous()
 

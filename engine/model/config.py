@@ -20,6 +20,8 @@ from klpm.engine.text_files import read_json_object
 
 _Size = Annotated[int, Meta(gt=0, lt=2**31)]
 
+# Each family's tensors beyond Llama's, by their GGUF names. Mistral's GGUF files say llama.
+_FAMILIES = {"llama": "", "mistral": "", "qwen2": r"[qkv]\.bias", "qwen3": r"[qk]_norm\.weight"}
 _GGUF_KEYS = {
     "hidden_size": "embedding_length",
     "intermediate_size": "feed_forward_length",
@@ -37,7 +39,7 @@ _GGUF_TENSORS = re.compile(
 )
 _GGUF_DTYPES = {"F32": "float32", "F16": "float16", "BF16": "bfloat16"}
 # Most GGUF files name only one EOS id, so the others are known by their text, as in llama.cpp.
-_END_TOKENS = ("<|end_of_text|>", "<|eot_id|>", "<|eom_id|>", "<|im_end|>")
+_END_TOKENS = ("<|end_of_text|>", "<|eot_id|>", "<|eom_id|>", "<|im_end|>", "<|endoftext|>")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +59,17 @@ class ModelConfig:
     rope_inverse_frequencies: tuple[float, ...]
     """head_dim / 2 float32 values, with any scaling applied."""
     eos_token_ids: tuple[int, ...]
+    family: str = "llama"
+    sliding_window: int | None = None
+    """Not computed, so the context must not be longer."""
+
+    @property
+    def has_qkv_bias(self) -> bool:
+        return self.family == "qwen2"
+
+    @property
+    def has_head_norms(self) -> bool:
+        return self.family == "qwen3"
 
 
 class _Fields(Struct, frozen=True):
@@ -79,6 +92,7 @@ class _Fields(Struct, frozen=True):
     rope_scaling: dict[str, Any] = {}
     rope_parameters: dict[str, Any] = {}
     architectures: list[str] = []
+    sliding_window: _Size | None = None
 
 
 class _Ends(Struct, frozen=True):
@@ -111,8 +125,10 @@ def _blame(file: Path) -> Iterator[None]:
 
 
 def _from_json(values: dict[str, Any]) -> ModelConfig:
-    values = _without_nulls(values)
-    _require("model_type", values.get("model_type"), "llama")
+    _require("model_type", family := values.get("model_type"), *_FAMILIES)
+    has_window = family == "mistral" or values.get("use_sliding_window")
+    window = values.get("sliding_window", 4096) if has_window else None
+    values = _without_nulls(values | {"sliding_window": window})
     _require("hidden_act", values.get("hidden_act", "silu"), "silu", "swish")
     for name in ("attention_bias", "mlp_bias"):
         _require(name, values.get(name, False), False)
@@ -120,10 +136,14 @@ def _from_json(values: dict[str, Any]) -> ModelConfig:
         raise ValueError("quantization_config is not supported; use 16-bit weights or a GGUF file")
     fields = convert(values, _Fields)
     for architecture in fields.architectures:
-        _require("architecture", architecture, "LlamaForCausalLM", "LLaMAForCausalLM")
+        _require(
+            "architecture",
+            architecture.replace("LLaMA", "Llama"),
+            f"{str(family).title()}ForCausalLM",
+        )
     num_heads = fields.num_attention_heads
     num_kv_heads = fields.num_key_value_heads or num_heads
-    head_dim = fields.head_dim or fields.hidden_size // num_heads
+    head_dim = fields.head_dim or (128 if family == "qwen3" else fields.hidden_size // num_heads)
     if num_heads % num_kv_heads:
         raise ValueError(f"num_key_value_heads {num_kv_heads} must divide the {num_heads} heads")
     if head_dim % 2 or not 0 < head_dim <= 1024:
@@ -142,6 +162,8 @@ def _from_json(values: dict[str, Any]) -> ModelConfig:
         dtype=fields.dtype or fields.torch_dtype,
         rope_inverse_frequencies=tuple(_rope(fields).inverse_frequencies(head_dim).tolist()),
         eos_token_ids=(),
+        family=str(family),
+        sliding_window=fields.sliding_window,
     )
 
 
@@ -159,30 +181,34 @@ def _rope(fields: _Fields) -> Rope:
 
 def _from_gguf(path: Path, header: GgufHeader) -> ModelConfig:
     metadata, tensors = header.metadata, header.tensors
-    _require("general.architecture", metadata.get("general.architecture"), "llama")
+    family = metadata.get("general.architecture", "")
+    _require("general.architecture", family, "llama", "qwen2", "qwen3")
+    extra = re.compile(rf"blk\.\d+\.attn_{_FAMILIES[family]}")
     for name in tensors:
-        if not _GGUF_TENSORS.fullmatch(name):  # A bias or an expert, say.
-            raise ValueError(f"tensor {name!r} is not supported: a plain Llama has none")
+        if not (_GGUF_TENSORS.fullmatch(name) or extra.fullmatch(name)):  # An expert, say.
+            raise ValueError(f"tensor {name!r} is not supported: a plain {family} has none")
     if (embedding := tensors.get("token_embd.weight")) is None:
         raise ValueError("tensor token_embd.weight is missing")
-    values = {name: metadata.get(f"llama.{key}") for name, key in _GGUF_KEYS.items()}
+    values = {name: metadata.get(f"{family}.{key}") for name, key in _GGUF_KEYS.items()}
     for name in ("hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads"):
         if values[name] is None:
-            raise ValueError(f"llama.{_GGUF_KEYS[name]} is missing")
-    factor = metadata.get("llama.rope.scaling.factor") or metadata.get("llama.rope.scale_linear")
-    scaling = metadata.get("llama.rope.scaling.type", "linear")
+            raise ValueError(f"{family}.{_GGUF_KEYS[name]} is missing")
+    factor = metadata.get(f"{family}.rope.scaling.factor") or metadata.get(
+        f"{family}.rope.scale_linear"
+    )
+    scaling = metadata.get(f"{family}.rope.scaling.type", "linear")
     if scaling != "none":
         values["rope_scaling"] = {"rope_type": scaling, "factor": factor or 1.0}
     config = _from_json(
         values
         | {
-            "model_type": "llama",
+            "model_type": family,
             "vocab_size": embedding.shape[0],
             "tie_word_embeddings": "output.weight" not in tensors,
             "dtype": _GGUF_DTYPES.get(tensors.get("blk.0.attn_q.weight", embedding).type.name),
         }
     )
-    for key in ("llama.rope.dimension_count", "llama.attention.value_length"):
+    for key in (f"{family}.rope.dimension_count", f"{family}.attention.value_length"):
         _require(key, metadata.get(key, config.head_dim), config.head_dim)
 
     if divisors := tensors.get("rope_freqs.weight"):  # How GGUF stores llama3 scaling.
@@ -212,7 +238,9 @@ def _with_eos(config: ModelConfig, ids: list[int]) -> ModelConfig:
 
 def _require(name: str, value: object, *supported: object) -> None:
     if value not in supported:
-        raise ValueError(f"{name} {value!r} is not supported, only {supported[0]!r}")
+        raise ValueError(
+            f"{name} {value!r} is not supported, only {', '.join(map(repr, supported))}"
+        )
 
 
 def _without_nulls(values: dict[str, Any]) -> dict[str, Any]:

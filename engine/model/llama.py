@@ -1,4 +1,4 @@
-"""The Llama forward pass, in terms of a backend's kernels."""
+"""The forward pass of Llama, Mistral and Qwen, in terms of a backend's kernels."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from klpm.engine.model.config import ModelConfig
-from klpm.kernels.interface import Backend, KVCache, Matrix, Parts
+from klpm.kernels.interface import Backend, HeadNorms, KVCache, Matrix, Parts
 from klpm.kernels.plan import AttentionPlan
 
 
@@ -16,6 +16,9 @@ from klpm.kernels.plan import AttentionPlan
 class Layer:
     attention_norm: Tensor
     qkv: Matrix
+    """With a bias in Qwen2."""
+    head_norms: HeadNorms | None
+    """In Qwen3."""
     attention_out: Matrix
     mlp_norm: Tensor
     gate_up: Matrix
@@ -94,7 +97,9 @@ class Llama:
         for layer, cache in zip(weights.layers, caches, strict=True):
             kernels.add_rms_norm(update, x.residual, layer.attention_norm, eps, x.normed)
             kernels.linear(x.normed, layer.qkv, x.qkv)
-            kernels.rope_store(x.qkv, batch.positions, batch.slots, self._cos_sin, cache)
+            kernels.rope_store(
+                x.qkv, batch.positions, batch.slots, self._cos_sin, cache, layer.head_norms
+            )
             if layer is weights.layers[-1] and batch.outputs is not None:
                 # All KV is now stored, and nobody reads the rest of the other rows.
                 rows, plan = batch.outputs

@@ -10,7 +10,7 @@ from klpm.engine.model.checkpoint import Checkpoint
 from klpm.engine.model.config import ModelConfig
 from klpm.engine.model.llama import Layer, Weights
 from klpm.engine.model.sharding import Shard
-from klpm.kernels.interface import Backend, Matrix
+from klpm.kernels.interface import Backend, HeadNorms, Matrix
 
 _CHUNK_VALUES = 1 << 22
 
@@ -54,9 +54,22 @@ class _Loader:
         qkv = (self._rows(f"{name}.self_attn.{n}_proj", *part) for n, part in attention.items())
         gate, up = (self._rows(f"{name}.mlp.{n}_proj", *mlp) for n in ("gate", "up"))
         gate_up = (torch.stack(pair, 1).flatten(0, 1) for pair in zip(gate, up, strict=True))
+        bias, head_norms = None, None
+        if config.has_qkv_bias:
+            read = self._checkpoint.read
+            bias = torch.cat(
+                [
+                    read(f"{name}.self_attn.{n}_proj.bias", (size,), slice(own.start, own.stop))
+                    for n, (size, own) in attention.items()
+                ]
+            )
+        if config.has_head_norms:
+            norms = [self.norm(f"{name}.self_attn.{n}_norm", dim) for n in ("q", "k")]
+            head_norms = HeadNorms(torch.stack(norms), config.rms_norm_eps)
         return Layer(
+            head_norms=head_norms,
             attention_norm=self.norm(f"{name}.input_layernorm", hidden),
-            qkv=self._backend.pack(chain(*qkv), len(query[1]) + 2 * len(kv[1]), hidden),
+            qkv=self._backend.pack(chain(*qkv), len(query[1]) + 2 * len(kv[1]), hidden, bias),
             attention_out=self._columns(f"{name}.self_attn.o_proj", *query),
             mlp_norm=self.norm(f"{name}.post_attention_layernorm", hidden),
             gate_up=self._backend.pack(gate_up, 2 * len(shard.mlp), hidden, gated=True),

@@ -11,7 +11,7 @@ from torch import Tensor
 from klpm.kernels.cpu.library import Kernel, Library, encode, float_argument
 from klpm.kernels.cpu.memory import Arena
 from klpm.kernels.cpu.packing import DEPTH, pack_panels, round_up
-from klpm.kernels.interface import KernelConfig, KVCache, Matrix, Parts, UnsupportedError
+from klpm.kernels.interface import HeadNorms, KernelConfig, KVCache, Matrix, Parts, UnsupportedError
 from klpm.kernels.plan import ENTRY_WORDS, ITEM_WORDS, MERGE_WORDS, AttentionPlan, Tiling
 from klpm.kernels.sampling import DRAW_WORDS
 
@@ -119,7 +119,13 @@ class CpuBackend:
         )
 
     def rope_store(
-        self, qkv: Tensor, positions: Tensor, slots: Tensor, cos_sin: Tensor, cache: KVCache
+        self,
+        qkv: Tensor,
+        positions: Tensor,
+        slots: Tensor,
+        cos_sin: Tensor,
+        cache: KVCache,
+        norms: HeadNorms | None = None,
     ) -> None:
         config, rows, max_positions = self.config, qkv.shape[0], cos_sin.shape[0]
         width = (config.num_heads + 2 * config.num_kv_heads) * config.head_dim
@@ -129,6 +135,8 @@ class CpuBackend:
             *(self._floats(qkv, rows, width), rows),
             *(self._ints(positions, rows), self._ints(slots, rows)),
             *(self._floats(cos_sin, max_positions, config.head_dim), max_positions),
+            self._floats(norms.weights, 2, config.head_dim) if norms else 0,
+            float_argument(norms.eps if norms else 0),
         )
 
     def attention(

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from klpm.kernels.gpu.tiles import TARGETS, Gpu, attention_tiles, padded
-from klpm.kernels.interface import KernelConfig, KVCache, Parts, UnsupportedError
+from klpm.kernels.interface import HeadNorms, KernelConfig, KVCache, Parts, UnsupportedError
 from klpm.kernels.plan import ITEM_WORDS, MERGE_WORDS, AttentionPlan, Tiling
 from klpm.kernels.reference import ReferenceBackend
 
@@ -54,7 +54,13 @@ class TritonBackend(ReferenceBackend):
         )  # fmt: skip
 
     def rope_store(
-        self, qkv: Tensor, positions: Tensor, slots: Tensor, cos_sin: Tensor, cache: KVCache
+        self,
+        qkv: Tensor,
+        positions: Tensor,
+        slots: Tensor,
+        cos_sin: Tensor,
+        cache: KVCache,
+        norms: HeadNorms | None = None,
     ) -> None:
         config = self.config
         heads, pairs = config.num_heads + 2 * config.num_kv_heads, padded(config.head_dim // 2)
@@ -62,6 +68,7 @@ class TritonBackend(ReferenceBackend):
         self._launch(
             "rope_store", (len(qkv), -(-heads // rows)),
             *_dense(qkv, cache.keys, cache.values, cos_sin, positions, slots),
+            *_dense(norms.weights if norms else None), float(norms.eps if norms else 0),
             HEADS=config.num_heads, KV_HEADS=config.num_kv_heads, HEAD_DIM=config.head_dim,
             PAGE=config.block_size, ROWS=rows, PAIRS=pairs, num_warps=_warps(rows * pairs),
         )  # fmt: skip

@@ -25,7 +25,7 @@ def add_rms_norm(update, residual, weight, out, eps, WIDTH: tl.constexpr, COLUMN
 
 @triton.jit(do_not_specialize=["positions", "slots"])
 def rope_store(
-    qkv, keys, values, cos_sin, positions, slots,
+    qkv, keys, values, cos_sin, positions, slots, norms, eps,
     HEADS: tl.constexpr, KV_HEADS: tl.constexpr, HEAD_DIM: tl.constexpr, PAGE: tl.constexpr,
     ROWS: tl.constexpr, PAIRS: tl.constexpr,
 ):  # fmt: skip
@@ -39,9 +39,15 @@ def rope_store(
         mask = (head < HEADS + 2 * KV_HEADS) & (pair < HALF)
         source = qkv + (token * (HEADS + 2 * KV_HEADS) + head) * HEAD_DIM + pair
         low, high = tl.load(source, mask), tl.load(source + HALF, mask)
+        x, y = low.to(tl.float32), high.to(tl.float32)
+        if norms is not None:
+            squares = tl.sum(tl.where(mask, x * x + y * y, 0.0), 1)[:, None]
+            scale = tl.rsqrt(squares / HEAD_DIM + eps)
+            weight = norms + tl.where(head < HEADS, 0, HEAD_DIM) + pair
+            x, y = x * scale * tl.load(weight, mask), y * scale * tl.load(weight + HALF, mask)
         angle = cos_sin + tl.load(positions + token).to(tl.int64) * HEAD_DIM + pair
         cos, sin = tl.load(angle, pair < HALF), tl.load(angle + HALF, pair < HALF)
-        new_low, new_high = low * cos - high * sin, high * cos + low * sin
+        new_low, new_high = x * cos - y * sin, y * cos + x * sin
 
         is_query, is_value = head < HEADS, head >= HEADS + KV_HEADS
         kv_head = head - tl.where(is_value, HEADS + KV_HEADS, HEADS)

@@ -62,9 +62,16 @@ def test_small_models_in_float32(tmp_path, shape, backend):
     check_every_path(tmp_path, load_oracle(tmp_path), backend)
 
 
-@pytest.mark.parametrize("shape", ["gqa", "tied-llama3"])
+@pytest.mark.parametrize(
+    "shape",
+    [
+        {},
+        SHAPES["tied-llama3"],
+        *({"family": f, "head_dim": 8} for f in ("mistral", "qwen2", "qwen3")),
+    ],
+)
 def test_gguf_gives_the_logits_of_its_safetensors(tmp_path, shape):
-    folder = save_tiny_llama(tmp_path / "folder", **SHAPES[shape])
+    folder = save_tiny_llama(tmp_path / "folder", **shape)
     llm = LLM(save_as_gguf(folder, tmp_path / "model.gguf"), dtype="float32")
     assert_matches(llm, load_oracle(folder), [tokens(200, 0)], 4)
 

@@ -164,3 +164,13 @@ def test_logits_that_are_not_finite_end_that_request_alone(llm, folder):
     bad, good = LLM(folder, dtype="float32").generate([[3], PROMPT], greedy(6), progress=False)
     assert bad.outputs[0].finish_reason == "error"
     assert good.outputs[0] == reply(llm, greedy(6))
+
+
+@pytest.mark.parametrize(
+    "settings", [{"family": "mistral"}, {"family": "qwen2", "use_sliding_window": True}]
+)
+def test_a_sliding_window_shorter_than_the_context_is_refused(tmp_path, settings):
+    save_tiny_llama(tmp_path, sliding_window=100, **settings)
+    with pytest.raises(StartupError, match=r"sliding_window 100 .* --max-model-len 100"):
+        LLM(tmp_path)
+    assert reply(LLM(tmp_path, max_model_len=100), greedy(2)).finish_reason == "length"

@@ -7,7 +7,7 @@ import gguf
 import numpy as np
 import torch
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors
-from transformers import LlamaConfig, LlamaForCausalLM
+from transformers import AutoConfig, AutoModelForCausalLM
 
 UNK_ID, BOS_ID, EOS_ID = 0, 1, 2
 SPECIAL_TOKENS = ("<unk>", "<s>", "</s>", "<|turn|>")
@@ -21,8 +21,8 @@ _WORDS = (
 )
 
 
-def save_tiny_llama(folder, *, seed=0, tokenizer=True, **overrides) -> Path:
-    """`overrides` go to LlamaConfig. An integer `tokenizer` is its number of tokens."""
+def save_tiny_llama(folder, *, seed=0, tokenizer=True, family="llama", **overrides) -> Path:
+    """`overrides` go to the config. An integer `tokenizer` is its number of tokens."""
     folder = Path(folder)
     defaults = {
         "vocab_size": 320,
@@ -36,9 +36,9 @@ def save_tiny_llama(folder, *, seed=0, tokenizer=True, **overrides) -> Path:
         "bos_token_id": BOS_ID,
         "eos_token_id": EOS_ID,
     }
-    config = LlamaConfig(**defaults | overrides)
+    config = AutoConfig.for_model(family, **defaults | overrides)
     with torch.random.fork_rng(devices=[]), torch.no_grad():
-        model = LlamaForCausalLM(config)
+        model = AutoModelForCausalLM.from_config(config)
         torch.manual_seed(seed)
         for name, weight in model.named_parameters():
             if weight.ndim == 1:
@@ -94,10 +94,12 @@ def save_as_gguf(folder, file, *, quantization="F32", metadata=None, tensors=Non
 
     `metadata` and `tensors` add or replace entries by their GGUF names; None removes one.
     """
-    model = LlamaForCausalLM.from_pretrained(folder, dtype=torch.float32)
+    model = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32)
     entries = _model_metadata(model.config) | _tokenizer_metadata(Path(folder), model.config)
     entries |= metadata or {}
-    writer = gguf.GGUFWriter(file, entries.pop("general.architecture", "llama"))
+    family = model.config.model_type.replace("mistral", "llama")
+    entries = {key.replace("llama.", f"{family}."): value for key, value in entries.items()}
+    writer = gguf.GGUFWriter(file, entries.pop("general.architecture", family))
     for key, value in entries.items():
         if type(value) is int and value >= 0:
             writer.add_uint32(key, value)
@@ -164,9 +166,9 @@ def _gguf_tensors(model):
     tensors = {}
     for name, weight in model.named_parameters():  # Leaves out a tied head.
         array = weight.detach().numpy()
-        if count := heads.get(name.split(".")[-2]):
+        if "qwen" not in config.model_type and (count := heads.get(name.split(".")[-2])):
             array = array.reshape(count, 2, -1, array.shape[1]).swapaxes(1, 2).reshape(array.shape)
-        tensors[names.get_name(name, try_suffixes=(".weight",))] = array
+        tensors[names.get_name(name, try_suffixes=(".weight", ".bias"))] = array
     if config.rope_parameters["rope_type"] == "llama3":
         rotary = model.model.rotary_emb
         plain, _ = rotary.compute_default_rope_parameters(config)

@@ -58,6 +58,8 @@ template <class T> struct RopeStore {
   const i32 *positions, *slots;
   const float* cos_sin;
   i64 max_positions;
+  const float* norm_weights;  // For queries, then for keys. Or null.
+  double eps;
 
   void run(Team& team) const {
     const i64 dim = cache.head_dim, half = dim / 2, rotated = cache.heads + cache.kv_heads;
@@ -66,6 +68,9 @@ template <class T> struct RopeStore {
           !team.in_range(positions[row], max_positions))
         return;
       float* token = qkv + row * (rotated + cache.kv_heads) * dim;
+      for (i64 head = 0; norm_weights && head < rotated; head++)
+        rms_norm(token + head * dim, norm_weights + (head >= cache.heads) * dim, dim, eps,
+                 token + head * dim);
       const float* angles = cos_sin + positions[row] * dim;
       for (float* x = token; x < token + rotated * dim; x += dim)
         for (i64 d = 0, n = half; d < half; d += kLanes, n -= kLanes) {

@@ -61,6 +61,21 @@ def test_an_odd_vocabulary(tmp_path, edits, as_gguf, tied):
         assert_matches(llm, load_oracle(folder), PROMPTS, 3)
 
 
+@pytest.mark.parametrize("backend", ["reference", "auto", "triton"])
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("family", ["mistral", "qwen2", "qwen3"])
+def test_each_family(tmp_path, edits, family, ranks, backend):
+    shape = {
+        "head_dim": 12,
+        "num_attention_heads": 6,
+        "num_hidden_layers": 1 + (backend != "triton"),
+    }
+    save_tiny_llama(tmp_path, family=family, **shape)
+    options = {"dtype": "float32", "device": "cpu", "backend": backend}
+    with LLM(tmp_path, tensor_parallel_size=ranks, **options) as llm:
+        assert_matches(llm, load_oracle(tmp_path), [list(range(10, 29))], 2)
+
+
 def test_a_rank_reads_only_its_own_slice(tiny_model, edits, monkeypatch):
     read, values = checkpoint._Safetensors.read, []
 
