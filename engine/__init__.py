@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from klpm.engine.errors import InvalidRequestError, StartupError
-from klpm.engine.outputs import CompletionOutput, RequestOutput
+from klpm.engine.outputs import CompletionOutput, RequestOutput, TokenLogprob
 from klpm.engine.sampling_params import SamplingParams
 
 if TYPE_CHECKING:
@@ -16,6 +16,7 @@ __all__ = [
     "RequestOutput",
     "SamplingParams",
     "StartupError",
+    "TokenLogprob",
 ]
 
 

@@ -6,9 +6,10 @@ from collections.abc import Callable
 import torch
 
 from klpm.engine.errors import StartupError
-from klpm.engine.execution.devices import Download, using
+from klpm.engine.execution.devices import using
 from klpm.engine.execution.launcher import lead_ranks
-from klpm.engine.execution.sampler import Sampler
+from klpm.engine.execution.matchers import Matchers
+from klpm.engine.execution.sampler import Picks, Sampler
 from klpm.engine.execution.startup import context_length, start_runner, token_budget
 from klpm.engine.execution.trials import warm_up_sampling
 from klpm.engine.messages import EngineInfo, EngineStats, Submission, TokenEvent
@@ -57,6 +58,7 @@ class Engine:
         if self.ranks.device.type == "cuda":
             warm_up_sampling(self.runner, self._text_vocab_size)
         _announce(self.info, self.ranks.place.size)
+        self.matchers = Matchers()
         self.reset()
 
     def reset(self) -> None:
@@ -64,29 +66,41 @@ class Engine:
         budget = token_budget(self._options, self.ranks.device)
         self.scheduler = Scheduler(self._options, self.runner.num_pages, budget)
         self.sampler = Sampler(self.runner.backend, self._text_vocab_size, self._options.seed)
-        self._in_flight: tuple[Step, Download] | None = None
+        self._in_flight: tuple[Step, Picks] | None = None
+        self.matchers.cancel_all()
 
     @property
     def has_work(self) -> bool:
-        return self.scheduler.has_work
+        return self.scheduler.has_work or bool(self.matchers)
 
     def add(self, submission: Submission) -> None:
-        self.sampler.add(submission)
-        self.scheduler.add(submission)
+        if submission.sampling.grammar:
+            self.matchers.start(submission)
+        else:
+            self.sampler.add(submission)
+            self.scheduler.add(submission)
 
     def abort(self, request_id: int) -> None:
+        self.matchers.cancel(request_id)
         self.scheduler.abort(request_id)
         self.sampler.drop(request_id)
+
+    def reset_prefix_cache(self) -> None:
+        """Pages that running requests hold stay."""
+        self.scheduler.cache.evict(self.scheduler.cache.evictable)
 
     @torch.inference_mode()
     def step(self) -> list[TokenEvent]:
         """With overlap, this launches one step and commits the one before it."""
+        events = self._add_compiled() if self.matchers else []
+        overlaps = self.overlaps and not self.sampler.token_readers
+        if not overlaps:
+            events += self._commit_in_flight()
         step = self.scheduler.schedule()
-        with using(self.ranks.device):
-            launched = (step, self._launch(step)) if step else None
-        if self.overlaps:
-            launched, self._in_flight = self._in_flight, launched
-        return self._commit(*launched) if launched else []
+        launched = (step, self._launch(step)) if step else None
+        events += self._commit_in_flight()
+        self._in_flight = launched
+        return events if overlaps else events + self._commit_in_flight()
 
     def stats(self) -> EngineStats:
         return self.scheduler.stats()
@@ -95,20 +109,28 @@ class Engine:
         self.runner.close()
         self.ranks.close()
 
-    def _launch(self, step: Step) -> Download:
-        plan = self.last_plan = step.plan()
-        with self.ranks.running(plan):
-            logits = self.runner.run(plan)
-        tokens = self.runner.sampled[: len(step.sampled)]
-        if logits is not None:
-            self.sampler.sample(step, logits, tokens)
-        return Download(tokens)
+    def _add_compiled(self) -> list[TokenEvent]:
+        failures = []
+        for submission, compiled in self.matchers.finished(0 if self.scheduler.has_work else 0.005):
+            if error := compiled.exception():
+                failures.append(TokenEvent(submission.request_id, None, 0, "error", str(error)))
+            else:
+                self.sampler.add(submission, compiled.result())
+                self.scheduler.add(submission)
+        return failures
 
-    def _commit(self, step: Step, tokens: Download) -> list[TokenEvent]:
-        events = self.scheduler.commit(step, tokens.result().tolist())
-        for event in events:
-            if event.finish_reason:
-                self.sampler.drop(event.request_id)
+    def _launch(self, step: Step) -> Picks:
+        plan = self.last_plan = step.plan()
+        out = self.runner.sampled[: len(step.sampled)]
+        with using(self.ranks.device), self.ranks.running(plan):
+            return self.sampler.run(step, self.runner.run(plan), out)
+
+    def _commit_in_flight(self) -> list[TokenEvent]:
+        if self._in_flight is None:
+            return []
+        (step, picks), self._in_flight = self._in_flight, None
+        events = self.scheduler.commit(step, picks.tokens.result().tolist())
+        self.sampler.annotate(picks, events)
         return events
 
 

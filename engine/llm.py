@@ -2,6 +2,8 @@
 
 import weakref
 from collections.abc import Mapping, Sequence
+from functools import partial
+from itertools import islice
 from numbers import Integral
 from os import PathLike, fspath
 from typing import Any, Self, cast
@@ -16,10 +18,12 @@ from klpm.engine.execution.torchrun import torchrun_place
 from klpm.engine.intake import Intake
 from klpm.engine.messages import Submission
 from klpm.engine.model.config import load_config
+from klpm.engine.model.defaults import load_sampling_defaults
 from klpm.engine.model.source import resolve_model
 from klpm.engine.options import EngineOptions
 from klpm.engine.outputs import CompletionOutput, RequestOutput
 from klpm.engine.sampling_params import SamplingParams
+from klpm.engine.scoring import label_scores, scoring_prompts
 from klpm.engine.text.reply import Reply
 from klpm.engine.text.tokenizer import load_tokenizer
 
@@ -42,6 +46,7 @@ class LLM:
         is_real = settings.load_format != "dummy"
         path = resolve_model(None if model is None else fspath(model), weights=is_real).path
         eos_token_ids = load_config(path).eos_token_ids
+        self._defaults = load_sampling_defaults(path)
         self._tokenizer = load_tokenizer(path, settings.chat_template, required=is_real)
         self._engine = Engine(path, settings, self._tokenizer.vocab_size)
         self._close = weakref.finalize(self, self._engine.close)
@@ -58,7 +63,9 @@ class LLM:
         is_single = isinstance(prompts, str) or (len(prompts) and isinstance(prompts[0], Integral))
         batch = cast(Sequence[_Prompt], [prompts] if is_single else prompts)
         encoded = [self._tokenizer.encode(p) if isinstance(p, str) else p for p in batch]
-        return self._complete(encoded, sampling_params or SamplingParams(), progress)
+        return self._complete(
+            encoded, sampling_params or SamplingParams(**self._defaults), progress
+        )
 
     def chat(
         self,
@@ -66,12 +73,36 @@ class LLM:
         sampling_params: _Params = None,
         *,
         progress: bool = True,
+        chat_template_kwargs: Mapping[str, Any] | None = None,
     ) -> list[RequestOutput]:
         """Answers one conversation or several. By default a reply runs until the model ends it."""
         is_single = len(messages) and isinstance(messages[0], Mapping)
         batch = cast(Sequence[_Conversation], [messages] if is_single else messages)
-        encoded = [self._tokenizer.encode_chat([dict(m) for m in chat]) for chat in batch]
-        return self._complete(encoded, sampling_params or SamplingParams(max_tokens=None), progress)
+        encode = partial(self._tokenizer.encode_chat, template_kwargs=chat_template_kwargs)
+        params = sampling_params or SamplingParams(max_tokens=None, **self._defaults)
+        return self._complete([encode(chat) for chat in batch], params, progress)
+
+    def score(
+        self,
+        query: _Prompt,
+        items: Sequence[_Prompt],
+        label_token_ids: Sequence[int],
+        *,
+        apply_softmax: bool = False,
+        item_first: bool = False,
+        cache_salt: str | None = None,
+        progress: bool = True,
+    ) -> list[list[float]]:
+        """For each item, the probability of each label as the next token after query and item.
+
+        Those are over the whole vocabulary, or with `apply_softmax` over the labels alone.
+        """
+        prompts = scoring_prompts(self._tokenizer, query, items, item_first)
+        submissions = self._intake.accept_scoring(prompts, label_token_ids, cache_salt)
+        replies = self._run([(submission, ()) for submission in submissions], progress)
+        if any(reply.finish_reason == "error" for reply in replies):
+            raise RuntimeError("the model's logits are not finite")
+        return [label_scores(reply.label_logprobs, apply_softmax) for reply in replies]
 
     def close(self) -> None:
         """Frees the model and the cache, and stops the other ranks."""
@@ -93,8 +124,6 @@ class LLM:
         params: SamplingParams | Sequence[SamplingParams],
         progress: bool,
     ) -> list[RequestOutput]:
-        if not self._close.alive:
-            raise RuntimeError("this LLM is closed")
         if isinstance(params, SamplingParams):
             params = [params] * len(prompts)
         if len(params) != len(prompts):
@@ -102,42 +131,51 @@ class LLM:
                 f"sampling_params has {len(params)} entries for {len(prompts)} prompts",
                 "sampling_params",
             )
-        submissions = [self._intake.accept(*pair) for pair in zip(prompts, params, strict=True)]
-        replies = {
-            submission.request_id: Reply(self._tokenizer, submission, own.stop)
-            for submission, own in zip(submissions, params, strict=True)
-        }
-        try:
-            self._run(submissions, replies, progress)
-        except BaseException:
-            self._engine.reset()
-            raise
-        return [
-            RequestOutput(
-                prompt_token_ids=[int(token) for token in prompt],
-                outputs=[
-                    CompletionOutput(
-                        index=0,
-                        text=reply.text,
-                        token_ids=reply.token_ids,
-                        finish_reason=str(reply.finish_reason),
-                    )
-                ],
-                num_cached_tokens=reply.cached_tokens,
-            )
-            for prompt, reply in zip(prompts, replies.values(), strict=True)
-        ]
+        pairs = list(zip(prompts, params, strict=True))
+        jobs = [(s, own.stop) for prompt, own in pairs for s in self._intake.accept(prompt, own)]
+        replies = iter(self._run(jobs, progress))
+        return [_output(prompt, own, list(islice(replies, own.n))) for prompt, own in pairs]
 
-    def _run(self, submissions: list[Submission], replies: dict[int, Reply], show: bool) -> None:
-        for submission in submissions:
-            self._engine.add(submission)
+    def _run(self, jobs: list[tuple[Submission, Sequence[str]]], progress: bool) -> list[Reply]:
+        """A job is a submission and its stop strings."""
+        if not self._close.alive:
+            raise RuntimeError("this LLM is closed")
+        engine = self._engine
+        if any(submission.sampling.grammar for submission, _ in jobs):
+            engine.matchers.learn(self._tokenizer.vocabulary(self._intake.eos_token_ids))
+        replies = {job[0].request_id: Reply(self._tokenizer, *job) for job in jobs}
         columns = *Progress.get_default_columns(), MofNCompleteColumn()
-        with Progress(*columns, console=Console(stderr=True), disable=not show) as bar:
-            task = bar.add_task("Generating", total=len(submissions))
-            while self._engine.has_work:
-                for event in self._engine.step():
-                    reply = replies[event.request_id]
-                    reply.feed(event)
-                    if reply.finish_reason:
-                        self._engine.abort(event.request_id)  # It may have met a stop string.
-                        bar.advance(task)
+        try:
+            for submission, _ in jobs:
+                engine.add(submission)
+            with Progress(*columns, console=Console(stderr=True), disable=not progress) as bar:
+                task = bar.add_task("Generating", total=len(jobs))
+                while engine.has_work:
+                    for event in engine.step():
+                        (reply := replies[event.request_id]).feed(event)
+                        if reply.finish_reason:
+                            engine.abort(event.request_id)  # It may have met a stop string.
+                            bar.advance(task)
+        except BaseException:
+            engine.reset()
+            raise
+        return list(replies.values())
+
+
+def _output(prompt: Sequence[int], params: SamplingParams, replies: list[Reply]) -> RequestOutput:
+    has_prompt_logprobs = params.prompt_logprobs is not None
+    return RequestOutput(
+        prompt_token_ids=[int(token) for token in prompt],
+        outputs=[
+            CompletionOutput(
+                index=index,
+                text=reply.text,
+                token_ids=reply.token_ids,
+                finish_reason=str(reply.finish_reason),
+                logprobs=None if params.logprobs is None else reply.logprobs,
+            )
+            for index, reply in enumerate(replies)
+        ],
+        num_cached_tokens=min(reply.cached_tokens for reply in replies),
+        prompt_logprobs=[None, *replies[0].prompt_logprobs] if has_prompt_logprobs else None,
+    )

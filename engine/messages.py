@@ -4,6 +4,8 @@ from typing import Literal
 
 from msgspec import Struct
 
+from klpm.engine.outputs import TokenLogprob
+
 FinishReason = Literal["stop", "length", "error"]
 
 
@@ -15,6 +17,17 @@ class Sampling(Struct, frozen=True):
     top_k: int = 0
     seed: int | None = None
     """From 0 to 2**64 - 1."""
+    min_p: float = 0.0
+    presence_penalty: float = 0.0
+    frequency_penalty: float = 0.0
+    repetition_penalty: float = 1.0
+    logit_bias: dict[int, float] = {}
+    min_tokens: int = 0
+    logprobs: int | None = None
+    prompt_logprobs: int | None = None
+    labels: list[int] = []
+    """Tokens whose log-probabilities after the prompt are wanted."""
+    grammar: str | None = None
 
 
 class Submission(Struct, frozen=True):
@@ -24,10 +37,22 @@ class Submission(Struct, frozen=True):
     prompt: bytes
     """Token ids as native int32."""
     max_tokens: int
-    """Already cut to what fits in the context and the pool."""
+    """Already cut to what fits in the context and the pool. With 0, the one event has no token."""
     stop_token_ids: frozenset[int] = frozenset()
     """With the model's EOS ids, unless the request ignores them."""
     sampling: Sampling = Sampling()
+    salt: bytes = b""
+
+    @property
+    def prompt_length(self) -> int:
+        return len(self.prompt) // 4
+
+
+class Logprobs(Struct, array_like=True):
+    token: TokenLogprob | None = None
+    prompt: list[TokenLogprob] = []
+    """With the first token."""
+    labels: list[float] = []
 
 
 class TokenEvent(Struct, array_like=True, gc=False):
@@ -39,6 +64,16 @@ class TokenEvent(Struct, array_like=True, gc=False):
     cached_tokens: int
     finish_reason: FinishReason | None = None
     error: str | None = None
+    logprobs: Logprobs | None = None
+    admitted_at: float | None = None
+    """With the first token. On `time.monotonic`, which processes share."""
+
+
+class Vocabulary(Struct, frozen=True):
+    """What grammars need to know of the tokenizer."""
+
+    tokenizer_json: str
+    eos_ids: list[int]
 
 
 class EngineInfo(Struct, frozen=True):
@@ -60,3 +95,10 @@ class EngineStats(Struct, frozen=True):
     """Pages that running requests hold. Cached pages that can be evicted count as free."""
     total_pages: int
     preemptions: int
+    admitted_oldest: int = 0
+    admitted_greedy: int = 0
+    """Admissions that overtook an older request."""
+    queried_tokens: int = 0
+    hit_tokens: int = 0
+    oldest_arrival: float | None = None
+    """Of the waiting requests, on `time.monotonic`."""

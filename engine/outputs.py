@@ -3,13 +3,24 @@
 from dataclasses import dataclass
 
 
+@dataclass(frozen=True, slots=True)
+class TokenLogprob:
+    """From the model's own distribution, before temperature, penalties, biases and grammars."""
+
+    token_id: int
+    logprob: float
+    top: dict[int, float]
+    """The likeliest tokens in its place, the best first."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class CompletionOutput:
     index: int
     text: str
     token_ids: list[int]
     finish_reason: str
-    """`stop`, `length`, or `error` if the model's logits were not finite."""
+    """`stop`, `length`, or `error` if the logits were not finite or the grammar failed."""
+    logprobs: list[TokenLogprob] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,3 +29,5 @@ class RequestOutput:
     outputs: list[CompletionOutput]
     num_cached_tokens: int
     """How many prompt tokens came from the prefix cache."""
+    prompt_logprobs: list[TokenLogprob | None] | None = None
+    """One per prompt token. The first is None."""

@@ -8,6 +8,7 @@ from klpm.scripts.command import run
 # Words, module and summary. Each module has `main(argv: list[str]) -> None`.
 _COMMANDS = (
     ("serve", "klpm.scripts.serve", "Serve a model over the OpenAI API"),
+    ("chat", "klpm.scripts.chat", "Chat with a running server"),
     ("simulate", "klpm.scripts.simulate", "Replay traffic through the scheduler, with no model"),
     (
         "solve",

@@ -60,6 +60,12 @@ class EngineClient(asyncio.Protocol):
             self._outbox.abort.append(request_id)
             self._loop.call_soon(self._flush)
 
+    def reset_prefix_cache(self) -> None:
+        """It takes effect before any request that comes later."""
+        self.check_health()
+        self._outbox.reset_prefix_cache = True
+        self._flush()
+
     def close(self, reason: str) -> None:
         """Fails every open request and every later one."""
         self._down = self._down or reason
@@ -69,7 +75,7 @@ class EngineClient(asyncio.Protocol):
             listener.fail(ApiError(503, self._down))
 
     def _flush(self) -> None:
-        if (self._outbox.add or self._outbox.abort) and not self._transport.is_closing():
+        if self._outbox != Commands() and not self._transport.is_closing():
             self._transport.write(pack(self._outbox))
             self._outbox = Commands()
 

@@ -28,6 +28,8 @@ def run(engine: "Engine", sock: socket.socket) -> None:
             for commands in batches:
                 if commands is None:
                     return
+                if commands.reset_prefix_cache:
+                    engine.reset_prefix_cache()
                 for submission in commands.add:
                     engine.add(submission)
                 for request_id in commands.abort:
@@ -60,6 +62,9 @@ def main(sock: socket.socket) -> None:
     except StartupError as error:
         sock.sendall(pack(Refused(str(error).encode(errors="backslashreplace").decode())))
         return
+    if start.vocabulary:
+        with suppress(ValueError):  # Then requests with a grammar fail, and say why.
+            engine.matchers.learn(start.vocabulary)
     with suppress(ConnectionError):
         sock.sendall(pack(Ready(engine.info, engine.stats())))
         run(engine, sock)

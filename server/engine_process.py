@@ -1,13 +1,11 @@
 """Starts the engine process and makes sure that it ends."""
 
-import os
 import socket
 import subprocess
 import sys
 from contextlib import suppress
 
 from klpm.engine.errors import StartupError
-from klpm.engine.options import EngineOptions
 from klpm.server.wire import Ready, Refused, Start, pack, receive
 
 _EXIT_SECONDS = 5
@@ -27,9 +25,10 @@ class EngineProcess:
                 process_group=0,  # Ctrl-C and torchrun signal a group. We decide when this ends.
             )
 
-    def load(self, path: str, options: EngineOptions, text_vocab_size: int | None) -> None:
+    def load(self, start: Start) -> None:
+        """Blocks until the engine process has imported torch, if the message is large."""
         try:
-            self.socket.sendall(pack(Start(os.fsencode(path), options, text_vocab_size)))
+            self.socket.sendall(pack(start))
         except ConnectionError:
             pass  # wait_until_ready reports it.
         except (OverflowError, UnicodeError):

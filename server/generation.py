@@ -2,34 +2,16 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
-from klpm.engine.messages import Submission, TokenEvent
-from klpm.engine.text.reply import Reply
+from klpm.engine.messages import TokenEvent
+from klpm.server.choice import Choice, Delta
 from klpm.server.engine_client import EngineClient
 from klpm.server.errors import ApiError
+from klpm.server.metrics import Metrics
 
 logger = logging.getLogger("klpm")
-
-
-@dataclass(slots=True)
-class Choice:
-    index: int
-    submission: Submission
-    reply: Reply
-    unsent: list[str] = field(default_factory=list)
-    started: bool = False
-
-
-@dataclass(slots=True)
-class Delta:
-    """All that one choice has produced since its last delta."""
-
-    index: int
-    text: str
-    first: bool
-    finish_reason: str | None
 
 
 class Generation:
@@ -37,21 +19,25 @@ class Generation:
     a slow client has not read piles up as one delta, which `max_tokens` bounds."""
 
     def __init__(
-        self, engine: EngineClient, choices: Sequence[Choice], prompt_tokens: int, stream: bool
+        self, engine: EngineClient, metrics: Metrics, prompts: Sequence[Sequence[Choice]]
     ) -> None:
-        self._engine = engine
-        self._choices = {choice.submission.request_id: choice for choice in choices}
-        self._prompt_tokens = prompt_tokens
-        self._stream = stream
-        self._unfinished = len(choices)
+        """`prompts` holds the choices of each prompt."""
+        self._engine, self._metrics, self._prompts = engine, metrics, prompts
+        self._choices = {c.submission.request_id: c for choices in prompts for c in choices}
+        self._prompt_tokens = sum(choices[0].submission.prompt_length for choices in prompts)
+        self._completion_tokens = 0
+        self._unfinished = len(self._choices)
         self._changed: dict[int, Choice] = {}
         self._error: ApiError | None = None
         self._wake = asyncio.Event()
 
-    def start(self) -> None:
+    def start(self, received_at: float, stream: bool) -> None:
+        self._received_at, self._submitted_at, self._stream = received_at, time.monotonic(), stream
         self._engine.check_health()
         for choice in self._choices.values():
             self._engine.add(choice.submission, self)
+        if not self._choices:
+            self._wake.set()
 
     @property
     def finished(self) -> bool:
@@ -63,23 +49,17 @@ class Generation:
         if self._error:
             raise self._error
         self._wake.clear()
-        deltas = []
-        for index, choice in sorted(self._changed.items()):
-            text = "".join(choice.unsent)
-            deltas.append(Delta(index, text, not choice.started, choice.reply.finish_reason))
-            choice.unsent.clear()
-            choice.started = True
-        self._changed.clear()
-        return deltas
+        changed, self._changed = self._changed, {}
+        return [changed[index].take_delta() for index in sorted(changed)]
 
     def usage(self) -> dict[str, object]:
-        replies = [choice.reply for choice in self._choices.values()]
-        completion_tokens = sum(len(reply.token_ids) for reply in replies)
+        """A prompt counts once, however many choices it has."""
+        cached = sum(min(c.reply.cached_tokens for c in choices) for choices in self._prompts)
         return {
             "prompt_tokens": self._prompt_tokens,
-            "completion_tokens": completion_tokens,
-            "total_tokens": self._prompt_tokens + completion_tokens,
-            "prompt_tokens_details": {"cached_tokens": sum(r.cached_tokens for r in replies)},
+            "completion_tokens": self._completion_tokens,
+            "total_tokens": self._prompt_tokens + self._completion_tokens,
+            "prompt_tokens_details": {"cached_tokens": cached},
         }
 
     def on_event(self, event: TokenEvent) -> None:
@@ -87,10 +67,11 @@ class Generation:
             return self.fail(ApiError(500, event.error or "generation failed"))
         choice = self._choices[event.request_id]
         try:
-            choice.unsent.append(choice.reply.feed(event))
+            choice.feed(event)
         except Exception:  # If it escaped, it would close the socket that all requests share.
             logger.exception("Detokenizing failed")
             return self.fail(ApiError(500, "detokenizing failed"))
+        self._measure(choice, event)
         self._changed[choice.index] = choice
         if choice.reply.finish_reason:
             self._engine.abort(event.request_id)  # The engine does not know of stop strings.
@@ -106,3 +87,19 @@ class Generation:
     def abort(self) -> None:
         for request_id in self._choices:
             self._engine.abort(request_id)
+
+    def _measure(self, choice: Choice, event: TokenEvent) -> None:
+        metrics, now = self._metrics, time.monotonic()
+        if choice.last_token_at is None:
+            metrics.first_token.observe(now - self._received_at)
+            metrics.queue_time.observe((event.admitted_at or now) - self._submitted_at)
+            metrics.prompt_tokens += choice.submission.prompt_length
+        else:
+            metrics.between_tokens.observe(now - choice.last_token_at)
+        choice.last_token_at = now
+        if event.token_id is not None:
+            self._completion_tokens += 1
+            metrics.generation_tokens += 1
+        if reason := choice.reply.finish_reason:
+            metrics.end_to_end.observe(now - self._received_at)
+            metrics.successes[reason] += 1

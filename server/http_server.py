@@ -38,6 +38,7 @@ class HttpServer(uvicorn.Server):
         loop = asyncio.get_running_loop()
         await loop.create_unix_connection(lambda: engine, sock=self._engine_socket)
         await super().startup(sockets)
+        self._logging = asyncio.create_task(self._service.metrics.log_periodically())
         for sock in sockets or ():
             host, port = sock.getsockname()[:2]
             host = f"[{host}]" if ":" in host else host

@@ -1,6 +1,7 @@
 """Brings the server up. This process never imports torch; the engine runs in a child."""
 
 import gc
+import os
 import socket
 from contextlib import closing
 
@@ -8,6 +9,7 @@ from klpm.engine.errors import StartupError
 from klpm.engine.options import EngineOptions
 from klpm.server.engine_process import EngineProcess
 from klpm.server.options import ServerOptions
+from klpm.server.wire import Start
 
 
 class EngineLostError(RuntimeError):
@@ -17,20 +19,26 @@ class EngineLostError(RuntimeError):
 def serve(model: str | None, server_options: ServerOptions, options: EngineOptions) -> None:
     # Each slow import comes as late as it can, so that it overlaps the child's start-up.
     with _listen(server_options) as listener, closing(EngineProcess()) as process:
+        from klpm.engine.intake import Intake
         from klpm.engine.model.config import load_config
+        from klpm.engine.model.defaults import load_sampling_defaults
         from klpm.engine.model.source import resolve_model
         from klpm.engine.text.tokenizer import load_tokenizer
+        from klpm.engine.text.tool_calls import format_for
 
         real_weights = options.load_format != "dummy"
         source = resolve_model(model, weights=real_weights)
         config = load_config(source.path)
         tokenizer = load_tokenizer(source.path, options.chat_template, required=real_weights)
-        process.load(source.path, options, tokenizer.vocab_size)
+        eos_ids = {i for i in (*config.eos_token_ids, tokenizer.eos_token_id) if i is not None}
+        vocabulary = tokenizer.vocabulary(eos_ids) if tokenizer.vocab_size and eos_ids else None
+        defaults = load_sampling_defaults(source.path)
 
         from klpm.server.engine_client import EngineClient
         from klpm.server.http_server import HttpServer
         from klpm.server.service import Service
 
+        process.load(Start(os.fsencode(source.path), options, tokenizer.vocab_size, vocabulary))
         ready = process.wait_until_ready()
         service = Service(
             name=server_options.served_model_name or source.name,
@@ -38,7 +46,9 @@ def serve(model: str | None, server_options: ServerOptions, options: EngineOptio
             engine=EngineClient(ready.stats),
             info=ready.info,
             tokenizer=tokenizer,
-            eos_token_ids=[*config.eos_token_ids, tokenizer.eos_token_id],
+            intake=Intake(ready.info, eos_ids),
+            defaults=defaults,
+            tool_format=format_for(server_options.tool_call_parser, tokenizer.chat_template),
         )
         server = HttpServer(service, process.socket)
         gc.freeze()  # Keeps full collections short, since they stall every stream.

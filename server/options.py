@@ -1,6 +1,7 @@
 """The options of the HTTP side, declared once."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from klpm.engine.errors import StartupError
 
@@ -15,6 +16,8 @@ class ServerOptions:
     """0 picks a free port."""
     served_model_name: str | None = None
     """The model's name in the API. Default: MODEL as given."""
+    tool_call_parser: Literal["auto", "hermes", "llama3_json"] = "auto"
+    """How the model writes tool calls. Qwen's are hermes. auto goes by the chat template."""
 
     def __post_init__(self) -> None:
         if not 0 <= self.port <= 65535:

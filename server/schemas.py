@@ -1,150 +1,238 @@
-"""The request bodies. A field either works, holds a value that changes nothing, or is refused."""
+"""The request bodies."""
 
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import (
-    BaseModel,
-    ConfigDict,
-    Field,
-    ValidationError,
-    ValidatorFunctionWrapHandler,
-    WrapValidator,
-    model_validator,
-)
+from pydantic import Field
 
+from klpm.engine import limits
+from klpm.engine.errors import InvalidRequestError
 from klpm.engine.sampling_params import SamplingParams
+from klpm.server.fields import Body, Texts, TokenIds, must_be
 
-Prompt = str | list[int]
-TokenIds = Annotated[list[int], Field(fail_fast=True)]
-Texts = Annotated[list[str], Field(fail_fast=True)]
-
-
-def _must_be(description: str) -> WrapValidator:
-    """One plain message for a union, in place of one for each of its members."""
-
-    def validate(value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
-        try:
-            return handler(value)
-        except ValidationError:
-            raise ValueError(f"must be {description}") from None
-
-    return WrapValidator(validate)
+Prompt = str | TokenIds
+Prompts = Annotated[list[Prompt], Field(max_length=limits.MAX_SEQUENCES, fail_fast=True)]
+TopCount = Annotated[int, Field(ge=0, le=limits.MAX_TOP_LOGPROBS)]
 
 
-class _Object(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True)
-    neutral: ClassVar[Mapping[str, Any]] = {}
-    """Fields that are not implemented, each with the value that asks for nothing."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _drop_absent(cls, data: Any) -> Any:
-        if not isinstance(data, dict):
-            raise ValueError("must be a JSON object (Content-Type: application/json)")
-        return {
-            name: value
-            for name, value in data.items()
-            if value is not None and not cls._is_neutral(name, value)
-        }
-
-    @classmethod
-    def _is_neutral(cls, name: str, value: Any) -> bool:
-        neutral = cls.neutral.get(name)
-        # False equals 0 in Python, but `logprobs: 0` asks for the chosen token's logprob.
-        return value == neutral and isinstance(value, bool) == isinstance(neutral, bool)
+class ModelRequest(Body):
+    model: str | None = None
 
 
-class StreamOptions(_Object):
-    neutral = {"continuous_usage_stats": False, "include_obfuscation": False}
+class StreamOptions(Body):
+    neutral: ClassVar[Mapping[str, Any]] = {"include_obfuscation": False}
     include_usage: bool = False
+    continuous_usage_stats: bool = False
 
 
-class GenerationRequest(_Object):
-    neutral = {
-        "n": 1,
-        "best_of": 1,
-        "frequency_penalty": 0,
-        "presence_penalty": 0,
-        "repetition_penalty": 1,
-        "length_penalty": 1,
-        "min_p": 0,
-        "min_tokens": 0,
-        "logit_bias": {},
+class JsonSchema(Body):
+    name: str | None = None
+    description: str | None = None
+    schema_: dict[str, Any] = Field(alias="schema")
+    strict: bool | None = None
+
+
+class ResponseFormat(Body):
+    type: Literal["text", "json_object", "json_schema"] = "text"
+    json_schema: JsonSchema | None = None
+
+    def reply_schema(self) -> dict[str, Any] | None:
+        if (self.type == "json_schema") != bool(self.json_schema):
+            message = "response_format must have json_schema if, and only if, that is its type"
+            raise InvalidRequestError(message, "response_format")
+        if self.json_schema:
+            return self.json_schema.schema_
+        return {"type": "object"} if self.type == "json_object" else None
+
+
+class GenerationRequest(ModelRequest):
+    neutral: ClassVar[Mapping[str, Any]] = {
         "logprobs": False,
         "top_logprobs": 0,
         "echo": False,
         "suffix": "",
-        "response_format": {"type": "text"},
+        "length_penalty": 1,
         "use_beam_search": False,
         "skip_special_tokens": True,
+        "spaces_between_special_tokens": True,
         "include_stop_str_in_output": False,
         "priority": 0,
+        # Routers add these.
+        "no_stop_trim": False,
+        "return_hidden_states": False,
     }
     default_max_tokens: ClassVar[int | None] = None
 
-    model: str | None = None
     stream: bool = False
     stream_options: StreamOptions = StreamOptions()
-    max_tokens: int | None = Field(None, ge=1)
-    max_completion_tokens: int | None = Field(None, ge=1)
+    n: int = 1
+    best_of: int | None = None
+    max_tokens: int | None = Field(None, ge=0)
+    max_completion_tokens: int | None = Field(None, ge=0)
+    min_tokens: int | None = None
     temperature: float | None = None
     top_p: float | None = None
     top_k: int | None = None
+    min_p: float | None = None
     seed: int | None = None
-    stop: Annotated[str | Texts | None, _must_be("a string or a list of strings")] = None
+    presence_penalty: float | None = None
+    frequency_penalty: float | None = None
+    repetition_penalty: float | None = None
+    logit_bias: dict[str, Any] = Field({}, max_length=limits.MAX_LISTED_TOKENS)
+    stop: Annotated[str | Texts | None, must_be("a string or a list of strings")] = None
     stop_token_ids: TokenIds | None = None
     ignore_eos: bool | None = None
+    response_format: ResponseFormat = ResponseFormat()
+    cache_salt: str | None = None
     user: str | None = None
 
     @property
     def limit_field(self) -> str:
-        return "max_completion_tokens" if self.max_completion_tokens else "max_tokens"
+        return "max_tokens" if self.max_completion_tokens is None else "max_completion_tokens"
 
-    def sampling_params(self) -> SamplingParams:
-        """`SamplingParams` holds the defaults and the ranges."""
+    def sampling_params(self, defaults: Mapping[str, Any]) -> SamplingParams:
+        """`SamplingParams` holds the ranges, and the defaults that the model does not give."""
+        if self.best_of not in (None, self.n):
+            raise InvalidRequestError("best_of is not supported unless it equals n", "best_of")
+        if not all(key.isdecimal() and len(key) < 12 for key in self.logit_bias):
+            raise InvalidRequestError("logit_bias must have token ids as its keys", "logit_bias")
         names = self.model_fields_set.intersection(field.name for field in fields(SamplingParams))
-        given = {name: getattr(self, name) for name in names}
-        given["max_tokens"] = getattr(self, self.limit_field) or self.default_max_tokens
-        return SamplingParams(**given)
+        given = {name: getattr(self, name) for name in names} | self._logprob_settings()
+        given["logit_bias"] = {int(key): bias for key, bias in self.logit_bias.items()}
+        if (limit := getattr(self, self.limit_field)) == 0 and not getattr(self, "echo", False):
+            raise InvalidRequestError(f"{self.limit_field} of 0 needs echo", self.limit_field)
+        given["max_tokens"] = self.default_max_tokens if limit is None else limit
+        return SamplingParams(**{**defaults, **given})
+
+    def _logprob_settings(self) -> dict[str, int | None]:
+        raise NotImplementedError
 
 
 class CompletionRequest(GenerationRequest):
     default_max_tokens = 16
     prompt: Annotated[
-        str | TokenIds | Annotated[list[str | TokenIds], Field(max_length=1, fail_fast=True)],
-        _must_be("one string or one list of token ids"),
+        Prompt | Prompts,
+        must_be(
+            f"a string, a list of token ids, or a list of up to {limits.MAX_SEQUENCES} of those"
+        ),
     ]
+    echo: bool = False
+    logprobs: TopCount | None = None
+    add_special_tokens: bool = True
 
     def prompts(self) -> list[Prompt]:
         prompt: Any = self.prompt
         is_list = isinstance(prompt, list) and prompt and not isinstance(prompt[0], int)
         return prompt if is_list else [prompt]
 
+    def _logprob_settings(self) -> dict[str, int | None]:
+        return {"prompt_logprobs": self.logprobs if self.echo else None}
 
-class Message(_Object):
-    neutral = {"tool_calls": [], "annotations": []}
+
+class CalledFunction(Body):
+    name: str
+    arguments: str
+    parsed_arguments: Any = Field(None, exclude=True)
+    """The SDK's `parse` adds it to a reply, which clients then send back."""
+
+
+class PastToolCall(Body):
+    id: str | None = None
+    index: int | None = Field(None, exclude=True)
+    type: Literal["function"] = "function"
+    function: CalledFunction
+
+
+class Message(Body):
+    neutral: ClassVar[Mapping[str, Any]] = {"tool_calls": [], "annotations": []}
     role: Literal["system", "developer", "user", "assistant", "tool"]
     content: Annotated[
-        str | list[dict[str, Any]] | None, _must_be("a string or a list of content parts")
+        str | Annotated[list[dict[str, Any]], Field(fail_fast=True)] | None,
+        must_be("a string or a list of content parts"),
     ] = None
     name: str | None = None
+    tool_calls: list[PastToolCall] | None = Field(None, max_length=limits.MAX_TOOLS, fail_fast=True)
     tool_call_id: str | None = None
+    parsed: Any = Field(None, exclude=True)
 
 
-class ChatRequest(GenerationRequest):
-    neutral = {
+Messages = Annotated[
+    list[Message], Field(min_length=1, max_length=limits.MAX_MESSAGES, fail_fast=True)
+]
+
+
+class FunctionName(Body):
+    name: str = Field(min_length=1)
+
+
+class Function(FunctionName):
+    description: str | None = None
+    parameters: dict[str, Any] | None = None
+    strict: bool | None = None
+
+
+class Tool(Body):
+    type: Literal["function"]
+    function: Function
+
+
+class NamedTool(Body):
+    type: Literal["function"]
+    function: FunctionName
+
+
+class Conversation(ModelRequest):
+    tools: list[Tool] = Field([], max_length=limits.MAX_TOOLS, fail_fast=True)
+    add_generation_prompt: bool = True
+    chat_template_kwargs: dict[str, Any] = Field({})
+
+
+class ChatRequest(GenerationRequest, Conversation):
+    neutral: ClassVar[Mapping[str, Any]] = {
         **GenerationRequest.neutral,
-        "tools": [],
-        "tool_choice": "none",
-        "parallel_tool_calls": True,
         "modalities": ["text"],
         "store": False,
-        "metadata": {},
-        "service_tier": "auto",
-        "add_generation_prompt": True,
         "continue_final_message": False,
-        "chat_template_kwargs": {},
+        "separate_reasoning": True,
+        "stream_reasoning": True,
+        "include_reasoning": True,
     }
-    messages: list[Message] = Field(min_length=1, fail_fast=True)
+    messages: Messages
+    logprobs: bool = False
+    top_logprobs: TopCount = 0
+    tool_choice: Annotated[
+        Literal["auto", "none", "required"] | NamedTool,
+        must_be("auto, none, required or a named function"),
+    ] = "auto"
+    parallel_tool_calls: bool = True
+    metadata: dict[str, Any] | None = None
+    safety_identifier: str | None = None
+    prompt_cache_key: str | None = None
+    service_tier: str | None = None
+
+    def _logprob_settings(self) -> dict[str, int | None]:
+        if self.top_logprobs and not self.logprobs:
+            raise InvalidRequestError("top_logprobs needs logprobs to be true", "top_logprobs")
+        return {"logprobs": self.top_logprobs if self.logprobs else None}
+
+
+class ScoreRequest(ModelRequest):
+    query: Annotated[Prompt, must_be("a string or a list of token ids")]
+    items: Annotated[
+        Prompts, must_be(f"a list of up to {limits.MAX_SEQUENCES} strings or lists of token ids")
+    ]
+    label_token_ids: TokenIds
+    apply_softmax: bool = False
+    item_first: bool = False
+    cache_salt: str | None = None
+
+
+class TokenizeRequest(Conversation):
+    prompt: str | None = None
+    messages: Messages | None = None
+    add_special_tokens: bool = True
+
+
+class DetokenizeRequest(ModelRequest):
+    tokens: TokenIds

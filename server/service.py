@@ -1,79 +1,127 @@
-"""From a request body to a generation. Every check happens here, before any reply is sent."""
+"""From a request body to a response. Every check happens here, before any reply is sent.
 
-import asyncio
-from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
+These methods can take long, so they run in a thread.
+"""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from msgspec import json
+from starlette.responses import Response
+
+from klpm.engine import limits
 from klpm.engine.errors import InvalidRequestError
 from klpm.engine.intake import Intake
-from klpm.engine.messages import EngineInfo
+from klpm.engine.messages import EngineInfo, Submission
 from klpm.engine.sampling_params import SamplingParams
+from klpm.engine.scoring import scoring_prompts
+from klpm.engine.text.grammars import json_grammar
 from klpm.engine.text.reply import Reply
 from klpm.engine.text.tokenizer import Tokenizer
+from klpm.engine.text.tool_calls import FORMATS, ToolFormat, ToolParser
+from klpm.server import schemas
+from klpm.server.choice import Choice
 from klpm.server.engine_client import EngineClient
-from klpm.server.errors import ApiError
-from klpm.server.generation import Choice, Generation
-from klpm.server.schemas import ChatRequest, CompletionRequest, GenerationRequest
+from klpm.server.formats import ChatFormat, CompletionFormat, Format, scoring_body
+from klpm.server.generation import Generation
+from klpm.server.metrics import Metrics
+from klpm.server.response import StreamResponse, WholeResponse
+from klpm.server.tool_use import callable_functions, chat_grammar
 
-T = TypeVar("T")
 
-
+@dataclass(kw_only=True)
 class Service:
-    def __init__(
+    name: str
+    root: str
+    engine: EngineClient
+    info: EngineInfo
+    tokenizer: Tokenizer
+    intake: Intake
+    defaults: Mapping[str, Any] = field(default_factory=dict)
+    tool_format: ToolFormat = FORMATS["hermes"]
+
+    def __post_init__(self) -> None:
+        self.metrics = Metrics(self.name, self.engine, self.info)
+
+    def complete(self, request: schemas.CompletionRequest, request_id: str) -> Response:
+        params, sent = request.sampling_params(self.defaults), request.prompts()
+        limits.at_most("prompt", len(sent) * params.n, limits.MAX_SEQUENCES, "choices with this n")
+        encode = partial(self.tokenizer.encode, add_special_tokens=request.add_special_tokens)
+        prompts = [encode(prompt) if isinstance(prompt, str) else prompt for prompt in sent]
+        schema = request.response_format.reply_schema()
+        grammar = None if schema is None else json_grammar(schema, "response_format")
+        choices = self._choices(request, params, prompts, grammar)
+        for prompt, own in zip(sent, choices, strict=True) if request.echo else ():
+            for choice in own:
+                choice.echo = prompt
+        format = CompletionFormat(self.name, request_id, self.tokenizer)
+        return self._response(request, choices, format)
+
+    def chat(self, request: schemas.ChatRequest, request_id: str) -> Response:
+        params, functions = request.sampling_params(self.defaults), callable_functions(request)
+        grammar = chat_grammar(request, functions, self.tool_format)
+        prompt = self._encode_chat(request, request.messages)
+        choices = self._choices(request, params, [prompt], grammar)
+        for choice in choices[0] if functions else ():
+            names = {function.name for function in functions}
+            choice.tools = ToolParser(self.tool_format, names, request.parallel_tool_calls)
+        return self._response(request, choices, ChatFormat(self.name, request_id, self.tokenizer))
+
+    def score(self, request: schemas.ScoreRequest, request_id: str) -> Response:
+        prompts = scoring_prompts(self.tokenizer, request.query, request.items, request.item_first)
+        submissions = self.intake.accept_scoring(
+            prompts, request.label_token_ids, request.cache_salt
+        )
+        choices = [[self._choice(index, one, ())] for index, one in enumerate(submissions)]
+        encode = partial(scoring_body, self.name, request.apply_softmax)
+        return WholeResponse(Generation(self.engine, self.metrics, choices), encode)
+
+    def tokenize(self, request: schemas.TokenizeRequest, request_id: str) -> Response:
+        if request.messages and request.prompt is None:
+            tokens = self._encode_chat(request, request.messages)
+        elif request.prompt is not None and not request.messages:
+            tokens = self.tokenizer.encode(
+                request.prompt, add_special_tokens=request.add_special_tokens
+            )
+        else:
+            raise InvalidRequestError("give either prompt or messages", "prompt")
+        return _json(tokens=tokens, count=len(tokens), max_model_len=self.info.max_model_len)
+
+    def detokenize(self, request: schemas.DetokenizeRequest, request_id: str) -> Response:
+        tokens = self.intake.token_ids(request.tokens, "tokens")
+        return _json(prompt=self.tokenizer.decode(tokens, skip_special_tokens=False))
+
+    def _encode_chat(
+        self, request: schemas.Conversation, messages: list[schemas.Message]
+    ) -> list[int]:
+        return self.tokenizer.encode_chat(
+            [message.model_dump(exclude_none=True) for message in messages],
+            tools=[tool.model_dump(exclude_none=True) for tool in request.tools],
+            tool_format=self.tool_format,
+            add_generation_prompt=request.add_generation_prompt,
+            template_kwargs=request.chat_template_kwargs,
+        )
+
+    def _choices(
         self,
-        *,
-        name: str,
-        root: str,
-        engine: EngineClient,
-        info: EngineInfo,
-        tokenizer: Tokenizer,
-        eos_token_ids: Iterable[int | None],
-    ) -> None:
-        self.name = name
-        self.root = root
-        self.engine = engine
-        self.info = info
-        self._tokenizer = tokenizer
-        self._intake = Intake(info, eos_token_ids)
-
-    async def complete(self, request: CompletionRequest) -> Generation:
-        params = self._check(request)
-        prompts = [
-            await self._encode(self._tokenizer.encode, prompt)
-            if isinstance(prompt, str)
-            else prompt
-            for prompt in request.prompts()
-        ]
-        return self._generation(request, params, prompts)
-
-    async def chat(self, request: ChatRequest) -> Generation:
-        params = self._check(request)
-        messages = [message.model_dump(exclude_none=True) for message in request.messages]
-        prompt = await self._encode(self._tokenizer.encode_chat, messages)
-        return self._generation(request, params, [prompt])
-
-    def _check(self, request: GenerationRequest) -> SamplingParams:
-        if request.model not in (None, self.name):
-            message = f"the model {request.model!r:.200} does not exist; this is {self.name!r}"
-            raise ApiError(404, message, "model", "model_not_found")
-        return request.sampling_params()
-
-    async def _encode(self, encode: Callable[[T], Sequence[int]], value: T) -> Sequence[int]:
-        with self.engine.expecting():
-            return await asyncio.to_thread(encode, value)
-
-    def _generation(
-        self, request: GenerationRequest, params: SamplingParams, prompts: list[Sequence[int]]
-    ) -> Generation:
+        request: schemas.GenerationRequest,
+        params: SamplingParams,
+        prompts: Sequence[Sequence[int]],
+        grammar: str | None,
+    ) -> list[list[Choice]]:
         choices = []
         for index, prompt in enumerate(prompts):
-            submission = self._intake.accept(prompt, params)
+            submissions = enumerate(self.intake.accept(prompt, params, grammar), index * params.n)
             self._check_limit(request, len(prompt))
-            reply = Reply(self._tokenizer, submission, params.stop)
-            choices.append(Choice(index, submission, reply))
-        return Generation(self.engine, choices, sum(map(len, prompts)), request.stream)
+            choices.append([self._choice(*numbered, params.stop) for numbered in submissions])
+        return choices
 
-    def _check_limit(self, request: GenerationRequest, prompt_length: int) -> None:
+    def _choice(self, index: int, submission: Submission, stop: Sequence[str]) -> Choice:
+        return Choice(index, submission, Reply(self.tokenizer, submission, stop))
+
+    def _check_limit(self, request: schemas.GenerationRequest, prompt_length: int) -> None:
         """A default limit is cut to what fits. One that the client chose is refused."""
         name, context = request.limit_field, self.info.max_model_len
         if (limit := getattr(request, name)) and prompt_length + limit > context:
@@ -82,3 +130,15 @@ class Service:
                 f"but the maximum context length is {context} tokens",
                 name,
             )
+
+    def _response(
+        self, request: schemas.GenerationRequest, choices: list[list[Choice]], format: Format
+    ) -> Response:
+        generation = Generation(self.engine, self.metrics, choices)
+        if request.stream:
+            return StreamResponse(generation, format, request.stream_options)
+        return WholeResponse(generation, format.whole)
+
+
+def _json(**body: object) -> Response:
+    return Response(json.encode(body), media_type="application/json")

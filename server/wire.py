@@ -10,7 +10,7 @@ from typing import Any
 
 from msgspec import Struct, msgpack
 
-from klpm.engine.messages import EngineInfo, EngineStats, Submission, TokenEvent
+from klpm.engine.messages import EngineInfo, EngineStats, Submission, TokenEvent, Vocabulary
 from klpm.engine.options import EngineOptions
 
 HEADER = struct.Struct("<I")
@@ -21,6 +21,7 @@ class Start(Struct):
     """Bytes, because a file name need not be valid UTF-8."""
     options: EngineOptions
     text_vocab_size: int | None
+    vocabulary: Vocabulary | None
 
 
 class Ready(Struct, tag=True):
@@ -33,8 +34,9 @@ class Refused(Struct, tag=True):
 
 
 class Commands(Struct):
-    """Applied between two steps, additions first."""
+    """Applied between two steps, in the order of the fields."""
 
+    reset_prefix_cache: bool = False
     add: list[Submission] = []
     abort: list[int] = []
 

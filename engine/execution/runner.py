@@ -1,5 +1,6 @@
 """Runs step plans through the model. Every rank makes the same calls."""
 
+from collections.abc import Iterator
 from contextlib import nullcontext
 
 import torch
@@ -12,6 +13,8 @@ from klpm.engine.model.llama import Batch, Llama
 from klpm.engine.scheduling.step_plan import StepPlan
 from klpm.kernels.decode_planner import DecodePlanner
 
+_MIN_LOGIT_ROWS = 32
+
 
 class Runner:
     def __init__(self, model: Llama, ranks: Ranks, max_seqs: int) -> None:
@@ -20,7 +23,7 @@ class Runner:
         self.planner = DecodePlanner(self.backend.tiling)
         self.sampled = torch.zeros(max_seqs, dtype=torch.int32, device=ranks.device)
         """The sampler writes here, and the next step reads its tokens from here if it is early."""
-        shape = max_seqs, model.weights.head.outputs
+        shape = max(max_seqs, _MIN_LOGIT_ROWS), model.weights.head.outputs
         self._logits = torch.empty(shape, dtype=self.backend.activation_dtype, device=ranks.device)
         self.allocate_pool(1)
 
@@ -29,14 +32,16 @@ class Runner:
         self.graphs: DecodeGraphs | None = None
         self._caches = [self.backend.new_cache(num_pages) for _ in self.model.weights.layers]
 
-    def run(self, step: StepPlan) -> Tensor | None:
-        """The float32 logits of the step's output rows, valid until the next call."""
+    def run(self, step: StepPlan) -> Iterator[Tensor]:
+        """The float32 logits of the step's output rows, in slices that overwrite each other.
+
+        Only prompt logprobs make more than one slice. Every rank must take them all.
+        """
         hidden = self.hidden_states(step)
-        if not len(hidden):
-            return None
-        logits = self._logits[: len(hidden)]
-        self.model.logits(hidden, logits)
-        return self._ranks.join_columns(logits)[:, : self.model.config.vocab_size].float()
+        for first in range(0, len(hidden), len(self._logits)):
+            part = hidden[first : first + len(self._logits)]
+            self.model.logits(part, logits := self._logits[: len(part)])
+            yield self._ranks.join_columns(logits)[:, : self.model.config.vocab_size].float()
 
     def hidden_states(self, step: StepPlan) -> Tensor:
         rows = len(step.token_ids)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
+from klpm.engine.execution.logprobs import log_softmax
 from klpm.engine.execution.runner import Runner
 from klpm.engine.scheduling.step_plan import StepPlan
 from klpm.kernels.checks import Check
@@ -19,9 +20,10 @@ def warm_up(runner: Runner, max_tokens: int, max_model_len: int) -> None:
     longest = min(128, max_tokens, max_model_len)
     steps = [([0] * len(widest), widest), ([max_model_len - longest], [longest]), ([0], [1])]
     for starts, counts in steps:
-        logits = runner.run(_step(runner, starts, counts))
-        assert logits is not None
-        _sample(runner, logits)
+        (logits,) = runner.run(_step(runner, starts, counts))
+        # Logprobs need up to four more copies of the logits at once.
+        copies = [log_softmax(logits) for _ in range(4)]
+        _sample(runner, copies[0])
 
 
 def warm_up_sampling(runner: Runner, text_vocab_size: int) -> None:

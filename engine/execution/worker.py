@@ -48,7 +48,8 @@ def run_worker(path: str, options: EngineOptions, place: Place, store: dist.Stor
         ranks.close()
         raise
     while (plan := ranks.receive_plan()) is not None:
-        runner.run(plan)
+        for _ in runner.run(plan):
+            pass
     runner.close()
     ranks.close()
 

@@ -1,5 +1,6 @@
 """The scheduler's record of one sequence."""
 
+import time
 from array import array
 
 from klpm.engine.cache.prefix_cache import Lease
@@ -8,21 +9,6 @@ from klpm.engine.messages import Submission
 
 
 class Request:
-    __slots__ = (
-        "arrival",
-        "block_size",
-        "cacheable",
-        "cached_tokens",
-        "computed",
-        "id",
-        "lease",
-        "max_length",
-        "pages",
-        "prompt_length",
-        "stop_token_ids",
-        "tokens",
-    )
-
     def __init__(self, submission: Submission, block_size: int, cacheable: bool = True) -> None:
         self.id = submission.request_id
         self.block_size = block_size
@@ -31,12 +17,18 @@ class Request:
         self.tokens = array("i", submission.prompt)
         """The prompt, then the reply. A token still being sampled is negative: see `StepPlan`."""
         self.prompt_length = len(self.tokens)
-        self.max_length = self.prompt_length + submission.max_tokens
+        self.max_length = self.prompt_length + max(1, submission.max_tokens)
+        self.wants_reply = submission.max_tokens > 0
+        self.scores_prompt = submission.sampling.prompt_logprobs is not None
+        """Until its first token is sampled: it needs logits for every position."""
+        self.salt = submission.salt
         self.computed = 0
         """Tokens whose KV is written, or will be by a plan that is already out."""
         self.cached_tokens = 0
         self.arrival = 0
         """On the waiting queue's clock."""
+        self.arrived_at = self.admitted_at = time.monotonic()
+        """For metrics alone."""
         self.lease: Lease | None = None
         """Held only while the request runs."""
         self.pages = array("i")
@@ -45,8 +37,8 @@ class Request:
     def key(self, num_tokens: int) -> Key:
         """The whole pages among the first `num_tokens`."""
         whole = num_tokens - num_tokens % self.block_size if self.cacheable else 0
-        return Key(self.tokens[:whole].tobytes())
+        return Key(self.tokens[:whole].tobytes(), self.salt)
 
     def reusable(self) -> Key:
         """What may come from the cache. The last token is always computed, for its logits."""
-        return self.key(len(self.tokens) - 1)
+        return self.key(0 if self.scores_prompt else len(self.tokens) - 1)

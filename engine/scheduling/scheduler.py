@@ -4,7 +4,8 @@ A step that `schedule` returns must run, and in order: its pages are shared from
 The next step may be scheduled before this one is committed, but only the next.
 """
 
-from collections import deque
+import time
+from collections import Counter, deque
 from collections.abc import Sequence
 
 from klpm.engine.cache.prefix_cache import PrefixCache
@@ -27,7 +28,7 @@ class Scheduler:
         self._requests: dict[int, Request] = {}
         self._running: list[Request] = []
         self._preempted: deque[Request] = deque()
-        self._preemptions = 0
+        self._counts: Counter[str] = Counter(preemptions=0)
 
     @property
     def has_work(self) -> bool:
@@ -44,10 +45,10 @@ class Scheduler:
 
     def schedule(self) -> Step:
         step = Step(self._token_budget)
-        preemptions = self._preemptions
+        preemptions = self._counts["preemptions"]
         self._continue_running(step)
         self.waiting.clock += self._token_budget - step.budget
-        if self._preemptions == preemptions:
+        if self._counts["preemptions"] == preemptions:
             self._admit(step)
         return step
 
@@ -60,6 +61,8 @@ class Scheduler:
             if request.id in requests:
                 request.tokens[position] = token
                 events.append(TokenEvent(request.id, token, request.cached_tokens))
+                if position == request.prompt_length:
+                    events[-1].admitted_at = request.admitted_at
                 if (
                     token < 0
                     or token in request.stop_token_ids
@@ -74,7 +77,8 @@ class Scheduler:
             running=len(self._running),
             used_pages=self.cache.pool.size - self.cache.available,
             total_pages=self.cache.pool.size,
-            preemptions=self._preemptions,
+            oldest_arrival=self.waiting.oldest().arrived_at if self.waiting else None,
+            **self._counts,
         )
 
     def _make_policy(self) -> Policy:
@@ -88,7 +92,7 @@ class Scheduler:
 
     def _continue_running(self, step: Step) -> None:
         """Oldest first, so only the newest request can be more than one token behind."""
-        size, preemptions = self.cache.block_size, self._preemptions
+        size, preemptions = self.cache.block_size, self._counts["preemptions"]
         # At its greatest length, a request only waits for its last token to be committed.
         active = [r for r in self._running if len(r.tokens) < r.max_length][: step.budget]
         for request in [r for r in active if r.computed == len(r.pages) * size]:
@@ -96,7 +100,7 @@ class Scheduler:
                 self._preempt(self._running[-1])
             if request.lease:
                 self.cache.grow(request.lease, 1)
-        if self._preemptions > preemptions:
+        if self._counts["preemptions"] > preemptions:
             active = [request for request in active if request.lease]
         if active:
             step.add_one_token_each(active[:-1])
@@ -134,7 +138,7 @@ class Scheduler:
         lease = request.lease = self.cache.lease(key)
         request.pages, request.computed = lease.pages, len(lease.pages) * self.cache.block_size
         if request in self.waiting:
-            request.cached_tokens = request.computed
+            self._record_admission(request)
             self.policy.advance()
             self._dequeue(request)
         self.cache.grow(lease, num_pages - len(lease.pages))
@@ -144,6 +148,13 @@ class Scheduler:
         self.waiting.clock += budget - step.budget
         return True
 
+    def _record_admission(self, request: Request) -> None:
+        request.cached_tokens, request.admitted_at = request.computed, time.monotonic()
+        kind = "oldest" if request is self.waiting.oldest() else "greedy"
+        self._counts[f"admitted_{kind}"] += 1
+        self._counts["queried_tokens"] += request.prompt_length
+        self._counts["hit_tokens"] += request.cached_tokens
+
     def _dequeue(self, request: Request) -> None:
         self.waiting.remove(request)
         if not self.waiting:
@@ -152,10 +163,12 @@ class Scheduler:
     def _preempt(self, request: Request) -> None:
         self._release(request)
         self._preempted.appendleft(request)
-        self._preemptions += 1
+        self._counts["preemptions"] += 1
 
     def _finish(self, request: Request, token: int, event: TokenEvent) -> None:
         event.finish_reason = "stop" if token in request.stop_token_ids else "length"
+        if not request.wants_reply:
+            event.token_id, event.finish_reason = None, "length"
         if token < 0:
             event.token_id, event.finish_reason = None, "error"
             event.error = "the model's logits are not finite"

@@ -33,6 +33,8 @@ class Step:
         self.budget = budget
         self.sampled: list[Request] = []
         self.sampled_positions: list[int] = []
+        self.scored_prompts: list[tuple[Request, int, range]] = []
+        """Each with its first output row, and the positions of the prompt that its rows predict."""
         self._token_ids = array("i")
         self._tables: list[array[int]] = []
         self._starts, self._counts, self._outputs = array("i"), array("i"), array("i")
@@ -49,6 +51,10 @@ class Step:
             tokens.append(~len(self.sampled))
             self.sampled.append(request)
             self.sampled_positions.append(end)
+        if request.scores_prompt:
+            predicted = range(start + 1, end + 1 - outputs)
+            self.scored_prompts.append((request, sum(self._outputs), predicted))
+            request.scores_prompt, outputs = not outputs, end - start
         self._token_ids += tokens[start:end]
         self._tables.append(request.pages)
         self._starts.append(start)

@@ -11,6 +11,7 @@ from jinja2.parser import Parser
 from jinja2.sandbox import ImmutableSandboxedEnvironment
 
 from klpm.engine.errors import InvalidRequestError
+from klpm.engine.text.tool_calls import ToolFormat, spell_out_tools
 
 
 class ChatTemplate:
@@ -24,12 +25,23 @@ class ChatTemplate:
         environment.globals["raise_exception"] = _raise_exception
         environment.globals["strftime_now"] = lambda pattern: datetime.now().strftime(pattern)
         self._template = environment.from_string(source)
+        self._knows_tools, self._knows_developer = "tools" in source, "developer" in source
 
-    def render(self, messages: Sequence[Mapping[str, Any]], variables: Mapping[str, Any]) -> str:
+    def render(
+        self,
+        messages: Sequence[Mapping[str, Any]],
+        variables: Mapping[str, Any],
+        tool_format: ToolFormat,
+    ) -> str:
         if not isinstance(messages, list | tuple) or not messages:
             raise InvalidRequestError("messages must be a list of at least one message", "messages")
         plain = [_plain_message(message, f"messages[{i}]") for i, message in enumerate(messages)]
+        for message in plain:
+            if message["role"] == "developer" and not self._knows_developer:
+                message["role"] = "system"
         try:
+            if not self._knows_tools:
+                plain = spell_out_tools(plain, variables.get("tools") or (), tool_format)
             return self._template.render({"documents": None, **variables, "messages": plain})
         except Exception as error:  # A template can fail in any way that Python can.
             reason = " ".join(str(error).split()).encode(errors="replace").decode()

@@ -6,20 +6,24 @@ from collections.abc import Sequence
 from klpm.engine.text.tokenizer import Tokenizer
 
 _LONGEST_PARTIAL_CHARACTER = 3
+_LOOK_BACK = 64
+"""Tokens. It only runs out on a prompt that ends in that many without text."""
 
 
 class Detokenizer:
-    """Its pieces add up to what the tokens add to the decoded prompt. Special tokens add nothing.
+    """Its pieces add up to what the tokens add to the decoded prompt.
 
     It works on bytes, so a character is sent once it is whole, and U+FFFD stands only for bytes
     that can never become one.
     """
 
-    def __init__(self, tokenizer: Tokenizer, prompt: Sequence[int]) -> None:
-        self._tokenizer = tokenizer
+    def __init__(
+        self, tokenizer: Tokenizer, prompt: Sequence[int], skip_special_tokens: bool = True
+    ) -> None:
+        self._tokenizer, self._skip = tokenizer, skip_special_tokens
         self._utf8 = codecs.getincrementaldecoder("utf-8")(errors="replace")
         tail = b""
-        for token_id in reversed(prompt):
+        for token_id in reversed(prompt[-_LOOK_BACK:]):
             tail = tokenizer.token_bytes(token_id, skip_special_tokens=True) + tail
             if len(tail) >= _LONGEST_PARTIAL_CHARACTER or tokenizer.vocab_size is None:
                 break
@@ -27,7 +31,7 @@ class Detokenizer:
         self._drop_space = tokenizer.adds_leading_space and not tail
 
     def feed(self, token_id: int) -> str:
-        data = self._tokenizer.token_bytes(token_id, skip_special_tokens=True)
+        data = self._tokenizer.token_bytes(token_id, skip_special_tokens=self._skip)
         if data and self._drop_space:
             data, self._drop_space = data.removeprefix(b" "), False
         return self._utf8.decode(data)

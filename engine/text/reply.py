@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from klpm.engine.messages import FinishReason, Submission, TokenEvent
+from klpm.engine.outputs import TokenLogprob
 from klpm.engine.text.detokenizer import Detokenizer
 from klpm.engine.text.stop_strings import StopStrings
 from klpm.engine.text.tokenizer import Tokenizer
@@ -15,8 +16,16 @@ class Reply:
         self._detokenizer = Detokenizer(tokenizer, memoryview(submission.prompt).cast("i"))
         self._stop_strings = StopStrings([stop] if isinstance(stop, str) else stop)
         self._stop_token_ids = submission.stop_token_ids
+        self._min_tokens = submission.sampling.min_tokens
         self._pieces: list[str] = []
+        self._characters = 0
         self.token_ids: list[int] = []
+        self.logprobs: list[TokenLogprob] = []
+        self.offsets: list[int] = []
+        """Where in the text each of `logprobs` begins."""
+        self.prompt_logprobs: list[TokenLogprob] = []
+        """From the prompt's second token on."""
+        self.label_logprobs: list[float] = []
         self.cached_tokens = 0
         self.finish_reason: FinishReason | None = None
 
@@ -30,17 +39,25 @@ class Reply:
         if self.finish_reason is not None:
             return ""
         self.cached_tokens = event.cached_tokens
+        if (extras := event.logprobs) is not None:
+            self.prompt_logprobs += extras.prompt
+            self.label_logprobs += extras.labels
+            if extras.token and event.token_id is not None:
+                self.logprobs.append(extras.token)
+                self.offsets.append(self._characters)
         is_last = event.finish_reason is not None
         text = ""
         if event.token_id is not None:
             self.token_ids.append(event.token_id)
             if not (is_last and event.token_id in self._stop_token_ids):
                 text = self._detokenizer.feed(event.token_id)
+        self._characters += len(text)
         if is_last:
-            text = self._stop_strings.feed(text + self._detokenizer.flush())
-            text += self._stop_strings.flush()
-        else:
+            text += self._detokenizer.flush()
+        if len(self.token_ids) > self._min_tokens:
             text = self._stop_strings.feed(text)
+        if is_last:
+            text += self._stop_strings.flush()
         self.finish_reason = "stop" if self._stop_strings.found else event.finish_reason
         self._pieces.append(text)
         return text

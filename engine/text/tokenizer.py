@@ -12,18 +12,22 @@ import tokenizers
 from jinja2 import TemplateSyntaxError
 
 from klpm.engine.errors import InvalidRequestError, StartupError
+from klpm.engine.messages import Vocabulary
 from klpm.engine.text.chat_template import ChatTemplate
 from klpm.engine.text.tokenizer_files import (
     TokenizerFiles,
     read_template_option,
     read_tokenizer_files,
 )
+from klpm.engine.text.tool_calls import FORMATS, ToolFormat
 
 # Byte-level BPE spells a printable byte as itself, and the others as U+0100 onwards.
 _PRINTABLE = (*range(0x21, 0x7F), *range(0xA1, 0xAD), *range(0xAE, 0x100))
 _BYTE_OF = {chr(byte): byte for byte in _PRINTABLE} | {
     chr(0x100 + i): byte for i, byte in enumerate(b for b in range(256) if b not in _PRINTABLE)
 }
+_CALL_TAGS = (FORMATS["hermes"].opening, FORMATS["hermes"].closing)
+"""Printed even if a tokenizer marks them special, or no tool call could be found."""
 _BYTE_TOKEN = re.compile(r"<0x([0-9A-Fa-f]{2})>")
 
 
@@ -36,7 +40,11 @@ class Tokenizer:
         backend.no_padding()
         self._named_tokens = files.named_tokens
         self._added = backend.get_added_tokens_decoder()
-        self._special_ids = frozenset(i for i, token in self._added.items() if token.special)
+        self._special_ids = frozenset(
+            i
+            for i, token in self._added.items()
+            if token.special and token.content not in _CALL_TAGS
+        )
         self.vocab_size: int | None = max(backend.get_vocab().values(), default=-1) + 1 or None
         """One more than the highest id that has text. None if the model has no tokenizer."""
         self.chat_template = files.chat_template
@@ -55,9 +63,11 @@ class Tokenizer:
         )
         """SentencePiece puts a space before the text, which decoding must take off again."""
 
-    def encode(self, text: str, *, add_special_tokens: bool = True) -> list[int]:
-        self._require_vocabulary("prompt")
-        ids = self._encode(text, add_special_tokens, "prompt")
+    def encode(
+        self, text: str, *, add_special_tokens: bool = True, param: str = "prompt"
+    ) -> list[int]:
+        self._require_vocabulary(param)
+        ids = self._encode(text, add_special_tokens, param)
         if add_special_tokens and ids[:2] == 2 * self._added_prefix:
             return ids[len(self._added_prefix) :]  # The text brought its own BOS.
         return ids
@@ -68,12 +78,24 @@ class Tokenizer:
         *,
         add_generation_prompt: bool = True,
         tools: Sequence[Mapping[str, Any]] | None = None,
-        **template_kwargs: Any,
+        tool_format: ToolFormat = FORMATS["hermes"],
+        template_kwargs: Mapping[str, Any] | None = None,
     ) -> list[int]:
         self._require_vocabulary("messages")
-        variables = {"add_generation_prompt": add_generation_prompt, "tools": tools or None}
-        text = self._template.render(messages, self._named_tokens | template_kwargs | variables)
+        variables: dict[str, Any] = {
+            "add_generation_prompt": add_generation_prompt,
+            "tools": tools or None,
+        }
+        if taken := sorted({"messages", *variables}.intersection(template_kwargs or ())):
+            param = "chat_template_kwargs"
+            raise InvalidRequestError(f"{param} must not set {taken[0]}", param)
+        variables = {**self._named_tokens, **(template_kwargs or {}), **variables}
+        text = self._template.render(messages, variables, tool_format)
         return self._encode(text, False, "messages")  # The template writes any BOS.
+
+    def vocabulary(self, eos_ids: Iterable[int]) -> Vocabulary:
+        self._require_vocabulary("json_schema")
+        return Vocabulary(self._backend.to_str(), sorted(eos_ids))
 
     def decode(self, ids: Iterable[int], *, skip_special_tokens: bool = True) -> str:
         data = b"".join(self.token_bytes(i, skip_special_tokens=skip_special_tokens) for i in ids)

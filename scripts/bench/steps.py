@@ -47,7 +47,7 @@ def main(argv: list[str]) -> None:
         for count, length in [(1, 16), *bursts * arguments.rounds]:
             for _ in range(count):
                 prompt = rng.integers(engine.info.vocab_size, size=length).tolist()
-                engine.add(intake.accept(prompt, SamplingParams(temperature=0, max_tokens=3)))
+                engine.add(*intake.accept(prompt, SamplingParams(temperature=0, max_tokens=3)))
             while engine.has_work:
                 start = time.perf_counter()
                 engine.step()

@@ -9,6 +9,7 @@ from threading import Thread
 import openai
 import pytest
 
+from klpm.engine.intake import Intake
 from klpm.engine.messages import EngineInfo, EngineStats, TokenEvent
 from klpm.engine.text.tokenizer import load_tokenizer
 from klpm.server.engine_client import EngineClient
@@ -69,13 +70,14 @@ class Harness:
         self.tokenizer = tokenizer
         self.engine = ScriptedEngine()
         self.engine_socket, ours = socket.socketpair()
+        info = EngineInfo("none", "cpu", "float32", tokenizer.vocab_size, context, context, 16)
         service = Service(
             name="scripted",
             root="some/folder",
             engine=EngineClient(self.engine.stats()),
-            info=EngineInfo("none", "cpu", "float32", tokenizer.vocab_size, context, context, 16),
+            info=info,
             tokenizer=tokenizer,
-            eos_token_ids=[tokenizer.eos_token_id],
+            intake=Intake(info, [tokenizer.eos_token_id]),
         )
         self.server = HttpServer(service, ours)
         self.listener = socket.create_server(("127.0.0.1", 0))

@@ -161,7 +161,7 @@ def _tokenizer_metadata(folder, config):
 
 def _gguf_tensors(model):
     config = model.config
-    names = gguf.get_tensor_name_map(gguf.MODEL_ARCH.LLAMA, config.num_hidden_layers)
+    names = gguf.get_tensor_name_map(gguf.MODEL_ARCH.QWEN3, config.num_hidden_layers)
     heads = {"q_proj": config.num_attention_heads, "k_proj": config.num_key_value_heads}
     tensors = {}
     for name, weight in model.named_parameters():  # Leaves out a tied head.

@@ -115,8 +115,7 @@ def run_step(runner, starts, counts, outputs):
     """The first token is a placeholder for one that the previous step sampled."""
     token_ids, pages = np.arange(sum(counts)) - 1, np.arange(MAX_POSITIONS // 16)
     arrays = token_ids, pages, [0] * len(starts), starts, counts, outputs
-    logits = runner.run(StepPlan(*(np.array(array, np.int32) for array in arrays)))
-    if logits is not None:
+    for logits in runner.run(StepPlan(*(np.array(array, np.int32) for array in arrays))):
         assert logits.shape == (sum(outputs), MODEL.vocab_size)
         (draws,) = upload([np.zeros(len(logits) * DRAW_WORDS, np.int32)], META)
         runner.backend.sample(logits, draws.view(-1, DRAW_WORDS), runner.sampled[: len(logits)])

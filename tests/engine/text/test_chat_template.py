@@ -48,12 +48,14 @@ def test_a_replayed_tool_call_renders_as_in_transformers(tiny_model, tools, add_
         ]
 
     arguments = {"city": "Málaga", "at": "<noon>"}
-    options = {"tools": tools, "add_generation_prompt": add_generation_prompt, "style": "terse"}
+    options = {"tools": tools, "add_generation_prompt": add_generation_prompt}
     expected = AutoTokenizer.from_pretrained(tiny_model).apply_chat_template(
-        chat(arguments), chat_template=TOOL_TEMPLATE, return_dict=False, **options
+        chat(arguments), chat_template=TOOL_TEMPLATE, return_dict=False, style="terse", **options
     )
     ours = load_tokenizer(tiny_model, TOOL_TEMPLATE)
-    ids = ours.encode_chat(chat(json.dumps(arguments), content=None), **options)
+    ids = ours.encode_chat(
+        chat(json.dumps(arguments), content=None), template_kwargs={"style": "terse"}, **options
+    )
     assert ids == expected
     assert "Málaga" in ours.decode(ids) and "None" not in ours.decode(ids)
 

@@ -1,0 +1,29 @@
+"""The two ends of scoring that the server and `LLM` share."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from klpm.engine.errors import InvalidRequestError
+from klpm.engine.text.tokenizer import Tokenizer
+
+Text = str | Sequence[int]
+
+
+def scoring_prompts(
+    tokenizer: Tokenizer, query: Text, items: Sequence[Text], item_first: bool
+) -> list[list[int]]:
+    """Text is joined before it is tokenized, as it would be in one prompt."""
+    if isinstance(items, str) or any(isinstance(i, str) != isinstance(query, str) for i in items):
+        raise InvalidRequestError("items must be a list, of the same kind as query", "items")
+    pairs = [(item, query) if item_first else (query, item) for item in items]
+    if isinstance(query, str):
+        return [tokenizer.encode(f"{first}{second}", param="query") for first, second in pairs]
+    return [[*first, *second] for first, second in pairs]
+
+
+def label_scores(logprobs: Sequence[float], apply_softmax: bool) -> list[float]:
+    if not apply_softmax:
+        return np.exp(logprobs).tolist()
+    weights = np.exp(np.subtract(logprobs, max(logprobs)))
+    return (weights / weights.sum()).tolist()

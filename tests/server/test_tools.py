@@ -1,0 +1,65 @@
+import json
+
+import pytest
+
+from klpm.engine.text.tool_calls import FORMATS
+
+HI = [{"role": "user", "content": "hi"}]
+TOOLS = [{"type": "function", "function": {"name": "weather", "parameters": {"type": "object"}}}]
+CALL = FORMATS["hermes"].write("weather", '{"city": "Málaga"}')
+
+
+def chat(api, **fields):
+    return api.call("/v1/chat/completions", {"messages": HI, "tools": TOOLS, **fields})
+
+
+def test_a_streamed_call_is_whole_and_equals_the_unstreamed_one(own_api):
+    own_api.say(*CALL)
+    (whole,) = chat(own_api)[1]["choices"]
+    choices = [chunk["choices"][0] for chunk in chat(own_api, stream=True)[1]]
+    (streamed,) = [call for choice in choices for call in choice["delta"].get("tool_calls", ())]
+    assert streamed["function"] == whole["message"]["tool_calls"][0]["function"]
+    assert json.loads(streamed["function"]["arguments"]) == {"city": "Málaga"}
+    assert (streamed["index"], streamed["type"], bool(streamed["id"])) == (0, "function", True)
+    assert whole["finish_reason"] == choices[-1]["finish_reason"] == "tool_calls"
+    assert whole["message"]["content"] is None
+
+
+def test_a_call_that_is_cut_off_or_not_allowed_is_text(own_api):
+    own_api.say(CALL)
+    assert (
+        chat(own_api, stream=True, max_tokens=20)[1][-1]["choices"][0]["finish_reason"] == "length"
+    )
+    assert chat(own_api, tool_choice="none")[1]["choices"][0]["message"]["content"] == CALL
+
+
+def test_a_template_without_tools_still_shows_them_and_past_calls(own_api):
+    call = {"id": "1", "function": {"name": "weather", "arguments": '{"city": "M\\u00e1laga"}'}}
+    messages = [
+        {"role": "developer", "content": "Be brief."},
+        {"role": "assistant", "content": None, "tool_calls": [call]},
+        {"role": "tool", "content": "sunny", "tool_call_id": "1"},
+    ]
+    tokens = own_api.call("/tokenize", {"messages": messages, "tools": TOOLS})[1]["tokens"]
+    prompt = own_api.call("/detokenize", {"tokens": tokens})[1]["prompt"]
+    assert prompt.startswith("<|im_start|>system\nBe brief.\n\nYou can call")
+    assert CALL in prompt and "sunny" in prompt and "None" not in prompt
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"tool_choice": {"type": "function", "function": {"name": "other"}}},
+        {"tool_choice": "required", "tools": []},
+        {"tool_choice": "any"},
+        {"tools": TOOLS * 2},
+        {"tools": TOOLS * 129},
+        {"min_tokens": 1, "tool_choice": "required"},
+        {"top_logprobs": 2},
+        {"chat_template_kwargs": {"messages": []}},
+        {"reasoning_effort": "low"},
+    ],
+)
+def test_a_bad_combination_is_named(own_api, fields):
+    status, reply = chat(own_api, **fields)
+    assert (status, reply["error"]["param"]) == (400, next(iter(fields)))
