@@ -10,7 +10,7 @@ from torch import Tensor
 
 from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.gpu.tiles import TARGETS, Gpu
-from klpm.kernels.interface import KernelConfig, Parts
+from klpm.kernels.interface import HeadNorms, KernelConfig, Parts
 from klpm.kernels.plan import AttentionPlan
 from klpm.kernels.sampling import DRAW_WORDS
 from klpm.scripts.bench.shapes import SHAPES, Shape
@@ -88,7 +88,8 @@ def variants(shape: Shape, ranks: int, dtype: torch.dtype, gpu: Gpu) -> list["Va
     plan, parts = AttentionPlan(ints, ints, ints, ints, ints), Parts.allocate(tokens, config)
     gate_up = backend.pack([], 2 * shape.mlp // ranks, shape.hidden, gated=True)
     backend.attention(qkv[:, : attended.shape[1]], cache, plan, parts, attended)
-    backend.rope_store(qkv, ints, ints, rows(shape.head_dim, torch.float32), cache)
+    for norms in (None, HeadNorms(rows(shape.head_dim)[:2], 1e-6)):
+        backend.rope_store(qkv, ints, ints, rows(shape.head_dim, torch.float32), cache, norms)
     backend.add_rms_norm(None, x, x[0], 1e-5, x)
     backend.add_rms_norm(x, x, x[0], 1e-5, x)
     backend.linear(x, gate_up, rows(shape.mlp // ranks))
@@ -110,6 +111,8 @@ def _label(variant: "Variant") -> str:
     if variant.name == "attend":
         schedule = f"{options['num_warps']} warps, {options['num_stages']} stages"
         return f"attend {constants['ROWS']}x{constants['KEYS']}, {schedule}"
+    if variant.name == "rope_store" and "norms" not in constants:
+        return "rope_store (head norms)"
     return variant.name + (" (first layer)" if constants.get("update", True) is None else "")
 
 

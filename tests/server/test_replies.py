@@ -134,3 +134,20 @@ def test_models_and_openapi_document(api):
     (model,) = api.client.models.list()
     assert (model.id, model.root, model.max_model_len) == ("scripted", "some/folder", 64)
     assert "requestBody" in api.call("/openapi.json")[1]["paths"]["/v1/completions"]["post"]
+
+
+def test_a_stream_goes_on_after_its_first_choice_has_ended(own_api, monkeypatch):
+    own_api.say("a", " b", " c")
+    engine, add = own_api.engine, own_api.engine.add
+
+    def start_the_first_near_its_end(submission):
+        add(submission)
+        engine.positions[submission.request_id] = 2 * (len(engine.added) == 1)
+
+    monkeypatch.setattr(engine, "add", start_the_first_near_its_end)
+    body = {"prompt": [5] * 7, "n": 3, "stream": True, "stream_options": {"include_usage": True}}
+    *chunks, last = own_api.call("/v1/completions", body)[1]
+    parts = [chunk["choices"][0] for chunk in chunks]
+    texts = ["".join(part["text"] for part in parts if part["index"] == i) for i in range(3)]
+    assert texts == [" c", "a b c", "a b c"] and last["usage"]["prompt_tokens"] == 7
+    assert [part["index"] for part in parts if part["finish_reason"]] == [0, 1, 2]

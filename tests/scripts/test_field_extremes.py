@@ -1,0 +1,78 @@
+"""Every request field at its extremes, alone and in pairs, against a real engine."""
+
+import json
+import random
+import urllib.error
+from typing import get_type_hints
+
+import pytest
+from openai.types import completion_create_params as completion
+from openai.types.chat import completion_create_params as chat
+
+from klpm.server import schemas
+from support.server import running_server
+
+ROUTES = {
+    "/v1/completions": (schemas.CompletionRequest, {"prompt": "the", "max_tokens": 3}),
+    "/v1/chat/completions": (
+        schemas.ChatRequest,
+        {"messages": [{"role": "user", "content": "hi"}], "max_tokens": 3},
+    ),
+    "/v1/score": (schemas.ScoreRequest, {"query": "a", "items": ["b"], "label_token_ids": [5]}),
+    "/tokenize": (schemas.TokenizeRequest, {"prompt": "a"}),
+    "/detokenize": (schemas.DetokenizeRequest, {"tokens": [5]}),
+}
+SDK = {
+    "/v1/completions": completion.CompletionCreateParamsBase,
+    "/v1/chat/completions": chat.CompletionCreateParamsBase,
+}
+EXTREMES = (
+    *(None, True, False, 0, 1, 2, -1, 2**63, 10**400, 1e-40, -2.0, 1e308, float("nan")),
+    *("", "\0", "\ud800", "雪" * 3000, "required"),
+    *([], [""], [None], [0], [2**31], [[]], [[5], "a"], [{}]),
+    *({}, {"": None}, {"5": -100}, {"type": "json_object"}, {"include_usage": True}),
+    [{"type": "function", "function": {"name": '"\n\\雪', "parameters": {"type": "string"}}}],
+    [{"role": "assistant", "tool_calls": [{"function": {"name": "", "arguments": "{"}}]}],
+)
+
+
+@pytest.fixture(scope="module")
+def server(tiny_model):
+    with running_server(tiny_model) as running:
+        yield running
+
+
+def outcome(server, path, body):
+    """The error, or None."""
+    try:
+        with server.open(path, body) as response:
+            assert b'data: {"error"' not in response.read(), body
+    except urllib.error.HTTPError as refusal:
+        assert refusal.code in (400, 404), (body, refusal.read())
+        return json.load(refusal)["error"]
+
+
+@pytest.mark.parametrize("path", ROUTES)
+def test_nothing_gives_a_server_error(server, path):
+    schema, base = ROUTES[path]
+    singles = [{name: value} for name in schema.model_fields for value in EXTREMES]
+    accepted = [one for one in singles if not outcome(server, path, base | one)]
+    assert all({name: None} in accepted for name in schema.model_fields.keys() - base.keys())
+    rng = random.Random(0)
+    for _ in range(100):
+        combined = {
+            k: v for one in rng.choices(accepted, k=8) for k, v in one.items() if v is not None
+        }
+        outcome(server, path, base | combined)
+    assert server.health()["used_pages"] == 0
+
+
+@pytest.mark.parametrize("path", SDK)
+def test_each_field_of_the_sdk_is_documented_or_refused_by_name(server, path, pytestconfig):
+    schema, base = ROUTES[path]
+    manual = (pytestconfig.rootpath / "docs/api.md").read_text()
+    for name in get_type_hints(SDK[path]):
+        if name in schema.model_fields:
+            assert f"`{name}`" in manual
+        else:
+            assert outcome(server, path, base | {name: "something"})["param"] == name
