@@ -45,7 +45,7 @@ class Engine:
             raise
         backend = self.runner.backend
         # On a CPU the host is the device, so looking ahead would only make choices earlier.
-        self.overlaps = self.ranks.device.type == "cuda" or backend.name == "triton"
+        self.overlaps = self.ranks.device.type == "cuda" or backend.is_for_gpus
         self.info = EngineInfo(
             backend=backend.name,
             device=str(self.ranks.device),
@@ -120,7 +120,7 @@ class Engine:
         return failures
 
     def _launch(self, step: Step) -> Picks:
-        plan = self.last_plan = step.plan()
+        plan = step.plan()
         out = self.runner.sampled[: len(step.sampled)]
         with using(self.ranks.device), self.ranks.running(plan):
             return self.sampler.run(step, self.runner.run(plan), out)

@@ -11,3 +11,9 @@ class InvalidRequestError(ValueError):
     def __init__(self, message: str, param: str | None = None) -> None:
         super().__init__(message)
         self.param = param
+
+
+def require_supported(name: str, value: object, *supported: object) -> None:
+    if value not in supported:
+        listed = ", ".join(map(repr, supported))
+        raise ValueError(f"{name} {value!r} is not supported, only {listed}")

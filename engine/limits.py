@@ -6,8 +6,10 @@ MAX_N = 128
 MAX_SEQUENCES = 1024
 """In one HTTP request: prompts times n, or items to score."""
 MAX_TOP_LOGPROBS = 20
-MAX_LOGPROB_ENTRIES = 2**21
-"""In one HTTP request: echoed prompt tokens, each with its top tokens."""
+MAX_LOGPROB_ENTRIES = 2**22
+"""In one HTTP request: the tokens that it could report on, each with its top tokens."""
+MAX_SCORING_SIZE = 2**24
+"""Characters or token ids in all items, each with the query."""
 MAX_STOP_STRINGS = 64
 MAX_STOP_LENGTH = 1024
 MAX_LISTED_TOKENS = 1024
@@ -17,6 +19,10 @@ MAX_TOOLS = 128
 MAX_MESSAGES = 10_000
 MAX_BODY_BYTES = 16 << 20
 MAX_JSON_DEPTH = 64
+MAX_JSON_CONTAINERS = 2**17
+MAX_JSON_VALUES = 2**21
+MAX_TOKENIZE_TOKENS = 2**18
+"""For /tokenize and /detokenize, unless the context is longer."""
 
 
 def at_most(param: str, count: int, limit: int, unit: str) -> None:

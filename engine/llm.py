@@ -49,6 +49,7 @@ class LLM:
         self._defaults = load_sampling_defaults(path)
         self._tokenizer = load_tokenizer(path, settings.chat_template, required=is_real)
         self._engine = Engine(path, settings, self._tokenizer.vocab_size)
+        self._context = self._engine.info.max_model_len
         self._close = weakref.finalize(self, self._engine.close)
         self._intake = Intake(self._engine.info, [*eos_token_ids, self._tokenizer.eos_token_id])
 
@@ -97,7 +98,7 @@ class LLM:
 
         Those are over the whole vocabulary, or with `apply_softmax` over the labels alone.
         """
-        prompts = scoring_prompts(self._tokenizer, query, items, item_first)
+        prompts = scoring_prompts(self._tokenizer, query, items, item_first, self._context)
         submissions = self._intake.accept_scoring(prompts, label_token_ids, cache_salt)
         replies = self._run([(submission, ()) for submission in submissions], progress)
         if any(reply.finish_reason == "error" for reply in replies):

@@ -100,5 +100,6 @@ class EngineStats(Struct, frozen=True):
     """Admissions that overtook an older request."""
     queried_tokens: int = 0
     hit_tokens: int = 0
+    computed_tokens: int = 0
     oldest_arrival: float | None = None
     """Of the waiting requests, on `time.monotonic`."""

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from klpm.engine import limits
 from klpm.engine.errors import InvalidRequestError
 from klpm.engine.text.tokenizer import Tokenizer
 
@@ -11,14 +12,19 @@ Text = str | Sequence[int]
 
 
 def scoring_prompts(
-    tokenizer: Tokenizer, query: Text, items: Sequence[Text], item_first: bool
+    tokenizer: Tokenizer, query: Text, items: Sequence[Text], item_first: bool, context: int
 ) -> list[list[int]]:
     """Text is joined before it is tokenized, as it would be in one prompt."""
     if isinstance(items, str) or any(isinstance(i, str) != isinstance(query, str) for i in items):
         raise InvalidRequestError("items must be a list, of the same kind as query", "items")
+    size = sum(len(query) + len(item) for item in items)
+    limits.at_most("items", size, limits.MAX_SCORING_SIZE, "characters or ids with the query")
     pairs = [(item, query) if item_first else (query, item) for item in items]
     if isinstance(query, str):
-        return [tokenizer.encode(f"{first}{second}", param="query") for first, second in pairs]
+        return [
+            tokenizer.encode(f"{first}{second}", param="query", limit=context)
+            for first, second in pairs
+        ]
     return [[*first, *second] for first, second in pairs]
 
 

@@ -81,6 +81,10 @@ class Parts:
 
 class Backend(Protocol):
     name: str
+    is_for_gpus: bool
+    """Then steps overlap and graphs are padded, also where an interpreter stands in for a GPU."""
+    can_capture: bool
+    """Whether `capture` saves any time."""
     config: KernelConfig
     activation_dtype: torch.dtype
     """Also the type of norm weights and biases."""

@@ -17,6 +17,7 @@ from klpm.kernels.sampling import MIX_MULTIPLIERS
 
 class ReferenceBackend:
     name = "reference"
+    is_for_gpus = can_capture = False
 
     def __init__(self, config: KernelConfig) -> None:
         self.config = config

@@ -41,7 +41,7 @@ def main(argv: list[str]) -> None:
                 raise StartupError(f"--tensor-parallel-size must be torchrun's {place.size} ranks")
             options = replace(options, tensor_parallel_size=place.size)
         if place and place.rank > 0:
-            follow(arguments.model, options, place)
+            follow(arguments.model, options, place, server_options.drain_timeout)
         else:
             serve(arguments.model, server_options, options)
     except EngineLostError as error:

@@ -64,6 +64,8 @@ def main(argv: list[str]) -> None:
     _check(arguments)
     options, cost = part_of(arguments, SchedulerOptions), _read_costs(arguments.step_costs)
     variants = {name: _variant(options, name) for name in arguments.sweep}
+    for variant in variants.values() if arguments.cost_model == "paper" else ():
+        refuse_changed(variant, ["eviction"], "with --cost-model paper, in --sweep too")
     variants = variants or {options.scheduling_policy: options}
     runs = []
     for seed in range(options.seed, options.seed + arguments.seeds):

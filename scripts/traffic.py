@@ -37,6 +37,8 @@ class Traffic:
         if self.trace:
             refuse_changed(self, [field.name for field in fields(Traffic)[2:]], "with --trace")
             return read_trace(self.trace, self.limit)
+        if not self.base_tokens:
+            refuse_changed(self, ["bases"], "without --base-tokens")
         queries = shuffled_queue(
             *(self.requests, self.per_user, self.user_tokens, self.doc_tokens),
             base_tokens=self.base_tokens,

@@ -1,67 +1,44 @@
 """The routes."""
 
-import asyncio
 import time
-from collections.abc import Callable, Coroutine
 from importlib.metadata import version
-from typing import Any, TypeVar
+from typing import Any
 
-import msgspec
 from fastapi import FastAPI, Request, Response
 from fastapi.responses import PlainTextResponse
-from fastapi.routing import APIRoute
 
-from klpm.server import errors, schemas
-from klpm.server.middleware import RequestIds
+from klpm.server import errors, openapi, schemas
+from klpm.server.bodies import LimitedRoute
+from klpm.server.middleware import RequestIds, RequireKey
+from klpm.server.preparation import Preparation
 from klpm.server.service import Service
 
-T = TypeVar("T", bound=schemas.ModelRequest)
 
-
-class _StrictRequest(Request):
-    """Unlike the standard parser, msgspec refuses NaN and unpaired surrogates. It is faster too."""
-
-    async def json(self) -> Any:
-        try:
-            return msgspec.json.decode(await self.body())
-        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
-            raise errors.ApiError(400, f"the body is not valid JSON: {error}") from None
-
-
-class _StrictRoute(APIRoute):
-    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
-        handler = super().get_route_handler()
-
-        async def handle(request: Request) -> Response:
-            return await handler(_StrictRequest(request.scope, request.receive))
-
-        return handle
-
-
-def create_app(service: Service) -> FastAPI:
-    app = FastAPI(title="klpm", version=version("klpm"), docs_url=None, redoc_url=None)
-    app.router.route_class = _StrictRoute
+def create_app(service: Service, api_key: str | None) -> FastAPI:
+    app = FastAPI(
+        title="klpm",
+        version=version("klpm"),
+        docs_url=None,
+        redoc_url=None,
+        responses=openapi.ERRORS,
+    )
+    app.router.route_class, app.state.body_bytes = LimitedRoute, 0
+    if api_key:
+        app.add_middleware(RequireKey, api_key)
     app.add_middleware(RequestIds)
     for kind in errors.HANDLED:
         app.add_exception_handler(kind, errors.handle)
-    started = int(time.time())
+    started, prepare = int(time.time()), Preparation(service)
 
-    async def prepare(method: Callable[[T, str], Response], body: T, request: Request) -> Response:
-        if body.model not in (None, service.name):
-            message = f"the model {body.model!r:.200} does not exist; this is {service.name!r}"
-            raise errors.ApiError(404, message, "model", "model_not_found")
-        with service.engine.expecting():
-            return await asyncio.to_thread(method, body, request.state.request_id)
-
-    @app.post("/v1/completions")
+    @app.post("/v1/completions", responses=openapi.COMPLETION)
     async def completions(body: schemas.CompletionRequest, request: Request) -> Response:
         return await prepare(service.complete, body, request)
 
-    @app.post("/v1/chat/completions")
+    @app.post("/v1/chat/completions", responses=openapi.COMPLETION)
     async def chat_completions(body: schemas.ChatRequest, request: Request) -> Response:
         return await prepare(service.chat, body, request)
 
-    @app.post("/v1/score")
+    @app.post("/v1/score", responses=openapi.SCORES)
     async def score(body: schemas.ScoreRequest, request: Request) -> Response:
         return await prepare(service.score, body, request)
 

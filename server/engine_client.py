@@ -1,14 +1,17 @@
 """The event loop's end of the socket to the engine: sends commands and routes events."""
 
 import asyncio
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from typing import Protocol, cast
 
 from msgspec import msgpack
 
 from klpm.engine.messages import EngineStats, Submission, TokenEvent
+from klpm.server.backlog import Backlog
 from klpm.server.errors import ApiError
+from klpm.server.options import ServerOptions
 from klpm.server.wire import HEADER, Commands, Update, pack
 
 _GATHER_SECONDS = 0.005
@@ -21,14 +24,16 @@ class Listener(Protocol):
 
 
 class EngineClient(asyncio.Protocol):
-    def __init__(self, stats: EngineStats) -> None:
+    def __init__(self, stats: EngineStats, options: ServerOptions) -> None:
         self.stats = stats
+        self._backlog, self._stall_timeout = Backlog(options), options.stall_timeout
+        self._progress_at = time.monotonic()
+        self._unanswered = self.stalled = False
         self.on_lost: Callable[[], None] | None = None
         """Called if the engine goes away before `close`."""
         self._down: str | None = None
         self._listeners: dict[int, Listener] = {}
         self._outbox = Commands()
-        self._expected = 0
         self._received = bytearray()
         self._decoder = msgpack.Decoder(Update)
 
@@ -36,11 +41,14 @@ class EngineClient(asyncio.Protocol):
         if self._down:
             raise ApiError(503, self._down)
 
-    def add(self, submission: Submission, listener: Listener) -> None:
-        self._listeners[submission.request_id] = listener
-        self._outbox.add.append(submission)
+    def add(self, submissions: Collection[Submission], listener: Listener) -> None:
+        """All of them, or if the queue has no room, none."""
+        self.check_health()
+        self._backlog.add(submissions)
+        self._listeners.update((submission.request_id, listener) for submission in submissions)
+        self._outbox.add += submissions
         # What arrives together is sent together, so that it can share the engine's next step.
-        if self._expected:
+        if self._backlog.preparing:
             self._loop.call_later(_GATHER_SECONDS, self._flush)
         else:
             self._loop.call_soon(self._flush)
@@ -48,15 +56,18 @@ class EngineClient(asyncio.Protocol):
     @contextmanager
     def expecting(self) -> Iterator[None]:
         """Marks a request that is about to be added. Others wait a moment for it."""
-        self._expected += 1
+        self.check_health()
+        self._backlog.check_room()
+        self._backlog.preparing += 1
         try:
             yield
         finally:
-            self._expected -= 1
+            self._backlog.preparing -= 1
 
     def abort(self, request_id: int) -> None:
         """Does nothing if the request has ended."""
         if self._listeners.pop(request_id, None) is not None:
+            self._backlog.discard(request_id)
             self._outbox.abort.append(request_id)
             self._loop.call_soon(self._flush)
 
@@ -77,15 +88,31 @@ class EngineClient(asyncio.Protocol):
     def _flush(self) -> None:
         if self._outbox != Commands() and not self._transport.is_closing():
             self._transport.write(pack(self._outbox))
-            self._outbox = Commands()
+            self._outbox, self._unanswered = Commands(), True
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self._loop = asyncio.get_running_loop()
 
     def connection_lost(self, exc: Exception | None) -> None:
+        self._lose("the engine has stopped")
+
+    async def watch_progress(self) -> None:
+        """Work counts even if its clients have given up, or their timeouts would hide a stall."""
+        while not self._down:
+            await asyncio.sleep(min(1, self._stall_timeout / 4))
+            has_work = (
+                self._unanswered or self._listeners or self.stats.running or self.stats.waiting
+            )
+            if not has_work:
+                self._progress_at = time.monotonic()
+            elif time.monotonic() - self._progress_at > self._stall_timeout:
+                self.stalled = True
+                self._lose(f"the engine made no progress for {self._stall_timeout:g} s")
+
+    def _lose(self, reason: str) -> None:
         if not self._down:
-            self.close("the engine has stopped")
+            self.close(reason)
             if self.on_lost:
                 self.on_lost()
 
@@ -98,10 +125,13 @@ class EngineClient(asyncio.Protocol):
                 break
             update = self._decoder.decode(received[HEADER.size : end])
             del received[:end]
-            self.stats = update.stats
+            self._unanswered = False
+            if update.events or update.stats != self.stats:
+                self.stats, self._progress_at = update.stats, time.monotonic()
             for event in update.events:
                 # Events of an aborted request can still be on their way.
                 if (listener := self._listeners.get(event.request_id)) is not None:
+                    self._backlog.discard(event.request_id)
                     if event.finish_reason:
                         del self._listeners[event.request_id]
                     listener.on_event(event)

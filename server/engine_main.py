@@ -4,6 +4,7 @@ import gc
 import os
 import socket
 import sys
+import traceback
 from contextlib import suppress
 from queue import SimpleQueue
 from threading import Thread
@@ -74,5 +75,10 @@ def main(sock: socket.socket) -> None:
 
 
 if __name__ == "__main__":
-    with suppress(ConnectionError):
+    try:
         main(socket.socket(fileno=int(sys.argv[1])))
+    except ConnectionError:
+        pass
+    except BaseException:
+        traceback.print_exc()
+        os._exit(1)  # An orderly exit would wait for threads and ranks that may be stuck.

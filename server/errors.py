@@ -58,3 +58,9 @@ def _first_fault(error: RequestValidationError) -> ApiError:
         text = fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
         text = text[0].lower() + text[1:]
     return ApiError(400, f"{param or 'the body'} {text}", param)
+
+
+def overloaded(reason: str) -> ApiError:
+    return ApiError(
+        429, f"{reason}; try again later", code="overloaded", headers={"Retry-After": "1"}
+    )

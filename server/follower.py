@@ -7,11 +7,10 @@ from threading import Thread
 
 from klpm.engine.execution.torchrun import Place
 from klpm.engine.options import EngineOptions
-from klpm.server.options import DRAIN_SECONDS
 
 
-def follow(model: str | None, options: EngineOptions, place: Place) -> None:
-    _outlast_signals(DRAIN_SECONDS + 2)
+def follow(model: str | None, options: EngineOptions, place: Place, drain_timeout: float) -> None:
+    _outlast_signals(drain_timeout + 2)
     from klpm.engine.execution.worker import run_worker
     from klpm.engine.model.source import resolve_model
 

@@ -33,9 +33,7 @@ class Generation:
 
     def start(self, received_at: float, stream: bool) -> None:
         self._received_at, self._submitted_at, self._stream = received_at, time.monotonic(), stream
-        self._engine.check_health()
-        for choice in self._choices.values():
-            self._engine.add(choice.submission, self)
+        self._engine.add([choice.submission for choice in self._choices.values()], self)
         if not self._choices:
             self._wake.set()
 

@@ -7,16 +7,21 @@ import socket
 import uvicorn
 
 from klpm.server.app import create_app
-from klpm.server.options import DRAIN_SECONDS
+from klpm.server.options import ServerOptions
 from klpm.server.service import Service
 
 logger = logging.getLogger("klpm")
 
+_LINGER_SECONDS = 2
+"""After the engine is lost, so that a load balancer sees 503 before the port closes."""
+
 
 class HttpServer(uvicorn.Server):
-    def __init__(self, service: Service, engine_socket: socket.socket) -> None:
+    def __init__(
+        self, service: Service, engine_socket: socket.socket, options: ServerOptions
+    ) -> None:
         config = uvicorn.Config(
-            create_app(service),
+            create_app(service, options.key),
             http="httptools",
             ws="none",
             lifespan="off",
@@ -25,11 +30,11 @@ class HttpServer(uvicorn.Server):
             log_level="warning",
             # Longer than clients keep an idle connection, so they never reuse one as it closes.
             timeout_keep_alive=120,
-            timeout_graceful_shutdown=DRAIN_SECONDS + 1,
+            timeout_graceful_shutdown=int(options.drain_timeout) + 2,
         )
         super().__init__(config)
         self.engine_lost = False
-        self._service = service
+        self._service, self._drain_timeout = service, options.drain_timeout
         self._engine_socket = engine_socket
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
@@ -38,18 +43,20 @@ class HttpServer(uvicorn.Server):
         loop = asyncio.get_running_loop()
         await loop.create_unix_connection(lambda: engine, sock=self._engine_socket)
         await super().startup(sockets)
-        self._logging = asyncio.create_task(self._service.metrics.log_periodically())
+        chores = self._service.metrics.log_periodically(), engine.watch_progress()
+        self._chores = [asyncio.create_task(chore) for chore in chores]
         for sock in sockets or ():
             host, port = sock.getsockname()[:2]
             host = f"[{host}]" if ":" in host else host
             logger.info("Serving %s at http://%s:%d", self._service.name, host, port)
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
-        """Open requests get a few seconds to finish, and then an error."""
+        """Open requests get until the deadline to finish, and then an error."""
         draining = asyncio.create_task(super().shutdown(sockets))
-        await asyncio.wait([draining], timeout=DRAIN_SECONDS)
+        await asyncio.wait([draining], timeout=self._drain_timeout)
         self._service.engine.close("the server is shutting down")
         await draining
 
     def _on_engine_lost(self) -> None:
-        self.engine_lost = self.should_exit = True
+        self.engine_lost = True
+        asyncio.get_running_loop().call_later(_LINGER_SECONDS, setattr, self, "should_exit", True)

@@ -2,8 +2,9 @@
 
 import gc
 import os
+import resource
 import socket
-from contextlib import closing
+from contextlib import closing, suppress
 
 from klpm.engine.errors import StartupError
 from klpm.engine.options import EngineOptions
@@ -17,6 +18,9 @@ class EngineLostError(RuntimeError):
 
 
 def serve(model: str | None, server_options: ServerOptions, options: EngineOptions) -> None:
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError):  # The usual 1,024 is fewer connections than the queue has places.
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     # Each slow import comes as late as it can, so that it overlaps the child's start-up.
     with _listen(server_options) as listener, closing(EngineProcess()) as process:
         from klpm.engine.intake import Intake
@@ -43,16 +47,20 @@ def serve(model: str | None, server_options: ServerOptions, options: EngineOptio
         service = Service(
             name=server_options.served_model_name or source.name,
             root=source.name,
-            engine=EngineClient(ready.stats),
+            engine=EngineClient(ready.stats, server_options),
             info=ready.info,
             tokenizer=tokenizer,
             intake=Intake(ready.info, eos_ids),
             defaults=defaults,
             tool_format=format_for(server_options.tool_call_parser, tokenizer.chat_template),
         )
-        server = HttpServer(service, process.socket)
+        server = HttpServer(service, process.socket, server_options)
         gc.freeze()  # Keeps full collections short, since they stall every stream.
         server.run([listener])
+        if service.engine.stalled:
+            raise EngineLostError(
+                f"the engine made no progress for {server_options.stall_timeout:g} s"
+            )
         if server.engine_lost:
             raise EngineLostError(process.describe_exit())
 

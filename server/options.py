@@ -1,11 +1,13 @@
 """The options of the HTTP side, declared once."""
 
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, field
 from typing import Literal
 
 from klpm.engine.errors import StartupError
+from klpm.engine.options import flag
 
-DRAIN_SECONDS = 5
+_KEY_VARIABLES = ("KLPM_API_KEY", "VLLM_API_KEY")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,9 +18,29 @@ class ServerOptions:
     """0 picks a free port."""
     served_model_name: str | None = None
     """The model's name in the API. Default: MODEL as given."""
+    api_key: str | None = field(default=None, repr=False)
+    """Guards every route but /health and /metrics. Default: KLPM_API_KEY, or VLLM_API_KEY."""
     tool_call_parser: Literal["auto", "hermes", "llama3_json"] = "auto"
     """How the model writes tool calls. Qwen's are hermes. auto goes by the chat template."""
+    max_queued_requests: int = 16_384
+    """Sequences that may wait for their first token. More get 429."""
+    max_queued_tokens: int = 2**25
+    """The same, for the tokens of their prompts."""
+    drain_timeout: float = 10
+    """Seconds that open requests get to finish after SIGTERM or Ctrl-C."""
+    stall_timeout: float = 300
+    """Seconds after which an engine that has work and makes no progress counts as dead."""
 
     def __post_init__(self) -> None:
         if not 0 <= self.port <= 65535:
             raise StartupError(f"--port must be from 0 to 65535, not {self.port}")
+        for name in ("max_queued_requests", "max_queued_tokens", "drain_timeout", "stall_timeout"):
+            if not 0 < getattr(self, name) < 1e12:
+                raise StartupError(f"{flag(name)} must be positive and finite")
+        if self.key == "":  # Most likely an unset shell variable, which must not open the server.
+            raise StartupError(f"--api-key, or one of {' and '.join(_KEY_VARIABLES)}, is empty")
+
+    @property
+    def key(self) -> str | None:
+        keys = self.api_key, *map(os.environ.get, _KEY_VARIABLES)
+        return next((key for key in keys if key is not None), None)

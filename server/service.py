@@ -44,11 +44,17 @@ class Service:
 
     def __post_init__(self) -> None:
         self.metrics = Metrics(self.name, self.engine, self.info)
+        self._context = self.info.max_model_len
+        self._tokenize_limit = max(self._context, limits.MAX_TOKENIZE_TOKENS)
 
     def complete(self, request: schemas.CompletionRequest, request_id: str) -> Response:
         params, sent = request.sampling_params(self.defaults), request.prompts()
         limits.at_most("prompt", len(sent) * params.n, limits.MAX_SEQUENCES, "choices with this n")
-        encode = partial(self.tokenizer.encode, add_special_tokens=request.add_special_tokens)
+        encode = partial(
+            self.tokenizer.encode,
+            add_special_tokens=request.add_special_tokens,
+            limit=self._context,
+        )
         prompts = [encode(prompt) if isinstance(prompt, str) else prompt for prompt in sent]
         schema = request.response_format.reply_schema()
         grammar = None if schema is None else json_grammar(schema, "response_format")
@@ -62,7 +68,7 @@ class Service:
     def chat(self, request: schemas.ChatRequest, request_id: str) -> Response:
         params, functions = request.sampling_params(self.defaults), callable_functions(request)
         grammar = chat_grammar(request, functions, self.tool_format)
-        prompt = self._encode_chat(request, request.messages)
+        prompt = self._encode_chat(request, request.messages, self._context)
         choices = self._choices(request, params, [prompt], grammar)
         for choice in choices[0] if functions else ():
             names = {function.name for function in functions}
@@ -70,7 +76,9 @@ class Service:
         return self._response(request, choices, ChatFormat(self.name, request_id, self.tokenizer))
 
     def score(self, request: schemas.ScoreRequest, request_id: str) -> Response:
-        prompts = scoring_prompts(self.tokenizer, request.query, request.items, request.item_first)
+        prompts = scoring_prompts(
+            self.tokenizer, request.query, request.items, request.item_first, self._context
+        )
         submissions = self.intake.accept_scoring(
             prompts, request.label_token_ids, request.cache_salt
         )
@@ -80,21 +88,24 @@ class Service:
 
     def tokenize(self, request: schemas.TokenizeRequest, request_id: str) -> Response:
         if request.messages and request.prompt is None:
-            tokens = self._encode_chat(request, request.messages)
+            tokens = self._encode_chat(request, request.messages, self._tokenize_limit)
         elif request.prompt is not None and not request.messages:
             tokens = self.tokenizer.encode(
-                request.prompt, add_special_tokens=request.add_special_tokens
+                request.prompt,
+                add_special_tokens=request.add_special_tokens,
+                limit=self._tokenize_limit,
             )
         else:
             raise InvalidRequestError("give either prompt or messages", "prompt")
         return _json(tokens=tokens, count=len(tokens), max_model_len=self.info.max_model_len)
 
     def detokenize(self, request: schemas.DetokenizeRequest, request_id: str) -> Response:
+        limits.at_most("tokens", len(request.tokens), self._tokenize_limit, "token ids")
         tokens = self.intake.token_ids(request.tokens, "tokens")
         return _json(prompt=self.tokenizer.decode(tokens, skip_special_tokens=False))
 
     def _encode_chat(
-        self, request: schemas.Conversation, messages: list[schemas.Message]
+        self, request: schemas.Conversation, messages: list[schemas.Message], limit: int
     ) -> list[int]:
         return self.tokenizer.encode_chat(
             [message.model_dump(exclude_none=True) for message in messages],
@@ -102,6 +113,7 @@ class Service:
             tool_format=self.tool_format,
             add_generation_prompt=request.add_generation_prompt,
             template_kwargs=request.chat_template_kwargs,
+            limit=limit,
         )
 
     def _choices(
@@ -116,6 +128,11 @@ class Service:
             submissions = enumerate(self.intake.accept(prompt, params, grammar), index * params.n)
             self._check_limit(request, len(prompt))
             choices.append([self._choice(*numbered, params.stop) for numbered in submissions])
+        if params.logprobs is not None:  # They are held until the client has read them.
+            echoed = sum(map(len, prompts)) * (params.prompt_logprobs is not None)
+            tokens = params.n * (echoed + sum(own[0].submission.max_tokens for own in choices))
+            entries = tokens * (1 + params.logprobs)
+            limits.at_most("logprobs", entries, limits.MAX_LOGPROB_ENTRIES, "entries at max_tokens")
         return choices
 
     def _choice(self, index: int, submission: Submission, stop: Sequence[str]) -> Choice:

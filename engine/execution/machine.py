@@ -2,6 +2,7 @@
 
 import math
 import os
+import resource
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -17,6 +18,8 @@ _MEMORY_FILES = (
 
 def available_memory(root: Path = _FILESYSTEM_ROOT) -> int:
     available = psutil.virtual_memory().available
+    if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        available = min(available, cap - psutil.Process().memory_info().vms)
     for folder in _cgroups(root, "memory"):
         for limit_file, usage_file, reclaimable in _MEMORY_FILES:
             limit, usage = _words(folder / limit_file), _words(folder / usage_file)

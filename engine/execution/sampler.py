@@ -115,7 +115,7 @@ class Sampler:
         for row, key in special:
             try:
                 extras[key].edits.apply(logits[row], step.sampled[row], step.sampled_positions[row])
-            except ValueError as error:
+            except Exception as error:
                 extras[key].error, logits[row] = str(error), torch.nan  # Ends this request alone.
 
         draws = np.frombuffer(bytearray().join([self._draws[r.id] for r in step.sampled]), DRAW)

@@ -1,5 +1,8 @@
 """Decides how large the KV pool is."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from klpm.engine.errors import StartupError
 from klpm.engine.execution import devices
 from klpm.engine.execution.machine import available_memory
@@ -50,3 +53,15 @@ class MemoryBudget:
         if self._on_gpu:
             return devices.gpu_memory(self._ranks.device)[0]
         return available_memory() // self._ranks.place.local_size
+
+
+@contextmanager
+def refusing_out_of_memory() -> Iterator[None]:
+    """For what the estimates miss."""
+    try:
+        yield
+    except (MemoryError, OSError, RuntimeError) as error:
+        if not isinstance(error, MemoryError) and "memory" not in str(error).lower():
+            raise
+        reason = str(error).partition("\n")[0][:300]
+        raise StartupError(f"not enough memory to start: {reason}") from None

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 
 import torch
 
@@ -12,7 +13,7 @@ from klpm.engine.execution.graphs import DecodeGraphs, padded_sizes
 from klpm.engine.execution.machine import available_cores
 from klpm.engine.execution.ranks import Ranks
 from klpm.engine.execution.runner import Runner
-from klpm.engine.execution.sizing import MemoryBudget
+from klpm.engine.execution.sizing import MemoryBudget, refusing_out_of_memory
 from klpm.engine.execution.trials import check_graph_replay, warm_up
 from klpm.engine.model.checkpoint import open_checkpoint
 from klpm.engine.model.config import ModelConfig
@@ -46,17 +47,22 @@ def start_runner(path: str, config: ModelConfig, options: EngineOptions, ranks: 
         backend = verified(backend, ranks)
 
     max_tokens, dummy = token_budget(options, ranks.device), options.load_format == "dummy"
-    with ranks.together(), open_checkpoint(path, config, dummy=dummy, seed=options.seed) as file:
-        weights = load_weights(file, config, shard, backend)
-    model = Llama(config, weights, backend, ranks.all_reduce, max_tokens, max_model_len)
-    runner = Runner(model, ranks, min(options.max_num_seqs, max_tokens))
+    with ranks.together(), refusing_out_of_memory():
+        with open_checkpoint(path, config, dummy=dummy, seed=options.seed) as checkpoint:
+            weights = load_weights(checkpoint, config, shard, backend)
+        model = Llama(config, weights, backend, ranks.all_reduce, max_tokens, max_model_len)
+        runner = Runner(model, ranks, min(options.max_num_seqs, max_tokens))
 
     if on_gpu:
         devices.release_cached_memory(ranks.device)
-        warm_up(runner, max_tokens, max_model_len)
+        # It has collectives, so one rank's failure must end the process rather than be shared.
+        with refusing_out_of_memory() if place.size == 1 else nullcontext():
+            warm_up(runner, max_tokens, max_model_len)
     with ranks.together():
         num_pages = memory.pool_pages(backend.page_bytes * config.num_layers)
-    runner.allocate_pool(ranks.minimum(num_pages))
+    num_pages = ranks.minimum(num_pages)
+    with ranks.together(), refusing_out_of_memory():
+        runner.allocate_pool(num_pages)
     if not options.enforce_eager:
         _add_graphs(runner, ranks)
     return runner
@@ -108,9 +114,9 @@ def _backend(
 def _add_graphs(runner: Runner, ranks: Ranks) -> None:
     backend, on_gpu = runner.backend, ranks.device.type == "cuda"
     sizes: Iterable[int]
-    if backend.name == "triton":
+    if backend.is_for_gpus:
         sizes = padded_sizes(runner.max_seqs)
-    elif backend.name != "reference" and ranks.place.size == 1:
+    elif backend.can_capture and ranks.place.size == 1:
         # Native recording is cheap and padding is not. It cannot hold a collective.
         sizes = range(1, runner.max_seqs + 1)
     else:

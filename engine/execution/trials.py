@@ -23,13 +23,16 @@ def warm_up(runner: Runner, max_tokens: int, max_model_len: int) -> None:
         (logits,) = runner.run(_step(runner, starts, counts))
         # Logprobs need up to four more copies of the logits at once.
         copies = [log_softmax(logits) for _ in range(4)]
-        _sample(runner, copies[0])
+        _sample(runner, logits)
+        del copies
 
 
 def warm_up_sampling(runner: Runner, text_vocab_size: int) -> None:
-    """The kernel is compiled for its number of columns, and the tokenizer may have fewer."""
-    columns = min(text_vocab_size, runner.model.config.vocab_size)
-    _sample(runner, torch.zeros(1, columns, device=runner.sampled.device))
+    """The kernel is compiled for the tokenizer's columns, in rows that are aligned or not."""
+    vocab_size = runner.model.config.vocab_size
+    for stride in {vocab_size, vocab_size + -vocab_size % 16}:
+        logits = torch.zeros(1, stride, device=runner.sampled.device)
+        _sample(runner, logits[:, : min(text_vocab_size, vocab_size)])
 
 
 def _sample(runner: Runner, logits: torch.Tensor) -> None:

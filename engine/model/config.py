@@ -3,7 +3,6 @@
 The files are read directly: transformers' config classes take seconds to import, with torch.
 """
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -13,33 +12,15 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta, Struct, ValidationError, convert
 
-from klpm.engine.errors import StartupError
+from klpm.engine.errors import StartupError, require_supported
+from klpm.engine.model import gguf_config
 from klpm.engine.model.gguf_file import GgufHeader, read_gguf_header
 from klpm.engine.model.rope import Positive, Rope
 from klpm.engine.text_files import read_json_object
 
 _Size = Annotated[int, Meta(gt=0, lt=2**31)]
 
-# Each family's tensors beyond Llama's, by their GGUF names. Mistral's GGUF files say llama.
-_FAMILIES = {"llama": "", "mistral": "", "qwen2": r"[qkv]\.bias", "qwen3": r"[qk]_norm\.weight"}
-_GGUF_KEYS = {
-    "hidden_size": "embedding_length",
-    "intermediate_size": "feed_forward_length",
-    "num_hidden_layers": "block_count",
-    "num_attention_heads": "attention.head_count",
-    "num_key_value_heads": "attention.head_count_kv",
-    "head_dim": "attention.key_length",
-    "rms_norm_eps": "attention.layer_norm_rms_epsilon",
-    "max_position_embeddings": "context_length",
-    "rope_theta": "rope.freq_base",
-}
-_GGUF_TENSORS = re.compile(
-    r"(token_embd|output|output_norm|rope_freqs"
-    r"|blk\.\d+\.(attn_(norm|q|k|v|output)|ffn_(norm|gate|up|down)))\.weight"
-)
-_GGUF_DTYPES = {"F32": "float32", "F16": "float16", "BF16": "bfloat16"}
-# Most GGUF files name only one EOS id, so the others are known by their text, as in llama.cpp.
-_END_TOKENS = ("<|end_of_text|>", "<|eot_id|>", "<|eom_id|>", "<|im_end|>", "<|endoftext|>")
+_FAMILIES = ("llama", "mistral", "qwen2", "qwen3")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,18 +106,18 @@ def _blame(file: Path) -> Iterator[None]:
 
 
 def _from_json(values: dict[str, Any]) -> ModelConfig:
-    _require("model_type", family := values.get("model_type"), *_FAMILIES)
+    require_supported("model_type", family := values.get("model_type"), *_FAMILIES)
     has_window = family == "mistral" or values.get("use_sliding_window")
     window = values.get("sliding_window", 4096) if has_window else None
     values = _without_nulls(values | {"sliding_window": window})
-    _require("hidden_act", values.get("hidden_act", "silu"), "silu", "swish")
+    require_supported("hidden_act", values.get("hidden_act", "silu"), "silu", "swish")
     for name in ("attention_bias", "mlp_bias"):
-        _require(name, values.get(name, False), False)
+        require_supported(name, values.get(name, False), False)
     if values.get("quantization_config"):
         raise ValueError("quantization_config is not supported; use 16-bit weights or a GGUF file")
     fields = convert(values, _Fields)
     for architecture in fields.architectures:
-        _require(
+        require_supported(
             "architecture",
             architecture.replace("LLaMA", "Llama"),
             f"{str(family).title()}ForCausalLM",
@@ -180,49 +161,11 @@ def _rope(fields: _Fields) -> Rope:
 
 
 def _from_gguf(path: Path, header: GgufHeader) -> ModelConfig:
-    metadata, tensors = header.metadata, header.tensors
-    family = metadata.get("general.architecture", "")
-    _require("general.architecture", family, "llama", "qwen2", "qwen3")
-    extra = re.compile(rf"blk\.\d+\.attn_{_FAMILIES[family]}")
-    for name in tensors:
-        if not (_GGUF_TENSORS.fullmatch(name) or extra.fullmatch(name)):  # An expert, say.
-            raise ValueError(f"tensor {name!r} is not supported: a plain {family} has none")
-    if (embedding := tensors.get("token_embd.weight")) is None:
-        raise ValueError("tensor token_embd.weight is missing")
-    values = {name: metadata.get(f"{family}.{key}") for name, key in _GGUF_KEYS.items()}
-    for name in ("hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads"):
-        if values[name] is None:
-            raise ValueError(f"{family}.{_GGUF_KEYS[name]} is missing")
-    factor = metadata.get(f"{family}.rope.scaling.factor") or metadata.get(
-        f"{family}.rope.scale_linear"
-    )
-    scaling = metadata.get(f"{family}.rope.scaling.type", "linear")
-    if scaling != "none":
-        values["rope_scaling"] = {"rope_type": scaling, "factor": factor or 1.0}
-    config = _from_json(
-        values
-        | {
-            "model_type": family,
-            "vocab_size": embedding.shape[0],
-            "tie_word_embeddings": "output.weight" not in tensors,
-            "dtype": _GGUF_DTYPES.get(tensors.get("blk.0.attn_q.weight", embedding).type.name),
-        }
-    )
-    for key in (f"{family}.rope.dimension_count", f"{family}.attention.value_length"):
-        _require(key, metadata.get(key, config.head_dim), config.head_dim)
-
-    if divisors := tensors.get("rope_freqs.weight"):  # How GGUF stores llama3 scaling.
-        count = config.head_dim // 2
-        factors = np.fromfile(path, np.float32, count, offset=divisors.offset)
-        if (divisors.type.name, divisors.shape) != ("F32", (count,)) or not (factors > 0).all():
-            raise ValueError(f"tensor rope_freqs.weight must hold {count} positive float32 values")
-        scaled = np.array(config.rope_inverse_frequencies, np.float32) / factors
-        config = replace(config, rope_inverse_frequencies=tuple(scaled.tolist()))
-
-    tokens = convert(metadata.get("tokenizer.ggml.tokens", []), list)
-    ends = [metadata.get(f"tokenizer.ggml.{kind}_token_id", -1) for kind in ("eos", "eot", "eom")]
-    ends += [tokens.index(token) for token in _END_TOKENS if token in tokens]
-    return _with_eos(config, convert(ends, list[int]))
+    config = _from_json(gguf_config.config_values(header))
+    frequencies = np.array(config.rope_inverse_frequencies, np.float32)
+    frequencies /= gguf_config.rope_divisors(path, header, config.head_dim)
+    config = replace(config, rope_inverse_frequencies=tuple(frequencies.tolist()))
+    return _with_eos(config, gguf_config.end_token_ids(header))
 
 
 def _eos_ids(values: dict[str, Any]) -> list[int]:
@@ -234,13 +177,6 @@ def _with_eos(config: ModelConfig, ids: list[int]) -> ModelConfig:
     """Drops ids that cannot be sampled, such as the -1 that some files use for none."""
     kept = dict.fromkeys(i for i in ids if 0 <= i < config.vocab_size)
     return replace(config, eos_token_ids=tuple(kept))
-
-
-def _require(name: str, value: object, *supported: object) -> None:
-    if value not in supported:
-        raise ValueError(
-            f"{name} {value!r} is not supported, only {', '.join(map(repr, supported))}"
-        )
 
 
 def _without_nulls(values: dict[str, Any]) -> dict[str, Any]:

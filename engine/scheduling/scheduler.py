@@ -47,7 +47,6 @@ class Scheduler:
         step = Step(self._token_budget)
         preemptions = self._counts["preemptions"]
         self._continue_running(step)
-        self.waiting.clock += self._token_budget - step.budget
         if self._counts["preemptions"] == preemptions:
             self._admit(step)
         return step
@@ -77,6 +76,7 @@ class Scheduler:
             running=len(self._running),
             used_pages=self.cache.pool.size - self.cache.available,
             total_pages=self.cache.pool.size,
+            computed_tokens=self.waiting.clock,
             oldest_arrival=self.waiting.oldest().arrived_at if self.waiting else None,
             **self._counts,
         )
@@ -104,12 +104,13 @@ class Scheduler:
             active = [request for request in active if request.lease]
         if active:
             step.add_one_token_each(active[:-1])
+            self.waiting.clock += len(active) - 1
             self._compute(active[-1], step)
 
     def _compute(self, request: Request, step: Step) -> None:
         assert request.lease is not None
         is_prefill = request.computed < max(request.prompt_length, len(request.tokens) - 1)
-        step.add(request)
+        self.waiting.clock += step.add(request)
         if is_prefill:
             self.cache.publish(request.lease, request.key(request.computed))
 
@@ -143,9 +144,7 @@ class Scheduler:
             self._dequeue(request)
         self.cache.grow(lease, num_pages - len(lease.pages))
         self._running.append(request)
-        budget = step.budget
         self._compute(request, step)
-        self.waiting.clock += budget - step.budget
         return True
 
     def _record_admission(self, request: Request) -> None:

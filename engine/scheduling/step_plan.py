@@ -42,8 +42,11 @@ class Step:
     def __bool__(self) -> bool:
         return bool(self._starts)
 
-    def add(self, request: Request) -> None:
-        """Lets the request catch up as far as the budget goes. If it gets there, it samples."""
+    def add(self, request: Request) -> int:
+        """Lets the request catch up as far as the budget goes, and returns the tokens spent.
+
+        If it gets there, it samples.
+        """
         tokens, start = request.tokens, request.computed
         end = min(len(tokens), start + self.budget)
         outputs = int(end == len(tokens))
@@ -62,6 +65,7 @@ class Step:
         self._outputs.append(outputs)
         self.budget -= end - start
         request.computed = end
+        return end - start
 
     def add_one_token_each(self, requests: list[Request]) -> None:
         """`add` for requests that are one token behind, by columns: a GPU waits for this loop."""

@@ -64,10 +64,16 @@ class Tokenizer:
         """SentencePiece puts a space before the text, which decoding must take off again."""
 
     def encode(
-        self, text: str, *, add_special_tokens: bool = True, param: str = "prompt"
+        self,
+        text: str,
+        *,
+        add_special_tokens: bool = True,
+        param: str = "prompt",
+        limit: int | None = None,
     ) -> list[int]:
+        """Text of far more than `limit` tokens is refused without reading all of it."""
         self._require_vocabulary(param)
-        ids = self._encode(text, add_special_tokens, param)
+        ids = self._encode(text, add_special_tokens, param, limit)
         if add_special_tokens and ids[:2] == 2 * self._added_prefix:
             return ids[len(self._added_prefix) :]  # The text brought its own BOS.
         return ids
@@ -80,6 +86,7 @@ class Tokenizer:
         tools: Sequence[Mapping[str, Any]] | None = None,
         tool_format: ToolFormat = FORMATS["hermes"],
         template_kwargs: Mapping[str, Any] | None = None,
+        limit: int | None = None,
     ) -> list[int]:
         self._require_vocabulary("messages")
         variables: dict[str, Any] = {
@@ -91,7 +98,7 @@ class Tokenizer:
             raise InvalidRequestError(f"{param} must not set {taken[0]}", param)
         variables = {**self._named_tokens, **(template_kwargs or {}), **variables}
         text = self._template.render(messages, variables, tool_format)
-        return self._encode(text, False, "messages")  # The template writes any BOS.
+        return self._encode(text, False, "messages", limit)  # The template writes any BOS.
 
     def vocabulary(self, eos_ids: Iterable[int]) -> Vocabulary:
         self._require_vocabulary("json_schema")
@@ -131,11 +138,23 @@ class Tokenizer:
         if self.vocab_size is None:
             raise InvalidRequestError("the model has no tokenizer: send token ids", param)
 
-    def _encode(self, text: str, add_special_tokens: bool, param: str) -> list[int]:
+    def _encode(
+        self, text: str, add_special_tokens: bool, param: str, limit: int | None
+    ) -> list[int]:
         try:
             text.encode()
         except UnicodeEncodeError:
             raise InvalidRequestError(f"{param} must not hold a lone surrogate", param) from None
+        size = 4 * limit + 4096 if limit else len(text)
+        while limit and size < len(text):
+            # The margin is for the word that the cut splits.
+            if len(self._ids(text[:size], False)) > limit + 256:
+                message = f"{param} has more tokens than the maximum context length of {limit}"
+                raise InvalidRequestError(message, param)
+            size *= 2
+        return self._ids(text, add_special_tokens)
+
+    def _ids(self, text: str, add_special_tokens: bool) -> list[int]:
         # The batch call releases the GIL, and this form of it skips the offsets.
         return self._backend.encode_batch_fast([text], add_special_tokens=add_special_tokens)[0].ids
 

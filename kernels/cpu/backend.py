@@ -31,6 +31,7 @@ class CpuBackend:
     """Activations are float32 whatever the weights are: they are small, and stay in the cache."""
 
     activation_dtype = torch.float32
+    is_for_gpus, can_capture = False, True
 
     def __init__(self, config: KernelConfig, library: Library | None = None) -> None:
         if config.device.type != "cpu":

@@ -22,6 +22,7 @@ Launch = Callable[..., None]
 
 class TritonBackend(ReferenceBackend):
     name = "triton"
+    is_for_gpus = can_capture = True
 
     def __init__(self, config: KernelConfig, target: tuple[Gpu, Launch] | None = None) -> None:
         """With a `target`, it chooses kernels for that GPU and hands their launches over."""

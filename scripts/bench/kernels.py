@@ -76,7 +76,7 @@ def main(argv: list[str]) -> None:
             raise StartupError(f"--backend {arguments.backend}: {reason}") from None
         for case in cases(backend, shape, context):
             # The reference reads its plan on the host, which a CUDA graph cannot hold.
-            clock = partial(timer, record=backend.name != "reference")
+            clock = partial(timer, record=backend.can_capture)
             results += _measure(model, case, clock, peaks, tolerance_of(dtype))
 
     title = (

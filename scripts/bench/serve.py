@@ -108,6 +108,9 @@ def _check(arguments: Arguments) -> None:
     if arguments.workload:
         unused = ["rate", "text", "warmup", *(field.name for field in fields(Traffic))]
     refuse_changed(arguments, unused, "with" + "out" * (not arguments.workload) + " --workload")
+    for name, workload in {"prompt_tokens": "prefill", "streams": "streams"}.items():
+        if workload not in arguments.workload:
+            refuse_changed(arguments, [name], f"without --workload {workload}")
 
 
 def _hardware_limit(model: str | None) -> Callable[[Trial], float | None]:

@@ -10,11 +10,13 @@ import tyro
 
 from klpm.engine.analysis.costs import features, fit_step_cost
 from klpm.engine.engine import Engine
+from klpm.engine.execution.runner import Runner
 from klpm.engine.intake import Intake
 from klpm.engine.model.source import resolve_model
 from klpm.engine.options import EngineOptions
 from klpm.engine.sampling_params import SamplingParams
-from klpm.scripts.command import parse, part_of, require_at_least
+from klpm.engine.scheduling.step_plan import StepPlan
+from klpm.scripts.command import parse, part_of, refuse_changed, require_at_least
 from klpm.scripts.output import write_json
 
 
@@ -32,14 +34,27 @@ class Arguments(EngineOptions):
         """Leaves the checks to `part_of`."""
 
 
+def _watch_plans(runner: Runner) -> list[StepPlan]:
+    plans, run = [], runner.run
+
+    def note_and_run(plan: StepPlan) -> object:
+        plans.append(plan)
+        return run(plan)
+
+    vars(runner).update(run=note_and_run)
+    return plans
+
+
 def main(argv: list[str]) -> None:
     arguments = parse(Arguments, argv, "bench steps")
     require_at_least(arguments, "prompt_tokens", 16)
     require_at_least(arguments, "rounds", 1)
+    refuse_changed(arguments, ["chat_template"], "on the time of a step")
     options = part_of(arguments, EngineOptions)
     source = resolve_model(arguments.model, weights=options.load_format != "dummy")
     engine = Engine(source.path, options, None)
     engine.overlaps = False  # So that a call's time belongs to one step.
+    plans = _watch_plans(engine.runner)
     intake, rng = Intake(engine.info, ()), np.random.default_rng(0)
     longest, measured = arguments.prompt_tokens, []
     bursts = [(1, longest), (2, longest // 3), (1, longest // 8), (8, longest // 16), (24, 4)]
@@ -51,7 +66,7 @@ def main(argv: list[str]) -> None:
             while engine.has_work:
                 start = time.perf_counter()
                 engine.step()
-                seconds, plan = time.perf_counter() - start, engine.last_plan
+                seconds, plan = time.perf_counter() - start, plans.pop()
                 measured.append((features(plan.starts, plan.counts), seconds))
     finally:
         engine.close()

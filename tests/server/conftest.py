@@ -3,7 +3,7 @@
 import http.client
 import json
 import socket
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from threading import Thread
 
 import openai
@@ -15,6 +15,7 @@ from klpm.engine.text.tokenizer import load_tokenizer
 from klpm.server.engine_client import EngineClient
 from klpm.server.engine_main import run
 from klpm.server.http_server import HttpServer
+from klpm.server.options import ServerOptions
 from klpm.server.service import Service
 
 
@@ -66,7 +67,8 @@ class ScriptedEngine:
 
 
 class Harness:
-    def __init__(self, tokenizer, context):
+    def __init__(self, tokenizer, context, **options):
+        options = ServerOptions(**{"drain_timeout": 0.2} | options)
         self.tokenizer = tokenizer
         self.engine = ScriptedEngine()
         self.engine_socket, ours = socket.socketpair()
@@ -74,12 +76,12 @@ class Harness:
         service = Service(
             name="scripted",
             root="some/folder",
-            engine=EngineClient(self.engine.stats()),
+            engine=EngineClient(self.engine.stats(), options),
             info=info,
             tokenizer=tokenizer,
             intake=Intake(info, [tokenizer.eos_token_id]),
         )
-        self.server = HttpServer(service, ours)
+        self.server = HttpServer(service, ours, options)
         self.listener = socket.create_server(("127.0.0.1", 0))
         self.port = self.listener.getsockname()[1]
         url = f"http://127.0.0.1:{self.port}/v1"
@@ -94,11 +96,13 @@ class Harness:
         tokens = [token for piece in pieces for token in self.tokenizer.encode(piece)]
         self.engine.reset(tokens + [self.tokenizer.eos_token_id] * end)
 
-    def send(self, path, body=None):
+    def send(self, path, body=None, headers=()):
         connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=30)
         data = json.dumps(body) if isinstance(body, dict) else body
         method = "GET" if body is None else "POST"
-        connection.request(method, path, data, {"Content-Type": "application/json"})
+        connection.request(
+            method, path, data, {"Content-Type": "application/json", **dict(headers)}
+        )
         return connection
 
     def call(self, path, body=None):
@@ -117,8 +121,8 @@ class Harness:
 
 
 @contextmanager
-def _running(tokenizer, context):
-    harness = Harness(tokenizer, context)
+def _running(tokenizer, context, **options):
+    harness = Harness(tokenizer, context, **options)
     threads = [
         Thread(target=harness.run_engine, daemon=True),
         Thread(target=harness.server.run, args=([harness.listener],), daemon=True),
@@ -156,3 +160,10 @@ def own_api(demo_tokenizer):
     """A server with a long context, which the test may break."""
     with _running(demo_tokenizer, context=2**20) as harness:
         yield harness
+
+
+@pytest.fixture
+def api_with(demo_tokenizer):
+    """Starts a server with these options."""
+    with ExitStack() as stack:
+        yield lambda **options: stack.enter_context(_running(demo_tokenizer, 8192, **options))

@@ -5,13 +5,17 @@ from msgspec import msgpack
 
 from klpm.engine.messages import EngineStats, Submission, TokenEvent
 from klpm.server.engine_client import EngineClient
+from klpm.server.options import ServerOptions
 from klpm.server.wire import HEADER, Commands, Update, pack
 
 STATS = EngineStats(0, 0, 0, 4, 0)
 
 
 def connected():
-    client, transport = EngineClient(STATS), Mock(**{"is_closing.return_value": False})
+    client, transport = (
+        EngineClient(STATS, ServerOptions()),
+        Mock(**{"is_closing.return_value": False}),
+    )
     client.connection_made(transport)
     return client, transport
 
@@ -21,7 +25,7 @@ def test_requests_that_arrive_together_go_in_one_message():
         client, transport = connected()
         submissions = [Submission(id, b"\0\0\0\0", 1) for id in range(3)]
         for submission in submissions:
-            client.add(submission, Mock())
+            client.add([submission], Mock())
         await asyncio.sleep(0)
         ((message,), _), *others = transport.write.call_args_list
         assert msgpack.decode(message[HEADER.size :], type=Commands).add == submissions
@@ -37,8 +41,8 @@ def test_updates_survive_any_cut_and_stop_at_an_abort():
     async def scenario():
         for cut in range(len(data)):
             (client, _), kept, aborted = connected(), Mock(), Mock()
-            client.add(Submission(0, b"", 5), kept)
-            client.add(Submission(1, b"", 5), aborted)
+            client.add([Submission(0, b"", 5)], kept)
+            client.add([Submission(1, b"", 5)], aborted)
             client.abort(1)
             client.data_received(data[:cut])
             client.data_received(data[cut:])

@@ -62,8 +62,7 @@ def test_lost_engine_fails_open_requests_and_health(own_api, monkeypatch):
     assert api.call("/v1/completions", {"prompt": "x", "stream": True}) == (503, reply)
 
 
-def test_shutdown_ends_requests_that_outlast_the_deadline(own_api, monkeypatch):
-    monkeypatch.setattr("klpm.server.http_server.DRAIN_SECONDS", 0.2)
+def test_shutdown_ends_requests_that_outlast_the_deadline(own_api):
     connection = own_api.send("/v1/completions", {"prompt": "x"})
     wait_until(lambda: own_api.engine.added)
     own_api.server.should_exit = True

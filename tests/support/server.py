@@ -26,8 +26,8 @@ class Server:
         with urllib.request.urlopen(f"{self.url}/health", timeout=30) as response:
             return json.load(response)
 
-    def open(self, path: str, body: dict):
-        headers = {"Content-Type": "application/json"}
+    def open(self, path: str, body: dict, key: str = "none"):
+        headers = {"Content-Type": "application/json", "Authorization": f"Bearer {key}"}
         request = urllib.request.Request(self.url + path, json.dumps(body).encode(), headers)
         return urllib.request.urlopen(request, timeout=120)
 

@@ -1,6 +1,4 @@
 import random
-import subprocess
-import sys
 from array import array
 
 import pytest
@@ -53,8 +51,3 @@ def test_the_pool_notices_a_double_free_and_an_overdraft():
         pool.give_back(pages)
     with pytest.raises(RuntimeError, match="3 are free"):
         pool.take(4)
-
-
-def test_the_cache_and_the_scheduler_load_without_torch():
-    code = "import sys, klpm.engine.scheduling.scheduler; assert 'torch' not in sys.modules"
-    subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,0 +1,87 @@
+"""Faults injected into real processes."""
+
+import json
+import os
+import resource
+import shutil
+import signal
+import subprocess
+import urllib.error
+
+import psutil
+import pytest
+from benchmarks.soak import soak
+
+from support.models import edit_json, save_tiny_llama
+from support.server import SERVE, running_server, wait_until
+
+STREAM = {"prompt": "secret words", "ignore_eos": True, "stream": True}
+
+
+@pytest.fixture(scope="module")
+def long_model(tmp_path_factory):
+    return save_tiny_llama(tmp_path_factory.mktemp("long"), max_position_embeddings=2**17)
+
+
+def last_event(stream):
+    *_, event, done, _ = stream.read().split(b"\n\n")
+    assert done == b"data: [DONE]"
+    return json.loads(event.removeprefix(b"data: "))
+
+
+def test_a_frozen_engine_fails_health_and_requests_and_the_process(long_model):
+    with running_server(long_model, "--stall-timeout", 3) as server:
+        (engine,) = psutil.Process(server.process.pid).children()
+        with server.open("/v1/completions", STREAM | {"max_tokens": 100_000}) as stream:
+            engine.suspend()
+            assert "no progress" in last_event(stream)["error"]["message"]
+        with pytest.raises(urllib.error.HTTPError, match="503"):
+            server.health()
+        assert server.process.wait(30) == 1
+    assert not engine.is_running() and "no progress" in server.log[-1]
+
+
+def test_sigterm_drains_up_to_a_deadline_and_logs_no_secret(long_model, monkeypatch):
+    monkeypatch.setenv("KLPM_API_KEY", "secret-key")
+    with running_server(long_model, "--drain-timeout", 4) as server:
+        with pytest.raises(urllib.error.HTTPError, match="401"):
+            server.open("/v1/completions", STREAM)
+        (engine,) = psutil.Process(server.process.pid).children()
+        engine.suspend()  # So that both requests are still open when the signal comes.
+        short, endless = (
+            server.open("/v1/completions", STREAM | {"max_tokens": count}, "secret-key")
+            for count in (100, 100_000)
+        )
+        server.process.terminate()
+        engine.resume()
+        assert last_event(short)["choices"][0]["finish_reason"] == "length"
+        assert last_event(endless)["error"]["message"] == "the server is shutting down"
+        assert server.process.wait(30) == 0
+    assert not engine.is_running() and "secret" not in "".join(server.log)
+
+
+def test_ctrl_c_while_loading_leaves_nothing_behind(tiny_model):
+    with subprocess.Popen([*SERVE, tiny_model, "--port", "0"], stderr=subprocess.PIPE) as process:
+        wait_until(children := psutil.Process(process.pid).children)
+        (engine,) = children()
+        process.send_signal(signal.SIGINT)
+        assert b"Traceback" not in process.communicate(timeout=60)[1]
+    assert not engine.is_running()
+
+
+def test_too_little_memory_is_one_line(tiny_model, tmp_path):
+    shutil.copy(tiny_model / "config.json", tmp_path)
+    edit_json(tmp_path / "config.json", intermediate_size=2**23)
+    result = subprocess.run(
+        [*SERVE, tmp_path, "--load-format", "dummy", "--port", "0", "--device", "cpu"],
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (6 << 30,) * 2),
+        env=os.environ | {"OMP_NUM_THREADS": "1"},
+        capture_output=True,
+        text=True,
+    )
+    (line,) = result.stderr.splitlines()
+    assert result.returncode == 1 and "not enough memory for the weights" in line
+
+
+def test_a_short_soak(tiny_model):
+    assert {"greedy 200", "bad 400", "leave"} <= soak(tiny_model, 600, 60).keys()

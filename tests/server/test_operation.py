@@ -1,0 +1,130 @@
+"""Overload, limits and access."""
+
+import json
+import threading
+import time
+
+import pytest
+
+from klpm.engine import limits
+from klpm.engine.text.tokenizer import Tokenizer
+from klpm.server.app import create_app
+from klpm.server.middleware import OPEN_ROUTES
+from support.server import wait_until
+
+KEY = {"Authorization": "Bearer sesame"}
+
+
+@pytest.mark.parametrize("limit", [{"max_queued_requests": 2}, {"max_queued_tokens": 25}])
+def test_a_full_queue_answers_429_until_there_is_room(api_with, limit):
+    api, body = api_with(**limit), {"prompt": [5] * 10, "stream": True}
+    first, second = (api.send("/v1/completions", body) for _ in range(2))
+    wait_until(lambda: len(api.engine.added) == 2)
+    refused = api.send("/v1/completions", body).getresponse()
+    assert (refused.status, refused.headers["Retry-After"]) == (429, "1")
+    first.close()
+    wait_until(lambda: api.engine.aborted)
+    assert api.call("/v1/completions", body | {"n": 3})[0] == 400  # It could never fit.
+    assert api.send("/v1/completions", body).getresponse().status == 200
+    second.close()
+
+
+@pytest.mark.parametrize(
+    ("path", "body", "status", "named"),
+    [
+        ("/v1/completions", b'{"user": ' + b"[" * 64 + b"]" * 64 + b"}", 400, "64 levels"),
+        ("/v1/completions", b"[" + b"[]," * 2**17 + b"0]", 400, "lists and objects"),
+        ("/v1/completions", b"[" + b"0," * 2**21 + b"0,0]", 400, "values"),
+        ("/v1/completions", {"prompt": ["a"] * 9, "n": 128}, 400, "1152 choices"),
+        ("/v1/chat/completions", {"messages": [{"role": "user"}] * 10_001}, 400, "messages"),
+        ("/v1/score", {"query": "a", "items": ["b"] * 1025, "label_token_ids": [1]}, 400, "items"),
+        (
+            "/v1/score",
+            {"query": "a" * 20_000, "items": ["b"] * 1000, "label_token_ids": [1]},
+            400,
+            "items",
+        ),
+        ("/v1/score", {"query": "a", "items": [[1]], "label_token_ids": [1]}, 400, "items"),
+        (
+            "/v1/score",
+            {"query": "a", "items": ["b"], "label_token_ids": [-1]},
+            400,
+            "label_token_ids",
+        ),
+        ("/detokenize", {"tokens": [10**6]}, 400, "tokens"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_limits_are_refused_by_name_before_any_work(api, path, body, status, named):
+    got, reply = api.call(path, body)
+    assert (got, named in reply["error"]["message"], api.engine.added) == (status, True, {})
+
+
+def test_the_limit_on_logprobs(own_api):
+    body = {"prompt": "a", "n": 128, "logprobs": 20, "max_tokens": 2000}
+    assert own_api.call("/v1/completions", body)[1]["error"]["param"] == "logprobs"
+
+
+def test_brackets_inside_strings_are_not_nesting(api):
+    assert api.call("/v1/completions", {"prompt": "x", "user": '\\"[{' * 100 + "\\"})[0] == 200
+
+
+@pytest.mark.parametrize("announced", [True, False])
+def test_a_body_over_the_limit(api, monkeypatch, announced):
+    monkeypatch.setattr(limits, "MAX_BODY_BYTES", 1000)
+    body = json.dumps({"prompt": "x" * 1000}).encode()
+    assert api.call("/v1/completions", body if announced else iter([body]))[0] == 413
+
+
+def test_a_huge_prompt_is_not_read_to_its_end_and_holds_nobody_up(api, monkeypatch):
+    ids, read, others_served = Tokenizer._ids, [], threading.Event()
+
+    def slow_for_long_text(self, text, *arguments):
+        if len(text) > 1000:
+            read.append(len(text))
+            assert others_served.wait(60)
+        return ids(self, text, *arguments)
+
+    monkeypatch.setattr(Tokenizer, "_ids", slow_for_long_text)
+    body = {"messages": [{"role": "user", "content": "word " * 1_000_000}]}
+    huge = [api.send("/v1/chat/completions", body) for _ in range(8)]
+    wait_until(lambda: len(read) == 4)
+    assert api.call("/health")[0] == api.call("/v1/completions", {"prompt": "x"})[0] == 200
+    others_served.set()
+    assert {api.read(connection)[0] for connection in huge} == {400} and max(read) < 10_000
+
+
+def test_the_key_guards_every_route_but_the_listed_ones(api_with):
+    api = api_with(api_key="sesame")
+    api.say("Hello")
+    paths = [route.path for route in create_app(api.server._service, None).routes]
+    for path in [
+        *paths,
+        "/nothing",
+        "//health",
+        "/health/",
+        "/x/../health",
+        "/health/../v1/models",
+    ]:
+        for headers in ({}, {"Authorization": "Bearer sésame"}, {"Host": "x/health?"}):
+            for body in (None, {}):
+                status = api.send(path, body, headers).getresponse().status
+                assert (status == 401) == (path not in OPEN_ROUTES), path
+    assert api.read(api.send("/v1/completions", {"prompt": "x"}, KEY))[0] == 200
+
+
+def test_a_disconnect_is_seen_through_the_middleware(api_with):
+    api = api_with(api_key="sesame")
+    connection = api.send("/v1/completions", {"prompt": "x", "n": 3}, KEY)
+    wait_until(lambda: len(api.engine.added) == 3)
+    connection.close()
+    wait_until(lambda: len(api.engine.aborted) == 3)
+
+
+def test_an_idle_engine_is_healthy_and_a_stuck_one_is_not(api_with):
+    api = api_with(stall_timeout=0.3)
+    time.sleep(1)
+    assert api.call("/health")[0] == 200
+    status, reply = api.call("/v1/completions", {"prompt": "x"})  # The script has no token for it.
+    assert (status, reply["error"]["message"]) == (503, "the engine made no progress for 0.3 s")
+    assert api.call("/health")[0] == 503

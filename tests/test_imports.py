@@ -1,0 +1,40 @@
+"""Imports run one way, and the parts that promise to need no torch do not."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+# Each may import from those before it.
+LAYERS = ("kernels", "engine", "server", "scripts")
+ENGINE_LAYERS = ("cache", "scheduling", "analysis", "model", "text", "execution")
+
+
+def rank(parts):
+    inner = parts[1] if parts[0] == "engine" and len(parts) > 1 else None
+    return LAYERS.index(parts[0]), ENGINE_LAYERS.index(inner) if inner in ENGINE_LAYERS else None
+
+
+def test_imports_run_one_way():
+    checked = 0
+    for file in (file for layer in LAYERS for file in (ROOT / layer).rglob("*.py")):
+        layer, inner = rank(file.relative_to(ROOT).parts)
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert not getattr(node, "level", 0), f"{file} has a relative import"
+                start = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for package, *parts in ((start + name.name).split(".") for name in node.names):
+                    assert package != "transformers", f"{file} imports the tests' oracle"
+                    if package == "klpm":
+                        other, other_inner = rank(parts)
+                        assert other <= layer, f"{file} imports {parts}"
+                        assert None in (inner, other_inner) or other_inner <= inner, (file, parts)
+                        checked += 1
+    assert checked > 100
+
+
+def test_scheduling_analysis_and_the_server_load_without_torch():
+    modules = "klpm.engine.analysis.simulator, klpm.server.http_server, klpm.scripts.bench.serve"
+    code = f"import sys, {modules}; assert 'torch' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], check=True)
