@@ -93,14 +93,14 @@ class Engine:
     def step(self) -> list[TokenEvent]:
         """With overlap, this launches one step and commits the one before it."""
         events = self._add_compiled() if self.matchers else []
-        overlaps = self.overlaps and not self.sampler.token_readers
-        if not overlaps:
-            events += self._commit_in_flight()
         step = self.scheduler.schedule()
-        launched = (step, self._launch(step)) if step else None
+        picks = self._launch(step) if step else None
         events += self._commit_in_flight()
-        self._in_flight = launched
-        return events if overlaps else events + self._commit_in_flight()
+        if picks:
+            self._in_flight = step, picks
+            if picks.are_needed_first or not self.overlaps:
+                events += self._commit_in_flight()
+        return events
 
     def stats(self) -> EngineStats:
         return self.scheduler.stats()
@@ -113,7 +113,11 @@ class Engine:
         failures = []
         for submission, compiled in self.matchers.finished(0 if self.scheduler.has_work else 0.005):
             if error := compiled.exception():
-                failures.append(TokenEvent(submission.request_id, None, 0, "error", str(error)))
+                failures.append(
+                    TokenEvent(
+                        submission.request_id, None, 0, "error", str(error), is_bad_request=True
+                    )
+                )
             else:
                 self.sampler.add(submission, compiled.result())
                 self.scheduler.add(submission)

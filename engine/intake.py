@@ -20,9 +20,9 @@ _SEED_STEP = 0x9E3779B97F4A7C15
 class Intake:
     """Safe to call from several threads."""
 
-    def __init__(self, info: EngineInfo, eos_token_ids: Iterable[int | None]) -> None:
+    def __init__(self, info: EngineInfo, eos_token_ids: Iterable[int]) -> None:
         self._info = info
-        self.eos_token_ids = frozenset(token for token in eos_token_ids if token is not None)
+        self.eos_token_ids = frozenset(eos_token_ids)
         self._request_ids = count()
 
     def accept(

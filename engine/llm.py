@@ -11,21 +11,18 @@ from typing import Any, Self, cast
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
+from klpm.engine.description import describe
 from klpm.engine.engine import Engine
 from klpm.engine.errors import InvalidRequestError, StartupError
 from klpm.engine.execution.devices import release_cached_memory
 from klpm.engine.execution.torchrun import torchrun_place
 from klpm.engine.intake import Intake
 from klpm.engine.messages import Submission
-from klpm.engine.model.config import load_config
-from klpm.engine.model.defaults import load_sampling_defaults
-from klpm.engine.model.source import resolve_model
 from klpm.engine.options import EngineOptions
 from klpm.engine.outputs import CompletionOutput, RequestOutput
 from klpm.engine.sampling_params import SamplingParams
 from klpm.engine.scoring import label_scores, scoring_prompts
 from klpm.engine.text.reply import Reply
-from klpm.engine.text.tokenizer import load_tokenizer
 
 _Prompt = str | Sequence[int]
 _Conversation = Sequence[Mapping[str, Any]]
@@ -43,15 +40,12 @@ class LLM:
         settings = EngineOptions(**options)
         if (settings.tensor_parallel_size or 1) > 1 and torchrun_place():
             raise StartupError("tensor_parallel_size: LLM starts its own ranks; leave torchrun out")
-        is_real = settings.load_format != "dummy"
-        path = resolve_model(None if model is None else fspath(model), weights=is_real).path
-        eos_token_ids = load_config(path).eos_token_ids
-        self._defaults = load_sampling_defaults(path)
-        self._tokenizer = load_tokenizer(path, settings.chat_template, required=is_real)
-        self._engine = Engine(path, settings, self._tokenizer.vocab_size)
+        described = describe(None if model is None else fspath(model), settings)
+        self._tokenizer, self._defaults = described.tokenizer, described.sampling_defaults
+        self._engine = Engine(described.path, settings, self._tokenizer.vocab_size)
         self._context = self._engine.info.max_model_len
         self._close = weakref.finalize(self, self._engine.close)
-        self._intake = Intake(self._engine.info, [*eos_token_ids, self._tokenizer.eos_token_id])
+        self._intake = Intake(self._engine.info, described.eos_token_ids)
 
     def generate(
         self,

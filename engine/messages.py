@@ -67,6 +67,8 @@ class TokenEvent(Struct, array_like=True, gc=False):
     logprobs: Logprobs | None = None
     admitted_at: float | None = None
     """With the first token. On `time.monotonic`, which processes share."""
+    is_bad_request: bool = False
+    """The error is the request's own, such as a schema that turns out too hard to enforce."""
 
 
 class Vocabulary(Struct, frozen=True):
@@ -101,5 +103,6 @@ class EngineStats(Struct, frozen=True):
     queried_tokens: int = 0
     hit_tokens: int = 0
     computed_tokens: int = 0
+    """Shows progress during a long prefill, which has no events."""
     oldest_arrival: float | None = None
     """Of the waiting requests, on `time.monotonic`."""

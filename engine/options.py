@@ -7,6 +7,8 @@ from typing import Literal, get_args, get_origin
 from klpm.engine.errors import StartupError
 
 Policy = Literal["klpm", "fcfs", "lpm", "hrrn"]
+CPU_TOKEN_BUDGET, GPU_TOKEN_BUDGET = 512, 4096
+
 K = int | Literal["inf", "auto"]
 
 
@@ -94,6 +96,10 @@ class EngineOptions(SchedulerOptions):
                 raise StartupError("--gpu-memory-utilization must be over 0 and at most 1")
             if self.kv_cache_tokens is not None:
                 raise StartupError("give --gpu-memory-utilization or --kv-cache-tokens, not both")
+
+    @property
+    def has_real_weights(self) -> bool:
+        return self.load_format != "dummy"
 
 
 def flag(name: str) -> str:

@@ -1,6 +1,6 @@
 """What the model asks of a backend. Private: may change in any release.
 
-Kernels write into tensors that the caller owns, so a step allocates nothing and can be recorded.
+Kernels write into tensors that the caller owns, so a step can be recorded and replayed.
 Tensors are two-dimensional with a row per token, and indices are int32.
 """
 

@@ -9,7 +9,7 @@ from fastapi.responses import PlainTextResponse
 
 from klpm.server import errors, openapi, schemas
 from klpm.server.bodies import LimitedRoute
-from klpm.server.middleware import RequestIds, RequireKey
+from klpm.server.middleware import RequireKey
 from klpm.server.preparation import Preparation
 from klpm.server.service import Service
 
@@ -25,7 +25,6 @@ def create_app(service: Service, api_key: str | None) -> FastAPI:
     app.router.route_class, app.state.body_bytes = LimitedRoute, 0
     if api_key:
         app.add_middleware(RequireKey, api_key)
-    app.add_middleware(RequestIds)
     for kind in errors.HANDLED:
         app.add_exception_handler(kind, errors.handle)
     started, prepare = int(time.time()), Preparation(service)

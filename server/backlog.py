@@ -10,7 +10,7 @@ from klpm.server.options import ServerOptions
 
 
 class Backlog:
-    """A sequence counts from its submission to its first token."""
+    """A sequence counts from its submission to its first token, and its grammar as tokens."""
 
     def __init__(self, options: ServerOptions) -> None:
         self._options = options
@@ -30,7 +30,9 @@ class Backlog:
                 raise overloaded(f"the queue is full ({flag(name)} {limit})")
 
     def add(self, submissions: Collection[Submission]) -> None:
-        lengths = {submission.request_id: submission.prompt_length for submission in submissions}
+        lengths = {
+            s.request_id: s.prompt_length + len(s.sampling.grammar or "") // 4 for s in submissions
+        }
         self.check_room(len(lengths), tokens := sum(lengths.values()))
         self._lengths |= lengths
         self._tokens += tokens

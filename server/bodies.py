@@ -17,7 +17,7 @@ _READ_SECONDS = 120
 _ALL_BODIES_BYTES = 32 * limits.MAX_BODY_BYTES
 """Of all requests that are being read or tokenized."""
 LARGE_BODY_BYTES = 256 << 10
-_NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{},'))
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{},:'))
 
 
 class LimitedRoute(APIRoute):
@@ -77,7 +77,7 @@ def _check_size(size: int) -> None:
 def _check_shape(body: bytes) -> None:
     """Parsed, a body of tiny lists would take twenty times its size, and seconds with the GIL."""
     if (
-        len(body) < limits.MAX_JSON_VALUES
+        len(body) < limits.MAX_JSON_KEYS
         and body.count(b"[") + body.count(b"{") <= limits.MAX_JSON_DEPTH
     ):
         return
@@ -85,15 +85,15 @@ def _check_shape(body: bytes) -> None:
     marks = np.frombuffer(unescaped.translate(None, _NOT_STRUCTURE), np.uint8)
     quotes = marks == ord('"')
     marks = marks[~(np.logical_xor.accumulate(quotes) | quotes)]
-    opens, commas = (marks == ord("[")) | (marks == ord("{")), marks == ord(",")
-    for count, limit, what in (
-        (opens.sum, limits.MAX_JSON_CONTAINERS, "lists and objects"),
-        (commas.sum, limits.MAX_JSON_VALUES, "values"),
-        (
-            lambda: (2 * opens[~commas].view(np.int8) - 1).cumsum().max(initial=0),
-            limits.MAX_JSON_DEPTH,
-            "levels",
-        ),
-    ):
-        if count() > limit:
-            raise ApiError(400, f"the body has more than {limit} {what}")
+    opens = (marks == ord("[")) | (marks == ord("{"))
+    commas, colons = marks == ord(","), marks == ord(":")
+    _check_count(opens.sum(), limits.MAX_JSON_CONTAINERS, "lists and objects")
+    _check_count(colons.sum(), limits.MAX_JSON_KEYS, "keys")
+    _check_count(commas.sum(), limits.MAX_JSON_VALUES, "values")
+    depths = (2 * opens[~(commas | colons)].view(np.int8) - 1).cumsum(dtype=np.int32)
+    _check_count(depths.max(initial=0), limits.MAX_JSON_DEPTH, "levels")
+
+
+def _check_count(count: np.integer, limit: int, what: str) -> None:
+    if count > limit:
+        raise ApiError(400, f"the body has more than {limit} {what}")

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from klpm.engine.messages import Submission, TokenEvent
 from klpm.engine.text.reply import Reply
-from klpm.engine.text.tool_calls import ToolCall, ToolParser
+from klpm.engine.text.tool_parser import ToolCall, ToolParser
 
 
 @dataclass(slots=True)

@@ -28,7 +28,8 @@ class EngineClient(asyncio.Protocol):
         self.stats = stats
         self._backlog, self._stall_timeout = Backlog(options), options.stall_timeout
         self._progress_at = time.monotonic()
-        self._unanswered = self.stalled = False
+        self._unanswered = False
+        self.stall: str | None = None
         self.on_lost: Callable[[], None] | None = None
         """Called if the engine goes away before `close`."""
         self._down: str | None = None
@@ -107,8 +108,8 @@ class EngineClient(asyncio.Protocol):
             if not has_work:
                 self._progress_at = time.monotonic()
             elif time.monotonic() - self._progress_at > self._stall_timeout:
-                self.stalled = True
-                self._lose(f"the engine made no progress for {self._stall_timeout:g} s")
+                self.stall = f"the engine made no progress for {self._stall_timeout:g} s"
+                self._lose(self.stall)
 
     def _lose(self, reason: str) -> None:
         if not self._down:

@@ -14,7 +14,7 @@ def follow(model: str | None, options: EngineOptions, place: Place, drain_timeou
     from klpm.engine.execution.worker import run_worker
     from klpm.engine.model.source import resolve_model
 
-    source = resolve_model(model, weights=options.load_format != "dummy")
+    source = resolve_model(model, weights=options.has_real_weights)
     run_worker(source.path, options, place, store=None)
 
 

@@ -62,7 +62,8 @@ class Generation:
 
     def on_event(self, event: TokenEvent) -> None:
         if event.finish_reason == "error":
-            return self.fail(ApiError(500, event.error or "generation failed"))
+            status = 400 if event.is_bad_request else 500
+            return self.fail(ApiError(status, event.error or "generation failed"))
         choice = self._choices[event.request_id]
         try:
             choice.feed(event)

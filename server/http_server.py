@@ -7,6 +7,7 @@ import socket
 import uvicorn
 
 from klpm.server.app import create_app
+from klpm.server.middleware import RequestIds
 from klpm.server.options import ServerOptions
 from klpm.server.service import Service
 
@@ -21,7 +22,7 @@ class HttpServer(uvicorn.Server):
         self, service: Service, engine_socket: socket.socket, options: ServerOptions
     ) -> None:
         config = uvicorn.Config(
-            create_app(service, options.key),
+            RequestIds(create_app(service, options.key)),  # Outside, so that a 500 has one too.
             http="httptools",
             ws="none",
             lifespan="off",

@@ -14,7 +14,7 @@ from klpm.server.wire import Start
 
 
 class EngineLostError(RuntimeError):
-    """The engine process ended while the server was running."""
+    """The engine process ended or stalled while the server was running."""
 
 
 def serve(model: str | None, server_options: ServerOptions, options: EngineOptions) -> None:
@@ -23,46 +23,35 @@ def serve(model: str | None, server_options: ServerOptions, options: EngineOptio
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     # Each slow import comes as late as it can, so that it overlaps the child's start-up.
     with _listen(server_options) as listener, closing(EngineProcess()) as process:
+        from klpm.engine.description import describe
         from klpm.engine.intake import Intake
-        from klpm.engine.model.config import load_config
-        from klpm.engine.model.defaults import load_sampling_defaults
-        from klpm.engine.model.source import resolve_model
-        from klpm.engine.text.tokenizer import load_tokenizer
         from klpm.engine.text.tool_calls import format_for
 
-        real_weights = options.load_format != "dummy"
-        source = resolve_model(model, weights=real_weights)
-        config = load_config(source.path)
-        tokenizer = load_tokenizer(source.path, options.chat_template, required=real_weights)
-        eos_ids = {i for i in (*config.eos_token_ids, tokenizer.eos_token_id) if i is not None}
+        described = describe(model, options)
+        tokenizer, eos_ids = described.tokenizer, described.eos_token_ids
         vocabulary = tokenizer.vocabulary(eos_ids) if tokenizer.vocab_size and eos_ids else None
-        defaults = load_sampling_defaults(source.path)
 
         from klpm.server.engine_client import EngineClient
         from klpm.server.http_server import HttpServer
         from klpm.server.service import Service
 
-        process.load(Start(os.fsencode(source.path), options, tokenizer.vocab_size, vocabulary))
+        process.load(Start(os.fsencode(described.path), options, tokenizer.vocab_size, vocabulary))
         ready = process.wait_until_ready()
         service = Service(
-            name=server_options.served_model_name or source.name,
-            root=source.name,
+            name=server_options.served_model_name or described.name,
+            root=described.name,
             engine=EngineClient(ready.stats, server_options),
             info=ready.info,
             tokenizer=tokenizer,
             intake=Intake(ready.info, eos_ids),
-            defaults=defaults,
+            defaults=described.sampling_defaults,
             tool_format=format_for(server_options.tool_call_parser, tokenizer.chat_template),
         )
         server = HttpServer(service, process.socket, server_options)
         gc.freeze()  # Keeps full collections short, since they stall every stream.
         server.run([listener])
-        if service.engine.stalled:
-            raise EngineLostError(
-                f"the engine made no progress for {server_options.stall_timeout:g} s"
-            )
         if server.engine_lost:
-            raise EngineLostError(process.describe_exit())
+            raise EngineLostError(service.engine.stall or process.describe_exit())
 
 
 def _listen(options: ServerOptions) -> socket.socket:

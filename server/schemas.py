@@ -231,7 +231,20 @@ class ScoreRequest(ModelRequest):
 class TokenizeRequest(Conversation):
     prompt: str | None = None
     messages: Messages | None = None
-    add_special_tokens: bool = True
+    add_special_tokens: bool | None = None
+
+    def check(self) -> None:
+        if (self.prompt is None) == (self.messages is None):
+            raise InvalidRequestError("give either prompt or messages", "prompt")
+        for name, is_misplaced in {
+            "add_special_tokens": self.messages and self.add_special_tokens,
+            "tools": not self.messages and self.tools,
+            "chat_template_kwargs": not self.messages and self.chat_template_kwargs,
+            "add_generation_prompt": not self.messages and not self.add_generation_prompt,
+        }.items():
+            if is_misplaced:
+                given = "messages" if self.messages else "prompt"
+                raise InvalidRequestError(f"{name} does not go with {given}", name)
 
 
 class DetokenizeRequest(ModelRequest):

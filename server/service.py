@@ -1,9 +1,9 @@
-"""From a request body to a response. Every check happens here, before any reply is sent.
+"""From a request body to a response. What can be refused is refused before a reply starts.
 
 These methods can take long, so they run in a thread.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -20,7 +20,8 @@ from klpm.engine.scoring import scoring_prompts
 from klpm.engine.text.grammars import json_grammar
 from klpm.engine.text.reply import Reply
 from klpm.engine.text.tokenizer import Tokenizer
-from klpm.engine.text.tool_calls import FORMATS, ToolFormat, ToolParser
+from klpm.engine.text.tool_calls import FORMATS, ToolFormat
+from klpm.engine.text.tool_parser import ToolParser
 from klpm.server import schemas
 from klpm.server.choice import Choice
 from klpm.server.engine_client import EngineClient
@@ -55,7 +56,7 @@ class Service:
             add_special_tokens=request.add_special_tokens,
             limit=self._context,
         )
-        prompts = [encode(prompt) if isinstance(prompt, str) else prompt for prompt in sent]
+        prompts = (encode(prompt) if isinstance(prompt, str) else prompt for prompt in sent)
         schema = request.response_format.reply_schema()
         grammar = None if schema is None else json_grammar(schema, "response_format")
         choices = self._choices(request, params, prompts, grammar)
@@ -67,7 +68,10 @@ class Service:
 
     def chat(self, request: schemas.ChatRequest, request_id: str) -> Response:
         params, functions = request.sampling_params(self.defaults), callable_functions(request)
-        grammar = chat_grammar(request, functions, self.tool_format)
+        if functions and not self.tool_format.is_supported:
+            message = "tools need the Llama 3 or Hermes format of calls, and this model has another"
+            raise InvalidRequestError(message, "tools")
+        grammar = chat_grammar(request, functions, self.tool_format, self.tokenizer.added_token_ids)
         prompt = self._encode_chat(request, request.messages, self._context)
         choices = self._choices(request, params, [prompt], grammar)
         for choice in choices[0] if functions else ():
@@ -87,16 +91,16 @@ class Service:
         return WholeResponse(Generation(self.engine, self.metrics, choices), encode)
 
     def tokenize(self, request: schemas.TokenizeRequest, request_id: str) -> Response:
-        if request.messages and request.prompt is None:
+        request.check()
+        if request.messages:
             tokens = self._encode_chat(request, request.messages, self._tokenize_limit)
-        elif request.prompt is not None and not request.messages:
+        else:
             tokens = self.tokenizer.encode(
-                request.prompt,
-                add_special_tokens=request.add_special_tokens,
+                request.prompt or "",
+                add_special_tokens=request.add_special_tokens is not False,
                 limit=self._tokenize_limit,
             )
-        else:
-            raise InvalidRequestError("give either prompt or messages", "prompt")
+        limits.at_most("prompt", len(tokens), self._tokenize_limit, "tokens")
         return _json(tokens=tokens, count=len(tokens), max_model_len=self.info.max_model_len)
 
     def detokenize(self, request: schemas.DetokenizeRequest, request_id: str) -> Response:
@@ -107,6 +111,10 @@ class Service:
     def _encode_chat(
         self, request: schemas.Conversation, messages: list[schemas.Message], limit: int
     ) -> list[int]:
+        # They are JSON inside strings, which the limits on a body do not see.
+        arguments = "".join(c.function.arguments for m in messages for c in m.tool_calls or ())
+        values = sum(map(arguments.count, ",[{"))
+        limits.at_most("messages", values, limits.MAX_ARGUMENT_VALUES, "values in tool arguments")
         return self.tokenizer.encode_chat(
             [message.model_dump(exclude_none=True) for message in messages],
             tools=[tool.model_dump(exclude_none=True) for tool in request.tools],
@@ -120,7 +128,7 @@ class Service:
         self,
         request: schemas.GenerationRequest,
         params: SamplingParams,
-        prompts: Sequence[Sequence[int]],
+        prompts: Iterable[Sequence[int]],
         grammar: str | None,
     ) -> list[list[Choice]]:
         choices = []
@@ -129,8 +137,11 @@ class Service:
             self._check_limit(request, len(prompt))
             choices.append([self._choice(*numbered, params.stop) for numbered in submissions])
         if params.logprobs is not None:  # They are held until the client has read them.
-            echoed = sum(map(len, prompts)) * (params.prompt_logprobs is not None)
-            tokens = params.n * (echoed + sum(own[0].submission.max_tokens for own in choices))
+            firsts, is_echoed = (
+                (own[0].submission for own in choices),
+                params.prompt_logprobs is not None,
+            )
+            tokens = params.n * sum(s.prompt_length * is_echoed + s.max_tokens for s in firsts)
             entries = tokens * (1 + params.logprobs)
             limits.at_most("logprobs", entries, limits.MAX_LOGPROB_ENTRIES, "entries at max_tokens")
         return choices

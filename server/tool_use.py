@@ -1,5 +1,7 @@
 """What a chat request's tools, tool choice and response format ask of the reply."""
 
+from collections.abc import Mapping
+
 from klpm.engine.errors import InvalidRequestError
 from klpm.engine.text.grammars import checked_grammar, json_rule
 from klpm.engine.text.tool_calls import ToolFormat
@@ -19,12 +21,19 @@ def callable_functions(request: ChatRequest) -> list[Function]:
     return [] if choice == "none" else functions
 
 
-def chat_grammar(request: ChatRequest, functions: list[Function], format: ToolFormat) -> str | None:
+def chat_grammar(
+    request: ChatRequest,
+    functions: list[Function],
+    format: ToolFormat,
+    added_tokens: Mapping[str, int],
+) -> str | None:
     schema, is_forced = request.response_format.reply_schema(), request.tool_choice != "auto"
     rules, starts = {}, []
     if functions and (is_forced or schema is not None):
         several = request.parallel_tool_calls and not isinstance(request.tool_choice, NamedTool)
-        rules = format.rules({f.name: f.parameters or _NO_ARGUMENTS for f in functions}, several)
+        rules = format.rules(
+            {f.name: f.parameters or _NO_ARGUMENTS for f in functions}, several, added_tokens
+        )
         starts.append("calls")
     if schema is not None and not (functions and is_forced):
         rules["answer"] = json_rule(schema, "response_format")

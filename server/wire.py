@@ -1,7 +1,7 @@
 """What the HTTP process and the engine process say to each other: length-prefixed MessagePack.
 
 HTTP → engine   Start, then any number of Commands
-engine → HTTP   Ready or Refused, then one Update per step
+engine → HTTP   Ready or Refused, then an Update after each step or batch of commands
 """
 
 import socket

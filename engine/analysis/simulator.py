@@ -11,7 +11,7 @@ from klpm.engine.analysis.costs import StepCost, paper_cost
 from klpm.engine.analysis.workloads import Query, overlap
 from klpm.engine.errors import StartupError
 from klpm.engine.messages import Submission
-from klpm.engine.options import SchedulerOptions
+from klpm.engine.options import CPU_TOKEN_BUDGET, SchedulerOptions
 from klpm.engine.scheduling.scheduler import Scheduler
 from klpm.engine.scheduling.step_plan import Step
 
@@ -24,8 +24,6 @@ _FILLER = 2**31 - 1
 class Outcome:
     ttft: NDArray[np.float64]
     cached_fraction: float
-    order: list[int]
-    """The queries by their first token."""
 
 
 def simulate(
@@ -43,7 +41,9 @@ def simulate(
     if longest >= capacity:
         raise StartupError(f"--kv-cache-tokens must be over the longest prompt ({longest} tokens)")
     if cost:
-        scheduler = Scheduler(options, num_pages, options.max_num_batched_tokens or 512)
+        scheduler = Scheduler(
+            options, num_pages, options.max_num_batched_tokens or CPU_TOKEN_BUDGET
+        )
     else:
         scheduler = Scheduler(replace(options, max_num_seqs=1), num_pages, _ANY_PROMPT)
 
@@ -114,7 +114,7 @@ def _replay(
                 first_tokens[event.request_id] = now
                 cached += event.cached_tokens
     ttft = np.array([first_tokens[index] - query.arrival for index, query in enumerate(queries)])
-    return Outcome(ttft, cached / sum(query.length for query in queries), list(first_tokens))
+    return Outcome(ttft, cached / sum(query.length for query in queries))
 
 
 def _tokens(query: Query, unit: int = 1) -> NDArray[np.int32]:

@@ -1,4 +1,4 @@
-"""Every call into `torch.cuda` that serving makes."""
+"""The engine's calls into `torch.cuda`."""
 
 import re
 from collections.abc import Callable

@@ -1,9 +1,14 @@
 """Log-probabilities, computed on the device and read when the step is committed."""
 
+from collections.abc import Mapping
+from itertools import islice
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from klpm.engine.execution.devices import Download
+from klpm.engine.execution.inputs import upload
 from klpm.engine.outputs import TokenLogprob
 
 _LOWEST = -9999.0
@@ -31,3 +36,22 @@ class Ranked:
             TokenLogprob(ids[0], values[0], dict(zip(ids[1 : top + 1], values[1:], strict=False)))
             for ids, values, top in rows
         ]
+
+
+class Labels:
+    """The log-probabilities of listed tokens, for requests that score."""
+
+    def __init__(self, logits: Tensor, wanted: Mapping[int, tuple[int, list[int]]]) -> None:
+        """`wanted` has each request's row and token ids."""
+        self._counts = {key: len(ids) for key, (_, ids) in wanted.items()}
+        rows, ids = zip(*wanted.values(), strict=True)
+        flat = np.concatenate(
+            [index * logits.shape[1] + np.array(own) for index, own in enumerate(ids)]
+        )
+        on_device = upload([np.array(rows), flat], logits.device)
+        logprobs = log_softmax(logits.index_select(0, on_device[0]))
+        self._values = Download(logprobs.view(-1).index_select(0, on_device[1]))
+
+    def result(self) -> dict[int, list[float]]:
+        values = iter(self._values.result().tolist())
+        return {key: list(islice(values, count)) for key, count in self._counts.items()}

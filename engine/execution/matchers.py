@@ -1,10 +1,12 @@
 """Compiles grammars beside the step loop, so that no other request waits for one."""
 
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from functools import lru_cache
 
 from llguidance import LLMatcher, LLTokenizer
 
 from klpm.engine.messages import Submission, Vocabulary
+from klpm.engine.text.grammars import on_deep_stack
 
 
 class Matchers:
@@ -12,6 +14,7 @@ class Matchers:
         self._tokenizer: LLTokenizer | None = None
         self._pool = ThreadPoolExecutor(2, "grammar")
         self._compiling: dict[int, tuple[Submission, Future[LLMatcher]]] = {}
+        self._compiled = lru_cache(16)(lambda grammar: on_deep_stack(self._compile, grammar))
 
     def __len__(self) -> int:
         return len(self._compiling)
@@ -22,7 +25,7 @@ class Matchers:
             self._tokenizer = LLTokenizer(vocabulary.tokenizer_json, eos_token=vocabulary.eos_ids)
 
     def start(self, submission: Submission) -> None:
-        future = self._pool.submit(self._compile, submission.sampling.grammar or "")
+        future = self._pool.submit(lambda: self._compiled(submission.sampling.grammar).deep_copy())
         self._compiling[submission.request_id] = submission, future
 
     def cancel(self, request_id: int) -> None:

@@ -10,10 +10,11 @@ import torch
 from llguidance import LLMatcher
 from torch import Tensor
 
+from klpm.engine.errors import InvalidRequestError
 from klpm.engine.execution.devices import Download
-from klpm.engine.execution.edits import Edits
+from klpm.engine.execution.edits import EditBatch, Edits
 from klpm.engine.execution.inputs import upload
-from klpm.engine.execution.logprobs import Ranked, log_softmax
+from klpm.engine.execution.logprobs import Labels, Ranked, log_softmax
 from klpm.engine.messages import Logprobs, Sampling, Submission, TokenEvent
 from klpm.engine.outputs import TokenLogprob
 from klpm.engine.scheduling.step_plan import Step
@@ -33,7 +34,7 @@ class _Extras:
     edits: Edits
     prompt: dict[int, TokenLogprob] = field(default_factory=dict)
     """By position, because a preempted request reads its prompt again."""
-    error: str | None = None
+    error: Exception | None = None
 
 
 @dataclass
@@ -43,8 +44,10 @@ class Picks:
     tokens: Download
     ranked: tuple[dict[int, int], Ranked] | None = None
     """For some requests, by id with the number of top tokens that each wants."""
-    labels: dict[int, Download] = field(default_factory=dict)
+    labels: Labels | None = None
     prompts: list[tuple[_Extras, range, Ranked]] = field(default_factory=list)
+    are_needed_first: bool = False
+    """A penalty or a grammar reads these tokens on the host, so the next step cannot overlap."""
 
 
 class Sampler:
@@ -59,8 +62,6 @@ class Sampler:
         self._seeds = random.Random(seed)
         self._draws: dict[int, bytes] = {}
         self._extras: dict[int, _Extras] = {}
-        self.token_readers: set[int] = set()
-        """Requests whose next token cannot be sampled before their last has reached the host."""
 
     def add(self, submission: Submission, matcher: LLMatcher | None = None) -> None:
         sampling, request_id = submission.sampling, submission.request_id
@@ -72,19 +73,13 @@ class Sampler:
         draw = np.array((temperature, sampling.top_p, sampling.min_p, sampling.top_k, key), DRAW)
         self._draws[request_id] = draw.tobytes()
         edits = Edits(sampling, matcher)
-        if (
-            edits
-            or sampling.labels
-            or (sampling.logprobs, sampling.prompt_logprobs) != (None, None)
-        ):
+        wants_logprobs = (sampling.logprobs, sampling.prompt_logprobs) != (None, None)
+        if edits or wants_logprobs or sampling.labels:
             self._extras[request_id] = _Extras(sampling, edits)
-        if edits.reads_tokens:
-            self.token_readers.add(request_id)
 
     def drop(self, request_id: int) -> None:
         self._draws.pop(request_id, None)
         self._extras.pop(request_id, None)
-        self.token_readers.discard(request_id)
 
     def run(self, step: Step, logits: Iterable[Tensor], out: Tensor) -> Picks:
         """`logits` comes in slices, each of which overwrites the one before."""
@@ -100,32 +95,50 @@ class Sampler:
     def sample(self, step: Step, logits: Tensor, out: Tensor) -> Picks:
         extras = self._extras
         special = (
-            [(row, r.id) for row, r in enumerate(step.sampled) if r.id in extras] if extras else []
+            {row: r.id for row, r in enumerate(step.sampled) if r.id in extras} if extras else {}
         )
-        labels = {
-            key: Download(log_softmax(logits[row])[extras[key].sampling.labels])
-            for row, key in special
-            if extras[key].sampling.labels
-        }
-        tops = {
-            key: top for _, key in special if (top := extras[key].sampling.logprobs) is not None
-        }
-        rows = [row for row, key in special if key in tops]
-        logprobs = log_softmax(logits[rows]) if rows else None
-        for row, key in special:
-            try:
-                extras[key].edits.apply(logits[row], step.sampled[row], step.sampled_positions[row])
-            except Exception as error:
-                extras[key].error, logits[row] = str(error), torch.nan  # Ends this request alone.
+        if special:
+            return self._sample_with_extras(step, logits, out, special)
+        return self._draw(step, logits, out)
 
+    def _draw(self, step: Step, logits: Tensor, out: Tensor) -> Picks:
         draws = np.frombuffer(bytearray().join([self._draws[r.id] for r in step.sampled]), DRAW)
         draws["key"] += np.array(step.sampled_positions, np.uint64) * _KEY_STEP
         (words,) = upload([draws.view(np.int32)], logits.device)
         # Rows past the tokenizer's last token are padding, and have no text.
         self._backend.sample(logits[:, : self._vocab_size], words.view(-1, DRAW_WORDS), out)
-        picks = Picks(Download(out), labels=labels)
-        if logprobs is not None:
-            picks.ranked = tops, Ranked(logprobs, out[rows], max(tops.values()), self._vocab_size)
+        return Picks(Download(out))
+
+    def _sample_with_extras(
+        self, step: Step, logits: Tensor, out: Tensor, special: dict[int, int]
+    ) -> Picks:
+        """`special` has the id of each row's request. Logprobs come before any edit."""
+        wants = {row: self._extras[key].sampling for row, key in special.items()}
+        labelled = {special[row]: (row, own.labels) for row, own in wants.items() if own.labels}
+        labels = Labels(logits, labelled) if labelled else None
+        tops = {row: own.logprobs for row, own in wants.items() if own.logprobs is not None}
+        if tops:
+            (rows,) = upload([np.array(list(tops))], logits.device)
+            logprobs = log_softmax(logits.index_select(0, rows))
+
+        edits = EditBatch()
+        for row, key in special.items():
+            try:
+                self._extras[key].edits.add_to(
+                    edits, row, step.sampled[row], step.sampled_positions[row]
+                )
+            except Exception as error:
+                self._extras[key].error, logits[row] = error, torch.nan  # Ends this request alone.
+        edits.apply(logits)
+
+        picks = self._draw(step, logits, out)
+        picks.labels = labels
+        picks.are_needed_first = any(self._extras[k].edits.reads_tokens for k in special.values())
+        if tops:
+            ranked = Ranked(
+                logprobs, out.index_select(0, rows), max(tops.values()), self._vocab_size
+            )
+            picks.ranked = {special[row]: top for row, top in tops.items()}, ranked
         return picks
 
     def annotate(self, picks: Picks, events: list[TokenEvent]) -> None:
@@ -133,16 +146,18 @@ class Sampler:
         for extras, positions, ranked in picks.prompts:
             tops = [extras.sampling.prompt_logprobs or 0] * len(positions)
             extras.prompt.update(zip(positions, ranked.result(tops), strict=True))
-        tokens = {}
+        tokens, labels = {}, picks.labels.result() if picks.labels else {}
         if picks.ranked:
             wanted, ranked = picks.ranked
             tokens = dict(zip(wanted, ranked.result(list(wanted.values())), strict=True))
         for event in events:
             if (key := event.request_id) in self._extras:
                 extras = self._extras[key]
-                labels = picks.labels[key].result().tolist() if key in picks.labels else []
-                event.logprobs = Logprobs(tokens.get(key), list(extras.prompt.values()), labels)
-                event.error, extras.prompt = extras.error or event.error, {}
+                prompt, extras.prompt = list(extras.prompt.values()), {}
+                event.logprobs = Logprobs(tokens.get(key), prompt, labels.get(key, []))
+                if extras.error:
+                    event.error = str(extras.error)
+                    event.is_bad_request = isinstance(extras.error, InvalidRequestError)
             if event.finish_reason:
                 self.drop(key)
 
@@ -164,5 +179,5 @@ class Sampler:
                     extras = self._extras[request.id]
                     top, logprobs = extras.sampling.prompt_logprobs or 0, log_softmax(part[rows])
                     ranked.append((extras, own, Ranked(logprobs, targets, top, self._vocab_size)))
-            yield part[np.flatnonzero(is_sampled)]
+            yield part.index_select(0, *upload([np.flatnonzero(is_sampled)], part.device))
             first += len(part)

@@ -1,8 +1,7 @@
 """Builds a runner on every rank alike: backend, weights, the pool in what is left, then graphs."""
 
-import logging
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from contextlib import nullcontext
 
 import torch
@@ -13,6 +12,7 @@ from klpm.engine.execution.graphs import DecodeGraphs, padded_sizes
 from klpm.engine.execution.machine import available_cores
 from klpm.engine.execution.ranks import Ranks
 from klpm.engine.execution.runner import Runner
+from klpm.engine.execution.self_check import passes, verified
 from klpm.engine.execution.sizing import MemoryBudget, refusing_out_of_memory
 from klpm.engine.execution.trials import check_graph_replay, warm_up
 from klpm.engine.model.checkpoint import open_checkpoint
@@ -20,13 +20,10 @@ from klpm.engine.model.config import ModelConfig
 from klpm.engine.model.llama import Llama
 from klpm.engine.model.sharding import Shard
 from klpm.engine.model.weights import count_parameters, load_weights
-from klpm.engine.options import EngineOptions
-from klpm.kernels.checks import Check, check_kernels
+from klpm.engine.options import CPU_TOKEN_BUDGET, GPU_TOKEN_BUDGET, EngineOptions
+from klpm.kernels.checks import Check
 from klpm.kernels.interface import Backend, KernelConfig, UnsupportedError
-from klpm.kernels.reference import ReferenceBackend
 from klpm.kernels.selection import select_backend
-
-logger = logging.getLogger("klpm")
 
 
 def start_runner(path: str, config: ModelConfig, options: EngineOptions, ranks: Ranks) -> Runner:
@@ -46,10 +43,10 @@ def start_runner(path: str, config: ModelConfig, options: EngineOptions, ranks: 
     if on_gpu:
         backend = verified(backend, ranks)
 
-    max_tokens, dummy = token_budget(options, ranks.device), options.load_format == "dummy"
+    max_tokens, dummy = token_budget(options, ranks.device), not options.has_real_weights
     with ranks.together(), refusing_out_of_memory():
-        with open_checkpoint(path, config, dummy=dummy, seed=options.seed) as checkpoint:
-            weights = load_weights(checkpoint, config, shard, backend)
+        checkpoint = open_checkpoint(path, config, dummy=dummy, seed=options.seed)
+        weights = load_weights(checkpoint, config, shard, backend)
         model = Llama(config, weights, backend, ranks.all_reduce, max_tokens, max_model_len)
         runner = Runner(model, ranks, min(options.max_num_seqs, max_tokens))
 
@@ -84,15 +81,9 @@ def context_length(config: ModelConfig, options: EngineOptions) -> int:
 
 
 def token_budget(options: EngineOptions, device: torch.device) -> int:
-    return options.max_num_batched_tokens or (512 if device.type == "cpu" else 4096)
-
-
-def verified(backend: Backend, ranks: Ranks) -> Backend:
-    """The backend if its kernels agree with the reference on every rank, or else the reference."""
-    all_have_it = ranks.minimum(backend.name != "reference")
-    if all_have_it and _passes(lambda: check_kernels(backend), ranks, "reference"):
-        return backend
-    return ReferenceBackend(backend.config)
+    return options.max_num_batched_tokens or (
+        CPU_TOKEN_BUDGET if device.type == "cpu" else GPU_TOKEN_BUDGET
+    )
 
 
 def _backend(
@@ -130,20 +121,5 @@ def _add_graphs(runner: Runner, ranks: Ranks) -> None:
             graphs.graph(size)
         return [check_graph_replay(runner)]
 
-    if on_gpu and not _passes(record_and_check, ranks, "eager"):
+    if on_gpu and not passes(record_and_check, ranks, "eager"):
         runner.graphs = None
-
-
-def _passes(run_checks: Callable[[], Iterable[Check]], ranks: Ranks, fallback: str) -> bool:
-    try:
-        faults = [str(check) for check in run_checks() if not check.passed]
-    except Exception as error:  # Such as a compiler error on a GPU that we have not seen.
-        faults = [f"{type(error).__name__}: {error}"]
-    if ranks.minimum(not faults):
-        return True
-    logger.error(
-        "\n%s\nSELF-CHECK FAILED. Falling back to %s execution, which is much slower.\n%s\n"
-        "Please report this with the output of `klpm doctor`.\n%s",
-        *("!" * 80, fallback, "\n".join(faults) or "The fault is on another rank.", "!" * 80),
-    )
-    return False

@@ -7,7 +7,7 @@ import re
 import zlib
 from abc import ABC, abstractmethod
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import gguf
 import numpy as np
@@ -17,7 +17,7 @@ from safetensors import SafetensorError, safe_open
 from klpm.engine.errors import StartupError
 from klpm.engine.model.config import ModelConfig
 from klpm.engine.model.gguf_file import GgufTensor, read_gguf_header
-from klpm.engine.model.shards import INDEX_FILE, SINGLE_FILE, read_shard_index
+from klpm.engine.model.safetensors_index import INDEX_FILE, SINGLE_FILE, read_shard_index
 
 _ALL = slice(None)
 _FLOAT_TYPES = {"F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16}
@@ -49,12 +49,6 @@ class Checkpoint(ABC):
         The result is contiguous and the caller's own. It has the stored dtype, or float32 if that
         is quantized.
         """
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        return None
 
 
 def open_checkpoint(

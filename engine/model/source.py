@@ -10,7 +10,7 @@ from msgspec import Struct
 from klpm.engine.errors import StartupError
 from klpm.engine.model.config import load_config
 from klpm.engine.model.demo import DEMO_NAME, fetch_demo_model
-from klpm.engine.model.shards import INDEX_FILE, SINGLE_FILE, read_shard_index
+from klpm.engine.model.safetensors_index import INDEX_FILE, SINGLE_FILE, read_shard_index
 
 _HUB_ID = re.compile(r"\w[\w.-]*/[\w.-]+(?<!\.gguf)", re.ASCII)
 _SMALL_FILES = (

@@ -1,4 +1,4 @@
-"""k-LPM that finds its own k."""
+"""The default policy: oldest first, with two bounded greedy exceptions."""
 
 from typing import NamedTuple
 

@@ -9,7 +9,7 @@ from klpm.engine.messages import Submission
 
 
 class Request:
-    def __init__(self, submission: Submission, block_size: int, cacheable: bool = True) -> None:
+    def __init__(self, submission: Submission, block_size: int, cacheable: bool) -> None:
         self.id = submission.request_id
         self.block_size = block_size
         self.cacheable = cacheable

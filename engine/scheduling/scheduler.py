@@ -91,7 +91,7 @@ class Scheduler:
         return AutoK(self.waiting, self.cache)
 
     def _continue_running(self, step: Step) -> None:
-        """Oldest first, so only the newest request can be more than one token behind."""
+        """In order of admission, so only the last can be more than one token behind."""
         size, preemptions = self.cache.block_size, self._counts["preemptions"]
         # At its greatest length, a request only waits for its last token to be committed.
         active = [r for r in self._running if len(r.tokens) < r.max_length][: step.budget]

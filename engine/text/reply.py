@@ -14,7 +14,7 @@ class Reply:
 
     def __init__(self, tokenizer: Tokenizer, submission: Submission, stop: Sequence[str]) -> None:
         self._detokenizer = Detokenizer(tokenizer, memoryview(submission.prompt).cast("i"))
-        self._stop_strings = StopStrings([stop] if isinstance(stop, str) else stop)
+        self._stop_strings = StopStrings(stop)
         self._stop_token_ids = submission.stop_token_ids
         self._min_tokens = submission.sampling.min_tokens
         self._pieces: list[str] = []

@@ -40,6 +40,7 @@ class Tokenizer:
         backend.no_padding()
         self._named_tokens = files.named_tokens
         self._added = backend.get_added_tokens_decoder()
+        self.added_token_ids = {token.content: i for i, token in self._added.items()}
         self._special_ids = frozenset(
             i
             for i, token in self._added.items()
@@ -149,7 +150,9 @@ class Tokenizer:
         while limit and size < len(text):
             # The margin is for the word that the cut splits.
             if len(self._ids(text[:size], False)) > limit + 256:
-                message = f"{param} has more tokens than the maximum context length of {limit}"
+                message = (
+                    f"{param} has more tokens than the maximum context length or limit of {limit}"
+                )
                 raise InvalidRequestError(message, param)
             size *= 2
         return self._ids(text, add_special_tokens)

@@ -11,13 +11,8 @@ from klpm.engine.analysis.workloads import Query, stretched
 from klpm.engine.errors import StartupError
 from klpm.scripts.bench.client import Job, Target
 from klpm.scripts.bench.prompts import ranking_prompt, token_prompt
-from klpm.scripts.bench.results import (
-    plot_headlines,
-    print_headlines,
-    print_runs,
-    read_runs,
-    summarize,
-)
+from klpm.scripts.bench.results import read_runs, summarize
+from klpm.scripts.bench.tables import plot_headlines, print_headlines, print_runs
 from klpm.scripts.bench.workloads import Name, Trial, fixed_trials
 from klpm.scripts.command import parse, refuse_changed, require_at_least
 from klpm.scripts.output import write_json

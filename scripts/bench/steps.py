@@ -51,7 +51,7 @@ def main(argv: list[str]) -> None:
     require_at_least(arguments, "rounds", 1)
     refuse_changed(arguments, ["chat_template"], "on the time of a step")
     options = part_of(arguments, EngineOptions)
-    source = resolve_model(arguments.model, weights=options.load_format != "dummy")
+    source = resolve_model(arguments.model, weights=options.has_real_weights)
     engine = Engine(source.path, options, None)
     engine.overlaps = False  # So that a call's time belongs to one step.
     plans = _watch_plans(engine.runner)

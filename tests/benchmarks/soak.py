@@ -53,7 +53,7 @@ async def leave_early(port, body, rng):
     reader, writer = await asyncio.open_connection("127.0.0.1", port)
     stage = rng.randrange(4)
     writer.write(message[: rng.randrange(len(message))] if stage == 0 else message)
-    if stage == 3 and body["stream"]:
+    if stage == 3 and body["stream"] and b" 200 " in await reader.readline():
         await reader.readuntil(b"data: ")
     await asyncio.sleep(rng.choice([0, 0.002, 0.05, 0.5]))
     writer.transport.abort()

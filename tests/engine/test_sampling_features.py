@@ -75,6 +75,12 @@ def test_penalties_and_biases_against_plain_arithmetic(llm, logits_of):
     assert edited.outputs[0].token_ids == tokens[50:] != plain.outputs[0].token_ids
 
 
+def test_a_stop_token_that_leaves_a_schema_nothing_ends_only_its_request(llm):
+    stuck = SamplingParams(json_schema=SCHEMA, stop_token_ids=range(320))
+    outputs = run(llm, [PROMPT] * 2, [stuck, greedy(5)])
+    assert [output.outputs[0].finish_reason for output in outputs] == ["error", "length"]
+
+
 def test_min_tokens_and_min_p(llm):
     (output,) = run(llm, PROMPT, SamplingParams(min_tokens=5, logit_bias={EOS_ID: 100}))
     assert output.outputs[0].token_ids.index(EOS_ID) == 5
@@ -136,7 +142,7 @@ def test_others_go_on_while_a_grammar_compiles_and_when_it_fails(llm, monkeypatc
 
     monkeypatch.setattr(Matchers, "_compile", compile_slowly)
     monkeypatch.setattr(llm._engine.scheduler, "commit", notice)
-    outputs = run(llm, [PROMPT] * 2, [SamplingParams(json_schema=SCHEMA), greedy(5)])
+    outputs = run(llm, [PROMPT] * 2, [SamplingParams(json_schema={"const": "new"}), greedy(5)])
     assert [output.outputs[0].finish_reason for output in outputs] == ["error", "length"]
     assert other_finished.is_set()
 

@@ -6,10 +6,12 @@ import urllib.error
 from typing import get_type_hints
 
 import pytest
+import tokenizers
 from openai.types import completion_create_params as completion
 from openai.types.chat import completion_create_params as chat
 
 from klpm.server import schemas
+from support.models import save_tiny_llama
 from support.server import running_server
 
 ROUTES = {
@@ -37,8 +39,15 @@ EXTREMES = (
 
 
 @pytest.fixture(scope="module")
-def server(tiny_model):
-    with running_server(tiny_model) as running:
+def server(tmp_path_factory):
+    """As in Qwen's tokenizer, the tags around a tool call are added tokens."""
+    folder = save_tiny_llama(
+        tmp_path_factory.mktemp("tags"), tokenizer=300, max_position_embeddings=1024
+    )
+    tokenizer = tokenizers.Tokenizer.from_file(str(folder / "tokenizer.json"))
+    tokenizer.add_tokens(["<tool_call>", "</tool_call>"])
+    tokenizer.save(str(folder / "tokenizer.json"))
+    with running_server(folder) as running:
         yield running
 
 
@@ -76,3 +85,38 @@ def test_each_field_of_the_sdk_is_documented_or_refused_by_name(server, path, py
             assert f"`{name}`" in manual
         else:
             assert outcome(server, path, base | {name: "something"})["param"] == name
+
+
+def test_a_forced_call_whose_tags_are_tokens(server):
+    tools = [{"type": "function", "function": {"name": "f"}}]
+    body = {
+        "tools": tools,
+        "tool_choice": "required",
+        "parallel_tool_calls": False,
+        "max_tokens": 80,
+    }
+    (choice,) = server.post("/v1/chat/completions", ROUTES["/v1/chat/completions"][1] | body)[
+        "choices"
+    ]
+    assert choice["message"]["tool_calls"][0]["function"] == {"name": "f", "arguments": "{}"}
+
+
+def chain(links, wrap):
+    steps = {str(i): wrap({"$ref": f"#/$defs/{i + 1}"}) for i in range(links)}
+    return {"$ref": "#/$defs/0", "$defs": steps | {str(links): {"type": "null"}}}
+
+
+@pytest.mark.parametrize(
+    ("schema", "is_refused"),
+    [
+        (chain(2040, lambda link: link), None),
+        (chain(1020, lambda link: {"type": "array", "items": link}), None),
+        (chain(2000, lambda link: {"type": "array", "items": link}), True),
+        ({"$ref": "#"}, True),
+        ({"type": "object", "properties": {str(i): {"type": "string"} for i in range(700)}}, True),
+    ],
+)
+def test_a_hard_schema_is_enforced_or_gets_400(server, schema, is_refused):
+    format = {"type": "json_schema", "json_schema": {"schema": schema}}
+    error = outcome(server, "/v1/completions", {"prompt": "a", "n": 3, "response_format": format})
+    assert is_refused in (None, bool(error)) and server.health()["status"] == "ok"

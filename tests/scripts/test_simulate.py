@@ -79,7 +79,16 @@ def test_mangled_traces_run_or_name_the_file(run):
 
 @pytest.mark.parametrize(
     "flags",
-    ["--load 0", "--load nan", "--c-attn 1", "--sweep 2/fifo", "--kv-cache-tokens 64", "--limit 0"],
+    [
+        "--load 0",
+        "--load nan",
+        "--c-attn 1",
+        "--sweep 2/fifo",
+        "--kv-cache-tokens 64",
+        "--limit 0",
+        "--bases 2",
+        "--sweep 2/lru --cost-model paper",
+    ],
 )
 def test_a_bad_flag_is_named(run, flags):
     with pytest.raises(StartupError, match=flags.split()[0]):

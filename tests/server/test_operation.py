@@ -13,6 +13,7 @@ from klpm.server.middleware import OPEN_ROUTES
 from support.server import wait_until
 
 KEY = {"Authorization": "Bearer sesame"}
+HUGE_CALL = {"function": {"name": "f", "arguments": str([[]] * 2**18)}}
 
 
 @pytest.mark.parametrize("limit", [{"max_queued_requests": 2}, {"max_queued_tokens": 25}])
@@ -35,12 +36,26 @@ def test_a_full_queue_answers_429_until_there_is_room(api_with, limit):
         ("/v1/completions", b'{"user": ' + b"[" * 64 + b"]" * 64 + b"}", 400, "64 levels"),
         ("/v1/completions", b"[" + b"[]," * 2**17 + b"0]", 400, "lists and objects"),
         ("/v1/completions", b"[" + b"0," * 2**21 + b"0,0]", 400, "values"),
+        ("/v1/completions", b"{" + b'"a":0,' * 2**17 + b'"a":0}', 400, "keys"),
+        (
+            "/v1/chat/completions",
+            {"messages": [{"role": "assistant", "tool_calls": [HUGE_CALL]}]},
+            400,
+            "arguments",
+        ),
+        ("/tokenize", {"prompt": "1" * 300_000}, 400, "262144"),
+        (
+            "/tokenize",
+            {"prompt": "a", "chat_template_kwargs": {"a": 1}},
+            400,
+            "chat_template_kwargs",
+        ),
         ("/v1/completions", {"prompt": ["a"] * 9, "n": 128}, 400, "1152 choices"),
         ("/v1/chat/completions", {"messages": [{"role": "user"}] * 10_001}, 400, "messages"),
         ("/v1/score", {"query": "a", "items": ["b"] * 1025, "label_token_ids": [1]}, 400, "items"),
         (
             "/v1/score",
-            {"query": "a" * 20_000, "items": ["b"] * 1000, "label_token_ids": [1]},
+            {"query": "a" * 40_000, "items": ["b"] * 1000, "label_token_ids": [1]},
             400,
             "items",
         ),

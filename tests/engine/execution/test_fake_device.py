@@ -10,12 +10,16 @@ from klpm.engine.execution.graphs import DecodeGraphs, padded_sizes
 from klpm.engine.execution.inputs import upload
 from klpm.engine.execution.ranks import Ranks
 from klpm.engine.execution.runner import Runner
+from klpm.engine.execution.sampler import Sampler
 from klpm.engine.execution.trials import warm_up
+from klpm.engine.messages import Sampling, Submission
 from klpm.engine.model.checkpoint import open_checkpoint
 from klpm.engine.model.config import ModelConfig
 from klpm.engine.model.llama import Llama
 from klpm.engine.model.sharding import Shard
 from klpm.engine.model.weights import load_weights
+from klpm.engine.options import SchedulerOptions
+from klpm.engine.scheduling.scheduler import Scheduler
 from klpm.engine.scheduling.step_plan import StepPlan
 from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.gpu.tiles import TARGETS
@@ -144,3 +148,20 @@ def test_nothing_compiles_after_the_warm_up(size):
     for step in STEPS.values():
         run_step(runner, *step)
     assert warm and [variant.name for variant in recorder.variants[warm:]] == []
+
+
+@torch.inference_mode()
+def test_logprobs_labels_and_penalties_wait_for_nothing_either(monkeypatch):
+    for module in ("sampler", "logprobs"):
+        monkeypatch.setattr(f"klpm.engine.execution.{module}.Download", lambda tensor: None)
+    runner, scheduler = make_runner(1, on_device), Scheduler(SchedulerOptions(), 32, MAX_TOKENS)
+    sampler = Sampler(runner.backend, 300, seed=0)
+    edited = Sampling(repetition_penalty=1.1, logit_bias={3: 1.0}, min_tokens=2, logprobs=0)
+    for key, sampling in enumerate([Sampling(prompt_logprobs=2), Sampling(labels=[1, 2]), edited]):
+        submission = Submission(key, bytes(4 * 50), 5, frozenset([2]), sampling)
+        sampler.add(submission)
+        scheduler.add(submission)
+    step = scheduler.schedule()
+    with Traffic() as traffic:
+        sampler.run(step, runner.run(step.plan()), runner.sampled[:3])
+    assert set(traffic.crossings) == {"upload"}

@@ -10,7 +10,7 @@ from klpm.engine import LLM, StartupError
 from klpm.engine.execution import devices, sizing
 from klpm.engine.execution.graphs import DecodeGraphs, padded_sizes
 from klpm.engine.execution.ranks import Ranks
-from klpm.engine.execution.startup import verified
+from klpm.engine.execution.self_check import verified
 from klpm.engine.execution.torchrun import Place
 from klpm.engine.execution.trials import check_graph_replay, warm_up
 from klpm.engine.options import EngineOptions

@@ -135,18 +135,18 @@ def test_the_demo_model_matches_transformers(demo_model):
     assert config.tie_word_embeddings and config.eos_token_ids == (oracle.config.eos_token_id,)
     frequencies = torch.tensor(config.rope_inverse_frequencies)
     torch.testing.assert_close(frequencies, oracle.model.rotary_emb.inv_freq, rtol=2e-7, atol=0)
-    with open_checkpoint(demo_model, config) as checkpoint:
-        for name, weight in oracle.named_parameters():
-            assert torch.equal(checkpoint.read(name, tuple(weight.shape)), weight), name
+    checkpoint = open_checkpoint(demo_model, config)
+    for name, weight in oracle.named_parameters():
+        assert torch.equal(checkpoint.read(name, tuple(weight.shape)), weight), name
 
 
 def test_safetensors_pages_do_not_stay_in_memory(tiny_model, tmp_path):
     shape, process = (2048, 2048), psutil.Process()
     save_file({str(i): torch.ones(shape) for i in range(4)}, tmp_path / "model.safetensors")
-    with open_checkpoint(tmp_path, load_config(tiny_model)) as checkpoint:
-        parts = [checkpoint.read(str(i), shape, slice(1024)) for i in range(4)]
-        assert all(part.sum() == 1024 * 2048 for part in parts)
-        assert not [m for m in process.memory_maps() if m.path.startswith(str(tmp_path))]
+    checkpoint = open_checkpoint(tmp_path, load_config(tiny_model))
+    parts = [checkpoint.read(str(i), shape, slice(1024)) for i in range(4)]
+    assert all(part.sum() == 1024 * 2048 for part in parts)
+    assert not [m for m in process.memory_maps() if m.path.startswith(str(tmp_path))]
 
 
 def test_dummy_weights_depend_on_the_seed_and_not_on_the_slice(tiny_model, weights, tmp_path):

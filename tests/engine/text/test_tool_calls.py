@@ -3,7 +3,8 @@ import random
 
 import pytest
 
-from klpm.engine.text.tool_calls import FORMATS, ToolCall, ToolParser, format_for
+from klpm.engine.text.tool_calls import FORMATS, format_for
+from klpm.engine.text.tool_parser import ToolCall, ToolParser
 
 HERMES, LLAMA = FORMATS["hermes"], FORMATS["llama3_json"]
 CALL = ToolCall("weather", '{"city": "Málaga </tool_call>; }"}')
@@ -25,7 +26,7 @@ def parse(format, pieces, several=True):
         (HERMES, HERMES.write(*CALL)[:50], HERMES.write(*CALL)[:50], 0),
         (HERMES, HERMES.write("unknown", "{}"), HERMES.write("unknown", "{}"), 0),
         (HERMES, "a <tool", "a <tool", 0),
-        (LLAMA, " \n" + LLAMA.write(*CALL) + "; " + LLAMA.write(*CALL), "", 2),
+        (LLAMA, " \n" + LLAMA.write(*CALL) + "; " + LLAMA.write(*CALL), "", 1),
         (LLAMA, '{"name": "weather"}', '{"name": "weather"}', 0),
         (LLAMA, " Say " + LLAMA.write(*CALL), " Say " + LLAMA.write(*CALL), 0),
     ],
@@ -70,3 +71,4 @@ def test_mangled_calls_never_crash_lose_text_or_depend_on_the_cut(format):
 def test_the_format_follows_the_template():
     templates = ["{{ tools }}<tool_call>", "{{ tools }}", "{{ messages }}", None]
     assert [format_for("auto", t) for t in templates] == [HERMES, LLAMA, HERMES, HERMES]
+    assert not format_for("auto", "{{ tools }}[TOOL_CALLS]").is_supported
