@@ -34,6 +34,9 @@ HANDLED = (HTTPException, InvalidRequestError, RequestValidationError, Exception
 
 
 async def handle(request: Request, error: Exception) -> Response:
+    if isinstance(error, HTTPException | InvalidRequestError | RequestValidationError):
+        # Their frames hold the parsed body in a cycle, which would last until a full collection.
+        error.__traceback__ = error.__context__ = error.__cause__ = None
     match error:
         case ApiError():
             pass
@@ -55,7 +58,7 @@ def _first_fault(error: RequestValidationError) -> ApiError:
     param = ".".join(map(str, fault["loc"][1:])) or None
     text = {"missing": "is required", "extra_forbidden": "is not supported"}.get(fault["type"])
     if text is None:
-        text = fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
+        text = fault["msg"].removeprefix("Input ")
         text = text[0].lower() + text[1:]
     return ApiError(400, f"{param or 'the body'} {text}", param)
 

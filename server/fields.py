@@ -12,9 +12,15 @@ from pydantic import (
     WrapValidator,
     model_validator,
 )
+from pydantic_core import PydanticCustomError
 
 TokenIds = Annotated[list[int], Field(fail_fast=True)]
 Texts = Annotated[list[str], Field(fail_fast=True)]
+
+
+def _fault(message: str) -> PydanticCustomError:
+    """pydantic would keep a ValueError, whose frames hold the body until a full collection."""
+    return PydanticCustomError("invalid", "{message}", {"message": message})
 
 
 def must_be(description: str) -> WrapValidator:
@@ -24,7 +30,7 @@ def must_be(description: str) -> WrapValidator:
         try:
             return handler(value)
         except ValidationError:
-            raise ValueError(f"must be {description}") from None
+            raise _fault(f"must be {description}") from None
 
     return WrapValidator(validate)
 
@@ -38,9 +44,9 @@ class Body(BaseModel):
     @classmethod
     def _drop_absent(cls, data: Any) -> Any:
         if not isinstance(data, dict):
-            raise ValueError("must be a JSON object (Content-Type: application/json)")
+            raise _fault("must be a JSON object (Content-Type: application/json)")
         if len(data) > 100:  # Each unknown one would become an error object.
-            raise ValueError("has too many fields")
+            raise _fault("has too many fields")
         return {
             name: value
             for name, value in data.items()

@@ -150,9 +150,7 @@ class Tokenizer:
         while limit and size < len(text):
             # The margin is for the word that the cut splits.
             if len(self._ids(text[:size], False)) > limit + 256:
-                message = (
-                    f"{param} has more tokens than the maximum context length or limit of {limit}"
-                )
+                message = f"{param} has more than {limit} tokens, over the maximum context length"
                 raise InvalidRequestError(message, param)
             size *= 2
         return self._ids(text, add_special_tokens)

@@ -83,8 +83,9 @@ def time_refusals(model):
         process.rlimit(resource.RLIMIT_DATA, (process.memory_info().data + HEADROOM,) * 2)
         for name, path, body in oversized():
             status, reply, seconds = post(server, path, body)
-            print(f"{name:18} {status} in {seconds:.2f} s: {reply['error']['message'][:70]}")
-            assert status in (400, 413)
+            message, held = reply["error"]["message"], process.memory_info().rss >> 20
+            print(f"{name:18} {status} in {seconds:.2f} s, then {held} MiB: {message[:60]}")
+            assert status in (400, 413) and "error parsing" not in message  # That is MemoryError.
         assert post(server, TEXT, {"prompt": "a"})[0] == 200
 
 
