@@ -35,8 +35,19 @@ def must_be(description: str) -> WrapValidator:
     return WrapValidator(validate)
 
 
+def _describe_absent_values(schema: dict[str, Any], model: Any) -> None:
+    """Tells the OpenAPI document what `Body` drops before it validates."""
+    properties = schema["properties"]
+    for name in sorted({*properties, *model.neutral} - {*schema.get("required", ())}):
+        absent = {"enum": [None, *([model.neutral[name]] if name in model.neutral else [])]}
+        properties[name] = {"anyOf": [properties[name], absent]} if name in properties else absent
+    schema["additionalProperties"] = {"type": "null"}
+
+
 class Body(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True)
+    model_config = ConfigDict(
+        extra="forbid", strict=True, json_schema_extra=_describe_absent_values
+    )
     neutral: ClassVar[Mapping[str, Any]] = {}
     """Values that ask for nothing, and so act as absent even if their field is not implemented."""
 
