@@ -111,7 +111,7 @@ def _label(variant: "Variant") -> str:
     if variant.name == "attend":
         schedule = f"{options['num_warps']} warps, {options['num_stages']} stages"
         return f"attend {constants['ROWS']}x{constants['KEYS']}, {schedule}"
-    if variant.name == "rope_store" and "norms" not in constants:
+    if constants.get("norms") is not None:
         return "rope_store (head norms)"
     return variant.name + (" (first layer)" if constants.get("update", True) is None else "")
 

@@ -7,6 +7,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
+from klpm.kernels.interface import HeadNorms
 from klpm.kernels.sampling import DRAW, DRAW_WORDS
 from support.backends import (
     EMULATED,
@@ -88,16 +89,23 @@ def test_add_rms_norm(name, dtype, width, adds):
 
 @every_case
 @pytest.mark.parametrize("head_dim", [6, 64, 100])
-def test_rope_store_rotates_and_skips_padding(name, dtype, head_dim):
+@pytest.mark.parametrize("has_norms", [False, True])
+def test_rope_store_rotates_and_skips_padding(name, dtype, head_dim, has_norms):
     backend = make_backend(name, dtype, heads=9, kv_heads=3, head_dim=head_dim)
     angles = torch.rand(50, head_dim // 2) * 6
     cos_sin = torch.cat([angles.cos(), angles.sin()], 1).to(backend.config.device)
     positions, qkv = [49, 0, 7, -1], noise(backend, 4, 15 * head_dim)
-    low, high = qkv.cpu().double().view(4, 15, -1)[:3, :9].chunk(2, -1)
+    queries, norms = qkv.cpu().double().view(4, 15, -1)[:3, :9], None
+    if has_norms:
+        norms = HeadNorms(noise(backend, 2, head_dim), 0.1)
+        queries *= (queries.square().mean(-1, True) + 0.1).rsqrt() * norms.weights[0].cpu()
+    low, high = queries.chunk(2, -1)
     expected = torch.complex(low, high) * torch.exp(1j * angles[positions[:3], None])
     cache = backend.new_cache(2)
     cache.values.fill_(torch.nan)
-    backend.rope_store(qkv, ints(backend, positions), ints(backend, [3, 0, 17, -1]), cos_sin, cache)
+    backend.rope_store(
+        qkv, ints(backend, positions), ints(backend, [3, 0, 17, -1]), cos_sin, cache, norms
+    )
     assert_close(
         backend, qkv.view(4, 15, -1)[:3, :9], torch.cat([expected.real, expected.imag], -1)
     )

@@ -52,7 +52,7 @@ def shared_bytes(variant):
 def test_the_command_compiles_a_model_within_the_limits(capsys):
     main(["--targets", "sm_80", "--models", "Llama-3.1-8B", "--tensor-parallel-sizes", "8"])
     rows = capsys.readouterr().out.splitlines()[2:]
-    assert len(rows) == 8 and sum("mma.sync" in row for row in rows) == 2
+    assert len(rows) == 9 and sum("mma.sync" in row for row in rows) == 2
     # The short cut that the test of other shapes takes gives the compiler's own figure.
     wide = variants(LLAMA, 8, torch.bfloat16, TARGETS["sm_80"])[0]
     assert f"| {shared_bytes(wide):,} of" in rows[0]

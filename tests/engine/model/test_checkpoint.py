@@ -44,13 +44,12 @@ def opened(path):
 
 
 def assert_reads(checkpoint, weights):
-    with checkpoint:
-        for name, whole in weights.items():
-            for rows, columns in SLICES:
-                part = checkpoint.read(name, tuple(whole.shape), rows, columns)
-                expected = whole[(rows, columns)[: whole.ndim]]
-                assert part.is_contiguous() and part.dtype == whole.dtype, name
-                assert torch.equal(part, expected), (name, rows, columns)
+    for name, whole in weights.items():
+        for rows, columns in SLICES:
+            part = checkpoint.read(name, tuple(whole.shape), rows, columns)
+            expected = whole[(rows, columns)[: whole.ndim]]
+            assert part.is_contiguous() and part.dtype == whole.dtype, name
+            assert torch.equal(part, expected), (name, rows, columns)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16])
