@@ -1,12 +1,12 @@
 """Writes llguidance grammars, and refuses those that it could not enforce."""
 
-import json
 import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from llguidance import LLMatcher
+from msgspec import json
 
 from klpm.engine import limits
 from klpm.engine.errors import InvalidRequestError
@@ -22,7 +22,7 @@ T = TypeVar("T")
 def json_rule(schema: Mapping[str, Any], param: str) -> str:
     """The right side of a Lark rule."""
     try:
-        text = json.dumps({**schema, "x-guidance": _LAYOUT}, allow_nan=False)
+        text = json.encode({**schema, "x-guidance": _LAYOUT}).decode()
     except (TypeError, ValueError, RecursionError):
         raise InvalidRequestError(f"{param} must hold a JSON schema", param) from None
     return f"%json {text}"
@@ -35,7 +35,7 @@ def json_grammar(schema: Mapping[str, Any], param: str) -> str:
 def checked_grammar(rules: Mapping[str, str], param: str) -> str:
     """Can take a while, and releases the GIL meanwhile."""
     lark = "".join(f"{name}: {rule}\n" for name, rule in rules.items())
-    limits.at_most(param, len(lark), limits.MAX_SCHEMA_BYTES, "bytes of schema")
+    limits.at_most(param, len(lark.encode()), limits.MAX_SCHEMA_BYTES, "bytes of schema")
     limits.at_most(param, lark.count("{"), limits.MAX_SCHEMA_OBJECTS, "objects in its schemas")
     grammar = LLMatcher.grammar_from_lark(lark)
     failed, messages = on_deep_stack(LLMatcher.validate_grammar_with_warnings, grammar)

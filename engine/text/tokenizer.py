@@ -28,6 +28,9 @@ _BYTE_OF = {chr(byte): byte for byte in _PRINTABLE} | {
 }
 _CALL_TAGS = (FORMATS["hermes"].opening, FORMATS["hermes"].closing)
 """Printed even if a tokenizer marks them special, or no tool call could be found."""
+_COUNTED_CHARACTERS = 1 << 15
+_CUT_TOKENS = 64
+"""A margin for the word that a cut splits, when long text is counted piece by piece."""
 _BYTE_TOKEN = re.compile(r"<0x([0-9A-Fa-f]{2})>")
 
 
@@ -146,13 +149,15 @@ class Tokenizer:
             text.encode()
         except UnicodeEncodeError:
             raise InvalidRequestError(f"{param} must not hold a lone surrogate", param) from None
-        size = 4 * limit + 4096 if limit else len(text)
-        while limit and size < len(text):
-            # The margin is for the word that the cut splits.
-            if len(self._ids(text[:size], False)) > limit + 256:
-                message = f"{param} has more than {limit} tokens, over the maximum context length"
-                raise InvalidRequestError(message, param)
-            size *= 2
+        if limit and len(text) > 4 * limit + 4096:
+            count, size = 0, min(4 * limit + 4096, _COUNTED_CHARACTERS)
+            for start in range(0, len(text), size):
+                count += len(self._ids(text[start : start + size], False)) - _CUT_TOKENS
+                if count > limit:
+                    message = (
+                        f"{param} has more than {limit} tokens, over the maximum context length"
+                    )
+                    raise InvalidRequestError(message, param)
         return self._ids(text, add_special_tokens)
 
     def _ids(self, text: str, add_special_tokens: bool) -> list[int]:
