@@ -12,7 +12,6 @@ from klpm.engine import limits
 from klpm.engine.errors import InvalidRequestError
 from klpm.engine.messages import EngineInfo, Sampling, Submission
 from klpm.engine.sampling_params import SamplingParams
-from klpm.engine.text.grammars import json_grammar
 
 _SEED_STEP = 0x9E3779B97F4A7C15
 
@@ -28,10 +27,8 @@ class Intake:
     def accept(
         self, prompt: Sequence[int], params: SamplingParams, grammar: str | None = None
     ) -> list[Submission]:
-        """One submission for each of the `n` replies."""
+        """One submission for each of the `n` replies. Any schema comes as `grammar`."""
         room = self._room_after(len(prompt), replies=params.max_tokens != 0)
-        if params.json_schema is not None:
-            grammar = json_grammar(params.json_schema, "json_schema")
         if grammar:
             self._check_grammar(params)
         stops = frozenset(self.token_ids(params.stop_token_ids, "stop_token_ids"))

@@ -22,6 +22,7 @@ from klpm.engine.options import EngineOptions
 from klpm.engine.outputs import CompletionOutput, RequestOutput
 from klpm.engine.sampling_params import SamplingParams
 from klpm.engine.scoring import label_scores, scoring_prompts
+from klpm.engine.text.grammars import json_grammar
 from klpm.engine.text.reply import Reply
 
 _Prompt = str | Sequence[int]
@@ -75,7 +76,7 @@ class LLM:
         batch = cast(Sequence[_Conversation], [messages] if is_single else messages)
         encode = partial(self._tokenizer.encode_chat, template_kwargs=chat_template_kwargs)
         params = sampling_params or SamplingParams(max_tokens=None, **self._defaults)
-        return self._complete([encode(chat) for chat in batch], params, progress)
+        return self._complete([encode(list(chat)) for chat in batch], params, progress)
 
     def score(
         self,
@@ -127,7 +128,13 @@ class LLM:
                 "sampling_params",
             )
         pairs = list(zip(prompts, params, strict=True))
-        jobs = [(s, own.stop) for prompt, own in pairs for s in self._intake.accept(prompt, own)]
+        schemas = {id(own): own.json_schema for own in params if own.json_schema is not None}
+        grammars = {key: json_grammar(schema, "json_schema") for key, schema in schemas.items()}
+        jobs = [
+            (submission, own.stop)
+            for prompt, own in pairs
+            for submission in self._intake.accept(prompt, own, grammars.get(id(own)))
+        ]
         replies = iter(self._run(jobs, progress))
         return [_output(prompt, own, list(islice(replies, own.n))) for prompt, own in pairs]
 
@@ -136,7 +143,7 @@ class LLM:
         if not self._close.alive:
             raise RuntimeError("this LLM is closed")
         engine = self._engine
-        if any(submission.sampling.grammar for submission, _ in jobs):
+        if not engine.matchers.has_vocabulary and any(job[0].sampling.grammar for job in jobs):
             engine.matchers.learn(self._tokenizer.vocabulary(self._intake.eos_token_ids))
         replies = {job[0].request_id: Reply(self._tokenizer, *job) for job in jobs}
         columns = *Progress.get_default_columns(), MofNCompleteColumn()

@@ -74,8 +74,8 @@ class Service:
         grammar = chat_grammar(request, functions, self.tool_format, self.tokenizer.added_token_ids)
         prompt = self._encode_chat(request, request.messages, self._context)
         choices = self._choices(request, params, [prompt], grammar)
-        for choice in choices[0] if functions else ():
-            names = {function.name for function in functions}
+        names = {function.name for function in functions}
+        for choice in choices[0] if names else ():
             choice.tools = ToolParser(self.tool_format, names, request.parallel_tool_calls)
         return self._response(request, choices, ChatFormat(self.name, request_id, self.tokenizer))
 
@@ -137,11 +137,9 @@ class Service:
             self._check_limit(request, len(prompt))
             choices.append([self._choice(*numbered, params.stop) for numbered in submissions])
         if params.logprobs is not None:  # They are held until the client has read them.
-            firsts, is_echoed = (
-                (own[0].submission for own in choices),
-                params.prompt_logprobs is not None,
-            )
-            tokens = params.n * sum(s.prompt_length * is_echoed + s.max_tokens for s in firsts)
+            is_echoed = params.prompt_logprobs is not None
+            every = (choice.submission for own in choices for choice in own)
+            tokens = sum(one.prompt_length * is_echoed + one.max_tokens for one in every)
             entries = tokens * (1 + params.logprobs)
             limits.at_most("logprobs", entries, limits.MAX_LOGPROB_ENTRIES, "entries at max_tokens")
         return choices

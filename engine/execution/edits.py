@@ -44,7 +44,7 @@ class EditBatch:
 
 
 class Edits:
-    """One request's. A token costs the same however long the sequence is."""
+    """One request's. A step costs as much as the sequence has distinct tokens."""
 
     def __init__(self, sampling: Sampling, matcher: LLMatcher | None) -> None:
         self._sampling, self._matcher = sampling, matcher

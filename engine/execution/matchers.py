@@ -19,10 +19,13 @@ class Matchers:
     def __len__(self) -> int:
         return len(self._compiling)
 
+    @property
+    def has_vocabulary(self) -> bool:
+        return self._tokenizer is not None
+
     def learn(self, vocabulary: Vocabulary) -> None:
         """Takes up to a second or two, with the GIL, so a server does it at start-up."""
-        if self._tokenizer is None:
-            self._tokenizer = LLTokenizer(vocabulary.tokenizer_json, eos_token=vocabulary.eos_ids)
+        self._tokenizer = LLTokenizer(vocabulary.tokenizer_json, eos_token=vocabulary.eos_ids)
 
     def start(self, submission: Submission) -> None:
         future = self._pool.submit(lambda: self._compiled(submission.sampling.grammar).deep_copy())
