@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from klpm.engine.errors import InvalidRequestError, StartupError
 from klpm.engine.outputs import CompletionOutput, RequestOutput, TokenLogprob
-from klpm.engine.sampling_params import SamplingParams
+from klpm.engine.sampling.params import SamplingParams
 
 if TYPE_CHECKING:
     from klpm.engine.llm import LLM

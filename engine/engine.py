@@ -6,18 +6,18 @@ from collections.abc import Callable
 import torch
 
 from klpm.engine.errors import StartupError
-from klpm.engine.execution.devices import using
-from klpm.engine.execution.launcher import lead_ranks
-from klpm.engine.execution.matchers import Matchers
-from klpm.engine.execution.sampler import Picks, Sampler
-from klpm.engine.execution.startup import context_length, start_runner, token_budget
-from klpm.engine.execution.trials import warm_up_sampling
-from klpm.engine.messages import EngineInfo, EngineStats, Submission, TokenEvent
-from klpm.engine.model.config import load_config
+from klpm.engine.loading.config import load_config
 from klpm.engine.model.sharding import Shard
 from klpm.engine.options import EngineOptions
+from klpm.engine.parallel.launcher import lead_ranks
+from klpm.engine.protocol import EngineInfo, EngineStats, Submission, TokenEvent
+from klpm.engine.runner.devices import using
+from klpm.engine.sampling.matchers import Matchers
+from klpm.engine.sampling.sampler import Picks, Sampler
 from klpm.engine.scheduling.scheduler import Scheduler
 from klpm.engine.scheduling.step_plan import Step
+from klpm.engine.startup.build import context_length, start_runner, token_budget
+from klpm.engine.startup.warm_up import warm_up_sampling
 
 logger = logging.getLogger("klpm")
 

@@ -11,17 +11,17 @@ from typing import Any, Self, cast
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from klpm.engine.description import describe
 from klpm.engine.engine import Engine
 from klpm.engine.errors import InvalidRequestError, StartupError
-from klpm.engine.execution.devices import release_cached_memory
-from klpm.engine.execution.torchrun import torchrun_place
-from klpm.engine.intake import Intake
-from klpm.engine.messages import Submission
+from klpm.engine.frontend.description import describe
+from klpm.engine.frontend.intake import Intake
+from klpm.engine.frontend.scoring import label_scores, scoring_prompts
+from klpm.engine.machine import torchrun_place
 from klpm.engine.options import EngineOptions
 from klpm.engine.outputs import CompletionOutput, RequestOutput
-from klpm.engine.sampling_params import SamplingParams
-from klpm.engine.scoring import label_scores, scoring_prompts
+from klpm.engine.protocol import Submission
+from klpm.engine.runner.devices import release_cached_memory
+from klpm.engine.sampling.params import SamplingParams
 from klpm.engine.text.grammars import json_grammar
 from klpm.engine.text.reply import Reply
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from klpm.kernels.interface import Backend, HeadNorms
-from klpm.kernels.problems import AttentionProblem, noise, to_ints
 from klpm.kernels.reference import ReferenceBackend
 from klpm.kernels.sampling import DRAW, DRAW_WORDS
+from klpm.kernels.seeded_inputs import AttentionProblem, noise, to_ints
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,13 @@ from typing import Literal
 
 import torch
 
-from klpm.engine.execution.devices import choose_device, has_bfloat16
-from klpm.engine.execution.machine import available_memory
-from klpm.engine.execution.ranks import Ranks
-from klpm.engine.execution.startup import start_runner
-from klpm.engine.execution.torchrun import Place
-from klpm.engine.execution.trials import check_graph_replay
+from klpm.engine.machine import Place, available_memory
 from klpm.engine.model.config import ModelConfig
 from klpm.engine.options import EngineOptions
+from klpm.engine.runner.devices import choose_device, has_bfloat16
+from klpm.engine.runner.ranks import Ranks
+from klpm.engine.startup.build import start_runner
+from klpm.engine.startup.warm_up import check_graph_replay
 from klpm.kernels.checks import Check, check_kernels
 from klpm.kernels.cpu.library import runnable_instruction_sets
 from klpm.kernels.interface import KernelConfig, UnsupportedError

@@ -8,7 +8,7 @@ from typing import Annotated
 import tyro
 
 from klpm.engine.errors import StartupError
-from klpm.engine.execution.torchrun import torchrun_place
+from klpm.engine.machine import torchrun_place
 from klpm.engine.options import EngineOptions
 from klpm.scripts.command import fail, parse, part_of, run
 from klpm.server.follower import follow

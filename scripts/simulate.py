@@ -14,7 +14,7 @@ from klpm.engine.analysis.simulator import simulate, simulate_paper
 from klpm.engine.analysis.workloads import Query, at_load, stretched
 from klpm.engine.errors import StartupError
 from klpm.engine.options import SchedulerOptions
-from klpm.engine.text_files import read_json_object
+from klpm.engine.user_files import read_json_object
 from klpm.scripts.command import parse, part_of, refuse_changed, require_at_least
 from klpm.scripts.output import print_table
 from klpm.scripts.report import (

@@ -3,8 +3,8 @@
 from collections.abc import Collection
 
 from klpm.engine.errors import InvalidRequestError
-from klpm.engine.messages import Submission
 from klpm.engine.options import flag
+from klpm.engine.protocol import Submission
 from klpm.server.errors import overloaded
 from klpm.server.options import ServerOptions
 

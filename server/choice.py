@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from klpm.engine.messages import Submission, TokenEvent
+from klpm.engine.protocol import Submission, TokenEvent
 from klpm.engine.text.reply import Reply
 from klpm.engine.text.tool_parser import ToolCall, ToolParser
 

@@ -8,7 +8,7 @@ from typing import Protocol, cast
 
 from msgspec import msgpack
 
-from klpm.engine.messages import EngineStats, Submission, TokenEvent
+from klpm.engine.protocol import EngineStats, Submission, TokenEvent
 from klpm.server.backlog import Backlog
 from klpm.server.errors import ApiError
 from klpm.server.options import ServerOptions

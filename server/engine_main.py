@@ -52,7 +52,7 @@ def main(sock: socket.socket) -> None:
     log_to_stderr()
     gc.disable()  # Importing torch makes many objects and no garbage.
     from klpm.engine.engine import Engine  # Slow, so it overlaps the wait for Start.
-    from klpm.engine.execution.worker import exit_because_a_rank_is_lost
+    from klpm.engine.parallel.worker import exit_because_a_rank_is_lost
 
     gc.freeze()
     gc.enable()

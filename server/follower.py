@@ -5,14 +5,14 @@ import signal
 import time
 from threading import Thread
 
-from klpm.engine.execution.torchrun import Place
+from klpm.engine.machine import Place
 from klpm.engine.options import EngineOptions
 
 
 def follow(model: str | None, options: EngineOptions, place: Place, drain_timeout: float) -> None:
     _outlast_signals(drain_timeout + 2)
-    from klpm.engine.execution.worker import run_worker
-    from klpm.engine.model.source import resolve_model
+    from klpm.engine.loading.source import resolve_model
+    from klpm.engine.parallel.worker import run_worker
 
     source = resolve_model(model, weights=options.has_real_weights)
     run_worker(source.path, options, place, store=None)

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 
 from msgspec import Raw, json
 
-from klpm.engine.scoring import label_scores
+from klpm.engine.frontend.scoring import label_scores
 from klpm.engine.text.tokenizer import Tokenizer
 from klpm.server.choice import Delta
 from klpm.server.logprobs import chat_logprobs, completion_logprobs, echo_of

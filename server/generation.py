@@ -5,7 +5,7 @@ import logging
 import time
 from collections.abc import Sequence
 
-from klpm.engine.messages import TokenEvent
+from klpm.engine.protocol import TokenEvent
 from klpm.server.choice import Choice, Delta
 from klpm.server.engine_client import EngineClient
 from klpm.server.errors import ApiError

@@ -23,8 +23,8 @@ def serve(model: str | None, server_options: ServerOptions, options: EngineOptio
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     # Each slow import comes as late as it can, so that it overlaps the child's start-up.
     with _listen(server_options) as listener, closing(EngineProcess()) as process:
-        from klpm.engine.description import describe
-        from klpm.engine.intake import Intake
+        from klpm.engine.frontend.description import describe
+        from klpm.engine.frontend.intake import Intake
         from klpm.engine.text.tool_calls import format_for
 
         described = describe(model, options)

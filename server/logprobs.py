@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from itertools import accumulate
 
-from klpm.engine.messages import Submission
 from klpm.engine.outputs import TokenLogprob
+from klpm.engine.protocol import Submission
 from klpm.engine.text.detokenizer import Detokenizer
 from klpm.engine.text.tokenizer import Tokenizer
 from klpm.server.choice import Delta

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from prometheus_client import CollectorRegistry, Histogram, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-from klpm.engine.messages import EngineInfo
+from klpm.engine.protocol import EngineInfo
 from klpm.server.engine_client import EngineClient
 
 logger = logging.getLogger("klpm")

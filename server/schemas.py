@@ -8,7 +8,7 @@ from pydantic import Field
 
 from klpm.engine import limits
 from klpm.engine.errors import InvalidRequestError
-from klpm.engine.sampling_params import SamplingParams
+from klpm.engine.sampling.params import SamplingParams
 from klpm.server.fields import Body, Texts, TokenIds, must_be
 
 Prompt = str | TokenIds

@@ -13,10 +13,10 @@ from starlette.responses import Response
 
 from klpm.engine import limits
 from klpm.engine.errors import InvalidRequestError
-from klpm.engine.intake import Intake
-from klpm.engine.messages import EngineInfo, Submission
-from klpm.engine.sampling_params import SamplingParams
-from klpm.engine.scoring import scoring_prompts
+from klpm.engine.frontend.intake import Intake
+from klpm.engine.frontend.scoring import scoring_prompts
+from klpm.engine.protocol import EngineInfo, Submission
+from klpm.engine.sampling.params import SamplingParams
 from klpm.engine.text.grammars import json_grammar
 from klpm.engine.text.reply import Reply
 from klpm.engine.text.tokenizer import Tokenizer

@@ -10,8 +10,8 @@ from typing import Any
 
 from msgspec import Struct, msgpack
 
-from klpm.engine.messages import EngineInfo, EngineStats, Submission, TokenEvent, Vocabulary
 from klpm.engine.options import EngineOptions
+from klpm.engine.protocol import EngineInfo, EngineStats, Submission, TokenEvent, Vocabulary
 
 HEADER = struct.Struct("<I")
 

@@ -19,6 +19,6 @@ def tiny_model(tmp_path_factory) -> Path:
 @pytest.fixture(scope="session")
 def demo_model() -> Path:
     """The demo GGUF file, fetched into the user's cache on first use."""
-    from klpm.engine.model.demo import fetch_demo_model
+    from klpm.engine.loading.demo import fetch_demo_model
 
     return fetch_demo_model()

@@ -8,7 +8,10 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 # Each may import from those before it.
 LAYERS = ("kernels", "engine", "server", "scripts")
-ENGINE_LAYERS = ("cache", "scheduling", "analysis", "model", "text", "execution")
+ENGINE_LAYERS = (
+    *("cache", "scheduling", "analysis"),
+    *("model", "loading", "text", "runner", "sampling", "startup", "parallel", "frontend"),
+)
 
 
 def rank(parts):

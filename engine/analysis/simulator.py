@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from klpm.engine.analysis.costs import StepCost, paper_cost
 from klpm.engine.analysis.workloads import Query, overlap
 from klpm.engine.errors import StartupError
-from klpm.engine.messages import Submission
 from klpm.engine.options import CPU_TOKEN_BUDGET, SchedulerOptions
+from klpm.engine.protocol import Submission
 from klpm.engine.scheduling.scheduler import Scheduler
 from klpm.engine.scheduling.step_plan import Step
 

@@ -9,7 +9,7 @@ from msgspec.structs import astuple
 
 from klpm.engine.analysis.workloads import Query
 from klpm.engine.errors import StartupError
-from klpm.engine.text_files import read_text
+from klpm.engine.user_files import read_text
 
 BLOCK_TOKENS = 512
 

@@ -5,7 +5,7 @@ from array import array
 
 from klpm.engine.cache.prefix_cache import Lease
 from klpm.engine.cache.radix_tree import Key
-from klpm.engine.messages import Submission
+from klpm.engine.protocol import Submission
 
 
 class Request:

@@ -9,8 +9,8 @@ from collections import Counter, deque
 from collections.abc import Sequence
 
 from klpm.engine.cache.prefix_cache import PrefixCache
-from klpm.engine.messages import EngineStats, Submission, TokenEvent
 from klpm.engine.options import SchedulerOptions
+from klpm.engine.protocol import EngineStats, Submission, TokenEvent
 from klpm.engine.scheduling.auto import AutoK
 from klpm.engine.scheduling.policies import Hrrn, KLpm, Policy, RandomTies
 from klpm.engine.scheduling.request import Request

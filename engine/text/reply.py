@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from klpm.engine.messages import FinishReason, Submission, TokenEvent
 from klpm.engine.outputs import TokenLogprob
+from klpm.engine.protocol import FinishReason, Submission, TokenEvent
 from klpm.engine.text.detokenizer import Detokenizer
 from klpm.engine.text.stop_strings import StopStrings
 from klpm.engine.text.tokenizer import Tokenizer

@@ -12,7 +12,7 @@ import tokenizers
 from jinja2 import TemplateSyntaxError
 
 from klpm.engine.errors import InvalidRequestError, StartupError
-from klpm.engine.messages import Vocabulary
+from klpm.engine.protocol import Vocabulary
 from klpm.engine.text.chat_template import ChatTemplate
 from klpm.engine.text.tokenizer_files import (
     TokenizerFiles,

@@ -12,10 +12,10 @@ from jinja2 import TemplateSyntaxError
 from tokenizers import AddedToken, Tokenizer
 
 from klpm.engine.errors import StartupError
-from klpm.engine.model.gguf_file import read_gguf_header
+from klpm.engine.loading.gguf_file import read_gguf_header
 from klpm.engine.text.chat_template import ChatTemplate
 from klpm.engine.text.gguf_tokenizer import tokenizer_from_gguf
-from klpm.engine.text_files import read_json_object, read_text
+from klpm.engine.user_files import read_json_object, read_text
 
 _TOKEN_FLAGS = ("single_word", "lstrip", "rstrip", "normalized", "special")
 

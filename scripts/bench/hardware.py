@@ -12,7 +12,7 @@ from pathlib import Path
 
 import torch
 
-from klpm.engine.execution.devices import GraphRecorder
+from klpm.engine.runner.devices import GraphRecorder
 from klpm.kernels.cpu.library import Library
 from klpm.kernels.interface import UnsupportedError
 

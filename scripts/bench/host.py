@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from klpm.engine.engine import Engine
-from klpm.engine.execution.graphs import DecodeGraphs, padded_sizes
-from klpm.engine.messages import Submission
 from klpm.engine.model.llama import Batch
 from klpm.engine.options import EngineOptions, K, SchedulerOptions
+from klpm.engine.protocol import Submission
+from klpm.engine.runner.graphs import DecodeGraphs, padded_sizes
 from klpm.engine.scheduling.scheduler import Scheduler
 from klpm.kernels.decode_planner import DecodePlanner
 from klpm.kernels.plan import Tiling

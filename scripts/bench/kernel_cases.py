@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.attention.bias import causal_lower_right
 
 from klpm.kernels.interface import Backend
-from klpm.kernels.problems import AttentionProblem, noise
+from klpm.kernels.seeded_inputs import AttentionProblem, noise
 from klpm.scripts.bench.shapes import Shape
 
 Action = Callable[[], Tensor]

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 
 from klpm.engine.errors import StartupError
-from klpm.engine.execution.devices import choose_device
-from klpm.engine.execution.torchrun import Place
+from klpm.engine.machine import Place
+from klpm.engine.runner.devices import choose_device
 from klpm.kernels.checks import Check, tolerance_of
 from klpm.kernels.interface import KernelConfig, UnsupportedError
 from klpm.kernels.selection import select_backend

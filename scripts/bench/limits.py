@@ -5,8 +5,8 @@ import torch
 
 from klpm.engine.analysis.costs import StepCost
 from klpm.engine.analysis.simulator import simulate
-from klpm.engine.model.config import load_config
-from klpm.engine.model.source import resolve_model
+from klpm.engine.loading.config import load_config
+from klpm.engine.loading.source import resolve_model
 from klpm.engine.options import SchedulerOptions
 from klpm.scripts.bench.hardware import measure_peaks
 from klpm.scripts.bench.workloads import Trial

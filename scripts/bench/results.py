@@ -7,7 +7,7 @@ from typing import Literal
 import msgspec
 
 from klpm.engine.errors import StartupError
-from klpm.engine.text_files import read_json_object
+from klpm.engine.user_files import read_json_object
 from klpm.scripts.bench.client import Timing
 from klpm.scripts.report import Run, distribution
 

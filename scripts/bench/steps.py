@@ -10,11 +10,11 @@ import tyro
 
 from klpm.engine.analysis.costs import features, fit_step_cost
 from klpm.engine.engine import Engine
-from klpm.engine.execution.runner import Runner
-from klpm.engine.intake import Intake
-from klpm.engine.model.source import resolve_model
+from klpm.engine.frontend.intake import Intake
+from klpm.engine.loading.source import resolve_model
 from klpm.engine.options import EngineOptions
-from klpm.engine.sampling_params import SamplingParams
+from klpm.engine.runner.runner import Runner
+from klpm.engine.sampling.params import SamplingParams
 from klpm.engine.scheduling.step_plan import StepPlan
 from klpm.scripts.command import parse, part_of, refuse_changed, require_at_least
 from klpm.scripts.output import write_json

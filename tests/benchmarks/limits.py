@@ -13,12 +13,12 @@ import tracemalloc
 
 import psutil
 
-from klpm.engine.intake import Intake
-from klpm.engine.messages import EngineInfo
+from klpm.engine.frontend.intake import Intake
+from klpm.engine.frontend.scoring import scoring_prompts
 from klpm.engine.options import SchedulerOptions
-from klpm.engine.sampling_params import SamplingParams
+from klpm.engine.protocol import EngineInfo
+from klpm.engine.sampling.params import SamplingParams
 from klpm.engine.scheduling.scheduler import Scheduler
-from klpm.engine.scoring import scoring_prompts
 from support.models import save_tiny_llama
 from support.server import running_server
 

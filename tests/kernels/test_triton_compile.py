@@ -12,7 +12,7 @@ from triton._C.libtriton import ir, nvidia
 from triton.backends.compiler import GPUTarget
 from triton.compiler import make_backend
 
-from klpm.engine.execution.inputs import upload
+from klpm.engine.runner.inputs import upload
 from klpm.kernels.gpu import offline
 from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.gpu.tiles import TARGETS

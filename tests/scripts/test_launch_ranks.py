@@ -79,7 +79,7 @@ def test_two_ranks_outlast_the_group_timeout_and_notice_a_lost_worker(model, exp
     with running_server(model, "--dtype", "float32", "--tensor-parallel-size", 2) as server:
         time.sleep(20)
         assert texts(server) == expected
-        kill_during_a_stream(server, [server.process], runs("klpm.engine.execution.worker"))
+        kill_during_a_stream(server, [server.process], runs("klpm.engine.parallel.worker"))
 
 
 def test_four_ranks_and_a_lost_rank_0(model, expected):

@@ -9,8 +9,8 @@ from threading import Thread
 import openai
 import pytest
 
-from klpm.engine.intake import Intake
-from klpm.engine.messages import EngineInfo, EngineStats, TokenEvent
+from klpm.engine.frontend.intake import Intake
+from klpm.engine.protocol import EngineInfo, EngineStats, TokenEvent
 from klpm.engine.text.tokenizer import load_tokenizer
 from klpm.server.engine_client import EngineClient
 from klpm.server.engine_main import run

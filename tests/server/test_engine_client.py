@@ -3,7 +3,7 @@ from unittest.mock import Mock
 
 from msgspec import msgpack
 
-from klpm.engine.messages import EngineStats, Submission, TokenEvent
+from klpm.engine.protocol import EngineStats, Submission, TokenEvent
 from klpm.server.engine_client import EngineClient
 from klpm.server.options import ServerOptions
 from klpm.server.wire import HEADER, Commands, Update, pack

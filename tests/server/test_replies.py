@@ -4,7 +4,7 @@ import pytest
 from openai.types import Completion
 from openai.types.chat import ChatCompletion, ChatCompletionChunk
 
-from klpm.engine.messages import Sampling
+from klpm.engine.protocol import Sampling
 from support.server import wait_until
 
 # The client warns whenever /v1/completions is used.

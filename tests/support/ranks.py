@@ -10,7 +10,7 @@ import torch.distributed as dist
 from msgspec import msgpack
 
 from klpm.engine import StartupError
-from klpm.engine.execution import launcher, worker
+from klpm.engine.parallel import launcher, worker
 
 
 @contextmanager

@@ -2,8 +2,8 @@
 
 from array import array
 
-from klpm.engine.messages import Submission
 from klpm.engine.options import SchedulerOptions
+from klpm.engine.protocol import Submission
 from klpm.engine.scheduling.scheduler import Scheduler
 
 

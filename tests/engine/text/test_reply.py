@@ -5,7 +5,7 @@ from itertools import pairwise
 import pytest
 from transformers import AutoTokenizer
 
-from klpm.engine.messages import Submission, TokenEvent
+from klpm.engine.protocol import Submission, TokenEvent
 from klpm.engine.text.detokenizer import Detokenizer
 from klpm.engine.text.reply import Reply
 from klpm.engine.text.stop_strings import StopStrings

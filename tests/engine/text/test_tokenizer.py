@@ -184,7 +184,7 @@ def test_a_model_may_lack_a_tokenizer_only_if_none_is_required(tmp_path):
 def test_the_http_side_loads_without_torch_or_transformers(tiny_model):
     script = f"""
 import sys
-from klpm.engine.model import config, source
+from klpm.engine.loading import config, source
 from klpm.engine.text import reply, tokenizer
 path = source.resolve_model({str(tiny_model)!r}).path
 config.load_config(path)

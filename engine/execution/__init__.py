@@ -1,3 +1,0 @@
-"""From a step plan to sampled tokens. Private: may change in any release."""
-
-__all__: list[str] = []

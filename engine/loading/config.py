@@ -1,0 +1,154 @@
+"""A model's shape, from config.json or GGUF metadata. Refuses what we would compute wrongly.
+
+The files are read directly: transformers' config classes take seconds to import, with torch.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from msgspec import Meta, Struct, ValidationError, convert
+
+from klpm.engine.errors import StartupError, require_supported
+from klpm.engine.loading import gguf_config
+from klpm.engine.loading.gguf_file import GgufHeader, read_gguf_header
+from klpm.engine.model.config import ModelConfig
+from klpm.engine.model.rope import Positive, Rope
+from klpm.engine.user_files import read_json_object
+
+_Size = Annotated[int, Meta(gt=0, lt=2**31)]
+
+_FAMILIES = ("llama", "mistral", "qwen2", "qwen3")
+
+
+class _Fields(Struct, frozen=True):
+    """What we read of config.json, with transformers' defaults."""
+
+    vocab_size: _Size
+    hidden_size: _Size
+    intermediate_size: _Size
+    num_hidden_layers: _Size
+    num_attention_heads: _Size
+    num_key_value_heads: _Size | None = None
+    head_dim: _Size | None = None
+    rms_norm_eps: Positive = 1e-6
+    max_position_embeddings: _Size = 2048
+    tie_word_embeddings: bool = False
+    dtype: str | None = None
+    torch_dtype: str | None = None
+    rope_theta: Positive = 10000.0
+    partial_rotary_factor: float = 1.0
+    rope_scaling: dict[str, Any] = {}
+    rope_parameters: dict[str, Any] = {}
+    architectures: list[str] = []
+    sliding_window: _Size | None = None
+
+
+class _Ends(Struct, frozen=True):
+    eos_token_id: int | list[int] | None = None
+
+
+def load_config(path: str | Path) -> ModelConfig:
+    """`path` is a model folder or a GGUF file."""
+    path = Path(path)
+    if not path.is_dir():
+        with _blame(path):
+            return _from_gguf(path, read_gguf_header(path))
+    with _blame(file := path / "config.json"):
+        values = read_json_object(file)
+        config, ends = _from_json(values), _eos_ids(values)
+    if (file := path / "generation_config.json").exists():
+        with _blame(file):
+            ends += _eos_ids(read_json_object(file))
+    return _with_eos(config, ends)
+
+
+@contextmanager
+def _blame(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except StartupError:
+        raise
+    except (ValueError, ValidationError) as error:
+        raise StartupError(f"{file}: {error}") from None
+
+
+def _from_json(values: dict[str, Any]) -> ModelConfig:
+    require_supported("model_type", family := values.get("model_type"), *_FAMILIES)
+    has_window = family == "mistral" or values.get("use_sliding_window")
+    window = values.get("sliding_window", 4096) if has_window else None
+    values = _without_nulls(values | {"sliding_window": window})
+    require_supported("hidden_act", values.get("hidden_act", "silu"), "silu", "swish")
+    for name in ("attention_bias", "mlp_bias"):
+        require_supported(name, values.get(name, False), False)
+    if values.get("quantization_config"):
+        raise ValueError("quantization_config is not supported; use 16-bit weights or a GGUF file")
+    fields = convert(values, _Fields)
+    for architecture in fields.architectures:
+        require_supported(
+            "architecture",
+            architecture.replace("LLaMA", "Llama"),
+            f"{str(family).title()}ForCausalLM",
+        )
+    num_heads = fields.num_attention_heads
+    num_kv_heads = fields.num_key_value_heads or num_heads
+    head_dim = fields.head_dim or (128 if family == "qwen3" else fields.hidden_size // num_heads)
+    if num_heads % num_kv_heads:
+        raise ValueError(f"num_key_value_heads {num_kv_heads} must divide the {num_heads} heads")
+    if head_dim % 2 or not 0 < head_dim <= 1024:
+        raise ValueError(f"head_dim must be an even number from 2 to 1024, not {head_dim}")
+    return ModelConfig(
+        vocab_size=fields.vocab_size,
+        hidden_size=fields.hidden_size,
+        intermediate_size=fields.intermediate_size,
+        num_layers=fields.num_hidden_layers,
+        num_heads=num_heads,
+        num_kv_heads=num_kv_heads,
+        head_dim=head_dim,
+        rms_norm_eps=fields.rms_norm_eps,
+        max_position_embeddings=fields.max_position_embeddings,
+        tie_word_embeddings=fields.tie_word_embeddings,
+        dtype=fields.dtype or fields.torch_dtype,
+        rope_inverse_frequencies=tuple(_rope(fields).inverse_frequencies(head_dim).tolist()),
+        eos_token_ids=(),
+        family=str(family),
+        sliding_window=fields.sliding_window,
+    )
+
+
+def _rope(fields: _Fields) -> Rope:
+    """transformers 5 keeps everything in `rope_parameters`; 4 has theta beside `rope_scaling`."""
+    given = _without_nulls(fields.rope_scaling or fields.rope_parameters)
+    defaults = {
+        "rope_type": given.get("type", "default"),
+        "rope_theta": fields.rope_parameters.get("rope_theta") or fields.rope_theta,
+        "partial_rotary_factor": fields.partial_rotary_factor,
+        "original_max_position_embeddings": fields.max_position_embeddings,
+    }
+    return convert(defaults | given, Rope)
+
+
+def _from_gguf(path: Path, header: GgufHeader) -> ModelConfig:
+    config = _from_json(gguf_config.config_values(header))
+    frequencies = np.array(config.rope_inverse_frequencies, np.float32)
+    frequencies /= gguf_config.rope_divisors(path, header, config.head_dim)
+    config = replace(config, rope_inverse_frequencies=tuple(frequencies.tolist()))
+    return _with_eos(config, gguf_config.end_token_ids(header))
+
+
+def _eos_ids(values: dict[str, Any]) -> list[int]:
+    ids = convert(values, _Ends).eos_token_id
+    return [ids] if isinstance(ids, int) else ids or []
+
+
+def _with_eos(config: ModelConfig, ids: list[int]) -> ModelConfig:
+    """Drops ids that cannot be sampled, such as the -1 that some files use for none."""
+    kept = dict.fromkeys(i for i in ids if 0 <= i < config.vocab_size)
+    return replace(config, eos_token_ids=tuple(kept))
+
+
+def _without_nulls(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}

@@ -1,0 +1,78 @@
+"""From what the user typed to a model on disk."""
+
+import glob
+import os
+import re
+from pathlib import Path
+
+from msgspec import Struct
+
+from klpm.engine.errors import StartupError
+from klpm.engine.loading.config import load_config
+from klpm.engine.loading.demo import DEMO_NAME, fetch_demo_model
+from klpm.engine.loading.safetensors_index import INDEX_FILE, SINGLE_FILE, read_shard_index
+
+_HUB_ID = re.compile(r"\w[\w.-]*/[\w.-]+(?<!\.gguf)", re.ASCII)
+_SMALL_FILES = (
+    "config.json",
+    "generation_config.json",
+    "tokenizer.json",
+    "tokenizer_config.json",
+    "special_tokens_map.json",
+    "chat_template.jinja",
+    "chat_template.json",
+    INDEX_FILE,
+)
+
+
+class ModelSource(Struct, frozen=True):
+    path: str
+    """A folder or a GGUF file."""
+    name: str
+    """The name to serve it under, by default."""
+
+
+def resolve_model(model: str | Path | None, *, weights: bool = True) -> ModelSource:
+    """None is the demo model. Without `weights`, a hub model's weights are not downloaded."""
+    if model is None:
+        return ModelSource(str(fetch_demo_model()), DEMO_NAME)
+    name = str(model)
+    # Links are not followed: in a hub cache they lead to blobs whose names mean nothing.
+    path = Path(os.path.expanduser(name)).absolute()
+    if name and os.path.exists(path):
+        if os.path.isdir(path) and not os.path.exists(path / "config.json"):
+            raise StartupError(f"{path}: no config.json here; pass a model folder or a .gguf file")
+        return ModelSource(str(path), name)
+    if isinstance(model, str) and _HUB_ID.fullmatch(name):
+        return ModelSource(str(_fetch_from_hub(name, weights)), name)
+    raise StartupError(f"{name!r} is not a file, a folder or a hub id (owner/name)")
+
+
+def _fetch_from_hub(repo_id: str, weights: bool) -> Path:
+    """Fetches files by name, so never code, pickles or a second copy of the weights."""
+    folder = _download(repo_id, list(_SMALL_FILES))
+    if not (folder / "config.json").exists():
+        raise StartupError(
+            f"{repo_id}: no config.json; for GGUF, download a file and pass its path"
+        )
+    if not weights:
+        return folder
+    load_config(folder)  # Refuse an unsupported model before downloading gigabytes of it.
+    index = read_shard_index(folder)
+    shards = sorted(set(index.values())) if index else [SINGLE_FILE]
+    # The small files again, in case the repository has moved to a new revision in between.
+    return _download(repo_id, [*_SMALL_FILES, *shards])
+
+
+def _download(repo_id: str, files: list[str]) -> Path:
+    from huggingface_hub import errors, snapshot_download  # Slow to import, and seldom needed.
+
+    try:
+        return Path(snapshot_download(repo_id, allow_patterns=[glob.escape(f) for f in files]))
+    except errors.GatedRepoError:
+        reason = "it is gated: accept its licence on the hub and set HF_TOKEN"
+    except errors.RepositoryNotFoundError:
+        reason = "the hub has no such model (a private one needs HF_TOKEN)"
+    except Exception as error:  # Its HTTP client's errors share no base class with its own.
+        reason = " ".join(str(error).split())
+    raise StartupError(f"{repo_id}: not a local path, and the download failed: {reason}")

@@ -1,0 +1,143 @@
+"""All talk between ranks: tensors over NCCL or Gloo, and plans over Gloo. Nothing is pickled."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from threading import Event, Thread
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from klpm.engine.errors import StartupError
+from klpm.engine.machine import Place
+from klpm.engine.runner.ranks import Ranks
+from klpm.engine.scheduling.step_plan import StepPlan
+
+TIMEOUT_VARIABLE = "KLPM_GROUP_TIMEOUT"
+
+_FOR_EVER = timedelta(days=3650)
+_HEARTBEAT_SECONDS = 1
+_FIRST_MESSAGE = 2048
+"""Words. A plan that fits takes one broadcast, and a longer one two."""
+_ERROR_BYTES = 1024
+
+
+class RankGroup(Ranks):
+    def __init__(
+        self,
+        device: torch.device,
+        place: Place,
+        store: dist.Store | None,
+        on_lost: Callable[[], object],
+    ) -> None:
+        """Without a store, ranks meet where torchrun says. `on_lost` is called from a thread."""
+        super().__init__(device)
+        self.place = place
+        if place.local_size == place.size and sys.platform == "linux":
+            os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")  # Nothing needs to listen outside.
+        timeout = timedelta(seconds=float(os.environ.get(TIMEOUT_VARIABLE, 600)))
+        on_gpu = device.type == "cuda"
+        dist.init_process_group(
+            "nccl" if on_gpu else "gloo",
+            store=store,
+            rank=place.rank,
+            world_size=place.size,
+            timeout=timeout,
+            device_id=device if on_gpu else None,
+        )
+        # An idle rank waits for its next plan here, where nothing times out.
+        self._control = dist.new_group(backend="gloo", timeout=_FOR_EVER)
+        self._pulse = dist.new_group(backend="gloo", timeout=timeout)
+        self._in_step = self._serving = True
+        self._closing = Event()
+        self._heart = Thread(target=self._beat, args=(on_lost,), daemon=True)
+        self._heart.start()
+
+    def all_reduce(self, tensor: Tensor) -> None:
+        dist.all_reduce(tensor)
+
+    def broadcast(self, tensor: Tensor) -> None:
+        dist.broadcast(tensor, src=0)
+
+    def join_columns(self, tensor: Tensor) -> Tensor:
+        parts = [torch.empty_like(tensor) for _ in range(self.place.size)]
+        dist.all_gather(parts, tensor)
+        return torch.cat(parts, 1)
+
+    def minimum(self, value: int) -> int:
+        least = torch.tensor([int(value)])
+        dist.all_reduce(least, dist.ReduceOp.MIN, self._control)
+        return int(least)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        message = b""
+        try:
+            yield
+        except StartupError as error:
+            message = str(error).encode(errors="replace")[:_ERROR_BYTES]
+        own = torch.tensor(list(message.ljust(_ERROR_BYTES)), dtype=torch.uint8)
+        everyone = [torch.empty_like(own) for _ in range(self.place.size)]
+        dist.all_gather(everyone, own, self._control)
+        for rank, text in enumerate(everyone):
+            if reason := text.numpy().tobytes().strip().decode(errors="replace"):
+                self._serving = False
+                raise StartupError(f"rank {rank}: {reason}")
+
+    @contextmanager
+    def running(self, plan: StepPlan) -> Iterator[None]:
+        if not self._in_step:
+            raise RuntimeError("the ranks are out of step after an error; start the engine again")
+        self._in_step = False
+        self._send_plan(plan)
+        yield
+        self._in_step = True
+
+    def _send_plan(self, plan: StepPlan | None) -> None:
+        """None tells the other ranks to stop."""
+        arrays = plan or ()
+        sizes = [len(array) for array in arrays] or [0] * len(StepPlan._fields)
+        padding = np.zeros(max(0, _FIRST_MESSAGE - len(sizes) - sum(sizes)), np.int32)
+        words = torch.from_numpy(np.concatenate([sizes, *arrays, padding], dtype=np.int32))
+        for message in (words[:_FIRST_MESSAGE], words[_FIRST_MESSAGE:]):
+            if len(message):
+                dist.broadcast(message, src=0, group=self._control)
+
+    def receive_plan(self) -> StepPlan | None:
+        words, fields = self._receive(_FIRST_MESSAGE), len(StepPlan._fields)
+        ends = fields + words[:fields].cumsum()
+        if ends[-1] > _FIRST_MESSAGE:
+            words = np.concatenate([words, self._receive(int(ends[-1]) - _FIRST_MESSAGE)])
+        return StepPlan(*np.split(words, [fields, *ends])[1:-1]) if words[0] else None
+
+    def close(self) -> None:
+        """Returns when every rank has called it. Ranks that are out of step are not waited for."""
+        if not self._in_step:
+            return
+        self._in_step = False
+        if self.place.rank == 0 and self._serving:
+            self._send_plan(None)
+        self._closing.set()
+        self._heart.join()
+        dist.destroy_process_group()
+
+    def _receive(self, count: int) -> np.ndarray:
+        words = torch.empty(count, dtype=torch.int32)
+        dist.broadcast(words, src=0, group=self._control)
+        return words.numpy()
+
+    def _beat(self, on_lost: Callable[[], object]) -> None:
+        """Notices a dead rank by its closed sockets. A rank that is idle or in NCCL would not."""
+        try:
+            while True:
+                all_closing = torch.tensor([int(self._closing.wait(_HEARTBEAT_SECONDS))])
+                dist.all_reduce(all_closing, dist.ReduceOp.MIN, self._pulse)
+                if all_closing:
+                    return
+        except RuntimeError:
+            self._in_step = False
+            on_lost()

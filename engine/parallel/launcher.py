@@ -1,0 +1,83 @@
+"""Rank 0's side of tensor parallelism: joins torchrun's ranks, or starts the others itself."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+import torch.distributed as dist
+from msgspec import msgpack
+
+from klpm.engine.errors import StartupError
+from klpm.engine.machine import Place, torchrun_place
+from klpm.engine.options import EngineOptions
+from klpm.engine.parallel.group import RankGroup
+from klpm.engine.parallel.worker import Assignment
+from klpm.engine.runner.devices import choose_device
+from klpm.engine.runner.ranks import Ranks
+
+_EXIT_SECONDS = 3
+
+
+def lead_ranks(path: str, options: EngineOptions, on_lost: Callable[[], object]) -> Ranks:
+    size = options.tensor_parallel_size or 1
+    if size == 1:
+        return Ranks(choose_device(options.device, Place()))
+    if place := torchrun_place():
+        return RankGroup(choose_device(options.device, place), place, None, on_lost)
+    return _OwnRanks(path, options, size, on_lost)
+
+
+class _OwnRanks(RankGroup):
+    def __init__(
+        self, path: str, options: EngineOptions, size: int, on_lost: Callable[[], object]
+    ) -> None:
+        if dist.is_initialized():
+            raise StartupError("--tensor-parallel-size: this process already has a process group")
+        places = [Place(rank, size, rank, size) for rank in range(size)]
+        device = choose_device(options.device, places[0])
+        self._folder = tempfile.TemporaryDirectory(prefix="klpm-")
+        file = os.path.join(self._folder.name, "store")
+        store = dist.FileStore(file, -1)
+        self._workers = [
+            _start(Assignment(os.fsencode(path), options, p, file)) for p in places[1:]
+        ]
+
+        def lose() -> None:
+            self._end_workers(0)
+            on_lost()
+
+        try:
+            while store.add("started", 0) < size - 1:
+                if any(worker.poll() is not None for worker in self._workers):
+                    raise StartupError("a tensor-parallel worker exited while it was starting")
+                time.sleep(0.05)
+            super().__init__(device, places[0], store, lose)
+        except BaseException:
+            self._end_workers(0)
+            raise
+
+    def close(self) -> None:
+        super().close()
+        self._end_workers(_EXIT_SECONDS)
+
+    def _end_workers(self, seconds: float) -> None:
+        deadline = time.monotonic() + seconds
+        for worker in self._workers:
+            with suppress(subprocess.TimeoutExpired):
+                worker.wait(max(0, deadline - time.monotonic()))
+            worker.kill()
+            worker.wait()
+        self._workers = []
+        self._folder.cleanup()
+
+
+def _start(assignment: Assignment) -> "subprocess.Popen[str]":
+    """Its stdin stays open, and it exits when that closes. Ctrl-C reaches only rank 0."""
+    command = [sys.executable, "-P", "-m", "klpm.engine.parallel.worker"]
+    worker = subprocess.Popen(command, stdin=subprocess.PIPE, text=True, process_group=0)
+    print(msgpack.encode(assignment).hex(), file=worker.stdin, flush=True)
+    return worker

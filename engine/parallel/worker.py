@@ -1,0 +1,74 @@
+"""A rank other than 0. It runs the plans that it is sent, and decides nothing."""
+
+import logging
+import os
+import sys
+from threading import Thread
+from typing import NoReturn
+
+import torch
+import torch.distributed as dist
+from msgspec import Struct, msgpack
+
+from klpm.engine.errors import StartupError
+from klpm.engine.loading.config import load_config
+from klpm.engine.machine import Place
+from klpm.engine.model.sharding import Shard
+from klpm.engine.options import EngineOptions
+from klpm.engine.parallel.group import RankGroup
+from klpm.engine.runner.devices import choose_device
+from klpm.engine.startup.build import start_runner
+
+logger = logging.getLogger("klpm")
+
+
+class Assignment(Struct):
+    """What rank 0 tells a worker that it starts."""
+
+    path: bytes
+    options: EngineOptions
+    place: Place
+    store_file: str
+
+
+def exit_because_a_rank_is_lost() -> NoReturn:
+    logger.error("Stopping, because another rank is gone")
+    os._exit(1)  # The main thread may be in a collective that will never return.
+
+
+@torch.inference_mode()
+def run_worker(path: str, options: EngineOptions, place: Place, store: dist.Store | None) -> None:
+    config = load_config(path)
+    Shard.of(config, place.rank, place.size)
+    device = choose_device(options.device, place)
+    ranks = RankGroup(device, place, store, exit_because_a_rank_is_lost)
+    try:
+        runner = start_runner(path, config, options, ranks)
+    except StartupError:
+        ranks.close()
+        raise
+    while (plan := ranks.receive_plan()) is not None:
+        for _ in runner.run(plan):
+            pass
+    runner.close()
+    ranks.close()
+
+
+def _exit_with_parent() -> None:
+    os.read(sys.stdin.fileno(), 1)
+    os._exit(1)
+
+
+def _main() -> None:
+    assignment = msgpack.decode(bytes.fromhex(sys.stdin.readline()), type=Assignment)
+    Thread(target=_exit_with_parent, daemon=True).start()
+    store = dist.FileStore(assignment.store_file, -1)
+    store.add("started", 1)
+    try:
+        run_worker(os.fsdecode(assignment.path), assignment.options, assignment.place, store)
+    except StartupError:
+        sys.exit(1)  # Rank 0 reports it.
+
+
+if __name__ == "__main__":
+    _main()

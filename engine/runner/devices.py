@@ -1,0 +1,85 @@
+"""The engine's calls into `torch.cuda`."""
+
+import re
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+from torch import Tensor
+
+from klpm.engine.errors import StartupError
+from klpm.engine.machine import Place
+
+
+def choose_device(name: str, place: Place) -> torch.device:
+    """Also makes it the current device. Ranks on one machine take consecutive GPUs."""
+    if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
+        return torch.device("cpu")
+    if not (match := re.fullmatch(r"auto|cuda(?::(\d+))?", name)):
+        raise StartupError(f"--device must be auto, cpu, cuda or cuda:N, not {name!r}")
+    first, visible = int(match[1] or 0), torch.cuda.device_count()
+    if first + place.local_size > visible:
+        raise StartupError(
+            f"--device {name} needs {first + place.local_size} GPUs, and torch sees {visible}"
+        )
+    device = torch.device("cuda", first + place.local_rank)
+    torch.cuda.set_device(device)
+    return device
+
+
+def using(device: torch.device) -> AbstractContextManager[object]:
+    """Triton launches on the current device, and each thread has its own."""
+    return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
+
+
+def has_bfloat16(device: torch.device) -> bool:
+    return device.type == "cpu" or torch.cuda.is_bf16_supported(including_emulation=False)
+
+
+def gpu_memory(device: torch.device) -> tuple[int, int]:
+    """Free and total bytes. What torch's allocator keeps for reuse counts as taken."""
+    torch.cuda.synchronize(device)
+    return torch.cuda.mem_get_info(device)
+
+
+def release_cached_memory(device: torch.device) -> None:
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+        torch.cuda.empty_cache()
+
+
+class GraphRecorder:
+    """Records CUDA graphs. They never run at once, so they share their temporary memory."""
+
+    def __init__(self) -> None:
+        self._pool = torch.cuda.graph_pool_handle()
+        self._stream = torch.cuda.Stream()
+
+    def __call__(self, run: Callable[[], object]) -> Callable[[], object]:
+        # Once for real, on the same stream: Triton, cuBLAS and NCCL set up on first use.
+        self._stream.wait_stream(torch.cuda.current_stream())
+        with torch.cuda.stream(self._stream):
+            run()
+        torch.cuda.current_stream().wait_stream(self._stream)
+        graph = torch.cuda.CUDAGraph()
+        # NCCL's watchdog thread queries events, which would end a capture in the default mode.
+        with torch.cuda.graph(graph, self._pool, self._stream, capture_error_mode="thread_local"):
+            run()
+        return graph.replay
+
+
+class Download:
+    """A copy to the host that is under way."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self._host = torch.empty(tensor.shape, dtype=tensor.dtype, pin_memory=tensor.is_cuda)
+        self._host.copy_(tensor, non_blocking=True)
+        self._done = None
+        if tensor.is_cuda:
+            self._done = torch.cuda.current_stream(tensor.device).record_event()
+
+    def result(self) -> Tensor:
+        """Waits for this copy alone, and not for the steps that were launched after it."""
+        if self._done is not None:
+            self._done.synchronize()
+        return self._host

@@ -1,0 +1,44 @@
+"""What the runner asks of the ranks that share the model."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from klpm.engine.machine import Place
+from klpm.engine.scheduling.step_plan import StepPlan
+
+
+class Ranks:
+    """A rank that is alone. `RankGroup` has the same methods for several."""
+
+    place = Place()
+
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
+
+    def all_reduce(self, tensor: Tensor) -> None:
+        pass
+
+    def broadcast(self, tensor: Tensor) -> None:
+        pass
+
+    def join_columns(self, tensor: Tensor) -> Tensor:
+        return tensor
+
+    def minimum(self, value: int) -> int:
+        return value
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """A `StartupError` on one rank is raised on all. The body must use no collective."""
+        yield
+
+    @contextmanager
+    def running(self, plan: StepPlan) -> Iterator[None]:
+        """On rank 0: has the other ranks run the plan, while the body runs it here."""
+        yield
+
+    def close(self) -> None:
+        pass

@@ -1,0 +1,3 @@
+"""From logits to tokens. Private."""
+
+__all__: list[str] = []

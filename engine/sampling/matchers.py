@@ -1,0 +1,52 @@
+"""Compiles grammars beside the step loop, so that no other request waits for one."""
+
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from functools import lru_cache
+
+from llguidance import LLMatcher, LLTokenizer
+
+from klpm.engine.protocol import Submission, Vocabulary
+from klpm.engine.text.grammars import on_deep_stack
+
+
+class Matchers:
+    def __init__(self) -> None:
+        self._tokenizer: LLTokenizer | None = None
+        self._pool = ThreadPoolExecutor(2, "grammar")
+        self._compiling: dict[int, tuple[Submission, Future[LLMatcher]]] = {}
+        self._compiled = lru_cache(16)(lambda grammar: on_deep_stack(self._compile, grammar))
+
+    def __len__(self) -> int:
+        return len(self._compiling)
+
+    @property
+    def has_vocabulary(self) -> bool:
+        return self._tokenizer is not None
+
+    def learn(self, vocabulary: Vocabulary) -> None:
+        """Takes up to a second or two, with the GIL, so a server does it at start-up."""
+        self._tokenizer = LLTokenizer(vocabulary.tokenizer_json, eos_token=vocabulary.eos_ids)
+
+    def start(self, submission: Submission) -> None:
+        future = self._pool.submit(lambda: self._compiled(submission.sampling.grammar).deep_copy())
+        self._compiling[submission.request_id] = submission, future
+
+    def cancel(self, request_id: int) -> None:
+        if entry := self._compiling.pop(request_id, None):
+            entry[1].cancel()
+
+    def cancel_all(self) -> None:
+        for request_id in list(self._compiling):
+            self.cancel(request_id)
+
+    def finished(self, timeout: float) -> list[tuple[Submission, Future[LLMatcher]]]:
+        wait([future for _, future in self._compiling.values()], timeout, FIRST_COMPLETED)
+        done = [key for key, (_, future) in self._compiling.items() if future.done()]
+        return [self._compiling.pop(key) for key in done]
+
+    def _compile(self, grammar: str) -> LLMatcher:
+        if self._tokenizer is None:
+            raise ValueError("the model's tokenizer does not work with grammars")
+        matcher = LLMatcher(self._tokenizer, grammar, log_level=0)
+        matcher.compute_logit_bias()  # The first mask builds most of the lexer.
+        return matcher

@@ -1,0 +1,125 @@
+"""Builds a runner on every rank alike: backend, weights, the pool in what is left, then graphs."""
+
+import os
+from collections.abc import Iterable
+from contextlib import nullcontext
+
+import torch
+
+from klpm.engine.errors import StartupError
+from klpm.engine.loading.checkpoint import open_checkpoint
+from klpm.engine.loading.weights import count_parameters, load_weights
+from klpm.engine.machine import available_cores
+from klpm.engine.model.config import ModelConfig
+from klpm.engine.model.llama import Llama
+from klpm.engine.model.sharding import Shard
+from klpm.engine.options import CPU_TOKEN_BUDGET, GPU_TOKEN_BUDGET, EngineOptions
+from klpm.engine.runner import devices
+from klpm.engine.runner.graphs import DecodeGraphs, padded_sizes
+from klpm.engine.runner.ranks import Ranks
+from klpm.engine.runner.runner import Runner
+from klpm.engine.startup.self_check import passes, verified
+from klpm.engine.startup.sizing import MemoryBudget, refusing_out_of_memory
+from klpm.engine.startup.warm_up import check_graph_replay, warm_up
+from klpm.kernels.checks import Check
+from klpm.kernels.interface import Backend, KernelConfig, UnsupportedError
+from klpm.kernels.selection import select_backend
+
+
+def start_runner(path: str, config: ModelConfig, options: EngineOptions, ranks: Ranks) -> Runner:
+    place, on_gpu = ranks.place, ranks.device.type == "cuda"
+    if "OMP_NUM_THREADS" not in os.environ:
+        cores = min(torch.get_num_threads(), max(1, available_cores() // place.local_size))
+        torch.set_num_threads(cores)
+    devices.release_cached_memory(ranks.device)  # What an earlier engine left is free again.
+    with ranks.together():
+        shard = Shard.of(config, place.rank, place.size)
+        max_model_len = context_length(config, options)
+        memory = MemoryBudget(ranks, options)
+        backend = _backend(config, shard, options, ranks.device)
+        memory.require(
+            "the weights", count_parameters(config, shard) * backend.config.dtype.itemsize
+        )
+    if on_gpu:
+        backend = verified(backend, ranks)
+
+    max_tokens, dummy = token_budget(options, ranks.device), not options.has_real_weights
+    with ranks.together(), refusing_out_of_memory():
+        checkpoint = open_checkpoint(path, config, dummy=dummy, seed=options.seed)
+        weights = load_weights(checkpoint, config, shard, backend)
+        model = Llama(config, weights, backend, ranks.all_reduce, max_tokens, max_model_len)
+        runner = Runner(model, ranks, min(options.max_num_seqs, max_tokens))
+
+    if on_gpu:
+        devices.release_cached_memory(ranks.device)
+        # It has collectives, so one rank's failure must end the process rather than be shared.
+        with refusing_out_of_memory() if place.size == 1 else nullcontext():
+            warm_up(runner, max_tokens, max_model_len)
+    with ranks.together():
+        num_pages = memory.pool_pages(backend.page_bytes * config.num_layers)
+    num_pages = ranks.minimum(num_pages)
+    with ranks.together(), refusing_out_of_memory():
+        runner.allocate_pool(num_pages)
+    if not options.enforce_eager:
+        _add_graphs(runner, ranks)
+    return runner
+
+
+def context_length(config: ModelConfig, options: EngineOptions) -> int:
+    longest = config.max_position_embeddings
+    if (options.max_model_len or 0) > longest:
+        raise StartupError(
+            f"--max-model-len is over the model's max_position_embeddings ({longest})"
+        )
+    length = options.max_model_len or longest
+    if length > (window := config.sliding_window or length):
+        raise StartupError(
+            f"sliding_window {window} is shorter than the context of {length} tokens, and sliding "
+            f"attention is not supported; use --max-model-len {window}"
+        )
+    return length
+
+
+def token_budget(options: EngineOptions, device: torch.device) -> int:
+    return options.max_num_batched_tokens or (
+        CPU_TOKEN_BUDGET if device.type == "cpu" else GPU_TOKEN_BUDGET
+    )
+
+
+def _backend(
+    config: ModelConfig, shard: Shard, options: EngineOptions, device: torch.device
+) -> Backend:
+    if device.type == "cpu" and options.gpu_memory_utilization is not None:
+        raise StartupError("--gpu-memory-utilization needs a GPU; use --kv-cache-tokens")
+    dtype: str = options.dtype
+    if dtype == "auto":
+        is_half = config.dtype == "float16" or not devices.has_bfloat16(device)
+        dtype = "float16" if is_half else "bfloat16"
+    shape = len(shard.heads), len(shard.kv_heads), config.head_dim, options.block_size
+    try:
+        return select_backend(options.backend, KernelConfig(device, getattr(torch, dtype), *shape))
+    except UnsupportedError as reason:
+        raise StartupError(f"--backend {options.backend}: {reason}") from None
+
+
+def _add_graphs(runner: Runner, ranks: Ranks) -> None:
+    backend, on_gpu = runner.backend, ranks.device.type == "cuda"
+    sizes: Iterable[int]
+    if backend.is_for_gpus:
+        sizes = padded_sizes(runner.max_seqs)
+    elif backend.can_capture and ranks.place.size == 1:
+        # Native recording is cheap and padding is not. It cannot hold a collective.
+        sizes = range(1, runner.max_seqs + 1)
+    else:
+        return
+    capture = devices.GraphRecorder() if on_gpu else backend.capture
+    pages = -(-runner.model.max_positions // backend.config.block_size)
+    graphs = runner.graphs = DecodeGraphs(backend, capture, runner.forward, sizes, pages)
+
+    def record_and_check() -> list[Check]:
+        for size in reversed(graphs.sizes):  # The smaller ones reuse the largest one's memory.
+            graphs.graph(size)
+        return [check_graph_replay(runner)]
+
+    if on_gpu and not passes(record_and_check, ranks, "eager"):
+        runner.graphs = None

@@ -1,0 +1,67 @@
+"""Decides how large the KV pool is."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from klpm.engine.errors import StartupError
+from klpm.engine.machine import available_memory
+from klpm.engine.options import EngineOptions
+from klpm.engine.runner import devices
+from klpm.engine.runner.ranks import Ranks
+
+_GIB = 2**30
+_GRAPH_RESERVE = _GIB // 2
+"""For the CUDA graphs, which can be recorded only once the pool is in place."""
+_MAX_POOL_TOKENS = 2**24
+"""Where sizing from memory stops. Only a toy model gets there."""
+
+
+class MemoryBudget:
+    """Make one before loading the weights: on a GPU, what is taken after that counts as ours."""
+
+    def __init__(self, ranks: Ranks, options: EngineOptions) -> None:
+        self._ranks, self._options = ranks, options
+        self._on_gpu = ranks.device.type == "cuda"
+        self._free_at_start = self._free()
+
+    def require(self, purpose: str, needed: int) -> None:
+        if needed > (free := self._free()):
+            raise StartupError(
+                f"not enough memory for {purpose}: {needed / _GIB:.2f} GiB needed, "
+                f"{free / _GIB:.2f} GiB available"
+            )
+
+    def pool_pages(self, page_bytes: int) -> int:
+        """On a GPU, call it after the largest step has run, while torch still holds that peak."""
+        options = self._options
+        if options.kv_cache_tokens is not None:
+            pages = options.kv_cache_tokens // options.block_size
+            self.require(f"--kv-cache-tokens {options.kv_cache_tokens}", pages * page_bytes)
+            return pages
+        if self._on_gpu:
+            free, total = devices.gpu_memory(self._ranks.device)
+            allowed = int(total * (options.gpu_memory_utilization or 0.9))
+            room = min(free, allowed - (self._free_at_start - free)) - _GRAPH_RESERVE
+        else:
+            room = self._free() // 2  # The machine's memory is not ours alone.
+        if room < page_bytes:
+            hint = "; raise --gpu-memory-utilization" if self._on_gpu else ""
+            raise StartupError(f"not enough memory for a KV cache beside the weights{hint}")
+        return min(room // page_bytes, _MAX_POOL_TOKENS // options.block_size)
+
+    def _free(self) -> int:
+        if self._on_gpu:
+            return devices.gpu_memory(self._ranks.device)[0]
+        return available_memory() // self._ranks.place.local_size
+
+
+@contextmanager
+def refusing_out_of_memory() -> Iterator[None]:
+    """For what the estimates miss."""
+    try:
+        yield
+    except (MemoryError, OSError, RuntimeError) as error:
+        if not isinstance(error, MemoryError) and "memory" not in str(error).lower():
+            raise
+        reason = str(error).partition("\n")[0][:300]
+        raise StartupError(f"not enough memory to start: {reason}") from None
