@@ -8,9 +8,9 @@ from contextlib import closing, suppress
 
 from klpm.engine.errors import StartupError
 from klpm.engine.options import EngineOptions
-from klpm.server.engine_process import EngineProcess
+from klpm.server.ipc.engine_process import EngineProcess
+from klpm.server.ipc.wire import Start
 from klpm.server.options import ServerOptions
-from klpm.server.wire import Start
 
 
 class EngineLostError(RuntimeError):
@@ -31,9 +31,9 @@ def serve(model: str | None, server_options: ServerOptions, options: EngineOptio
         tokenizer, eos_ids = described.tokenizer, described.eos_token_ids
         vocabulary = tokenizer.vocabulary(eos_ids) if tokenizer.vocab_size and eos_ids else None
 
-        from klpm.server.engine_client import EngineClient
-        from klpm.server.http_server import HttpServer
-        from klpm.server.service import Service
+        from klpm.server.core.service import Service
+        from klpm.server.http.server import HttpServer
+        from klpm.server.ipc.engine_client import EngineClient
 
         process.load(Start(os.fsencode(described.path), options, tokenizer.vocab_size, vocabulary))
         ready = process.wait_until_ready()

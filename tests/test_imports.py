@@ -38,6 +38,6 @@ def test_imports_run_one_way():
 
 
 def test_scheduling_analysis_and_the_server_load_without_torch():
-    modules = "klpm.engine.analysis.simulator, klpm.server.http_server, klpm.scripts.bench.serve"
+    modules = "klpm.engine.analysis.simulator, klpm.server.http.server, klpm.scripts.bench.serve"
     code = f"import sys, {modules}; assert 'torch' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -21,7 +21,7 @@ from klpm.engine.scheduling.scheduler import Scheduler
 from klpm.kernels.decode_planner import DecodePlanner
 from klpm.kernels.plan import Tiling
 from klpm.scripts.command import parse, require_at_least
-from klpm.server.wire import Update, pack
+from klpm.server.ipc.wire import Update, pack
 
 _REPEATS = 400
 _A100_TILING = Tiling(16, tile_tokens=32, parallel_items=27, min_split=128)

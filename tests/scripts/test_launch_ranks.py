@@ -85,7 +85,7 @@ def test_two_ranks_outlast_the_group_timeout_and_notice_a_lost_worker(model, exp
 def test_four_ranks_and_a_lost_rank_0(model, expected):
     with running_server(model, "--dtype", "float32", "--tensor-parallel-size", 4) as server:
         assert texts(server) == expected
-        kill_during_a_stream(server, [server.process], runs("klpm.server.engine_main"))
+        kill_during_a_stream(server, [server.process], runs("klpm.server.ipc.engine_main"))
 
 
 def test_torchrun_with_four_ranks(model, expected, master_port):

@@ -12,11 +12,11 @@ import pytest
 from klpm.engine.frontend.intake import Intake
 from klpm.engine.protocol import EngineInfo, EngineStats, TokenEvent
 from klpm.engine.text.tokenizer import load_tokenizer
-from klpm.server.engine_client import EngineClient
-from klpm.server.engine_main import run
-from klpm.server.http_server import HttpServer
+from klpm.server.core.service import Service
+from klpm.server.http.server import HttpServer
+from klpm.server.ipc.engine_client import EngineClient
+from klpm.server.ipc.engine_main import run
 from klpm.server.options import ServerOptions
-from klpm.server.service import Service
 
 
 class ScriptedEngine:

@@ -4,9 +4,9 @@ from unittest.mock import Mock
 from msgspec import msgpack
 
 from klpm.engine.protocol import EngineStats, Submission, TokenEvent
-from klpm.server.engine_client import EngineClient
+from klpm.server.ipc.engine_client import EngineClient
+from klpm.server.ipc.wire import HEADER, Commands, Update, pack
 from klpm.server.options import ServerOptions
-from klpm.server.wire import HEADER, Commands, Update, pack
 
 STATS = EngineStats(0, 0, 0, 4, 0)
 

@@ -7,10 +7,10 @@ from typing import TypeVar
 
 from fastapi import Request, Response
 
-from klpm.server import schemas
-from klpm.server.bodies import LARGE_BODY_BYTES
+from klpm.server.core.service import Service
 from klpm.server.errors import ApiError
-from klpm.server.service import Service
+from klpm.server.http.bodies import LARGE_BODY_BYTES
+from klpm.server.openai import schemas
 
 T = TypeVar("T", bound=schemas.ModelRequest)
 

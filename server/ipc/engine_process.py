@@ -6,7 +6,7 @@ import sys
 from contextlib import suppress
 
 from klpm.engine.errors import StartupError
-from klpm.server.wire import Ready, Refused, Start, pack, receive
+from klpm.server.ipc.wire import Ready, Refused, Start, pack, receive
 
 _EXIT_SECONDS = 5
 
@@ -18,7 +18,7 @@ class EngineProcess:
         with theirs:
             # -P keeps files in the working directory from shadowing the modules we import.
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "klpm.server.engine_main", str(theirs.fileno())],
+                [sys.executable, "-P", "-m", "klpm.server.ipc.engine_main", str(theirs.fileno())],
                 stdin=subprocess.PIPE,
                 bufsize=0,
                 pass_fds=[theirs.fileno()],

@@ -22,14 +22,14 @@ from klpm.engine.text.reply import Reply
 from klpm.engine.text.tokenizer import Tokenizer
 from klpm.engine.text.tool_calls import FORMATS, ToolFormat
 from klpm.engine.text.tool_parser import ToolParser
-from klpm.server import schemas
-from klpm.server.choice import Choice
-from klpm.server.engine_client import EngineClient
-from klpm.server.formats import ChatFormat, CompletionFormat, Format, scoring_body
-from klpm.server.generation import Generation
-from klpm.server.metrics import Metrics
-from klpm.server.response import StreamResponse, WholeResponse
-from klpm.server.tool_use import callable_functions, chat_grammar
+from klpm.server.core.choice import Choice
+from klpm.server.core.generation import Generation
+from klpm.server.core.metrics import Metrics
+from klpm.server.http.responses import StreamResponse, WholeResponse
+from klpm.server.ipc.engine_client import EngineClient
+from klpm.server.openai import schemas
+from klpm.server.openai.formats import ChatFormat, CompletionFormat, Format, scoring_body
+from klpm.server.openai.tool_use import callable_functions, chat_grammar
 
 
 @dataclass(kw_only=True)

@@ -6,10 +6,10 @@ import time
 from collections.abc import Sequence
 
 from klpm.engine.protocol import TokenEvent
-from klpm.server.choice import Choice, Delta
-from klpm.server.engine_client import EngineClient
+from klpm.server.core.choice import Choice, Delta
+from klpm.server.core.metrics import Metrics
 from klpm.server.errors import ApiError
-from klpm.server.metrics import Metrics
+from klpm.server.ipc.engine_client import EngineClient
 
 logger = logging.getLogger("klpm")
 

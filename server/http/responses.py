@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
-from klpm.server.choice import Delta
+from klpm.server.core.choice import Delta
+from klpm.server.core.generation import Generation
 from klpm.server.errors import ApiError
-from klpm.server.formats import Format, Usage
-from klpm.server.generation import Generation
-from klpm.server.schemas import StreamOptions
+from klpm.server.openai.formats import Format, Usage
+from klpm.server.openai.schemas import StreamOptions
 
 _STREAM_HEADERS = (
     (b"content-type", b"text/event-stream; charset=utf-8"),

@@ -11,8 +11,8 @@ from threading import Thread
 from typing import TYPE_CHECKING
 
 from klpm.engine.errors import StartupError
+from klpm.server.ipc.wire import Commands, Ready, Refused, Start, Update, pack, receive
 from klpm.server.logs import log_to_stderr
-from klpm.server.wire import Commands, Ready, Refused, Start, Update, pack, receive
 
 if TYPE_CHECKING:
     from klpm.engine.engine import Engine

@@ -7,7 +7,7 @@ from klpm.engine.outputs import TokenLogprob
 from klpm.engine.protocol import Submission
 from klpm.engine.text.detokenizer import Detokenizer
 from klpm.engine.text.tokenizer import Tokenizer
-from klpm.server.choice import Delta
+from klpm.server.core.choice import Delta
 
 
 def chat_logprobs(tokenizer: Tokenizer, delta: Delta) -> dict[str, object]:

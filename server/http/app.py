@@ -7,11 +7,12 @@ from typing import Any
 from fastapi import FastAPI, Request, Response
 from fastapi.responses import PlainTextResponse
 
-from klpm.server import errors, openapi, schemas
-from klpm.server.bodies import LimitedRoute
-from klpm.server.middleware import RequireKey
-from klpm.server.preparation import Preparation
-from klpm.server.service import Service
+from klpm.server import errors
+from klpm.server.core.preparation import Preparation
+from klpm.server.core.service import Service
+from klpm.server.http.bodies import LimitedRoute
+from klpm.server.http.middleware import RequireKey
+from klpm.server.openai import openapi, schemas
 
 
 def create_app(service: Service, api_key: str | None) -> FastAPI:

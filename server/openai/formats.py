@@ -9,8 +9,8 @@ from msgspec import Raw, json
 
 from klpm.engine.frontend.scoring import label_scores
 from klpm.engine.text.tokenizer import Tokenizer
-from klpm.server.choice import Delta
-from klpm.server.logprobs import chat_logprobs, completion_logprobs, echo_of
+from klpm.server.core.choice import Delta
+from klpm.server.openai.logprobs import chat_logprobs, completion_logprobs, echo_of
 
 Usage = Mapping[str, object]
 

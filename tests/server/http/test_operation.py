@@ -8,8 +8,8 @@ import pytest
 
 from klpm.engine import limits
 from klpm.engine.text.tokenizer import Tokenizer
-from klpm.server.app import create_app
-from klpm.server.middleware import OPEN_ROUTES
+from klpm.server.http.app import create_app
+from klpm.server.http.middleware import OPEN_ROUTES
 from support.server import wait_until
 
 KEY = {"Authorization": "Bearer sesame"}

@@ -6,10 +6,10 @@ import socket
 
 import uvicorn
 
-from klpm.server.app import create_app
-from klpm.server.middleware import RequestIds
+from klpm.server.core.service import Service
+from klpm.server.http.app import create_app
+from klpm.server.http.middleware import RequestIds
 from klpm.server.options import ServerOptions
-from klpm.server.service import Service
 
 logger = logging.getLogger("klpm")
 

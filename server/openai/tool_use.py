@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from klpm.engine.errors import InvalidRequestError
 from klpm.engine.text.grammars import checked_grammar, json_rule
 from klpm.engine.text.tool_calls import ToolFormat
-from klpm.server.schemas import ChatRequest, Function, NamedTool
+from klpm.server.openai.schemas import ChatRequest, Function, NamedTool
 
 _NO_ARGUMENTS = {"properties": {}, "additionalProperties": False}
 

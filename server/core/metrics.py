@@ -10,7 +10,7 @@ from prometheus_client import CollectorRegistry, Histogram, Metric, generate_lat
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from klpm.engine.protocol import EngineInfo
-from klpm.server.engine_client import EngineClient
+from klpm.server.ipc.engine_client import EngineClient
 
 logger = logging.getLogger("klpm")
 

@@ -9,7 +9,7 @@ from pydantic import Field
 from klpm.engine import limits
 from klpm.engine.errors import InvalidRequestError
 from klpm.engine.sampling.params import SamplingParams
-from klpm.server.fields import Body, Texts, TokenIds, must_be
+from klpm.server.http.fields import Body, Texts, TokenIds, must_be
 
 Prompt = str | TokenIds
 Prompts = Annotated[list[Prompt], Field(max_length=limits.MAX_SEQUENCES, fail_fast=True)]

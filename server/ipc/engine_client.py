@@ -9,10 +9,10 @@ from typing import Protocol, cast
 from msgspec import msgpack
 
 from klpm.engine.protocol import EngineStats, Submission, TokenEvent
-from klpm.server.backlog import Backlog
+from klpm.server.core.backlog import Backlog
 from klpm.server.errors import ApiError
+from klpm.server.ipc.wire import HEADER, Commands, Update, pack
 from klpm.server.options import ServerOptions
-from klpm.server.wire import HEADER, Commands, Update, pack
 
 _GATHER_SECONDS = 0.005
 

@@ -10,7 +10,7 @@ import tokenizers
 from openai.types import completion_create_params as completion
 from openai.types.chat import completion_create_params as chat
 
-from klpm.server import schemas
+from klpm.server.openai import schemas
 from support.models import save_tiny_llama
 from support.server import running_server
 

@@ -1,0 +1,3 @@
+"""A request in flight, the backlog and metrics. Knows no API dialect."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""OpenAI's API, with vLLM's additions: translates to and from the core's plain data."""
+
+__all__: list[str] = []
