@@ -11,6 +11,9 @@ from klpm.engine.cache.page_pool import PagePool
 from klpm.engine.cache.radix_tree import Key, Node, RadixTree
 from klpm.engine.cache.ranking import Rank, Ranking, Tally
 
+_UNWANTED, _WANTED = 0, 1
+"""The first part of a rank for eviction. The lowest rank goes first."""
+
 
 @dataclass(slots=True)
 class Lease:
@@ -21,10 +24,12 @@ class Lease:
 
 class PrefixCache:
     def __init__(self, num_pages: int, block_size: int, spare_wanted: bool = False) -> None:
+        """With `spare_wanted`, pages that waiting requests match are evicted last."""
         self.block_size = block_size
         self.pool = PagePool(num_pages)
         self.tree = RadixTree(block_size)
         self.evictable = 0
+        """Cached pages that no lease locks."""
         self._victims = Ranking(self.tree, _wanted_last if spare_wanted else _least_recently_used)
         self._spare_wanted = spare_wanted
         self._wanted = Tally(self.tree, lambda node: len(node.pages) if node.waiters else 0)
@@ -36,8 +41,10 @@ class PrefixCache:
 
     def would_evict_wanted(self, num_pages: int) -> bool:
         """Whether taking this many pages might cost a waiting request its match."""
-        spare = max(0, self.evictable - self._wanted.total) if self._spare_wanted else 0
-        return num_pages > self.pool.free + spare
+        harmless = self.pool.free
+        if self._spare_wanted:
+            harmless += max(0, self.evictable - self._wanted.total)
+        return num_pages > harmless
 
     def fits(self, key: Key, num_pages: int) -> bool:
         """Whether a lease on `key` could grow to `num_pages`. Changes nothing."""
@@ -47,15 +54,17 @@ class PrefixCache:
 
     def lease(self, key: Key) -> Lease:
         """Locks the cached prefix of `key`."""
-        end = self.tree.cut(*self.tree.match(key))
+        last, depth = self.tree.match(key)
+        end = self.tree.cut(last, depth)
         pages = array("i")
         for node in reversed(list(end.path())):
             pages.extend(node.pages)
-            self._add_locks(node, 1)
+            self._lock(node)
         return Lease(end, pages)
 
     def grow(self, lease: Lease, count: int) -> None:
-        if (missing := count - self.pool.free) > 0:
+        missing = count - self.pool.free
+        if missing > 0:
             self.evict(missing)
         lease.pages.fromlist(self.pool.take(count))
 
@@ -65,20 +74,21 @@ class PrefixCache:
         if following is not None and following.pages:
             return  # Our next page is a duplicate. It is in use, so `release` sorts that out.
         for node in self._insert(lease, key):
-            self._add_locks(node, 1)
+            self._lock(node)
             lease.node = node
 
     def release(self, lease: Lease, key: Key) -> None:
         """Ends a lease. The pages of `key` stay cached, and the rest are freed."""
         inserted = self._insert(lease, key)
-        self.pool.give_back(lease.pages[(inserted[-1] if inserted else lease.node).end :])
+        last_cached = inserted[-1] if inserted else lease.node
+        self.pool.give_back(lease.pages[last_cached.end :])
         self._clock += 1
         for node in inserted:
             node.last_used = self._clock
             self.tree.changed(node)
         for node in lease.node.path():
             node.last_used = self._clock
-            self._add_locks(node, -1)
+            self._unlock(node)
 
     def evict(self, count: int) -> None:
         """Takes pages from the ends of the least valuable paths, and no more than asked for."""
@@ -99,24 +109,36 @@ class PrefixCache:
             below.append(node)
         below.reverse()
         for node in below:
-            self.pool.give_back(lease.pages[node.start : node.cached_end])
-            self._set_pages(node, node.pages + lease.pages[node.cached_end : node.end].tolist())
+            duplicates = lease.pages[node.start : node.cached_end]
+            new_pages = lease.pages[node.cached_end : node.end]
+            self.pool.give_back(duplicates)
+            self._set_pages(node, node.pages + new_pages.tolist())
         return below
 
     def _set_pages(self, node: Node, pages: list[int]) -> None:
         assert node.parent is not None
         if not node.locks:
             self.evictable += len(pages) - len(node.pages)
-        node.parent.cached_children += bool(pages) - bool(node.pages)
+        if pages and not node.pages:
+            node.parent.cached_children += 1
+        elif node.pages and not pages:
+            node.parent.cached_children -= 1
         node.pages = pages
         self.tree.changed(node)
         self.tree.changed(node.parent)
 
-    def _add_locks(self, node: Node, change: int) -> None:
-        node.locks += change
-        if node.locks == max(change, 0):  # The first lock came, or the last one went.
-            self.evictable -= change * len(node.pages)
+    def _lock(self, node: Node) -> None:
+        node.locks += 1
+        if node.locks == 1:
+            self.evictable -= len(node.pages)
             if not node.cached_children:  # Only the end of a path can be evicted.
+                self.tree.changed(node)
+
+    def _unlock(self, node: Node) -> None:
+        node.locks -= 1
+        if node.locks == 0:
+            self.evictable += len(node.pages)
+            if not node.cached_children:
                 self.tree.changed(node)
 
 
@@ -128,6 +150,9 @@ def _least_recently_used(node: Node) -> Rank | None:
 
 def _wanted_last(node: Node) -> Rank | None:
     """What nobody waits for goes first, and then what only the newest arrivals wait for."""
-    if (rank := _least_recently_used(node)) is None:
+    if _least_recently_used(node) is None:
         return None
-    return (1, -node.waiters[0]) if node.waiters else (0, *rank)
+    if not node.waiters:
+        return _UNWANTED, node.last_used
+    oldest_ticket = node.waiters[0]
+    return _WANTED, -oldest_ticket

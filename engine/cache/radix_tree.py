@@ -19,6 +19,13 @@ class Key(NamedTuple):
     """Sequences with different salts share nothing."""
 
 
+class PromptLength(NamedTuple):
+    """Orders waiting requests by the length of their prompts, and then by age."""
+
+    tokens: int
+    ticket: int
+
+
 @dataclass(eq=False, slots=True)
 class Node:
     parent: "Node | None"
@@ -28,6 +35,7 @@ class Node:
     start: int
     """Pages above this node."""
     end: int
+    """Pages above this node and on its own edge."""
     children: dict[bytes, "Node"] = field(default_factory=dict)
     pages: list[int] = field(default_factory=list)
     """KV for a leading part of the edge. Only a wholly cached node has cached children."""
@@ -37,8 +45,8 @@ class Node:
     last_used: int = 0
     waiters: list[int] = field(default_factory=list)
     """Tickets of the waiting requests whose path includes this node, the oldest first."""
-    lengths: list[tuple[int, int]] = field(default_factory=list)
-    """Their prompt lengths and tickets, the shortest first."""
+    lengths: list[PromptLength] = field(default_factory=list)
+    """The same requests, the shortest first."""
 
     @property
     def cached_end(self) -> int:
@@ -55,7 +63,7 @@ class Node:
 class RadixTree:
     def __init__(self, block_size: int) -> None:
         self.page_bytes = block_size * TOKEN_BYTES
-        self.root = Node(None, b"", b"", 0, 0)
+        self.root = Node(parent=None, label=b"", tokens=b"", start=0, end=0)
         self._observers: list[Callable[[Node], None]] = []
 
     def observe(self, observer: Callable[[Node], None]) -> None:
@@ -70,10 +78,14 @@ class RadixTree:
         return node.children.get(self._label(node, key))
 
     def match(self, key: Key) -> tuple[Node, int]:
-        """The number of leading pages that are cached, and the node that holds the last of them."""
+        """The node that holds the last cached page of `key`, and how many pages are cached."""
         node, depth = self.root, 0
-        while depth == node.end and (child := self.child(node, key)) and child.pages:
-            node, depth = child, min(child.start + self._shared(child, key), child.cached_end)
+        while depth == node.end:  # The whole edge matched, so the match may go on below it.
+            child = self.child(node, key)
+            if child is None or not child.pages:
+                break
+            node = child
+            depth = min(child.start + self._shared(child, key), child.cached_end)
         return node, depth
 
     def extend(self, node: Node, key: Key) -> Node:
@@ -82,8 +94,13 @@ class RadixTree:
         while node.end < end:
             child = self.child(node, key)
             if child is None:
-                tokens = key.tokens[node.end * self.page_bytes :]
-                child = Node(node, self._label(node, key), tokens, node.end, end)
+                child = Node(
+                    parent=node,
+                    label=self._label(node, key),
+                    tokens=key.tokens[node.end * self.page_bytes :],
+                    start=node.end,
+                    end=end,
+                )
                 node.children[child.label] = child
             node = self.cut(child, child.start + self._shared(child, key))
         return node
@@ -95,20 +112,22 @@ class RadixTree:
         assert node.parent is not None
         kept = depth - node.start
         upper = Node(
-            node.parent,
-            node.label,
-            node.tokens[: kept * self.page_bytes],
-            node.start,
-            depth,
+            parent=node.parent,
+            label=node.label,
+            tokens=node.tokens[: kept * self.page_bytes],
+            start=node.start,
+            end=depth,
             pages=node.pages[:kept],
-            cached_children=int(len(node.pages) > kept),
+            cached_children=1 if len(node.pages) > kept else 0,
             locks=node.locks,
             last_used=node.last_used,
             waiters=node.waiters.copy(),
             lengths=node.lengths.copy(),
         )
         node.parent.children[node.label] = upper
-        node.parent, node.start, node.pages = upper, depth, node.pages[kept:]
+        node.parent = upper
+        node.start = depth
+        node.pages = node.pages[kept:]
         node.tokens = node.tokens[kept * self.page_bytes :]
         node.label = node.tokens[: self.page_bytes]
         upper.children[node.label] = node
@@ -129,7 +148,9 @@ class RadixTree:
     def _label(self, parent: Node, key: Key) -> bytes:
         offset = parent.end * self.page_bytes
         page = key.tokens[offset : offset + self.page_bytes]
-        return key.salt + page if page and parent is self.root else page
+        if page and parent is self.root:
+            return key.salt + page
+        return page
 
     def _shared(self, node: Node, key: Key) -> int:
         """How many pages of the edge `key` follows. The label has matched the first."""
@@ -137,6 +158,7 @@ class RadixTree:
         low, high = 1, node.end - node.start
         if key.tokens.startswith(node.tokens, offset):
             return high
+        # Binary search: the first `low` pages match, and the first `high` pages do not.
         edge = memoryview(node.tokens)
         while high - low > 1:
             middle = (low + high) // 2

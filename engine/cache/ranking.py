@@ -1,4 +1,4 @@
-"""Orders and sums over the tree's nodes that keep up with it, so that nobody has to search it."""
+"""Orders and sums over the tree's nodes. They are updated on each change, so nothing searches."""
 
 from collections.abc import Callable, Iterator
 from itertools import count
@@ -17,6 +17,7 @@ class Ranking:
         self._rank = rank
         self._order = SortedList()
         self._entries: dict[Node, tuple[Rank, int, Node]] = {}
+        """A rank, a tie-break and the node. Plain tuples, as each change to the tree makes one."""
         self._tie_breaks = count()
         tree.observe(self._update)
 
@@ -24,12 +25,14 @@ class Ranking:
         return (node for _, _, node in self._order)
 
     def first(self) -> Node:
-        return self._order[0][2]
+        _, _, node = self._order[0]
+        return node
 
     def _update(self, node: Node) -> None:
         rank, entry = self._rank(node), self._entries.get(node)
         if entry is not None:
-            if entry[0] == rank:
+            old_rank, _, _ = entry
+            if old_rank == rank:
                 return
             self._order.remove(self._entries.pop(node))
         if rank is not None:

@@ -14,7 +14,7 @@ from klpm.engine.scheduling.waiting import WaitingQueue
 class Policy(ABC):
     @abstractmethod
     def choose(self) -> Request:
-        """The request may not fit yet, so only `advance` may move the policy on."""
+        """Who should be admitted next. It may not fit yet, so only `advance` moves the policy."""
 
     def advance(self) -> None:  # noqa: B027
         """The chosen request was admitted."""
@@ -73,21 +73,35 @@ class Hrrn(Policy):
         self._matches = Ranking(queue.tree, longest_match_then_oldest)
 
     def choose(self) -> Request:
-        """Ratios cross as time passes, so no order can be kept and this one has to search."""
-        queue, best = self._queue, (0.0, 0)
+        """Ratios cross as time passes, so no order can be kept and this policy has to search."""
+        queue = self._queue
+        best_ratio, best_ticket = 0.0, 0
         for node in self._matches:
-            longest_wait = queue.clock + 1 - queue.oldest(below=node).arrival
+            oldest_ticket = node.waiters[0]
+            longest_wait = self._waited(queue[oldest_ticket])
             for length, ticket in node.lengths:
                 uncached = length - node.cached_end * queue.block_size
-                if (longest_wait / uncached, -node.waiters[0]) <= best:
-                    break
-                best = max(best, ((queue.clock + 1 - queue[ticket].arrival) / uncached, -ticket))
-        return queue[-best[1]]
+                # Tickets are negated so that the older request wins a tie.
+                best = (best_ratio, -best_ticket)
+                if (longest_wait / uncached, -oldest_ticket) <= best:
+                    break  # The prompts only get longer, and none has waited more than this.
+                ratio = self._waited(queue[ticket]) / uncached
+                if (ratio, -ticket) > best:
+                    best_ratio, best_ticket = ratio, ticket
+        return queue[best_ticket]
+
+    def _waited(self, request: Request) -> int:
+        """At least 1, so that new arrivals are ordered by their uncached tokens too."""
+        return self._queue.clock - request.arrival + 1
 
 
 def is_a_match(node: Node) -> bool:
+    """Whether requests wait on a cached prefix that reaches this node. The root's is empty."""
     return bool(node.waiters and (node.pages or node.parent is None))
 
 
 def longest_match_then_oldest(node: Node) -> Rank | None:
-    return (-node.cached_end, node.waiters[0]) if is_a_match(node) else None
+    if not is_a_match(node):
+        return None
+    oldest_ticket = node.waiters[0]
+    return -node.cached_end, oldest_ticket

@@ -15,12 +15,12 @@ class Request:
         self.cacheable = cacheable
         self.stop_token_ids = submission.stop_token_ids
         self.tokens = array("i", submission.prompt)
-        """The prompt, then the reply. A token still being sampled is negative: see `StepPlan`."""
+        """The prompt, then the reply. A token that is still being sampled has a placeholder."""
         self.prompt_length = len(self.tokens)
         self.max_length = self.prompt_length + max(1, submission.max_tokens)
         self.wants_reply = submission.max_tokens > 0
         self.scores_prompt = submission.sampling.prompt_logprobs is not None
-        """Until its first token is sampled: it needs logits for every position."""
+        """It needs logits for every position of its prompt. False once it has sampled."""
         self.salt = submission.salt
         self.computed = 0
         """Tokens whose KV is written, or will be by a plan that is already out."""
@@ -36,9 +36,13 @@ class Request:
 
     def key(self, num_tokens: int) -> Key:
         """The whole pages among the first `num_tokens`."""
-        whole = num_tokens - num_tokens % self.block_size if self.cacheable else 0
+        if not self.cacheable:
+            return Key(b"", self.salt)
+        whole = num_tokens - num_tokens % self.block_size
         return Key(self.tokens[:whole].tobytes(), self.salt)
 
     def reusable(self) -> Key:
         """What may come from the cache. The last token is always computed, for its logits."""
-        return self.key(0 if self.scores_prompt else len(self.tokens) - 1)
+        if self.scores_prompt:
+            return self.key(0)  # The cache holds no logits.
+        return self.key(len(self.tokens) - 1)

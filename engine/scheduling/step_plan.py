@@ -2,7 +2,7 @@
 
 from array import array
 from itertools import count
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,11 +10,32 @@ from numpy.typing import NDArray
 from klpm.engine.scheduling.request import Request
 
 
+class _Invertible(Protocol):
+    def __invert__(self) -> Self: ...
+
+
+_TokenIds = TypeVar("_TokenIds", bound=_Invertible)
+
+
+def placeholder_for(row: int) -> int:
+    """Stands for the token that a step samples in `row`, until that token reaches the host.
+
+    With it, the next step can be planned while this one runs. Rows 0, 1, 2 give -1, -2, -3, so a
+    placeholder is never a token id.
+    """
+    return ~row
+
+
+def row_of_placeholder(placeholder: _TokenIds) -> _TokenIds:
+    """Undoes `placeholder_for`, on an integer or on a tensor of them."""
+    return ~placeholder
+
+
 class StepPlan(NamedTuple):
     """Plain int32 arrays. Those after `pages` have one value per sequence."""
 
     token_ids: NDArray[np.int32]
-    """`~row` stands for the token that the step before samples in that row."""
+    """Of all sequences, end to end. A negative one is a placeholder: see `placeholder_for`."""
     pages: NDArray[np.int32]
     """All page tables, end to end."""
     tables: NDArray[np.int32]
@@ -22,8 +43,19 @@ class StepPlan(NamedTuple):
     starts: NDArray[np.int32]
     """The position of its first token in this step."""
     counts: NDArray[np.int32]
+    """How many tokens it has in this step."""
     outputs: NDArray[np.int32]
     """How many of its last tokens need logits."""
+
+
+class ScoredPrompt(NamedTuple):
+    """The part of a prompt whose log-probabilities a step computes."""
+
+    request: Request
+    first_row: int
+    """Among the step's rows of logits."""
+    positions: range
+    """Of the prompt tokens that the rows from `first_row` on predict."""
 
 
 class Step:
@@ -33,8 +65,8 @@ class Step:
         self.budget = budget
         self.sampled: list[Request] = []
         self.sampled_positions: list[int] = []
-        self.scored_prompts: list[tuple[Request, int, range]] = []
-        """Each with its first output row, and the positions of the prompt that its rows predict."""
+        """For each request in `sampled`, the position of the token that it samples."""
+        self.scored_prompts: list[ScoredPrompt] = []
         self._token_ids = array("i")
         self._tables: list[array[int]] = []
         self._starts, self._counts, self._outputs = array("i"), array("i"), array("i")
@@ -45,19 +77,25 @@ class Step:
     def add(self, request: Request) -> int:
         """Lets the request catch up as far as the budget goes, and returns the tokens spent.
 
-        If it gets there, it samples.
+        A request that reaches the end of its known tokens samples the next one.
         """
         tokens, start = request.tokens, request.computed
         end = min(len(tokens), start + self.budget)
-        outputs = int(end == len(tokens))
-        if outputs:
-            tokens.append(~len(self.sampled))
+        samples = end == len(tokens)
+        if samples:
+            tokens.append(placeholder_for(len(self.sampled)))
             self.sampled.append(request)
             self.sampled_positions.append(end)
         if request.scores_prompt:
-            predicted = range(start + 1, end + 1 - outputs)
-            self.scored_prompts.append((request, sum(self._outputs), predicted))
-            request.scores_prompt, outputs = not outputs, end - start
+            # Each row predicts the token after its own. The row that samples is not the prompt's.
+            predicted = range(start + 1, end if samples else end + 1)
+            self.scored_prompts.append(
+                ScoredPrompt(request, first_row=sum(self._outputs), positions=predicted)
+            )
+            request.scores_prompt = not samples
+            outputs = end - start
+        else:
+            outputs = 1 if samples else 0
         self._token_ids += tokens[start:end]
         self._tables.append(request.pages)
         self._starts.append(start)
@@ -68,12 +106,16 @@ class Step:
         return end - start
 
     def add_one_token_each(self, requests: list[Request]) -> None:
-        """`add` for requests that are one token behind, by columns: a GPU waits for this loop."""
+        """Does what `add` does, for requests that are one token behind.
+
+        This is hot in a decode step, so it fills whole columns and makes no call per request.
+        """
         starts = [request.computed for request in requests]
         ends = [start + 1 for start in starts]
         self._token_ids.fromlist([request.tokens[-1] for request in requests])
         self._tables += [request.pages for request in requests]
-        for placeholder, request, end in zip(count(~len(self.sampled), -1), requests, ends):
+        placeholders = count(placeholder_for(len(self.sampled)), step=-1)
+        for placeholder, request, end in zip(placeholders, requests, ends, strict=False):
             request.tokens.append(placeholder)
             request.computed = end
         self.sampled += requests
@@ -88,11 +130,10 @@ class Step:
         """Call it before the next step is scheduled, which lets the page tables grow."""
         sizes = np.fromiter(map(len, self._tables), np.int32, len(self._tables))
         return StepPlan(
-            np.frombuffer(self._token_ids, np.int32),
-            np.frombuffer(b"".join(self._tables), np.int32),
-            sizes.cumsum(dtype=np.int32) - sizes,
-            *(
-                np.frombuffer(column, np.int32)
-                for column in (self._starts, self._counts, self._outputs)
-            ),
+            token_ids=np.frombuffer(self._token_ids, np.int32),
+            pages=np.frombuffer(b"".join(self._tables), np.int32),
+            tables=sizes.cumsum(dtype=np.int32) - sizes,
+            starts=np.frombuffer(self._starts, np.int32),
+            counts=np.frombuffer(self._counts, np.int32),
+            outputs=np.frombuffer(self._outputs, np.int32),
         )

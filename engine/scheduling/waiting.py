@@ -2,9 +2,16 @@
 
 from bisect import bisect_left, insort
 from itertools import count
+from typing import NamedTuple
 
-from klpm.engine.cache.radix_tree import Node, RadixTree
+from klpm.engine.cache.radix_tree import Node, PromptLength, RadixTree
 from klpm.engine.scheduling.request import Request
+
+
+class _Place(NamedTuple):
+    ticket: int
+    end: Node
+    """Where the request's prompt ends in the tree."""
 
 
 class WaitingQueue:
@@ -16,7 +23,7 @@ class WaitingQueue:
         """Tokens computed so far. It measures waiting without knowing the engine's speed."""
         self._tickets = count()
         self._requests: dict[int, Request] = {}
-        self._places: dict[Request, tuple[int, Node]] = {}
+        self._places: dict[Request, _Place] = {}
 
     def __len__(self) -> int:
         return len(self._requests)
@@ -28,27 +35,34 @@ class WaitingQueue:
         return self._requests[ticket]
 
     def uncached_tokens(self, request: Request) -> int:
-        node = next(n for n in self._places[request][1].path() if n.pages or n.parent is None)
+        node = self._places[request].end
+        while not node.pages and node.parent is not None:
+            node = node.parent
         return request.prompt_length - node.cached_end * self.block_size
 
     def oldest(self, below: Node | None = None) -> Request:
-        return self._requests[(below or self.tree.root).waiters[0]]
+        """Of all requests, or of those whose path includes the node `below`."""
+        node = below or self.tree.root
+        return self._requests[node.waiters[0]]
 
     def add(self, request: Request) -> None:
-        ticket, end = next(self._tickets), self.tree.extend(self.tree.root, request.reusable())
+        ticket = next(self._tickets)
+        end = self.tree.extend(self.tree.root, request.reusable())
         request.arrival = self.clock
         self._requests[ticket] = request
-        self._places[request] = ticket, end
+        self._places[request] = _Place(ticket, end)
+        length = PromptLength(request.prompt_length, ticket)
         for node in end.path():
             node.waiters.append(ticket)
-            insort(node.lengths, (request.prompt_length, ticket))
+            insort(node.lengths, length)
             self.tree.changed(node)
 
     def remove(self, request: Request) -> None:
         ticket, end = self._places.pop(request)
         del self._requests[ticket]
+        length = PromptLength(request.prompt_length, ticket)
         for node in end.path():
             del node.waiters[bisect_left(node.waiters, ticket)]
-            del node.lengths[bisect_left(node.lengths, (request.prompt_length, ticket))]
+            del node.lengths[bisect_left(node.lengths, length)]
             self.tree.changed(node)
         self.tree.prune(end)

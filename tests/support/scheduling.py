@@ -5,6 +5,7 @@ from array import array
 from klpm.engine.options import SchedulerOptions
 from klpm.engine.protocol import Submission
 from klpm.engine.scheduling.scheduler import Scheduler
+from klpm.engine.scheduling.step_plan import row_of_placeholder
 
 
 def next_token(tokens):
@@ -21,7 +22,8 @@ def undisturbed(prompt, max_tokens, stop=()):
 def nodes(tree):
     pending = [tree.root]
     while pending:
-        yield (node := pending.pop())
+        node = pending.pop()
+        yield node
         pending += node.children.values()
 
 
@@ -47,10 +49,13 @@ class Harness:
 
     def step(self):
         step = self.scheduler.schedule()
-        ready = (step, self._run(step.plan())) if step else None
-        if self.overlap:
-            ready, self._in_flight = self._in_flight, ready
-        for event in self.scheduler.commit(*ready) if ready else ():
+        finished = (step, self._run(step.plan())) if step else None
+        if self.overlap:  # This step stays in flight, and the one before it is committed.
+            finished, self._in_flight = self._in_flight, finished
+        if finished is None:
+            return
+        step, token_ids = finished
+        for event in self.scheduler.commit(step, token_ids):
             self.replies[event.request_id].append(event.token_id)
             self.cached[event.request_id] = event.cached_tokens
             if event.finish_reason:
@@ -78,10 +83,14 @@ class Harness:
         assert self.cache.evictable == sum(len(node.pages) for node in tree if not node.locks)
 
     def _run(self, plan):
-        ids = iter(t if t >= 0 else self._sampled[~t] for t in plan.token_ids.tolist())
+        ids = (
+            token if token >= 0 else self._sampled[row_of_placeholder(token)]
+            for token in plan.token_ids.tolist()
+        )
         self.computed_tokens += len(plan.token_ids)
         sampled, written = [], set()
-        for table, start, count, outputs in zip(*(a.tolist() for a in plan[2:]), strict=True):
+        columns = [a.tolist() for a in (plan.tables, plan.starts, plan.counts, plan.outputs)]
+        for table, start, count, outputs in zip(*columns, strict=True):
             slots = [
                 (plan.pages[table + i // self.size], i % self.size) for i in range(start + count)
             ]

@@ -46,7 +46,8 @@ def test_a_tree_deeper_than_the_python_stack():
 
 def test_the_pool_notices_a_double_free_and_an_overdraft():
     pool = PagePool(3)
-    pool.give_back(pages := pool.take(2))
+    pages = pool.take(2)
+    pool.give_back(pages)
     with pytest.raises(RuntimeError, match="twice"):
         pool.give_back(pages)
     with pytest.raises(RuntimeError, match="3 are free"):

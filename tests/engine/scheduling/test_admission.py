@@ -73,7 +73,8 @@ def test_admission_order_and_bound(seed, k):
             deadlines[request_id] = len(admitted) + (len(oracle.waiting) + 1) * k
             oracle.waiting[request_id] = prompt
         if oracle.waiting and rng.random() < 0.2:
-            scheduler.abort(victim := rng.choice(list(oracle.waiting)))
+            victim = rng.choice(list(oracle.waiting))
+            scheduler.abort(victim)
             oracle.remove(victim)
         if rng.random() < 0.2:
             harness.cache.evict(rng.randint(0, harness.cache.evictable))
@@ -109,7 +110,7 @@ def test_hrrn_picks_the_highest_ratio(seed):
     )
     waiting = {}
     for _ in range(80):
-        for _ in range(rng.randint(not waiting, 3)):
+        for _ in range(rng.randint(0 if waiting else 1, 3)):
             prompt = random_prompt(rng)
             waiting[harness.add(prompt)] = prompt, harness.computed_tokens
         ratios = {
@@ -139,7 +140,8 @@ def test_auto_bounds_the_work_that_overtakes_a_request(seed, eviction):
         before = harness.computed_tokens
         harness.step()
         longest_wait = max(longest_wait, harness.computed_tokens - arrivals[min(allowance)])
-        del allowance[(served := list(harness.finished)[-1])]
+        served = list(harness.finished)[-1]
+        del allowance[served]
         for older in [request_id for request_id in allowance if request_id < served]:
             allowance[older] -= harness.computed_tokens - before
             overtaken += 1

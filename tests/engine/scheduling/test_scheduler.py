@@ -26,7 +26,8 @@ def test_random_traffic_gets_right_tokens_and_loses_no_page(seed):
             job = prompt, rng.randint(1, 16), rng.choice([(), (), (2,)])
             jobs[harness.add(*job)] = job
         if jobs and rng.random() < 0.15:
-            aborted.add(victim := rng.choice(list(jobs)[-8:]))
+            victim = rng.choice(list(jobs)[-8:])
+            aborted.add(victim)
             harness.scheduler.abort(victim)
         harness.step()
         harness.assert_no_page_lost()
