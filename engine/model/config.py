@@ -1,6 +1,32 @@
-"""A model's shape: all that the forward pass needs to know besides the weights."""
+"""A model's family and shape: all that the forward pass needs to know besides the weights."""
 
 from dataclasses import dataclass
+from types import MappingProxyType
+
+
+@dataclass(frozen=True, kw_only=True)
+class Family:
+    """How a family of models differs from Llama."""
+
+    architecture: str
+    """Its class in transformers, which config.json names."""
+    has_qkv_bias: bool = False
+    has_head_norms: bool = False
+    default_head_dim: int | None = None
+    """For a config.json without `head_dim`. None means the hidden size divided by the heads."""
+    always_slides: bool = False
+    """`sliding_window` counts even if config.json does not set `use_sliding_window`."""
+
+
+FAMILIES = MappingProxyType(
+    {
+        "llama": Family(architecture="LlamaForCausalLM"),
+        "mistral": Family(architecture="MistralForCausalLM", always_slides=True),
+        "qwen2": Family(architecture="Qwen2ForCausalLM", has_qkv_bias=True),
+        "qwen3": Family(architecture="Qwen3ForCausalLM", has_head_norms=True, default_head_dim=128),
+    }
+)
+"""By the `model_type` of config.json."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,13 +47,14 @@ class ModelConfig:
     """head_dim / 2 float32 values, with any scaling applied."""
     eos_token_ids: tuple[int, ...]
     family: str = "llama"
+    """A key of `FAMILIES`."""
     sliding_window: int | None = None
-    """Not computed, so the context must not be longer."""
+    """Sliding attention is not implemented, so the context must fit in this window."""
 
     @property
     def has_qkv_bias(self) -> bool:
-        return self.family == "qwen2"
+        return FAMILIES[self.family].has_qkv_bias
 
     @property
     def has_head_norms(self) -> bool:
-        return self.family == "qwen3"
+        return FAMILIES[self.family].has_head_norms

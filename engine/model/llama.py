@@ -1,7 +1,7 @@
 """The forward pass of Llama, Mistral and Qwen, in terms of a backend's kernels."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -36,27 +36,41 @@ class Weights:
     head: Matrix
 
 
+class OutputRows(NamedTuple):
+    """The rows that need logits. After its KV is stored, the last layer computes only these."""
+
+    rows: Tensor
+    plan: AttentionPlan[Tensor]
+
+
 class Batch(NamedTuple):
+    """One step's inputs, with a row for each token."""
+
     token_ids: Tensor
     positions: Tensor
     slots: Tensor
+    """Where in the KV cache each token's keys and values go."""
     plan: AttentionPlan[Tensor]
-    outputs: tuple[Tensor, AttentionPlan[Tensor]] | None = None
-    """The rows that need logits, and the attention plan for those alone. None means every row."""
+    outputs: OutputRows | None = None
+    """None if every row needs logits."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Activations:
+    """Buffers that all layers and all steps reuse, with a row for each token."""
+
     residual: Tensor
     normed: Tensor
     qkv: Tensor
     queries: Tensor
+    """Only for the output rows of the last layer. Otherwise the queries stay in `qkv`."""
     attended: Tensor
     mlp: Tensor
     update: Tensor
+    """What attention or the MLP adds to the residual. The next norm does the adding."""
 
     def first(self, rows: int) -> "_Activations":
-        return _Activations(*(getattr(self, field.name)[:rows] for field in fields(self)))
+        return _Activations(**{name: buffer[:rows] for name, buffer in vars(self).items()})
 
 
 class Llama:
@@ -70,27 +84,35 @@ class Llama:
         max_positions: int,
     ) -> None:
         self.config, self.weights, self.backend = config, weights, backend
-        self.max_positions, self._all_reduce = max_positions, all_reduce
-        device, layer, hidden = backend.config.device, weights.layers[0], config.hidden_size
-        heads = layer.attention_out.inputs
-        widths = hidden, hidden, layer.qkv.outputs, heads, heads, layer.down.inputs, hidden
+        self.max_positions = max_positions
+        self._all_reduce = all_reduce
+        device = backend.config.device
+
+        def buffer(width: int) -> Tensor:
+            return torch.zeros(max_tokens, width, dtype=backend.activation_dtype, device=device)
+
+        layer = weights.layers[0]
         self._activations = _Activations(
-            *(
-                torch.zeros(max_tokens, width, dtype=backend.activation_dtype, device=device)
-                for width in widths
-            )
+            residual=buffer(config.hidden_size),
+            normed=buffer(config.hidden_size),
+            qkv=buffer(layer.qkv.outputs),
+            queries=buffer(layer.attention_out.inputs),
+            attended=buffer(layer.attention_out.inputs),
+            mlp=buffer(layer.down.inputs),
+            update=buffer(config.hidden_size),
         )
         self._parts = Parts.allocate(backend.tiling.max_entries(max_tokens), backend.config)
-        angles = torch.arange(max_positions)[:, None] * torch.tensor(
-            config.rope_inverse_frequencies
-        )
+        frequencies = torch.tensor(config.rope_inverse_frequencies)
+        angles = torch.arange(max_positions)[:, None] * frequencies
         self._cos_sin = torch.cat([angles.cos(), angles.sin()], 1).to(device)
 
     def forward(self, batch: Batch, caches: list[KVCache]) -> Tensor:
         """Returns the final hidden states of the output rows, valid until the next call."""
         kernels, weights, eps = self.backend, self.weights, self.config.rms_norm_eps
         x = self._activations.first(len(batch.token_ids))
-        queries, plan, update = x.qkv[:, : x.attended.shape[1]], batch.plan, None
+        queries = x.qkv[:, : x.queries.shape[1]]
+        plan = batch.plan
+        update = None  # Before the first layer, there is nothing to add to the residual.
         kernels.embed(weights.embedding, batch.token_ids, weights.first_token, x.residual)
         self._all_reduce(x.residual)
 
@@ -101,15 +123,11 @@ class Llama:
                 x.qkv, batch.positions, batch.slots, self._cos_sin, cache, layer.head_norms
             )
             if layer is weights.layers[-1] and batch.outputs is not None:
-                # All KV is now stored, and nobody reads the rest of the other rows.
-                rows, plan = batch.outputs
-                if not len(rows):
+                # All KV is now stored, so rows that need no logits have nothing left to do.
+                if len(batch.outputs.rows) == 0:
                     return x.normed[:0]
-                everyone, x = x, x.first(len(rows))
-                x = replace(x, residual=x.update, update=x.residual)
-                kernels.take_rows(everyone.residual, rows, x.residual)
-                kernels.take_rows(queries, rows, x.queries)
-                queries = x.queries
+                x = self._keep_rows(x, queries, batch.outputs.rows)
+                queries, plan = x.queries, batch.outputs.plan
             kernels.attention(queries, cache, plan, self._parts, x.attended)
             kernels.linear(x.attended, layer.attention_out, x.update)
             self._all_reduce(x.update)
@@ -122,6 +140,17 @@ class Llama:
 
         kernels.add_rms_norm(update, x.residual, weights.final_norm, eps, x.normed)
         return x.normed
+
+    def _keep_rows(self, x: _Activations, queries: Tensor, rows: Tensor) -> _Activations:
+        """Activations for `rows` alone, with their residuals and queries moved to the front."""
+        kept = x.first(len(rows))
+        # Rows cannot be gathered in place: one could be overwritten before it is read. `update`
+        # has just been added to the residual, so its buffer is free and has the right width. The
+        # residuals go there, and their old buffer takes the updates from now on.
+        kept = replace(kept, residual=kept.update, update=kept.residual)
+        self.backend.take_rows(x.residual, rows, kept.residual)
+        self.backend.take_rows(queries, rows, kept.queries)
+        return kept
 
     def logits(self, hidden: Tensor, out: Tensor) -> None:
         self.backend.linear(hidden, self.weights.head, out)

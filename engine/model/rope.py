@@ -39,7 +39,9 @@ class Rope(Struct, frozen=True):
 
     def _llama3(self, plain: np.ndarray) -> np.ndarray:
         """Slows the long waves by `factor`, keeps the short ones, and blends those between."""
-        factor, low, high = map(self._required, ("factor", "low_freq_factor", "high_freq_factor"))
+        factor = self._required("factor")
+        low = self._required("low_freq_factor")
+        high = self._required("high_freq_factor")
         if high < low:
             raise ValueError("high_freq_factor must not be below low_freq_factor")
         # torch divides a number by a tensor through the tensor's reciprocal.
@@ -49,6 +51,7 @@ class Rope(Struct, frozen=True):
         return (1 - kept) * plain / factor + kept * plain
 
     def _required(self, name: str) -> float:
-        if (value := getattr(self, name)) is None:
+        value = getattr(self, name)
+        if value is None:
             raise ValueError(f"rope type {self.rope_type!r} needs {name}")
         return value

@@ -8,6 +8,10 @@ from dataclasses import dataclass
 
 from klpm.engine.errors import StartupError
 from klpm.engine.model.config import ModelConfig
+from klpm.kernels.arithmetic import ceil_div, round_up
+
+_VOCAB_ALIGNMENT = 8
+"""Tensor cores want aligned rows of logits."""
 
 
 @dataclass(frozen=True)
@@ -32,11 +36,13 @@ class Shard:
             first = rank * count // size
             return range(first, max(first + 1, (rank + 1) * count // size))
 
-        tokens = -(-config.vocab_size // size)
-        tokens += -tokens % 8  # Tensor cores want aligned rows of logits.
-        vocab = range(rank * tokens, (rank + 1) * tokens)
-        mlp = share(config.intermediate_size)
-        return cls(share(config.num_heads), share(config.num_kv_heads), mlp, vocab)
+        tokens = round_up(ceil_div(config.vocab_size, size), _VOCAB_ALIGNMENT)
+        return cls(
+            heads=share(config.num_heads),
+            kv_heads=share(config.num_kv_heads),
+            mlp=share(config.intermediate_size),
+            vocab=range(rank * tokens, (rank + 1) * tokens),
+        )
 
 
 def _can_split(config: ModelConfig, size: int) -> bool:

@@ -12,12 +12,14 @@ from klpm.engine.machine import Place
 
 
 def choose_device(name: str, place: Place) -> torch.device:
-    """Also makes it the current device. Ranks on one machine take consecutive GPUs."""
+    """Picks this rank's device and makes it current. A machine's ranks take consecutive GPUs."""
     if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
         return torch.device("cpu")
-    if not (match := re.fullmatch(r"auto|cuda(?::(\d+))?", name)):
+    match = re.fullmatch(r"auto|cuda(?::(?P<index>\d+))?", name)
+    if not match:
         raise StartupError(f"--device must be auto, cpu, cuda or cuda:N, not {name!r}")
-    first, visible = int(match[1] or 0), torch.cuda.device_count()
+    first = int(match["index"] or 0)
+    visible = torch.cuda.device_count()
     if first + place.local_size > visible:
         raise StartupError(
             f"--device {name} needs {first + place.local_size} GPUs, and torch sees {visible}"
@@ -28,7 +30,7 @@ def choose_device(name: str, place: Place) -> torch.device:
 
 
 def using(device: torch.device) -> AbstractContextManager[object]:
-    """Triton launches on the current device, and each thread has its own."""
+    """Makes `device` current in this thread, because Triton launches on the current device."""
     return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
 
 

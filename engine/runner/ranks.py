@@ -25,10 +25,16 @@ class Ranks:
         pass
 
     def join_columns(self, tensor: Tensor) -> Tensor:
+        """Every rank's tensor, side by side."""
         return tensor
 
     def minimum(self, value: int) -> int:
+        """The smallest value that any rank passes."""
         return value
+
+    def all_true(self, condition: bool) -> bool:
+        """Whether the condition holds on every rank."""
+        return self.minimum(int(condition)) == 1
 
     @contextmanager
     def together(self) -> Iterator[None]:

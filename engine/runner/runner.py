@@ -1,19 +1,19 @@
 """Runs step plans through the model. Every rank makes the same calls."""
 
 from collections.abc import Iterator
-from contextlib import nullcontext
 
 import torch
 from torch import Tensor
 
 from klpm.engine.model.llama import Batch, Llama
 from klpm.engine.runner.graphs import DecodeGraphs
-from klpm.engine.runner.inputs import as_batch, batch_arrays, decode_arrays, upload
+from klpm.engine.runner.inputs import plan_decode, upload_batch
 from klpm.engine.runner.ranks import Ranks
-from klpm.engine.scheduling.step_plan import StepPlan
+from klpm.engine.scheduling.step_plan import StepPlan, row_of_placeholder
 from klpm.kernels.decode_planner import DecodePlanner
 
 _MIN_LOGIT_ROWS = 32
+"""So that prompt logprobs do not come a row at a time when `max_seqs` is small."""
 
 
 class Runner:
@@ -22,7 +22,7 @@ class Runner:
         self._ranks = ranks
         self.planner = DecodePlanner(self.backend.tiling)
         self.sampled = torch.zeros(max_seqs, dtype=torch.int32, device=ranks.device)
-        """The sampler writes here, and the next step reads its tokens from here if it is early."""
+        """The sampler writes here. A step that is launched early takes its tokens from here."""
         shape = max(max_seqs, _MIN_LOGIT_ROWS), model.weights.head.outputs
         self._logits = torch.empty(shape, dtype=self.backend.activation_dtype, device=ranks.device)
         self.allocate_pool(1)
@@ -40,23 +40,26 @@ class Runner:
         hidden = self.hidden_states(step)
         for first in range(0, len(hidden), len(self._logits)):
             part = hidden[first : first + len(self._logits)]
-            self.model.logits(part, logits := self._logits[: len(part)])
-            yield self._ranks.join_columns(logits)[:, : self.model.config.vocab_size].float()
+            logits = self._logits[: len(part)]
+            self.model.logits(part, logits)
+            logits = self._ranks.join_columns(logits)
+            yield logits[:, : self.model.config.vocab_size].float()  # Without the padding.
 
     def hidden_states(self, step: StepPlan) -> Tensor:
         rows = len(step.token_ids)
         is_decode = rows == len(step.counts) == step.outputs.sum()
         if self.graphs and is_decode and rows <= self.graphs.sizes[-1]:
-            graph = self.graphs.load(
-                decode_arrays(step, self.planner, self.backend.config.block_size)
-            )
+            flat = plan_decode(step, self.planner, self.backend.config.block_size)
+            graph = self.graphs.load(flat)
             self._fill_in_sampled(step, graph.batch.token_ids)
             graph.replay()
             return graph.hidden[:rows]
-        batch = as_batch(upload(batch_arrays(step, self.backend.tiling), self._ranks.device))
+        batch = upload_batch(step, self.backend.tiling, self._ranks.device)
         self._fill_in_sampled(step, batch.token_ids)
-        # Between kernels, a collective has to read their results.
-        with self.backend.deferred() if self._ranks.place.size == 1 else nullcontext():
+        if self._ranks.place.size > 1:
+            # Kernels cannot be deferred: the collectives between them read their results.
+            return self.forward(batch)
+        with self.backend.deferred():
             return self.forward(batch)
 
     def forward(self, batch: Batch) -> Tensor:
@@ -67,12 +70,17 @@ class Runner:
         self.graphs, self._caches = None, []
 
     def _fill_in_sampled(self, step: StepPlan, token_ids: Tensor) -> None:
-        if step.token_ids.min() >= 0:
+        """Replaces placeholders with the tokens of the step before, without leaving the device."""
+        has_placeholders = step.token_ids.min() < 0
+        if not has_placeholders:
             return
         self._ranks.broadcast(self.sampled)
-        if step.token_ids.max() < 0:
+        has_only_placeholders = step.token_ids.max() < 0
+        if has_only_placeholders:  # The usual decode step, in fewer kernels.
             token_ids = token_ids[: len(step.token_ids)]
-            torch.index_select(self.sampled, 0, ~token_ids, out=token_ids)
+            torch.index_select(self.sampled, 0, row_of_placeholder(token_ids), out=token_ids)
         else:
-            earlier = self.sampled.index_select(0, (~token_ids).clamp_(min=0))
-            token_ids.copy_(torch.where(token_ids < 0, earlier, token_ids))
+            # Real tokens look up row 0, and `where` then ignores what they find.
+            rows = row_of_placeholder(token_ids).clamp_(min=0)
+            sampled = self.sampled.index_select(0, rows)
+            token_ids.copy_(torch.where(token_ids < 0, sampled, token_ids))

@@ -18,9 +18,10 @@ from klpm.engine.runner import devices
 from klpm.engine.runner.graphs import DecodeGraphs, padded_sizes
 from klpm.engine.runner.ranks import Ranks
 from klpm.engine.runner.runner import Runner
-from klpm.engine.startup.self_check import passes, verified
+from klpm.engine.startup.self_check import check_graph_replay, passes, verified
 from klpm.engine.startup.sizing import MemoryBudget, refusing_out_of_memory
-from klpm.engine.startup.warm_up import check_graph_replay, warm_up
+from klpm.engine.startup.warm_up import warm_up
+from klpm.kernels.arithmetic import ceil_div
 from klpm.kernels.checks import Check
 from klpm.kernels.interface import Backend, KernelConfig, UnsupportedError
 from klpm.kernels.selection import select_backend
@@ -37,22 +38,30 @@ def start_runner(path: str, config: ModelConfig, options: EngineOptions, ranks: 
         max_model_len = context_length(config, options)
         memory = MemoryBudget(ranks, options)
         backend = _backend(config, shard, options, ranks.device)
-        memory.require(
-            "the weights", count_parameters(config, shard) * backend.config.dtype.itemsize
-        )
+        weight_bytes = count_parameters(config, shard) * backend.config.dtype.itemsize
+        memory.require("the weights", weight_bytes)
     if on_gpu:
         backend = verified(backend, ranks)
 
-    max_tokens, dummy = token_budget(options, ranks.device), not options.has_real_weights
+    max_tokens = token_budget(options, ranks.device)
+    dummy = not options.has_real_weights
     with ranks.together(), refusing_out_of_memory():
         checkpoint = open_checkpoint(path, config, dummy=dummy, seed=options.seed)
         weights = load_weights(checkpoint, config, shard, backend)
-        model = Llama(config, weights, backend, ranks.all_reduce, max_tokens, max_model_len)
-        runner = Runner(model, ranks, min(options.max_num_seqs, max_tokens))
+        model = Llama(
+            config,
+            weights,
+            backend,
+            ranks.all_reduce,
+            max_tokens=max_tokens,
+            max_positions=max_model_len,
+        )
+        runner = Runner(model, ranks, max_seqs=min(options.max_num_seqs, max_tokens))
 
     if on_gpu:
         devices.release_cached_memory(ranks.device)
-        # It has collectives, so one rank's failure must end the process rather than be shared.
+        # With several ranks, the others would be waiting in a collective, where no error can
+        # reach them. So a rank that runs out of memory here must end its process.
         with refusing_out_of_memory() if place.size == 1 else nullcontext():
             warm_up(runner, max_tokens, max_model_len)
     with ranks.together():
@@ -72,7 +81,8 @@ def context_length(config: ModelConfig, options: EngineOptions) -> int:
             f"--max-model-len is over the model's max_position_embeddings ({longest})"
         )
     length = options.max_model_len or longest
-    if length > (window := config.sliding_window or length):
+    window = config.sliding_window
+    if window and length > window:
         raise StartupError(
             f"sliding_window {window} is shorter than the context of {length} tokens, and sliding "
             f"attention is not supported; use --max-model-len {window}"
@@ -81,9 +91,9 @@ def context_length(config: ModelConfig, options: EngineOptions) -> int:
 
 
 def token_budget(options: EngineOptions, device: torch.device) -> int:
-    return options.max_num_batched_tokens or (
-        CPU_TOKEN_BUDGET if device.type == "cpu" else GPU_TOKEN_BUDGET
-    )
+    if options.max_num_batched_tokens:
+        return options.max_num_batched_tokens
+    return CPU_TOKEN_BUDGET if device.type == "cpu" else GPU_TOKEN_BUDGET
 
 
 def _backend(
@@ -95,9 +105,16 @@ def _backend(
     if dtype == "auto":
         is_half = config.dtype == "float16" or not devices.has_bfloat16(device)
         dtype = "float16" if is_half else "bfloat16"
-    shape = len(shard.heads), len(shard.kv_heads), config.head_dim, options.block_size
+    kernel_config = KernelConfig(
+        device=device,
+        dtype=getattr(torch, dtype),
+        num_heads=len(shard.heads),
+        num_kv_heads=len(shard.kv_heads),
+        head_dim=config.head_dim,
+        block_size=options.block_size,
+    )
     try:
-        return select_backend(options.backend, KernelConfig(device, getattr(torch, dtype), *shape))
+        return select_backend(options.backend, kernel_config)
     except UnsupportedError as reason:
         raise StartupError(f"--backend {options.backend}: {reason}") from None
 
@@ -108,12 +125,13 @@ def _add_graphs(runner: Runner, ranks: Ranks) -> None:
     if backend.is_for_gpus:
         sizes = padded_sizes(runner.max_seqs)
     elif backend.can_capture and ranks.place.size == 1:
-        # Native recording is cheap and padding is not. It cannot hold a collective.
+        # On a CPU, a graph is cheap and a padding row is not, so each size gets its own graph.
+        # Such a graph cannot hold a collective, which is why the rank must be alone.
         sizes = range(1, runner.max_seqs + 1)
     else:
         return
     capture = devices.GraphRecorder() if on_gpu else backend.capture
-    pages = -(-runner.model.max_positions // backend.config.block_size)
+    pages = ceil_div(runner.model.max_positions, backend.config.block_size)
     graphs = runner.graphs = DecodeGraphs(backend, capture, runner.forward, sizes, pages)
 
     def record_and_check() -> list[Check]:
@@ -121,5 +139,5 @@ def _add_graphs(runner: Runner, ranks: Ranks) -> None:
             graphs.graph(size)
         return [check_graph_replay(runner)]
 
-    if on_gpu and not passes(record_and_check, ranks, "eager"):
+    if on_gpu and not passes(record_and_check, ranks, fallback="eager"):
         runner.graphs = None

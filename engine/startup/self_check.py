@@ -4,6 +4,8 @@ import logging
 from collections.abc import Callable, Iterable
 
 from klpm.engine.runner.ranks import Ranks
+from klpm.engine.runner.runner import Runner
+from klpm.engine.startup.warm_up import made_up_step
 from klpm.kernels.checks import Check, check_kernels
 from klpm.kernels.interface import Backend
 from klpm.kernels.reference import ReferenceBackend
@@ -13,22 +15,44 @@ logger = logging.getLogger("klpm")
 
 def verified(backend: Backend, ranks: Ranks) -> Backend:
     """The backend if its kernels agree with the reference on every rank, or else the reference."""
-    all_have_it = ranks.minimum(backend.name != "reference")
-    if all_have_it and passes(lambda: check_kernels(backend), ranks, "reference"):
+    all_have_it = ranks.all_true(backend.name != "reference")
+    if all_have_it and passes(lambda: check_kernels(backend), ranks, fallback="reference"):
         return backend
     return ReferenceBackend(backend.config)
 
 
+def check_graph_replay(runner: Runner) -> Check:
+    """Compares a decode step through a graph with the same step without one.
+
+    The step has three rows, so that the graph has to pad it.
+    """
+    rows = min(3, runner.max_seqs, runner.num_pages)
+    length = min(3, runner.backend.config.block_size, runner.model.max_positions)
+    graphs = runner.graphs
+    runner.graphs = None
+    for position in range(length):  # The steps before the last one write the KV that it reads.
+        step = made_up_step(runner, starts=[position] * rows, counts=[1] * rows, own_pages=True)
+        expected = runner.hidden_states(step).clone()
+    runner.hidden_states(step).zero_()  # So that a replay which does nothing cannot pass.
+    runner.graphs = graphs
+    return Check.of("graph replay", runner.hidden_states(step), expected, tolerance=0.1)
+
+
 def passes(run_checks: Callable[[], Iterable[Check]], ranks: Ranks, fallback: str) -> bool:
+    """Whether the checks pass on every rank. If not, logs that `fallback` will be used."""
     try:
         faults = [str(check) for check in run_checks() if not check.passed]
     except Exception as error:  # Such as a compiler error on a GPU that we have not seen.
         faults = [f"{type(error).__name__}: {error}"]
-    if ranks.minimum(not faults):
+    if ranks.all_true(not faults):
         return True
-    logger.error(
-        "\n%s\nSELF-CHECK FAILED. Falling back to %s execution, which is much slower.\n%s\n"
-        "Please report this with the output of `klpm doctor`.\n%s",
-        *("!" * 80, fallback, "\n".join(faults) or "The fault is on another rank.", "!" * 80),
-    )
+    border = "!" * 80
+    lines = [
+        border,
+        f"SELF-CHECK FAILED. Falling back to {fallback} execution, which is much slower.",
+        "\n".join(faults) or "The fault is on another rank.",
+        "Please report this with the output of `klpm doctor`.",
+        border,
+    ]
+    logger.error("\n%s", "\n".join(lines))
     return False

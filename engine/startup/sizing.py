@@ -14,6 +14,8 @@ _GRAPH_RESERVE = _GIB // 2
 """For the CUDA graphs, which can be recorded only once the pool is in place."""
 _MAX_POOL_TOKENS = 2**24
 """Where sizing from memory stops. Only a toy model gets there."""
+_DEFAULT_GPU_SHARE = 0.9
+_MAX_REASON_LENGTH = 300
 
 
 class MemoryBudget:
@@ -25,7 +27,8 @@ class MemoryBudget:
         self._free_at_start = self._free()
 
     def require(self, purpose: str, needed: int) -> None:
-        if needed > (free := self._free()):
+        free = self._free()
+        if needed > free:
             raise StartupError(
                 f"not enough memory for {purpose}: {needed / _GIB:.2f} GiB needed, "
                 f"{free / _GIB:.2f} GiB available"
@@ -40,8 +43,9 @@ class MemoryBudget:
             return pages
         if self._on_gpu:
             free, total = devices.gpu_memory(self._ranks.device)
-            allowed = int(total * (options.gpu_memory_utilization or 0.9))
-            room = min(free, allowed - (self._free_at_start - free)) - _GRAPH_RESERVE
+            allowed = int(total * (options.gpu_memory_utilization or _DEFAULT_GPU_SHARE))
+            taken = self._free_at_start - free
+            room = min(free, allowed - taken) - _GRAPH_RESERVE
         else:
             room = self._free() // 2  # The machine's memory is not ours alone.
         if room < page_bytes:
@@ -51,17 +55,18 @@ class MemoryBudget:
 
     def _free(self) -> int:
         if self._on_gpu:
-            return devices.gpu_memory(self._ranks.device)[0]
+            free, _total = devices.gpu_memory(self._ranks.device)
+            return free
         return available_memory() // self._ranks.place.local_size
 
 
 @contextmanager
 def refusing_out_of_memory() -> Iterator[None]:
-    """For what the estimates miss."""
+    """Turns running out of memory into a `StartupError`, for what the estimates miss."""
     try:
         yield
     except (MemoryError, OSError, RuntimeError) as error:
         if not isinstance(error, MemoryError) and "memory" not in str(error).lower():
             raise
-        reason = str(error).partition("\n")[0][:300]
+        reason = str(error).partition("\n")[0][:_MAX_REASON_LENGTH]
         raise StartupError(f"not enough memory to start: {reason}") from None

@@ -8,29 +8,40 @@ import torch
 from klpm.engine.runner.runner import Runner
 from klpm.engine.sampling.logprobs import log_softmax
 from klpm.engine.scheduling.step_plan import StepPlan
-from klpm.kernels.checks import Check
+from klpm.kernels.arithmetic import ceil_div, round_up
 from klpm.kernels.sampling import DRAW_WORDS
+
+_LONG_CONTEXT_TOKENS = 128
+"""Tokens in the step that runs at the end of the context."""
+_LOGPROB_COPIES = 4
+"""The most copies of the logits that logprobs need at once."""
+_ALIGNED_STRIDE = 16
+"""Triton compiles one kernel for strides that are multiples of this, and another for the rest."""
 
 
 def warm_up(runner: Runner, max_tokens: int, max_model_len: int) -> None:
     """Compiles every kernel, and takes as much memory as any real step will."""
+    # The most sequences, with as many tokens as the budget and the context allow.
     widest = [1] * runner.max_seqs
     for index in range(len(widest)):
         widest[index] += min(max_model_len - 1, max_tokens - sum(widest))
-    longest = min(128, max_tokens, max_model_len)
-    steps = [([0] * len(widest), widest), ([max_model_len - longest], [longest]), ([0], [1])]
-    for starts, counts in steps:
-        (logits,) = runner.run(_step(runner, starts, counts))
-        # Logprobs need up to four more copies of the logits at once.
-        copies = [log_softmax(logits) for _ in range(4)]
+    last_tokens = min(_LONG_CONTEXT_TOKENS, max_tokens, max_model_len)
+    steps = [
+        made_up_step(runner, starts=[0] * len(widest), counts=widest),
+        made_up_step(runner, starts=[max_model_len - last_tokens], counts=[last_tokens]),
+        made_up_step(runner, starts=[0], counts=[1]),
+    ]
+    for step in steps:
+        (logits,) = runner.run(step)
+        copies = [log_softmax(logits) for _ in range(_LOGPROB_COPIES)]
         _sample(runner, logits)
         del copies
 
 
 def warm_up_sampling(runner: Runner, text_vocab_size: int) -> None:
-    """The kernel is compiled for the tokenizer's columns, in rows that are aligned or not."""
+    """Compiles the sampling kernel for the tokenizer's vocabulary, with and without padded rows."""
     vocab_size = runner.model.config.vocab_size
-    for stride in {vocab_size, vocab_size + -vocab_size % 16}:
+    for stride in {vocab_size, round_up(vocab_size, _ALIGNED_STRIDE)}:
         logits = torch.zeros(1, stride, device=runner.sampled.device)
         _sample(runner, logits[:, : min(text_vocab_size, vocab_size)])
 
@@ -40,28 +51,26 @@ def _sample(runner: Runner, logits: torch.Tensor) -> None:
     runner.backend.sample(logits, draws, runner.sampled[: len(logits)])
 
 
-def check_graph_replay(runner: Runner) -> Check:
-    """Three decodes through a graph, which pads them, against the same step without one."""
-    rows = min(3, runner.max_seqs, runner.num_pages)
-    position = min(2, runner.backend.config.block_size - 1, runner.model.max_positions - 1)
-    graphs, runner.graphs = runner.graphs, None
-    for start in range(position + 1):
-        step = _step(runner, [start] * rows, [1] * rows, own_pages=True)
-        expected = runner.hidden_states(step).clone()
-    runner.hidden_states(step).zero_()  # So that a replay which does nothing cannot pass.
-    runner.graphs = graphs
-    return Check.of("graph replay", runner.hidden_states(step), expected, tolerance=0.1)
-
-
-def _step(
+def made_up_step(
     runner: Runner, starts: Sequence[int], counts: Sequence[int], own_pages: bool = False
 ) -> StepPlan:
-    """Unless each sequence gets a page of its own, every page of every table is page 0."""
-    sequences = np.array([starts, counts], np.int32)
-    num_pages = -(-int(sequences.sum(0).max()) // runner.backend.config.block_size)
-    tables = np.arange(len(starts), dtype=np.int32) * own_pages
-    pages = tables if own_pages else np.zeros(num_pages, np.int32)
-    token_ids = (
-        np.arange(sum(counts), dtype=np.int32) + starts[0]
-    ) % runner.model.config.vocab_size
-    return StepPlan(token_ids, pages, tables, sequences[0], sequences[1], np.ones_like(tables))
+    """A step in which sequence `i` has `counts[i]` tokens from position `starts[i]` on.
+
+    With `own_pages`, each sequence gets one page of its own. Otherwise all share one page table,
+    in which every page is page 0.
+    """
+    if own_pages:
+        pages = tables = np.arange(len(starts), dtype=np.int32)
+    else:
+        longest = max(start + count for start, count in zip(starts, counts, strict=True))
+        pages = np.zeros(ceil_div(longest, runner.backend.config.block_size), np.int32)
+        tables = np.zeros(len(starts), np.int32)
+    token_ids = np.arange(sum(counts), dtype=np.int32) + starts[0]
+    return StepPlan(
+        token_ids=token_ids % runner.model.config.vocab_size,
+        pages=pages,
+        tables=tables,
+        starts=np.array(starts, np.int32),
+        counts=np.array(counts, np.int32),
+        outputs=np.ones(len(starts), np.int32),
+    )

@@ -68,7 +68,7 @@ def test_each_family(tmp_path, edits, family, ranks, backend):
     shape = {
         "head_dim": 12,
         "num_attention_heads": 6,
-        "num_hidden_layers": 1 + (backend != "triton"),
+        "num_hidden_layers": 1 if backend == "triton" else 2,
     }
     save_tiny_llama(tmp_path, family=family, **shape)
     options = {"dtype": "float32", "device": "cpu", "backend": backend}
@@ -80,7 +80,9 @@ def test_a_rank_reads_only_its_own_slice(tiny_model, edits, monkeypatch):
     read, values = checkpoint._Safetensors.read, []
 
     def count(*arguments):
-        values.append((tensor := read(*arguments)).numel() * (tensor.ndim == 2))
+        tensor = read(*arguments)
+        if tensor.ndim == 2:
+            values.append(tensor.numel())
         return tensor
 
     monkeypatch.setattr(checkpoint._Safetensors, "read", count)

@@ -19,7 +19,7 @@ from klpm.engine.runner.ranks import Ranks
 from klpm.engine.runner.runner import Runner
 from klpm.engine.sampling.sampler import Sampler
 from klpm.engine.scheduling.scheduler import Scheduler
-from klpm.engine.scheduling.step_plan import StepPlan
+from klpm.engine.scheduling.step_plan import StepPlan, placeholder_for
 from klpm.engine.startup.warm_up import warm_up
 from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.gpu.tiles import TARGETS
@@ -101,8 +101,15 @@ def capture(run):
 
 def make_runner(size, launch):
     shard, ranks = Shard.of(MODEL, size - 1, size), OneOfMany(size)
-    shape = len(shard.heads), len(shard.kv_heads), MODEL.head_dim, 16
-    backend = TritonBackend(KernelConfig(META, torch.bfloat16, *shape), (TARGETS["sm_80"], launch))
+    config = KernelConfig(
+        device=META,
+        dtype=torch.bfloat16,
+        num_heads=len(shard.heads),
+        num_kv_heads=len(shard.kv_heads),
+        head_dim=MODEL.head_dim,
+        block_size=16,
+    )
+    backend = TritonBackend(config, (TARGETS["sm_80"], launch))
     weights = load_weights(open_checkpoint("", MODEL, dummy=True), MODEL, shard, backend)
     model = Llama(MODEL, weights, backend, ranks.all_reduce, MAX_TOKENS, MAX_POSITIONS)
     return Runner(model, ranks, MAX_SEQS)
@@ -117,9 +124,15 @@ def add_graphs(runner):
 
 def run_step(runner, starts, counts, outputs):
     """The first token is a placeholder for one that the previous step sampled."""
-    token_ids, pages = np.arange(sum(counts)) - 1, np.arange(MAX_POSITIONS // 16)
-    arrays = token_ids, pages, [0] * len(starts), starts, counts, outputs
-    for logits in runner.run(StepPlan(*(np.array(array, np.int32) for array in arrays))):
+    plan = StepPlan(
+        token_ids=np.array([placeholder_for(0), *range(sum(counts) - 1)], np.int32),
+        pages=np.arange(MAX_POSITIONS // 16, dtype=np.int32),
+        tables=np.zeros(len(starts), np.int32),
+        starts=np.array(starts, np.int32),
+        counts=np.array(counts, np.int32),
+        outputs=np.array(outputs, np.int32),
+    )
+    for logits in runner.run(plan):
         assert logits.shape == (sum(outputs), MODEL.vocab_size)
         (draws,) = upload([np.zeros(len(logits) * DRAW_WORDS, np.int32)], META)
         runner.backend.sample(logits, draws.view(-1, DRAW_WORDS), runner.sampled[: len(logits)])
@@ -133,7 +146,7 @@ def test_a_step_uploads_its_inputs_and_draws_and_waits_for_nothing(size):
     for name, (starts, counts, outputs) in STEPS.items():
         with Traffic() as traffic:
             run_step(runner, starts, counts, outputs)
-        assert traffic.crossings == ["upload"] * (1 + any(outputs)), name
+        assert traffic.crossings == ["upload"] * (2 if any(outputs) else 1), name
 
 
 @pytest.mark.parametrize("size", [1, 8])

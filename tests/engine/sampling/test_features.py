@@ -69,7 +69,9 @@ def test_penalties_and_biases_against_plain_arithmetic(llm, logits_of):
         logits = logits_of(tokens)[-1].tolist()
         for token in set(tokens):
             logits[token] *= 1 / 1.3 if logits[token] > 0 else 1.3
-            logits[token] -= (count := tokens[50:].count(token)) * 0.4 + 0.7 * bool(count)
+            times_in_reply = tokens[50:].count(token)
+            if times_in_reply:
+                logits[token] -= 0.4 * times_in_reply + 0.7
         tokens.append(max(range(320), key=lambda token: logits[token] + bias.get(token, 0)))
     edited, plain = run(llm, [PROMPT] * 2, [greedy(20, logit_bias=bias, **penalties), greedy(20)])
     assert edited.outputs[0].token_ids == tokens[50:] != plain.outputs[0].token_ids

@@ -13,8 +13,9 @@ from klpm.engine.runner import devices
 from klpm.engine.runner.graphs import DecodeGraphs, padded_sizes
 from klpm.engine.runner.ranks import Ranks
 from klpm.engine.startup import sizing
-from klpm.engine.startup.self_check import verified
-from klpm.engine.startup.warm_up import check_graph_replay, warm_up
+from klpm.engine.startup.self_check import check_graph_replay, verified
+from klpm.engine.startup.warm_up import warm_up
+from klpm.kernels.arithmetic import ceil_div
 from klpm.kernels.interface import KernelConfig
 from klpm.kernels.reference import ReferenceBackend
 from support.oracle import assert_matches, greedy, load_oracle
@@ -25,7 +26,7 @@ GIB = 2**30
 def like_a_gpu(path, backend, **options):
     llm = LLM(path, dtype="float32", backend=backend, device="cpu", **options)
     runner, llm._engine.overlaps = llm._engine.runner, True
-    pages = -(-runner.model.max_positions // 16)
+    pages = ceil_div(runner.model.max_positions, 16)
     sizes = padded_sizes(runner.max_seqs)
     runner.graphs = DecodeGraphs(
         runner.backend, runner.backend.capture, runner.forward, sizes, pages
@@ -58,7 +59,7 @@ def test_overlap_with_groups_a_shrinking_batch_and_preemption(tiny_model, backen
 
 @pytest.mark.parametrize("options", [{}, {"max_model_len": 2}, {"max_num_batched_tokens": 1}])
 @torch.inference_mode()
-def test_start_up_trials_run_and_catch_a_replay_that_does_nothing(tiny_model, options):
+def test_start_up_runs_its_steps_and_catches_a_replay_that_does_nothing(tiny_model, options):
     llm = like_a_gpu(tiny_model, "auto", **options)
     runner = llm._engine.runner
     warm_up(runner, options.get("max_num_batched_tokens", 512), runner.model.max_positions)
