@@ -1,5 +1,5 @@
 # An example that has not been run. From the repository's root:
-#   docker build -f docs/examples/Dockerfile -t klpm .
+#   docker build -f examples/deploy/Dockerfile -t klpm .
 # The compiler stays in the image, because Triton needs one at run time.
 FROM python:3.11-bookworm
 COPY . /src
