@@ -5,19 +5,32 @@ import os
 import resource
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 from msgspec import Struct
 
 _FILESYSTEM_ROOT = Path("/")
-# Limit, usage, and the line of memory.stat that counts reclaimable file pages: cgroup v2, then v1.
-_MEMORY_FILES = (
-    ("memory.max", "memory.current", "inactive_file"),
-    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+
+
+class _MemoryFiles(NamedTuple):
+    """What one version of cgroups calls its accounts."""
+
+    limit: str
+    usage: str
+    reclaimable: str
+    """The line of memory.stat that counts file pages which can be given back."""
+
+
+_CGROUP_V2 = _MemoryFiles(limit="memory.max", usage="memory.current", reclaimable="inactive_file")
+_CGROUP_V1 = _MemoryFiles(
+    limit="memory.limit_in_bytes", usage="memory.usage_in_bytes", reclaimable="total_inactive_file"
 )
 
 
 class Place(Struct, frozen=True):
+    """Where this process stands among the ranks that share a model."""
+
     rank: int = 0
     size: int = 1
     local_rank: int = 0
@@ -28,45 +41,60 @@ class Place(Struct, frozen=True):
 def torchrun_place() -> Place | None:
     if "TORCHELASTIC_RUN_ID" not in os.environ:
         return None
-    names = "RANK", "WORLD_SIZE", "LOCAL_RANK", "LOCAL_WORLD_SIZE"
-    return Place(*(int(os.environ[name]) for name in names))
+    return Place(
+        rank=int(os.environ["RANK"]),
+        size=int(os.environ["WORLD_SIZE"]),
+        local_rank=int(os.environ["LOCAL_RANK"]),
+        local_size=int(os.environ["LOCAL_WORLD_SIZE"]),
+    )
 
 
 def available_memory(root: Path = _FILESYSTEM_ROOT) -> int:
     available = psutil.virtual_memory().available
-    if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-        available = min(available, cap - psutil.Process().memory_info().vms)
+    address_space, _hard_limit = resource.getrlimit(resource.RLIMIT_AS)
+    if address_space != resource.RLIM_INFINITY:
+        available = min(available, address_space - psutil.Process().memory_info().vms)
     for folder in _cgroups(root, "memory"):
-        for limit_file, usage_file, reclaimable in _MEMORY_FILES:
-            limit, usage = _words(folder / limit_file), _words(folder / usage_file)
+        for files in (_CGROUP_V2, _CGROUP_V1):
+            limit, usage = _words(folder / files.limit), _words(folder / files.usage)
             if limit and usage and limit != ["max"]:
-                words = _words(folder / "memory.stat")
+                words = _words(folder / "memory.stat")  # A name and a number on each line.
                 stat = dict(zip(words[::2], words[1::2], strict=False))
-                used = int(usage[0]) - int(stat.get(reclaimable, 0))
+                used = int(usage[0]) - int(stat.get(files.reclaimable, 0))
                 available = min(available, int(limit[0]) - used)
     return max(available, 0)
 
 
 def available_cores(root: Path = _FILESYSTEM_ROOT) -> int:
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
+    cores = os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        cores = len(os.sched_getaffinity(0))
     for folder in _cgroups(root, "cpu"):
-        share = _words(folder / "cpu.max")
-        share = share or _words(folder / "cpu.cfs_quota_us") + _words(folder / "cpu.cfs_period_us")
-        if len(share) == 2 and share[0].isdigit():
-            cores = min(cores, math.ceil(int(share[0]) / int(share[1])))
+        words = _words(folder / "cpu.max")
+        if not words:  # Version 1 has the same two numbers in two files.
+            words = _words(folder / "cpu.cfs_quota_us") + _words(folder / "cpu.cfs_period_us")
+        if len(words) == 2:
+            quota, period = words
+            if quota.isdigit():  # "max" and -1 mean that there is no limit.
+                cores = min(cores, math.ceil(int(quota) / int(period)))
     return cores
 
 
 def _cgroups(root: Path, controller: str) -> Iterator[Path]:
     """This process's groups and all above them, since any of those can set the limit."""
     for line in _words(root / "proc/self/cgroup"):
-        _, controllers, group = (*line.split(":", 2), "", "")[:3]
-        if not controllers or controller in controllers.split(","):
-            mount = root / "sys/fs/cgroup" / (controller if controllers else "")
-            own = Path(group.lstrip("/"))
-            yield from (mount / folder for folder in (own, *own.parents))
+        # A line is "id:controllers:group". Version 2 has one hierarchy, and names no controllers.
+        _id, _, rest = line.partition(":")
+        controllers, _, group = rest.partition(":")
+        if not controllers:
+            mount = root / "sys/fs/cgroup"
+        elif controller in controllers.split(","):
+            mount = root / "sys/fs/cgroup" / controller
+        else:
+            continue
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            yield mount / folder
 
 
 def _words(file: Path) -> list[str]:

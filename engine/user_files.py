@@ -10,7 +10,7 @@ from klpm.engine.errors import StartupError
 def read_text(path: str | Path) -> str:
     try:
         data = Path(path).read_bytes()
-        # Not only for JSON: it goes by the BOM, or else by the zero bytes of the first characters.
+        # json's detection suits any text: it looks for a BOM, then for zero bytes at the start.
         text = data.decode(json.detect_encoding(data))
     except OSError as error:
         raise StartupError(f"{path}: {error.strerror}") from None

@@ -1,4 +1,4 @@
-"""Reads slices of weights by their Hugging Face names, from safetensors, GGUF or thin air.
+"""Reads slices of weights by their Hugging Face names, from safetensors, GGUF or random noise.
 
 No file stays mapped between reads, so loading needs memory for the weights only once.
 """
@@ -16,10 +16,12 @@ from safetensors import SafetensorError, safe_open
 
 from klpm.engine.errors import StartupError
 from klpm.engine.loading.gguf_file import GgufTensor, read_gguf_header
-from klpm.engine.loading.safetensors_index import INDEX_FILE, SINGLE_FILE, read_shard_index
+from klpm.engine.loading.source import INDEX_FILE, SINGLE_FILE, read_shard_index
 from klpm.engine.model.config import ModelConfig
 
 _ALL = slice(None)
+_DEQUANTIZE_VALUES = 2**18
+"""How many values are dequantized at once: few enough to stay in the processor's cache."""
 _FLOAT_TYPES = {"F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16}
 _GGUF_NAMES = {
     "model.embed_tokens": "token_embd",
@@ -76,15 +78,18 @@ class _Safetensors(Checkpoint):
     def read(
         self, name: str, shape: tuple[int, ...], rows: slice = _ALL, columns: slice = _ALL
     ) -> torch.Tensor:
-        if (file := self._files.get(name)) is None:
+        file = self._files.get(name)
+        if file is None:
             raise StartupError(f"{self._listing}: tensor {name} is missing")
         # Mapped anew and copied out: pages of a lasting map would count as our memory.
         with self._open(file) as tensors:
             tensor = tensors.get_slice(name)
-            if (kind := tensor.get_dtype()) not in _FLOAT_TYPES:
+            kind = tensor.get_dtype()
+            if kind not in _FLOAT_TYPES:
                 raise StartupError(f"{file}: tensor {name} has the unsupported type {kind}")
             _check_shape(file, name, tuple(tensor.get_shape()), shape)
-            part = tensor[:][(rows, columns)[: len(shape)]]  # Views: no page is touched yet.
+            whole = tensor[:]  # A view, as is the part, so no page is touched yet.
+            part = whole[rows] if len(shape) == 1 else whole[rows, columns]
             return part.clone(memory_format=torch.contiguous_format)
 
     def _names(self, file: Path) -> set[str]:
@@ -105,14 +110,16 @@ class _Gguf(Checkpoint):
     def __init__(self, path: Path, config: ModelConfig) -> None:
         self._path = path
         self._tensors = read_gguf_header(path).tensors
-        self._head_dim, self._is_interleaved = config.head_dim, config.family == "llama"
+        self._head_dim = config.head_dim
+        self._is_interleaved = config.family == "llama"
 
     def read(
         self, name: str, shape: tuple[int, ...], rows: slice = _ALL, columns: slice = _ALL
     ) -> torch.Tensor:
         stored_name = _gguf_name(name)
         label = f"{stored_name} ({name})"
-        if (tensor := self._tensors.get(stored_name)) is None:
+        tensor = self._tensors.get(stored_name)
+        if tensor is None:
             raise StartupError(f"{self._path}: tensor {label} is missing")
         _check_shape(self._path, label, tensor.shape, shape)
         if len(shape) == 1:
@@ -127,8 +134,9 @@ class _Gguf(Checkpoint):
         dtype = _FLOAT_TYPES.get(tensor.type.name)
         if not len(rows):
             return torch.empty(0, tensor.shape[-1], dtype=dtype or torch.float32)
-        size = (tensor.num_bytes // tensor.row_bytes, tensor.row_bytes)
-        stored = np.asarray(np.memmap(self._path, np.uint8, "r", tensor.offset, size))[rows]
+        shape = (tensor.num_bytes // tensor.row_bytes, tensor.row_bytes)
+        mapped = np.memmap(self._path, np.uint8, mode="r", offset=tensor.offset, shape=shape)
+        stored = np.asarray(mapped)[rows]
         if dtype is not None:
             return torch.from_numpy(stored).view(dtype)
         try:
@@ -140,18 +148,23 @@ class _Gguf(Checkpoint):
 
 
 class _Dummy(Checkpoint):
-    """Each row is a window on one pool of noise: as fast as a copy, and the same in any slice."""
+    """Random weights. Each row is a window on one pool of noise.
+
+    So reading is as fast as a copy, and a value does not depend on the slice that is read.
+    """
 
     _WINDOWS = 1_048_573  # A prime, so that no two rows of a tensor are equal.
+    _DEVIATION = 0.02
 
     def __init__(self, seed: int) -> None:
         generator = torch.Generator().manual_seed(seed % 2**64)
         noise = torch.randn(self._WINDOWS, generator=generator, device="cpu", dtype=torch.float32)
-        self._noise = (0.02 * noise).bfloat16().repeat(2)
+        self._noise = (self._DEVIATION * noise).bfloat16().repeat(2)  # Windows can wrap around.
 
     def read(
         self, name: str, shape: tuple[int, ...], rows: slice = _ALL, columns: slice = _ALL
     ) -> torch.Tensor:
+        # The name decides the first row's window, and the distance from one row's to the next.
         first, step = divmod(zlib.crc32(name.encode()), self._WINDOWS - 1)
         windows = self._noise.unfold(0, shape[-1], 1)
         if len(shape) == 1:
@@ -161,9 +174,10 @@ class _Dummy(Checkpoint):
 
 
 def _dequantize(stored: np.ndarray, tensor: GgufTensor) -> np.ndarray:
-    """In runs that fit the cache. gguf's own runs of 16 rows take 1.7 times as long."""
+    """Passes many rows to gguf as one. Left to itself it takes 16 at a time, which is slower."""
     width = tensor.shape[-1]
-    values, step = np.empty((len(stored), width), np.float32), max(1, 2**18 // width)
+    values = np.empty((len(stored), width), np.float32)
+    step = max(1, _DEQUANTIZE_VALUES // width)
     for start in range(0, len(stored), step):
         run = stored[start : start + step].reshape(1, -1)
         values[start : start + step] = gguf.dequantize(run, tensor.type).reshape(-1, width)
@@ -171,10 +185,12 @@ def _dequantize(stored: np.ndarray, tensor: GgufTensor) -> np.ndarray:
 
 
 def _gguf_name(name: str) -> str:
-    if not (match := re.fullmatch(r"(?:model\.layers\.(\d+)\.)?(.+)\.(weight|bias)", name)):
+    match = re.fullmatch(r"(?:model\.layers\.(\d+)\.)?(.+)\.(weight|bias)", name)
+    if not match:
         return name
     layer, module, suffix = match.groups()
-    return f"{f'blk.{layer}.' if layer else ''}{_GGUF_NAMES.get(module, module)}.{suffix}"
+    prefix = f"blk.{layer}." if layer else ""
+    return f"{prefix}{_GGUF_NAMES.get(module, module)}.{suffix}"
 
 
 def _check_shape(file: Path, name: str, found: tuple[int, ...], wanted: tuple[int, ...]) -> None:

@@ -15,13 +15,14 @@ from msgspec import Meta, Struct, ValidationError, convert
 from klpm.engine.errors import StartupError, require_supported
 from klpm.engine.loading import gguf_config
 from klpm.engine.loading.gguf_file import GgufHeader, read_gguf_header
-from klpm.engine.model.config import ModelConfig
+from klpm.engine.model.config import FAMILIES, ModelConfig
 from klpm.engine.model.rope import Positive, Rope
 from klpm.engine.user_files import read_json_object
 
 _Size = Annotated[int, Meta(gt=0, lt=2**31)]
 
-_FAMILIES = ("llama", "mistral", "qwen2", "qwen3")
+_DEFAULT_WINDOW = 4096
+_MAX_HEAD_DIM = 1024
 
 
 class _Fields(Struct, frozen=True):
@@ -57,10 +58,13 @@ def load_config(path: str | Path) -> ModelConfig:
     if not path.is_dir():
         with _blame(path):
             return _from_gguf(path, read_gguf_header(path))
-    with _blame(file := path / "config.json"):
+    file = path / "config.json"
+    with _blame(file):
         values = read_json_object(file)
-        config, ends = _from_json(values), _eos_ids(values)
-    if (file := path / "generation_config.json").exists():
+        config = _from_json(values)
+        ends = _eos_ids(values)
+    file = path / "generation_config.json"
+    if file.exists():
         with _blame(file):
             ends += _eos_ids(read_json_object(file))
     return _with_eos(config, ends)
@@ -68,6 +72,7 @@ def load_config(path: str | Path) -> ModelConfig:
 
 @contextmanager
 def _blame(file: Path) -> Iterator[None]:
+    """Turns a bad value into a `StartupError` that names the file."""
     try:
         yield
     except StartupError:
@@ -77,9 +82,11 @@ def _blame(file: Path) -> Iterator[None]:
 
 
 def _from_json(values: dict[str, Any]) -> ModelConfig:
-    require_supported("model_type", family := values.get("model_type"), *_FAMILIES)
-    has_window = family == "mistral" or values.get("use_sliding_window")
-    window = values.get("sliding_window", 4096) if has_window else None
+    model_type = values.get("model_type")
+    require_supported("model_type", model_type, *FAMILIES)
+    family = FAMILIES[str(model_type)]
+    has_window = family.always_slides or values.get("use_sliding_window")
+    window = values.get("sliding_window", _DEFAULT_WINDOW) if has_window else None
     values = _without_nulls(values | {"sliding_window": window})
     require_supported("hidden_act", values.get("hidden_act", "silu"), "silu", "swish")
     for name in ("attention_bias", "mlp_bias"):
@@ -89,17 +96,17 @@ def _from_json(values: dict[str, Any]) -> ModelConfig:
     fields = convert(values, _Fields)
     for architecture in fields.architectures:
         require_supported(
-            "architecture",
-            architecture.replace("LLaMA", "Llama"),
-            f"{str(family).title()}ForCausalLM",
+            "architecture", architecture.replace("LLaMA", "Llama"), family.architecture
         )
     num_heads = fields.num_attention_heads
     num_kv_heads = fields.num_key_value_heads or num_heads
-    head_dim = fields.head_dim or (128 if family == "qwen3" else fields.hidden_size // num_heads)
+    head_dim = fields.head_dim or family.default_head_dim or fields.hidden_size // num_heads
     if num_heads % num_kv_heads:
         raise ValueError(f"num_key_value_heads {num_kv_heads} must divide the {num_heads} heads")
-    if head_dim % 2 or not 0 < head_dim <= 1024:
-        raise ValueError(f"head_dim must be an even number from 2 to 1024, not {head_dim}")
+    if head_dim % 2 or not 0 < head_dim <= _MAX_HEAD_DIM:
+        raise ValueError(
+            f"head_dim must be an even number from 2 to {_MAX_HEAD_DIM}, not {head_dim}"
+        )
     return ModelConfig(
         vocab_size=fields.vocab_size,
         hidden_size=fields.hidden_size,
@@ -114,7 +121,7 @@ def _from_json(values: dict[str, Any]) -> ModelConfig:
         dtype=fields.dtype or fields.torch_dtype,
         rope_inverse_frequencies=tuple(_rope(fields).inverse_frequencies(head_dim).tolist()),
         eos_token_ids=(),
-        family=str(family),
+        family=str(model_type),
         sliding_window=fields.sliding_window,
     )
 
@@ -141,7 +148,9 @@ def _from_gguf(path: Path, header: GgufHeader) -> ModelConfig:
 
 def _eos_ids(values: dict[str, Any]) -> list[int]:
     ids = convert(values, _Ends).eos_token_id
-    return [ids] if isinstance(ids, int) else ids or []
+    if isinstance(ids, int):
+        return [ids]
+    return ids or []
 
 
 def _with_eos(config: ModelConfig, ids: list[int]) -> ModelConfig:

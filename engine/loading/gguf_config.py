@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from klpm.engine.errors import require_supported
 from klpm.engine.loading.gguf_file import GgufHeader
 
-# Each family's attention tensors beyond Llama's. Mistral's files say llama.
+# For each family, a pattern for the attention tensors that it has and Llama lacks.
+# Mistral's files call themselves llama.
 _FAMILIES = {"llama": "", "qwen2": r"[qkv]\.bias", "qwen3": r"[qk]_norm\.weight"}
 _TENSORS = re.compile(
     r"(token_embd|output|output_norm|rope_freqs"
@@ -40,7 +41,8 @@ def config_values(header: GgufHeader) -> dict[str, Any]:
     for name in tensors:
         if not (_TENSORS.fullmatch(name) or extra.fullmatch(name)):  # An expert, say.
             raise ValueError(f"tensor {name!r} is not supported: a plain {family} has none")
-    if (embedding := tensors.get("token_embd.weight")) is None:
+    embedding = tensors.get("token_embd.weight")
+    if embedding is None:
         raise ValueError("tensor token_embd.weight is missing")
 
     def read(key: str, default: object = None) -> Any:
@@ -50,7 +52,8 @@ def config_values(header: GgufHeader) -> dict[str, Any]:
     for name in ("hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads"):
         if values[name] is None:
             raise ValueError(f"{family}.{_KEYS[name]} is missing")
-    if (scaling := read("rope.scaling.type", "linear")) != "none":
+    scaling = read("rope.scaling.type", "linear")
+    if scaling != "none":
         factor = read("rope.scaling.factor") or read("rope.scale_linear") or 1.0
         values["rope_scaling"] = {"rope_type": scaling, "factor": factor}
     return values | {
@@ -66,7 +69,8 @@ def rope_divisors(path: Path, header: GgufHeader, head_dim: int) -> NDArray[np.f
     family, count = header.metadata["general.architecture"], head_dim // 2
     for key in (f"{family}.rope.dimension_count", f"{family}.attention.value_length"):
         require_supported(key, header.metadata.get(key, head_dim), head_dim)
-    if (tensor := header.tensors.get("rope_freqs.weight")) is None:
+    tensor = header.tensors.get("rope_freqs.weight")
+    if tensor is None:
         return np.ones(count, np.float32)
     divisors = np.fromfile(path, np.float32, count, offset=tensor.offset)
     if (tensor.type.name, tensor.shape) != ("F32", (count,)) or not (divisors > 0).all():
@@ -77,7 +81,8 @@ def rope_divisors(path: Path, header: GgufHeader, head_dim: int) -> NDArray[np.f
 def end_token_ids(header: GgufHeader) -> list[int]:
     metadata = header.metadata
     tokens = convert(metadata.get("tokenizer.ggml.tokens", []), list)
-    is_qwen = metadata["general.architecture"].startswith("qwen")
-    texts = *_END_TOKENS, *["<|endoftext|>"] * is_qwen
+    texts = list(_END_TOKENS)
+    if metadata["general.architecture"].startswith("qwen"):
+        texts.append("<|endoftext|>")
     ends = [metadata.get(f"tokenizer.ggml.{kind}_token_id", -1) for kind in ("eos", "eot", "eom")]
     return convert(ends + [tokens.index(text) for text in texts if text in tokens], list[int])

@@ -9,14 +9,32 @@ import mmap
 import struct
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from gguf import GGML_QUANT_SIZES, GGMLQuantizationType
+from gguf import GGML_QUANT_SIZES, GGMLQuantizationType, GGUFValueType
 
 from klpm.engine.errors import StartupError
+from klpm.kernels.arithmetic import round_up
 
-_UINT32, _STRING, _ARRAY, _UINT64 = 4, 8, 9, 10
-_FORMATS = dict(zip((0, 1, 2, 3, 4, 5, 6, 7, 10, 11, 12), "BbHhIif?Qqd", strict=True))
+_MAGIC = b"GGUF"
+_DEFAULT_ALIGNMENT = 32
+_UINT32 = GGUFValueType.UINT32
+_UINT64 = GGUFValueType.UINT64
+_STRING = GGUFValueType.STRING
+_ARRAY = GGUFValueType.ARRAY
+_STRUCT_CODES: dict[int, str] = {
+    GGUFValueType.UINT8: "B",
+    GGUFValueType.INT8: "b",
+    GGUFValueType.UINT16: "H",
+    GGUFValueType.INT16: "h",
+    GGUFValueType.UINT32: "I",
+    GGUFValueType.INT32: "i",
+    GGUFValueType.FLOAT32: "f",
+    GGUFValueType.BOOL: "?",
+    GGUFValueType.UINT64: "Q",
+    GGUFValueType.INT64: "q",
+    GGUFValueType.FLOAT64: "d",
+}
 
 
 @dataclass(frozen=True)
@@ -47,15 +65,15 @@ def read_gguf_header(path: Path) -> GgufHeader:
     """Also checks that the file is long enough to hold every tensor."""
     try:
         with path.open("rb") as file:
-            start = file.read(8)
-            if start[:4] != b"GGUF":
+            if file.read(len(_MAGIC)) != _MAGIC:
                 raise StartupError(f"{path}: not a GGUF file; pass a .gguf file or a model folder")
-            if struct.unpack("<I", start[4:])[0] not in (2, 3):
+            (version,) = struct.unpack("<I", file.read(4))
+            if version not in (2, 3):
                 raise StartupError(
                     f"{path}: only little-endian GGUF versions 2 and 3 are supported"
                 )
             with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-                return _parse(path, _Cursor(data, len(start)))
+                return _parse(path, _Cursor(data, file.tell()))
     except StartupError:
         raise
     except OSError as error:
@@ -71,7 +89,9 @@ class _Cursor:
 
     def value(self, kind: int) -> Any:
         if kind == _ARRAY:
-            return self.values(self.value(_UINT32), self.value(_UINT64))
+            element_kind = self.value(_UINT32)
+            count = self.value(_UINT64)
+            return self.values(element_kind, count)
         return self.values(kind, 1)[0]
 
     def values(self, kind: int, count: int) -> list[Any]:
@@ -79,13 +99,15 @@ class _Cursor:
             return [self.value(kind) for _ in range(count)]
         if kind == _STRING:
             return self._strings(count)
-        layout = struct.Struct(f"<{count}{_FORMATS[kind]}")
+        layout = struct.Struct(f"<{count}{_STRUCT_CODES[kind]}")
         values = layout.unpack_from(self.data, self.position)
         self.position += layout.size
         return list(values)
 
     def _strings(self, count: int) -> list[str]:
-        data, end, read_length = self.data, self.position, struct.Struct("<Q").unpack_from
+        """Each is an 8-byte length and then UTF-8. Hot: it reads every token and merge."""
+        data, end = self.data, self.position
+        read_length = struct.Struct("<Q").unpack_from
         strings = []
         for _ in range(count):
             start = end + 8
@@ -97,16 +119,34 @@ class _Cursor:
         return strings
 
 
+class _TensorEntry(NamedTuple):
+    name: str
+    shape: tuple[int, ...]
+    kind: int
+    offset: int
+    """From the start of the data, which follows the last entry."""
+
+
+def _read_tensor_entry(cursor: _Cursor) -> _TensorEntry:
+    name = cursor.value(_STRING)
+    num_dimensions = cursor.value(_UINT32)
+    sizes = cursor.values(_UINT64, num_dimensions)
+    kind = cursor.value(_UINT32)
+    offset = cursor.value(_UINT64)
+    return _TensorEntry(name=name, shape=tuple(reversed(sizes)), kind=kind, offset=offset)
+
+
 def _parse(path: Path, cursor: _Cursor) -> GgufHeader:
     num_tensors, num_keys = cursor.values(_UINT64, 2)
-    metadata = {cursor.value(_STRING): cursor.value(cursor.value(_UINT32)) for _ in range(num_keys)}
+    metadata = {}
+    for _ in range(num_keys):
+        key = cursor.value(_STRING)
+        kind = cursor.value(_UINT32)
+        metadata[key] = cursor.value(kind)
     if metadata.get("split.count", 1) > 1:
         raise StartupError(f"{path}: a split GGUF is not supported; merge it with llama-gguf-split")
-    entries = []
-    for _ in range(num_tensors):
-        name, sizes = cursor.value(_STRING), cursor.values(_UINT64, cursor.value(_UINT32))
-        entries.append((name, tuple(reversed(sizes)), cursor.value(_UINT32), cursor.value(_UINT64)))
-    data_start = cursor.position + -cursor.position % metadata.get("general.alignment", 32)
+    entries = [_read_tensor_entry(cursor) for _ in range(num_tensors)]
+    data_start = round_up(cursor.position, metadata.get("general.alignment", _DEFAULT_ALIGNMENT))
     tensors = {}
     for name, shape, kind, offset in entries:
         if kind not in GGML_QUANT_SIZES:

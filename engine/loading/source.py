@@ -1,4 +1,4 @@
-"""From what the user typed to a model on disk."""
+"""Finds a model's files on disk from what the user typed, and downloads them if needed."""
 
 import glob
 import os
@@ -10,7 +10,10 @@ from msgspec import Struct
 from klpm.engine.errors import StartupError
 from klpm.engine.loading.config import load_config
 from klpm.engine.loading.demo import DEMO_NAME, fetch_demo_model
-from klpm.engine.loading.safetensors_index import INDEX_FILE, SINGLE_FILE, read_shard_index
+from klpm.engine.user_files import read_json_object
+
+SINGLE_FILE = "model.safetensors"
+INDEX_FILE = "model.safetensors.index.json"
 
 _HUB_ID = re.compile(r"\w[\w.-]*/[\w.-]+(?<!\.gguf)", re.ASCII)
 _SMALL_FILES = (
@@ -48,8 +51,24 @@ def resolve_model(model: str | Path | None, *, weights: bool = True) -> ModelSou
     raise StartupError(f"{name!r} is not a file, a folder or a hub id (owner/name)")
 
 
+def read_shard_index(folder: Path) -> dict[str, str] | None:
+    """The file of each tensor, or None without an index. Other files in the folder never count."""
+    index = folder / INDEX_FILE
+    if not index.exists():
+        return None
+    files = read_json_object(index).get("weight_map")
+    if not isinstance(files, dict) or not files:
+        raise StartupError(f"{index}: weight_map is missing or empty")
+    for file in files.values():
+        if not (
+            isinstance(file, str) and Path(file).name == file and file.endswith(".safetensors")
+        ):
+            raise StartupError(f"{index}: {file!r} is not a safetensors file in the same folder")
+    return files
+
+
 def _fetch_from_hub(repo_id: str, weights: bool) -> Path:
-    """Fetches files by name, so never code, pickles or a second copy of the weights."""
+    """Asks for files by name, so it never fetches code, pickles or a second copy of the weights."""
     folder = _download(repo_id, list(_SMALL_FILES))
     if not (folder / "config.json").exists():
         raise StartupError(

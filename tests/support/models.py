@@ -45,7 +45,11 @@ def save_tiny_llama(folder, *, seed=0, tokenizer=True, family="llama", **overrid
                 weight.uniform_(0.5, 1.5)
             else:
                 # transformers' 0.02 gives uniform attention and near ties between logits.
-                gain = 3 if "lm_head" in name else 1.5 if "self_attn" in name else 1
+                gain = 1
+                if "lm_head" in name:
+                    gain = 3
+                elif "self_attn" in name:
+                    gain = 1.5
                 weight.normal_(0, gain * weight.shape[1] ** -0.5)
     model.save_pretrained(folder)
     if tokenizer:
@@ -166,7 +170,8 @@ def _gguf_tensors(model):
     tensors = {}
     for name, weight in model.named_parameters():  # Leaves out a tied head.
         array = weight.detach().numpy()
-        if "qwen" not in config.model_type and (count := heads.get(name.split(".")[-2])):
+        count = heads.get(name.split(".")[-2])
+        if count and "qwen" not in config.model_type:  # Interleaves each head's rotary halves.
             array = array.reshape(count, 2, -1, array.shape[1]).swapaxes(1, 2).reshape(array.shape)
         tensors[names.get_name(name, try_suffixes=(".weight", ".bias"))] = array
     if config.rope_parameters["rope_type"] == "llama3":
