@@ -21,8 +21,10 @@ TIMEOUT_VARIABLE = "KLPM_GROUP_TIMEOUT"
 
 _FOR_EVER = timedelta(days=3650)
 _HEARTBEAT_SECONDS = 1
+_DEFAULT_TIMEOUT_SECONDS = 600
 _FIRST_MESSAGE = 2048
-"""Words. A plan that fits takes one broadcast, and a longer one two."""
+"""Its length in int32 words. A plan that fits takes one broadcast, and a longer one two."""
+_HEADER_WORDS = len(StepPlan._fields)
 _ERROR_BYTES = 1024
 
 
@@ -39,7 +41,9 @@ class RankGroup(Ranks):
         self.place = place
         if place.local_size == place.size and sys.platform == "linux":
             os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")  # Nothing needs to listen outside.
-        timeout = timedelta(seconds=float(os.environ.get(TIMEOUT_VARIABLE, 600)))
+        timeout = timedelta(
+            seconds=float(os.environ.get(TIMEOUT_VARIABLE, _DEFAULT_TIMEOUT_SECONDS))
+        )
         on_gpu = device.type == "cuda"
         dist.init_process_group(
             "nccl" if on_gpu else "gloo",
@@ -52,7 +56,10 @@ class RankGroup(Ranks):
         # An idle rank waits for its next plan here, where nothing times out.
         self._control = dist.new_group(backend="gloo", timeout=_FOR_EVER)
         self._pulse = dist.new_group(backend="gloo", timeout=timeout)
-        self._in_step = self._serving = True
+        self._in_sync = True
+        """False while a step runs, and for good if it fails or a rank is lost."""
+        self._serving = True
+        """False after a failed start-up, when the other ranks do not wait for plans."""
         self._closing = Event()
         self._heart = Thread(target=self._beat, args=(on_lost,), daemon=True)
         self._heart.start()
@@ -84,41 +91,57 @@ class RankGroup(Ranks):
         everyone = [torch.empty_like(own) for _ in range(self.place.size)]
         dist.all_gather(everyone, own, self._control)
         for rank, text in enumerate(everyone):
-            if reason := text.numpy().tobytes().strip().decode(errors="replace"):
+            reason = text.numpy().tobytes().strip().decode(errors="replace")
+            if reason:
                 self._serving = False
                 raise StartupError(f"rank {rank}: {reason}")
 
     @contextmanager
     def running(self, plan: StepPlan) -> Iterator[None]:
-        if not self._in_step:
+        if not self._in_sync:
             raise RuntimeError("the ranks are out of step after an error; start the engine again")
-        self._in_step = False
+        self._in_sync = False
         self._send_plan(plan)
         yield
-        self._in_step = True
+        self._in_sync = True
 
     def _send_plan(self, plan: StepPlan | None) -> None:
-        """None tells the other ranks to stop."""
-        arrays = plan or ()
-        sizes = [len(array) for array in arrays] or [0] * len(StepPlan._fields)
-        padding = np.zeros(max(0, _FIRST_MESSAGE - len(sizes) - sum(sizes)), np.int32)
+        """Sends the length of each array, and then the arrays.
+
+        None tells the other ranks to stop. It goes as lengths that are all zero.
+        """
+        if plan is None:
+            arrays = []
+            sizes = [0] * _HEADER_WORDS
+        else:
+            arrays = list(plan)
+            sizes = [len(array) for array in arrays]
+        padding = np.zeros(max(0, _FIRST_MESSAGE - _HEADER_WORDS - sum(sizes)), np.int32)
         words = torch.from_numpy(np.concatenate([sizes, *arrays, padding], dtype=np.int32))
         for message in (words[:_FIRST_MESSAGE], words[_FIRST_MESSAGE:]):
             if len(message):
                 dist.broadcast(message, src=0, group=self._control)
 
     def receive_plan(self) -> StepPlan | None:
-        words, fields = self._receive(_FIRST_MESSAGE), len(StepPlan._fields)
-        ends = fields + words[:fields].cumsum()
-        if ends[-1] > _FIRST_MESSAGE:
-            words = np.concatenate([words, self._receive(int(ends[-1]) - _FIRST_MESSAGE)])
-        return StepPlan(*np.split(words, [fields, *ends])[1:-1]) if words[0] else None
+        """The next plan of rank 0, or None when it is time to stop."""
+        words = self._receive(_FIRST_MESSAGE)
+        sizes = words[:_HEADER_WORDS].tolist()
+        if not any(sizes):
+            return None
+        missing = _HEADER_WORDS + sum(sizes) - _FIRST_MESSAGE
+        if missing > 0:
+            words = np.concatenate([words, self._receive(missing)])
+        arrays, start = {}, _HEADER_WORDS
+        for name, size in zip(StepPlan._fields, sizes, strict=True):
+            arrays[name] = words[start : start + size]
+            start += size
+        return StepPlan(**arrays)
 
     def close(self) -> None:
         """Returns when every rank has called it. Ranks that are out of step are not waited for."""
-        if not self._in_step:
+        if not self._in_sync:
             return
-        self._in_step = False
+        self._in_sync = False
         if self.place.rank == 0 and self._serving:
             self._send_plan(None)
         self._closing.set()
@@ -131,7 +154,10 @@ class RankGroup(Ranks):
         return words.numpy()
 
     def _beat(self, on_lost: Callable[[], object]) -> None:
-        """Notices a dead rank by its closed sockets. A rank that is idle or in NCCL would not."""
+        """Talks to all ranks every second, and so notices a dead one by its closed sockets.
+
+        The main thread would not notice while it is idle, or waiting inside NCCL.
+        """
         try:
             while True:
                 all_closing = torch.tensor([int(self._closing.wait(_HEARTBEAT_SECONDS))])
@@ -139,5 +165,5 @@ class RankGroup(Ranks):
                 if all_closing:
                     return
         except RuntimeError:
-            self._in_step = False
+            self._in_sync = False
             on_lost()

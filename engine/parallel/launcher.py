@@ -20,14 +20,16 @@ from klpm.engine.runner.devices import choose_device
 from klpm.engine.runner.ranks import Ranks
 
 _EXIT_SECONDS = 3
+_POLL_SECONDS = 0.05
 
 
 def lead_ranks(path: str, options: EngineOptions, on_lost: Callable[[], object]) -> Ranks:
     size = options.tensor_parallel_size or 1
     if size == 1:
         return Ranks(choose_device(options.device, Place()))
-    if place := torchrun_place():
-        return RankGroup(choose_device(options.device, place), place, None, on_lost)
+    place = torchrun_place()
+    if place:
+        return RankGroup(choose_device(options.device, place), place, store=None, on_lost=on_lost)
     return _OwnRanks(path, options, size, on_lost)
 
 
@@ -37,13 +39,18 @@ class _OwnRanks(RankGroup):
     ) -> None:
         if dist.is_initialized():
             raise StartupError("--tensor-parallel-size: this process already has a process group")
-        places = [Place(rank, size, rank, size) for rank in range(size)]
+        places = [
+            Place(rank=rank, size=size, local_rank=rank, local_size=size) for rank in range(size)
+        ]
         device = choose_device(options.device, places[0])
         self._folder = tempfile.TemporaryDirectory(prefix="klpm-")
         file = os.path.join(self._folder.name, "store")
-        store = dist.FileStore(file, -1)
+        store = dist.FileStore(file, -1)  # With -1, any number of processes may open it.
         self._workers = [
-            _start(Assignment(os.fsencode(path), options, p, file)) for p in places[1:]
+            _start(
+                Assignment(path=os.fsencode(path), options=options, place=place, store_file=file)
+            )
+            for place in places[1:]
         ]
 
         def lose() -> None:
@@ -51,10 +58,11 @@ class _OwnRanks(RankGroup):
             on_lost()
 
         try:
+            # Adding 0 reads the count, to which each worker adds 1.
             while store.add("started", 0) < size - 1:
                 if any(worker.poll() is not None for worker in self._workers):
                     raise StartupError("a tensor-parallel worker exited while it was starting")
-                time.sleep(0.05)
+                time.sleep(_POLL_SECONDS)
             super().__init__(device, places[0], store, lose)
         except BaseException:
             self._end_workers(0)
@@ -76,7 +84,7 @@ class _OwnRanks(RankGroup):
 
 
 def _start(assignment: Assignment) -> "subprocess.Popen[str]":
-    """Its stdin stays open, and it exits when that closes. Ctrl-C reaches only rank 0."""
+    """The worker exits when its stdin closes. In its own process group, it gets no Ctrl-C."""
     command = [sys.executable, "-P", "-m", "klpm.engine.parallel.worker"]
     worker = subprocess.Popen(command, stdin=subprocess.PIPE, text=True, process_group=0)
     print(msgpack.encode(assignment).hex(), file=worker.stdin, flush=True)

@@ -39,7 +39,7 @@ def exit_because_a_rank_is_lost() -> NoReturn:
 @torch.inference_mode()
 def run_worker(path: str, options: EngineOptions, place: Place, store: dist.Store | None) -> None:
     config = load_config(path)
-    Shard.of(config, place.rank, place.size)
+    Shard.of(config, place.rank, place.size)  # Refuses a bad size before joining the group.
     device = choose_device(options.device, place)
     ranks = RankGroup(device, place, store, exit_because_a_rank_is_lost)
     try:
@@ -48,7 +48,7 @@ def run_worker(path: str, options: EngineOptions, place: Place, store: dist.Stor
         ranks.close()
         raise
     while (plan := ranks.receive_plan()) is not None:
-        for _ in runner.run(plan):
+        for _ in runner.run(plan):  # Rank 0 needs our part of each slice of the logits.
             pass
     runner.close()
     ranks.close()
