@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 
@@ -20,6 +21,16 @@ from klpm.engine.startup.build import context_length, start_runner, token_budget
 from klpm.engine.startup.warm_up import warm_up_sampling
 
 logger = logging.getLogger("klpm")
+
+_GRAMMAR_WAIT_SECONDS = 0.005
+"""How long a step with nothing else to do waits for a grammar to compile."""
+
+
+class _InFlight(NamedTuple):
+    """A step that is launched and not yet committed."""
+
+    step: Step
+    picks: Picks
 
 
 class Engine:
@@ -44,7 +55,8 @@ class Engine:
             self.ranks.close()
             raise
         backend = self.runner.backend
-        # On a CPU the host is the device, so looking ahead would only make choices earlier.
+        # With overlap, the host plans a step while the device runs the one before. On a CPU both
+        # use the same cores, so it would save no time and only make the scheduler choose earlier.
         self.overlaps = self.ranks.device.type == "cuda" or backend.is_for_gpus
         self.info = EngineInfo(
             backend=backend.name,
@@ -66,7 +78,7 @@ class Engine:
         budget = token_budget(self._options, self.ranks.device)
         self.scheduler = Scheduler(self._options, self.runner.num_pages, budget)
         self.sampler = Sampler(self.runner.backend, self._text_vocab_size, self._options.seed)
-        self._in_flight: tuple[Step, Picks] | None = None
+        self._in_flight: _InFlight | None = None
         self.matchers.cancel_all()
 
     @property
@@ -86,7 +98,7 @@ class Engine:
         self.sampler.drop(request_id)
 
     def reset_prefix_cache(self) -> None:
-        """Pages that running requests hold stay."""
+        """Evicts every cached page that no running request holds."""
         self.scheduler.cache.evict(self.scheduler.cache.evictable)
 
     @torch.inference_mode()
@@ -97,7 +109,7 @@ class Engine:
         picks = self._launch(step) if step else None
         events += self._commit_in_flight()
         if picks:
-            self._in_flight = step, picks
+            self._in_flight = _InFlight(step, picks)
             if picks.are_needed_first or not self.overlaps:
                 events += self._commit_in_flight()
         return events
@@ -110,16 +122,24 @@ class Engine:
         self.ranks.close()
 
     def _add_compiled(self) -> list[TokenEvent]:
+        """Queues the requests whose grammars are ready. Returns events for those that failed."""
+        timeout = 0 if self.scheduler.has_work else _GRAMMAR_WAIT_SECONDS
         failures = []
-        for submission, compiled in self.matchers.finished(0 if self.scheduler.has_work else 0.005):
-            if error := compiled.exception():
+        for submission, matcher in self.matchers.finished(timeout):
+            error = matcher.exception()
+            if error:
                 failures.append(
                     TokenEvent(
-                        submission.request_id, None, 0, "error", str(error), is_bad_request=True
+                        request_id=submission.request_id,
+                        token_id=None,
+                        cached_tokens=0,
+                        finish_reason="error",
+                        error=str(error),
+                        is_bad_request=True,
                     )
                 )
             else:
-                self.sampler.add(submission, compiled.result())
+                self.sampler.add(submission, matcher.result())
                 self.scheduler.add(submission)
         return failures
 
@@ -132,17 +152,24 @@ class Engine:
     def _commit_in_flight(self) -> list[TokenEvent]:
         if self._in_flight is None:
             return []
-        (step, picks), self._in_flight = self._in_flight, None
+        step, picks = self._in_flight
+        self._in_flight = None
         events = self.scheduler.commit(step, picks.tokens.result().tolist())
         self.sampler.annotate(picks, events)
         return events
 
 
 def _announce(info: EngineInfo, ranks: int) -> None:
-    where = info.device + (f" and {ranks - 1} more ranks" if ranks > 1 else "")
+    where = info.device
+    if ranks > 1:
+        where += f" and {ranks - 1} more ranks"
     logger.info(
         "Backend %s on %s in %s, context %d tokens, KV cache %d tokens",
-        *(info.backend, where, info.dtype, info.max_model_len, info.kv_cache_tokens),
+        info.backend,
+        where,
+        info.dtype,
+        info.max_model_len,
+        info.kv_cache_tokens,
     )
     if info.kv_cache_tokens < info.max_model_len:
         logger.warning("The KV cache is smaller than the context, so it limits a request's length")

@@ -7,6 +7,7 @@ from msgspec import Struct
 from klpm.engine.outputs import TokenLogprob
 
 FinishReason = Literal["stop", "length", "error"]
+_BYTES_PER_TOKEN = 4
 
 
 class Sampling(Struct, frozen=True):
@@ -39,19 +40,19 @@ class Submission(Struct, frozen=True):
     max_tokens: int
     """Already cut to what fits in the context and the pool. With 0, the one event has no token."""
     stop_token_ids: frozenset[int] = frozenset()
-    """With the model's EOS ids, unless the request ignores them."""
+    """Includes the model's EOS ids, unless the request ignores them."""
     sampling: Sampling = Sampling()
     salt: bytes = b""
 
     @property
     def prompt_length(self) -> int:
-        return len(self.prompt) // 4
+        return len(self.prompt) // _BYTES_PER_TOKEN
 
 
 class Logprobs(Struct, array_like=True):
     token: TokenLogprob | None = None
     prompt: list[TokenLogprob] = []
-    """With the first token."""
+    """Sent only with the reply's first token."""
     labels: list[float] = []
 
 
@@ -66,7 +67,7 @@ class TokenEvent(Struct, array_like=True, gc=False):
     error: str | None = None
     logprobs: Logprobs | None = None
     admitted_at: float | None = None
-    """With the first token. On `time.monotonic`, which processes share."""
+    """Sent only with the first token. On `time.monotonic`, which processes share."""
     is_bad_request: bool = False
     """The error is the request's own, such as a schema that turns out too hard to enforce."""
 
@@ -105,4 +106,4 @@ class EngineStats(Struct, frozen=True):
     computed_tokens: int = 0
     """Shows progress during a long prefill, which has no events."""
     oldest_arrival: float | None = None
-    """Of the waiting requests, on `time.monotonic`."""
+    """When the oldest waiting request arrived, on `time.monotonic`."""

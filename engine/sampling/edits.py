@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,53 +15,75 @@ from klpm.engine.protocol import Sampling
 from klpm.engine.runner.inputs import upload
 from klpm.engine.scheduling.request import Request
 
-_Listed = tuple[int, NDArray[np.int32], NDArray[np.float32]]
-"""A row, some of its token ids, and a value for each."""
+_MAX_REASON_LENGTH = 300
+
+
+class _RowEdit(NamedTuple):
+    """A value for each of some tokens, in one row of the logits."""
+
+    row: int
+    token_ids: NDArray[np.int32]
+    values: NDArray[np.float32]
+
+
+class _DeviceEdits(NamedTuple):
+    """Many `_RowEdit`s end to end, with one element in each tensor for each logit to edit."""
+
+    rows: Tensor
+    token_ids: Tensor
+    values: Tensor
 
 
 class EditBatch:
     """Gathers a step's edits, so that the device gets a few kernels and not a few for each row."""
 
     def __init__(self) -> None:
-        self.penalties: list[_Listed] = []
-        self.shifts: list[_Listed] = []
-        self.masks: list[tuple[int, NDArray[np.bool_]]] = []
+        self.penalties: list[_RowEdit] = []
+        """These divide a positive logit, and multiply a negative one."""
+        self.shifts: list[_RowEdit] = []
+        """These are added to the logits."""
+        self.masks: dict[int, NDArray[np.bool_]] = {}
+        """By row: which tokens a grammar bans."""
 
     def shift(self, row: int, amounts: Mapping[int, float]) -> None:
         if amounts:
-            ids, values = np.fromiter(amounts, np.int32), np.fromiter(amounts.values(), np.float32)
-            self.shifts.append((row, ids, values))
+            token_ids = np.fromiter(amounts, np.int32)
+            values = np.fromiter(amounts.values(), np.float32)
+            self.shifts.append(_RowEdit(row, token_ids, values))
 
     def apply(self, logits: Tensor) -> None:
         if self.penalties:
-            where, penalty = _upload(self.penalties, logits.device)
-            seen = logits[where]
-            logits[where] = torch.where(seen > 0, seen / penalty, seen * penalty)
+            rows, token_ids, penalty = _upload(self.penalties, logits.device)
+            seen = logits[rows, token_ids]
+            logits[rows, token_ids] = torch.where(seen > 0, seen / penalty, seen * penalty)
         if self.shifts:
-            logits.index_put_(*_upload(self.shifts, logits.device), accumulate=True)
-        for row, banned in self.masks:
+            rows, token_ids, amounts = _upload(self.shifts, logits.device)
+            logits.index_put_((rows, token_ids), amounts, accumulate=True)
+        for row, banned in self.masks.items():
             mask = torch.from_numpy(banned[: logits.shape[1]]).to(logits.device)
             logits[row, : len(mask)].masked_fill_(mask, -torch.inf)
 
 
 class Edits:
-    """One request's. A step costs as much as the sequence has distinct tokens."""
+    """One request's edits. Their cost in a step grows with the sequence's distinct tokens."""
 
     def __init__(self, sampling: Sampling, matcher: LLMatcher | None) -> None:
         self._sampling, self._matcher = sampling, matcher
         self._penalizes_reply = bool(sampling.presence_penalty or sampling.frequency_penalty)
         self._penalizes_all = sampling.repetition_penalty != 1
         self.reads_tokens = self._penalizes_reply or self._penalizes_all or matcher is not None
-        """Then the last token must have reached the host before the next is sampled."""
+        """If so, the last token must have reached the host before the next is sampled."""
         self._seen = np.empty(0, np.int32)
         self._reply_counts: Counter[int] = Counter()
 
-    def __bool__(self) -> bool:
+    @property
+    def changes_logits(self) -> bool:
         return self.reads_tokens or bool(self._sampling.logit_bias or self._sampling.min_tokens)
 
     def add_to(self, batch: EditBatch, row: int, request: Request, position: int) -> None:
-        """For the token at `position`. Call it once for each position."""
-        sampling, is_first = self._sampling, position == request.prompt_length
+        """Adds the edits for the token at `position`. Call it once for each position."""
+        sampling = self._sampling
+        is_first = position == request.prompt_length
         last = request.tokens[position - 1]
         if self._penalizes_all:
             if is_first:
@@ -68,25 +91,26 @@ class Edits:
             elif last not in self._seen:
                 self._seen = np.append(self._seen, np.int32(last))
             penalties = np.full(len(self._seen), sampling.repetition_penalty, np.float32)
-            batch.penalties.append((row, self._seen, penalties))
+            batch.penalties.append(_RowEdit(row, self._seen, penalties))
         if self._penalizes_reply and not is_first:
             self._reply_counts[last] += 1
             counts = np.fromiter(self._reply_counts.values(), np.float32)
             penalties = -sampling.presence_penalty - sampling.frequency_penalty * counts
-            batch.shifts.append((row, np.fromiter(self._reply_counts, np.int32), penalties))
+            token_ids = np.fromiter(self._reply_counts, np.int32)
+            batch.shifts.append(_RowEdit(row, token_ids, penalties))
         batch.shift(row, sampling.logit_bias)
         if position < request.prompt_length + sampling.min_tokens:
             batch.shift(row, dict.fromkeys(request.stop_token_ids, -np.inf))
         if self._matcher is not None:
             if not is_first:
                 self._matcher.consume_token(last)
-            batch.masks.append((row, _banned(self._matcher, request.stop_token_ids)))
+            batch.masks[row] = _banned(self._matcher, request.stop_token_ids)
 
 
 def _banned(matcher: LLMatcher, stop_token_ids: frozenset[int]) -> NDArray[np.bool_]:
     banned = np.frombuffer(matcher.compute_logit_bias(), np.uint8) == 0
     if matcher.is_error():
-        reason = matcher.get_error().splitlines()[0][:300]
+        reason = matcher.get_error().splitlines()[0][:_MAX_REASON_LENGTH]
         raise InvalidRequestError(f"the schema cannot be enforced: {reason}")
     if not matcher.is_accepting():  # A stop token there would end an unfinished value.
         banned[[token for token in stop_token_ids if token < len(banned)]] = True
@@ -95,8 +119,14 @@ def _banned(matcher: LLMatcher, stop_token_ids: frozenset[int]) -> NDArray[np.bo
     return banned
 
 
-def _upload(lists: Sequence[_Listed], device: torch.device) -> tuple[tuple[Tensor, Tensor], Tensor]:
-    rows, ids, values = zip(*lists, strict=True)
-    flat = np.repeat(rows, [len(own) for own in ids]), np.concatenate(ids)
-    row_of, id_of, words = upload([*flat, np.concatenate(values).view(np.int32)], device)
-    return (row_of.long(), id_of.long()), words.view(torch.float32)
+def _upload(edits: Sequence[_RowEdit], device: torch.device) -> _DeviceEdits:
+    rows = np.repeat([edit.row for edit in edits], [len(edit.token_ids) for edit in edits])
+    token_ids = np.concatenate([edit.token_ids for edit in edits])
+    # The floats travel as int32 words, so that everything fits in one copy.
+    words = np.concatenate([edit.values for edit in edits]).view(np.int32)
+    device_rows, device_token_ids, device_words = upload([rows, token_ids, words], device)
+    return _DeviceEdits(
+        rows=device_rows.long(),
+        token_ids=device_token_ids.long(),
+        values=device_words.view(torch.float32),
+    )

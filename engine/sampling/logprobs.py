@@ -1,7 +1,8 @@
 """Log-probabilities, computed on the device and read when the step is committed."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -23,35 +24,49 @@ class Ranked:
     """The log-probability of one token in each row, and the row's likeliest tokens."""
 
     def __init__(self, logprobs: Tensor, token_ids: Tensor, top: int, text_vocab_size: int) -> None:
-        chosen = token_ids.long().clamp(min=0)[:, None]
+        chosen = token_ids.long().clamp(min=0)[:, None]  # A row that failed has token -1.
         with_text = logprobs[:, :text_vocab_size]
         values, ids = with_text.topk(min(top, with_text.shape[1]))
+        # Column 0 is the chosen token, and the likeliest ones follow.
         self._ids = Download(torch.cat([chosen, ids], 1))
         self._values = Download(torch.cat([logprobs.gather(1, chosen), values], 1))
 
     def result(self, tops: list[int]) -> list[TokenLogprob]:
         """`tops` says how many of the likeliest each row wants."""
-        rows = zip(self._ids.result().tolist(), self._values.result().tolist(), tops, strict=True)
-        return [
-            TokenLogprob(ids[0], values[0], dict(zip(ids[1 : top + 1], values[1:], strict=False)))
-            for ids, values, top in rows
-        ]
+        all_ids = self._ids.result().tolist()
+        all_values = self._values.result().tolist()
+        entries = []
+        for ids, values, top in zip(all_ids, all_values, tops, strict=True):
+            likeliest = dict(zip(ids[1 : top + 1], values[1 : top + 1], strict=True))
+            entries.append(TokenLogprob(token_id=ids[0], logprob=values[0], top=likeliest))
+        return entries
+
+
+class WantedLabels(NamedTuple):
+    request_id: int
+    row: int
+    token_ids: list[int]
 
 
 class Labels:
     """The log-probabilities of listed tokens, for requests that score."""
 
-    def __init__(self, logits: Tensor, wanted: Mapping[int, tuple[int, list[int]]]) -> None:
-        """`wanted` has each request's row and token ids."""
-        self._counts = {key: len(ids) for key, (_, ids) in wanted.items()}
-        rows, ids = zip(*wanted.values(), strict=True)
-        flat = np.concatenate(
-            [index * logits.shape[1] + np.array(own) for index, own in enumerate(ids)]
+    def __init__(self, logits: Tensor, wanted: Sequence[WantedLabels]) -> None:
+        self._wanted = wanted
+        rows = np.array([request.row for request in wanted])
+        # Where each label lies once the wanted rows are put end to end.
+        width = logits.shape[1]
+        places = np.concatenate(
+            [index * width + np.array(request.token_ids) for index, request in enumerate(wanted)]
         )
-        on_device = upload([np.array(rows), flat], logits.device)
-        logprobs = log_softmax(logits.index_select(0, on_device[0]))
-        self._values = Download(logprobs.view(-1).index_select(0, on_device[1]))
+        device_rows, device_places = upload([rows, places], logits.device)
+        logprobs = log_softmax(logits.index_select(0, device_rows))
+        self._values = Download(logprobs.view(-1).index_select(0, device_places))
 
     def result(self) -> dict[int, list[float]]:
+        """By request id."""
         values = iter(self._values.result().tolist())
-        return {key: list(islice(values, count)) for key, count in self._counts.items()}
+        return {
+            request.request_id: list(islice(values, len(request.token_ids)))
+            for request in self._wanted
+        }

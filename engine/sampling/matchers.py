@@ -2,19 +2,30 @@
 
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from functools import lru_cache
+from typing import NamedTuple
 
 from llguidance import LLMatcher, LLTokenizer
 
 from klpm.engine.protocol import Submission, Vocabulary
 from klpm.engine.text.grammars import on_deep_stack
 
+_THREADS = 2
+_CACHED_GRAMMARS = 16
+
+
+class Compilation(NamedTuple):
+    submission: Submission
+    matcher: Future[LLMatcher]
+
 
 class Matchers:
     def __init__(self) -> None:
         self._tokenizer: LLTokenizer | None = None
-        self._pool = ThreadPoolExecutor(2, "grammar")
-        self._compiling: dict[int, tuple[Submission, Future[LLMatcher]]] = {}
-        self._compiled = lru_cache(16)(lambda grammar: on_deep_stack(self._compile, grammar))
+        self._pool = ThreadPoolExecutor(_THREADS, thread_name_prefix="grammar")
+        self._compiling: dict[int, Compilation] = {}
+        self._compiled = lru_cache(_CACHED_GRAMMARS)(
+            lambda grammar: on_deep_stack(self._compile, grammar)
+        )
 
     def __len__(self) -> int:
         return len(self._compiling)
@@ -29,20 +40,27 @@ class Matchers:
 
     def start(self, submission: Submission) -> None:
         future = self._pool.submit(lambda: self._compiled(submission.sampling.grammar).deep_copy())
-        self._compiling[submission.request_id] = submission, future
+        self._compiling[submission.request_id] = Compilation(submission, future)
 
     def cancel(self, request_id: int) -> None:
-        if entry := self._compiling.pop(request_id, None):
-            entry[1].cancel()
+        compilation = self._compiling.pop(request_id, None)
+        if compilation is not None:
+            compilation.matcher.cancel()
 
     def cancel_all(self) -> None:
         for request_id in list(self._compiling):
             self.cancel(request_id)
 
-    def finished(self, timeout: float) -> list[tuple[Submission, Future[LLMatcher]]]:
-        wait([future for _, future in self._compiling.values()], timeout, FIRST_COMPLETED)
-        done = [key for key, (_, future) in self._compiling.items() if future.done()]
-        return [self._compiling.pop(key) for key in done]
+    def finished(self, timeout: float) -> list[Compilation]:
+        """Takes out those that are done, after waiting up to `timeout` seconds for the first."""
+        futures = [compilation.matcher for compilation in self._compiling.values()]
+        wait(futures, timeout, FIRST_COMPLETED)
+        done = [
+            compilation for compilation in self._compiling.values() if compilation.matcher.done()
+        ]
+        for compilation in done:
+            del self._compiling[compilation.submission.request_id]
+        return done
 
     def _compile(self, grammar: str) -> LLMatcher:
         if self._tokenizer is None:

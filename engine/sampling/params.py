@@ -1,59 +1,77 @@
 """How one request picks its tokens and when it stops."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any
 
 from klpm.engine import limits
 from klpm.engine.errors import InvalidRequestError
 
-_INT64 = 2**63
-_RANGES = (
-    ("n", Integral, 1, limits.MAX_N),
-    ("temperature", Real, 0, 1e300),
-    ("top_p", Real, 0, 1),
-    ("top_k", Integral, -1, _INT64 - 1),
-    ("min_p", Real, 0, 1),
-    ("seed", Integral, -_INT64, 2 * _INT64 - 1),
-    ("presence_penalty", Real, -2, 2),
-    ("frequency_penalty", Real, -2, 2),
-    ("repetition_penalty", Real, 1e-3, 1e3),
-    ("max_tokens", Integral, 0, _INT64 - 1),
-    ("min_tokens", Integral, 0, _INT64 - 1),
-    ("logprobs", Integral, 0, limits.MAX_TOP_LOGPROBS),
-    ("prompt_logprobs", Integral, 0, limits.MAX_TOP_LOGPROBS),
-)
-_OPTIONAL = ("seed", "max_tokens", "logprobs", "prompt_logprobs")
+_MAX_INT64 = 2**63 - 1
+
+
+@dataclass(frozen=True)
+class _Range:
+    kind: type
+    """`Integral` or `Real`."""
+    low: float
+    high: float
+    allows_none: bool = False
+
+    def check(self, name: str, value: Any) -> None:
+        if value is None and self.allows_none:
+            return
+        is_number = isinstance(value, self.kind) and not isinstance(value, bool)
+        if not (is_number and self.low <= value <= self.high):  # NaN fails both comparisons.
+            noun = "an integer" if self.kind is Integral else "a number"
+            raise InvalidRequestError(f"{name} must be {noun} from {self.low} to {self.high}", name)
+
+
+_BIAS_RANGE = _Range(Real, low=-100, high=100)
+
+
+def _number(default: float, *, low: float, high: float) -> Any:
+    """A field whose range `SamplingParams` checks."""
+    return field(default=default, metadata={"range": _Range(Real, low, high)})
+
+
+def _integer(default: int | None, *, low: int, high: int, allows_none: bool = False) -> Any:
+    return field(default=default, metadata={"range": _Range(Integral, low, high, allows_none)})
 
 
 @dataclass(frozen=True, kw_only=True)
 class SamplingParams:
-    n: int = 1
-    """Replies to one prompt. They share its pages."""
-    temperature: float = 1.0
-    """0 is greedy."""
-    top_p: float = 1.0
-    top_k: int = 0
-    """0 and -1 keep every token."""
-    min_p: float = 0.0
-    seed: int | None = None
-    presence_penalty: float = 0.0
-    frequency_penalty: float = 0.0
-    """This and `presence_penalty` look at the reply alone."""
-    repetition_penalty: float = 1.0
-    """Looks at the prompt too."""
+    n: int = _integer(1, low=1, high=limits.MAX_N)
+    """How many replies to generate for the prompt. They share its pages."""
+    temperature: float = _number(1.0, low=0, high=1e300)
+    """0 always picks the likeliest token."""
+    top_p: float = _number(1.0, low=0, high=1)
+    """Keep the likeliest tokens whose probabilities add up to this."""
+    top_k: int = _integer(0, low=-1, high=_MAX_INT64)
+    """Keep this many of the likeliest tokens. 0 and -1 keep every token."""
+    min_p: float = _number(0.0, low=0, high=1)
+    """Keep the tokens whose probability is at least this share of the likeliest one's."""
+    seed: int | None = _integer(None, low=-(2**63), high=2**64 - 1, allows_none=True)
+    presence_penalty: float = _number(0.0, low=-2, high=2)
+    """Subtracted from the logit of each token that is already in the reply."""
+    frequency_penalty: float = _number(0.0, low=-2, high=2)
+    """Subtracted from a token's logit once for each time that it is in the reply."""
+    repetition_penalty: float = _number(1.0, low=1e-3, high=1e3)
+    """Above 1, makes the tokens that are already in the prompt or the reply less likely."""
     logit_bias: Mapping[int, float] = field(default_factory=dict)
-    max_tokens: int | None = 16
+    max_tokens: int | None = _integer(16, low=0, high=_MAX_INT64, allows_none=True)
     """None runs to the end of the context. 0 only reads the prompt."""
-    min_tokens: int = 0
-    """No stop token, EOS or stop string ends a shorter reply."""
+    min_tokens: int = _integer(0, low=0, high=_MAX_INT64)
+    """Until the reply has this many tokens, EOS, stop tokens and stop strings cannot end it."""
     stop: str | Sequence[str] = ()
     stop_token_ids: Sequence[int] = ()
     ignore_eos: bool = False
-    logprobs: int | None = None
+    logprobs: int | None = _integer(None, low=0, high=limits.MAX_TOP_LOGPROBS, allows_none=True)
     """Report each token's log-probability, and those of this many likeliest tokens."""
-    prompt_logprobs: int | None = None
+    prompt_logprobs: int | None = _integer(
+        None, low=0, high=limits.MAX_TOP_LOGPROBS, allows_none=True
+    )
     """The same for the prompt, which then cannot come from the cache."""
     json_schema: Mapping[str, Any] | None = None
     """The reply is JSON that fits this schema, unless `max_tokens` cuts it short."""
@@ -61,13 +79,13 @@ class SamplingParams:
     """Only requests with equal salts share cached prefixes."""
 
     def __post_init__(self) -> None:
-        for name, kind, low, high in _RANGES:
-            if getattr(self, name) is not None or name not in _OPTIONAL:
-                _check(name, getattr(self, name), kind, low, high)
+        for declared in fields(self):
+            if "range" in declared.metadata:
+                declared.metadata["range"].check(declared.name, getattr(self, declared.name))
         if self.max_tokens is not None and self.min_tokens > self.max_tokens:
             raise InvalidRequestError("min_tokens must not be over max_tokens", "min_tokens")
         for bias in (self.logit_bias or {}).values():
-            _check("logit_bias", bias, Real, -100, 100)
+            _BIAS_RANGE.check("logit_bias", bias)
         if not isinstance(self.cache_salt, str | None):
             raise InvalidRequestError("cache_salt must be a string", "cache_salt")
         stop = (self.stop,) if isinstance(self.stop, str) else tuple(self.stop or ())
@@ -81,10 +99,3 @@ class SamplingParams:
         object.__setattr__(self, "logit_bias", dict(self.logit_bias or {}))
         for name in ("stop_token_ids", "logit_bias"):
             limits.at_most(name, len(getattr(self, name)), limits.MAX_LISTED_TOKENS, "token ids")
-
-
-def _check(name: str, value: Any, kind: type, low: float, high: float) -> None:
-    is_number = isinstance(value, kind) and not isinstance(value, bool)
-    if not (is_number and low <= value <= high):  # NaN fails both comparisons.
-        noun = "an integer" if kind is Integral else "a number"
-        raise InvalidRequestError(f"{name} must be {noun} from {low} to {high}", name)

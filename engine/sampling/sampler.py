@@ -2,8 +2,9 @@
 
 import hashlib
 import random
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,7 +17,8 @@ from klpm.engine.protocol import Logprobs, Sampling, Submission, TokenEvent
 from klpm.engine.runner.devices import Download
 from klpm.engine.runner.inputs import upload
 from klpm.engine.sampling.edits import EditBatch, Edits
-from klpm.engine.sampling.logprobs import Labels, Ranked, log_softmax
+from klpm.engine.sampling.logprobs import Labels, Ranked, WantedLabels, log_softmax
+from klpm.engine.scheduling.request import Request
 from klpm.engine.scheduling.step_plan import Step
 from klpm.kernels.interface import Backend
 from klpm.kernels.sampling import DRAW, DRAW_WORDS
@@ -24,6 +26,7 @@ from klpm.kernels.sampling import DRAW, DRAW_WORDS
 # Outside this range float32 would overflow, and the result is greedy or uniform anyway.
 _MIN_TEMPERATURE, _MAX_TEMPERATURE = 1e-5, 1e30
 _KEY_STEP = np.uint64(0x9E3779B97F4A7C15)
+"""Added to a request's key for each position. It is 2**64 over the golden ratio."""
 
 
 @dataclass
@@ -37,17 +40,49 @@ class _Extras:
     error: Exception | None = None
 
 
+class _RankedPrompt(NamedTuple):
+    """The logprobs of some consecutive tokens of one prompt."""
+
+    extras: _Extras
+    positions: range
+    ranked: Ranked
+
+
+class _RankedReplies(NamedTuple):
+    """The logprobs of sampled tokens, with a row for each request that wants them."""
+
+    request_ids: list[int]
+    tops: list[int]
+    """How many of the likeliest tokens each request wants."""
+    ranked: Ranked
+
+    def result(self) -> dict[int, TokenLogprob]:
+        return dict(zip(self.request_ids, self.ranked.result(self.tops), strict=True))
+
+
 @dataclass
 class Picks:
     """What a step sampled, on its way to the host."""
 
     tokens: Download
-    ranked: tuple[dict[int, int], Ranked] | None = None
-    """For some requests, by id with the number of top tokens that each wants."""
+    replies: _RankedReplies | None = None
     labels: Labels | None = None
-    prompts: list[tuple[_Extras, range, Ranked]] = field(default_factory=list)
+    prompts: list[_RankedPrompt] = field(default_factory=list)
     are_needed_first: bool = False
     """A penalty or a grammar reads these tokens on the host, so the next step cannot overlap."""
+
+
+def _draw_record(sampling: Sampling, seed: int) -> bytes:
+    """A request's settings as the sampling kernel reads them."""
+    draw = np.zeros((), DRAW)
+    if sampling.temperature >= _MIN_TEMPERATURE:  # Otherwise it stays 0, which is greedy.
+        draw["temperature"] = min(sampling.temperature, _MAX_TEMPERATURE)
+    draw["top_p"] = sampling.top_p
+    draw["min_p"] = sampling.min_p
+    draw["top_k"] = sampling.top_k
+    # Hashed, so that neighbouring seeds give unrelated keys.
+    draw["key"] = int.from_bytes(hashlib.blake2b(seed.to_bytes(8), digest_size=8).digest())
+    return draw.tobytes()
 
 
 class Sampler:
@@ -61,20 +96,16 @@ class Sampler:
         self._vocab_size = text_vocab_size
         self._seeds = random.Random(seed)
         self._draws: dict[int, bytes] = {}
+        """Each request's `DRAW` record. As bytes, because those are the fastest to join."""
         self._extras: dict[int, _Extras] = {}
 
     def add(self, submission: Submission, matcher: LLMatcher | None = None) -> None:
         sampling, request_id = submission.sampling, submission.request_id
         seed = self._seeds.getrandbits(64) if sampling.seed is None else sampling.seed
-        key = int.from_bytes(hashlib.blake2b(seed.to_bytes(8), digest_size=8).digest())
-        temperature = min(sampling.temperature, _MAX_TEMPERATURE)
-        if temperature < _MIN_TEMPERATURE:
-            temperature = 0
-        draw = np.array((temperature, sampling.top_p, sampling.min_p, sampling.top_k, key), DRAW)
-        self._draws[request_id] = draw.tobytes()
+        self._draws[request_id] = _draw_record(sampling, seed)
         edits = Edits(sampling, matcher)
-        wants_logprobs = (sampling.logprobs, sampling.prompt_logprobs) != (None, None)
-        if edits or wants_logprobs or sampling.labels:
+        wants_logprobs = sampling.logprobs is not None or sampling.prompt_logprobs is not None
+        if edits.changes_logits or wants_logprobs or sampling.labels:
             self._extras[request_id] = _Extras(sampling, edits)
 
     def drop(self, request_id: int) -> None:
@@ -82,9 +113,12 @@ class Sampler:
         self._extras.pop(request_id, None)
 
     def run(self, step: Step, logits: Iterable[Tensor], out: Tensor) -> Picks:
-        """`logits` comes in slices, each of which overwrites the one before."""
-        prompts: list[tuple[_Extras, range, Ranked]] = []
-        slices = list(self._rank_prompts(step, logits, prompts) if step.scored_prompts else logits)
+        """Samples into `out`. `logits` comes in slices, each of which overwrites the last."""
+        prompts: list[_RankedPrompt] = []
+        if step.scored_prompts:
+            prompts, slices = self._rank_prompts(step, logits)
+        else:
+            slices = list(logits)  # Without prompt logprobs, there is at most one.
         if step.sampled:
             picks = self.sample(step, slices[0] if len(slices) == 1 else torch.cat(slices), out)
         else:
@@ -93,91 +127,120 @@ class Sampler:
         return picks
 
     def sample(self, step: Step, logits: Tensor, out: Tensor) -> Picks:
-        extras = self._extras
-        special = (
-            {row: r.id for row, r in enumerate(step.sampled) if r.id in extras} if extras else {}
-        )
-        if special:
-            return self._sample_with_extras(step, logits, out, special)
+        """`logits` and `out` have a row for each request in `step.sampled`."""
+        if self._extras:
+            extras_by_row = {
+                row: self._extras[request.id]
+                for row, request in enumerate(step.sampled)
+                if request.id in self._extras
+            }
+            if extras_by_row:
+                return self._sample_with_extras(step, logits, out, extras_by_row)
         return self._draw(step, logits, out)
 
     def _draw(self, step: Step, logits: Tensor, out: Tensor) -> Picks:
-        draws = np.frombuffer(bytearray().join([self._draws[r.id] for r in step.sampled]), DRAW)
+        """Hot in a decode step, so the records are joined as bytes and edited as one array."""
+        records = bytearray().join([self._draws[request.id] for request in step.sampled])
+        draws = np.frombuffer(records, DRAW)
         draws["key"] += np.array(step.sampled_positions, np.uint64) * _KEY_STEP
         (words,) = upload([draws.view(np.int32)], logits.device)
-        # Rows past the tokenizer's last token are padding, and have no text.
+        # Columns past the tokenizer's last token are padding, and have no text.
         self._backend.sample(logits[:, : self._vocab_size], words.view(-1, DRAW_WORDS), out)
         return Picks(Download(out))
 
     def _sample_with_extras(
-        self, step: Step, logits: Tensor, out: Tensor, special: dict[int, int]
+        self, step: Step, logits: Tensor, out: Tensor, extras_by_row: dict[int, _Extras]
     ) -> Picks:
-        """`special` has the id of each row's request. Logprobs come before any edit."""
-        wants = {row: self._extras[key].sampling for row, key in special.items()}
-        labelled = {special[row]: (row, own.labels) for row, own in wants.items() if own.labels}
-        labels = Labels(logits, labelled) if labelled else None
-        tops = {row: own.logprobs for row, own in wants.items() if own.logprobs is not None}
-        if tops:
-            (rows,) = upload([np.array(list(tops))], logits.device)
+        wanted_labels = []
+        ranked_rows, tops = [], []
+        for row, extras in extras_by_row.items():
+            if extras.sampling.labels:
+                wanted_labels.append(
+                    WantedLabels(step.sampled[row].id, row, extras.sampling.labels)
+                )
+            if extras.sampling.logprobs is not None:
+                ranked_rows.append(row)
+                tops.append(extras.sampling.logprobs)
+
+        # Logprobs are the model's own, so they are taken before any edit.
+        labels = Labels(logits, wanted_labels) if wanted_labels else None
+        if ranked_rows:
+            (rows,) = upload([np.array(ranked_rows)], logits.device)
             logprobs = log_softmax(logits.index_select(0, rows))
 
-        edits = EditBatch()
-        for row, key in special.items():
-            try:
-                self._extras[key].edits.add_to(
-                    edits, row, step.sampled[row], step.sampled_positions[row]
-                )
-            except Exception as error:
-                self._extras[key].error, logits[row] = error, torch.nan  # Ends this request alone.
-        edits.apply(logits)
-
+        self._edit_logits(step, logits, extras_by_row)
         picks = self._draw(step, logits, out)
         picks.labels = labels
-        picks.are_needed_first = any(self._extras[k].edits.reads_tokens for k in special.values())
-        if tops:
-            ranked = Ranked(
-                logprobs, out.index_select(0, rows), max(tops.values()), self._vocab_size
+        picks.are_needed_first = any(extras.edits.reads_tokens for extras in extras_by_row.values())
+        if ranked_rows:
+            picks.replies = _RankedReplies(
+                request_ids=[step.sampled[row].id for row in ranked_rows],
+                tops=tops,
+                ranked=Ranked(logprobs, out.index_select(0, rows), max(tops), self._vocab_size),
             )
-            picks.ranked = {special[row]: top for row, top in tops.items()}, ranked
         return picks
+
+    def _edit_logits(self, step: Step, logits: Tensor, extras_by_row: dict[int, _Extras]) -> None:
+        batch = EditBatch()
+        for row, extras in extras_by_row.items():
+            try:
+                extras.edits.add_to(batch, row, step.sampled[row], step.sampled_positions[row])
+            except Exception as error:
+                extras.error = error
+                logits[row] = torch.nan  # The row then samples -1, which ends this request alone.
+        batch.apply(logits)
 
     def annotate(self, picks: Picks, events: list[TokenEvent]) -> None:
         """Adds to a step's events what their requests asked for, and forgets those that ended."""
-        for extras, positions, ranked in picks.prompts:
-            tops = [extras.sampling.prompt_logprobs or 0] * len(positions)
-            extras.prompt.update(zip(positions, ranked.result(tops), strict=True))
-        tokens, labels = {}, picks.labels.result() if picks.labels else {}
-        if picks.ranked:
-            wanted, ranked = picks.ranked
-            tokens = dict(zip(wanted, ranked.result(list(wanted.values())), strict=True))
+        for part in picks.prompts:
+            tops = [part.extras.sampling.prompt_logprobs or 0] * len(part.positions)
+            part.extras.prompt.update(zip(part.positions, part.ranked.result(tops), strict=True))
+        labels = picks.labels.result() if picks.labels else {}
+        replies = picks.replies.result() if picks.replies else {}
         for event in events:
-            if (key := event.request_id) in self._extras:
-                extras = self._extras[key]
-                prompt, extras.prompt = list(extras.prompt.values()), {}
-                event.logprobs = Logprobs(tokens.get(key), prompt, labels.get(key, []))
+            request_id = event.request_id
+            if request_id in self._extras:
+                extras = self._extras[request_id]
+                event.logprobs = Logprobs(
+                    token=replies.get(request_id),
+                    prompt=list(extras.prompt.values()),
+                    labels=labels.get(request_id, []),
+                )
+                extras.prompt.clear()  # They go out once, with the first token.
                 if extras.error:
                     event.error = str(extras.error)
                     event.is_bad_request = isinstance(extras.error, InvalidRequestError)
             if event.finish_reason:
-                self.drop(key)
+                self.drop(request_id)
 
     def _rank_prompts(
-        self, step: Step, logits: Iterable[Tensor], ranked: list[tuple[_Extras, range, Ranked]]
-    ) -> Iterator[Tensor]:
-        """Ranks the rows that predict a prompt token, and yields copies of the other rows."""
-        first = 0
+        self, step: Step, logits: Iterable[Tensor]
+    ) -> tuple[list[_RankedPrompt], list[Tensor]]:
+        """Ranks the rows that predict a prompt token. Also returns copies of the other rows."""
+        prompts, sampled_slices = [], []
+        slice_start = 0
         for part in logits:
+            slice_end = slice_start + len(part)
             is_sampled = np.ones(len(part), bool)
-            for request, row, positions in step.scored_prompts:
-                own = positions[max(0, first - row) : max(0, first + len(part) - row)]
-                if own:
-                    rows = slice(at := max(0, row - first), at + len(own))
-                    is_sampled[rows] = False
-                    (targets,) = upload(
-                        [np.array(request.tokens[own.start : own.stop])], part.device
-                    )
-                    extras = self._extras[request.id]
-                    top, logprobs = extras.sampling.prompt_logprobs or 0, log_softmax(part[rows])
-                    ranked.append((extras, own, Ranked(logprobs, targets, top, self._vocab_size)))
-            yield part.index_select(0, *upload([np.flatnonzero(is_sampled)], part.device))
-            first += len(part)
+            for request, first_row, positions in step.scored_prompts:
+                # The prompt's rows that lie in this slice, counted among all rows of the step.
+                start = max(first_row, slice_start)
+                end = min(first_row + len(positions), slice_end)
+                if start >= end:
+                    continue
+                rows = slice(start - slice_start, end - slice_start)
+                is_sampled[rows] = False
+                predicted = positions[start - first_row : end - first_row]
+                prompts.append(self._rank_prompt(request, predicted, part[rows]))
+            (sampled_rows,) = upload([np.flatnonzero(is_sampled)], part.device)
+            sampled_slices.append(part.index_select(0, sampled_rows))
+            slice_start = slice_end
+        return prompts, sampled_slices
+
+    def _rank_prompt(self, request: Request, positions: range, logits: Tensor) -> _RankedPrompt:
+        extras = self._extras[request.id]
+        token_ids = np.array(request.tokens[positions.start : positions.stop])
+        (targets,) = upload([token_ids], logits.device)
+        top = extras.sampling.prompt_logprobs or 0
+        ranked = Ranked(log_softmax(logits), targets, top, self._vocab_size)
+        return _RankedPrompt(extras, positions, ranked)
