@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from klpm.kernels.interface import Backend, HeadNorms
+from klpm.kernels.records import DRAW, DRAW_WORDS, as_words, make_records
 from klpm.kernels.reference import ReferenceBackend
-from klpm.kernels.sampling import DRAW, DRAW_WORDS
 from klpm.kernels.seeded_inputs import AttentionProblem, noise, to_ints
 
 
@@ -39,44 +40,91 @@ def tolerance_of(dtype: torch.dtype) -> float:
 
 
 def check_kernels(backend: Backend) -> Iterator[Check]:
+    """Runs every kernel of the `Backend` interface."""
     reference, tolerance = ReferenceBackend(backend.config), tolerance_of(backend.config.dtype)
     cases: dict[str, Callable[[Backend], Tensor]] = {
-        "norm": _norm,
+        "embedding": _embed,
+        "row selection": _take_rows,
+        "norm": partial(_norm, adds=True),
+        "first norm": partial(_norm, adds=False),
         "head norms": _head_norms,
-        "matmul and SwiGLU": _gated_linear,
-        "rope and prefill attention": lambda b: AttentionProblem(b, 2, 0, 21, 150).run(),
-        "split decode attention": lambda b: AttentionProblem(b, 1, 0, 700, 1).run(),
-        "shared-prefix attention": lambda b: AttentionProblem(b, 9, 320, 5, 1).run(),
+        "matmul of one row": partial(_linear, rows=1),
+        "matmul and bias": partial(_linear, rows=19, has_bias=True),
+        "matmul and SwiGLU": partial(_linear, rows=19, gated=True),
+        "rope and prefill attention": partial(_attention, sequences=2, cached=21, new=150),
+        "split decode attention": partial(_attention, sequences=1, cached=700),
+        "shared-prefix attention": partial(_attention, sequences=9, shared=320, cached=5),
     }
     for name, run in cases.items():
         yield Check.of(name, run(backend), run(reference), tolerance)
-    yield Check.of("sampling", _sample(backend), _sample(reference), 0)
+    yield Check.of("sampling", _sample(backend), _sample(reference), tolerance=0)
 
 
-def _norm(backend: Backend) -> Tensor:
-    update, residual, out, weight = (noise(backend, seed, 5, 1024) for seed in range(4))
-    backend.add_rms_norm(update, residual, weight[0], 1e-5, out)
+def _embed(backend: Backend) -> Tensor:
+    table = backend.pack([noise(backend, 0, 40, 256).cpu()], outputs=40, inputs=256)
+    ids = to_ints(backend, np.array([49, 3, 10, 27]))  # Another rank holds id 3.
+    out = noise(backend, 1, len(ids), 256)
+    backend.embed(table, ids, first_id=10, out=out)
+    return out
+
+
+def _take_rows(backend: Backend) -> Tensor:
+    rows = to_ints(backend, np.array([8, 0, 4]))
+    out = noise(backend, 1, len(rows), 256)
+    backend.take_rows(noise(backend, 0, 9, 256), rows, out)
+    return out
+
+
+def _norm(backend: Backend, adds: bool) -> Tensor:
+    update, residual, out = (noise(backend, seed, 5, 1024) for seed in range(3))
+    backend.add_rms_norm(update if adds else None, residual, noise(backend, 3, 1024), 1e-5, out)
     return torch.cat([out, residual])
 
 
 def _head_norms(backend: Backend) -> Tensor:
-    config, rows = backend.config, to_ints(backend, np.zeros(1))
+    config, zero = backend.config, to_ints(backend, np.zeros(1))
     qkv = noise(backend, 0, 1, (config.num_heads + 2 * config.num_kv_heads) * config.head_dim)
-    norms = HeadNorms(noise(backend, 1, 2, config.head_dim), 1e-6)
-    cos_sin = noise(backend, 2, 1, config.head_dim).float()
-    backend.rope_store(qkv, rows, rows, cos_sin, backend.new_cache(1), norms)
+    backend.rope_store(
+        qkv,
+        positions=zero,
+        slots=zero,
+        cos_sin=noise(backend, 2, 1, config.head_dim).float(),
+        cache=backend.new_cache(1),
+        norms=HeadNorms(noise(backend, 1, 2, config.head_dim), 1e-6),
+    )
     return qkv[:, : config.num_heads * config.head_dim]
 
 
-def _gated_linear(backend: Backend) -> Tensor:
-    weight = backend.pack([noise(backend, 0, 512, 256).cpu() / 16], 512, 256, gated=True)
-    backend.linear(noise(backend, 1, 19, 256), weight, out := noise(backend, 2, 19, 256))
+def _linear(backend: Backend, rows: int, has_bias: bool = False, gated: bool = False) -> Tensor:
+    outputs, inputs = 512, 256
+    values = noise(backend, 0, outputs, inputs).cpu() / inputs**0.5
+    bias = noise(backend, 3, outputs).cpu() if has_bias else None
+    weight = backend.pack([values], outputs, inputs, bias, gated)
+    out = noise(backend, 2, rows, outputs // 2 if gated else outputs)
+    backend.linear(noise(backend, 1, rows, inputs), weight, out)
     return out
 
 
+def _attention(
+    backend: Backend, sequences: int, cached: int, shared: int = 0, new: int = 1
+) -> Tensor:
+    problem = AttentionProblem(backend, sequences=sequences, shared=shared, cached=cached, new=new)
+    return problem.run()
+
+
 def _sample(backend: Backend) -> Tensor:
-    settings = [(0, 1, 0, 0, 0), (1, 1, 0, 0, 1), (0.7, 0.9, 0, 0, 2), (1.2, 0.8, 0.01, 40, 3)]
-    draws = to_ints(backend, np.array(settings, DRAW).view(np.int32)).view(-1, DRAW_WORDS)
-    logits = torch.randn(4, 5000, generator=torch.Generator().manual_seed(0)) * 3
-    backend.sample(logits.to(backend.config.device), draws, out := to_ints(backend, np.zeros(4)))
+    rows = 4
+    draws = make_records(
+        DRAW,
+        rows,
+        temperature=[0, 1, 0.7, 1.2],
+        top_p=[1, 1, 0.9, 0.8],
+        min_p=[0, 0, 0, 0.01],
+        top_k=[0, 0, 0, 40],
+        key=range(rows),
+    )
+    words = to_ints(backend, as_words(draws)).view(rows, DRAW_WORDS)
+    logits = torch.randn(rows, 5000, generator=torch.Generator().manual_seed(0)) * 3
+    out = to_ints(backend, np.zeros(rows))
+    backend.sample(logits.to(backend.config.device), words, out)
     return out

@@ -5,8 +5,9 @@ Private: may change in any release.
 
 import numpy as np
 
-from klpm.kernels.groups import Ints
-from klpm.kernels.plan import ENTRY_WORDS, ITEM_WORDS, AttentionPlan, Tiling, plan_attention
+from klpm.kernels.arithmetic import Ints
+from klpm.kernels.plan import AttentionPlan, Tiling, plan_attention
+from klpm.kernels.records import ENTRY, ITEM, as_records
 
 _MAX_REUSES = 64
 """Only the last piece of each sequence grows, so the pieces drift out of balance."""
@@ -30,27 +31,29 @@ class _Reusable:
     def __init__(self, plan: AttentionPlan[Ints], starts: Ints, size: int) -> None:
         self._plan, self._block_size, self._reuses = plan, size, 0
         self._next_starts = starts + 1
-        self._items = plan.items.reshape(-1, ITEM_WORDS)
-        self._entries = plan.entries.reshape(-1, ENTRY_WORDS)
-        self._owners = self._entries[self._items[:, 0], 0]
+        self._items = as_records(plan.items, ITEM)
+        self._entries = as_records(plan.entries, ENTRY)
+        self._owners = self._entries["token"][self._items["first_entry"]]
         """For each item, a sequence whose page table it can read."""
-        self._is_last_piece = self._items[:, 4] == self._next_starts[self._owners]
+        self._is_last_piece = self._items["kv_end"] == self._next_starts[self._owners]
 
     def fits(self, starts: Ints, pages: Ints, tables: Ints) -> bool:
         """From the arrays alone: another sequence may have taken a row at the same length."""
         if self._reuses == _MAX_REUSES or not np.array_equal(starts, self._next_starts):
             return False
         if len(self._entries) == len(self._items):
-            return True
+            return True  # No item is shared.
         # Page tables that agree on a page agree on all before it.
-        sizes, last_pages = self._items[:, 1], (self._items[:, 4] - 1) // self._block_size
-        read = pages[tables[self._owners] + last_pages].repeat(sizes)
-        return np.array_equal(read, pages[tables[self._entries[:, 0]] + last_pages.repeat(sizes)])
+        sizes = self._items["entries"]
+        last_pages = (self._items["kv_end"] - 1) // self._block_size
+        of_owners = pages[tables[self._owners] + last_pages].repeat(sizes)
+        of_members = pages[tables[self._entries["token"]] + last_pages.repeat(sizes)]
+        return np.array_equal(of_owners, of_members)
 
     def advance(self, pages: Ints, tables: Ints) -> AttentionPlan[Ints]:
         self._reuses += 1
         self._next_starts += 1
-        self._items[:, 2] = tables[self._owners]
-        self._items[:, 4] += self._is_last_piece
-        self._entries[:, 1] += 1
+        self._items["table"] = tables[self._owners]
+        self._items["kv_end"] += self._is_last_piece
+        self._entries["position"] += 1
         return self._plan._replace(pages=pages)

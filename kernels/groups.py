@@ -6,9 +6,8 @@ Private: may change in any release.
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
-Ints = NDArray[np.integer]
+from klpm.kernels.arithmetic import Ints, ceil_div
 
 MAX_LEVELS = 3
 """Most groups that one sequence belongs to, such as system prompt, user and document."""
@@ -43,8 +42,10 @@ def find_groups(
     pays if that saves more than its partial results cost, at `part_cost` page reads per query.
     """
     candidates = np.flatnonzero((counts < tile_tokens) & (shareable > part_cost))
-    if len(set(pages[tables[candidates]].tolist())) == len(candidates):
+    first_pages = pages[tables[candidates]].tolist()
+    if len(set(first_pages)) == len(first_pages):
         return []
+    # Sorted as bytes, tables with a common beginning become neighbours.
     raw, size = pages.tobytes(), pages.itemsize
     starts = tables[candidates] * size
     ends = starts + shareable[candidates] * size
@@ -54,11 +55,13 @@ def find_groups(
 
     groups = []
     root = _branches(_shared_with_next(pages, tables[order], shareable[order]))
+    # Each with the pages that the groups above it cover, and the number of those groups.
     pending = [(branch, 0, 0) for branch in root.children]
     while pending:
         branch, covered, level = pending.pop()
         queries = queries_before[branch.end] - queries_before[branch.first]
-        saved_reads = branch.end - branch.first - -(-queries // tile_tokens)
+        members = branch.end - branch.first
+        saved_reads = members - ceil_div(queries, tile_tokens)
         if saved_reads * (branch.depth - covered) > queries * part_cost:
             groups.append(Group(order[branch.first : branch.end], covered, branch.depth))
             covered, level = branch.depth, level + 1
@@ -70,6 +73,7 @@ def find_groups(
 def _shared_with_next(pages: Ints, tables: Ints, lengths: Ints) -> list[int]:
     """How many leading pages each table has in common with the next: one bisection for all."""
     limit = np.minimum(lengths[:-1], lengths[1:])
+    # Less one, so that adding a number of pages gives the last of them.
     left, right = tables[:-1] - 1, tables[1:] - 1
     shared = np.zeros_like(limit)
     for bit in reversed(range(int(limit.max()).bit_length())):

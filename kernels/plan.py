@@ -12,24 +12,32 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from klpm.kernels.groups import MAX_LEVELS, Ints, find_groups
+from klpm.kernels.arithmetic import Ints, ceil_div, offsets, ranges, round_up
+from klpm.kernels.groups import MAX_LEVELS, find_groups
+from klpm.kernels.records import (
+    COUNTS,
+    ENTRY,
+    ENTRY_WORDS,  # noqa: F401
+    ITEM,
+    ITEM_WORDS,  # noqa: F401
+    MERGE,
+    MERGE_WORDS,  # noqa: F401
+    WHOLE,
+    as_words,
+    make_records,
+)
 
 Array = TypeVar("Array")
 
-ITEM_WORDS, ENTRY_WORDS, MERGE_WORDS = 5, 3, 3
-
 
 class AttentionPlan(NamedTuple, Generic[Array]):
-    """Flat int32 arrays. In a recorded step they are longer than `counts` says."""
+    """Flat int32 arrays, which hold the records of the same names in records.py."""
 
     counts: Array
-    """The number of items and the number of merges."""
     items: Array
-    """(first entry, entries, table offset, KV start, KV end), the largest first."""
+    """The one with the most work first."""
     entries: Array
-    """(token row, position, part). A token sees keys up to its position. Part -1 is the output."""
     merges: Array
-    """(token row, first part, parts)"""
     pages: Array
     """All page tables, end to end."""
 
@@ -56,12 +64,6 @@ class Tiling:
         return (MAX_LEVELS + 1) * tokens + self.parallel_items * min(tokens, self.tile_tokens)
 
 
-def ranges(starts: Ints, counts: Ints) -> Ints:
-    """`arange(start, start + count)` for each pair, end to end."""
-    ends = counts.cumsum()
-    return (starts - ends + counts).repeat(counts) + np.arange(ends[-1] if len(ends) else 0)
-
-
 def plan_attention(
     starts: Ints, counts: Ints, pages: Ints, tables: Ints, tiling: Tiling
 ) -> AttentionPlan[Ints]:
@@ -70,88 +72,122 @@ def plan_attention(
     Its page table begins at `pages[tables[i]]`.
     """
     positions = ranges(starts, counts)
+    if not len(positions):
+        return _flatten(np.empty(0, ITEM), np.empty(0, ENTRY), np.empty(0, MERGE), pages)
     if not counts.all():
-        starts, counts, tables = (column[counts > 0] for column in (starts, counts, tables))
-    if not len(counts):
-        return AttentionPlan(np.array([0, 0]), positions, positions, positions, pages)
-    rows, items = _segments(starts, counts, pages, tables, tiling)
+        has_queries = counts > 0
+        starts, counts, tables = starts[has_queries], counts[has_queries], tables[has_queries]
+
+    # Until the items are in their final order, `first_entry` is an index into `rows`.
+    rows, items = _uncut_items(starts, counts, pages, tables, tiling)
     items = _cut_queries(items, positions[rows], tiling.tile_tokens)
     items = _cut_keys(items, tiling)
-    if items.shape[1] > 1:
-        items = items[:, (items[1] * (items[3] - items[4])).argsort()]
+    work = items["entries"].astype(np.int64) * (items["kv_end"] - items["kv_start"])
+    items = items.take(np.argsort(-work))
 
-    tokens = rows[ranges(items[0], items[1])]
-    items[0] = items[1].cumsum() - items[1]
+    tokens = rows[ranges(items["first_entry"], items["entries"])]
+    items["first_entry"] = offsets(items["entries"])
     parts, merges = _assign_parts(tokens, len(positions))
-    entries = np.array([tokens, positions[tokens], parts])
-    sizes = np.array([items.shape[1], merges.shape[1]])
-    return AttentionPlan(sizes, items.T.ravel(), entries.T.ravel(), merges.T.ravel(), pages)
+    entries = make_records(ENTRY, len(tokens), token=tokens, position=positions[tokens], part=parts)
+    return _flatten(items, entries, merges, pages)
 
 
-def _segments(
+def _flatten(
+    items: np.ndarray, entries: np.ndarray, merges: np.ndarray, pages: Ints
+) -> AttentionPlan[Ints]:
+    counts = make_records(COUNTS, 1, items=len(items), merges=len(merges))
+    return AttentionPlan(
+        counts=as_words(counts),
+        items=as_words(items),
+        entries=as_words(entries),
+        merges=as_words(merges),
+        pages=pages,
+    )
+
+
+def _uncut_items(
     starts: Ints, counts: Ints, pages: Ints, tables: Ints, tiling: Tiling
-) -> tuple[Ints, Ints]:
-    """One uncut item per sequence and per group, as columns that index the token rows returned."""
+) -> tuple[Ints, np.ndarray]:
+    """The token rows of all items, end to end, and an item for each sequence and each group."""
     size = tiling.block_size
-    first_rows = counts.cumsum() - counts
-    own = np.array([first_rows, counts, tables, np.zeros_like(starts), starts + counts], np.int64)
-    rows = [np.arange(first_rows[-1] + counts[-1])]
+    first_rows = offsets(counts)
+    own_rows = np.arange(counts.sum())
+    own = make_records(
+        ITEM,
+        len(counts),
+        first_entry=first_rows,
+        entries=counts,
+        table=tables,
+        kv_start=0,
+        kv_end=starts + counts,
+    )
     groups = find_groups(
         pages, tables, starts // size, counts, tiling.tile_tokens, tiling.part_cost / size
     )
     if not groups:
-        return rows[0], own
+        return own_rows, own
+
     members = np.concatenate([group.members for group in groups])
-    sizes = np.array([len(group.members) for group in groups])
-    firsts = sizes.cumsum() - sizes
-    kv_starts, kv_ends = np.array([(g.first_page, g.end_page) for g in groups]).T * size
-    np.maximum.at(own[3], members, kv_ends.repeat(sizes))
-    queries = np.add.reduceat(counts[members], firsts)
-    offsets = len(rows[0]) + queries.cumsum() - queries
-    shared = np.array([offsets, queries, tables[members[firsts]], kv_starts, kv_ends])
-    rows.append(ranges(first_rows[members], counts[members]))
-    return np.concatenate(rows), np.concatenate([own, shared], axis=1)
+    group_sizes = np.array([len(group.members) for group in groups])
+    first_members = offsets(group_sizes)
+    queries = np.add.reduceat(counts[members], first_members)
+    shared = make_records(
+        ITEM,
+        len(groups),
+        first_entry=len(own_rows) + offsets(queries),
+        entries=queries,
+        table=tables[members[first_members]],
+        kv_start=[group.first_page * size for group in groups],
+        kv_end=[group.end_page * size for group in groups],
+    )
+    # A sequence's own item begins where its innermost group ends.
+    np.maximum.at(own["kv_start"], members, shared["kv_end"].repeat(group_sizes))
+    shared_rows = ranges(first_rows[members], counts[members])
+    return np.concatenate([own_rows, shared_rows]), np.concatenate([own, shared])
 
 
-def _cut_queries(items: Ints, positions: Ints, tile_tokens: int) -> Ints:
-    if items[1].max() <= tile_tokens:
+def _cut_queries(items: np.ndarray, positions: Ints, tile_tokens: int) -> np.ndarray:
+    if items["entries"].max() <= tile_tokens:
         return items
-    items, index = _repeat(items, -(-items[1] // tile_tokens))
-    items[0] += index * tile_tokens
-    items[1] = np.minimum(items[1] - index * tile_tokens, tile_tokens)
+    items, tile = _repeat(items, ceil_div(items["entries"], tile_tokens))
+    items["first_entry"] += tile * tile_tokens
+    items["entries"] = np.minimum(items["entries"] - tile * tile_tokens, tile_tokens)
     # Causality: a tile needs no key after its last query.
-    items[4] = np.minimum(items[4], positions[items[0] + items[1] - 1] + 1)
+    last_position = positions[items["first_entry"] + items["entries"] - 1]
+    items["kv_end"] = np.minimum(items["kv_end"], last_position + 1)
     return items
 
 
-def _cut_keys(items: Ints, tiling: Tiling) -> Ints:
-    lengths = items[4] - items[3]
-    longest = max(tiling.min_split, -(-int(lengths.sum()) // tiling.parallel_items))
+def _cut_keys(items: np.ndarray, tiling: Tiling) -> np.ndarray:
+    lengths = items["kv_end"] - items["kv_start"]
+    longest = max(tiling.min_split, ceil_div(int(lengths.sum()), tiling.parallel_items))
     if lengths.max() <= longest:
         return items
-    pieces = -(-lengths // longest)
-    steps = -(-lengths // (pieces * tiling.block_size)) * tiling.block_size
-    pieces = -(-lengths // steps)
-    items, index = _repeat(items, pieces)
-    steps = steps.repeat(pieces)
-    items[3] += index * steps
-    items[4] = np.minimum(items[4], items[3] + steps)
+    # Pieces of equal length, in whole pages. Rounding them up can save the last one.
+    piece_lengths = round_up(ceil_div(lengths, ceil_div(lengths, longest)), tiling.block_size)
+    pieces = ceil_div(lengths, piece_lengths)
+    items, piece = _repeat(items, pieces)
+    piece_lengths = piece_lengths.repeat(pieces)
+    items["kv_start"] += piece * piece_lengths
+    items["kv_end"] = np.minimum(items["kv_end"], items["kv_start"] + piece_lengths)
     return items
 
 
-def _repeat(items: Ints, times: Ints) -> tuple[Ints, Ints]:
+def _repeat(items: np.ndarray, times: Ints) -> tuple[np.ndarray, Ints]:
     """The repeated items, and which copy each one is."""
-    return items.repeat(times, axis=1), ranges(np.zeros_like(times), times)
+    return items.repeat(times), ranges(np.zeros_like(times), times)
 
 
-def _assign_parts(tokens: Ints, num_tokens: int) -> tuple[Ints, Ints]:
+def _assign_parts(tokens: Ints, num_tokens: int) -> tuple[Ints, np.ndarray]:
     """Gives consecutive parts to the entries of each token that has more than one."""
-    parts = np.full(len(tokens), -1)
+    parts = np.full(len(tokens), WHOLE)
     if len(tokens) == num_tokens:
-        return parts, np.empty((MERGE_WORDS, 0), np.int64)
-    per_token = np.bincount(tokens)
-    partial = np.flatnonzero(per_token[tokens] > 1)
-    parts[partial[tokens[partial].argsort(kind="stable")]] = np.arange(len(partial))
-    merged = np.flatnonzero(per_token > 1)
-    sizes = per_token[merged]
-    return parts, np.array([merged, sizes.cumsum() - sizes, sizes])
+        return parts, np.empty(0, MERGE)
+    entries_of_token = np.bincount(tokens)
+    partial = np.flatnonzero(entries_of_token[tokens] > 1)
+    in_token_order = partial[tokens[partial].argsort(kind="stable")]
+    parts[in_token_order] = np.arange(len(partial))
+    merged = np.flatnonzero(entries_of_token > 1)
+    sizes = entries_of_token[merged]
+    merges = make_records(MERGE, len(merged), token=merged, first_part=offsets(sizes), parts=sizes)
+    return parts, merges

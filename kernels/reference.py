@@ -6,12 +6,25 @@ Private: may change in any release.
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from klpm.kernels.arithmetic import ceil_div
 from klpm.kernels.interface import HeadNorms, KernelConfig, KVCache, Matrix, Parts
-from klpm.kernels.plan import ENTRY_WORDS, ITEM_WORDS, MERGE_WORDS, AttentionPlan, Tiling
+from klpm.kernels.plan import AttentionPlan, Tiling
+from klpm.kernels.records import (
+    COUNTS,
+    DRAW,
+    ENTRY,
+    ITEM,
+    MERGE,
+    WHOLE,
+    as_records,
+    word_of,
+    words_in,
+)
 from klpm.kernels.sampling import MIX_MULTIPLIERS
 
 
@@ -39,12 +52,15 @@ class ReferenceBackend:
         for chunk in chunks:
             data[row : row + len(chunk)] = chunk
             row += len(chunk)
-        return Matrix(data, outputs, inputs, None if bias is None else bias.to(data), gated)
+        if bias is not None:
+            bias = bias.to(data)
+        return Matrix(data, outputs, inputs, bias, gated)
 
     def new_cache(self, num_pages: int) -> KVCache:
         config = self.config
         shape = (2, num_pages, config.num_kv_heads, config.block_size, config.head_dim)
-        return KVCache(*torch.empty(shape, dtype=config.dtype, device=config.device))
+        keys, values = torch.empty(shape, dtype=config.dtype, device=config.device)
+        return KVCache(keys, values)
 
     def embed(self, table: Matrix, ids: Tensor, first_id: int, out: Tensor) -> None:
         rows = ids - first_id
@@ -64,7 +80,8 @@ class ReferenceBackend:
             torch.addmm(weight.bias, x, weight.data.T, out=out)
 
     def _swiglu(self, gate_up: Tensor, out: Tensor) -> None:
-        out.copy_(F.silu(gate_up[:, 0::2].float()) * gate_up[:, 1::2])
+        gate, up = gate_up[:, 0::2], gate_up[:, 1::2]
+        out.copy_(F.silu(gate.float()) * up)
 
     def add_rms_norm(
         self, update: Tensor | None, residual: Tensor, weight: Tensor, eps: float, out: Tensor
@@ -88,8 +105,10 @@ class ReferenceBackend:
         cos, sin = cos_sin[positions][:, None].chunk(2, -1)
         wide = rotated.float()
         if norms is not None:
-            parts = F.rms_norm(wide, [config.head_dim], eps=norms.eps).split(config.num_heads, 1)
-            wide = torch.cat([parts[0] * norms.weights[0], parts[1] * norms.weights[1]], 1)
+            wide = F.rms_norm(wide, [config.head_dim], eps=norms.eps)
+            query_weight, key_weight = norms.weights
+            wide[:, : config.num_heads] *= query_weight
+            wide[:, config.num_heads :] *= key_weight
         low, high = wide.chunk(2, -1)
         rotated.copy_(torch.cat([low * cos - high * sin, high * cos + low * sin], -1))
         real = slots >= 0
@@ -107,23 +126,28 @@ class ReferenceBackend:
         out: Tensor,
     ) -> None:
         size = self.config.block_size
-        num_items, num_merges = plan.counts.tolist()
+        (counts,) = _on_host(plan.counts, COUNTS)
+        all_entries = plan.entries.view(-1, words_in(ENTRY))
         out = out.view(len(out), -1, self.config.head_dim)
-        for first, count, table, start, end in plan.items.view(-1, ITEM_WORDS)[:num_items].tolist():
-            tokens, positions, part = plan.entries.view(-1, ENTRY_WORDS)[first : first + count].T
-            pages = plan.pages[table + start // size : table + -(-end // size)]
-            keys, values = (
-                pool[pages].transpose(0, 1).flatten(1, 2)[:, : end - start].float()
-                for pool in (cache.keys, cache.values)
-            )
+        for item in _on_host(plan.items, ITEM)[: counts["items"]]:
+            entries = all_entries[item["first_entry"] :][: item["entries"]]
+            tokens = entries[:, word_of(ENTRY, "token")]
+            positions = entries[:, word_of(ENTRY, "position")]
+            part = entries[:, word_of(ENTRY, "part")]
+            start, end = int(item["kv_start"]), int(item["kv_end"])
+            pages = plan.pages[item["table"] :][start // size : ceil_div(end, size)]
+            keys = _gather(cache.keys, pages, end - start)
+            values = _gather(cache.values, pages, end - start)
             hidden = torch.arange(start, end, device=out.device) > positions[:, None]
             result, lse = self._attend(queries[tokens].float(), keys, values, hidden)
-            whole = part < 0
+            whole = part == WHOLE
             out[tokens[whole]] = result[whole].to(out.dtype)
-            parts.values[part[~whole]], parts.lse[part[~whole]] = result[~whole], lse[~whole]
-        for token, first, count in plan.merges.view(-1, MERGE_WORDS)[:num_merges].tolist():
-            weights = parts.lse[first : first + count].softmax(0)
-            out[token] = (weights[..., None] * parts.values[first : first + count]).sum(0)
+            parts.values[part[~whole]] = result[~whole]
+            parts.lse[part[~whole]] = lse[~whole]
+        for merge in _on_host(plan.merges, MERGE)[: counts["merges"]]:
+            own = slice(merge["first_part"], merge["first_part"] + merge["parts"])
+            weights = parts.lse[own].softmax(0)
+            out[merge["token"]] = (weights[..., None] * parts.values[own]).sum(0)
 
     def _attend(
         self, queries: Tensor, keys: Tensor, values: Tensor, hidden: Tensor
@@ -138,14 +162,20 @@ class ReferenceBackend:
         return result.flatten(1, 2), scores.logsumexp(-1).flatten(1)
 
     def sample(self, logits: Tensor, draws: Tensor, out: Tensor) -> None:
-        temperature, top_p, min_p = draws[:, :3].view(torch.float32).split(1, 1)
-        top_k, key_low, key_high = draws[:, 3:].long().split(1, 1)
+        floats, integers = draws.view(torch.float32), draws.long()
+        temperature = floats[:, word_of(DRAW, "temperature"), None]
+        top_p = floats[:, word_of(DRAW, "top_p"), None]
+        min_p = floats[:, word_of(DRAW, "min_p"), None]
+        top_k = integers[:, word_of(DRAW, "top_k"), None]
+        key_low = integers[:, word_of(DRAW, "key"), None]
+        key_high = integers[:, word_of(DRAW, "key") + 1, None]
         peak, winners = logits.max(-1, keepdim=True)
         if temperature.any():
             weights = ((logits - peak) / temperature).exp()
             floor = torch.maximum(min_p, _floor(weights, top_k, top_p))
             ids = torch.arange(logits.shape[1], device=logits.device)
-            uniform = ((_mix(_mix(ids + key_low) ^ key_high) >> 9) + 0.5) * 2**-23
+            noise = _mix(_mix(ids + key_low) ^ key_high)
+            uniform = ((noise >> 9) + 0.5) * 2**-23  # Its top 23 bits, strictly between 0 and 1.
             scores = weights.masked_fill(weights < floor, 0) / -uniform.log()
             winners = torch.where(temperature > 0, scores.argmax(-1, keepdim=True), winners)
         out.copy_(torch.where(peak.isfinite(), winners, -1)[:, 0])
@@ -158,7 +188,17 @@ class ReferenceBackend:
         return nullcontext()
 
 
+def _on_host(words: Tensor, record: np.dtype) -> np.ndarray:
+    return as_records(words.cpu().numpy(), record)
+
+
+def _gather(pool: Tensor, pages: Tensor, tokens: int) -> Tensor:
+    """The first tokens of these pages, as float32 [KV heads, tokens, head_dim]."""
+    return pool[pages].transpose(0, 1).flatten(1, 2)[:, :tokens].float()
+
+
 def _floor(weights: Tensor, top_k: Tensor, top_p: Tensor) -> Tensor:
+    """The lowest weight that top_k, and then top_p, let through."""
     ranked = weights.sort(descending=True).values
     floor = torch.where(top_k > 0, ranked.gather(1, (top_k - 1).clamp(0, ranked.shape[1] - 1)), 0)
     mass = ranked.masked_fill(ranked < floor, 0).cumsum(-1)
@@ -169,5 +209,5 @@ def _floor(weights: Tensor, top_k: Tensor, top_p: Tensor) -> Tensor:
 def _mix(x: Tensor) -> Tensor:
     x = x & 0xFFFFFFFF
     for shift, multiplier in zip((16, 15), MIX_MULTIPLIERS, strict=True):
-        x = (x ^ x >> shift) * multiplier & 0xFFFFFFFF
-    return x ^ x >> 16
+        x = ((x ^ (x >> shift)) * multiplier) & 0xFFFFFFFF
+    return x ^ (x >> 16)

@@ -11,12 +11,8 @@ walk along the cumulative sum, it rarely changes when the logits move by a round
 A row with a NaN, or with no finite largest logit, gives -1.
 """
 
-import numpy as np
+from klpm.kernels.records import DRAW, DRAW_WORDS
 
-DRAW = np.dtype(
-    [("temperature", "f4"), ("top_p", "f4"), ("min_p", "f4"), ("top_k", "i4"), ("key", "u8")]
-)
-"""One row's settings. Backends get these viewed as int32, of shape [rows, DRAW_WORDS]."""
-DRAW_WORDS = DRAW.itemsize // 4
+__all__ = ["DRAW", "DRAW_WORDS", "MIX_MULTIPLIERS"]
 MIX_MULTIPLIERS = (0x7FEB352D, 0x846CA68B)
 """Chris Wellons' public-domain `lowbias32` integer hash."""

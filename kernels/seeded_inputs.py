@@ -6,8 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from klpm.kernels.arithmetic import ceil_div
 from klpm.kernels.interface import Backend, Parts
-from klpm.kernels.plan import ENTRY_WORDS, AttentionPlan, plan_attention
+from klpm.kernels.plan import AttentionPlan, plan_attention
+from klpm.kernels.records import ENTRY_WORDS
 
 
 def noise(backend: Backend, seed: int, *shape: int) -> Tensor:
@@ -28,6 +30,7 @@ class AttentionProblem:
     def __init__(
         self,
         backend: Backend,
+        *,
         sequences: int,
         shared: int,
         cached: int,
@@ -37,7 +40,7 @@ class AttentionProblem:
         self.backend = backend
         config, size = backend.config, backend.config.block_size
         length, common = shared + cached + new, shared // size
-        own = -(-length // size) - common
+        own = ceil_div(length, size) - common
         pages = np.random.default_rng(0).permutation(common + sequences * own)
         tables = np.hstack(
             [np.tile(pages[:common], (sequences, 1)), pages[common:].reshape(-1, own)]
@@ -75,7 +78,8 @@ class AttentionProblem:
         """Queries, keys and values as [sequences, tokens, heads, head_dim], for other libraries."""
         config = self.backend.config
         keys, values = self._unrotated[self._rows].chunk(2, 2)
-        (low, high), (cos, sin) = keys.chunk(2, -1), self._cos_sin[:, None].chunk(2, -1)
+        low, high = keys.chunk(2, -1)
+        cos, sin = self._cos_sin[:, None].chunk(2, -1)
         keys = torch.cat([low * cos - high * sin, high * cos + low * sin], -1)
         queries = self._queries.reshape(len(keys), -1, config.num_heads, config.head_dim)
         return queries.to(config.dtype), keys.to(config.dtype), values.to(config.dtype).contiguous()

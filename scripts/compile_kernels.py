@@ -12,7 +12,7 @@ from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.gpu.tiles import TARGETS, Gpu
 from klpm.kernels.interface import HeadNorms, KernelConfig, Parts
 from klpm.kernels.plan import AttentionPlan
-from klpm.kernels.sampling import DRAW_WORDS
+from klpm.kernels.records import DRAW_WORDS
 from klpm.scripts.bench.shapes import SHAPES, Shape
 from klpm.scripts.command import parse
 
@@ -46,7 +46,8 @@ def main(argv: list[str]) -> None:
     except ImportError as error:
         sys.exit(f"Triton cannot be imported: {error}")
 
-    print("|", " | ".join(_COLUMNS), "|\n" + "|---" * len(_COLUMNS) + "|")
+    _print_row(_COLUMNS)
+    print("|---" * len(_COLUMNS) + "|")
     failures, dtype = [], getattr(torch, arguments.dtype)
     for target, model in product(arguments.targets, arguments.models):
         gpu, sizes = TARGETS[target], arguments.tensor_parallel_sizes
@@ -60,13 +61,16 @@ def main(argv: list[str]) -> None:
                 failures += [f"{where} {fault}" for fault in faults(variant, used)]
         for label, uses in rows.items():
             cells = (
-                *(target, model, ", ".join(map(str, sizes)), label),
+                target,
+                model,
+                ", ".join(map(str, sizes)),
+                label,
                 _span([used.registers for used in uses]),
                 _span([used.stack_bytes for used in uses]),
                 f"{_span([used.shared_bytes for used in uses])} of {gpu.shared_bytes:,}",
                 " or ".join(sorted({used.tensor_cores or "none" for used in uses})),
             )
-            print("|", " | ".join(cells), "|", flush=True)
+            _print_row(cells)
     if failures:
         sys.exit("\n".join(failures))
 
@@ -98,12 +102,14 @@ def variants(shape: Shape, ranks: int, dtype: torch.dtype, gpu: Gpu) -> list["Va
 
 
 def faults(variant: "Variant", used: "Usage") -> list[str]:
+    if variant.gpu.platform != "cuda":
+        return []
     checks = {
         "spills registers": used.stack_bytes > 0,
         "exceeds shared memory": used.shared_bytes > variant.gpu.shared_bytes,
         "uses no tensor cores": variant.name == "attend" and not used.tensor_cores,
     }
-    return [fault for fault, found in checks.items() if found and variant.gpu.platform == "cuda"]
+    return [fault for fault, found in checks.items() if found]
 
 
 def _label(variant: "Variant") -> str:
@@ -113,7 +119,13 @@ def _label(variant: "Variant") -> str:
         return f"attend {constants['ROWS']}x{constants['KEYS']}, {schedule}"
     if constants.get("norms") is not None:
         return "rope_store (head norms)"
-    return variant.name + (" (first layer)" if constants.get("update", True) is None else "")
+    if variant.name == "add_rms_norm" and constants["update"] is None:
+        return "add_rms_norm (first layer)"
+    return variant.name
+
+
+def _print_row(cells: tuple[str, ...]) -> None:
+    print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def _span(values: list[int]) -> str:

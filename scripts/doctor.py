@@ -55,12 +55,15 @@ def main(argv: list[str]) -> None:
     arguments = parse(Arguments, argv, "doctor")
     device = choose_device(arguments.device, Place())
     print("\n".join(_environment()), flush=True)
-    dtypes = [torch.float16, torch.float32] + [torch.bfloat16] * has_bfloat16(device)
+    dtypes = [torch.float16, torch.float32]
+    if has_bfloat16(device):
+        dtypes.append(torch.bfloat16)
     results = []
     for dtype in dtypes:
-        for shape in _HEAD_SHAPES:
-            title = "{}, {} and {} heads of {}".format(str(dtype).removeprefix("torch."), *shape)
-            config = KernelConfig(device, dtype, *shape, block_size=16)
+        type_name = str(dtype).removeprefix("torch.")
+        for heads, kv_heads, head_dim in _HEAD_SHAPES:
+            title = f"{type_name}, {heads} and {kv_heads} heads of {head_dim}"
+            config = KernelConfig(device, dtype, heads, kv_heads, head_dim, block_size=16)
             results.append(_report(title, _kernel_checks(arguments.backend, config)))
     results.append(_report("a toy model", _graph_checks(arguments, device)))
     if not all(results):
@@ -117,7 +120,6 @@ def _report(title: str, checks: Iterator[Check]) -> bool:
         return False
     faults = [str(check) for check in done if not check.passed]
     worst = max(check.error for check in done)
-    print(
-        f"{title}:", "; ".join(faults) or f"{len(done)} ok, largest error {worst:.1e}", flush=True
-    )
+    verdict = "; ".join(faults) if faults else f"{len(done)} ok, largest error {worst:.1e}"
+    print(f"{title}: {verdict}", flush=True)
     return not faults

@@ -6,14 +6,17 @@ from dataclasses import dataclass, field
 
 import torch
 import torch.nn.functional as F
+from msgspec import Struct
 from torch import Tensor
 
-from klpm.kernels.cpu.library import Kernel, Library, encode, float_argument
-from klpm.kernels.cpu.memory import Arena
-from klpm.kernels.cpu.packing import DEPTH, pack_panels, round_up
+from klpm.kernels.arithmetic import ceil_div, round_up
+from klpm.kernels.cpu import calls
+from klpm.kernels.cpu.calls import NULL, Address
+from klpm.kernels.cpu.library import Library
+from klpm.kernels.cpu.storage import DEPTH, Arena, pack_panels
 from klpm.kernels.interface import HeadNorms, KernelConfig, KVCache, Matrix, Parts, UnsupportedError
-from klpm.kernels.plan import ENTRY_WORDS, ITEM_WORDS, MERGE_WORDS, AttentionPlan, Tiling
-from klpm.kernels.sampling import DRAW_WORDS
+from klpm.kernels.plan import AttentionPlan, Tiling
+from klpm.kernels.records import COUNTS_WORDS, DRAW_WORDS, ENTRY_WORDS, ITEM_WORDS, MERGE_WORDS
 
 # The sizes of the kernels' stack buffers: kItemRows and kMaxHeadDim in csrc.
 _ITEM_ROWS = 192
@@ -49,7 +52,7 @@ class CpuBackend:
         self.tiling = Tiling(
             config.block_size,
             tile_tokens=_ITEM_ROWS // config.group,
-            parallel_items=-(-4 * torch.get_num_threads() // config.num_kv_heads),
+            parallel_items=ceil_div(4 * torch.get_num_threads(), config.num_kv_heads),
         )
         self._panel = 2 * self._library.lanes
         self._slot_values = config.num_kv_heads * round_up(config.head_dim, self._panel)
@@ -75,22 +78,38 @@ class CpuBackend:
 
     def new_cache(self, num_pages: int) -> KVCache:
         size = num_pages * self.config.block_size * self._slot_values
-        return KVCache(*(self._arena.zeros(size, self.config.dtype) for _ in range(2)))
+        return KVCache(
+            keys=self._arena.zeros(size, self.config.dtype),
+            values=self._arena.zeros(size, self.config.dtype),
+        )
 
     def embed(self, table: Matrix, ids: Tensor, first_id: int, out: Tensor) -> None:
         rows = len(ids)
         self._call(
-            Kernel.EMBED,
-            *(self._stored(table.data), table.outputs, table.inputs, first_id),
-            *(self._ints(ids, rows), rows, self._floats(out, rows, table.inputs)),
+            calls.Embed(
+                weight=self._stored(table.data),
+                entries=table.outputs,
+                width=table.inputs,
+                first_id=first_id,
+                ids=self._ints(ids, rows),
+                rows=rows,
+                out=self._floats(out, rows, table.inputs),
+            )
         )
 
     def take_rows(self, x: Tensor, rows: Tensor, out: Tensor) -> None:
-        (available, width), count = x.shape, rows.shape[0]
+        available, width = x.shape
+        count = len(rows)
         self._call(
-            Kernel.TAKE_ROWS,
-            *(*self._strided(x, available, width), available, width),
-            *(self._ints(rows, count), count, self._floats(out, count, width)),
+            calls.TakeRows(
+                x=self._strided(x, available, width),
+                stride=x.stride(0),
+                available=available,
+                width=width,
+                rows=self._ints(rows, count),
+                count=count,
+                out=self._floats(out, count, width),
+            )
         )
 
     def linear(self, x: Tensor, weight: Matrix, out: Tensor) -> None:
@@ -98,14 +117,21 @@ class CpuBackend:
         scratch = rows * round_up(weight.inputs, DEPTH)
         if scratch > self._packed_x.numel():
             self._packed_x = self._arena.zeros(2 * scratch, torch.float32)
+        out_width = weight.outputs // 2 if weight.gated else weight.outputs
         self._call(
-            Kernel.LINEAR,
-            self._stored(weight.data),
-            0 if weight.bias is None else self._address(weight.bias),
-            *(weight.outputs, weight.inputs, weight.gated),
-            *(*self._strided(x, rows, weight.inputs), rows),
-            *self._strided(out, rows, weight.outputs // 2 if weight.gated else weight.outputs),
-            self._address(self._packed_x),
+            calls.Linear(
+                weight=self._stored(weight.data),
+                bias=NULL if weight.bias is None else self._address(weight.bias),
+                outputs=weight.outputs,
+                inputs=weight.inputs,
+                gated=weight.gated,
+                x=self._strided(x, rows, weight.inputs),
+                x_stride=x.stride(0),
+                rows=rows,
+                out=self._strided(out, rows, out_width),
+                out_stride=out.stride(0),
+                packed_x=self._address(self._packed_x),
+            )
         )
 
     def add_rms_norm(
@@ -113,10 +139,15 @@ class CpuBackend:
     ) -> None:
         rows, width = residual.shape
         self._call(
-            Kernel.ADD_RMS_NORM,
-            0 if update is None else self._floats(update, rows, width),
-            *(self._floats(residual, rows, width), self._floats(weight, width), rows, width),
-            *(float_argument(eps), self._floats(out, rows, width)),
+            calls.AddRmsNorm(
+                update=NULL if update is None else self._floats(update, rows, width),
+                residual=self._floats(residual, rows, width),
+                weight=self._floats(weight, width),
+                rows=rows,
+                width=width,
+                eps=eps,
+                out=self._floats(out, rows, width),
+            )
         )
 
     def rope_store(
@@ -131,13 +162,17 @@ class CpuBackend:
         config, rows, max_positions = self.config, qkv.shape[0], cos_sin.shape[0]
         width = (config.num_heads + 2 * config.num_kv_heads) * config.head_dim
         self._call(
-            Kernel.ROPE_STORE,
-            *self._cache(cache),
-            *(self._floats(qkv, rows, width), rows),
-            *(self._ints(positions, rows), self._ints(slots, rows)),
-            *(self._floats(cos_sin, max_positions, config.head_dim), max_positions),
-            self._floats(norms.weights, 2, config.head_dim) if norms else 0,
-            float_argument(norms.eps if norms else 0),
+            calls.RopeStore(
+                cache=self._pool(cache),
+                qkv=self._floats(qkv, rows, width),
+                rows=rows,
+                positions=self._ints(positions, rows),
+                slots=self._ints(slots, rows),
+                cos_sin=self._floats(cos_sin, max_positions, config.head_dim),
+                max_positions=max_positions,
+                norm_weights=self._floats(norms.weights, 2, config.head_dim) if norms else NULL,
+                eps=norms.eps if norms else 0,
+            )
         )
 
     def attention(
@@ -151,24 +186,41 @@ class CpuBackend:
         config, rows, max_parts = self.config, queries.shape[0], parts.lse.shape[0]
         width = config.num_heads * config.head_dim
         self._call(
-            Kernel.ATTENTION,
-            *(*self._cache(cache), config.block_size),
-            *(*self._strided(queries, rows, width), rows, self._floats(out, rows, width)),
-            self._ints(plan.counts, 2),
-            *self._records(plan.items, ITEM_WORDS),
-            *self._records(plan.entries, ENTRY_WORDS),
-            *self._records(plan.merges, MERGE_WORDS),
-            *self._records(plan.pages, 1),
-            self._floats(parts.values, max_parts, config.num_heads, config.head_dim),
-            *(self._floats(parts.lse, max_parts, config.num_heads), max_parts),
+            calls.Attention(
+                cache=self._pool(cache),
+                page_size=config.block_size,
+                queries=self._strided(queries, rows, width),
+                query_stride=queries.stride(0),
+                tokens=rows,
+                out=self._floats(out, rows, width),
+                counts=self._ints(plan.counts, COUNTS_WORDS),
+                items=self._words(plan.items),
+                max_items=plan.items.numel() // ITEM_WORDS,
+                entries=self._words(plan.entries),
+                max_entries=plan.entries.numel() // ENTRY_WORDS,
+                merges=self._words(plan.merges),
+                max_merges=plan.merges.numel() // MERGE_WORDS,
+                pages=self._words(plan.pages),
+                max_pages=plan.pages.numel(),
+                part_values=self._floats(
+                    parts.values, max_parts, config.num_heads, config.head_dim
+                ),
+                part_lse=self._floats(parts.lse, max_parts, config.num_heads),
+                max_parts=max_parts,
+            )
         )
 
     def sample(self, logits: Tensor, draws: Tensor, out: Tensor) -> None:
         rows, vocab = logits.shape
         self._call(
-            Kernel.SAMPLE,
-            *(*self._strided(logits, rows, vocab), rows, vocab),
-            *(self._ints(draws, rows, DRAW_WORDS), self._ints(out, rows)),
+            calls.Sample(
+                logits=self._strided(logits, rows, vocab),
+                stride=logits.stride(0),
+                rows=rows,
+                vocab=vocab,
+                draws=self._ints(draws, rows, DRAW_WORDS),
+                out=self._ints(out, rows),
+            )
         )
 
     def capture(self, run: Callable[[], object]) -> Callable[[], object]:
@@ -192,38 +244,43 @@ class CpuBackend:
         finally:
             self._recording = None
 
-    def _call(self, kernel: Kernel, *arguments: int) -> None:
-        call = encode(kernel, self.config.dtype, *arguments)
+    def _call(self, arguments: Struct) -> None:
+        call = calls.encode(arguments, self.config.dtype)
         if self._recording is None:
             self._library.run(call)
         else:
             self._recording.calls += call
 
-    def _cache(self, cache: KVCache) -> tuple[int, ...]:
-        config = self.config
-        strips = min(cache.keys.numel(), cache.values.numel()) // (DEPTH * self._slot_values)
-        pools = self._stored(cache.keys), self._stored(cache.values)
-        return *pools, strips, config.num_heads, config.num_kv_heads, config.head_dim
+    def _pool(self, cache: KVCache) -> calls.Pool:
+        values = min(cache.keys.numel(), cache.values.numel())
+        return calls.Pool(
+            keys=self._stored(cache.keys),
+            values=self._stored(cache.values),
+            strips=values // (DEPTH * self._slot_values),
+            heads=self.config.num_heads,
+            kv_heads=self.config.num_kv_heads,
+            head_dim=self.config.head_dim,
+        )
 
-    def _records(self, tensor: Tensor, words: int) -> tuple[int, int]:
-        return self._ints(tensor, tensor.numel()), tensor.numel() // words
+    def _words(self, tensor: Tensor) -> Address:
+        return self._ints(tensor, tensor.numel())
 
-    def _ints(self, tensor: Tensor, *shape: int) -> int:
-        return self._checked(tensor, torch.int32, shape, tensor.is_contiguous())
+    def _ints(self, tensor: Tensor, *shape: int) -> Address:
+        return self._checked(tensor, torch.int32, shape, dense=tensor.is_contiguous())
 
-    def _floats(self, tensor: Tensor, *shape: int) -> int:
-        return self._checked(tensor, torch.float32, shape, tensor.is_contiguous())
+    def _floats(self, tensor: Tensor, *shape: int) -> Address:
+        return self._checked(tensor, torch.float32, shape, dense=tensor.is_contiguous())
 
-    def _stored(self, tensor: Tensor) -> int:
-        return self._checked(tensor, self.config.dtype, (tensor.numel(),), True)
+    def _stored(self, tensor: Tensor) -> Address:
+        return self._checked(tensor, self.config.dtype, (tensor.numel(),), dense=True)
 
-    def _strided(self, tensor: Tensor, *shape: int) -> tuple[int, int]:
-        row_stride, step = tensor.stride()
-        return self._checked(tensor, torch.float32, shape, step == 1), row_stride
+    def _strided(self, tensor: Tensor, *shape: int) -> Address:
+        """Float32 rows, which may have gaps between them."""
+        return self._checked(tensor, torch.float32, shape, dense=tensor.stride(1) == 1)
 
     def _checked(
         self, tensor: Tensor, dtype: torch.dtype, shape: tuple[int, ...], dense: bool
-    ) -> int:
+    ) -> Address:
         if tensor.dtype != dtype or tensor.shape != shape or not dense or not tensor.is_cpu:
             raise ValueError(
                 f"a native kernel needs a dense {dtype} tensor of shape {shape}, "
@@ -231,7 +288,7 @@ class CpuBackend:
             )
         return self._address(tensor)
 
-    def _address(self, tensor: Tensor) -> int:
+    def _address(self, tensor: Tensor) -> Address:
         if self._recording is not None:
             self._recording.tensors.append(tensor)
-        return tensor.data_ptr()
+        return Address(tensor.data_ptr())

@@ -2,13 +2,12 @@
 
 import ctypes
 import os
-import struct
-from enum import IntEnum
 from importlib.util import find_spec
 from pathlib import Path
 
 import torch
 
+from klpm.kernels.cpu.calls import CALL_BYTES
 from klpm.kernels.interface import UnsupportedError
 
 ISA_VARIABLE = "KLPM_CPU_ISA"
@@ -17,34 +16,20 @@ _AVX2 = frozenset({"avx2", "fma", "f16c"})
 _AVX512 = _AVX2 | {"avx512f", "avx512bw", "avx512dq", "avx512vl"}
 _NEEDED_FLAGS = (("avx512_bf16", _AVX512 | {"avx512_bf16"}), ("avx512", _AVX512), ("avx2", _AVX2))
 
-# csrc/library.cpp lists the same kernels and types in the same order.
-Kernel = IntEnum(
-    "Kernel", "LINEAR EMBED TAKE_ROWS ADD_RMS_NORM ROPE_STORE ATTENTION SAMPLE", start=0
-)
-_TYPES = (torch.float32, torch.bfloat16, torch.float16)
-_CALL = struct.Struct("32q")
-
 
 def runnable_instruction_sets() -> list[str]:
     """Those that this processor has and that were built, the fastest first."""
     try:
-        flags = set(Path("/proc/cpuinfo").read_text().split("\n\n")[0].split())
+        first_core, _, _ = Path("/proc/cpuinfo").read_text().partition("\n\n")
     except OSError:
         return []
+    flags = set(first_core.split())
     return [name for name, needed in _NEEDED_FLAGS if needed <= flags and _path_of(name)]
 
 
 def _path_of(instruction_set: str) -> str | None:
     spec = find_spec(f"klpm.kernels.cpu._{instruction_set}")
     return spec.origin if spec else None
-
-
-def encode(kernel: Kernel, dtype: torch.dtype, *arguments: int) -> bytes:
-    return _CALL.pack(kernel, _TYPES.index(dtype), *arguments, *(0,) * (30 - len(arguments)))
-
-
-def float_argument(value: float) -> int:
-    return struct.unpack("q", struct.pack("d", value))[0]
 
 
 class Library:
@@ -57,7 +42,8 @@ class Library:
         self._run = library.klpm_run
         self._run.argtypes = (ctypes.c_char_p, ctypes.c_int64, ctypes.c_int64)
         self._multiply = library.klpm_multiply
-        self._multiply.argtypes, self._multiply.restype = (ctypes.c_int64,) * 2, ctypes.c_int64
+        self._multiply.argtypes = (ctypes.c_int64, ctypes.c_int64)
+        self._multiply.restype = ctypes.c_int64
         self._read = library.klpm_read
         self._read.argtypes = (ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
 
@@ -77,7 +63,7 @@ class Library:
             raise UnsupportedError(f"the native kernels do not load: {error}") from error
 
     def run(self, calls: bytes) -> None:
-        if self._run(calls, len(calls) // _CALL.size, torch.get_num_threads()):
+        if self._run(calls, len(calls) // CALL_BYTES, torch.get_num_threads()):
             raise IndexError("a native kernel was given an index out of range")
 
     def read(self, memory: torch.Tensor) -> None:

@@ -7,11 +7,25 @@ import math
 import triton
 import triton.language as tl
 
-from klpm.kernels import plan
+from klpm.kernels.records import COUNTS, ENTRY, ITEM, MERGE, word_of, words_in
 
-_ITEM_WORDS = tl.constexpr(plan.ITEM_WORDS)
-_ENTRY_WORDS = tl.constexpr(plan.ENTRY_WORDS)
-_MERGE_WORDS = tl.constexpr(plan.MERGE_WORDS)
+_COUNTS_ITEMS = tl.constexpr(word_of(COUNTS, "items"))
+_COUNTS_MERGES = tl.constexpr(word_of(COUNTS, "merges"))
+_ITEM_WORDS = tl.constexpr(words_in(ITEM))
+_ITEM_FIRST_ENTRY = tl.constexpr(word_of(ITEM, "first_entry"))
+_ITEM_ENTRIES = tl.constexpr(word_of(ITEM, "entries"))
+_ITEM_TABLE = tl.constexpr(word_of(ITEM, "table"))
+_ITEM_KV_START = tl.constexpr(word_of(ITEM, "kv_start"))
+_ITEM_KV_END = tl.constexpr(word_of(ITEM, "kv_end"))
+_ENTRY_WORDS = tl.constexpr(words_in(ENTRY))
+_ENTRY_TOKEN = tl.constexpr(word_of(ENTRY, "token"))
+_ENTRY_POSITION = tl.constexpr(word_of(ENTRY, "position"))
+_ENTRY_PART = tl.constexpr(word_of(ENTRY, "part"))
+_MERGE_WORDS = tl.constexpr(words_in(MERGE))
+_MERGE_TOKEN = tl.constexpr(word_of(MERGE, "token"))
+_MERGE_FIRST_PART = tl.constexpr(word_of(MERGE, "first_part"))
+_MERGE_PARTS = tl.constexpr(word_of(MERGE, "parts"))
+
 _LN2 = tl.constexpr(math.log(2))
 # Running maxima start here. From -inf, a row that has seen no key would compute inf - inf.
 _LOWEST = tl.constexpr(-1e30)
@@ -32,20 +46,22 @@ def attend(
     keys += kv_head * (PAGE * HEAD_DIM)
     values += kv_head * (PAGE * HEAD_DIM)
     # Usually one turn. The grid need not cover the longest plan that a recorded step could hold.
-    for index in tl.range(tl.program_id(1), tl.load(counts), tl.num_programs(1), disable_licm=True):
+    num_items = tl.load(counts + _COUNTS_ITEMS)
+    for index in tl.range(tl.program_id(1), num_items, tl.num_programs(1), disable_licm=True):
         item = items + index * _ITEM_WORDS
-        tokens = tl.load(item + 1)
+        tokens = tl.load(item + _ITEM_ENTRIES)
         if (tokens >= MIN_TOKENS) & (tokens <= ROWS // GROUP):
             entry, head, _ = _rows(item, entries, GROUP, ROWS)
             dims = tl.arange(0, DIMS)[None, :]
-            source = (tl.load(entry).to(tl.int64) * heads_per_row + head) * HEAD_DIM
+            token = tl.load(entry + _ENTRY_TOKEN)
+            source = (token.to(tl.int64) * heads_per_row + head) * HEAD_DIM
             q = tl.load(queries + source[:, None] + dims, dims < HEAD_DIM, 0.0)
 
             # Keys are counted from the item's start, which is the start of a page.
-            start = tl.load(item + 3)
-            table = pages + tl.load(item + 2) + start // PAGE
-            length = tl.load(item + 4) - start
-            visible = tl.minimum(tl.load(entry + 1) + 1 - start, length)
+            start = tl.load(item + _ITEM_KV_START)
+            table = pages + tl.load(item + _ITEM_TABLE) + start // PAGE
+            length = tl.load(item + _ITEM_KV_END) - start
+            visible = tl.minimum(tl.load(entry + _ENTRY_POSITION) + 1 - start, length)
 
             result = tl.zeros((ROWS, DIMS), tl.float32)
             total = tl.zeros((ROWS,), tl.float32)
@@ -71,10 +87,10 @@ def attend(
             result *= tl.where(total == 0, 0.0, 1 / total)[:, None]
 
             entry, head, real = _rows(item, entries, GROUP, ROWS)
-            part = tl.load(entry + 2)
+            part = tl.load(entry + _ENTRY_PART)
             whole, partial = real & (part < 0), real & (part >= 0)
-            target = tl.where(part < 0, tl.load(entry), part).to(tl.int64) * (KV_HEADS * GROUP)
-            target += head
+            row = tl.where(part < 0, tl.load(entry + _ENTRY_TOKEN), part)
+            target = row.to(tl.int64) * (KV_HEADS * GROUP) + head
             offsets = target[:, None] * HEAD_DIM + dims
             tl.store(out + offsets, result, whole[:, None] & (dims < HEAD_DIM))
             if tl.max(part) >= 0:
@@ -86,8 +102,8 @@ def attend(
 def _rows(item, entries, GROUP: tl.constexpr, ROWS: tl.constexpr):
     """Each row's entry, its query head, and whether it is real. The rest repeat the last token."""
     # Volatile, or the compiler keeps the answers from before the loops to after them, and spills.
-    first = tl.load(item, volatile=True)
-    last = first + tl.load(item + 1) - 1
+    first = tl.load(item + _ITEM_FIRST_ENTRY, volatile=True)
+    last = first + tl.load(item + _ITEM_ENTRIES) - 1
     rows = first * GROUP + tl.arange(0, ROWS)
     entry = entries + tl.minimum(rows // GROUP, last) * _ENTRY_WORDS
     return entry, tl.program_id(0) * GROUP + rows % GROUP, rows // GROUP <= last
@@ -132,10 +148,10 @@ def merge(
 ):  # fmt: skip
     """Joins the parts of one token and head, PARTS at a time."""
     index, head = tl.program_id(0), tl.program_id(1)
-    if index < tl.load(counts + 1):
+    if index < tl.load(counts + _COUNTS_MERGES):
         record = merges + index * _MERGE_WORDS
-        begin = tl.load(record + 1)
-        end = begin + tl.load(record + 2)
+        begin = tl.load(record + _MERGE_FIRST_PART)
+        end = begin + tl.load(record + _MERGE_PARTS)
         dims = tl.arange(0, DIMS)
         # Each lane keeps a softmax of its own, so that the loop has no reduction to wait for.
         result = tl.zeros((PARTS, DIMS), tl.float32)
@@ -152,5 +168,6 @@ def merge(
             result, total = result * decay + piece * weight, total * decay + weight
             peak = new_peak
         share = tl.exp(peak - tl.max(peak))
-        target = (tl.load(record).to(tl.int64) * HEADS + head) * HEAD_DIM + dims
+        token = tl.load(record + _MERGE_TOKEN)
+        target = (token.to(tl.int64) * HEADS + head) * HEAD_DIM + dims
         tl.store(out + target, tl.sum(result * share, 0) / tl.sum(total * share), dims < HEAD_DIM)

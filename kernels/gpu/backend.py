@@ -11,13 +11,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from klpm.kernels.gpu.tiles import TARGETS, Gpu, attention_tiles, padded
+from klpm.kernels.arithmetic import ceil_div, next_power_of_two
+from klpm.kernels.gpu.tiles import TARGETS, Gpu, attention_tiles
 from klpm.kernels.interface import HeadNorms, KernelConfig, KVCache, Parts, UnsupportedError
-from klpm.kernels.plan import ITEM_WORDS, MERGE_WORDS, AttentionPlan, Tiling
+from klpm.kernels.plan import AttentionPlan, Tiling
+from klpm.kernels.records import ITEM_WORDS, MERGE_WORDS
 from klpm.kernels.reference import ReferenceBackend
 
 Launch = Callable[..., None]
-"""Takes a kernel's name, its grid, its arguments, and its constants and options by keyword."""
+"""Takes a kernel's name, its grid, and by keyword its arguments, constants and options."""
 
 
 class TritonBackend(ReferenceBackend):
@@ -34,7 +36,7 @@ class TritonBackend(ReferenceBackend):
             config.block_size,
             tile_tokens=self._wide.rows // config.group,
             # An item is one program per KV head, and a processor holds about two programs.
-            parallel_items=-(-2 * self.gpu.processors // config.num_kv_heads),
+            parallel_items=ceil_div(2 * self.gpu.processors, config.num_kv_heads),
             min_split=128,
             # Grouping adds up to two parts, each written and read in float32 for the whole group.
             part_cost=max(32, 4 * config.group),
@@ -42,16 +44,20 @@ class TritonBackend(ReferenceBackend):
 
     def _swiglu(self, gate_up: Tensor, out: Tensor) -> None:
         rows, width = out.shape
-        grid = rows, -(-width // 1024)
-        self._launch("swiglu", grid, *_dense(gate_up, out), WIDTH=width, COLUMNS=1024, num_warps=4)
+        self._launch(
+            "swiglu", (rows, ceil_div(width, 1024)), **_dense(gate_up=gate_up, out=out),
+            WIDTH=width, COLUMNS=1024, num_warps=4,
+        )  # fmt: skip
 
     def add_rms_norm(
         self, update: Tensor | None, residual: Tensor, weight: Tensor, eps: float, out: Tensor
     ) -> None:
         rows, width = residual.shape
+        columns = next_power_of_two(width)  # As all of Triton's ranges are.
         self._launch(
-            "add_rms_norm", (rows,), *_dense(update, residual, weight, out), float(eps),
-            WIDTH=width, COLUMNS=padded(width), num_warps=_warps(padded(width)),
+            "add_rms_norm", (rows,),
+            **_dense(update=update, residual=residual, weight=weight, out=out), eps=float(eps),
+            WIDTH=width, COLUMNS=columns, num_warps=_warps(columns),
         )  # fmt: skip
 
     def rope_store(
@@ -64,12 +70,13 @@ class TritonBackend(ReferenceBackend):
         norms: HeadNorms | None = None,
     ) -> None:
         config = self.config
-        heads, pairs = config.num_heads + 2 * config.num_kv_heads, padded(config.head_dim // 2)
-        rows = min(16, padded(heads))
+        heads = config.num_heads + 2 * config.num_kv_heads
+        rows, pairs = min(16, next_power_of_two(heads)), next_power_of_two(config.head_dim // 2)
         self._launch(
-            "rope_store", (len(qkv), -(-heads // rows)),
-            *_dense(qkv, cache.keys, cache.values, cos_sin, positions, slots),
-            *_dense(norms.weights if norms else None), float(norms.eps if norms else 0),
+            "rope_store", (len(qkv), ceil_div(heads, rows)),
+            **_dense(qkv=qkv, keys=cache.keys, values=cache.values, cos_sin=cos_sin),
+            **_dense(positions=positions, slots=slots, norms=norms.weights if norms else None),
+            eps=float(norms.eps) if norms else 0.0,
             HEADS=config.num_heads, KV_HEADS=config.num_kv_heads, HEAD_DIM=config.head_dim,
             PAGE=config.block_size, ROWS=rows, PAIRS=pairs, num_warps=_warps(rows * pairs),
         )  # fmt: skip
@@ -87,17 +94,20 @@ class TritonBackend(ReferenceBackend):
         heads_per_row, rest = divmod(queries.stride(0), config.head_dim)
         if rest or queries.stride(1) != 1:
             raise ValueError("the queries must be a slice of rows that hold whole heads")
-        arguments = _dense(cache.keys, cache.values, out, parts.values, parts.lse)
-        arguments += _dense(plan.counts, plan.items, plan.entries, plan.pages)
+        results = _dense(out=out, part_values=parts.values, part_lse=parts.lse)
         wide_from = self._narrow.rows // config.group + 1
         for tile, min_tokens, usual_items in (
-            (self._wide, wide_from, -(-tokens // tiling.tile_tokens)),
+            (self._wide, wide_from, ceil_div(tokens, tiling.tile_tokens)),
             (self._narrow, 1, tokens),
         ):
             programs = min(len(plan.items) // ITEM_WORDS, usual_items + tiling.parallel_items)
+            if tokens < min_tokens:
+                programs = 0  # No item can need this tile. The launch still compiles it.
             self._launch(
-                "attend", (config.num_kv_heads, programs if tokens >= min_tokens else 0),
-                queries, *arguments, heads_per_row,
+                "attend", (config.num_kv_heads, programs),
+                queries=queries, heads_per_row=heads_per_row, **results,
+                **_dense(keys=cache.keys, values=cache.values, pages=plan.pages),
+                **_dense(counts=plan.counts, items=plan.items, entries=plan.entries),
                 SCALE=config.head_dim**-0.5, KV_HEADS=config.num_kv_heads, GROUP=config.group,
                 HEAD_DIM=config.head_dim, PAGE=config.block_size, MIN_TOKENS=min_tokens,
                 ROWS=tile.rows, KEYS=tile.keys, DIMS=tile.dims,
@@ -105,7 +115,7 @@ class TritonBackend(ReferenceBackend):
             )  # fmt: skip
         self._launch(
             "merge", (len(plan.merges) // MERGE_WORDS, config.num_heads),
-            *_dense(parts.values, parts.lse, out, plan.counts, plan.merges),
+            **results, **_dense(counts=plan.counts, merges=plan.merges),
             HEADS=config.num_heads, HEAD_DIM=config.head_dim, PARTS=8, DIMS=self._wide.dims,
             num_warps=_warps(4 * self._wide.dims),
         )  # fmt: skip
@@ -114,9 +124,10 @@ class TritonBackend(ReferenceBackend):
         rows, vocab = logits.shape
         if logits.dtype != torch.float32 or logits.stride(1) != 1:
             raise ValueError("the logits must be float32, with dense rows")
-        chunk = min(8192, padded(vocab))
+        chunk = min(8192, next_power_of_two(vocab))
         self._launch(
-            "sample", (rows,), logits, *_dense(draws, out), logits.stride(0),
+            "sample", (rows,), logits=logits, stride=logits.stride(0),
+            **_dense(draws=draws, out=out),
             VOCAB=vocab, CHUNK=chunk, num_warps=_warps(chunk),
         )  # fmt: skip
 
@@ -141,7 +152,8 @@ def _warps(values: int) -> int:
     return min(16, max(1, values // 256))
 
 
-def _dense(*tensors: Tensor | None) -> tuple[Tensor | None, ...]:
-    if not all(tensor is None or tensor.is_contiguous() for tensor in tensors):
-        raise ValueError("a Triton kernel was given a tensor that is not contiguous")
+def _dense(**tensors: Tensor | None) -> dict[str, Tensor | None]:
+    for name, tensor in tensors.items():
+        if tensor is not None and not tensor.is_contiguous():
+            raise ValueError(f"a Triton kernel needs {name} to be contiguous")
     return tensors

@@ -34,12 +34,12 @@ def describe(device: torch.device) -> Gpu:
     return Gpu(target.backend, target.arch, target.warp_size, processors, shared_bytes)
 
 
-def on_gpu(name: str, grid: tuple[int, ...], *arguments: Any, **constants: Any) -> None:
+def on_gpu(name: str, grid: tuple[int, ...], **arguments: Any) -> None:
     """Uses torch's current device and stream. An empty grid compiles the kernel and no more."""
-    KERNELS[name][grid](*arguments, **constants)
+    KERNELS[name][grid](**arguments)
 
 
-def interpreted(name: str, grid: tuple[int, ...], *arguments: Any, **constants: Any) -> None:
+def interpreted(name: str, grid: tuple[int, ...], **arguments: Any) -> None:
     """TRITON_INTERPRET is read when a function is defined, Triton's own helpers included.
 
     So it would have to be set before anything imports Triton, and for good. Instead, calls from one
@@ -57,7 +57,7 @@ def interpreted(name: str, grid: tuple[int, ...], *arguments: Any, **constants: 
         # Overflow checks are slow, and report nothing outside debug mode.
         patches.set_attr(builder, "options", replace(builder.options, sanitize_overflow=False))
         with np.errstate(all="ignore"):
-            _python(KERNELS[name].fn)[grid](*arguments, **constants)
+            _python(KERNELS[name].fn)[grid](**arguments)
     finally:
         patches.restore()
 

@@ -37,13 +37,13 @@ class Recorder:
         self._gpu = gpu
         self.variants: list[Variant] = []
 
-    def __call__(self, name: str, grid: tuple[int, ...], *arguments: Any, **constants: Any) -> None:
+    def __call__(self, name: str, grid: tuple[int, ...], **arguments: Any) -> None:
         # The steps of JITFunction.run, which itself needs a driver.
         kernel, compiler = KERNELS[name], make_backend(_target(self._gpu))
         bind = create_function_from_signature(kernel.signature, kernel.params, compiler)
-        bound, specialization, options = bind(*arguments, **constants)
+        bound, specialization, options = bind(**arguments)
         key = str((specialization, options))
-        options, *types = kernel._pack_args(compiler, constants, bound, specialization, options)
+        options, *types = kernel._pack_args(compiler, arguments, bound, specialization, options)
         variant = Variant(name, self._gpu, key, bound, ASTSource(kernel, *types), vars(options))
         if variant not in self.variants:
             self.variants.append(variant)
@@ -67,13 +67,17 @@ def usage(compiled: Any) -> Usage:
             file.flush()
             command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name]
             report = subprocess.check_output(command, text=True)
-        patterns = r"REG:(\d+)", r"STACK:(\d+)"
+        registers, stack = _number_after("REG:", report), _number_after("STACK:", report)
     else:
-        code = report = compiled.asm["amdgcn"]
-        patterns = r"\.vgpr_count:\s+(\d+)", r"\.private_segment_fixed_size:\s+(\d+)"
-    registers, stack = (int(re.findall(pattern, report)[0]) for pattern in patterns)
+        code = compiled.asm["amdgcn"]
+        registers = _number_after(".vgpr_count:", code)
+        stack = _number_after(".private_segment_fixed_size:", code)
     found = [name for name in ("tcgen05.mma", "wgmma", "mma.sync", "v_mfma") if name in code]
     return Usage(registers, stack, compiled.metadata.shared, ", ".join(found))
+
+
+def _number_after(label: str, text: str) -> int:
+    return int(re.findall(re.escape(label) + r"\s*(\d+)", text)[0])
 
 
 def _target(gpu: Gpu) -> GPUTarget:

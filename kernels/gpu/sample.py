@@ -5,10 +5,16 @@
 import triton
 import triton.language as tl
 
-from klpm.kernels import sampling
+from klpm.kernels.records import DRAW, word_of, words_in
+from klpm.kernels.sampling import MIX_MULTIPLIERS
 
-_DRAW_WORDS = tl.constexpr(sampling.DRAW_WORDS)
-_MIX_FIRST, _MIX_SECOND = map(tl.constexpr, sampling.MIX_MULTIPLIERS)
+_DRAW_WORDS = tl.constexpr(words_in(DRAW))
+_TEMPERATURE = tl.constexpr(word_of(DRAW, "temperature"))
+_TOP_P = tl.constexpr(word_of(DRAW, "top_p"))
+_MIN_P = tl.constexpr(word_of(DRAW, "min_p"))
+_TOP_K = tl.constexpr(word_of(DRAW, "top_k"))
+_KEY = tl.constexpr(word_of(DRAW, "key"))
+_MIX_FIRST, _MIX_SECOND = map(tl.constexpr, MIX_MULTIPLIERS)
 _INF = tl.constexpr(float("inf"))
 # Weights are not negative, so they are ordered like their bits. Floors are kept as bits.
 _ONE = tl.constexpr(0x3F800000)
@@ -19,12 +25,13 @@ def sample(logits, draws, out, stride, VOCAB: tl.constexpr, CHUNK: tl.constexpr)
     row = tl.program_id(0).to(tl.int64)
     logits += row * stride
     draw = draws + row * _DRAW_WORDS
-    temperature = tl.load(draw).to(tl.float32, bitcast=True)
+    temperature = tl.load(draw + _TEMPERATURE).to(tl.float32, bitcast=True)
     peak, winner = _best(logits, None, None, None, None, VOCAB, CHUNK)
     if tl.abs(peak) == _INF:
         winner = -1
     elif temperature > 0:
-        top_p, top_k = tl.load(draw + 1).to(tl.float32, bitcast=True), tl.load(draw + 3)
+        top_p = tl.load(draw + _TOP_P).to(tl.float32, bitcast=True)
+        top_k = tl.load(draw + _TOP_K)
         # Bisects for a floor that leaves top_k tokens, or else the fewest above that with ties.
         floor, ceiling = 0, tl.where((top_k > 0) & (top_k < VOCAB), _ONE, 0)
         while floor < ceiling:
@@ -36,12 +43,13 @@ def sample(logits, draws, out, stride, VOCAB: tl.constexpr, CHUNK: tl.constexpr)
         if top_p < 1:
             _, goal = _above(logits, peak, temperature, floor, VOCAB, CHUNK)
             goal *= top_p
+        min_p_bits = tl.load(draw + _MIN_P)
         # top_p's floor is never computed. A winner that is above it has also won among those
         # above it. Otherwise the race is run again among the heavier tokens.
-        floor = tl.minimum(tl.maximum(floor, tl.load(draw + 2)), _ONE)
+        floor = tl.minimum(tl.maximum(floor, min_p_bits), _ONE)
         racing = floor >= 0
         while racing:
-            _, winner = _best(logits, peak, temperature, floor, draw + 4, VOCAB, CHUNK)
+            _, winner = _best(logits, peak, temperature, floor, draw + _KEY, VOCAB, CHUNK)
             racing = top_p < 1
             if racing:
                 weight = _weigh(tl.load(logits + winner), peak, temperature)
@@ -63,7 +71,8 @@ def _best(logits, peak, temperature, floor, key, VOCAB: tl.constexpr, CHUNK: tl.
             scores = tl.where(scores == scores, scores, _INF)  # A NaN fails the row, as inf does.
         else:
             weights = _weigh(scores, peak, temperature)
-            noise = _mix(_mix(ids + tl.load(key)) ^ tl.load(key + 1).to(tl.uint32))
+            key_low, key_high = tl.load(key), tl.load(key + 1).to(tl.uint32)
+            noise = _mix(_mix(ids + key_low) ^ key_high)
             uniform = ((noise >> 9).to(tl.float32) + 0.5) * 2.0**-23
             scores = tl.where(_bits(weights) >= floor, weights / -tl.log(uniform), 0.0)
         best_ids = tl.where(scores > best, ids, best_ids)
@@ -98,6 +107,6 @@ def _bits(x):
 @triton.jit
 def _mix(x):
     x = x.to(tl.uint32)
-    x = (x ^ x >> 16) * _MIX_FIRST
-    x = (x ^ x >> 15) * _MIX_SECOND
-    return x ^ x >> 16
+    x = (x ^ (x >> 16)) * _MIX_FIRST
+    x = (x ^ (x >> 15)) * _MIX_SECOND
+    return x ^ (x >> 16)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from types import MappingProxyType
 
+from klpm.kernels.arithmetic import next_power_of_two
 from klpm.kernels.interface import KernelConfig, UnsupportedError
 
 _MAX_HEAD_DIM = 256
@@ -23,11 +24,16 @@ class Gpu:
 
 TARGETS = MappingProxyType(
     {
-        "sm_80": Gpu("cuda", 80, 32, 108, 166_912),  # A100
-        "sm_89": Gpu("cuda", 89, 32, 142, 101_376),  # L40S
-        "sm_90": Gpu("cuda", 90, 32, 132, 232_448),  # H100
-        "sm_100": Gpu("cuda", 100, 32, 148, 232_448),  # B200
-        "gfx942": Gpu("hip", "gfx942", 64, 304, 65_536),  # MI300X
+        # A100
+        "sm_80": Gpu("cuda", arch=80, warp_size=32, processors=108, shared_bytes=166_912),
+        # L40S
+        "sm_89": Gpu("cuda", arch=89, warp_size=32, processors=142, shared_bytes=101_376),
+        # H100
+        "sm_90": Gpu("cuda", arch=90, warp_size=32, processors=132, shared_bytes=232_448),
+        # B200
+        "sm_100": Gpu("cuda", arch=100, warp_size=32, processors=148, shared_bytes=232_448),
+        # MI300X
+        "gfx942": Gpu("hip", arch="gfx942", warp_size=64, processors=304, shared_bytes=65_536),
     }
 )
 
@@ -42,18 +48,13 @@ class Tile:
     stages: int
 
 
-def padded(size: int) -> int:
-    """Triton's ranges are powers of two."""
-    return 1 << (size - 1).bit_length()
-
-
 def attention_tiles(config: KernelConfig, gpu: Gpu) -> tuple[Tile, Tile]:
     """A narrow tile for decodes, which wait for memory, and a wide one for everything else."""
     if isinstance(gpu.arch, int) and gpu.arch < 80:
         raise UnsupportedError(f"Triton needs sm_80 or later, and this GPU is sm_{gpu.arch}")
     if config.head_dim > _MAX_HEAD_DIM:
         raise UnsupportedError(f"the Triton kernels take a head size up to {_MAX_HEAD_DIM}")
-    dims = max(_MIN_DOT, padded(config.head_dim))
+    dims = max(_MIN_DOT, next_power_of_two(config.head_dim))
     row_bytes = dims * config.dtype.itemsize
     # Registers limit the rows: they hold the queries and the float32 results.
     wide = min(128, 32_768 // row_bytes)
@@ -61,7 +62,8 @@ def attention_tiles(config: KernelConfig, gpu: Gpu) -> tuple[Tile, Tile]:
         raise UnsupportedError(f"the Triton kernels take up to {wide} query heads per KV head")
 
     def tile(rows: int) -> Tile:
-        keys, stages = min(64, 16_384 // row_bytes), 3 if gpu.platform == "cuda" else 2
+        keys = min(64, 16_384 // row_bytes)
+        stages = 3 if gpu.platform == "cuda" else 2
         # Shared memory holds the queries, and keys and values for each stage in flight. The
         # softmax weights pass through it too, unless each warp multiplies whole rows of its own.
         held = rows * row_bytes
@@ -69,6 +71,7 @@ def attention_tiles(config: KernelConfig, gpu: Gpu) -> tuple[Tile, Tile]:
             held += rows * keys * config.dtype.itemsize
         while stages > 1 and held + 2 * keys * row_bytes * (stages - 1) > gpu.shared_bytes:
             stages -= 1
-        return Tile(rows, keys, dims, 8 if rows * row_bytes > 16_384 else 4, stages)
+        warps = 8 if rows * row_bytes > 16_384 else 4
+        return Tile(rows=rows, keys=keys, dims=dims, warps=warps, stages=stages)
 
-    return tile(max(_MIN_DOT, padded(config.group))), tile(wide)
+    return tile(max(_MIN_DOT, next_power_of_two(config.group))), tile(wide)

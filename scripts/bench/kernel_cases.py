@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from typing import Any
 
@@ -30,10 +30,12 @@ class Case:
 
 def cases(backend: Backend, shape: Shape, context: int) -> Iterator[Case]:
     chunk = context // 4
-    yield _attention(f"prefill {chunk} on {context - chunk}", backend, 1, 0, context - chunk, chunk)
-    yield _attention(f"decode 1 x {context}", backend, 1, 0, context - 1, 1)
-    yield _attention(f"decode 8 x {context}", backend, 8, 0, context - 1, 1)
-    yield _attention(f"shared 32 x {context}", backend, 32, context, 15, 1)
+    yield _attention(
+        f"prefill {chunk} on {context - chunk}", backend, cached=context - chunk, new=chunk
+    )
+    yield _attention(f"decode 1 x {context}", backend, cached=context - 1)
+    yield _attention(f"decode 8 x {context}", backend, count=8, cached=context - 1)
+    yield _attention(f"shared 32 x {context}", backend, count=32, shared=context, cached=15)
     weight = (noise(backend, 0, shape.mlp, shape.hidden) * shape.hidden**-0.5).to(
         backend.config.dtype
     )
@@ -57,13 +59,17 @@ def _matmul(backend: Backend, weight: Tensor, rows: int) -> Case:
     return Case(name, 2 * rows * weight.numel(), weight.nbytes, expected, actions)
 
 
-def _attention(name: str, backend: Backend, count: int, shared: int, cached: int, new: int) -> Case:
+def _attention(
+    name: str, backend: Backend, *, count: int = 1, shared: int = 0, cached: int, new: int = 1
+) -> Case:
     config, length = backend.config, shared + cached + new
-    problem = AttentionProblem(backend, count, shared, cached, new)
+    make_problem = partial(
+        AttentionProblem, backend, sequences=count, shared=shared, cached=cached, new=new
+    )
+    problem = make_problem()
     actions: dict[str, Action] = {"klpm": problem.run}
     if shared:
-        ungrouped = AttentionProblem(backend, count, shared, cached, new, grouped=False)
-        actions["klpm ungrouped"] = ungrouped.run
+        actions["klpm ungrouped"] = make_problem(grouped=False).run
     dense = problem.dense()
     actions["torch"] = _sdpa(*dense)
     if config.device.type == "cuda":
@@ -104,9 +110,19 @@ def _plan_flashinfer(wrapper: Callable, queries: Tensor, keys: Tensor) -> Any:
     count, length, kv_heads, dim = keys.shape
     decode = wrapper(queries.new_zeros(128 << 20, dtype=torch.uint8), use_tensor_cores=True)
     pages = torch.arange(count + 1, dtype=torch.int32, device=keys.device)  # One per sequence.
-    sizes = queries.shape[2], kv_heads, dim, length
-    types = {"q_data_type": keys.dtype, "kv_data_type": keys.dtype}
-    decode.plan(pages, pages[:-1], torch.full_like(pages[1:], length), *sizes, **types)
+    last_page_lengths = torch.full_like(pages[1:], length)
+    heads = queries.shape[2]
+    decode.plan(
+        pages,
+        pages[:-1],
+        last_page_lengths,
+        heads,
+        kv_heads,
+        dim,
+        length,
+        q_data_type=keys.dtype,
+        kv_data_type=keys.dtype,
+    )
     return decode
 
 

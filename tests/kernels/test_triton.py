@@ -12,7 +12,8 @@ import torch
 from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.gpu.tiles import TARGETS
 from klpm.kernels.interface import KernelConfig, KVCache, Parts, UnsupportedError
-from klpm.kernels.plan import ENTRY_WORDS, ITEM_WORDS, AttentionPlan, plan_attention
+from klpm.kernels.plan import AttentionPlan, plan_attention
+from klpm.kernels.records import ENTRY, ITEM, as_records
 from klpm.kernels.reference import ReferenceBackend
 from klpm.kernels.sampling import DRAW, DRAW_WORDS
 from support.backends import AttentionCase, assert_close, blank, ints, make_backend, noise
@@ -68,7 +69,7 @@ def test_many_pieces_merge_though_some_lie_after_a_token(new):
     backend = make_backend("triton", heads=2, kv_heads=1)
     case = AttentionCase(backend, [([], 140, new)])
     plan = case.plan(replace(backend.tiling, parallel_items=99, min_split=16))
-    assert plan.counts[0] > 8 and plan.items.reshape(-1, ITEM_WORDS)[:, 3].max() > 140
+    assert plan.counts[0] > 8 and as_records(plan.items, ITEM)["kv_start"].max() > 140
     assert_close(backend, case.run(plan), case.expected())
 
 
@@ -79,7 +80,7 @@ def test_a_plan_may_be_longer_than_its_counts_and_than_the_grid():
     backend.tiling = replace(backend.tiling, parallel_items=1)
     assert plan.counts[0] > 5 + 1
     # Left over from some other step: each would overwrite the first row.
-    first_row = np.flatnonzero(plan.entries[::ENTRY_WORDS] == 0)[0]
+    first_row = np.flatnonzero(as_records(plan.entries, ENTRY)["token"] == 0)[0]
     stale_items = [first_row, 1, 0, 0, 1, 0, 5, 0, 0, 1]
     plan = plan._replace(
         items=np.append(plan.items, stale_items), merges=np.append(plan.merges, [0, 1, 1])

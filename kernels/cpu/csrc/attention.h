@@ -1,4 +1,5 @@
-// Flash attention over pages. kernels/plan.py describes the items, entries and merges.
+// Flash attention over pages. kernels/plan.py makes the items, entries and merges, and
+// kernels/records.py describes their fields.
 #pragma once
 
 #include "kv_cache.h"
@@ -9,6 +10,7 @@ namespace klpm {
 struct Item { i32 first_entry, entries, table, kv_start, kv_end; };
 struct Entry { i32 token, position, part; };
 struct Merge { i32 token, first_part, parts; };
+struct Counts { i32 items, merges; };
 
 constexpr i64 kItemRows = 192;  // Tokens times query heads per KV head.
 
@@ -18,7 +20,7 @@ template <class T> struct Attention {
   const float* queries;
   i64 query_stride, tokens;
   float* out;
-  const i32* counts;  // Of items and of merges.
+  const Counts* counts;
   const Item* items;
   i64 max_items;
   const Entry* entries;
@@ -31,13 +33,14 @@ template <class T> struct Attention {
   i64 max_parts;
 
   void run(Team& team) const {
-    if (!team.in_range(counts[0], max_items + 1) || !team.in_range(counts[1], max_merges + 1))
+    if (!team.in_range(counts->items, max_items + 1) ||
+        !team.in_range(counts->merges, max_merges + 1))
       return;
-    team.for_each(counts[0] * cache.kv_heads, [&](i64 task) {
+    team.for_each(counts->items * cache.kv_heads, [&](i64 task) {
       const Item& item = items[task / cache.kv_heads];
       if (is_valid(team, item)) attend(item, task % cache.kv_heads);
     });
-    team.for_each_row(counts[1], [&](i64 index) { merge(team, merges[index]); });
+    team.for_each_row(counts->merges, [&](i64 index) { merge(team, merges[index]); });
   }
 
  private:
@@ -153,7 +156,7 @@ template <class T> struct Attention {
     float rescale[Rows];
 
     score<Rows>(span, packed, strips, scores, first_reader);
-    soften<Rows>(scores, strips, visible, rows, rescale, weights);
+    update_softmax<Rows>(scores, strips, visible, rows, rescale, weights);
 
     for (i64 d = 0; d < padded; d += 2 * kLanes) {
       Tile<Rows> tile;
@@ -200,8 +203,9 @@ template <class T> struct Attention {
 
   // Turns scores into weights, and says by how much each row's earlier sums shrink.
   template <int Rows>
-  INLINE void soften(float (*scores)[Rows][kDepth], i64 strips, const i64* visible, Row* rows,
-                     float* rescale, Left<T> (*weights)[Rows][kDepth]) const {
+  INLINE void update_softmax(float (*scores)[Rows][kDepth], i64 strips, const i64* visible,
+                             Row* rows, float* rescale,
+                             Left<T> (*weights)[Rows][kDepth]) const {
     const float scale = kLog2E / std::sqrt(float(cache.head_dim));
     Vec peaks[Rows];
     for (int r = 0; r < Rows; r++)

@@ -22,7 +22,10 @@ template <class T> struct KVCache {
   void write(i64 kv_head, i64 slot, const float* key, const float* value) const {
     alignas(64) T k[kMaxHeadDim], v[kMaxHeadDim];
     const i64 dims = head_dim, padded = padded_dim();
-    for (i64 d = 0; d < dims; d++) narrow(key[d], k[d]), narrow(value[d], v[d]);
+    for (i64 d = 0; d < dims; d++) {
+      narrow(key[d], k[d]);
+      narrow(value[d], v[d]);
+    }
     for (i64 d = dims; d < padded; d++) k[d] = v[d] = T{};
     const i64 strip = offset(kv_head, slot / kDepth), within = slot % kDepth;
     T* key_column = keys + strip + within / kLanes * kLanes * padded + in_block<T>(0, within % kLanes);
@@ -39,8 +42,10 @@ template <class T> struct KVCache {
   void copy_used_values(const T* strip, i64 used, T* to) const {
     using Word = std::conditional_t<sizeof(T) == 2, uint16_t, u32>;
     Word mask[kBlockSize];
-    for (int i = 0; i < kBlockSize; i++)
-      mask[i] = (kPaired<T> ? i / (2 * kLanes) * 2 + i % 2 : i / kLanes) < int(used) ? ~Word{} : 0;
+    for (int i = 0; i < kBlockSize; i++) {
+      const int slot = kPaired<T> ? i / (2 * kLanes) * 2 + i % 2 : i / kLanes;
+      mask[i] = slot < int(used) ? ~Word{} : 0;
+    }
     for (i64 block = 0; block < strip_size(); block += kBlockSize)
       for (int i = 0; i < kBlockSize; i++)
         to[block + i] = bit_cast<T>(Word(bit_cast<Word>(strip[block + i]) & mask[i]));

@@ -10,7 +10,7 @@
 
 namespace klpm {
 
-// kernels/cpu/library.py lists the same kernels and types in the same order.
+// kernels/cpu/calls.py lists the same kernels and types in the same order.
 enum Kernel : i64 { kLinear, kEmbed, kTakeRows, kAddRmsNorm, kRopeStore, kAttention, kSample };
 enum Type : i64 { kFloat32, kBfloat16, kFloat16 };
 
@@ -52,9 +52,11 @@ EXPORT int klpm_run(const char* calls, i64 count, i64 threads) {
     for (i64 index = 0; index < count; index++) {
       Call call;
       std::memcpy(&call, calls + index * sizeof call, sizeof call);
-      call.type == kBfloat16  ? run<bf16>(call, team)
-      : call.type == kFloat16 ? run<f16>(call, team)
-                              : run<float>(call, team);
+      switch (call.type) {
+        case kFloat32: run<float>(call, team); break;
+        case kBfloat16: run<bf16>(call, team); break;
+        case kFloat16: run<f16>(call, team); break;
+      }
     }
     _mm_setcsr(rounding);
   }

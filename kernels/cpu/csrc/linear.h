@@ -126,7 +126,10 @@ template <class T> struct Linear {
         store_first(to + column / 2, silu * second, (outputs - column) / 2);
         continue;
       }
-      if (bias) first += load(bias + column), second += load(bias + column + kLanes);
+      if (bias) {
+        first += load(bias + column);
+        second += load(bias + column + kLanes);
+      }
       store_first(to + column, first, outputs - column);
       store_first(to + column + kLanes, second, outputs - column - kLanes);
     }
@@ -144,7 +147,10 @@ template <class T> struct Embed {
     team.for_each_row(rows, [&](i64 row) {
       const i64 id = ids[row] - first_id;
       float* to = out + row * width;
-      if (id < 0 || id >= entries) return (void)std::fill_n(to, width, 0.0f);
+      if (id < 0 || id >= entries) {
+        std::fill_n(to, width, 0.0f);
+        return;
+      }
       const T* panel =
           weight + (id / kPanel * ceil_div(width, kDepth) * 2 + id / kLanes % 2) * kBlockSize;
       for (i64 k = 0; k < width; k++)

@@ -68,9 +68,11 @@ template <class T> struct RopeStore {
           !team.in_range(positions[row], max_positions))
         return;
       float* token = qkv + row * (rotated + cache.kv_heads) * dim;
-      for (i64 head = 0; norm_weights && head < rotated; head++)
-        rms_norm(token + head * dim, norm_weights + (head >= cache.heads) * dim, dim, eps,
-                 token + head * dim);
+      if (norm_weights)
+        for (i64 head = 0; head < rotated; head++) {
+          const float* weight = head < cache.heads ? norm_weights : norm_weights + dim;
+          rms_norm(token + head * dim, weight, dim, eps, token + head * dim);
+        }
       const float* angles = cos_sin + positions[row] * dim;
       for (float* x = token; x < token + rotated * dim; x += dim)
         for (i64 d = 0, n = half; d < half; d += kLanes, n -= kLanes) {

@@ -7,7 +7,12 @@
 
 namespace klpm {
 
-struct Draw { float temperature, top_p, min_p; i32 top_k; u32 key[2]; };
+// Packed, because it is read from a tensor of int32 that need not be aligned further.
+struct __attribute__((packed, aligned(4))) Draw {
+  float temperature, top_p, min_p;
+  i32 top_k;
+  uint64_t key;
+};
 
 struct Sample {
   float* logits;
@@ -34,7 +39,10 @@ struct Sample {
         peaks = max(peaks, part);
         not_a_number |= (Bits)(part != part);
       }
-      if (max_of(peaks) > peak) peak = max_of(peaks), peak_run = run;
+      if (max_of(peaks) > peak) {
+        peak = max_of(peaks);
+        peak_run = run;
+      }
     }
     if (!std::isfinite(peak) || sum_of((Vec)not_a_number) != 0) return -1;
     if (draw.temperature == 0) return std::find(x + peak_run, x + vocab, peak) - x;
@@ -45,7 +53,8 @@ struct Sample {
     float floor = draw.top_k > 0 ? highest_floor<true>(x, draw.top_k) : 0;
     if (draw.top_p < 1)
       floor = std::max(floor, highest_floor<false>(x, draw.top_p * above<false>(x, floor)));
-    return race(x, std::max(floor, draw.min_p), draw);
+    if (draw.min_p > floor) floor = draw.min_p;
+    return race(x, floor, draw);
   }
 
   // The number, or the sum, of the weights that reach `floor`.
@@ -66,27 +75,35 @@ struct Sample {
     u32 low = 0, high = bit_cast<u32>(1.0f);
     while (low < high) {
       const u32 middle = (low + high + 1) / 2;
-      above<Count>(x, bit_cast<float>(middle)) >= goal ? low = middle : high = middle - 1;
+      if (above<Count>(x, bit_cast<float>(middle)) >= goal)
+        low = middle;
+      else
+        high = middle - 1;
     }
     return bit_cast<float>(low);
   }
 
   static INLINE u32 mix(u32 x) {
-    x = (x ^ x >> 16) * 0x7feb352d;
-    x = (x ^ x >> 15) * 0x846ca68b;
-    return x ^ x >> 16;
+    x = (x ^ (x >> 16)) * 0x7feb352d;
+    x = (x ^ (x >> 15)) * 0x846ca68b;
+    return x ^ (x >> 16);
   }
 
   i32 race(const float* x, float floor, const Draw& draw) const {
+    const u32 key_low = draw.key, key_high = draw.key >> 32;
     float best = 0;
     i32 winner = -1;
     for (i64 i = 0; i < vocab; i++) {
       if (x[i] < floor) continue;
-      const float uniform = ((mix(mix(i + draw.key[0]) ^ draw.key[1]) >> 9) + 0.5f) * 0x1p-23f;
+      const u32 noise = mix(mix(i + key_low) ^ key_high);
+      const float uniform = ((noise >> 9) + 0.5f) * 0x1p-23f;
       // -log(u) is at least 1 - u, which rules out nearly every token without a logarithm.
       if (x[i] <= best * (1 - uniform)) continue;
       const float score = x[i] / -std::log(uniform);
-      if (score > best) best = score, winner = i;
+      if (score > best) {
+        best = score;
+        winner = i;
+      }
     }
     return winner;
   }

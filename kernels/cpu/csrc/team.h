@@ -37,8 +37,12 @@ class Team {
       task = progress_.claimed.load(std::memory_order_relaxed);
     }
     if (done) progress_.finished.fetch_add(done, std::memory_order_release);
-    for (i64 spins = 0; progress_.finished.load(std::memory_order_acquire) < end_; spins++)
-      spins < kSpinsBeforeYield ? _mm_pause() : (void)sched_yield();
+    for (i64 spins = 0; progress_.finished.load(std::memory_order_acquire) < end_; spins++) {
+      if (spins < kSpinsBeforeYield)
+        _mm_pause();
+      else
+        sched_yield();
+    }
   }
 
   // For work of a microsecond or so per row.
