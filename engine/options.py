@@ -15,15 +15,19 @@ K = int | Literal["inf", "auto"]
 @dataclass(frozen=True, kw_only=True)
 class SchedulerOptions:
     scheduling_policy: Policy = "klpm"
-    """Admission order. fcfs is k-LPM with k=1 and lpm is k-LPM with k=inf."""
+    """Which waiting request runs next. klpm mixes the oldest with the longest cached prefix (see
+    --k), fcfs takes the oldest, lpm the longest cached prefix, and hrrn the highest ratio of
+    waiting time to uncached tokens."""
     k: K | None = None
-    """Admit the oldest request, then k-1 with the longest cached prefix. Default: auto."""
+    """Admit the oldest request, then k-1 with the longest cached prefix, and repeat. auto adapts
+    to the traffic. Default: auto."""
     ties: Literal["oldest", "random"] = "oldest"
-    """Who wins among equal matches under a fixed k. The paper's analysis has random."""
+    """Which request goes first when cached prefixes are equally long. random needs a fixed k."""
     eviction: Literal["lru", "queue"] = "queue"
-    """queue evicts last what waiting requests need, and otherwise the least recently used."""
+    """Which cached pages are dropped first. lru drops the least recently used. queue does too, but
+    keeps to the last what waiting requests need."""
     kv_cache_tokens: int | None = None
-    """Size of the KV pool in tokens. Default: from the memory that is available."""
+    """Size of the KV cache in tokens. Default: from the memory that is available."""
     block_size: int = 16
     """Tokens in a page, the unit of caching."""
     max_num_seqs: int = 256
@@ -31,7 +35,7 @@ class SchedulerOptions:
     max_num_batched_tokens: int | None = None
     """Most tokens computed in one step. Default: 512 on a CPU, 4096 on a GPU."""
     enable_prefix_caching: bool = True
-    """Reuse the KV of earlier requests."""
+    """Reuse the KV cache of earlier requests that start with the same tokens."""
     seed: int = 0
     """Seeds whatever is random, such as dummy weights and requests that bring no seed."""
 
@@ -80,11 +84,12 @@ class EngineOptions(SchedulerOptions):
     max_model_len: int | None = None
     """Most tokens in a prompt and its reply together. Default: the model's context."""
     gpu_memory_utilization: float | None = None
-    """Share of each GPU's memory for weights, activations and the KV pool. Default: 0.9."""
+    """Share of each GPU's memory for weights, activations and the KV cache. Default: 0.9."""
     tensor_parallel_size: int | None = None
-    """Ranks that share the model. Default: 1, or under torchrun all its processes."""
+    """Split the model over this many processes, one for each GPU. Default: 1, or under torchrun
+    all its processes."""
     enforce_eager: bool = False
-    """Do not record and replay decode steps."""
+    """Do not record decode steps as graphs (CUDA graphs on a GPU) to replay them."""
     chat_template: str | None = None
     """A Jinja file, or the template itself, to use instead of the model's."""
 

@@ -20,11 +20,13 @@ class Arguments:
     """Chat with a running server. Ctrl-C cuts a reply short, and Ctrl-D ends the chat."""
 
     url: str = "http://127.0.0.1:8000"
-    """Set OPENAI_API_KEY if the server needs a key."""
+    """The server's address. Set OPENAI_API_KEY if it needs a key."""
     system: str | None = None
     """A system prompt."""
     temperature: float | None = None
+    """0 always takes the likeliest token. Default: the model's."""
     max_tokens: int | None = None
+    """Most tokens in a reply. Default: the rest of the context."""
 
 
 def main(argv: list[str]) -> None:
@@ -34,10 +36,11 @@ def main(argv: list[str]) -> None:
         try:
             question = {"role": "user", "content": input("> ")}
         except EOFError:
-            return print()
+            print()
+            return
         try:
             answer = _answer(arguments, [*messages, question])
-            messages += question, {"role": "assistant", "content": answer}
+            messages += [question, {"role": "assistant", "content": answer}]
         except InvalidRequestError as error:
             print(f"error: {error}", file=sys.stderr)
         except KeyboardInterrupt:
@@ -51,7 +54,8 @@ def _answer(arguments: Arguments, messages: list[dict[str, str]]) -> str:
             raise InvalidRequestError(chunk["error"]["message"])
         for choice in chunk["choices"]:
             first_token = first_token or time.perf_counter() - start
-            answer += (text := choice["delta"].get("content") or "")
+            text = choice["delta"].get("content") or ""
+            answer += text
             print(text, end="", flush=True)
         if usage := chunk.get("usage"):
             cached = (usage.get("prompt_tokens_details") or {}).get("cached_tokens", 0)
@@ -72,7 +76,9 @@ def _stream(arguments: Arguments, messages: list[dict[str, str]]) -> Iterator[di
     try:
         request = urllib.request.Request(url, json.dumps(body).encode(), headers)
         with urllib.request.urlopen(request) as response:
-            yield from (json.loads(line[5:]) for line in response if line.startswith(b"data: {"))
+            for line in response:
+                if line.startswith(b"data: {"):
+                    yield json.loads(line.removeprefix(b"data: "))
     except urllib.error.HTTPError as error:
         raise InvalidRequestError(f"HTTP {error.code}: {error.read().decode()}") from None
     except (OSError, ValueError, HTTPException) as error:

@@ -1,57 +1,99 @@
-"""What the subcommands share: parsing flags into a dataclass, and reporting errors."""
+"""What the subcommands share: a dataclass becomes their flags and `--help`, and is then checked."""
 
-import sys
-from collections.abc import Callable, Iterable
-from dataclasses import fields
-from typing import Any, NoReturn, TypeVar
+import ast
+import inspect
+import textwrap
+from collections.abc import Iterable
+from dataclasses import MISSING, Field, field, fields, is_dataclass, make_dataclass
+from itertools import pairwise
+from typing import Annotated, Any, TypeVar
 
 import tyro
 
-from klpm.engine.errors import InvalidRequestError, StartupError
+from klpm.engine.errors import StartupError
 from klpm.engine.options import flag
-from klpm.server.logs import log_to_stderr
 
 T = TypeVar("T")
 
+ModelArgument = Annotated[tyro.conf.Positional[str | None], tyro.conf.arg(metavar="[MODEL]")]
+
+_LARGEST_NUMBER = 1e15
+
 
 def parse(kind: type[T], argv: list[str], name: str) -> T:
-    return tyro.cli(kind, args=argv, prog=f"klpm {name}", config=(tyro.conf.DisallowNone,))
+    """Each field of the dataclass `kind` is a flag, and the string under it is its help.
+
+    Inherited fields are grouped by the class that declares them: those of `ServerOptions` appear
+    under "server options". tyro draws a group for each nested dataclass, so it gets a nested copy.
+    """
+    groups = {
+        base.__name__.removesuffix("Options").lower(): make_dataclass(
+            base.__name__, _declared_flags(base, kind), kw_only=True
+        )
+        for base in reversed(kind.__mro__[1:])
+        if is_dataclass(base)
+    }
+    nested = make_dataclass(name, [*_declared_flags(kind, kind), *groups.items()], kw_only=True)
+    parsed: Any = tyro.cli(
+        nested,
+        args=argv,
+        prog=f"klpm {name}",
+        description=inspect.getdoc(kind),
+        config=(tyro.conf.DisallowNone, tyro.conf.OmitArgPrefixes),
+    )
+    values = dict(vars(parsed))
+    for group in groups:
+        values.update(vars(values.pop(group)))
+    return kind(**values)
+
+
+def _declared_flags(owner: type, kind: Any) -> list[tuple[str, Any, Field[Any]]]:
+    """The fields of `kind` that the class `owner` declares, as `make_dataclass` takes them."""
+    helps, flags = _field_helps(owner), []
+    for declared in fields(kind):
+        if declared.name not in inspect.get_annotations(owner):
+            continue
+        # "(default: None)" says nothing. Such a flag's help tells what happens without it.
+        hint = "" if declared.default in (None, ()) else None
+        settings = tyro.conf.arg(help=helps.get(declared.name, ""), help_behavior_hint=hint)
+        copy: Any = field() if declared.default is MISSING else field(default=declared.default)
+        flags.append((declared.name, Annotated[declared.type, settings], copy))
+    return flags
+
+
+def _field_helps(owner: type) -> dict[str, str]:
+    """The string under each field. Python does not keep those, so they come from the source."""
+    source = ast.parse(textwrap.dedent(inspect.getsource(owner)))
+    helps = {}
+    for statement, following in pairwise(ast.iter_child_nodes(source.body[0])):
+        match statement, following:
+            case ast.AnnAssign(target=ast.Name(name)), ast.Expr(ast.Constant(str(text))):
+                helps[name] = " ".join(text.split())
+    return helps
 
 
 def part_of(arguments: Any, kind: type[T]) -> T:
-    """The fields that `arguments` inherits from `kind`. Building that runs its checks.
-
-    A class of arguments does not run them itself, because tyro would reword their errors.
-    """
-    names = [field.name for field in fields(kind)]  # type: ignore[arg-type]
-    return kind(**{name: getattr(arguments, name) for name in names})
+    """The fields that `arguments` inherits from `kind`. Building that runs its checks."""
+    return kind(**{name: getattr(arguments, name) for name in field_names(kind)})
 
 
-def run(main: Callable[[list[str]], None], argv: list[str]) -> None:
-    """What the user can put right ends the command with one line, and no traceback."""
-    log_to_stderr()
-    try:
-        main(argv)
-    except (StartupError, InvalidRequestError) as error:
-        fail(error)
-    except KeyboardInterrupt:
-        sys.exit(130)
+def field_names(kind: Any) -> list[str]:
+    return [declared.name for declared in fields(kind)]
 
 
-def fail(error: Exception) -> NoReturn:
-    sys.exit("klpm: error: " + " ".join(str(error).splitlines()))
+def require_at_least(arguments: object, **minimums: float) -> None:
+    """Each keyword names a flag, which may hold one number, several or none."""
+    for name, least in minimums.items():
+        value = getattr(arguments, name)
+        if value is None:
+            continue
+        numbers = value if isinstance(value, tuple) else (value,)
+        if not all(least <= number < _LARGEST_NUMBER for number in numbers):
+            raise StartupError(f"{flag(name)} must be finite and at least {least:g}")
 
 
-def require_at_least(arguments: object, name: str, least: float) -> None:
-    """For a flag with one number, several or none."""
-    value = getattr(arguments, name)
-    values = value if isinstance(value, tuple) else () if value is None else (value,)
-    if not all(least <= number < 1e15 for number in values):
-        raise StartupError(f"{flag(name)} must be finite and at least {least:g}")
-
-
-def refuse_changed(arguments: object, names: Iterable[str], condition: str) -> None:
-    """For flags that would be ignored."""
+def refuse_ignored(arguments: object, names: Iterable[str], condition: str) -> None:
+    """These flags would have no effect, so each must be at its default."""
     for name in names:
         if getattr(arguments, name) != getattr(type(arguments), name):
             raise StartupError(f"{flag(name)} has no effect {condition}")

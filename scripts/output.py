@@ -1,7 +1,7 @@
 """Tables, JSON files and plots, alike for all subcommands."""
 
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -22,8 +22,17 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
     table = Table(*header, box=box.MARKDOWN)
     for row in rows:
         table.add_row(*(escape(str(cell)) for cell in row))
+    console = Console(width=200)
+    with console.capture() as captured:  # rich would handle a closed pipe in its own way.
+        console.print(table)
     print(title)
-    Console(width=200).print(table)
+    print(captured.get(), end="")
+
+
+def print_records(title: str, records: Sequence[Mapping[str, object]]) -> None:
+    """A row for each record, under the keys that they all have."""
+    header = list(records[0]) if records else []
+    print_table(title, header, [list(record.values()) for record in records])
 
 
 def write_json(path: Path, value: object) -> None:

@@ -1,6 +1,7 @@
 """Summaries of runs, simulated or live: one run is one variant at one rate with one seed."""
 
 from collections.abc import Callable, Sequence
+from itertools import cycle
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -14,6 +15,7 @@ Run = dict[str, Any]
 """Has at least `name`, `rate` and `ttft`."""
 
 _PERCENTILES = (50, 90, 95, 99)
+_MARKERS = "os^vDPX*"
 
 
 def distribution(samples: ArrayLike) -> dict[str, float] | None:
@@ -31,41 +33,49 @@ def grouped(runs: Sequence[Run], *keys: str) -> dict[tuple[Any, ...], list[Run]]
     return groups
 
 
-def values_of(runs: Sequence[Run], path: str) -> list[float]:
-    """`path` is a key, or two joined by a dot. Runs without the value are left out."""
-    outer, _, inner = path.partition(".")
-    return [run[outer][inner] if inner else run[outer] for run in runs if run[outer] is not None]
+def values_of(runs: Sequence[Run], figure: str) -> list[float]:
+    """`figure` is a key, or two joined by a dot as in `ttft.p99`. Runs without it are left out."""
+    key, _, inner_key = figure.partition(".")
+    values = [run[key] for run in runs if run[key] is not None]
+    return [value[inner_key] for value in values] if inner_key else values
 
 
-def number(value: float) -> str:
+def _rounded(value: float) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
-def spread(runs: Sequence[Run], path: str, show: Callable[[float], str] = number) -> str:
+def median_text(runs: Sequence[Run], figure: str, show: Callable[[float], str] = _rounded) -> str:
+    values = values_of(runs, figure)
+    return show(median(values)) if values else "-"
+
+
+def spread_text(runs: Sequence[Run], figure: str) -> str:
     """The median, then the lowest and the highest."""
-    values = values_of(runs, path)
+    values, text = values_of(runs, figure), median_text(runs, figure)
     if len(values) < 2:
-        return show(values[0]) if values else "-"
-    return f"{show(median(values))} ({show(min(values))} to {show(max(values))})"
-
-
-def middle(runs: Sequence[Run], path: str, show: Callable[[float], str] = number) -> str:
-    return show(median(values)) if (values := values_of(runs, path)) else "-"
+        return text
+    return f"{text} ({_rounded(min(values))} to {_rounded(max(values))})"
 
 
 def plot_percentiles(runs: Sequence[Run], path: Path, title: str, x_label: str, unit: str) -> None:
     """The paper's figures: a panel per percentile, a line per variant, a band over the seeds."""
     with new_figure(path, title, columns=len(_PERCENTILES)) as panels:
         for panel, percentile in zip(panels, _PERCENTILES, strict=True):
-            for index, ((name,), own) in enumerate(grouped(runs, "name").items()):
-                points = sorted(
-                    (rate or 0, min(values), median(values), max(values))
-                    for (rate,), seeds in grouped(own, "rate").items()
-                    if (values := values_of(seeds, f"ttft.p{percentile}"))
-                )
-                rates, low, mid, high = np.array(points).reshape(-1, 4).T
-                marker = "os^vDPX*"[index % 8]
-                (line,) = panel.plot(rates, mid, marker=marker, markersize=4, label=name)
-                panel.fill_between(rates, low, high, color=line.get_color(), alpha=0.12)
+            for ((name,), own), marker in zip(grouped(runs, "name").items(), cycle(_MARKERS)):
+                by_rate = _values_by_rate(own, f"ttft.p{percentile}")
+                rates = sorted(by_rate)
+                medians = [median(by_rate[rate]) for rate in rates]
+                lowest = [min(by_rate[rate]) for rate in rates]
+                highest = [max(by_rate[rate]) for rate in rates]
+                (line,) = panel.plot(rates, medians, marker=marker, markersize=4, label=name)
+                panel.fill_between(rates, lowest, highest, color=line.get_color(), alpha=0.12)
             panel.set(title=f"P{percentile}", xlabel=x_label, ylim=(0, None))
         panels[0].set_ylabel(f"TTFT ({unit})")
+
+
+def _values_by_rate(runs: Sequence[Run], figure: str) -> dict[float, list[float]]:
+    by_rate = {}
+    for (rate,), seeds in grouped(runs, "rate").items():
+        if values := values_of(seeds, figure):
+            by_rate[rate or 0] = values
+    return by_rate

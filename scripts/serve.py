@@ -3,14 +3,12 @@
 import signal
 import sys
 from dataclasses import dataclass, replace
-from typing import Annotated
-
-import tyro
 
 from klpm.engine.errors import StartupError
 from klpm.engine.machine import torchrun_place
 from klpm.engine.options import EngineOptions
-from klpm.scripts.command import fail, parse, part_of, run
+from klpm.scripts.cli import fail, run
+from klpm.scripts.command import ModelArgument, parse, part_of
 from klpm.server.follower import follow
 from klpm.server.launch import EngineLostError, serve
 from klpm.server.options import ServerOptions
@@ -18,9 +16,14 @@ from klpm.server.options import ServerOptions
 
 @dataclass(frozen=True, kw_only=True)
 class Arguments(EngineOptions, ServerOptions):
-    """Serve a model over the OpenAI API."""
+    """Serve a model over the OpenAI API.
 
-    model: Annotated[tyro.conf.Positional[str | None], tyro.conf.arg(metavar="[MODEL]")] = None
+    Examples:
+      klpm serve
+      klpm serve meta-llama/Llama-3.2-1B-Instruct --port 9000 --max-model-len 8192
+    """
+
+    model: ModelArgument = None
     """A Hugging Face folder, a .gguf file or a hub id. Default: a small demo model."""
 
     def __post_init__(self) -> None:
@@ -32,10 +35,8 @@ def main(argv: list[str]) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         arguments = parse(Arguments, argv, "serve")
-        server_options, options = (
-            part_of(arguments, ServerOptions),
-            part_of(arguments, EngineOptions),
-        )
+        server_options = part_of(arguments, ServerOptions)
+        options = part_of(arguments, EngineOptions)
         if place := torchrun_place():
             if options.tensor_parallel_size not in (None, place.size):
                 raise StartupError(f"--tensor-parallel-size must be torchrun's {place.size} ranks")

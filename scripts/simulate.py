@@ -15,37 +15,41 @@ from klpm.engine.analysis.workloads import Query, at_load, stretched
 from klpm.engine.errors import StartupError
 from klpm.engine.options import SchedulerOptions
 from klpm.engine.user_files import read_json_object
-from klpm.scripts.command import parse, part_of, refuse_changed, require_at_least
-from klpm.scripts.output import print_table
+from klpm.scripts.command import parse, part_of, refuse_ignored, require_at_least
+from klpm.scripts.output import print_records
 from klpm.scripts.report import (
     Run,
     distribution,
     grouped,
-    middle,
+    median_text,
     plot_percentiles,
-    spread,
+    spread_text,
     values_of,
 )
-from klpm.scripts.traffic import Traffic
+from klpm.scripts.traffic import TrafficOptions
 
 
 @dataclass(frozen=True, kw_only=True)
-class Arguments(SchedulerOptions, Traffic):
-    """Replay traffic through the real queue and cache, with no model."""
+class Arguments(SchedulerOptions, TrafficOptions):
+    """Replay traffic through the real queue and cache, with no model.
+
+    Example:
+      klpm simulate --load 1.3 --kv-cache-tokens 600000 --sweep fcfs lpm 2 auto
+    """
 
     load: tuple[float, ...] = ()
     """Stretch arrivals so that the work with no reuse is this multiple of capacity. Default: 1."""
     rate: tuple[float, ...] = ()
     """Instead of --load: requests per unit of time, or for a trace a factor on its speed."""
     sweep: tuple[str, ...] = ()
-    """Variants to compare, such as `1 2 inf inf/random hrrn auto/queue`: a k or a policy, and after
-    slashes an eviction or a tie rule."""
+    """Variants to compare, such as `1 2 inf inf/random hrrn auto/queue`. Each is a --k or a
+    --scheduling-policy. After a slash it may name its own --eviction or --ties."""
     seeds: int = 1
     """Repeat each run with this many seeds, from --seed on."""
     cost_model: Literal["cache", "paper"] = "cache"
-    """cache has --kv-cache-tokens (default: 1,000,000). paper keeps only the last prompt."""
+    """cache holds --kv-cache-tokens, or else 1,000,000. paper keeps only the last prompt."""
     c_attn: float = 0
-    """The paper model's weight of attention."""
+    """With --cost-model paper, a token costs 1 + this times its prompt's length."""
     start: float = 0
     """Serve nothing before this time."""
     step_costs: Path | None = None
@@ -62,20 +66,18 @@ class Arguments(SchedulerOptions, Traffic):
 def main(argv: list[str]) -> None:
     arguments = parse(Arguments, argv, "simulate")
     _check(arguments)
-    options, cost = part_of(arguments, SchedulerOptions), _read_costs(arguments.step_costs)
-    variants = {name: _variant(options, name) for name in arguments.sweep}
-    for variant in variants.values() if arguments.cost_model == "paper" else ():
-        refuse_changed(variant, ["eviction"], "with --cost-model paper, in --sweep too")
-    variants = variants or {options.scheduling_policy: options}
+    variants = _variants(arguments)
+    cost = _read_costs(arguments.step_costs)
     runs = []
-    for seed in range(options.seed, options.seed + arguments.seeds):
+    for seed in range(arguments.seed, arguments.seed + arguments.seeds):
         queries = arguments.queries(seed)
-        for rate, timed in _timings(arguments, queries, cost).items():
+        for rate, timed in _paced(arguments, queries, cost).items():
             for name, variant in variants.items():
                 result = _run(arguments, timed, replace(variant, seed=seed), cost)
                 runs.append({"name": name, "rate": rate, "seed": seed, **result})
 
-    unit, pace = "s" if cost else "tokens", "rate" if arguments.rate else "load"
+    unit = "s" if cost else "tokens"
+    pace = "rate" if arguments.rate else "load"
     best = _recommend(runs)
     if arguments.json:
         print(json.dumps(runs[0] if len(runs) == 1 else {"runs": runs, "recommended": best}))
@@ -89,17 +91,69 @@ def main(argv: list[str]) -> None:
 
 
 def _check(arguments: Arguments) -> None:
-    for name, least in {"load": 1e-9, "rate": 1e-12, "seeds": 1, "c_attn": 0, "start": 0}.items():
-        require_at_least(arguments, name, least)
+    require_at_least(arguments, load=1e-9, rate=1e-12, seeds=1, c_attn=0, start=0)
     if arguments.load and arguments.rate:
         raise StartupError("give --load or --rate, not both")
-    unused = ["c_attn"]
     if arguments.cost_model == "paper":
-        unused = ["step_costs", "kv_cache_tokens", "block_size", "eviction"]
-        unused += ["enable_prefix_caching"]
+        cache_flags = ["kv_cache_tokens", "block_size", "eviction", "enable_prefix_caching"]
+        refuse_ignored(arguments, ["step_costs", *cache_flags], "with --cost-model paper")
+    else:
+        refuse_ignored(arguments, ["c_attn"], "without --cost-model paper")
     if not arguments.step_costs:
-        unused += ["max_num_seqs", "max_num_batched_tokens", "output_tokens"]
-    refuse_changed(arguments, unused, "with this --cost-model and --step-costs")
+        batch_flags = ["max_num_seqs", "max_num_batched_tokens", "output_tokens"]
+        refuse_ignored(arguments, batch_flags, "without --step-costs")
+    if not arguments.enable_prefix_caching:
+        refuse_ignored(arguments, ["eviction"], "with --no-enable-prefix-caching")
+
+
+def _variants(arguments: Arguments) -> dict[str, SchedulerOptions]:
+    """The options to compare, by the name that the results show."""
+    variants: dict[str, SchedulerOptions]
+    if arguments.sweep:
+        variants = _sweep(arguments)
+    else:
+        variants = {arguments.scheduling_policy: part_of(arguments, SchedulerOptions)}
+    if arguments.trace and all(variant.ties != "random" for variant in variants.values()):
+        refuse_ignored(arguments, ["seed", "seeds"], "with --trace, unless ties are random")
+    return variants
+
+
+def _sweep(arguments: Arguments) -> dict[str, SchedulerOptions]:
+    has_eviction = arguments.cost_model == "cache" and arguments.enable_prefix_caching
+    variants = {}
+    always_replaced = {"scheduling_policy", "k", "ties", "eviction"}
+    for name in arguments.sweep:
+        try:
+            changes = _parse_variant(name)
+            variants[name] = part_of(replace(arguments, **changes), SchedulerOptions)
+            if "eviction" in changes and not has_eviction:
+                raise StartupError(
+                    "an eviction rule has no effect with --cost-model paper or "
+                    "--no-enable-prefix-caching"
+                )
+        except StartupError as error:
+            raise StartupError(f"--sweep {name}: {error}") from None
+        always_replaced.intersection_update(changes)
+    refuse_ignored(arguments, sorted(always_replaced), "when each variant of --sweep sets its own")
+    return variants
+
+
+def _parse_variant(name: str) -> dict[str, Any]:
+    """The options that a name such as `2/lru/random` sets."""
+    policy, *rules = name.split("/")
+    changes: dict[str, Any]
+    if policy.isdecimal():
+        changes = {"scheduling_policy": "klpm", "k": int(policy)}
+    elif policy in ("inf", "auto"):
+        changes = {"scheduling_policy": "klpm", "k": policy}
+    else:
+        changes = {"scheduling_policy": policy, "k": None}
+    for rule in rules:
+        option = "ties" if rule in ("oldest", "random") else "eviction"
+        if option in changes:
+            raise StartupError(f"give one rule for --{option}, not {changes[option]} and {rule}")
+        changes[option] = rule
+    return changes
 
 
 def _read_costs(path: Path | None) -> StepCost | None:
@@ -112,21 +166,10 @@ def _read_costs(path: Path | None) -> StepCost | None:
         raise StartupError(f"{path}: not a file from `klpm bench steps` ({error})") from None
 
 
-def _variant(options: SchedulerOptions, name: str) -> SchedulerOptions:
-    policy, *extras = name.split("/")
-    changes: dict[str, Any] = {"scheduling_policy": policy, "k": None}
-    if policy.isdecimal() or policy in ("inf", "auto"):
-        changes = {"scheduling_policy": "klpm", "k": int(policy) if policy.isdecimal() else policy}
-    changes |= {"ties" if word in ("oldest", "random") else "eviction": word for word in extras}
-    try:
-        return replace(options, **changes)
-    except StartupError as error:
-        raise StartupError(f"--sweep {name}: {error}") from None
-
-
-def _timings(
+def _paced(
     arguments: Arguments, queries: list[Query], cost: StepCost | None
 ) -> dict[float, list[Query]]:
+    """The queries with their arrival times, for each --rate or --load."""
     if arguments.rate:
         return {rate: stretched(queries, 1 / rate) for rate in arguments.rate}
     if cost is None:
@@ -147,26 +190,27 @@ def _run(
 
 
 def _recommend(runs: list[Run]) -> str:
-    def score(own: list[Run]) -> float:
-        return geometric_mean(
-            fmean(values_of(seeds, "ttft.p99")) + 1e-12 for seeds in grouped(own, "rate").values()
-        )
-
-    return min(grouped(runs, "name").items(), key=lambda item: score(item[1]))[0][0]
+    """The variant with the lowest P99: the mean over seeds, then the geometric mean over rates."""
+    scores = {}
+    for (name,), own in grouped(runs, "name").items():
+        tails = [fmean(values_of(seeds, "ttft.p99")) for seeds in grouped(own, "rate").values()]
+        scores[name] = geometric_mean(tail + 1e-12 for tail in tails)  # It cannot take a zero.
+    return min(scores, key=lambda name: scores[name])
 
 
 def _print(runs: list[Run], unit: str, pace: str) -> None:
     rows = [
-        (
-            *(
-                f"{rate:g}",
-                name,
-                *(middle(own, f"ttft.{p}") for p in ("mean", "p50", "p90", "p95")),
-            ),
-            *(spread(own, "ttft.p99"), middle(own, "ttft.max")),
-            middle(own, "cached_fraction", "{:.1%}".format),
-        )
+        {
+            pace: f"{rate:g}",
+            "variant": name,
+            "mean": median_text(own, "ttft.mean"),
+            "P50": median_text(own, "ttft.p50"),
+            "P90": median_text(own, "ttft.p90"),
+            "P95": median_text(own, "ttft.p95"),
+            "P99": spread_text(own, "ttft.p99"),
+            "max": median_text(own, "ttft.max"),
+            "cached": median_text(own, "cached_fraction", "{:.1%}".format),
+        }
         for (rate, name), own in grouped(runs, "rate", "name").items()
     ]
-    header = pace, "variant", "mean", "P50", "P90", "P95", "P99", "max", "cached"
-    print_table(f"Simulated time to first token, in {unit}", header, rows)
+    print_records(f"Simulated time to first token, in {unit}", rows)

@@ -32,24 +32,37 @@ class StepCost:
 
 
 def features(starts: NDArray[np.integer], counts: NDArray[np.integer]) -> NDArray[np.float64]:
-    pairs = (counts * (starts + (counts + 1) / 2)).sum()
-    return np.array([1, counts.sum(), pairs, len(counts), (starts + counts).sum()], np.float64)
+    """What a step pays for, in the order of `StepCost`'s fields.
+
+    Sequence i computes `counts[i]` tokens after the `starts[i]` that it already has.
+    """
+    steps, tokens, sequences = 1, counts.sum(), len(counts)
+    mean_keys_per_query = starts + (counts + 1) / 2
+    pairs = (counts * mean_keys_per_query).sum()
+    context_tokens = (starts + counts).sum()
+    return np.array([steps, tokens, pairs, sequences, context_tokens], np.float64)
 
 
 def fit_step_cost(measured: Sequence[tuple[NDArray[np.float64], float]]) -> StepCost:
     """Least squares on the relative error, with no negative cost. Takes (features, time) pairs."""
+    # With each row divided by its time, a perfect fit gives 1 for every row.
     rows = np.array([counted / seconds for counted, seconds in measured])
-    rows /= (scale := rows.max(0))
+    scale = rows.max(axis=0)
+    rows /= scale
+    num_steps, num_costs = rows.shape
+    # There are few costs, so try every choice of which ones are above zero.
     fits = []
-    for size in range(1, rows.shape[1] + 1):
-        for used in map(list, combinations(range(rows.shape[1]), size)):
-            costs = np.zeros(rows.shape[1])
-            costs[used] = np.linalg.lstsq(rows[:, used], np.ones(len(rows)))[0]
+    for size in range(1, num_costs + 1):
+        for chosen in combinations(range(num_costs), size):
+            used, costs = list(chosen), np.zeros(num_costs)
+            costs[used], *_ = np.linalg.lstsq(rows[:, used], np.ones(num_steps))
             if costs.min() >= 0:
-                fits.append((float(np.square(rows @ costs - 1).sum()), (costs / scale).tolist()))
-    return StepCost(*min(fits)[1])
+                error = float(np.square(rows @ costs - 1).sum())
+                fits.append((error, (costs / scale).tolist()))
+    _, best = min(fits)
+    return StepCost(*best)
 
 
 def paper_cost(length: int, reused: int, c_attn: float) -> float:
-    """Definition 2 of the paper."""
+    """Definition 2 of the paper: each uncached token costs 1, plus `c_attn` per prompt token."""
     return (1 + c_attn * length) * (length - reused)

@@ -1,6 +1,7 @@
 """Replays queries through the real scheduler and cache, with a clock in place of a model."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -15,7 +16,9 @@ from klpm.engine.protocol import Submission
 from klpm.engine.scheduling.scheduler import Scheduler
 from klpm.engine.scheduling.step_plan import Step
 
+_DEFAULT_CACHE_TOKENS = 1_000_000
 _ANY_PROMPT = 2**31
+"""A token budget that holds any prompt whole."""
 _FILLER = 2**31 - 1
 """A token that no prompt has."""
 
@@ -35,15 +38,14 @@ def simulate(
 ) -> Outcome:
     """With `cost`, requests run in batches. Without, each runs alone up to its first token and
     takes as long as it has uncached tokens."""
-    capacity = options.kv_cache_tokens or 1_000_000
-    num_pages, longest = capacity // options.block_size, max(query.length for query in queries)
+    num_pages = (options.kv_cache_tokens or _DEFAULT_CACHE_TOKENS) // options.block_size
     capacity = num_pages * options.block_size
+    longest = max(query.length for query in queries)
     if longest >= capacity:
         raise StartupError(f"--kv-cache-tokens must be over the longest prompt ({longest} tokens)")
     if cost:
-        scheduler = Scheduler(
-            options, num_pages, options.max_num_batched_tokens or CPU_TOKEN_BUDGET
-        )
+        token_budget = options.max_num_batched_tokens or CPU_TOKEN_BUDGET
+        scheduler = Scheduler(options, num_pages, token_budget)
     else:
         scheduler = Scheduler(replace(options, max_num_seqs=1), num_pages, _ANY_PROMPT)
 
@@ -67,23 +69,23 @@ def simulate_paper(
     start: float = 0,
 ) -> Outcome:
     """The paper's model: one query at a time, and only the last prompt is cached, to the token."""
-    # A page is the largest run that no segment splits. A filler token after each prompt takes the
-    # place of the last token, which the engine always computes and the paper does not.
-    unit = math.gcd(*(tokens for query in queries for _, tokens in query.segments))
+    # For speed, one token here stands for `unit` real ones, which divides every segment's length.
+    unit = math.gcd(*(segment.tokens for query in queries for segment in query.segments))
     num_pages = 2 * (max(query.length for query in queries) // unit + 1)
     options = replace(options, block_size=1, max_num_seqs=1, eviction="lru")
     scheduler = Scheduler(options, num_pages, _ANY_PROMPT)
     last, reused = Query(0, ()), 0
 
     def submission(index: int) -> Submission:
-        return Submission(
-            index, np.append(_tokens(queries[index], unit), np.int32(_FILLER)).tobytes(), 1
-        )
+        # The engine always computes a prompt's last token and the paper does not, so add one.
+        prompt = np.append(_tokens(queries[index], unit), np.int32(_FILLER))
+        return Submission(index, prompt.tobytes(), max_tokens=1)
 
     def duration(step: Step) -> float:
         nonlocal last, reused
         query = queries[step.sampled[0].id]
-        shared, last = overlap(last.segments, query.segments), query
+        shared = overlap(last.segments, query.segments)
+        last = query
         reused += shared
         scheduler.cache.evict(scheduler.cache.evictable)  # All but this query's pages.
         return paper_cost(query.length, shared, c_attn)
@@ -99,14 +101,14 @@ def _replay(
     duration: Callable[[Step], float],
     now: float,
 ) -> Outcome:
-    coming = sorted(range(len(queries)), key=lambda index: queries[index].arrival)[::-1]
+    coming = deque(sorted(range(len(queries)), key=lambda index: queries[index].arrival))
     first_tokens: dict[int, float] = {}
     cached = 0
     while coming or scheduler.has_work:
         if not scheduler.has_work:
-            now = max(now, queries[coming[-1]].arrival)
-        while coming and queries[coming[-1]].arrival <= now:
-            scheduler.add(submission(coming.pop()))
+            now = max(now, queries[coming[0]].arrival)
+        while coming and queries[coming[0]].arrival <= now:
+            scheduler.add(submission(coming.popleft()))
         step = scheduler.schedule()
         now += duration(step)
         for event in scheduler.commit(step, [_FILLER] * len(step.sampled)):
@@ -118,5 +120,6 @@ def _replay(
 
 
 def _tokens(query: Query, unit: int = 1) -> NDArray[np.int32]:
+    """A prompt in which each segment repeats its name as a token."""
     names, lengths = zip(*query.segments, strict=True)
     return np.array(names, np.int32).repeat(np.array(lengths) // unit)

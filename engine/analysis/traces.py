@@ -7,9 +7,10 @@ from typing import Annotated
 from msgspec import Meta, Struct, ValidationError, convert
 from msgspec.structs import astuple
 
-from klpm.engine.analysis.workloads import Query
+from klpm.engine.analysis.workloads import Query, Segment
 from klpm.engine.errors import StartupError
 from klpm.engine.user_files import read_text
+from klpm.kernels.arithmetic import ceil_div
 
 BLOCK_TOKENS = 512
 
@@ -28,11 +29,10 @@ def read_trace(path: Path, limit: int | None = None) -> list[Query]:
         try:
             if text.strip():
                 lines.append(_parse(text))
+        except json.JSONDecodeError as error:
+            raise StartupError(f"{path}, line {number}: invalid JSON ({error.msg})") from None
         except (ValueError, ValidationError, RecursionError) as error:
-            reason = (
-                f"invalid JSON ({error.msg})" if isinstance(error, json.JSONDecodeError) else error
-            )
-            raise StartupError(f"{path}, line {number}: {reason}") from None
+            raise StartupError(f"{path}, line {number}: {error}") from None
     if not lines:
         raise StartupError(f"{path} holds no requests")
     # The order of the lines must not matter. Mooncake numbers blocks as it first sees them, so the
@@ -42,21 +42,27 @@ def read_trace(path: Path, limit: int | None = None) -> list[Query]:
     return [
         Query(
             arrival=(line.timestamp - lines[0].timestamp) / 1000,
-            segments=tuple(
-                (names.setdefault(name, len(names)), min(BLOCK_TOKENS, line.input_length - start))
-                for start, name in zip(
-                    range(0, line.input_length, BLOCK_TOKENS), line.hash_ids, strict=False
-                )
-            ),
+            segments=_segments(line, names),
             output_tokens=max(1, line.output_length),
         )
         for line in lines[:limit]
     ]
 
 
+def _segments(line: _Line, names: dict[int, int]) -> tuple[Segment, ...]:
+    """`names` gives each hash id a small number, and gains the ids that are new."""
+    segments = []
+    starts = range(0, line.input_length, BLOCK_TOKENS)
+    for start, hash_id in zip(starts, line.hash_ids, strict=False):
+        name = names.setdefault(hash_id, len(names))
+        segments.append(Segment(name, tokens=min(BLOCK_TOKENS, line.input_length - start)))
+    return tuple(segments)
+
+
 def _parse(text: str) -> _Line:
     line = convert(json.loads(text), _Line, strict=False)
-    if len(line.hash_ids) < (blocks := -(-line.input_length // BLOCK_TOKENS)):
+    blocks = ceil_div(line.input_length, BLOCK_TOKENS)
+    if len(line.hash_ids) < blocks:
         raise ValueError(
             f"input_length {line.input_length} needs {blocks} hash_ids of {BLOCK_TOKENS} tokens, "
             f"and there are {len(line.hash_ids)}"

@@ -2,32 +2,54 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
-Segments = tuple[tuple[int, int], ...]
+
+class Segment(NamedTuple):
+    """Part of a prompt. Segments with the same name hold the same tokens, and segments with
+    different names differ from their first token on."""
+
+    name: int
+    tokens: int
+
+
+class Level(IntEnum):
+    """The parts of a prompt from `shuffled_queue`. A segment's name tells which part it is."""
+
+    BASE = 0
+    USER = 1
+    DOC = 2
+
+    def segment(self, number: int, tokens: int) -> Segment:
+        return Segment(number * len(Level) + self, tokens)
+
+    @classmethod
+    def of(cls, segment: Segment) -> "Level":
+        return cls(segment.name % len(cls))
 
 
 @dataclass(frozen=True, slots=True)
 class Query:
     arrival: float
-    segments: Segments
-    """(name, tokens) runs. Runs of one name have the same tokens, and others differ at once."""
+    segments: tuple[Segment, ...]
     output_tokens: int = 1
 
     @property
     def length(self) -> int:
-        return sum(tokens for _, tokens in self.segments)
+        return sum(segment.tokens for segment in self.segments)
 
 
-def overlap(first: Segments, second: Segments) -> int:
+def overlap(first: Sequence[Segment], second: Sequence[Segment]) -> int:
     """The length of the common prefix."""
     shared = 0
-    for (name, tokens), (other_name, other_tokens) in zip(first, second, strict=False):
-        if name != other_name:
+    for one, other in zip(first, second, strict=False):
+        if one.name != other.name:
             break
-        shared += min(tokens, other_tokens)
-        if tokens != other_tokens:
+        shared += min(one.tokens, other.tokens)
+        if one.tokens != other.tokens:
             break
     return shared
 
@@ -35,10 +57,11 @@ def overlap(first: Segments, second: Segments) -> int:
 def from_sequences(stream: Sequence[tuple[float, Sequence[Hashable]]]) -> list[Query]:
     """From (arrival, prompt) pairs, where a prompt is a string or a list of token ids."""
     names: dict[Hashable, int] = {}
-    return [
-        Query(arrival, tuple((names.setdefault(token, len(names)), 1) for token in prompt))
-        for arrival, prompt in stream
-    ]
+    queries = []
+    for arrival, prompt in stream:
+        segments = [Segment(names.setdefault(token, len(names)), tokens=1) for token in prompt]
+        queries.append(Query(arrival, tuple(segments)))
+    return queries
 
 
 def shuffled_queue(
@@ -56,17 +79,17 @@ def shuffled_queue(
 
     With `base_tokens` it is a tree of three levels, and each user belongs to one of `bases`.
     """
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(seed % 2**64)  # NumPy takes no negative seed.
     users = (rng.permutation(requests) // per_user).tolist()
     gaps = rng.exponential(size=requests) if poisson else np.ones(requests)
     queries = []
     for doc, (user, arrival) in enumerate(zip(users, gaps.cumsum().tolist(), strict=True)):
-        runs = (
-            (3 * (user % bases), base_tokens),
-            (3 * user + 1, user_tokens),
-            (3 * doc + 2, doc_tokens),
+        segments = (
+            Level.BASE.segment(user % bases, base_tokens),
+            Level.USER.segment(user, user_tokens),
+            Level.DOC.segment(doc, doc_tokens),
         )
-        queries.append(Query(arrival, tuple(run for run in runs if run[1])))
+        queries.append(Query(arrival, tuple(segment for segment in segments if segment.tokens)))
     return queries
 
 

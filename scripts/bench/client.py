@@ -32,6 +32,17 @@ class Timing:
     error: str | None = None
     timed_out: bool = False
 
+    @property
+    def ttft(self) -> float:
+        return self.first_token or 0
+
+    @property
+    def tpot(self) -> float | None:
+        """The time per output token after the first."""
+        if self.output_tokens <= 1:
+            return None
+        return (self.end - self.ttft) / (self.output_tokens - 1)
+
 
 @dataclass(frozen=True)
 class Target:
@@ -58,7 +69,11 @@ class Target:
             bodies = [_body(model, job) for job in jobs]
             start = time.perf_counter() - min(job.arrival for job in jobs)
             timings = [Timing(start + job.arrival) for job in jobs]
-            await asyncio.gather(*map(self._send, [session] * len(jobs), bodies, timings))
+            sends = [
+                self._send(session, body, timing)
+                for body, timing in zip(bodies, timings, strict=True)
+            ]
+            await asyncio.gather(*sends)
             return timings
 
     async def _first_model(self, session: aiohttp.ClientSession) -> str:
@@ -76,8 +91,9 @@ class Target:
                     raise ValueError(f"HTTP {response.status}: {(await response.text())[:200]}")
                 finished = False
                 async for line in response.content:
-                    if line.startswith(b"data:") and line[5:].strip() != b"[DONE]":
-                        finished |= _note(json.decode(line[5:]), timing)
+                    field, _, value = line.partition(b":")
+                    if field == b"data" and value.strip() != b"[DONE]":
+                        finished |= _record_chunk(json.decode(value), timing)
                 if not finished:
                     raise ValueError("the stream ended without a finish reason")
         except (aiohttp.ClientError, TimeoutError, DecodeError, ValueError) as error:
@@ -92,19 +108,17 @@ def _body(model: str, job: Job) -> bytes:
     return json.encode({"model": model, "prompt": job.prompt, **settings, **streaming})
 
 
-def _note(chunk: dict[str, Any], timing: Timing) -> bool:
+def _record_chunk(chunk: dict[str, Any], timing: Timing) -> bool:
     """Returns whether the chunk ends the reply."""
     if chunk.get("error"):
         raise ValueError(str(chunk["error"])[:200])
     choices = chunk.get("choices") or ()
     if choices:
-        timing.output_tokens += 1  # Until usage says better.
+        timing.output_tokens += 1  # An estimate, for a server that sends no usage.
         if timing.first_token is None:
             timing.first_token = time.perf_counter() - timing.due
     if usage := chunk.get("usage"):
-        timing.prompt_tokens, timing.output_tokens = (
-            usage["prompt_tokens"],
-            usage["completion_tokens"],
-        )
+        timing.prompt_tokens = usage["prompt_tokens"]
+        timing.output_tokens = usage["completion_tokens"]
         timing.cached_tokens = (usage.get("prompt_tokens_details") or {}).get("cached_tokens") or 0
     return any(choice.get("finish_reason") for choice in choices)

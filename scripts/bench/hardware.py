@@ -18,6 +18,7 @@ from klpm.kernels.interface import UnsupportedError
 
 _LARGER_THAN_ANY_CACHE = 1 << 30
 _TURNS = 10**7
+"""Of the native loop that only multiplies."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Timer:
         return statistics.median(self._once(action) for _ in range(self._repeats))
 
     def _once(self, action: Callable[[], object]) -> float:
-        self._filler.sum()
+        self._filler.sum()  # Pushes the action's data out of the caches.
         if not self._on_gpu:
             start = time.perf_counter()
             action()
@@ -65,7 +66,8 @@ class Timer:
 
 def measure_peaks(device: torch.device, dtype: torch.dtype) -> Peaks:
     """The faster of PyTorch and, on a CPU, a bare native loop: at multiplying and at reading."""
-    timer, size = Timer(device, repeats=5), 8192 if device.type == "cuda" else 2048
+    timer = Timer(device, repeats=5)
+    size = 8192 if device.type == "cuda" else 2048
     # A CPU without 16-bit arithmetic is fastest in float32.
     kinds = [dtype] if device.type == "cuda" else {dtype, torch.float32}
     squares = [torch.randn(size, size, device=device).to(kind) for kind in kinds]

@@ -18,12 +18,16 @@ from klpm.engine.options import EngineOptions, K, SchedulerOptions
 from klpm.engine.protocol import Submission
 from klpm.engine.runner.graphs import DecodeGraphs, padded_sizes
 from klpm.engine.scheduling.scheduler import Scheduler
+from klpm.kernels.arithmetic import ceil_div
 from klpm.kernels.decode_planner import DecodePlanner
 from klpm.kernels.plan import Tiling
 from klpm.scripts.command import parse, require_at_least
 from klpm.server.ipc.wire import Update, pack
 
 _REPEATS = 400
+_QUEUE_STEP_TOKENS = 512
+_PREFILL_STEP_TOKENS = 4096
+_BLOCK_SIZE = 16
 _A100_TILING = Tiling(16, tile_tokens=32, parallel_items=27, min_split=128)
 
 
@@ -43,8 +47,7 @@ class Arguments:
 
 def main(argv: list[str]) -> None:
     arguments = parse(Arguments, argv, "bench host")
-    for name, least in {"waiting": 1, "prompt_tokens": 1024, "streams": 1, "context": 8}.items():
-        require_at_least(arguments, name, least)
+    require_at_least(arguments, waiting=1, prompt_tokens=1024, streams=1, context=8)
     ks: tuple[K, ...] = ("auto", 2)
     for k in ks:
         print(f"{arguments.waiting} waiting prompts of {arguments.prompt_tokens} tokens, k={k}")
@@ -55,18 +58,23 @@ def main(argv: list[str]) -> None:
 
 
 def _prompts(count: int, length: int, shared: bool = True) -> list[bytes]:
+    """With `shared`: an eighth that all have, then what four have, then an eighth of their own."""
+    common_end, user_end = length // 8, length - ceil_div(length, 8)
     prompts = []
     for own, user in enumerate(np.random.default_rng(0).permutation(count) // 4):
         prompt = np.full(length, own, np.int32)
         if shared:
-            prompt[: -length // 8], prompt[: length // 8] = user, 0
+            prompt[:common_end] = 0
+            prompt[common_end:user_end] = user
         prompts.append(prompt.tobytes())
     return prompts
 
 
 def _time_queue(waiting: int, length: int, k: K) -> None:
-    scheduler = Scheduler(SchedulerOptions(k=k), num_pages=length, token_budget=512)
-    used_up = _REPEATS * (2 + 512 // (length // 8))
+    scheduler = Scheduler(SchedulerOptions(k=k), num_pages=length, token_budget=_QUEUE_STEP_TOKENS)
+    # The timed calls take requests out of the queue, so it starts with that many more.
+    most_per_step = 1 + _QUEUE_STEP_TOKENS // (length // 8)
+    used_up = _REPEATS * most_per_step + _REPEATS
     for request_id, prompt in enumerate(_prompts(waiting + used_up, length)):
         scheduler.add(Submission(request_id, prompt, max_tokens=1))
 
@@ -80,13 +88,15 @@ def _time_queue(waiting: int, length: int, k: K) -> None:
         scheduler.policy.advance()
         scheduler.abort(request.id)
 
-    _report("schedule and commit a step of 512 tokens", schedule_and_commit)
+    _report(f"schedule and commit a step of {_QUEUE_STEP_TOKENS} tokens", schedule_and_commit)
     _report("choose and remove a request", choose_and_remove)
 
 
 def _decoding(streams: int, context: int, shared: bool) -> Engine:
     """The real engine as it runs on a GPU, with overlap and graphs, but no kernel does anything."""
-    length = context + streams * context // 4096 + 4 * _REPEATS
+    # No stream may finish, neither while the others are prefilled nor while steps are timed.
+    prefill_steps = streams * context // _PREFILL_STEP_TOKENS
+    length = context + prefill_steps + 4 * _REPEATS
     sizes = dict.fromkeys(["hidden_size", "intermediate_size", "vocab_size"], 8)
     config = sizes | {"num_hidden_layers": 1, "num_attention_heads": 1, "model_type": "llama"}
     options = EngineOptions(
@@ -94,8 +104,8 @@ def _decoding(streams: int, context: int, shared: bool) -> Engine:
         backend="reference",
         load_format="dummy",
         max_num_seqs=streams,
-        max_num_batched_tokens=streams + 4096,
-        kv_cache_tokens=streams * (length + 16),
+        max_num_batched_tokens=streams + _PREFILL_STEP_TOKENS,
+        kv_cache_tokens=streams * (length + _BLOCK_SIZE),
     )
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "config.json").write_text(
@@ -111,7 +121,11 @@ def _decoding(streams: int, context: int, shared: bool) -> Engine:
     vars(runner.backend).update(tiling=_A100_TILING, linear=lambda *_: None, sample=lambda *_: None)
     runner.planner = DecodePlanner(_A100_TILING)
     runner.graphs = DecodeGraphs(
-        runner.backend, runner.backend.capture, forward, padded_sizes(streams), -(-length // 16)
+        runner.backend,
+        runner.backend.capture,
+        forward,
+        padded_sizes(streams),
+        ceil_div(length, _BLOCK_SIZE),
     )
     engine.overlaps = True
     for request_id, prompt in enumerate(_prompts(streams, context, shared)):

@@ -21,7 +21,7 @@ from klpm.scripts.bench.hardware import Peaks, Timer, describe_device, measure_p
 from klpm.scripts.bench.kernel_cases import Action, Case, cases
 from klpm.scripts.bench.shapes import SHAPES
 from klpm.scripts.command import parse
-from klpm.scripts.output import new_figure, print_table, write_json
+from klpm.scripts.output import new_figure, print_records, write_json
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,12 +29,17 @@ class Arguments:
     """Check, then time, attention and the matmul on this machine's device."""
 
     device: str = "auto"
+    """auto, cpu, cuda or cuda:N."""
     backend: Literal["auto", "triton", "cpu", "reference"] = "auto"
+    """Which kernels to time."""
     dtype: Literal["bfloat16", "float16", "float32"] = "bfloat16"
+    """Type of the weights and the KV cache."""
     models: tuple[Literal["Llama-3.2-1B", "Llama-3.1-8B"], ...] = ("Llama-3.2-1B", "Llama-3.1-8B")
+    """Time the shapes of these models."""
     context: int | None = None
     """Tokens of KV per sequence. Default: 2048 on a CPU, 8192 on a GPU."""
     repeats: int = 7
+    """Report the median of this many runs."""
     output: Path | None = None
     """Write the results to this JSON file."""
     plot: Path | None = None
@@ -57,19 +62,20 @@ class Result:
 def main(argv: list[str]) -> None:
     arguments = parse(Arguments, argv, "bench kernels")
     device, dtype = choose_device(arguments.device, Place()), getattr(torch, arguments.dtype)
-    context = (
-        (2048 if device.type == "cpu" else 8192) if arguments.context is None else arguments.context
-    )
+    context = arguments.context
+    if context is None:
+        context = 2048 if device.type == "cpu" else 8192
     if context < 16 or arguments.repeats < 1 or not arguments.models:
         raise StartupError("give a --context of 16 or more, one of --models, and --repeats above 0")
-    on_gpu, is_forced = device.type == "cuda", os.environ.get("TRITON_INTERPRET", "0") != "0"
-    if is_forced if on_gpu else arguments.backend == "triton":
+    if _would_interpret_triton(device, arguments.backend):
         raise StartupError("Triton would run in its interpreter, whose time says nothing of speed")
     peaks, timer = measure_peaks(device, dtype), Timer(device, arguments.repeats)
     results = []
     for model in arguments.models:
         shape = SHAPES[model]
-        config = KernelConfig(device, dtype, shape.heads, shape.kv_heads, shape.head_dim, 16)
+        config = KernelConfig(
+            device, dtype, shape.heads, shape.kv_heads, shape.head_dim, block_size=16
+        )
         try:
             backend = select_backend(arguments.backend, config)
         except UnsupportedError as reason:
@@ -93,6 +99,12 @@ def main(argv: list[str]) -> None:
         write_json(arguments.output, report | {"results": [asdict(r) for r in results]})
     if arguments.plot:
         _plot(title, results, arguments.plot)
+
+
+def _would_interpret_triton(device: torch.device, backend: str) -> bool:
+    if device.type == "cuda":
+        return os.environ.get("TRITON_INTERPRET", "0") != "0"
+    return backend == "triton"
 
 
 def _measure(
@@ -119,13 +131,18 @@ def _measure(
 
 def _print(title: str, results: list[Result]) -> None:
     rows = [
-        (
-            *(r.model, r.case, r.implementation, f"{r.seconds * 1000:.3f}"),
-            *(f"{r.flops / 1e9:.0f}", f"{r.bytes_per_second / 1e9:.1f}", f"{r.share_of_peak:.0%}"),
-        )
-        for r in results
+        {
+            "model": result.model,
+            "case": result.case,
+            "kernel": result.implementation,
+            "ms": f"{result.seconds * 1000:.3f}",
+            "GFLOP/s": f"{result.flops / 1e9:.0f}",
+            "GB/s": f"{result.bytes_per_second / 1e9:.1f}",
+            "of peak": f"{result.share_of_peak:.0%}",
+        }
+        for result in results
     ]
-    print_table(title, ("model", "case", "kernel", "ms", "GFLOP/s", "GB/s", "of peak"), rows)
+    print_records(title, rows)
 
 
 def _plot(title: str, results: list[Result], path: Path) -> None:

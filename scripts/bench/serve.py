@@ -4,31 +4,42 @@ import os
 import secrets
 import sys
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 
-from klpm.engine.analysis.workloads import Query, stretched
+from klpm.engine.analysis.workloads import Query, Segment, stretched
 from klpm.engine.errors import StartupError
 from klpm.scripts.bench.client import Job, Target
-from klpm.scripts.bench.prompts import ranking_prompt, token_prompt
 from klpm.scripts.bench.results import read_runs, summarize
 from klpm.scripts.bench.tables import plot_headlines, print_headlines, print_runs
-from klpm.scripts.bench.workloads import Name, Trial, fixed_trials
-from klpm.scripts.command import parse, refuse_changed, require_at_least
+from klpm.scripts.bench.workloads import (
+    Workload,
+    WorkloadName,
+    fixed_workloads,
+    ranking_prompt,
+    token_prompt,
+)
+from klpm.scripts.command import field_names, parse, refuse_ignored, require_at_least
 from klpm.scripts.output import write_json
 from klpm.scripts.report import Run, plot_percentiles
-from klpm.scripts.traffic import Traffic
+from klpm.scripts.traffic import TrafficOptions
+
+_DEFAULT_URL = "http://127.0.0.1:8000"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Arguments(Traffic):
-    """Benchmark OpenAI-compatible servers. Several take turns on the same requests."""
+class Arguments(TrafficOptions):
+    """Benchmark OpenAI-compatible servers. Several take turns on the same requests.
+
+    Example:
+      klpm bench serve --url http://127.0.0.1:8000 --workload prefill decode shared
+    """
 
     url: tuple[str, ...] = ()
-    """Each is URL or NAME=URL. Default: http://127.0.0.1:8000."""
+    """The servers, each as URL or NAME=URL. Default: http://127.0.0.1:8000."""
     model: str | None = None
-    """Default: the first that each server lists. Set OPENAI_API_KEY if it needs a key."""
-    workload: tuple[Name, ...] = ()
+    """The model to ask for, with the key in OPENAI_API_KEY. Default: each server's first."""
+    workload: tuple[WorkloadName, ...] = ()
     """Run these fixed workloads, and not the traffic that the other flags describe."""
     prompt_tokens: tuple[int, ...] = (1024,)
     """Lengths for the prefill workload."""
@@ -49,10 +60,11 @@ class Arguments(Traffic):
     warmup: int = 2
     """Requests sent first, and not counted."""
     ttft_limit: float = 5
-    """Goodput is the requests per second that meet this and --tpot-limit, in seconds."""
+    """Seconds to the first token. Goodput counts the requests that meet this and --tpot-limit."""
     tpot_limit: float = 0.2
+    """Seconds per output token after the first."""
     timeout: float = 3600
-    """A request that takes longer fails, and makes the TTFT figures lower bounds."""
+    """A request that takes more seconds fails, and makes the TTFT figures lower bounds."""
     compare: tuple[Path, ...] = ()
     """Add these earlier results to the table and the plot. Without --url, only show them."""
     output: Path | None = None
@@ -65,23 +77,12 @@ def main(argv: list[str]) -> None:
     arguments = parse(Arguments, argv, "bench serve")
     _check(arguments)
     runs = [run for path in arguments.compare for run in read_runs(path)]
-    urls = arguments.url or (() if arguments.compare else ("http://127.0.0.1:8000",))
-    targets = [_target(arguments, url) for url in urls]
-    limits = {"ttft_limit": arguments.ttft_limit, "tpot_limit": arguments.tpot_limit}
-    for seed in range(arguments.seed, arguments.seed + arguments.rounds):
-        best_possible = _hardware_limit(arguments.limit_for)
-        for trial in _trials(arguments, seed):
-            labels = {"workload": trial.workload, "rate": trial.rate, "seed": seed, **limits}
-            labels |= {"headline": trial.headline, "hardware_limit": best_possible(trial)}
-            for target in targets:
-                runs.append({"name": target.name, **labels, **_run(arguments, target, trial)})
-                if arguments.output:  # As it goes, because a long benchmark may be cut short.
-                    write_json(arguments.output, {"runs": runs})
-    print_runs(
-        runs,
-        f"Times in seconds. Goodput is requests/s with TTFT within {arguments.ttft_limit:g} s "
-        f"and TPOT within {arguments.tpot_limit:g} s.",
-    )
+    if not _only_compares(arguments):
+        for run in _measure(arguments):
+            runs.append(run)
+            if arguments.output:  # As it goes, because a long benchmark may be cut short.
+                write_json(arguments.output, {"runs": runs})
+    print_runs(runs)
     if arguments.workload or len({run["name"] for run in runs}) > 1:
         print_headlines(runs)
     if arguments.plot and any(run["rate"] is None for run in runs):
@@ -90,28 +91,66 @@ def main(argv: list[str]) -> None:
         plot_percentiles(runs, arguments.plot, "Measured through HTTP", "requests/s", "s")
 
 
+def _only_compares(arguments: Arguments) -> bool:
+    return bool(arguments.compare) and not arguments.url
+
+
 def _check(arguments: Arguments) -> None:
-    least = {"rate": 1e-6, "rounds": 1, "warmup": 0, "timeout": 1e-3, "token_ids": 0}
-    least |= {"prompt_tokens": 1, "streams": 1}
-    for name, value in (least | {"ttft_limit": 0, "tpot_limit": 0}).items():
-        require_at_least(arguments, name, value)
+    require_at_least(arguments, rate=1e-6, rounds=1, warmup=0, timeout=1e-3, token_ids=0)
+    require_at_least(arguments, prompt_tokens=1, streams=1, ttft_limit=0, tpot_limit=0)
     if not range(*arguments.token_ids) or not arguments.rate:
         raise StartupError("--token-ids and --rate must not be empty")
+    if not arguments.prompt_tokens or not arguments.streams:
+        raise StartupError("--prompt-tokens and --streams must not be empty")
     if arguments.text and arguments.trace:
         raise StartupError("--text does not apply to --trace")
-    unused = ["prompt_tokens", "streams", "limit_for"]
+    _refuse_ignored_flags(arguments)
+
+
+def _refuse_ignored_flags(arguments: Arguments) -> None:
+    if _only_compares(arguments):
+        showing = ("compare", "plot", "workload")  # The last one asks for the second table.
+        sending = [name for name in field_names(Arguments) if name not in showing]
+        refuse_ignored(arguments, sending, "with --compare and no --url")
     if arguments.workload:
-        unused = ["rate", "text", "warmup", *(field.name for field in fields(Traffic))]
-    refuse_changed(arguments, unused, "with" + "out" * (not arguments.workload) + " --workload")
-    for name, workload in {"prompt_tokens": "prefill", "streams": "streams"}.items():
-        if workload not in arguments.workload:
-            refuse_changed(arguments, [name], f"without --workload {workload}")
+        traffic_flags = ["rate", "text", "warmup", *field_names(TrafficOptions)]
+        refuse_ignored(arguments, traffic_flags, "with --workload")
+        if "paper" not in arguments.workload:
+            refuse_ignored(arguments, ["seed"], "on any --workload but paper")
+    else:
+        refuse_ignored(arguments, ["limit_for"], "without --workload")
+    if "prefill" not in arguments.workload:
+        refuse_ignored(arguments, ["prompt_tokens"], "without --workload prefill")
+    if "streams" not in arguments.workload:
+        refuse_ignored(arguments, ["streams"], "without --workload streams")
+    if arguments.text:
+        refuse_ignored(arguments, ["token_ids"], "with --text")
+    if arguments.trace:
+        refuse_ignored(arguments, ["seed"], "with --trace")
 
 
-def _hardware_limit(model: str | None) -> Callable[[Trial], float | None]:
+def _measure(arguments: Arguments) -> Iterator[Run]:
+    targets = [_target(arguments, url) for url in arguments.url or [_DEFAULT_URL]]
+    for seed in range(arguments.seed, arguments.seed + arguments.rounds):
+        best_possible = _hardware_limit(arguments.limit_for)
+        for workload in _workloads(arguments, seed):
+            labels = {
+                "workload": workload.name,
+                "rate": workload.rate,
+                "seed": seed,
+                "ttft_limit": arguments.ttft_limit,
+                "tpot_limit": arguments.tpot_limit,
+                "headline": workload.headline,
+                "hardware_limit": best_possible(workload),
+            }
+            for target in targets:
+                yield {"name": target.name, **labels, **_run(arguments, target, workload)}
+
+
+def _hardware_limit(model: str | None) -> Callable[[Workload], float | None]:
     if model is None:
-        return lambda trial: None
-    from klpm.scripts.bench.limits import HardwareLimit  # Imports torch.
+        return lambda workload: None
+    from klpm.scripts.bench.hardware_limit import HardwareLimit  # Imports torch.
 
     limit = HardwareLimit(model)
     print(f"Measured {limit.peaks}", file=sys.stderr)
@@ -120,36 +159,49 @@ def _hardware_limit(model: str | None) -> Callable[[Trial], float | None]:
 
 def _target(arguments: Arguments, entry: str) -> Target:
     name, _, url = entry.rpartition("=")
-    base, key = url.rstrip("/").removesuffix("/v1"), os.environ.get("OPENAI_API_KEY")
-    return Target(name or url, base, arguments.model, key, arguments.timeout)
+    return Target(
+        name=name or url,
+        url=url.rstrip("/").removesuffix("/v1"),
+        model=arguments.model,
+        api_key=os.environ.get("OPENAI_API_KEY"),
+        timeout=arguments.timeout,
+    )
 
 
-def _trials(arguments: Arguments, seed: int) -> Iterator[Trial]:
+def _workloads(arguments: Arguments, seed: int) -> Iterator[Workload]:
     if arguments.workload:
         for name in arguments.workload:
-            yield from fixed_trials(name, seed, arguments.prompt_tokens, arguments.streams)
+            yield from fixed_workloads(name, seed, arguments.prompt_tokens, arguments.streams)
         return
     queries = arguments.queries(seed)
-    fresh = 1 + max(name for query in queries for name, _ in query.segments)
-    warmup = [Query(0, ((fresh + i, queries[0].length),)) for i in range(arguments.warmup)]
-    workload = "trace" if arguments.trace else "ranking" if arguments.text else "shuffled"
+    unused_name = 1 + max(segment.name for query in queries for segment in query.segments)
+    warmup = [
+        Query(0, (Segment(unused_name + index, queries[0].length),))
+        for index in range(arguments.warmup)
+    ]
+    if arguments.trace:
+        label = "trace"
+    elif arguments.text:
+        label = "ranking"
+    else:
+        label = "shuffled"
     for rate in arguments.rate:
-        yield Trial(workload, warmup, stretched(queries, 1 / rate), rate)
+        yield Workload(name=label, warmup=warmup, queries=stretched(queries, 1 / rate), rate=rate)
 
 
-def _run(arguments: Arguments, target: Target, trial: Trial) -> Run:
+def _run(arguments: Arguments, target: Target, workload: Workload) -> Run:
     salt, ids = secrets.randbits(63), range(*arguments.token_ids)
 
     def job(query: Query) -> Job:
         prompt = ranking_prompt(query, salt) if arguments.text else token_prompt(query, salt, ids)
         return Job(query.arrival, prompt, query.output_tokens)
 
-    for query in trial.warmup:
+    for query in workload.warmup:
         if error := target.run([job(query)])[0].error:
             raise StartupError(f"a warm-up request to {target.name} failed: {error}")
-    timings = target.run([job(query) for query in trial.queries])
+    timings = target.run([job(query) for query in workload.queries])
     run = summarize(timings, arguments.ttft_limit, arguments.tpot_limit)
     print(
-        f"{target.name}, {trial.workload}: {run['seconds']:.1f} s", *run["errors"], file=sys.stderr
+        f"{target.name}, {workload.name}: {run['seconds']:.1f} s", *run["errors"], file=sys.stderr
     )
     return run

@@ -15,7 +15,11 @@ class Shape(NamedTuple):
 
 SHAPES = MappingProxyType(
     {
-        "Llama-3.2-1B": Shape(2048, 8192, 32, 8, 64, 128_256),
-        "Llama-3.1-8B": Shape(4096, 14_336, 32, 8, 128, 128_256),
+        "Llama-3.2-1B": Shape(
+            hidden=2048, mlp=8192, heads=32, kv_heads=8, head_dim=64, vocab=128_256
+        ),
+        "Llama-3.1-8B": Shape(
+            hidden=4096, mlp=14_336, heads=32, kv_heads=8, head_dim=128, vocab=128_256
+        ),
     }
 )

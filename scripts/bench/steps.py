@@ -3,10 +3,8 @@
 import time
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Annotated
 
 import numpy as np
-import tyro
 
 from klpm.engine.analysis.costs import features, fit_step_cost
 from klpm.engine.engine import Engine
@@ -16,25 +14,31 @@ from klpm.engine.options import EngineOptions
 from klpm.engine.runner.runner import Runner
 from klpm.engine.sampling.params import SamplingParams
 from klpm.engine.scheduling.step_plan import StepPlan
-from klpm.scripts.command import parse, part_of, refuse_changed, require_at_least
+from klpm.scripts.command import ModelArgument, parse, part_of, refuse_ignored, require_at_least
 from klpm.scripts.output import write_json
+
+_OUTPUT_TOKENS = 3
 
 
 @dataclass(frozen=True, kw_only=True)
 class Arguments(EngineOptions):
     """Fit step costs for `klpm simulate --step-costs`. Give the flags that you serve with."""
 
-    model: Annotated[tyro.conf.Positional[str | None], tyro.conf.arg(metavar="[MODEL]")] = None
+    model: ModelArgument = None
+    """A Hugging Face folder, a .gguf file or a hub id. Default: a small demo model."""
     output: Path
+    """Write the costs to this JSON file."""
     prompt_tokens: int = 2048
     """The longest prompt to time."""
     rounds: int = 2
+    """Time each burst of requests this many times."""
 
     def __post_init__(self) -> None:
         """Leaves the checks to `part_of`."""
 
 
 def _watch_plans(runner: Runner) -> list[StepPlan]:
+    """A list that gains each plan that the runner is given from now on."""
     plans, run = [], runner.run
 
     def note_and_run(plan: StepPlan) -> object:
@@ -47,9 +51,8 @@ def _watch_plans(runner: Runner) -> list[StepPlan]:
 
 def main(argv: list[str]) -> None:
     arguments = parse(Arguments, argv, "bench steps")
-    require_at_least(arguments, "prompt_tokens", 16)
-    require_at_least(arguments, "rounds", 1)
-    refuse_changed(arguments, ["chat_template"], "on the time of a step")
+    require_at_least(arguments, prompt_tokens=16, rounds=1)
+    refuse_ignored(arguments, ["chat_template"], "on the time of a step")
     options = part_of(arguments, EngineOptions)
     source = resolve_model(arguments.model, weights=options.has_real_weights)
     engine = Engine(source.path, options, None)
@@ -57,12 +60,16 @@ def main(argv: list[str]) -> None:
     plans = _watch_plans(engine.runner)
     intake, rng = Intake(engine.info, ()), np.random.default_rng(0)
     longest, measured = arguments.prompt_tokens, []
+    # Each burst is a count of requests and their length.
+    warmup = (1, 16)
     bursts = [(1, longest), (2, longest // 3), (1, longest // 8), (8, longest // 16), (24, 4)]
     try:
-        for count, length in [(1, 16), *bursts * arguments.rounds]:
+        for count, length in [warmup] + bursts * arguments.rounds:
             for _ in range(count):
                 prompt = rng.integers(engine.info.vocab_size, size=length).tolist()
-                engine.add(*intake.accept(prompt, SamplingParams(temperature=0, max_tokens=3)))
+                engine.add(
+                    *intake.accept(prompt, SamplingParams(temperature=0, max_tokens=_OUTPUT_TOKENS))
+                )
             while engine.has_work:
                 start = time.perf_counter()
                 engine.step()
@@ -70,7 +77,7 @@ def main(argv: list[str]) -> None:
                 measured.append((features(plan.starts, plan.counts), seconds))
     finally:
         engine.close()
-    measured = measured[3:]  # The first request warms up.
+    measured = measured[_OUTPUT_TOKENS:]  # The warm-up takes a step for each token.
     cost = fit_step_cost(measured)
     write_json(arguments.output, asdict(cost))
     error = np.median([abs(cost.of(counted) / seconds - 1) for counted, seconds in measured])

@@ -4,76 +4,120 @@ from collections.abc import Sequence
 from pathlib import Path
 from statistics import median
 
-from klpm.scripts.output import new_figure, print_table
-from klpm.scripts.report import Run, grouped, middle, spread, values_of
+from klpm.scripts.bench.workloads import Headline
+from klpm.scripts.output import new_figure, print_records, print_table
+from klpm.scripts.report import Run, grouped, median_text, spread_text, values_of
 
 
-def print_runs(runs: Sequence[Run], title: str) -> None:
+def print_runs(runs: Sequence[Run]) -> None:
     rows = [
-        (
-            *(workload, "-" if rate is None else f"{rate:g}", name),
-            *(middle(own, "ttft.p50"), middle(own, "ttft.p90"), middle(own, "ttft.p95")),
-            *(spread(own, "ttft.p99"), middle(own, "tpot.mean")),
-            *(spread(own, f"{kind}_tokens_per_second") for kind in ("prompt", "output")),
-            *(middle(own, "goodput"), middle(own, "cached_fraction", "{:.1%}".format)),
-            sum(run["failures"] for run in own),
-        )
+        {
+            "workload": workload,
+            "rate": "-" if rate is None else f"{rate:g}",
+            "server": name,
+            "TTFT P50": median_text(own, "ttft.p50"),
+            "P90": median_text(own, "ttft.p90"),
+            "P95": median_text(own, "ttft.p95"),
+            "P99": spread_text(own, "ttft.p99"),
+            "TPOT": median_text(own, "tpot.mean"),
+            "prompt tok/s": spread_text(own, "prompt_tokens_per_second"),
+            "output tok/s": spread_text(own, "output_tokens_per_second"),
+            "goodput": median_text(own, "goodput"),
+            "cached": median_text(own, "cached_fraction", "{:.1%}".format),
+            "failed": sum(run["failures"] for run in own),
+        }
         for (workload, rate, name), own in grouped(runs, "workload", "rate", "name").items()
     ]
-    header = "workload,rate,server,TTFT P50,P90,P95,P99,TPOT,prompt tok/s,output tok/s,goodput"
-    print_table(title, [*header.split(","), "cached", "failed"], rows)
+    # Saved runs may have been measured against other limits.
+    limits = ", or ".join(
+        f"TTFT within {ttft:g} s and TPOT within {tpot:g} s"
+        for ttft, tpot in grouped(runs, "ttft_limit", "tpot_limit")
+    )
+    print_records(f"Times in seconds. Goodput is requests/s with {limits}.", rows)
 
 
 def print_headlines(runs: Sequence[Run]) -> None:
     """Each workload's own figure, and how far the first server leads the best of the others."""
-    names, rows = [name for (name,) in grouped(runs, "name")], []
+    names, rows = _server_names(runs), []
     for (workload, rate, headline), own in grouped(runs, "workload", "rate", "headline").items():
-        by_name = {name: [r for r in own if r["name"] == name and _counts(r)] for name in names}
-        first, *others = (_speed(served, headline, headline) for served in by_name.values())
-        limit = _speed(own, "hardware_limit", headline)
-        cells = [spread(served, headline) for served in by_name.values()]
-        is_bound = [any(run["timeouts"] for run in served) for served in by_name.values()]
-        cells = ["over " * bound + cell for bound, cell in zip(is_bound, cells, strict=True)]
-        if limit:
-            shares = (f", {speed / limit:.0%}" if speed else "" for speed in (first, *others))
-            cells = [cell + share for cell, share in zip(cells, shares, strict=True)]
-        lead = "-"
-        if first and any(others) and not is_bound[0]:
-            lead = "over " * is_bound[1 + others.index(max(others))] + f"{first / max(others):.2f}"
+        by_server = [_usable_runs(own, name) for name in names]
+        limit = _speed(values_of(own, "hardware_limit"), headline)
         label = workload if rate is None else f"{workload} at {rate:g}/s"
-        rows.append((label, _unit(headline), *cells, middle(own, "hardware_limit"), lead))
+        cells = [_headline_cell(served, headline, limit) for served in by_server]
+        lead = _lead(by_server, headline)
+        rows.append([label, _unit(headline), *cells, median_text(own, "hardware_limit"), lead])
     title = "Median (lowest to highest) of the runs without failures, and share of the limit"
     print_table(title, ["workload", "figure", *names, "limit", f"lead of {names[0]}"], rows)
 
 
+def _headline_cell(runs: Sequence[Run], headline: Headline, limit: float) -> str:
+    cell = spread_text(runs, headline)
+    if _is_lower_bound(runs):
+        cell = f"over {cell}"
+    speed = _speed(values_of(runs, headline), headline)
+    if speed and limit:
+        cell += f", {speed / limit:.0%}"
+    return cell
+
+
+def _lead(by_server: Sequence[Sequence[Run]], headline: Headline) -> str:
+    def speed(runs: Sequence[Run]) -> float:
+        return _speed(values_of(runs, headline), headline)
+
+    first, *others = by_server
+    best_other: Sequence[Run] = max(others, key=speed, default=[])
+    if not speed(first) or not speed(best_other) or _is_lower_bound(first):
+        return "-"
+    lead = f"{speed(first) / speed(best_other):.2f}"
+    return f"over {lead}" if _is_lower_bound(best_other) else lead
+
+
 def plot_headlines(runs: Sequence[Run], path: Path) -> None:
-    workloads, names = grouped(runs, "workload", "headline"), list(grouped(runs, "name"))
+    workloads = grouped(runs, "workload", "headline")
     title = "Measured through HTTP: median, lowest and highest"
     with new_figure(path, title, columns=len(workloads), width=2.2) as panels:
         for panel, ((workload, headline), own) in zip(panels, workloads.items(), strict=True):
-            for index, (name,) in enumerate(names):
-                values = values_of(
-                    served := [r for r in own if r["name"] == name and _counts(r)], headline
-                ) or [0]
+            for index, name in enumerate(_server_names(runs)):
+                served = _usable_runs(own, name)
+                values = values_of(served, headline) or [0]
                 mid = median(values)
                 error = [[mid - min(values)], [max(values) - mid]]
                 panel.bar(index, mid, yerr=error, label=name, color=f"C{index}")
-                if any(run["timeouts"] for run in served):
+                if _is_lower_bound(served):
                     panel.text(index, mid / 2, "at least", rotation=90, ha="center", color="white")
             panel.set(title=workload, ylabel=_unit(headline), xticks=[])
 
 
-def _counts(run: Run) -> bool:
+def _server_names(runs: Sequence[Run]) -> list[str]:
+    return list(dict.fromkeys(run["name"] for run in runs))
+
+
+def _usable_runs(runs: Sequence[Run], server: str) -> list[Run]:
     """Timeouts still give a bound on TTFT. Any other failure spoils the figure."""
-    return bool(run["failures"] == (run["timeouts"] if run["headline"].startswith("ttft") else 0))
+    usable = []
+    for run in runs:
+        harmless_failures = run["timeouts"] if run["headline"] == "ttft.p99" else 0
+        if run["name"] == server and run["failures"] == harmless_failures:
+            usable.append(run)
+    return usable
 
 
-def _speed(runs: Sequence[Run], path: str, headline: str) -> float:
+def _is_lower_bound(runs: Sequence[Run]) -> bool:
+    return any(run["timeouts"] for run in runs)
+
+
+def _speed(values: Sequence[float], headline: Headline) -> float:
     """Higher is better, and 0 is unknown."""
-    if not (values := values_of(runs, path)):
+    if not values:
         return 0
-    return 1 / median(values) if headline.startswith("ttft") else median(values)
+    return 1 / median(values) if headline == "ttft.p99" else median(values)
 
 
-def _unit(headline: str) -> str:
-    return "P99 TTFT, s" if headline.startswith("ttft") else f"{headline.split('_')[0]} tokens/s"
+def _unit(headline: Headline) -> str:
+    match headline:
+        case "ttft.p99":
+            return "P99 TTFT, s"
+        case "prompt_tokens_per_second":
+            return "prompt tokens/s"
+        case "output_tokens_per_second":
+            return "output tokens/s"

@@ -1,43 +1,139 @@
-"""The fixed workloads on which engines are compared."""
+"""What `klpm bench serve` sends: the fixed workloads, and the content of each prompt."""
 
+import random
 from dataclasses import dataclass
 from typing import Literal
 
-from klpm.engine.analysis.workloads import Query, shuffled_queue, stretched
+import numpy as np
 
-Name = Literal["prefill", "decode", "shared", "paper", "streams"]
+from klpm.engine.analysis.workloads import Level, Query, Segment, shuffled_queue, stretched
+
+WorkloadName = Literal["prefill", "decode", "shared", "paper", "streams"]
+Headline = Literal["ttft.p99", "prompt_tokens_per_second", "output_tokens_per_second"]
+
+_WARMUP = Query(0, (Segment(name=10**6, tokens=16),), output_tokens=4)
+"""Shares nothing with the queries that are measured."""
+_PAPER_RATE = 2.5
+
+_TOPICS = (
+    "databases compilers gardening cycling robotics astronomy baking chess photography sailing "
+    "statistics woodworking linguistics hiking cryptography pottery jazz geology typography"
+)
+_FORMATS = "article tutorial podcast video course newsletter book talk"
+_DEPTHS = "introductory practical advanced historical"
+_ACTIONS = ("read to the end", "saved", "shared", "skipped", "dismissed", "commented on")
+_WORDS_PER_TOKEN = 0.75
 
 
-@dataclass(frozen=True)
-class Trial:
-    workload: str
+@dataclass(frozen=True, kw_only=True)
+class Workload:
+    name: str
     warmup: list[Query]
+    """Sent first, one by one, and not counted."""
     queries: list[Query]
     rate: float | None = None
-    headline: str = "ttft.p99"
+    """None if all the queries arrive at once."""
+    headline: Headline = "ttft.p99"
     """The figure by which servers are compared."""
 
 
-def fixed_trials(
-    name: Name, seed: int, prompt_tokens: tuple[int, ...], streams: tuple[int, ...]
-) -> list[Trial]:
-    warmup, output_rate = [Query(0, ((10**6, 16),), 4)], "output_tokens_per_second"
+def fixed_workloads(
+    name: WorkloadName, seed: int, prompt_tokens: tuple[int, ...], streams: tuple[int, ...]
+) -> list[Workload]:
     match name:
         case "prefill":
-            return [
-                Trial(
-                    f"prefill {n}", warmup, [Query(0, ((0, n),))], None, "prompt_tokens_per_second"
-                )
-                for n in prompt_tokens
-            ]
+            return [_prefill(length) for length in prompt_tokens]
         case "decode":
-            return [Trial(name, warmup, [Query(0, ((0, 16),), 128)], None, output_rate)]
-        case "shared":
-            first, *queries = (Query(0, ((0, 2048), (own, 8)), 32) for own in range(1, 34))
-            return [Trial(name, [Query(0, first.segments)], queries, None, output_rate)]
+            return [_decode("decode", streams=1, output_tokens=128)]
         case "streams":
-            batches = {n: [Query(0, ((own, 16),), 64) for own in range(n)] for n in streams}
-            return [Trial(f"streams {n}", warmup, b, None, output_rate) for n, b in batches.items()]
+            counts = dict.fromkeys(streams)
+            return [_decode(f"streams {count}", count, output_tokens=64) for count in counts]
+        case "shared":
+            return [_shared()]
         case "paper":
-            queries = stretched(shuffled_queue(96, 4, 896, 128, seed=seed % 2**64), 1 / 2.5)
-            return [Trial(name, warmup, queries, 2.5)]
+            return [_paper(seed)]
+
+
+def _prefill(length: int) -> Workload:
+    return Workload(
+        name=f"prefill {length}",
+        warmup=[_WARMUP],
+        queries=[Query(0, (Segment(0, length),))],
+        headline="prompt_tokens_per_second",
+    )
+
+
+def _decode(name: str, streams: int, output_tokens: int) -> Workload:
+    queries = [Query(0, (Segment(own, tokens=16),), output_tokens) for own in range(streams)]
+    return Workload(
+        name=name, warmup=[_WARMUP], queries=queries, headline="output_tokens_per_second"
+    )
+
+
+def _shared() -> Workload:
+    """32 streams decode behind one long prefix, which the warm-up puts in the cache."""
+    prefix = Segment(0, tokens=2048)
+    first, *prompts = [(prefix, Segment(own, tokens=8)) for own in range(1, 34)]
+    return Workload(
+        name="shared",
+        warmup=[Query(0, first)],
+        queries=[Query(0, prompt, output_tokens=32) for prompt in prompts],
+        headline="output_tokens_per_second",
+    )
+
+
+def _paper(seed: int) -> Workload:
+    queries = shuffled_queue(requests=96, per_user=4, user_tokens=896, doc_tokens=128, seed=seed)
+    return Workload(
+        name="paper",
+        warmup=[_WARMUP],
+        queries=stretched(queries, 1 / _PAPER_RATE),
+        rate=_PAPER_RATE,
+    )
+
+
+def token_prompt(query: Query, salt: int, token_ids: range) -> list[int]:
+    """Under one `salt`, segments of the same name get the same random ids."""
+    prompt = []
+    for segment in query.segments:
+        rng = np.random.default_rng([salt, segment.name])
+        prompt += rng.integers(token_ids.start, token_ids.stop, segment.tokens).tolist()
+    return prompt
+
+
+def ranking_prompt(query: Query, salt: int) -> str:
+    """Instruction, profile and history, then a question, as in the paper. Lengths are rough."""
+    parts = ["Instruction: predict whether this member will engage with the item below.\n"]
+    for segment in query.segments:
+        level, rng = Level.of(segment), random.Random(f"{salt} {segment.name}")
+        words = _opening(level, rng).split(" ")
+        while len(words) < segment.tokens * _WORDS_PER_TOKEN:
+            words += _sentence(level, rng).split()
+        parts.append(" ".join(words) + "\n")
+    return "".join(parts) + "Will the member engage with it? Answer yes or no.\nAnswer:"
+
+
+def _opening(level: Level, rng: random.Random) -> str:
+    number, topic = rng.getrandbits(32), rng.choice(_TOPICS.split())
+    match level:
+        case Level.BASE:
+            return f"Guidelines {number}:"
+        case Level.USER:
+            return f"Profile: member {number}, who works in {topic}.\nHistory:"
+        case Level.DOC:
+            return f"Question: item {number} is about {topic}."
+
+
+def _sentence(level: Level, rng: random.Random) -> str:
+    match level:
+        case Level.BASE:
+            return f"Rank {_item(rng)} above {_item(rng)}."
+        case Level.USER:
+            return f"The member {rng.choice(_ACTIONS)} {_item(rng)}."
+        case Level.DOC:
+            return f"It refers to {_item(rng)}."
+
+
+def _item(rng: random.Random) -> str:
+    depth, kind, topic = (rng.choice(words.split()) for words in (_DEPTHS, _FORMATS, _TOPICS))
+    return f"the {depth} {kind} about {topic}"

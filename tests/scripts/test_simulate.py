@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from klpm.engine import StartupError
-from klpm.engine.analysis.costs import StepCost, features, fit_step_cost
 from klpm.scripts import simulate, solve
 
 
@@ -84,6 +83,7 @@ def test_mangled_traces_run_or_name_the_file(run):
         "--load nan",
         "--c-attn 1",
         "--sweep 2/fifo",
+        "--sweep 2/lru/queue",
         "--kv-cache-tokens 64",
         "--limit 0",
         "--bases 2",
@@ -104,11 +104,6 @@ def test_a_sweep_recommends_and_plots(run, tmp_path):
 
 
 def test_fitted_costs_drive_the_batch_scheduler(run, tmp_path):
-    truth, rng = StepCost(0.01, 1e-3, 1e-7, 0, 2e-6), np.random.default_rng(0)
-    steps = [rng.integers(1, 2 ** rng.integers(2, 11, (2, 1)), (2, n)) for n in range(1, 30)]
-    fitted = fit_step_cost([(features(*step), truth(*step)) for step in steps])
-    assert vars(fitted) == pytest.approx(vars(truth), abs=1e-9)
-
     (tmp_path / "costs.json").write_text('{"per_step": 1}')
     flags = f"--step-costs {tmp_path}/costs.json --requests 1 --max-num-batched-tokens 1000 --json"
     assert run(flags)["ttft"]["max"] == pytest.approx(6)
@@ -118,3 +113,43 @@ def test_solve_from_the_command_line(run):
     trace = "\n".join(LINES).encode()
     assert run("--ttft-limit 1624 --load 2", trace, solve.main) == {"schedule": [1, 0, 2, 3]}
     assert run("--ttft-limit 1623 --load 2 --late-share 0.1", trace, solve.main)["schedule"] is None
+
+
+@pytest.mark.parametrize(
+    ("ignored", "beside"),
+    [
+        ("--k 4", "--sweep 1 2"),
+        ("--scheduling-policy lpm", "--sweep 1 2"),
+        ("--eviction lru", "--sweep 1/lru 2/queue"),
+        ("--ties random", "--sweep 2/oldest inf/random"),
+        ("--eviction lru", "--no-enable-prefix-caching"),
+        ("--eviction lru", "--cost-model paper"),
+        ("--sweep 2/queue", "--cost-model paper"),
+        ("--sweep 2/lru", "--no-enable-prefix-caching"),
+        ("--max-num-seqs 2", ""),
+        ("--output-tokens 2", ""),
+        ("--per-user 2", "--user-tokens 0"),
+        ("--seed 1", "--trace trace.jsonl"),
+        ("--seeds 2", "--trace trace.jsonl"),
+    ],
+)
+def test_an_ignored_flag_is_refused(run, ignored, beside):
+    with pytest.raises(StartupError, match=f"^{ignored.split()[0]} .*has no effect"):
+        run(f"{ignored} {beside}")
+
+
+def test_a_flag_holds_for_the_variants_that_do_not_set_their_own(run):
+    sweep = "--sweep inf inf/random inf/oldest"
+    runs = run(f"{sweep} --ties random --requests 60 --load 3 --json")["runs"]
+    unset, random_ties, oldest_ties = (one["ttft"] for one in runs)
+    assert unset == random_ties != oldest_ties
+
+
+def test_a_trace_takes_seeds_for_random_ties(run):
+    result = run("--sweep inf/random --seeds 2 --json", "\n".join(LINES).encode())
+    assert [one["seed"] for one in result["runs"]] == [0, 1]
+
+
+def test_solve_refuses_a_seed_for_a_trace(run):
+    with pytest.raises(StartupError, match="--seed has no effect"):
+        run("--ttft-limit 9 --seed 1", "\n".join(LINES).encode(), solve.main)

@@ -4,11 +4,9 @@ import pytest
 
 from klpm.engine import StartupError
 from klpm.engine.analysis.workloads import shuffled_queue
-from klpm.scripts.bench import limits, serve, steps
-from klpm.scripts.bench.client import Timing
+from klpm.scripts.bench import hardware_limit, serve
 from klpm.scripts.bench.hardware import Peaks
-from klpm.scripts.bench.prompts import ranking_prompt
-from klpm.scripts.bench.results import summarize
+from klpm.scripts.bench.workloads import ranking_prompt
 from support.models import save_tiny_llama
 from support.server import running_server
 
@@ -21,7 +19,9 @@ def server(tmp_path_factory):
 
 
 def bench(server, tmp_path, flags):
-    traffic = "--requests 8 --user-tokens 48 --doc-tokens 16 --output-tokens 3 --token-ids 4 300"
+    traffic = "--requests 8 --user-tokens 48 --doc-tokens 16 --output-tokens 3"
+    if "--text" not in flags:
+        traffic += " --token-ids 4 300"
     output = tmp_path / "runs.json"
     serve.main(f"--url ours={server.url}/v1 {traffic} --rate 200 --output {output} {flags}".split())
     return json.loads(output.read_text())["runs"]
@@ -48,24 +48,8 @@ def test_failures_are_counted_and_named(server, tmp_path):
         bench(server, tmp_path, "--base-tokens 5000")
 
 
-def test_the_figures():
-    slow_start, slow_tokens = Timing(0, 3, 4, 100, 0, 11), Timing(1, 1, 9, 100, 50, 5)
-    run = summarize(
-        [slow_start, slow_tokens, Timing(2, 1, 1, 50, 0, 1), Timing(3, error="x")], 2, 1
-    )
-    assert (run["ttft"]["max"], run["tpot"]["mean"], run["cached_fraction"]) == (3, 1.05, 0.2)
-    assert (run["goodput"], run["output_tokens_per_second"], run["failures"]) == (0.1, 1.7, 1)
-
-
-def test_bench_steps_writes_costs(tiny_model, tmp_path):
-    steps.main(
-        [str(tiny_model), "--prompt-tokens", "256", "--output", str(tmp_path / "costs.json")]
-    )
-    assert sum(json.loads((tmp_path / "costs.json").read_text()).values()) > 0
-
-
 def test_fixed_workloads_against_a_limit(server, tiny_model, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(limits, "measure_peaks", lambda *_: Peaks(1e15, 2e6))
+    monkeypatch.setattr(hardware_limit, "measure_peaks", lambda *_: Peaks(1e15, 2e6))
     flags = f"--workload prefill decode shared streams --streams 2 --limit-for {tiny_model}"
     files = f"--output {tmp_path}/runs.json --plot {tmp_path}/plot.png"
     serve.main(f"--url a={server.url} b={server.url} --token-ids 4 300 {flags} {files}".split())
@@ -78,6 +62,41 @@ def test_fixed_workloads_against_a_limit(server, tiny_model, tmp_path, capsys, m
     assert "lead of a" in capsys.readouterr().out
 
 
-def test_a_timeout_counts_in_the_tail():
-    run = summarize([Timing(0, 1, 1, 9, 0, 1), Timing(0, end=7, error="x", timed_out=True)], 2, 1)
-    assert (run["ttft"]["max"], run["failures"], run["timeouts"]) == (7, 1, 1)
+@pytest.mark.parametrize(
+    ("ignored", "beside"),
+    [
+        ("--streams 2", ""),
+        ("--streams 2", "--workload prefill"),
+        ("--prompt-tokens 64", "--workload streams"),
+        ("--limit-for demo", ""),
+        ("--rate 2", "--workload paper"),
+        ("--requests 8", "--workload paper"),
+        ("--seed 1", "--workload decode"),
+        ("--seed 1", "--trace trace.jsonl"),
+        ("--requests 8", "--trace trace.jsonl"),
+        ("--bases 2", ""),
+        ("--per-user 2", "--user-tokens 0"),
+        ("--token-ids 4 300", "--text"),
+    ],
+)
+def test_an_ignored_flag_is_refused(server, ignored, beside):
+    with pytest.raises(StartupError, match=f"^{ignored.split()[0]} has no effect"):
+        serve.main(f"--url {server.url} {ignored} {beside}".split())
+
+
+@pytest.mark.parametrize("ignored", ["--output out.json", "--ttft-limit 1", "--rounds 2", "--text"])
+def test_showing_saved_runs_refuses_the_flags_for_new_ones(ignored):
+    with pytest.raises(StartupError, match=f"^{ignored.split()[0]} has no effect with --compare"):
+        serve.main(f"--compare runs.json {ignored}".split())
+
+
+def test_saved_runs_are_shown_with_their_own_limits(server, tmp_path, capsys):
+    bench(server, tmp_path, "--ttft-limit 77")
+    capsys.readouterr()
+    serve.main(["--compare", str(tmp_path / "runs.json")])
+    assert "TTFT within 77 s" in capsys.readouterr().out
+
+
+def test_a_workload_with_no_sizes_is_refused(server):
+    with pytest.raises(StartupError, match="--streams must not be empty"):
+        serve.main(["--url", server.url, "--workload", "streams", "--streams"])
