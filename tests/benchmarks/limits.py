@@ -22,7 +22,7 @@ from klpm.engine.scheduling.scheduler import Scheduler
 from support.models import save_tiny_llama
 from support.server import running_server
 
-HEADROOM = 512 << 20
+HEADROOM = 512 * 2**20
 TEXT, CHAT, SCORE = "/v1/completions", "/v1/chat/completions", "/v1/score"
 
 
@@ -33,7 +33,7 @@ def oversized():
     def schema(value):
         return hi | {"response_format": {"type": "json_schema", "json_schema": {"schema": value}}}
 
-    yield "body", TEXT, b" " * (17 << 20)
+    yield "body", TEXT, b" " * (17 * 2**20)
     yield "nesting", TEXT, b"[" * 100_000
     yield "lists", TEXT, b"[" + b"[]," * 5_000_000 + b"0]"
     yield "keys", CHAT, hi | {"metadata": dict.fromkeys(map(str, range(1_000_000)), 0)}
@@ -68,10 +68,8 @@ def oversized():
 
 def post(server, path, body):
     data = body if isinstance(body, bytes) else json.dumps(body).encode()
-    connection, start = (
-        http.client.HTTPConnection(server.url.removeprefix("http://")),
-        time.perf_counter(),
-    )
+    connection = http.client.HTTPConnection(server.url.removeprefix("http://"))
+    start = time.perf_counter()
     connection.request("POST", path, data, {"Content-Type": "application/json"})
     response = connection.getresponse()
     return response.status, json.load(response), time.perf_counter() - start
@@ -83,9 +81,10 @@ def time_refusals(model):
         process.rlimit(resource.RLIMIT_DATA, (process.memory_info().data + HEADROOM,) * 2)
         for name, path, body in oversized():
             status, reply, seconds = post(server, path, body)
-            message, held = reply["error"]["message"], process.memory_info().rss >> 20
+            message, held = reply["error"]["message"], process.memory_info().rss // 2**20
             print(f"{name:18} {status} in {seconds:.2f} s, then {held} MiB: {message[:60]}")
-            assert status in (400, 413) and "error parsing" not in message  # That is MemoryError.
+            assert status in (400, 413)
+            assert "error parsing" not in message  # FastAPI's words for a MemoryError.
         assert post(server, TEXT, {"prompt": "a"})[0] == 200
 
 
@@ -100,7 +99,8 @@ def host_work(requests, items, length):
         prompt = [rng.randrange(requests // 4)] * (length - 64) + [own] * 64
         scheduler.add(*intake.accept(prompt, SamplingParams(max_tokens=1)))
     while scheduler.has_work:
-        (step := scheduler.schedule()).plan()
+        step = scheduler.schedule()
+        step.plan()
         scheduler.commit(step, [0] * len(step.sampled))
 
 

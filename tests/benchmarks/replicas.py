@@ -30,8 +30,9 @@ def answers(server):
 
 @contextmanager
 def routing(policy, replicas):
+    port = free_port()
     command = [sys.argv[1], "-m", "vllm_router.launch_router", "--policy", policy]
-    command += ["--host", "127.0.0.1", "--port", port := free_port(), "--log-level", "error"]
+    command += ["--host", "127.0.0.1", "--port", port, "--log-level", "error"]
     command += ["--prometheus-host", "127.0.0.1", "--prometheus-port", free_port()]
     command += ["--cb-failure-threshold", "2", "--worker-urls", *(r.url for r in replicas)]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:

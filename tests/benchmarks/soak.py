@@ -27,15 +27,15 @@ EXTRAS = (
     {"stop": ["e", "th"], "cache_salt": "other"},
     {"response_format": SCHEMA},
 )
+KIND_WEIGHTS = {"greedy": 4, "extras": 4, "chat": 2, "score": 1, "bad": 2, "leave": 4}
 BAD = ({"prompt": [-1]}, {"prompt": [5] * 600}, {"temperature": -1}, {"n": 0}, {"nothing": 1})
 
 
 def make_request(rng):
-    prompt = [rng.randrange(4, 12)] * rng.choice([0, 16, 70]) + rng.choices(
-        range(4, 300), k=rng.randint(1, 30)
-    )
+    shared_prefix = [rng.randrange(4, 12)] * rng.choice([0, 16, 70])
+    prompt = shared_prefix + rng.choices(range(4, 300), k=rng.randint(1, 30))
     body = {"prompt": prompt, "max_tokens": rng.choice([1, 2, 4, 30]), "stream": rng.random() < 0.5}
-    kind = rng.choices(["greedy", "extras", "chat", "score", "bad", "leave"], [4, 4, 2, 1, 2, 4])[0]
+    kind = rng.choices(list(KIND_WEIGHTS), list(KIND_WEIGHTS.values()))[0]
     if kind == "score":
         return kind, "/v1/score", {"query": prompt, "items": [[5], [6, 7]], "label_token_ids": [9]}
     if kind == "chat":
@@ -62,7 +62,8 @@ async def leave_early(port, body, rng):
 async def send_all(url, seeds, connections, outcomes, samples):
     async def client(session):
         for seed in seeds:
-            kind, path, body = make_request(rng := random.Random(seed))
+            rng = random.Random(seed)
+            kind, path, body = make_request(rng)
             async with asyncio.timeout(200):  # No request hangs.
                 if kind == "leave":
                     await leave_early(int(url.rpartition(":")[2]), body, rng)
@@ -91,7 +92,7 @@ def soak(model, requests, connections):
             seeds = iter(range(quarter, requests, 4))
             asyncio.run(send_all(server.url, seeds, connections, outcomes, samples))
             wait_until(lambda: not any(server.health()[key] for key in ("waiting", "running")))
-            memory.append(sum(p.memory_info().rss for p in (http, *http.children())) >> 20)
+            memory.append(sum(p.memory_info().rss for p in (http, *http.children())) // 2**20)
         health = server.health()
     print(f"{dict(outcomes)}\n{health}\nMiB after each quarter: {memory}")
     assert health["used_pages"] == 0 and health["preemptions"] > 0
