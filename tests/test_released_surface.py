@@ -117,9 +117,9 @@ def command_facts(command):
         for choices in re.findall(r"\{(.*?)\}", invocation):
             for choice in choices.split(","):
                 yield f"command {command}: {names[0]} may be {choice}"
-        default = re.search(r"\(default: (.+?)\)", entry)
-        if default and default[1] != "None":
-            yield f"command {command}: {names[0]} defaults to {default[1]}"
+        defaults = re.findall(r"\(default: (.+?)\)", entry)  # Any before the last are prose.
+        if defaults and defaults[-1] != "None":
+            yield f"command {command}: {names[0]} defaults to {defaults[-1]}"
 
 
 def get(server, path):
