@@ -4,7 +4,6 @@ import math
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
 
 from klpm.engine.analysis.costs import paper_cost
 from klpm.engine.analysis.workloads import Query, from_sequences, overlap
@@ -79,32 +78,13 @@ def _by_arrival(queries: Sequence[Query]) -> list[int]:
     return sorted(range(len(queries)), key=lambda index: queries[index].arrival)
 
 
-class _State(NamedTuple):
-    """How far an order has come. Queries are numbered by arrival."""
+_State = tuple[int, int, int]
+"""How far an order has come: (first_waiting, served, last_served), numbered by arrival.
 
-    first_waiting: int
-    served_after: int
-    """A set as bits, since millions of states are kept: bit i is query `first_waiting + i`."""
-    last_served: int | None
-
-    def has_served(self, index: int) -> bool:
-        return bool(self.served_after & self._bit(index))
-
-    def after_serving(self, index: int) -> "_State":
-        first_waiting, served = self.first_waiting, self.served_after | self._bit(index)
-        while served & 1:  # The first query is done, so the window moves past it.
-            first_waiting += 1
-            served >>= 1
-        return _State(first_waiting, served, last_served=index)
-
-    def _bit(self, index: int) -> int:
-        return 1 << (index - self.first_waiting)
-
-
-class _Move(NamedTuple):
-    served: int
-    state: _State
-    finish: float
+`served` is a set as bits, in which bit i stands for query `first_waiting + i`. The search makes
+millions of states, and named tuples or real sets would slow it down a lot.
+"""
+_NO_QUERY = -1
 
 
 class _Search:
@@ -115,8 +95,8 @@ class _Search:
         self._steps = self._furthest = 0
 
         @lru_cache(maxsize=1 << 16)
-        def cost(last: int | None, index: int) -> float:
-            cached = () if last is None else queries[last].segments
+        def cost(last: int, index: int) -> float:
+            cached = () if last == _NO_QUERY else queries[last].segments
             shared = overlap(cached, queries[index].segments)
             return paper_cost(queries[index].length, shared, c_attn)
 
@@ -125,25 +105,28 @@ class _Search:
     def run(self) -> list[int] | Infeasible:
         order: list[int] = []
         reached: dict[_State, float] = {}
-        branches = [
-            self._moves(_State(first_waiting=0, served_after=0, last_served=None), -math.inf)
-        ]
+        first_waiting, served, last_served = 0, 0, _NO_QUERY
+        branches = [self._moves((first_waiting, served, last_served), now=-math.inf)]
         while len(order) < len(self._arrivals):
-            if (move := next(branches[-1], None)) is None:
+            move = next(branches[-1], None)
+            if move is None:
                 if not order:
                     return Infeasible(self._furthest + 1)
                 branches.pop()
                 order.pop()
-            elif move.finish < reached.get(move.state, math.inf):
-                reached[move.state] = move.finish
-                branches.append(self._moves(move.state, move.finish))
-                order.append(move.served)
+                continue
+            index, state, finish = move
+            if finish < reached.get(state, math.inf):
+                reached[state] = finish
+                branches.append(self._moves(state, finish))
+                order.append(index)
         return order
 
-    def _moves(self, state: _State, now: float) -> Iterator[_Move]:
-        """The queries that can go next and finish by the deadline of the first one waiting."""
-        deadline = self._arrivals[state.first_waiting] + self._limit
-        for index in range(state.first_waiting, len(self._arrivals)):
+    def _moves(self, state: _State, now: float) -> Iterator[tuple[int, _State, float]]:
+        """Each query that can go next, with the state and the time after it."""
+        first_waiting, served, last_served = state
+        deadline = self._arrivals[first_waiting] + self._limit
+        for index in range(first_waiting, len(self._arrivals)):
             if self._arrivals[index] > deadline:
                 return
             self._furthest = max(self._furthest, index)
@@ -153,8 +136,17 @@ class _Search:
                     f"no answer after {_MAX_STEPS} steps: too many queries arrive within "
                     f"{self._limit:g} of each other"
                 )
-            if state.has_served(index):
+            own_bit = 1 << (index - first_waiting)
+            if served & own_bit:
                 continue
-            finish = max(now, self._arrivals[index]) + self._cost(state.last_served, index)
+            finish = max(now, self._arrivals[index]) + self._cost(last_served, index)
             if finish <= deadline:
-                yield _Move(index, state.after_serving(index), finish)
+                yield index, _advanced(first_waiting, served | own_bit, index), finish
+
+
+def _advanced(first_waiting: int, served: int, last_served: int) -> _State:
+    """Moves `first_waiting` past the queries that have been served."""
+    while served & 1:
+        first_waiting += 1
+        served >>= 1
+    return first_waiting, served, last_served
