@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from klpm.kernels.interface import Backend, HeadNorms
-from klpm.kernels.records import DRAW, DRAW_WORDS, as_words, make_records
+from klpm.kernels.records import as_words, make_records
 from klpm.kernels.reference import ReferenceBackend
+from klpm.kernels.sampling import DRAW, DRAW_WORDS
 from klpm.kernels.seeded_inputs import AttentionProblem, noise, to_ints
 
 

@@ -14,18 +14,7 @@ import numpy as np
 
 from klpm.kernels.arithmetic import Ints, ceil_div, offsets, ranges, round_up
 from klpm.kernels.groups import MAX_LEVELS, find_groups
-from klpm.kernels.records import (
-    COUNTS,
-    ENTRY,
-    ENTRY_WORDS,  # noqa: F401
-    ITEM,
-    ITEM_WORDS,  # noqa: F401
-    MERGE,
-    MERGE_WORDS,  # noqa: F401
-    WHOLE,
-    as_words,
-    make_records,
-)
+from klpm.kernels.records import COUNTS, ENTRY, ITEM, MERGE, WHOLE, as_words, make_records
 
 Array = TypeVar("Array")
 

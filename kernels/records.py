@@ -1,4 +1,6 @@
-"""The records that kernels read from int32 tensors, each declared once, here.
+"""The records that kernels read from int32 tensors, each declared once.
+
+Those of attention are here, and `DRAW` is beside its rules in sampling.py.
 
 Python uses the fields by name. The Triton kernels take their offsets from `word_of`, and a test
 compiles the C++ structs against these declarations. Private: may change in any release.
@@ -39,11 +41,6 @@ MERGE = np.dtype([("token", "i4"), ("first_part", "i4"), ("parts", "i4")])
 COUNTS = np.dtype([("items", "i4"), ("merges", "i4")])
 """How much of a plan is in use. A recorded step has arrays that are longer than this."""
 
-DRAW = np.dtype(
-    [("temperature", "f4"), ("top_p", "f4"), ("min_p", "f4"), ("top_k", "i4"), ("key", "u8")]
-)
-"""How one row of logits is sampled. sampling.py gives the rules."""
-
 
 def words_in(record: np.dtype) -> int:
     return record.itemsize // _WORD_BYTES
@@ -56,7 +53,7 @@ def word_of(record: np.dtype, field: str) -> int:
 
 
 ITEM_WORDS, ENTRY_WORDS, MERGE_WORDS = words_in(ITEM), words_in(ENTRY), words_in(MERGE)
-COUNTS_WORDS, DRAW_WORDS = words_in(COUNTS), words_in(DRAW)
+COUNTS_WORDS = words_in(COUNTS)
 
 
 def make_records(record: np.dtype, count: int, **columns: object) -> np.ndarray:

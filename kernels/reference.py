@@ -14,18 +14,8 @@ from torch import Tensor
 from klpm.kernels.arithmetic import ceil_div
 from klpm.kernels.interface import HeadNorms, KernelConfig, KVCache, Matrix, Parts
 from klpm.kernels.plan import AttentionPlan, Tiling
-from klpm.kernels.records import (
-    COUNTS,
-    DRAW,
-    ENTRY,
-    ITEM,
-    MERGE,
-    WHOLE,
-    as_records,
-    word_of,
-    words_in,
-)
-from klpm.kernels.sampling import MIX_MULTIPLIERS
+from klpm.kernels.records import COUNTS, ENTRY, ITEM, MERGE, WHOLE, as_records, word_of, words_in
+from klpm.kernels.sampling import DRAW, MIX_MULTIPLIERS
 
 
 class ReferenceBackend:

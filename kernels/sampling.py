@@ -11,8 +11,14 @@ walk along the cumulative sum, it rarely changes when the logits move by a round
 A row with a NaN, or with no finite largest logit, gives -1.
 """
 
-from klpm.kernels.records import DRAW, DRAW_WORDS
+import numpy as np
 
-__all__ = ["DRAW", "DRAW_WORDS", "MIX_MULTIPLIERS"]
+from klpm.kernels.records import words_in
+
+DRAW = np.dtype(
+    [("temperature", "f4"), ("top_p", "f4"), ("min_p", "f4"), ("top_k", "i4"), ("key", "u8")]
+)
+"""One row's settings, as a record of the kind that records.py describes."""
+DRAW_WORDS = words_in(DRAW)
 MIX_MULTIPLIERS = (0x7FEB352D, 0x846CA68B)
 """Chris Wellons' public-domain `lowbias32` integer hash."""

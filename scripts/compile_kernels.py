@@ -12,7 +12,7 @@ from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.gpu.tiles import TARGETS, Gpu
 from klpm.kernels.interface import HeadNorms, KernelConfig, Parts
 from klpm.kernels.plan import AttentionPlan
-from klpm.kernels.records import DRAW_WORDS
+from klpm.kernels.sampling import DRAW_WORDS
 from klpm.scripts.bench.shapes import SHAPES, Shape
 from klpm.scripts.command import parse
 

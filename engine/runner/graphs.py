@@ -11,7 +11,7 @@ from klpm.engine.model.llama import Batch
 from klpm.engine.runner.inputs import FlatBatch, Layout, as_batch
 from klpm.kernels.arithmetic import Ints
 from klpm.kernels.interface import Backend
-from klpm.kernels.plan import ENTRY_WORDS, ITEM_WORDS, MERGE_WORDS
+from klpm.kernels.records import COUNTS_WORDS, ENTRY_WORDS, ITEM_WORDS, MERGE_WORDS
 
 
 def padded_sizes(max_rows: int) -> set[int]:
@@ -87,7 +87,7 @@ class DecodeGraphs:
             token_ids=rows,
             positions=rows,
             slots=rows,
-            plan_counts=2,  # The number of items, and the number of merges.
+            plan_counts=COUNTS_WORDS,
             plan_items=tiling.max_items(rows) * ITEM_WORDS,
             plan_entries=tiling.max_entries(rows) * ENTRY_WORDS,
             plan_merges=rows * MERGE_WORDS,

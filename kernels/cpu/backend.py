@@ -16,7 +16,8 @@ from klpm.kernels.cpu.library import Library
 from klpm.kernels.cpu.storage import DEPTH, Arena, pack_panels
 from klpm.kernels.interface import HeadNorms, KernelConfig, KVCache, Matrix, Parts, UnsupportedError
 from klpm.kernels.plan import AttentionPlan, Tiling
-from klpm.kernels.records import COUNTS_WORDS, DRAW_WORDS, ENTRY_WORDS, ITEM_WORDS, MERGE_WORDS
+from klpm.kernels.records import COUNTS_WORDS, ENTRY_WORDS, ITEM_WORDS, MERGE_WORDS
+from klpm.kernels.sampling import DRAW_WORDS
 
 # The sizes of the kernels' stack buffers: kItemRows and kMaxHeadDim in csrc.
 _ITEM_ROWS = 192

@@ -5,8 +5,8 @@
 import triton
 import triton.language as tl
 
-from klpm.kernels.records import DRAW, word_of, words_in
-from klpm.kernels.sampling import MIX_MULTIPLIERS
+from klpm.kernels.records import word_of, words_in
+from klpm.kernels.sampling import DRAW, MIX_MULTIPLIERS
 
 _DRAW_WORDS = tl.constexpr(words_in(DRAW))
 _TEMPERATURE = tl.constexpr(word_of(DRAW, "temperature"))

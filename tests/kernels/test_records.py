@@ -9,7 +9,7 @@ import pytest
 from msgspec import Struct
 from msgspec.structs import fields
 
-from klpm.kernels import records
+from klpm.kernels import records, sampling
 from klpm.kernels.cpu import calls
 from support.backends import NATIVE
 
@@ -21,7 +21,7 @@ RECORDS = {
     "Entry": records.ENTRY,
     "Merge": records.MERGE,
     "Counts": records.COUNTS,
-    "Draw": records.DRAW,
+    "Draw": sampling.DRAW,
 }
 CPP_TYPES = {"int32": "i32", "float32": "float", "uint64": "uint64_t"}
 TEMPLATES = {
