@@ -2,8 +2,7 @@
 
 import weakref
 from collections.abc import Mapping, Sequence
-from functools import partial
-from itertools import islice
+from itertools import chain
 from numbers import Integral
 from os import PathLike, fspath
 from typing import Any, Self, cast
@@ -13,17 +12,16 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from klpm.engine.engine import Engine
 from klpm.engine.errors import InvalidRequestError, StartupError
+from klpm.engine.frontend.choice import Choice
 from klpm.engine.frontend.description import describe
-from klpm.engine.frontend.intake import Intake
-from klpm.engine.frontend.scoring import label_scores, scoring_prompts
+from klpm.engine.frontend.frontend import Frontend
+from klpm.engine.frontend.requests import Chat, GenerationRequest, Prompt, ScoringRequest
+from klpm.engine.frontend.scoring import label_scores
 from klpm.engine.machine import torchrun_place
 from klpm.engine.options import EngineOptions
 from klpm.engine.outputs import CompletionOutput, RequestOutput
-from klpm.engine.protocol import Submission
 from klpm.engine.runner.devices import release_cached_memory
 from klpm.engine.sampling.params import SamplingParams
-from klpm.engine.text.grammars import json_grammar
-from klpm.engine.text.reply import Reply
 
 _Prompt = str | Sequence[int]
 _Conversation = Sequence[Mapping[str, Any]]
@@ -42,11 +40,14 @@ class LLM:
         if (settings.tensor_parallel_size or 1) > 1 and torchrun_place():
             raise StartupError("tensor_parallel_size: LLM starts its own ranks; leave torchrun out")
         described = describe(None if model is None else fspath(model), settings)
-        self._tokenizer, self._defaults = described.tokenizer, described.sampling_defaults
-        self._engine = Engine(described.path, settings, self._tokenizer.vocab_size)
-        self._context = self._engine.info.max_model_len
+        self._defaults = described.sampling_defaults
+        self._engine = Engine(described.path, settings, described.tokenizer.vocab_size)
         self._close = weakref.finalize(self, self._engine.close)
-        self._intake = Intake(self._engine.info, described.eos_token_ids)
+        self._frontend = Frontend(
+            tokenizer=described.tokenizer,
+            info=self._engine.info,
+            eos_token_ids=described.eos_token_ids,
+        )
 
     def generate(
         self,
@@ -58,10 +59,8 @@ class LLM:
         """Continues one prompt or several, each text or token ids. Results are in their order."""
         is_single = isinstance(prompts, str) or (len(prompts) and isinstance(prompts[0], Integral))
         batch = cast(Sequence[_Prompt], [prompts] if is_single else prompts)
-        encoded = [self._tokenizer.encode(p) if isinstance(p, str) else p for p in batch]
-        return self._complete(
-            encoded, sampling_params or SamplingParams(**self._defaults), progress
-        )
+        params = sampling_params or SamplingParams(**self._defaults)
+        return self._complete(batch, params, progress)
 
     def chat(
         self,
@@ -74,9 +73,12 @@ class LLM:
         """Answers one conversation or several. By default a reply runs until the model ends it."""
         is_single = len(messages) and isinstance(messages[0], Mapping)
         batch = cast(Sequence[_Conversation], [messages] if is_single else messages)
-        encode = partial(self._tokenizer.encode_chat, template_kwargs=chat_template_kwargs)
+        chats = [
+            Chat(messages=list(conversation), template_kwargs=chat_template_kwargs)
+            for conversation in batch
+        ]
         params = sampling_params or SamplingParams(max_tokens=None, **self._defaults)
-        return self._complete([encode(list(chat)) for chat in batch], params, progress)
+        return self._complete(chats, params, progress)
 
     def score(
         self,
@@ -93,9 +95,16 @@ class LLM:
 
         Those are over the whole vocabulary, or with `apply_softmax` over the labels alone.
         """
-        prompts = scoring_prompts(self._tokenizer, query, items, item_first, self._context)
-        submissions = self._intake.accept_scoring(prompts, label_token_ids, cache_salt)
-        replies = self._run([(submission, ()) for submission in submissions], progress)
+        request = ScoringRequest(
+            query=query,
+            items=items,
+            label_token_ids=label_token_ids,
+            item_first=item_first,
+            cache_salt=cache_salt,
+        )
+        choices = self._frontend.prepare_scoring(request)
+        self._run(choices, progress)
+        replies = [choice.reply for choice in choices]
         if any(reply.finish_reason == "error" for reply in replies):
             raise RuntimeError("the model's logits are not finite")
         return [label_scores(reply.label_logprobs, apply_softmax) for reply in replies]
@@ -103,9 +112,9 @@ class LLM:
     def close(self) -> None:
         """Frees the model and the cache, and stops the other ranks."""
         self._close()
-        if engine := vars(self).pop("_engine", None):
-            device = engine.ranks.device
-            del engine
+        if hasattr(self, "_engine"):
+            device = self._engine.ranks.device
+            del self._engine  # Its tensors must be gone before their memory can be released.
             release_cached_memory(device)
 
     def __enter__(self) -> Self:
@@ -116,7 +125,7 @@ class LLM:
 
     def _complete(
         self,
-        prompts: Sequence[Sequence[int]],
+        prompts: Sequence[Prompt],
         params: SamplingParams | Sequence[SamplingParams],
         progress: bool,
     ) -> list[RequestOutput]:
@@ -127,57 +136,70 @@ class LLM:
                 f"sampling_params has {len(params)} entries for {len(prompts)} prompts",
                 "sampling_params",
             )
-        pairs = list(zip(prompts, params, strict=True))
-        schemas = {id(own): own.json_schema for own in params if own.json_schema is not None}
-        grammars = {key: json_grammar(schema, "json_schema") for key, schema in schemas.items()}
-        jobs = [
-            (submission, own.stop)
-            for prompt, own in pairs
-            for submission in self._intake.accept(prompt, own, grammars.get(id(own)))
+        requests = [
+            GenerationRequest(prompt=prompt, params=own_params)
+            for prompt, own_params in zip(prompts, params, strict=True)
         ]
-        replies = iter(self._run(jobs, progress))
-        return [_output(prompt, own, list(islice(replies, own.n))) for prompt, own in pairs]
+        choices_by_prompt = self._frontend.prepare(requests)
+        self._run(list(chain.from_iterable(choices_by_prompt)), progress)
+        return [_output(choices) for choices in choices_by_prompt]
 
-    def _run(self, jobs: list[tuple[Submission, Sequence[str]]], progress: bool) -> list[Reply]:
-        """A job is a submission and its stop strings."""
+    def _run(self, choices: Sequence[Choice], progress: bool) -> None:
+        """Steps the engine until every choice has its whole reply."""
         if not self._close.alive:
             raise RuntimeError("this LLM is closed")
         engine = self._engine
-        if not engine.matchers.has_vocabulary and any(job[0].sampling.grammar for job in jobs):
-            engine.matchers.learn(self._tokenizer.vocabulary(self._intake.eos_token_ids))
-        replies = {job[0].request_id: Reply(self._tokenizer, *job) for job in jobs}
-        columns = *Progress.get_default_columns(), MofNCompleteColumn()
+        has_grammar = any(choice.submission.sampling.grammar for choice in choices)
+        if has_grammar and not engine.matchers.has_vocabulary:
+            eos_token_ids = self._frontend.intake.eos_token_ids
+            engine.matchers.learn(self._frontend.tokenizer.vocabulary(eos_token_ids))
+        replies = {choice.submission.request_id: choice.reply for choice in choices}
         try:
-            for submission, _ in jobs:
-                engine.add(submission)
-            with Progress(*columns, console=Console(stderr=True), disable=not progress) as bar:
-                task = bar.add_task("Generating", total=len(jobs))
+            for choice in choices:
+                engine.add(choice.submission)
+            with _progress_bar(visible=progress) as bar:
+                task = bar.add_task("Generating", total=len(choices))
                 while engine.has_work:
                     for event in engine.step():
-                        (reply := replies[event.request_id]).feed(event)
+                        reply = replies[event.request_id]
+                        reply.feed(event)
                         if reply.finish_reason:
                             engine.abort(event.request_id)  # It may have met a stop string.
                             bar.advance(task)
         except BaseException:
             engine.reset()
             raise
-        return list(replies.values())
 
 
-def _output(prompt: Sequence[int], params: SamplingParams, replies: list[Reply]) -> RequestOutput:
-    has_prompt_logprobs = params.prompt_logprobs is not None
+def _progress_bar(*, visible: bool) -> Progress:
+    return Progress(
+        *Progress.get_default_columns(),
+        MofNCompleteColumn(),
+        console=Console(stderr=True),
+        disable=not visible,
+    )
+
+
+def _output(choices: Sequence[Choice]) -> RequestOutput:
+    """From the finished choices of one prompt."""
+    first = choices[0]
+    sampling = first.submission.sampling
+    outputs = [
+        CompletionOutput(
+            index=index,
+            text=choice.reply.text,
+            token_ids=choice.reply.token_ids,
+            finish_reason=str(choice.reply.finish_reason),
+            logprobs=None if sampling.logprobs is None else choice.reply.logprobs,
+        )
+        for index, choice in enumerate(choices)
+    ]
+    prompt_logprobs = None
+    if sampling.prompt_logprobs is not None:
+        prompt_logprobs = [None, *first.reply.prompt_logprobs]
     return RequestOutput(
-        prompt_token_ids=[int(token) for token in prompt],
-        outputs=[
-            CompletionOutput(
-                index=index,
-                text=reply.text,
-                token_ids=reply.token_ids,
-                finish_reason=str(reply.finish_reason),
-                logprobs=None if params.logprobs is None else reply.logprobs,
-            )
-            for index, reply in enumerate(replies)
-        ],
-        num_cached_tokens=min(reply.cached_tokens for reply in replies),
-        prompt_logprobs=[None, *replies[0].prompt_logprobs] if has_prompt_logprobs else None,
+        prompt_token_ids=list(first.prompt_token_ids),
+        outputs=outputs,
+        num_cached_tokens=min(choice.reply.cached_tokens for choice in choices),
+        prompt_logprobs=prompt_logprobs,
     )

@@ -24,30 +24,45 @@ def serve(model: str | None, server_options: ServerOptions, options: EngineOptio
     # Each slow import comes as late as it can, so that it overlaps the child's start-up.
     with _listen(server_options) as listener, closing(EngineProcess()) as process:
         from klpm.engine.frontend.description import describe
-        from klpm.engine.frontend.intake import Intake
+        from klpm.engine.frontend.frontend import Frontend
         from klpm.engine.text.tool_calls import format_for
 
         described = describe(model, options)
-        tokenizer, eos_ids = described.tokenizer, described.eos_token_ids
-        vocabulary = tokenizer.vocabulary(eos_ids) if tokenizer.vocab_size and eos_ids else None
+        tokenizer = described.tokenizer
+        vocabulary = None
+        if tokenizer.vocab_size and described.eos_token_ids:
+            vocabulary = tokenizer.vocabulary(described.eos_token_ids)
 
         from klpm.server.core.service import Service
+        from klpm.server.dialects import DIALECTS
         from klpm.server.http.server import HttpServer
         from klpm.server.ipc.engine_client import EngineClient
 
-        process.load(Start(os.fsencode(described.path), options, tokenizer.vocab_size, vocabulary))
+        start = Start(
+            path=os.fsencode(described.path),
+            options=options,
+            text_vocab_size=tokenizer.vocab_size,
+            vocabulary=vocabulary,
+        )
+        process.load(start)
         ready = process.wait_until_ready()
+        frontend = Frontend(
+            tokenizer=tokenizer,
+            info=ready.info,
+            eos_token_ids=described.eos_token_ids,
+            tool_format=format_for(server_options.tool_call_parser, tokenizer.chat_template),
+        )
         service = Service(
             name=server_options.served_model_name or described.name,
             root=described.name,
+            frontend=frontend,
+            sampling_defaults=described.sampling_defaults,
             engine=EngineClient(ready.stats, server_options),
-            info=ready.info,
-            tokenizer=tokenizer,
-            intake=Intake(ready.info, eos_ids),
-            defaults=described.sampling_defaults,
-            tool_format=format_for(server_options.tool_call_parser, tokenizer.chat_template),
+            options=server_options,
         )
-        server = HttpServer(service, process.socket, server_options)
+        server = HttpServer(
+            service=service, dialects=DIALECTS, engine_socket=process.socket, options=server_options
+        )
         gc.freeze()  # Keeps full collections short, since they stall every stream.
         server.run([listener])
         if server.engine_lost:
@@ -60,5 +75,6 @@ def _listen(options: ServerOptions) -> socket.socket:
     try:
         return socket.create_server((options.host, options.port), family=family, backlog=2048)
     except (OSError, TypeError) as error:  # TypeError: a host name that cannot be encoded.
-        reason = str(getattr(error, "strerror", error)).partition(" (while")[0]
+        message = str(getattr(error, "strerror", error))
+        reason, _, _ = message.partition(" (while")  # The rest repeats the address.
         raise StartupError(f"cannot listen on {options.host}:{options.port}: {reason}") from None

@@ -42,5 +42,9 @@ class ServerOptions:
 
     @property
     def key(self) -> str | None:
-        keys = self.api_key, *map(os.environ.get, _KEY_VARIABLES)
-        return next((key for key in keys if key is not None), None)
+        if self.api_key is not None:
+            return self.api_key
+        for variable in _KEY_VARIABLES:
+            if variable in os.environ:
+                return os.environ[variable]
+        return None

@@ -1,3 +1,6 @@
-"""From a caller's request to the engine and back. Private."""
+"""From a plain request to the engine's submissions, and from its events back to text.
+
+`LLM` and the server share this path. It needs no torch and knows no API dialect. Private.
+"""
 
 __all__: list[str] = []

@@ -1,31 +1,57 @@
 """All that is read of a model except its weights. Needs no torch."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-from klpm.engine.frontend.defaults import load_sampling_defaults
+from klpm.engine.errors import InvalidRequestError, StartupError
 from klpm.engine.loading.config import load_config
 from klpm.engine.loading.source import resolve_model
 from klpm.engine.options import EngineOptions
+from klpm.engine.sampling.params import SamplingParams
 from klpm.engine.text.tokenizer import Tokenizer, load_tokenizer
+from klpm.engine.user_files import read_json_object
+
+_RECOMMENDED_SETTINGS = ("temperature", "top_p", "top_k", "min_p", "repetition_penalty")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Description:
     name: str
     path: str
     tokenizer: Tokenizer
     eos_token_ids: frozenset[int]
     sampling_defaults: dict[str, Any]
+    """What the model's authors recommend, as arguments for `SamplingParams`."""
 
 
 def describe(model: str | None, options: EngineOptions) -> Description:
     source = resolve_model(model, weights=options.has_real_weights)
-    ends = frozenset(load_config(source.path).eos_token_ids)
+    eos_token_ids = set(load_config(source.path).eos_token_ids)
     tokenizer = load_tokenizer(
         source.path, options.chat_template, required=options.has_real_weights
     )
     if tokenizer.eos_token_id is not None:
-        ends |= {tokenizer.eos_token_id}
-    defaults = load_sampling_defaults(source.path)
-    return Description(source.name, source.path, tokenizer, ends, defaults)
+        eos_token_ids.add(tokenizer.eos_token_id)
+    return Description(
+        name=source.name,
+        path=source.path,
+        tokenizer=tokenizer,
+        eos_token_ids=frozenset(eos_token_ids),
+        sampling_defaults=_load_sampling_defaults(source.path),
+    )
+
+
+def _load_sampling_defaults(path: str) -> dict[str, Any]:
+    file = Path(path) / "generation_config.json"
+    if not file.exists():
+        return {}
+    values = read_json_object(file)
+    defaults = {
+        name: values[name] for name in _RECOMMENDED_SETTINGS if values.get(name) is not None
+    }
+    try:
+        SamplingParams(**defaults)
+    except InvalidRequestError as error:
+        raise StartupError(f"{file}: {error}") from None
+    return defaults

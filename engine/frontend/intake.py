@@ -14,6 +14,7 @@ from klpm.engine.protocol import EngineInfo, Sampling, Submission
 from klpm.engine.sampling.params import SamplingParams
 
 _SEED_STEP = 0x9E3779B97F4A7C15
+"""Between the seeds of one request's replies. Large, so that nearby seeds share no reply."""
 
 
 class Intake:
@@ -28,31 +29,33 @@ class Intake:
         self, prompt: Sequence[int], params: SamplingParams, grammar: str | None = None
     ) -> list[Submission]:
         """One submission for each of the `n` replies. Any schema comes as `grammar`."""
-        room = self._room_after(len(prompt), replies=params.max_tokens != 0)
+        max_tokens = self._room_after(len(prompt), needs_reply=params.max_tokens != 0)
+        if params.max_tokens is not None:
+            max_tokens = min(int(params.max_tokens), max_tokens)
         if grammar:
             self._check_grammar(params)
-        stops = frozenset(self.token_ids(params.stop_token_ids, "stop_token_ids"))
-        salt = (params.cache_salt or "").encode(errors="surrogatepass")
-        first = Submission(
-            request_id=0,
-            prompt=self.token_ids(prompt, "prompt").tobytes(),
-            max_tokens=room if params.max_tokens is None else min(int(params.max_tokens), room),
-            stop_token_ids=stops.union(() if params.ignore_eos else self.eos_token_ids),
-            sampling=self._sampling(params, grammar),
-            salt=salt and hashlib.sha256(salt).digest(),
-        )
-        seeds = [
-            None if params.seed is None else (int(params.seed) + index * _SEED_STEP) % 2**64
-            for index in range(params.n)
-        ]
-        return [
-            replace(
-                first,
+        stop_token_ids = frozenset(self.token_ids(params.stop_token_ids, "stop_token_ids"))
+        if not params.ignore_eos:
+            stop_token_ids |= self.eos_token_ids
+        prompt_bytes = self.token_ids(prompt, "prompt").tobytes()
+        sampling = self._sampling(params, grammar)
+        salt = _hashed_salt(params.cache_salt)
+
+        submissions = []
+        for index in range(params.n):
+            if params.seed is not None:
+                seed = (int(params.seed) + index * _SEED_STEP) % 2**64
+                sampling = replace(sampling, seed=seed)
+            submission = Submission(
                 request_id=next(self._request_ids),
-                sampling=replace(first.sampling, seed=seed),
+                prompt=prompt_bytes,
+                max_tokens=max_tokens,
+                stop_token_ids=stop_token_ids,
+                sampling=sampling,
+                salt=salt,
             )
-            for seed in seeds
-        ]
+            submissions.append(submission)
+        return submissions
 
     def accept_scoring(
         self, prompts: Iterable[Sequence[int]], labels: Sequence[int], cache_salt: str | None
@@ -62,7 +65,11 @@ class Intake:
             raise InvalidRequestError("label_token_ids is empty", "label_token_ids")
         sampling = Sampling(labels=self.token_ids(labels, "label_token_ids").tolist())
         params = SamplingParams(max_tokens=0, cache_salt=cache_salt)
-        return [replace(self.accept(prompt, params)[0], sampling=sampling) for prompt in prompts]
+        submissions = []
+        for prompt in prompts:
+            (submission,) = self.accept(prompt, params)
+            submissions.append(replace(submission, sampling=sampling))
+        return submissions
 
     def _sampling(self, params: SamplingParams, grammar: str | None) -> Sampling:
         biased = self.token_ids(params.logit_bias, "logit_bias")
@@ -89,28 +96,36 @@ class Intake:
         if not self.eos_token_ids:
             raise InvalidRequestError("a schema or a forced tool needs a model with an EOS token")
 
-    def _room_after(self, prompt_length: int, replies: bool) -> int:
+    def _room_after(self, prompt_length: int, needs_reply: bool) -> int:
+        """How many tokens can follow the prompt."""
         if prompt_length == 0:
             raise InvalidRequestError("the prompt is empty", "prompt")
         sizes = {
             "the maximum context length": self._info.max_model_len,
             "the KV cache (--kv-cache-tokens)": self._info.kv_cache_tokens,
         }
+        needed = prompt_length + 1 if needs_reply else prompt_length
         for name, size in sizes.items():
-            if prompt_length + replies > size:
-                raise InvalidRequestError(
-                    f"the prompt has {prompt_length} tokens, but {name} is {size} tokens"
-                    + " and the reply needs at least one" * replies,
-                    "prompt",
-                )
+            if needed > size:
+                message = f"the prompt has {prompt_length} tokens, but {name} is {size} tokens"
+                if needs_reply:
+                    message += " and the reply needs at least one"
+                raise InvalidRequestError(message, "prompt")
         return min(sizes.values()) - prompt_length
 
     def token_ids(self, values: Iterable[int], param: str) -> "array[int]":
         vocab_size = self._info.vocab_size
         try:
             ids = array("i", list(values))
-            if np.frombuffer(ids, np.uint32).max(initial=0) < vocab_size:  # Unsigned: -1 is huge.
+            # Read as unsigned, a negative id is huge, so one comparison checks both ends.
+            if np.frombuffer(ids, np.uint32).max(initial=0) < vocab_size:
                 return ids
         except (TypeError, OverflowError):
             pass
         raise InvalidRequestError(f"{param} must hold token ids from 0 to {vocab_size - 1}", param)
+
+
+def _hashed_salt(cache_salt: str | None) -> bytes:
+    if not cache_salt:
+        return b""
+    return hashlib.sha256(cache_salt.encode(errors="surrogatepass")).digest()

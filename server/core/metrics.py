@@ -4,7 +4,8 @@ import asyncio
 import logging
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 from prometheus_client import CollectorRegistry, Histogram, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
@@ -18,10 +19,23 @@ _BUCKETS = tuple(digit * 10.0**power for power in range(-3, 4) for digit in (1, 
 _LOG_SECONDS = 10
 
 
+@dataclass(frozen=True, kw_only=True)
+class _TokenCounts:
+    """Since the server started."""
+
+    prompt: int = 0
+    generated: int = 0
+    looked_up: int = 0
+    found: int = 0
+
+
 class Metrics:
     def __init__(self, model: str, engine: EngineClient, info: EngineInfo) -> None:
-        self._model, self._engine, self._info = model, engine, info
-        self.prompt_tokens = self.generation_tokens = 0
+        self._model = model
+        self._engine = engine
+        self._info = info
+        self.prompt_tokens = 0
+        self.generation_tokens = 0
         self.successes = Counter(stop=0, length=0)
         self._registry = CollectorRegistry()
         self._registry.register(self)
@@ -34,60 +48,84 @@ class Metrics:
         return generate_latest(self._registry)
 
     def collect(self) -> Iterator[Metric]:
-        stats, gauge, counter = self._engine.stats, GaugeMetricFamily, CounterMetricFamily
+        """The registry calls this for all but the histograms."""
+        stats = self._engine.stats
+        gauge = self._gauge
+        counter = self._counter
         waited = time.monotonic() - stats.oldest_arrival if stats.oldest_arrival else 0
         usage = stats.used_pages / stats.total_pages
-        for kind, name, meaning, value in (
-            (gauge, "vllm:num_requests_waiting", "Sequences that wait", stats.waiting),
-            (gauge, "vllm:num_requests_running", "Sequences that run", stats.running),
-            (gauge, "vllm:kv_cache_usage_perc", "Share of pages that cannot be evicted", usage),
-            (gauge, "klpm:oldest_wait_seconds", "Age of the oldest waiting sequence", waited),
-            (counter, "vllm:prefix_cache_queries", "Tokens looked up", stats.queried_tokens),
-            (counter, "vllm:prefix_cache_hits", "Tokens found in the cache", stats.hit_tokens),
-            (counter, "vllm:prompt_tokens", "Prompt tokens served", self.prompt_tokens),
-            (counter, "vllm:generation_tokens", "Tokens generated", self.generation_tokens),
-            (counter, "vllm:num_preemptions", "Sequences sent back to wait", stats.preemptions),
-        ):
-            yield self._family(kind(name, meaning), [({}, value)])
-        sizes = {"block_size": str(self._info.block_size), "num_gpu_blocks": str(stats.total_pages)}
-        yield self._family(gauge("vllm:cache_config_info", "The KV pool"), [(sizes, 1)])
-        ends = [({"finished_reason": reason}, count) for reason, count in self.successes.items()]
-        yield self._family(counter("vllm:request_success", "Sequences that finished"), ends)
-        kinds = [
-            ({"kind": "oldest"}, stats.admitted_oldest),
-            ({"kind": "greedy"}, stats.admitted_greedy),
-        ]
-        yield self._family(counter("klpm:admissions", "Greedy ones overtook an older one"), kinds)
+        yield gauge("vllm:num_requests_waiting", "Sequences that wait", stats.waiting)
+        yield gauge("vllm:num_requests_running", "Sequences that run", stats.running)
+        yield gauge("vllm:kv_cache_usage_perc", "Share of pages that cannot be evicted", usage)
+        yield gauge("klpm:oldest_wait_seconds", "Age of the oldest waiting sequence", waited)
+        yield counter("vllm:prefix_cache_queries", "Tokens looked up", stats.queried_tokens)
+        yield counter("vllm:prefix_cache_hits", "Tokens found in the cache", stats.hit_tokens)
+        yield counter("vllm:prompt_tokens", "Prompt tokens served", self.prompt_tokens)
+        yield counter("vllm:generation_tokens", "Tokens generated", self.generation_tokens)
+        yield counter("vllm:num_preemptions", "Sequences sent back to wait", stats.preemptions)
+        yield gauge(
+            "vllm:cache_config_info",
+            "The KV pool",
+            1,
+            block_size=str(self._info.block_size),
+            num_gpu_blocks=str(stats.total_pages),
+        )
+        yield self._counter_by_label(
+            "vllm:request_success", "Sequences that finished", "finished_reason", self.successes
+        )
+        admissions = {"oldest": stats.admitted_oldest, "greedy": stats.admitted_greedy}
+        yield self._counter_by_label(
+            "klpm:admissions", "Greedy ones overtook an older one", "kind", admissions
+        )
 
     async def log_periodically(self) -> None:
         """Silent while nothing happens."""
-        before = 0, 0, 0, 0
+        before = _TokenCounts()
         while True:
             await asyncio.sleep(_LOG_SECONDS)
             stats = self._engine.stats
-            now = self.prompt_tokens, self.generation_tokens, stats.hit_tokens, stats.queried_tokens
-            prompt, generated, hits, queries = (a - b for a, b in zip(now, before, strict=True))
+            now = _TokenCounts(
+                prompt=self.prompt_tokens,
+                generated=self.generation_tokens,
+                looked_up=stats.queried_tokens,
+                found=stats.hit_tokens,
+            )
             if now != before or stats.running:
+                prompt_rate = (now.prompt - before.prompt) / _LOG_SECONDS
+                generated_rate = (now.generated - before.generated) / _LOG_SECONDS
+                pool_share = stats.used_pages / stats.total_pages
+                hit_share = (now.found - before.found) / max(1, now.looked_up - before.looked_up)
                 logger.info(
-                    "%.0f prompt and %.1f generated tokens/s, %d running, %d waiting, "
-                    "%.0f%% of the pool in use, %.0f%% cache hits",
-                    *(
-                        prompt / _LOG_SECONDS,
-                        generated / _LOG_SECONDS,
-                        stats.running,
-                        stats.waiting,
-                    ),
-                    *(100 * stats.used_pages / stats.total_pages, 100 * hits / max(1, queries)),
+                    f"{prompt_rate:.0f} prompt and {generated_rate:.1f} generated tokens/s, "
+                    f"{stats.running} running, {stats.waiting} waiting, "
+                    f"{pool_share:.0%} of the pool in use, {hit_share:.0%} cache hits"
                 )
             before = now
 
     def _histogram(self, name: str, meaning: str) -> Histogram:
-        name, registry = f"vllm:{name}_seconds", self._registry
-        family = Histogram(name, meaning, ["model_name"], registry=registry, buckets=_BUCKETS)
+        family = Histogram(
+            f"vllm:{name}_seconds",
+            meaning,
+            labelnames=["model_name"],
+            registry=self._registry,
+            buckets=_BUCKETS,
+        )
         return family.labels(self._model)
 
-    def _family(self, family: Metric, samples: Iterable[tuple[dict[str, str], float]]) -> Metric:
-        name = family.name + "_total" * (family.type == "counter")
-        for labels, value in samples:
-            family.add_sample(name, {"model_name": self._model, **labels}, value)
+    def _gauge(self, name: str, meaning: str, value: float, **labels: str) -> Metric:
+        family = GaugeMetricFamily(name, meaning)
+        family.add_sample(name, {"model_name": self._model, **labels}, value)
+        return family
+
+    def _counter(self, name: str, meaning: str, value: float) -> Metric:
+        family = CounterMetricFamily(name, meaning, labels=["model_name"])
+        family.add_metric([self._model], value)
+        return family
+
+    def _counter_by_label(
+        self, name: str, meaning: str, label: str, counts: dict[str, int]
+    ) -> Metric:
+        family = CounterMetricFamily(name, meaning, labels=["model_name", label])
+        for label_value, count in counts.items():
+            family.add_metric([self._model, label_value], count)
         return family

@@ -1,59 +1,48 @@
-"""The routes."""
+"""The app: middleware, the routes of each dialect, and the routes for running the server."""
 
-import time
+from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any
 
-from fastapi import FastAPI, Request, Response
+from fastapi import FastAPI, Response
 from fastapi.responses import PlainTextResponse
 
-from klpm.server import errors
-from klpm.server.core.preparation import Preparation
 from klpm.server.core.service import Service
-from klpm.server.http.bodies import LimitedRoute
-from klpm.server.http.middleware import RequireKey
-from klpm.server.openai import openapi, schemas
+from klpm.server.http.bodies import limit_bodies
+from klpm.server.http.dialect import Dialect
+from klpm.server.http.errors import add_error_handlers
+from klpm.server.http.middleware import CleanUp, RequireKey
 
 
-def create_app(service: Service, api_key: str | None) -> FastAPI:
+def create_app(service: Service, dialects: Sequence[Dialect], api_key: str | None) -> FastAPI:
     app = FastAPI(
         title="klpm",
         version=version("klpm"),
         docs_url=None,
         redoc_url=None,
-        responses=openapi.ERRORS,
+        responses=dialects[0].documented_errors,
     )
-    app.router.route_class, app.state.body_bytes = LimitedRoute, 0
+    limit_bodies(app)
+    app.add_middleware(CleanUp)
     if api_key:
-        app.add_middleware(RequireKey, api_key)
-    for kind in errors.HANDLED:
-        app.add_exception_handler(kind, errors.handle)
-    started, prepare = int(time.time()), Preparation(service)
+        app.add_middleware(RequireKey, key=api_key, dialects=dialects)
+    add_error_handlers(app, dialects)
+    for dialect in dialects:
+        dialect.add_routes(app, service)
+    _add_operating_routes(app, service)
+    return app
 
-    @app.post("/v1/completions", responses=openapi.COMPLETION)
-    async def completions(body: schemas.CompletionRequest, request: Request) -> Response:
-        return await prepare(service.complete, body, request)
 
-    @app.post("/v1/chat/completions", responses=openapi.COMPLETION)
-    async def chat_completions(body: schemas.ChatRequest, request: Request) -> Response:
-        return await prepare(service.chat, body, request)
-
-    @app.post("/v1/score", responses=openapi.SCORES)
-    async def score(body: schemas.ScoreRequest, request: Request) -> Response:
-        return await prepare(service.score, body, request)
-
-    @app.post("/tokenize")
-    async def tokenize(body: schemas.TokenizeRequest, request: Request) -> Response:
-        return await prepare(service.tokenize, body, request)
-
-    @app.post("/detokenize")
-    async def detokenize(body: schemas.DetokenizeRequest, request: Request) -> Response:
-        return await prepare(service.detokenize, body, request)
-
+def _add_operating_routes(app: FastAPI, service: Service) -> None:
     @app.get("/tokenizer_info")
     async def tokenizer_info() -> dict[str, str | None]:
-        names = "bos_token", "eos_token", "pad_token", "chat_template"
-        return {name: getattr(service.tokenizer, name) for name in names}
+        tokenizer = service.tokenizer
+        return {
+            "bos_token": tokenizer.bos_token,
+            "eos_token": tokenizer.eos_token,
+            "pad_token": tokenizer.pad_token,
+            "chat_template": tokenizer.chat_template,
+        }
 
     @app.post("/reset_prefix_cache")
     async def reset_prefix_cache() -> dict[str, bool]:
@@ -68,22 +57,15 @@ def create_app(service: Service, api_key: str | None) -> FastAPI:
     async def get_version() -> dict[str, str]:
         return {"version": app.version}
 
-    @app.get("/v1/models")
-    async def models() -> dict[str, Any]:
-        model = {
-            "id": service.name,
-            "object": "model",
-            "created": started,
-            "owned_by": "klpm",
-            "root": service.root,
-            "max_model_len": service.info.max_model_len,
-        }
-        return {"object": "list", "data": [model]}
-
     @app.get("/health")
     async def health() -> dict[str, Any]:
         service.engine.check_health()
-        names = "waiting", "running", "used_pages", "total_pages", "preemptions"
-        return {"status": "ok"} | {name: getattr(service.engine.stats, name) for name in names}
-
-    return app
+        stats = service.engine.stats
+        return {
+            "status": "ok",
+            "waiting": stats.waiting,
+            "running": stats.running,
+            "used_pages": stats.used_pages,
+            "total_pages": stats.total_pages,
+            "preemptions": stats.preemptions,
+        }

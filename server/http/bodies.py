@@ -6,8 +6,9 @@ from typing import Any
 
 import msgspec
 import numpy as np
-from fastapi import Request, Response
+from fastapi import FastAPI, Request, Response
 from fastapi.routing import APIRoute
+from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from klpm.engine import limits
@@ -20,7 +21,21 @@ LARGE_BODY_BYTES = 256 << 10
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{},:'))
 
 
-class LimitedRoute(APIRoute):
+class BodyRefused(HTTPException):
+    """Carries an ApiError past FastAPI, which turns other errors in a body into a bare 400."""
+
+    def __init__(self, reason: ApiError) -> None:
+        super().__init__(reason.status)
+        self.reason = reason
+
+
+def limit_bodies(app: FastAPI) -> None:
+    """Applies to the routes that are added afterwards."""
+    app.router.route_class = _LimitedRoute
+    app.state.all_body_bytes = 0
+
+
+class _LimitedRoute(APIRoute):
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
         handler = super().get_route_handler()
 
@@ -29,7 +44,7 @@ class LimitedRoute(APIRoute):
             try:
                 return await handler(limited)
             finally:
-                request.app.state.body_bytes -= limited.size
+                request.app.state.all_body_bytes -= limited.size
 
         return handle
 
@@ -44,56 +59,69 @@ class _LimitedRequest(Request):
                 async with asyncio.timeout(_READ_SECONDS):
                     self._body = b"".join([self._counted(part) async for part in self.stream()])
             except (TimeoutError, ClientDisconnect):
-                raise ApiError(408, f"the body did not arrive within {_READ_SECONDS} s") from None
+                message = f"the body did not arrive within {_READ_SECONDS} s"
+                raise BodyRefused(ApiError(408, message)) from None
             self.state.body_bytes = self.size
         return self._body
 
     async def json(self) -> Any:
         """Unlike the standard parser, msgspec refuses NaN and unpaired surrogates."""
-        if len(body := await self.body()) > LARGE_BODY_BYTES:
+        body = await self.body()
+        if len(body) > LARGE_BODY_BYTES:
             await asyncio.to_thread(_check_shape, body)
         else:
             _check_shape(body)
         try:
             return msgspec.json.decode(body)
         except (msgspec.DecodeError, UnicodeDecodeError) as error:
-            raise ApiError(400, f"the body is not valid JSON: {error}") from None
+            raise BodyRefused(ApiError(400, f"the body is not valid JSON: {error}")) from None
 
     def _counted(self, part: bytes) -> bytes:
         self.size += len(part)
-        self.app.state.body_bytes += len(part)
+        self.app.state.all_body_bytes += len(part)
         _check_size(self.size)
         # Small requests go on, or a few large ones could lock everybody out.
-        if self.size > LARGE_BODY_BYTES and self.app.state.body_bytes > _ALL_BODIES_BYTES:
-            raise overloaded("too many large requests are arriving at once")
+        if self.size > LARGE_BODY_BYTES and self.app.state.all_body_bytes > _ALL_BODIES_BYTES:
+            raise BodyRefused(overloaded("too many large requests are arriving at once"))
         return part
 
 
 def _check_size(size: int) -> None:
     if size > limits.MAX_BODY_BYTES:
-        raise ApiError(413, f"the body is over the limit of {limits.MAX_BODY_BYTES} bytes")
+        message = f"the body is over the limit of {limits.MAX_BODY_BYTES} bytes"
+        raise BodyRefused(ApiError(413, message))
 
 
 def _check_shape(body: bytes) -> None:
-    """Parsed, a body of tiny lists would take twenty times its size, and seconds with the GIL."""
-    if (
-        len(body) < limits.MAX_JSON_KEYS
-        and body.count(b"[") + body.count(b"{") <= limits.MAX_JSON_DEPTH
-    ):
-        return
+    """Counts the parts of the JSON without parsing it.
+
+    Parsed, a body of tiny lists would take twenty times its size, and hold the GIL for seconds.
+    """
+    is_short = len(body) < limits.MAX_JSON_KEYS
+    if is_short and body.count(b"[") + body.count(b"{") <= limits.MAX_JSON_DEPTH:
+        return  # It cannot be over any limit.
+    marks = _punctuation_outside_strings(body)
+    is_opening = (marks == ord("[")) | (marks == ord("{"))
+    is_comma = marks == ord(",")
+    is_colon = marks == ord(":")
+    _check_count(is_opening.sum(), limits.MAX_JSON_CONTAINERS, "lists and objects")
+    _check_count(is_colon.sum(), limits.MAX_JSON_KEYS, "keys")
+    _check_count(is_comma.sum(), limits.MAX_JSON_VALUES, "values")
+    is_bracket = ~(is_comma | is_colon)
+    depth_changes = np.where(is_opening[is_bracket], np.int8(1), np.int8(-1))
+    depths = depth_changes.cumsum(dtype=np.int32)
+    _check_count(depths.max(initial=0), limits.MAX_JSON_DEPTH, "levels")
+
+
+def _punctuation_outside_strings(body: bytes) -> np.ndarray:
+    """The brackets, braces, commas and colons, in order."""
     unescaped = body.replace(b"\\\\", b"").replace(b'\\"', b"")
     marks = np.frombuffer(unescaped.translate(None, _NOT_STRUCTURE), np.uint8)
-    quotes = marks == ord('"')
-    marks = marks[~(np.logical_xor.accumulate(quotes) | quotes)]
-    opens = (marks == ord("[")) | (marks == ord("{"))
-    commas, colons = marks == ord(","), marks == ord(":")
-    _check_count(opens.sum(), limits.MAX_JSON_CONTAINERS, "lists and objects")
-    _check_count(colons.sum(), limits.MAX_JSON_KEYS, "keys")
-    _check_count(commas.sum(), limits.MAX_JSON_VALUES, "values")
-    depths = (2 * opens[~(commas | colons)].view(np.int8) - 1).cumsum(dtype=np.int32)
-    _check_count(depths.max(initial=0), limits.MAX_JSON_DEPTH, "levels")
+    is_quote = marks == ord('"')
+    is_in_string = np.logical_xor.accumulate(is_quote)  # After an odd number of quotes.
+    return marks[~(is_in_string | is_quote)]
 
 
 def _check_count(count: np.integer, limit: int, what: str) -> None:
     if count > limit:
-        raise ApiError(400, f"the body has more than {limit} {what}")
+        raise BodyRefused(ApiError(400, f"the body has more than {limit} {what}"))

@@ -1,4 +1,8 @@
-"""The rules for all request bodies: a field works, asks for nothing, or is refused by name."""
+"""The rules for all request bodies.
+
+No field is silently ignored. One that is not implemented is refused by name, unless its value
+is null or the one that asks for nothing, such as `"suffix": ""`.
+"""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar
@@ -16,6 +20,8 @@ from pydantic_core import PydanticCustomError
 
 TokenIds = Annotated[list[int], Field(fail_fast=True)]
 Texts = Annotated[list[str], Field(fail_fast=True)]
+
+_MAX_FIELDS = 100
 
 
 def _fault(message: str) -> PydanticCustomError:
@@ -38,9 +44,15 @@ def must_be(description: str) -> WrapValidator:
 def _describe_absent_values(schema: dict[str, Any], model: Any) -> None:
     """Tells the OpenAPI document what `Body` drops before it validates."""
     properties = schema["properties"]
-    for name in sorted({*properties, *model.neutral} - {*schema.get("required", ())}):
-        absent = {"enum": [None, *([model.neutral[name]] if name in model.neutral else [])]}
-        properties[name] = {"anyOf": [properties[name], absent]} if name in properties else absent
+    optional = (properties.keys() | model.neutral.keys()) - set(schema.get("required", ()))
+    for name in sorted(optional):
+        absent_values = [None]
+        if name in model.neutral:
+            absent_values.append(model.neutral[name])
+        if name in properties:
+            properties[name] = {"anyOf": [properties[name], {"enum": absent_values}]}
+        else:
+            properties[name] = {"enum": absent_values}
     schema["additionalProperties"] = {"type": "null"}
 
 
@@ -56,7 +68,7 @@ class Body(BaseModel):
     def _drop_absent(cls, data: Any) -> Any:
         if not isinstance(data, dict):
             raise _fault("must be a JSON object (Content-Type: application/json)")
-        if len(data) > 100:  # Each unknown one would become an error object.
+        if len(data) > _MAX_FIELDS:  # Each unknown one would become an error object.
             raise _fault("has too many fields")
         return {
             name: value

@@ -5,10 +5,14 @@ import os
 import re
 import time
 import uuid
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from klpm.server.errors import ApiError
+from klpm.server.http.dialect import Dialect, dialect_for
+from klpm.server.http.errors import error_response
 
 OPEN_ROUTES = ("/health", "/metrics")
 _USABLE_ID = re.compile(rb"[!-~]{1,128}")
@@ -34,17 +38,37 @@ class RequestIds:
         await self._app(scope, receive, send_with_id)
 
 
-class RequireKey:
-    """Denies by default, and judges the path exactly as it arrived."""
+class CleanUp:
+    """Runs the callbacks on `request.state.cleanup` when the request ends, however it ends."""
 
-    def __init__(self, app: ASGIApp, key: str) -> None:
-        self._app, self._key = app, os.fsencode(key)
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        scheme, _, key = dict(scope["headers"]).get(b"authorization", b"").partition(b" ")
-        has_key = hmac.compare_digest(key, self._key) and scheme.lower() == b"bearer"
-        if has_key or scope["path"] in OPEN_ROUTES:
-            return await self._app(scope, receive, send)
-        headers = {"WWW-Authenticate": "Bearer"}
-        refusal = ApiError(401, "the API key is missing or wrong", None, "invalid_api_key", headers)
-        await refusal.response()(scope, receive, send)
+        with ExitStack() as cleanup:
+            scope["state"]["cleanup"] = cleanup
+            await self._app(scope, receive, send)
+
+
+class RequireKey:
+    """Guards every path but the open ones, which must match exactly as they arrive."""
+
+    def __init__(self, app: ASGIApp, key: str, dialects: Sequence[Dialect]) -> None:
+        self._app = app
+        self._key = os.fsencode(key)
+        self._dialects = dialects
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        dialect = dialect_for(scope["path"], self._dialects)
+        key = dialect.read_key(dict(scope["headers"]))
+        if hmac.compare_digest(key, self._key) or scope["path"] in OPEN_ROUTES:
+            await self._app(scope, receive, send)
+        else:
+            refusal = error_response(ApiError(401, "the API key is missing or wrong"), dialect)
+            await refusal(scope, receive, send)
+
+
+def bearer_key(headers: Mapping[bytes, bytes]) -> bytes:
+    """The key in `Authorization: Bearer KEY`, or nothing."""
+    scheme, _, key = headers.get(b"authorization", b"").partition(b" ")
+    return key if scheme.lower() == b"bearer" else b""

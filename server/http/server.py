@@ -3,11 +3,13 @@
 import asyncio
 import logging
 import socket
+from collections.abc import Sequence
 
 import uvicorn
 
 from klpm.server.core.service import Service
 from klpm.server.http.app import create_app
+from klpm.server.http.dialect import Dialect
 from klpm.server.http.middleware import RequestIds
 from klpm.server.options import ServerOptions
 
@@ -19,10 +21,16 @@ _LINGER_SECONDS = 2
 
 class HttpServer(uvicorn.Server):
     def __init__(
-        self, service: Service, engine_socket: socket.socket, options: ServerOptions
+        self,
+        *,
+        service: Service,
+        dialects: Sequence[Dialect],
+        engine_socket: socket.socket,
+        options: ServerOptions,
     ) -> None:
+        app = create_app(service, dialects, options.key)
         config = uvicorn.Config(
-            RequestIds(create_app(service, options.key)),  # Outside, so that a 500 has one too.
+            RequestIds(app),  # Outside the app, so that a 500 has an id too.
             http="httptools",
             ws="none",
             lifespan="off",
@@ -35,7 +43,8 @@ class HttpServer(uvicorn.Server):
         )
         super().__init__(config)
         self.engine_lost = False
-        self._service, self._drain_timeout = service, options.drain_timeout
+        self._service = service
+        self._drain_timeout = options.drain_timeout
         self._engine_socket = engine_socket
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
@@ -44,11 +53,15 @@ class HttpServer(uvicorn.Server):
         loop = asyncio.get_running_loop()
         await loop.create_unix_connection(lambda: engine, sock=self._engine_socket)
         await super().startup(sockets)
-        chores = self._service.metrics.log_periodically(), engine.watch_progress()
-        self._chores = [asyncio.create_task(chore) for chore in chores]
+        # The event loop holds only weak references to its tasks.
+        self._background_tasks = [
+            asyncio.create_task(self._service.metrics.log_periodically()),
+            asyncio.create_task(engine.watch_progress()),
+        ]
         for sock in sockets or ():
             host, port = sock.getsockname()[:2]
-            host = f"[{host}]" if ":" in host else host
+            if ":" in host:
+                host = f"[{host}]"
             logger.info("Serving %s at http://%s:%d", self._service.name, host, port)
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
@@ -60,4 +73,7 @@ class HttpServer(uvicorn.Server):
 
     def _on_engine_lost(self) -> None:
         self.engine_lost = True
-        asyncio.get_running_loop().call_later(_LINGER_SECONDS, setattr, self, "should_exit", True)
+        asyncio.get_running_loop().call_later(_LINGER_SECONDS, self._exit)
+
+    def _exit(self) -> None:
+        self.should_exit = True

@@ -2,19 +2,18 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection
 from typing import Protocol, cast
 
 from msgspec import msgpack
 
 from klpm.engine.protocol import EngineStats, Submission, TokenEvent
-from klpm.server.core.backlog import Backlog
 from klpm.server.errors import ApiError
 from klpm.server.ipc.wire import HEADER, Commands, Update, pack
 from klpm.server.options import ServerOptions
 
 _GATHER_SECONDS = 0.005
+"""How long a submission waits for others that are still being tokenized."""
 
 
 class Listener(Protocol):
@@ -26,13 +25,16 @@ class Listener(Protocol):
 class EngineClient(asyncio.Protocol):
     def __init__(self, stats: EngineStats, options: ServerOptions) -> None:
         self.stats = stats
-        self._backlog, self._stall_timeout = Backlog(options), options.stall_timeout
+        self._stall_timeout = options.stall_timeout
         self._progress_at = time.monotonic()
         self._unanswered = False
+        """Commands have been sent since the last update."""
         self.stall: str | None = None
+        """The message, if the engine was given up because it made no progress."""
         self.on_lost: Callable[[], None] | None = None
         """Called if the engine goes away before `close`."""
         self._down: str | None = None
+        """Once the engine is lost or closed, the reason."""
         self._listeners: dict[int, Listener] = {}
         self._outbox = Commands()
         self._received = bytearray()
@@ -42,33 +44,26 @@ class EngineClient(asyncio.Protocol):
         if self._down:
             raise ApiError(503, self._down)
 
-    def add(self, submissions: Collection[Submission], listener: Listener) -> None:
-        """All of them, or if the queue has no room, none."""
+    def add(
+        self,
+        submissions: Collection[Submission],
+        listener: Listener,
+        *,
+        more_are_coming: bool = False,
+    ) -> None:
         self.check_health()
-        self._backlog.add(submissions)
-        self._listeners.update((submission.request_id, listener) for submission in submissions)
+        for submission in submissions:
+            self._listeners[submission.request_id] = listener
         self._outbox.add += submissions
         # What arrives together is sent together, so that it can share the engine's next step.
-        if self._backlog.preparing:
+        if more_are_coming:
             self._loop.call_later(_GATHER_SECONDS, self._flush)
         else:
             self._loop.call_soon(self._flush)
 
-    @contextmanager
-    def expecting(self) -> Iterator[None]:
-        """Marks a request that is about to be added. Others wait a moment for it."""
-        self.check_health()
-        self._backlog.check_room()
-        self._backlog.preparing += 1
-        try:
-            yield
-        finally:
-            self._backlog.preparing -= 1
-
     def abort(self, request_id: int) -> None:
         """Does nothing if the request has ended."""
         if self._listeners.pop(request_id, None) is not None:
-            self._backlog.discard(request_id)
             self._outbox.abort.append(request_id)
             self._loop.call_soon(self._flush)
 
@@ -82,14 +77,16 @@ class EngineClient(asyncio.Protocol):
         """Fails every open request and every later one."""
         self._down = self._down or reason
         self._transport.abort()
-        listeners, self._listeners = self._listeners, {}
+        listeners = self._listeners
+        self._listeners = {}
         for listener in listeners.values():
             listener.fail(ApiError(503, self._down))
 
     def _flush(self) -> None:
         if self._outbox != Commands() and not self._transport.is_closing():
             self._transport.write(pack(self._outbox))
-            self._outbox, self._unanswered = Commands(), True
+            self._outbox = Commands()
+            self._unanswered = True
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -99,7 +96,10 @@ class EngineClient(asyncio.Protocol):
         self._lose("the engine has stopped")
 
     async def watch_progress(self) -> None:
-        """Work counts even if its clients have given up, or their timeouts would hide a stall."""
+        """Gives the engine up if it has work and makes no progress.
+
+        That includes work whose clients have left, or else their timeouts would hide a stall.
+        """
         while not self._down:
             await asyncio.sleep(min(1, self._stall_timeout / 4))
             has_work = (
@@ -121,18 +121,23 @@ class EngineClient(asyncio.Protocol):
         received = self._received
         received += data
         while len(received) >= HEADER.size:
-            end = HEADER.size + HEADER.unpack_from(received)[0]
+            (size,) = HEADER.unpack_from(received)
+            end = HEADER.size + size
             if len(received) < end:
                 break
             update = self._decoder.decode(received[HEADER.size : end])
             del received[:end]
-            self._unanswered = False
-            if update.events or update.stats != self.stats:
-                self.stats, self._progress_at = update.stats, time.monotonic()
-            for event in update.events:
-                # Events of an aborted request can still be on their way.
-                if (listener := self._listeners.get(event.request_id)) is not None:
-                    self._backlog.discard(event.request_id)
-                    if event.finish_reason:
-                        del self._listeners[event.request_id]
-                    listener.on_event(event)
+            self._apply(update)
+
+    def _apply(self, update: Update) -> None:
+        self._unanswered = False
+        if update.events or update.stats != self.stats:
+            self.stats = update.stats
+            self._progress_at = time.monotonic()
+        for event in update.events:
+            listener = self._listeners.get(event.request_id)
+            if listener is None:
+                continue  # It was aborted while this event was on its way.
+            if event.finish_reason:
+                del self._listeners[event.request_id]
+            listener.on_event(event)

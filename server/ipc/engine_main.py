@@ -23,20 +23,25 @@ def run(engine: "Engine", sock: socket.socket) -> None:
     inbox: SimpleQueue[Commands | None] = SimpleQueue()
     Thread(target=_read_commands, args=(sock, inbox), daemon=True).start()
     while True:
+        # An idle engine blocks here. A busy one takes only what has already arrived.
         if not engine.has_work or not inbox.empty():
             batches = [inbox.get()]
             batches += [inbox.get() for _ in range(inbox.qsize())]
             for commands in batches:
                 if commands is None:
                     return
-                if commands.reset_prefix_cache:
-                    engine.reset_prefix_cache()
-                for submission in commands.add:
-                    engine.add(submission)
-                for request_id in commands.abort:
-                    engine.abort(request_id)
+                _apply(commands, engine)
         events = engine.step() if engine.has_work else []
-        sock.sendall(pack(Update(events, engine.stats())))
+        sock.sendall(pack(Update(events=events, stats=engine.stats())))
+
+
+def _apply(commands: Commands, engine: "Engine") -> None:
+    if commands.reset_prefix_cache:
+        engine.reset_prefix_cache()
+    for submission in commands.add:
+        engine.add(submission)
+    for request_id in commands.abort:
+        engine.abort(request_id)
 
 
 def _read_commands(sock: socket.socket, inbox: SimpleQueue[Commands | None]) -> None:
@@ -61,15 +66,18 @@ def main(sock: socket.socket) -> None:
         path = os.fsdecode(start.path)
         engine = Engine(path, start.options, start.text_vocab_size, exit_because_a_rank_is_lost)
     except StartupError as error:
-        sock.sendall(pack(Refused(str(error).encode(errors="backslashreplace").decode())))
+        # The message can hold a file name that is not valid UTF-8.
+        reason = str(error).encode(errors="backslashreplace").decode()
+        sock.sendall(pack(Refused(reason=reason)))
         return
     if start.vocabulary:
         with suppress(ValueError):  # Then requests with a grammar fail, and say why.
             engine.matchers.learn(start.vocabulary)
     with suppress(ConnectionError):
-        sock.sendall(pack(Ready(engine.info, engine.stats())))
+        sock.sendall(pack(Ready(info=engine.info, stats=engine.stats())))
         run(engine, sock)
-    if not sys.stdin.buffer.read(1):
+    closed_on_purpose = sys.stdin.buffer.read(1)  # See EngineProcess.close.
+    if not closed_on_purpose:
         os._exit(1)  # The HTTP process died. The other ranks notice that we are gone, and fail too.
     engine.close()
 

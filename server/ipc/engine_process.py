@@ -47,8 +47,9 @@ class EngineProcess:
     def describe_exit(self) -> str:
         """For a process that has closed its socket."""
         code = self._wait(_EXIT_SECONDS)
-        how = f"was killed by signal {-code}" if code < 0 else f"exited with status {code}"
-        return f"the engine process {how}"
+        if code < 0:
+            return f"the engine process was killed by signal {-code}"
+        return f"the engine process exited with status {code}"
 
     def close(self) -> None:
         assert self._process.stdin is not None

@@ -60,7 +60,8 @@ def receive(sock: socket.socket, kind: Any) -> Any:
 def _read(sock: socket.socket, size: int) -> bytearray:
     data = bytearray()
     while len(data) < size:
-        if not (part := sock.recv(size - len(data), socket.MSG_WAITALL)):
+        part = sock.recv(size - len(data), socket.MSG_WAITALL)
+        if not part:
             raise ConnectionError("the other process closed the socket")
         data += part
     return data

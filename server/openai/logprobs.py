@@ -1,63 +1,79 @@
 """Log-probabilities and echoed prompts, in the shapes of OpenAI's two APIs."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import accumulate
 
+from klpm.engine.frontend.choice import Delta
 from klpm.engine.outputs import TokenLogprob
-from klpm.engine.protocol import Submission
 from klpm.engine.text.detokenizer import Detokenizer
 from klpm.engine.text.tokenizer import Tokenizer
-from klpm.server.core.choice import Delta
 
 
-def chat_logprobs(tokenizer: Tokenizer, delta: Delta) -> dict[str, object]:
+@dataclass(frozen=True, kw_only=True)
+class Echo:
+    """The prompt, as a completion repeats it."""
+
+    text: str
+    offsets: list[int]
+    """Where in the text each token begins."""
+
+
+def echo_of(tokenizer: Tokenizer, sent: str | Sequence[int], token_ids: Sequence[int]) -> Echo:
+    """`sent` is the prompt as the client sent it, and `token_ids` as the model read it."""
+    detokenizer = Detokenizer(tokenizer, prompt=[], skip_special_tokens=False)
+    pieces = [detokenizer.feed(token_id) for token_id in token_ids]
+    if isinstance(sent, str):
+        text = sent
+        if not sent.startswith(pieces[0]):
+            pieces[0] = ""  # The tokenizer added a BOS.
+    else:
+        text = "".join(pieces)
+    lengths = [len(piece) for piece in pieces[:-1]]
+    return Echo(text=text, offsets=list(accumulate(lengths, initial=0)))
+
+
+def chat_logprobs(tokenizer: Tokenizer, entries: Sequence[TokenLogprob]) -> dict[str, object]:
     def describe(token_id: int, logprob: float) -> dict[str, object]:
         data = tokenizer.token_bytes(token_id)
         return {"token": _spell(tokenizer, token_id), "logprob": logprob, "bytes": list(data)}
 
-    content = [
-        describe(entry.token_id, entry.logprob)
-        | {"top_logprobs": [describe(*pair) for pair in entry.top.items()]}
-        for entry in delta.choice.reply.logprobs[delta.logprobs]
-    ]
+    content = []
+    for entry in entries:
+        top = [describe(token_id, logprob) for token_id, logprob in entry.top.items()]
+        content.append({**describe(entry.token_id, entry.logprob), "top_logprobs": top})
     return {"content": content, "refusal": None}
 
 
 def completion_logprobs(
-    tokenizer: Tokenizer, delta: Delta, prompt_offsets: list[int] | None
+    tokenizer: Tokenizer, delta: Delta, echo: Echo | None, reply_start: int
 ) -> dict[str, object]:
-    """With `prompt_offsets`, the prompt comes first."""
-    reply = delta.choice.reply
-    entries = reply.logprobs[delta.logprobs]
-    offsets = [delta.choice.echo_length + offset for offset in reply.offsets[delta.logprobs]]
-    first = []
-    if prompt_offsets is not None:
-        first = [memoryview(delta.choice.submission.prompt).cast("i")[0]]
-        entries, offsets = reply.prompt_logprobs + entries, prompt_offsets + offsets
-
-    def top_of(entry: TokenLogprob) -> dict[str, float]:
-        # The chosen token is always listed, and wins if two ids have one spelling.
-        pairs = *entry.top.items(), (entry.token_id, entry.logprob)
-        return {_spell(tokenizer, token_id): logprob for token_id, logprob in pairs}
-
+    """With `echo`, the prompt comes first. `reply_start` is the length of any echoed text."""
+    tokens: list[str] = []
+    token_logprobs: list[float | None] = []
+    top_logprobs: list[dict[str, float] | None] = []
+    entries = delta.logprobs or []
+    offsets = [reply_start + offset for offset in delta.text_offsets]
+    if echo is not None:
+        # Nothing predicts the prompt's first token, so it has no log-probability.
+        tokens.append(_spell(tokenizer, delta.prompt_token_ids[0]))
+        token_logprobs.append(None)
+        top_logprobs.append(None)
+        entries = delta.prompt_logprobs + entries
+        offsets = echo.offsets + offsets
+    for entry in entries:
+        token = _spell(tokenizer, entry.token_id)
+        top = {_spell(tokenizer, token_id): logprob for token_id, logprob in entry.top.items()}
+        top[token] = entry.logprob  # Always listed, and it wins if two ids have one spelling.
+        tokens.append(token)
+        token_logprobs.append(entry.logprob)
+        top_logprobs.append(top)
     return {
-        "tokens": [_spell(tokenizer, i) for i in first + [entry.token_id for entry in entries]],
-        "token_logprobs": [None] * len(first) + [entry.logprob for entry in entries],
-        "top_logprobs": [None] * len(first) + [top_of(entry) for entry in entries],
+        "tokens": tokens,
+        "token_logprobs": token_logprobs,
+        "top_logprobs": top_logprobs,
         "text_offset": offsets,
     }
-
-
-def echo_of(
-    tokenizer: Tokenizer, sent: str | Sequence[int], submission: Submission
-) -> tuple[str, list[int]]:
-    """The prompt's text, and where each of its tokens begins."""
-    detokenizer = Detokenizer(tokenizer, [], skip_special_tokens=False)
-    pieces = [detokenizer.feed(token) for token in memoryview(submission.prompt).cast("i")]
-    if isinstance(sent, str) and not sent.startswith(pieces[0]):
-        pieces[0] = ""  # The tokenizer added a BOS.
-    offsets = [0, *accumulate(map(len, pieces[:-1]))]
-    return sent if isinstance(sent, str) else "".join(pieces), offsets
 
 
 def _spell(tokenizer: Tokenizer, token_id: int) -> str:

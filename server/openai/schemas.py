@@ -1,14 +1,11 @@
-"""The request bodies."""
+"""The request bodies: their fields and types. translation.py gives them meaning."""
 
 from collections.abc import Mapping
-from dataclasses import fields
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
 from klpm.engine import limits
-from klpm.engine.errors import InvalidRequestError
-from klpm.engine.sampling.params import SamplingParams
 from klpm.server.http.fields import Body, Texts, TokenIds, must_be
 
 Prompt = str | TokenIds
@@ -37,16 +34,8 @@ class ResponseFormat(Body):
     type: Literal["text", "json_object", "json_schema"] = "text"
     json_schema: JsonSchema | None = None
 
-    def reply_schema(self) -> dict[str, Any] | None:
-        if (self.type == "json_schema") != bool(self.json_schema):
-            message = "response_format must have json_schema if, and only if, that is its type"
-            raise InvalidRequestError(message, "response_format")
-        if self.json_schema:
-            return self.json_schema.schema_
-        return {"type": "object"} if self.type == "json_object" else None
 
-
-class GenerationRequest(ModelRequest):
+class SamplingRequest(ModelRequest):
     neutral: ClassVar[Mapping[str, Any]] = {
         "logprobs": False,
         "top_logprobs": 0,
@@ -62,7 +51,6 @@ class GenerationRequest(ModelRequest):
         "no_stop_trim": False,
         "return_hidden_states": False,
     }
-    default_max_tokens: ClassVar[int | None] = None
 
     stream: bool = False
     stream_options: StreamOptions = StreamOptions()
@@ -87,30 +75,8 @@ class GenerationRequest(ModelRequest):
     cache_salt: str | None = None
     user: str | None = None
 
-    @property
-    def limit_field(self) -> str:
-        return "max_tokens" if self.max_completion_tokens is None else "max_completion_tokens"
 
-    def sampling_params(self, defaults: Mapping[str, Any]) -> SamplingParams:
-        """`SamplingParams` holds the ranges, and the defaults that the model does not give."""
-        if self.best_of not in (None, self.n):
-            raise InvalidRequestError("best_of is not supported unless it equals n", "best_of")
-        if not all(key.isdecimal() and len(key) < 12 for key in self.logit_bias):
-            raise InvalidRequestError("logit_bias must have token ids as its keys", "logit_bias")
-        names = self.model_fields_set.intersection(field.name for field in fields(SamplingParams))
-        given = {name: getattr(self, name) for name in names} | self._logprob_settings()
-        given["logit_bias"] = {int(key): bias for key, bias in self.logit_bias.items()}
-        if (limit := getattr(self, self.limit_field)) == 0 and not getattr(self, "echo", False):
-            raise InvalidRequestError(f"{self.limit_field} of 0 needs echo", self.limit_field)
-        given["max_tokens"] = self.default_max_tokens if limit is None else limit
-        return SamplingParams(**{**defaults, **given})
-
-    def _logprob_settings(self) -> dict[str, int | None]:
-        raise NotImplementedError
-
-
-class CompletionRequest(GenerationRequest):
-    default_max_tokens = 16
+class CompletionRequest(SamplingRequest):
     prompt: Annotated[
         Prompt | Prompts,
         must_be(
@@ -122,12 +88,11 @@ class CompletionRequest(GenerationRequest):
     add_special_tokens: bool = True
 
     def prompts(self) -> list[Prompt]:
+        """A list of integers is one prompt, and so is an empty list."""
         prompt: Any = self.prompt
-        is_list = isinstance(prompt, list) and prompt and not isinstance(prompt[0], int)
-        return prompt if is_list else [prompt]
-
-    def _logprob_settings(self) -> dict[str, int | None]:
-        return {"prompt_logprobs": self.logprobs if self.echo else None}
+        if isinstance(prompt, list) and prompt and not isinstance(prompt[0], int):
+            return prompt
+        return [prompt]
 
 
 class CalledFunction(Body):
@@ -188,9 +153,9 @@ class Conversation(ModelRequest):
     chat_template_kwargs: dict[str, Any] = Field({})
 
 
-class ChatRequest(GenerationRequest, Conversation):
+class ChatRequest(SamplingRequest, Conversation):
     neutral: ClassVar[Mapping[str, Any]] = {
-        **GenerationRequest.neutral,
+        **SamplingRequest.neutral,
         "modalities": ["text"],
         "store": False,
         "continue_final_message": False,
@@ -211,11 +176,6 @@ class ChatRequest(GenerationRequest, Conversation):
     prompt_cache_key: str | None = None
     service_tier: str | None = None
 
-    def _logprob_settings(self) -> dict[str, int | None]:
-        if self.top_logprobs and not self.logprobs:
-            raise InvalidRequestError("top_logprobs needs logprobs to be true", "top_logprobs")
-        return {"logprobs": self.top_logprobs if self.logprobs else None}
-
 
 class ScoreRequest(ModelRequest):
     query: Annotated[Prompt, must_be("a string or a list of token ids")]
@@ -232,19 +192,6 @@ class TokenizeRequest(Conversation):
     prompt: str | None = None
     messages: Messages | None = None
     add_special_tokens: bool | None = None
-
-    def check(self) -> None:
-        if (self.prompt is None) == (self.messages is None):
-            raise InvalidRequestError("give either prompt or messages", "prompt")
-        for name, is_misplaced in {
-            "add_special_tokens": self.messages and self.add_special_tokens,
-            "tools": not self.messages and self.tools,
-            "chat_template_kwargs": not self.messages and self.chat_template_kwargs,
-            "add_generation_prompt": not self.messages and not self.add_generation_prompt,
-        }.items():
-            if is_misplaced:
-                given = "messages" if self.messages else "prompt"
-                raise InvalidRequestError(f"{name} does not go with {given}", name)
 
 
 class DetokenizeRequest(ModelRequest):

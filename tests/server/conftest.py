@@ -9,10 +9,12 @@ from threading import Thread
 import openai
 import pytest
 
-from klpm.engine.frontend.intake import Intake
+from klpm.engine.frontend.frontend import Frontend
 from klpm.engine.protocol import EngineInfo, EngineStats, TokenEvent
 from klpm.engine.text.tokenizer import load_tokenizer
+from klpm.engine.text.tool_calls import format_for
 from klpm.server.core.service import Service
+from klpm.server.dialects import DIALECTS
 from klpm.server.http.server import HttpServer
 from klpm.server.ipc.engine_client import EngineClient
 from klpm.server.ipc.engine_main import run
@@ -67,21 +69,29 @@ class ScriptedEngine:
 
 
 class Harness:
-    def __init__(self, tokenizer, context, **options):
+    def __init__(self, tokenizer, context, dialects=DIALECTS, **options):
         options = ServerOptions(**{"drain_timeout": 0.2} | options)
         self.tokenizer = tokenizer
         self.engine = ScriptedEngine()
         self.engine_socket, ours = socket.socketpair()
         info = EngineInfo("none", "cpu", "float32", tokenizer.vocab_size, context, context, 16)
+        frontend = Frontend(
+            tokenizer=tokenizer,
+            info=info,
+            eos_token_ids=[tokenizer.eos_token_id],
+            tool_format=format_for(options.tool_call_parser, tokenizer.chat_template),
+        )
         service = Service(
             name="scripted",
             root="some/folder",
+            frontend=frontend,
+            sampling_defaults={},
             engine=EngineClient(self.engine.stats(), options),
-            info=info,
-            tokenizer=tokenizer,
-            intake=Intake(info, [tokenizer.eos_token_id]),
+            options=options,
         )
-        self.server = HttpServer(service, ours, options)
+        self.server = HttpServer(
+            service=service, dialects=dialects, engine_socket=ours, options=options
+        )
         self.listener = socket.create_server(("127.0.0.1", 0))
         self.port = self.listener.getsockname()[1]
         url = f"http://127.0.0.1:{self.port}/v1"

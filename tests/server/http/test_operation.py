@@ -8,6 +8,7 @@ import pytest
 
 from klpm.engine import limits
 from klpm.engine.text.tokenizer import Tokenizer
+from klpm.server.dialects import DIALECTS
 from klpm.server.http.app import create_app
 from klpm.server.http.middleware import OPEN_ROUTES
 from support.server import wait_until
@@ -112,7 +113,7 @@ def test_a_huge_prompt_is_not_read_to_its_end_and_holds_nobody_up(api, monkeypat
 def test_the_key_guards_every_route_but_the_listed_ones(api_with):
     api = api_with(api_key="sesame")
     api.say("Hello")
-    paths = [route.path for route in create_app(api.server._service, None).routes]
+    paths = [route.path for route in create_app(api.server._service, DIALECTS, None).routes]
     for path in [
         *paths,
         "/nothing",

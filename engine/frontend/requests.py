@@ -1,0 +1,62 @@
+"""What a caller can ask for, as plain data. `LLM` and each API dialect translate into these."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from klpm.engine.sampling.params import SamplingParams
+
+TextOrIds = str | Sequence[int]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Chat:
+    """A prompt that the model's chat template writes. Its parts have the form templates read."""
+
+    messages: Sequence[Mapping[str, Any]]
+    """Each has `role` and `content`, and may have `tool_calls`."""
+    tools: Sequence[Mapping[str, Any]] = ()
+    """Each is `{"type": "function", "function": {"name": ..., "parameters": ...}}`."""
+    add_generation_prompt: bool = True
+    template_kwargs: Mapping[str, Any] | None = None
+
+
+Prompt = TextOrIds | Chat
+
+
+@dataclass(frozen=True, kw_only=True)
+class ToolChoice:
+    """How a reply may use the tools of its `Chat`."""
+
+    mode: Literal["auto", "none", "required"] = "auto"
+    function: str | None = None
+    """With `required`: the reply is one call of this function."""
+    parallel: bool = True
+    """Whether one reply may hold several calls."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class GenerationRequest:
+    """Asks for `params.n` replies to one prompt."""
+
+    prompt: Prompt
+    params: SamplingParams
+    add_special_tokens: bool = True
+    """For a prompt that is text."""
+    tool_choice: ToolChoice | None = None
+    """With None, the reply is not searched for tool calls."""
+    schema_field: str = "json_schema"
+    """The caller's name for `params.json_schema`, for error messages."""
+    max_tokens_field: str | None = None
+    """If set, a `max_tokens` that does not fit is refused by this name. If not, it is cut."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScoringRequest:
+    """Asks, for each item, how likely each label is as the next token after query and item."""
+
+    query: TextOrIds
+    items: Sequence[TextOrIds]
+    label_token_ids: Sequence[int]
+    item_first: bool = False
+    cache_salt: str | None = None

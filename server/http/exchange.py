@@ -1,0 +1,101 @@
+"""The three steps of a route, in any dialect: `prepare`, `submit`, and return a response.
+
+The responses are plain ASGI. They only read a generation, for as long as the client stays.
+"""
+
+import asyncio
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.types import Receive, Scope, Send
+
+from klpm.server.core.generation import Generation
+from klpm.server.core.service import Lane, Service
+from klpm.server.errors import ApiError
+from klpm.server.http.bodies import LARGE_BODY_BYTES
+from klpm.server.http.dialect import Encoder, StreamEncoder
+
+_STREAM_HEADERS = (
+    (b"content-type", b"text/event-stream; charset=utf-8"),
+    (b"cache-control", b"no-cache"),
+)
+
+T = TypeVar("T")
+
+
+async def prepare(service: Service, request: Request, lane: Lane, work: Callable[[], T]) -> T:
+    """Runs the slow part of accepting a request in a thread."""
+    if request.state.body_bytes > LARGE_BODY_BYTES:
+        lane = "large"
+    return await service.in_thread(lane, work)
+
+
+def submit(generation: Generation, request: Request, *, stream: bool) -> None:
+    """Starts the work. It ends with the HTTP request, even if no response is ever sent."""
+    request.state.cleanup.callback(generation.abort)
+    generation.start(received_at=request.state.received_at, stream=stream)
+
+
+class WholeResponse(Response):
+    def __init__(self, generation: Generation, encoder: Encoder) -> None:
+        super().__init__()
+        self._generation = generation
+        self._encoder = encoder
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        with _failing_on_disconnect(self._generation, receive):
+            deltas = await self._generation.next_deltas()
+        usage = self._generation.usage()
+        if self._encoder.is_slow(deltas):
+            body = await asyncio.to_thread(self._encoder.whole, deltas, usage)
+        else:
+            body = self._encoder.whole(deltas, usage)
+        await Response(body, media_type="application/json")(scope, receive, send)
+
+
+class StreamResponse(Response):
+    def __init__(self, generation: Generation, encoder: StreamEncoder) -> None:
+        super().__init__()
+        self._generation = generation
+        self._encoder = encoder
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        with _failing_on_disconnect(self._generation, receive):
+            await send({"type": "http.response.start", "status": 200, "headers": _STREAM_HEADERS})
+            try:
+                await self._send_chunks(send)
+            except ApiError as error:
+                await send({"type": "http.response.body", "body": self._encoder.failure(error)})
+
+    async def _send_chunks(self, send: Send) -> None:
+        generation = self._generation
+        encoder = self._encoder
+        while True:
+            deltas = await generation.next_deltas()
+            is_last = generation.finished
+            usage = generation.usage() if encoder.wants_running_usage else None
+            if encoder.is_slow(deltas):
+                body = await asyncio.to_thread(encoder.chunks, deltas, usage)
+            else:
+                body = encoder.chunks(deltas, usage)
+            if is_last:
+                break
+            await send({"type": "http.response.body", "body": body, "more_body": True})
+        await send({"type": "http.response.body", "body": body + encoder.end(generation.usage())})
+
+
+@contextmanager
+def _failing_on_disconnect(generation: Generation, receive: Receive) -> Iterator[None]:
+    async def watch() -> None:
+        while (await receive())["type"] != "http.disconnect":
+            pass
+        generation.fail(ApiError(499, "the client disconnected"))
+
+    watcher = asyncio.create_task(watch())
+    try:
+        yield
+    finally:
+        watcher.cancel()

@@ -1,0 +1,157 @@
+"""From OpenAI's request bodies to plain requests. Refuses fields that do not go together."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+from klpm.engine.errors import InvalidRequestError
+from klpm.engine.frontend.requests import Chat, GenerationRequest, ScoringRequest, ToolChoice
+from klpm.engine.sampling.params import SamplingParams
+from klpm.server.openai import schemas
+
+_SAMPLING_FIELDS = frozenset(field.name for field in fields(SamplingParams))
+"""A field of a body that has one of these names is passed on under that name."""
+_DEFAULT_COMPLETION_TOKENS = 16
+_LONGEST_TOKEN_ID = 11
+"""In digits. A longer key of logit_bias is refused before `int` has to read it."""
+
+
+def completion_requests(
+    body: schemas.CompletionRequest, defaults: Mapping[str, Any]
+) -> list[GenerationRequest]:
+    params = _sampling_params(
+        body,
+        defaults,
+        default_max_tokens=_DEFAULT_COMPLETION_TOKENS,
+        logprobs=body.logprobs,
+        echo=body.echo,
+    )
+    return [
+        GenerationRequest(
+            prompt=prompt,
+            params=params,
+            add_special_tokens=body.add_special_tokens,
+            schema_field="response_format",
+            max_tokens_field=_max_tokens_field(body),
+        )
+        for prompt in body.prompts()
+    ]
+
+
+def chat_request(body: schemas.ChatRequest, defaults: Mapping[str, Any]) -> GenerationRequest:
+    if body.top_logprobs and not body.logprobs:
+        raise InvalidRequestError("top_logprobs needs logprobs to be true", "top_logprobs")
+    params = _sampling_params(
+        body,
+        defaults,
+        default_max_tokens=None,
+        logprobs=body.top_logprobs if body.logprobs else None,
+        echo=False,
+    )
+    return GenerationRequest(
+        prompt=_chat(body, body.messages),
+        params=params,
+        tool_choice=_tool_choice(body),
+        schema_field="response_format",
+        max_tokens_field=_max_tokens_field(body),
+    )
+
+
+def scoring_request(body: schemas.ScoreRequest) -> ScoringRequest:
+    return ScoringRequest(
+        query=body.query,
+        items=body.items,
+        label_token_ids=body.label_token_ids,
+        item_first=body.item_first,
+        cache_salt=body.cache_salt,
+    )
+
+
+def prompt_to_tokenize(body: schemas.TokenizeRequest) -> str | Chat:
+    if body.messages is not None and body.prompt is None:
+        if body.add_special_tokens:
+            raise _misplaced("add_special_tokens", beside="messages")
+        return _chat(body, body.messages)
+    if body.prompt is not None and body.messages is None:
+        if body.tools:
+            raise _misplaced("tools", beside="prompt")
+        if body.chat_template_kwargs:
+            raise _misplaced("chat_template_kwargs", beside="prompt")
+        if not body.add_generation_prompt:
+            raise _misplaced("add_generation_prompt", beside="prompt")
+        return body.prompt
+    raise InvalidRequestError("give either prompt or messages", "prompt")
+
+
+def _misplaced(field: str, *, beside: str) -> InvalidRequestError:
+    return InvalidRequestError(f"{field} does not go with {beside}", field)
+
+
+def _chat(body: schemas.Conversation, messages: list[schemas.Message]) -> Chat:
+    return Chat(
+        messages=[message.model_dump(exclude_none=True) for message in messages],
+        tools=[tool.model_dump(exclude_none=True) for tool in body.tools],
+        add_generation_prompt=body.add_generation_prompt,
+        template_kwargs=body.chat_template_kwargs,
+    )
+
+
+def _tool_choice(body: schemas.ChatRequest) -> ToolChoice:
+    parallel = body.parallel_tool_calls
+    if isinstance(body.tool_choice, schemas.NamedTool):
+        name = body.tool_choice.function.name
+        return ToolChoice(mode="required", function=name, parallel=parallel)
+    return ToolChoice(mode=body.tool_choice, parallel=parallel)
+
+
+def _sampling_params(
+    body: schemas.SamplingRequest,
+    defaults: Mapping[str, Any],
+    *,
+    default_max_tokens: int | None,
+    logprobs: int | None,
+    echo: bool,
+) -> SamplingParams:
+    """The body overrides the model's `defaults`. `SamplingParams` checks the ranges."""
+    if body.best_of not in (None, body.n):
+        raise InvalidRequestError("best_of is not supported unless it equals n", "best_of")
+    settings = dict(defaults)
+    for name in body.model_fields_set & _SAMPLING_FIELDS:
+        settings[name] = getattr(body, name)
+    settings["logit_bias"] = _logit_bias(body.logit_bias)
+    settings["logprobs"] = logprobs
+    settings["prompt_logprobs"] = logprobs if echo else None
+
+    field = _max_tokens_field(body)
+    max_tokens = getattr(body, field) if field else default_max_tokens
+    if max_tokens == 0 and not echo:
+        raise InvalidRequestError(f"{field} of 0 needs echo", field)
+    settings["max_tokens"] = max_tokens
+    settings["json_schema"] = _reply_schema(body.response_format)
+    return SamplingParams(**settings)
+
+
+def _max_tokens_field(body: schemas.SamplingRequest) -> str | None:
+    """The field in which the client limits the reply, if it does. The newer name wins."""
+    if body.max_completion_tokens is not None:
+        return "max_completion_tokens"
+    if body.max_tokens is not None:
+        return "max_tokens"
+    return None
+
+
+def _logit_bias(biases: Mapping[str, Any]) -> dict[int, Any]:
+    if not all(key.isdecimal() and len(key) <= _LONGEST_TOKEN_ID for key in biases):
+        raise InvalidRequestError("logit_bias must have token ids as its keys", "logit_bias")
+    return {int(key): bias for key, bias in biases.items()}
+
+
+def _reply_schema(format: schemas.ResponseFormat) -> dict[str, Any] | None:
+    if (format.type == "json_schema") != (format.json_schema is not None):
+        message = "response_format must have json_schema if, and only if, that is its type"
+        raise InvalidRequestError(message, "response_format")
+    if format.json_schema is not None:
+        return format.json_schema.schema_
+    if format.type == "json_object":
+        return {"type": "object"}
+    return None
