@@ -25,7 +25,8 @@ class ChatTemplate:
         environment.globals["raise_exception"] = _raise_exception
         environment.globals["strftime_now"] = lambda pattern: datetime.now().strftime(pattern)
         self._template = environment.from_string(source)
-        self._knows_tools, self._knows_developer = "tools" in source, "developer" in source
+        self._knows_tools = "tools" in source
+        self._knows_developer = "developer" in source
 
     def render(
         self,
@@ -44,18 +45,20 @@ class ChatTemplate:
                 plain = spell_out_tools(plain, variables.get("tools") or (), tool_format)
             return self._template.render({"documents": None, **variables, "messages": plain})
         except Exception as error:  # A template can fail in any way that Python can.
-            reason = " ".join(str(error).split()).encode(errors="replace").decode()
+            one_line = " ".join(str(error).split())
+            reason = one_line.encode(errors="replace").decode()  # It may quote a lone surrogate.
             raise InvalidRequestError(f"the chat template failed: {reason}", "messages") from None
 
 
 def _plain_message(message: object, where: str) -> dict[str, Any]:
-    """OpenAI's form of a message, in the form that templates are written for."""
+    """A message as templates expect it: text for content, objects for arguments, no nulls."""
     if not isinstance(message, Mapping) or not isinstance(message.get("role"), str):
         raise InvalidRequestError(f"{where} must be an object with a role", "messages")
     # Templates print a null as "None", and ask `'tool_calls' in message`.
     plain = {key: value for key, value in message.items() if value is not None}
     plain["content"] = _text_of(plain.get("content", ""), f"{where}.content")
-    if calls := plain.pop("tool_calls", None):
+    calls = plain.pop("tool_calls", None)
+    if calls:
         try:
             plain["tool_calls"] = [_with_parsed_arguments(call) for call in calls]
         except (AttributeError, KeyError, RecursionError, TypeError, ValueError):
@@ -100,9 +103,8 @@ class _GenerationTag(Extension):
 
 def _to_json(value: object, ensure_ascii: bool = False, **options: Any) -> str:
     """Jinja's own filter sorts keys and escapes HTML, unlike the text that models train on."""
-    layout = {
-        name: options[name] for name in ("indent", "separators", "sort_keys") & options.keys()
-    }
+    supported = ("indent", "separators", "sort_keys")
+    layout = {name: option for name, option in options.items() if name in supported}
     return json.dumps(value, ensure_ascii=ensure_ascii, **layout)
 
 

@@ -7,11 +7,11 @@ from klpm.engine.text.tokenizer import Tokenizer
 
 _LONGEST_PARTIAL_CHARACTER = 3
 _LOOK_BACK = 64
-"""Tokens. It only runs out on a prompt that ends in that many without text."""
+"""How many tokens at the end of a prompt are searched for its last bytes of text."""
 
 
 class Detokenizer:
-    """Its pieces add up to what the tokens add to the decoded prompt.
+    """The decoded prompt, followed by these pieces, equals prompt and reply decoded together.
 
     It works on bytes, so a character is sent once it is whole, and U+FFFD stands only for bytes
     that can never become one.
@@ -20,7 +20,8 @@ class Detokenizer:
     def __init__(
         self, tokenizer: Tokenizer, prompt: Sequence[int], skip_special_tokens: bool = True
     ) -> None:
-        self._tokenizer, self._skip = tokenizer, skip_special_tokens
+        self._tokenizer = tokenizer
+        self._skip = skip_special_tokens
         self._utf8 = codecs.getincrementaldecoder("utf-8")(errors="replace")
         tail = b""
         for token_id in reversed(prompt[-_LOOK_BACK:]):
@@ -33,7 +34,8 @@ class Detokenizer:
     def feed(self, token_id: int) -> str:
         data = self._tokenizer.token_bytes(token_id, skip_special_tokens=self._skip)
         if data and self._drop_space:
-            data, self._drop_space = data.removeprefix(b" "), False
+            data = data.removeprefix(b" ")
+            self._drop_space = False
         return self._utf8.decode(data)
 
     def flush(self) -> str:

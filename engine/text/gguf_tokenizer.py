@@ -16,6 +16,12 @@ from tokenizers import (
 )
 
 _LLAMA3_NAMES = ("llama-bpe", "llama3", "llama-v3")
+_ID_KEYS = {
+    "bos_token": "bos_token_id",
+    "eos_token": "eos_token_id",
+    "unk_token": "unknown_token_id",
+    "pad_token": "padding_token_id",
+}
 _WORDS = (
     r"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+|\p{N}{1,%d}"
     r"| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+"
@@ -29,10 +35,7 @@ def tokenizer_from_gguf(metadata: Mapping[str, Any]) -> tuple[Tokenizer, dict[st
     types = fields.get("token_type") or [TokenType.NORMAL] * len(tokens)
     # Unused tokens only pad the list to the height of the embedding.
     vocab = {token: i for i, token in enumerate(tokens) if types[i] != TokenType.UNUSED}
-    ids = {
-        f"{name}_token": fields.get(f"{key}_token_id", -1)
-        for name, key in {"bos": "bos", "eos": "eos", "unk": "unknown", "pad": "padding"}.items()
-    }
+    ids = {name: fields.get(key, -1) for name, key in _ID_KEYS.items()}
     named = {name: tokens[i] for name, i in ids.items() if 0 <= i < len(tokens)}
 
     if fields["model"] == "gpt2":
@@ -66,18 +69,23 @@ def tokenizer_from_gguf(metadata: Mapping[str, Any]) -> tuple[Tokenizer, dict[st
 
 def _byte_level(vocab: dict[str, int], merges: list[str], name: str) -> Tokenizer:
     """`name` says how text was split when the merges were learned. A guess gives wrong ids."""
-    steps: list[Any]
+    steps: list[Any] = []
     if name in ("gpt-2", "default", "smollm"):
-        steps = [pre_tokenizers.Digits(individual_digits=True)] if name == "smollm" else []
+        if name == "smollm":
+            steps.append(pre_tokenizers.Digits(individual_digits=True))
         steps.append(pre_tokenizers.ByteLevel(add_prefix_space=False))
     elif name in (*_LLAMA3_NAMES, "qwen2"):
+        digits_in_a_word = 1 if name == "qwen2" else 3
         steps = [
-            pre_tokenizers.Split(Regex(_WORDS % (1 if name == "qwen2" else 3)), "isolated"),
+            pre_tokenizers.Split(Regex(_WORDS % digits_in_a_word), "isolated"),
             pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False),
         ]
     else:
         raise ValueError(f"tokenizer.ggml.pre {name!r} is not supported")
-    pairs = [merge.partition(" ")[::2] for merge in merges]
+    pairs = []
+    for merge in merges:
+        left, _, right = merge.partition(" ")
+        pairs.append((left, right))
     tokenizer = Tokenizer(models.BPE(vocab, pairs, ignore_merges=name in _LLAMA3_NAMES))
     if name == "qwen2":
         tokenizer.normalizer = normalizers.NFC()
@@ -89,22 +97,25 @@ def _byte_level(vocab: dict[str, int], merges: list[str], name: str) -> Tokenize
 def _sentencepiece(model: models.BPE, space_prefix: bool) -> Tokenizer:
     """As in Llama 2's tokenizer.json and llama.cpp, text after a special token gets a space too."""
     tokenizer = Tokenizer(model)
-    prepend = [normalizers.Prepend("▁")] if space_prefix else []
-    strip = [decoders.Strip(" ", left=1)] if space_prefix else []
-    tokenizer.normalizer = normalizers.Sequence([*prepend, normalizers.Replace(" ", "▁")])
-    tokenizer.decoder = decoders.Sequence(
-        [decoders.Replace("▁", " "), decoders.ByteFallback(), decoders.Fuse(), *strip]
-    )
+    normalizing: list[Any] = [normalizers.Replace(" ", "▁")]
+    decoding: list[Any] = [decoders.Replace("▁", " "), decoders.ByteFallback(), decoders.Fuse()]
+    if space_prefix:
+        normalizing.insert(0, normalizers.Prepend("▁"))
+        decoding.append(decoders.Strip(" ", left=1))
+    tokenizer.normalizer = normalizers.Sequence(normalizing)
+    tokenizer.decoder = decoders.Sequence(decoding)
     return tokenizer
 
 
 def _merges_by_score(pieces: dict[str, int], scores: list[float]) -> list[tuple[str, str]]:
     """SentencePiece lists no merges: it joins the pair that makes the best-scoring piece."""
-    # Runs of spaces share one score. Growing the longest first takes them from the left.
-    ranked = sorted(
-        (-scores[i], -cut, piece[:cut], piece[cut:])
-        for piece, i in pieces.items()
-        for cut in range(1, len(piece))
-        if piece[:cut] in pieces and piece[cut:] in pieces
-    )
-    return [(left, right) for _, _, left, right in ranked]
+    ranked = []
+    for piece, token_id in pieces.items():
+        for cut in range(1, len(piece)):
+            left, right = piece[:cut], piece[cut:]
+            if left in pieces and right in pieces:
+                # The best score comes first. Runs of spaces share one score, so among equals the
+                # longest left part does, which makes a run grow from the left.
+                rank = (-scores[token_id], -len(left))
+                ranked.append((rank, (left, right)))
+    return [pair for _, pair in sorted(ranked)]

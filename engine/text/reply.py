@@ -1,11 +1,10 @@
-"""One request's output, built from the engine's events."""
+"""One request's output, built from the engine's events and cut at its stop strings."""
 
 from collections.abc import Sequence
 
 from klpm.engine.outputs import TokenLogprob
 from klpm.engine.protocol import FinishReason, Submission, TokenEvent
 from klpm.engine.text.detokenizer import Detokenizer
-from klpm.engine.text.stop_strings import StopStrings
 from klpm.engine.text.tokenizer import Tokenizer
 
 
@@ -39,17 +38,19 @@ class Reply:
         if self.finish_reason is not None:
             return ""
         self.cached_tokens = event.cached_tokens
-        if (extras := event.logprobs) is not None:
-            self.prompt_logprobs += extras.prompt
-            self.label_logprobs += extras.labels
-            if extras.token and event.token_id is not None:
-                self.logprobs.append(extras.token)
+        logprobs = event.logprobs
+        if logprobs is not None:
+            self.prompt_logprobs += logprobs.prompt
+            self.label_logprobs += logprobs.labels
+            if logprobs.token and event.token_id is not None:
+                self.logprobs.append(logprobs.token)
                 self.offsets.append(self._characters)
         is_last = event.finish_reason is not None
         text = ""
         if event.token_id is not None:
             self.token_ids.append(event.token_id)
-            if not (is_last and event.token_id in self._stop_token_ids):
+            is_stop_token = is_last and event.token_id in self._stop_token_ids
+            if not is_stop_token:
                 text = self._detokenizer.feed(event.token_id)
         self._characters += len(text)
         if is_last:
@@ -61,3 +62,47 @@ class Reply:
         self.finish_reason = "stop" if self._stop_strings.found else event.finish_reason
         self._pieces.append(text)
         return text
+
+
+class StopStrings:
+    """Passes text on up to the first complete stop string, however it is cut into pieces."""
+
+    def __init__(self, stops: Sequence[str]) -> None:
+        self._stops = tuple(stops)
+        self._held = ""
+        self.found = False
+
+    def feed(self, piece: str) -> str:
+        """The text that is now known not to belong to a stop string."""
+        if self.found:
+            return ""
+        if not self._stops:
+            return piece
+        text = self._held + piece
+        matches = []
+        for stop in self._stops:
+            start = text.find(stop)
+            if start >= 0:
+                matches.append((start + len(stop), start))
+        if matches:
+            _, start = min(matches)  # The one that ends first, and of those the longest.
+            self.found = True
+            self._held = ""
+            return text[:start]
+        safe = min(_start_of_partial(stop, text) for stop in self._stops)
+        self._held = text[safe:]
+        return text[:safe]
+
+    def flush(self) -> str:
+        """At the end of the text, what was held back as the possible start of a stop string."""
+        held = self._held
+        self._held = ""
+        return held
+
+
+def _start_of_partial(stop: str, text: str) -> int:
+    """The first position from which the rest of `text` could grow into `stop`."""
+    at = text.find(stop[0], max(0, len(text) - len(stop)))
+    while at >= 0 and not stop.startswith(text[at:]):
+        at = text.find(stop[0], at + 1)
+    return at if at >= 0 else len(text)

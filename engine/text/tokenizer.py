@@ -21,11 +21,18 @@ from klpm.engine.text.tokenizer_files import (
 )
 from klpm.engine.text.tool_calls import FORMATS, ToolFormat
 
-# Byte-level BPE spells a printable byte as itself, and the others as U+0100 onwards.
-_PRINTABLE = (*range(0x21, 0x7F), *range(0xA1, 0xAD), *range(0xAE, 0x100))
-_BYTE_OF = {chr(byte): byte for byte in _PRINTABLE} | {
-    chr(0x100 + i): byte for i, byte in enumerate(b for b in range(256) if b not in _PRINTABLE)
-}
+
+def _byte_level_alphabet() -> dict[str, int]:
+    """Byte-level BPE spells a printable byte as itself, and the others as U+0100 onwards."""
+    printable = [*range(0x21, 0x7F), *range(0xA1, 0xAD), *range(0xAE, 0x100)]
+    others = [byte for byte in range(256) if byte not in printable]
+    alphabet = {chr(byte): byte for byte in printable}
+    for index, byte in enumerate(others):
+        alphabet[chr(0x100 + index)] = byte
+    return alphabet
+
+
+_BYTE_OF = _byte_level_alphabet()
 _CALL_TAGS = (FORMATS["hermes"].opening, FORMATS["hermes"].closing)
 """Printed even if a tokenizer marks them special, or no tool call could be found."""
 _COUNTED_CHARACTERS = 1 << 15
@@ -49,7 +56,8 @@ class Tokenizer:
             for i, token in self._added.items()
             if token.special and token.content not in _CALL_TAGS
         )
-        self.vocab_size: int | None = max(backend.get_vocab().values(), default=-1) + 1 or None
+        token_ids = backend.get_vocab().values()
+        self.vocab_size: int | None = max(token_ids) + 1 if token_ids else None
         """One more than the highest id that has text. None if the model has no tokenizer."""
         self.chat_template = files.chat_template
         self.bos_token = files.named_tokens.get("bos_token")
@@ -57,14 +65,15 @@ class Tokenizer:
         self.pad_token = files.named_tokens.get("pad_token")
         self.eos_token_id = backend.token_to_id(self.eos_token) if self.eos_token else None
         self._added_prefix = backend.encode("").ids[:1]
+        """The BOS that encoding adds, or an empty list."""
 
         steps = _decoder_steps(backend)
         self._byte_level = "ByteLevel" in steps
         if self.vocab_size and not steps.keys() & {"ByteLevel", "ByteFallback", "Metaspace"}:
             raise ValueError(f"the tokenizer's decoder {list(steps)} is not supported")
-        self.adds_leading_space = bool(steps.get("Strip", {}).get("start")) or (
-            steps.get("Metaspace", {}).get("prepend_scheme", "never") != "never"
-        )
+        strips_space = bool(steps.get("Strip", {}).get("start"))
+        prepends_space = steps.get("Metaspace", {}).get("prepend_scheme", "never") != "never"
+        self.adds_leading_space = strips_space or prepends_space
         """SentencePiece puts a space before the text, which decoding must take off again."""
 
     def encode(
@@ -77,8 +86,8 @@ class Tokenizer:
     ) -> list[int]:
         """Text of far more than `limit` tokens is refused without reading all of it."""
         self._require_vocabulary(param)
-        ids = self._encode(text, add_special_tokens, param, limit)
-        if add_special_tokens and ids[:2] == 2 * self._added_prefix:
+        ids = self._encode(text, add_special_tokens=add_special_tokens, param=param, limit=limit)
+        if add_special_tokens and ids[:2] == self._added_prefix + self._added_prefix:
             return ids[len(self._added_prefix) :]  # The text brought its own BOS.
         return ids
 
@@ -97,20 +106,25 @@ class Tokenizer:
             "add_generation_prompt": add_generation_prompt,
             "tools": tools or None,
         }
-        if taken := sorted({"messages", *variables}.intersection(template_kwargs or ())):
+        reserved = {"messages", *variables}
+        taken = sorted(reserved.intersection(template_kwargs or ()))
+        if taken:
             param = "chat_template_kwargs"
             raise InvalidRequestError(f"{param} must not set {taken[0]}", param)
         variables = {**self._named_tokens, **(template_kwargs or {}), **variables}
         text = self._template.render(messages, variables, tool_format)
-        return self._encode(text, False, "messages", limit)  # The template writes any BOS.
+        # The template writes any BOS.
+        return self._encode(text, add_special_tokens=False, param="messages", limit=limit)
 
     def vocabulary(self, eos_ids: Iterable[int]) -> Vocabulary:
         self._require_vocabulary("json_schema")
-        return Vocabulary(self._backend.to_str(), sorted(eos_ids))
+        return Vocabulary(tokenizer_json=self._backend.to_str(), eos_ids=sorted(eos_ids))
 
     def decode(self, ids: Iterable[int], *, skip_special_tokens: bool = True) -> str:
         data = b"".join(self.token_bytes(i, skip_special_tokens=skip_special_tokens) for i in ids)
-        return data.removeprefix(b" " if self.adds_leading_space else b"").decode(errors="replace")
+        if self.adds_leading_space:
+            data = data.removeprefix(b" ")
+        return data.decode(errors="replace")
 
     def token_bytes(self, token_id: int, *, skip_special_tokens: bool = False) -> bytes:
         """What the token adds in the middle of a text. Empty for an id without text."""
@@ -123,7 +137,7 @@ class Tokenizer:
         if not self._byte_level:
             byte = _BYTE_TOKEN.fullmatch(token)
             return bytes.fromhex(byte[1]) if byte else token.replace("▁", " ").encode()
-        if added or not _BYTE_OF.keys() >= set(token):
+        if added or not set(token) <= _BYTE_OF.keys():
             return token.encode()
         return bytes(_BYTE_OF[character] for character in token)
 
@@ -143,22 +157,30 @@ class Tokenizer:
             raise InvalidRequestError("the model has no tokenizer: send token ids", param)
 
     def _encode(
-        self, text: str, add_special_tokens: bool, param: str, limit: int | None
+        self, text: str, *, add_special_tokens: bool, param: str, limit: int | None
     ) -> list[int]:
         try:
             text.encode()
         except UnicodeEncodeError:
             raise InvalidRequestError(f"{param} must not hold a lone surrogate", param) from None
-        if limit and len(text) > 4 * limit + 4096:
-            count, size = 0, min(4 * limit + 4096, _COUNTED_CHARACTERS)
-            for start in range(0, len(text), size):
-                count += len(self._ids(text[start : start + size], False)) - _CUT_TOKENS
-                if count > limit:
-                    message = (
-                        f"{param} has more than {limit} tokens, over the maximum context length"
-                    )
-                    raise InvalidRequestError(message, param)
+        if limit and self._is_surely_over(text, limit):
+            message = f"{param} has more than {limit} tokens, over the maximum context length"
+            raise InvalidRequestError(message, param)
         return self._ids(text, add_special_tokens)
+
+    def _is_surely_over(self, text: str, limit: int) -> bool:
+        """Counts the tokens of a long text piece by piece, and stops once they pass the limit."""
+        usual_length = 4 * limit + 4096  # A token is about four characters.
+        if len(text) <= usual_length:
+            return False
+        piece_length = min(usual_length, _COUNTED_CHARACTERS)
+        count = 0
+        for start in range(0, len(text), piece_length):
+            piece = text[start : start + piece_length]
+            count += len(self._ids(piece, add_special_tokens=False)) - _CUT_TOKENS
+            if count > limit:
+                return True
+        return False
 
     def _ids(self, text: str, add_special_tokens: bool) -> list[int]:
         # The batch call releases the GIL, and this form of it skips the offsets.
@@ -177,7 +199,9 @@ def load_tokenizer(
     if files is None and required:
         missing = "tokenizer.json" if path.is_dir() else "tokenizer.ggml.tokens"
         raise StartupError(f"{path}: {missing} is missing")
-    files = files or TokenizerFiles(tokenizers.Tokenizer(tokenizers.models.BPE()), {}, None)
+    if files is None:
+        empty = tokenizers.Tokenizer(tokenizers.models.BPE())
+        files = TokenizerFiles(backend=empty, named_tokens={}, chat_template=None)
     if chat_template is not None:
         files = replace(files, chat_template=read_template_option(chat_template))
     try:

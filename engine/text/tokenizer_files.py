@@ -20,7 +20,7 @@ from klpm.engine.user_files import read_json_object, read_text
 _TOKEN_FLAGS = ("single_word", "lstrip", "rstrip", "normalized", "special")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class TokenizerFiles:
     backend: Tokenizer
     named_tokens: dict[str, str]
@@ -35,8 +35,9 @@ def read_tokenizer_files(path: Path) -> TokenizerFiles | None:
         if path.is_dir():
             if not file.exists():
                 return None
-            backend, settings = Tokenizer.from_str(read_text(file)), _read_settings(path)
-            file = path / "tokenizer_config.json"
+            backend = Tokenizer.from_str(read_text(file))
+            settings = _read_settings(path)
+            file = path / "tokenizer_config.json"  # Any later error is about this one.
         else:
             metadata = read_gguf_header(path).metadata
             if "tokenizer.ggml.tokens" not in metadata:
@@ -70,8 +71,9 @@ def _read_settings(folder: Path) -> dict[str, Any]:
         if (folder / name).exists():
             values = read_json_object(folder / name)
             settings |= {key: value for key, value in values.items() if value is not None}
-    if (file := folder / "chat_template.jinja").exists():
-        settings["chat_template"] = read_text(file)
+    template_file = folder / "chat_template.jinja"
+    if template_file.exists():
+        settings["chat_template"] = read_text(template_file)
     return settings
 
 
@@ -85,7 +87,8 @@ def _apply_settings(backend: Tokenizer, settings: dict[str, Any]) -> TokenizerFi
 
     named = {}
     for name in ("bos_token", "eos_token", "unk_token", "pad_token"):
-        if token := settings.get(name):
+        token = settings.get(name)
+        if token:
             named[name] = token if isinstance(token, str) else token["content"]
     added = {token.content for token in backend.get_added_tokens_decoder().values()}
     backend.add_special_tokens(
@@ -97,4 +100,4 @@ def _apply_settings(backend: Tokenizer, settings: dict[str, Any]) -> TokenizerFi
         template = {entry["name"]: entry["template"] for entry in template}.get("default")
     if not isinstance(template, str | None):
         raise ValueError("chat_template must be a string")
-    return TokenizerFiles(backend, named, template or None)
+    return TokenizerFiles(backend=backend, named_tokens=named, chat_template=template or None)

@@ -9,13 +9,14 @@ from typing import Any
 from klpm.engine.text.grammars import json_rule
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ToolFormat:
     opening: str
-    """Without one, a reply is either calls or text, and a brace at its start tells which."""
+    """The tag before a call. If empty, a reply that starts with a brace is read as calls."""
     closing: str
     arguments_key: str
     separator: str
+    """Between two calls."""
     is_parallel: bool = True
     """Llama 3's template refuses a message with two calls, so no reply may have two."""
     is_supported: bool = True
@@ -31,28 +32,42 @@ class ToolFormat:
 
         A tag that is one of the tokenizer's `added` tokens matches only by its id.
         """
-        opening, closing = (
-            f"<[{added[tag]}]>" if tag in added else json.dumps(tag) if tag else ""
-            for tag in (self.opening, self.closing)
-        )
-        rules, options = {}, []
+        argument_rules = {}
+        alternatives = []
         for index, (name, schema) in enumerate(schemas.items()):
-            rules[f"arguments_{index}"] = json_rule({"type": "object", **schema}, "tools")
-            before, after = map(json.dumps, self._around(name))
-            options.append(f"{before} arguments_{index} {after}")
-        more = f" ({json.dumps(self.separator)} call)*" * (several and self.is_parallel)
-        call = f"{opening} ({' | '.join(options)}) {closing}"
-        return {"calls": "call" + more, "call": call, **rules}
+            argument_rules[f"arguments_{index}"] = json_rule({"type": "object", **schema}, "tools")
+            before, after = self._around(name)
+            alternatives.append(f"{json.dumps(before)} arguments_{index} {json.dumps(after)}")
+        any_function = " | ".join(alternatives)
+        call = f"{_tag_rule(self.opening, added)} ({any_function}) {_tag_rule(self.closing, added)}"
+        calls = "call"
+        if several and self.is_parallel:
+            calls = f"call ({json.dumps(self.separator)} call)*"
+        return {"calls": calls, "call": call, **argument_rules}
 
     def _around(self, name: str) -> tuple[str, str]:
-        newline = "\n" * bool(self.opening)
-        return f'{newline}{{"name": {json.dumps(name)}, "{self.arguments_key}": ', "}" + newline
+        """The text before and after the arguments, inside any tags."""
+        before = f'{{"name": {json.dumps(name)}, "{self.arguments_key}": '
+        after = "}"
+        if self.opening:
+            return "\n" + before, after + "\n"
+        return before, after
+
+
+def _tag_rule(tag: str, added: Mapping[str, int]) -> str:
+    if tag in added:
+        return f"<[{added[tag]}]>"
+    return json.dumps(tag) if tag else ""
 
 
 FORMATS = MappingProxyType(
     {
-        "hermes": ToolFormat("<tool_call>", "</tool_call>", "arguments", "\n"),
-        "llama3_json": ToolFormat("", "", "parameters", "; ", is_parallel=False),
+        "hermes": ToolFormat(
+            opening="<tool_call>", closing="</tool_call>", arguments_key="arguments", separator="\n"
+        ),
+        "llama3_json": ToolFormat(
+            opening="", closing="", arguments_key="parameters", separator="; ", is_parallel=False
+        ),
     }
 )
 
@@ -66,10 +81,11 @@ def spell_out_tools(
     """
     spelled = []
     for message in messages:
-        calls = [call["function"] for call in message.get("tool_calls", ())]
-        written = (
-            format.write(c["name"], json.dumps(c["arguments"], ensure_ascii=False)) for c in calls
-        )
+        written = []
+        for call in message.get("tool_calls", ()):
+            function = call["function"]
+            arguments = json.dumps(function["arguments"], ensure_ascii=False)
+            written.append(format.write(function["name"], arguments))
         spelled.append({**message, "content": message["content"] + format.separator.join(written)})
     if not tools:
         return spelled
@@ -83,8 +99,11 @@ def spell_out_tools(
 
 def format_for(name: str, chat_template: str | None) -> ToolFormat:
     """`auto` goes by the template. One that knows no tools is taught the Hermes format."""
-    if name == "auto":
-        if "[TOOL_CALLS]" in (template := chat_template or ""):  # Mistral's own format.
-            return replace(FORMATS["hermes"], is_supported=False)
-        name = "llama3_json" if "tools" in template and "<tool_call>" not in template else "hermes"
-    return FORMATS[name]
+    if name != "auto":
+        return FORMATS[name]
+    template = chat_template or ""
+    if "[TOOL_CALLS]" in template:  # Mistral's own format.
+        return replace(FORMATS["hermes"], is_supported=False)
+    if "tools" in template and "<tool_call>" not in template:
+        return FORMATS["llama3_json"]
+    return FORMATS["hermes"]

@@ -7,8 +7,7 @@ from transformers import AutoTokenizer
 
 from klpm.engine.protocol import Submission, TokenEvent
 from klpm.engine.text.detokenizer import Detokenizer
-from klpm.engine.text.reply import Reply
-from klpm.engine.text.stop_strings import StopStrings
+from klpm.engine.text.reply import Reply, StopStrings
 from klpm.engine.text.tokenizer import load_tokenizer
 from support.models import BOS_ID, EOS_ID
 
