@@ -37,7 +37,38 @@ def test_imports_run_one_way():
     assert checked > 100
 
 
+def server_parts_imported_by(file):
+    """The names that follow `klpm.server.` in the file's imports."""
+    modules = []
+    for node in ast.walk(ast.parse(file.read_text())):
+        if isinstance(node, ast.Import):
+            modules += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            modules += [f"{node.module}.{alias.name}" for alias in node.names]
+    return {module.split(".")[2] for module in modules if module.startswith("klpm.server.")}
+
+
+def test_server_folders_import_one_way_and_none_imports_a_dialect():
+    shared = ["errors", "logs", "options"]
+    folders = ["ipc", "core", "http"]  # Each may import from those before it.
+    files = list((ROOT / "server").glob("*/**/*.py"))
+    assert {*folders, "openai"} <= {file.parent.name for file in files}
+    for file in files:
+        folder = file.relative_to(ROOT / "server").parts[0]
+        # Any other folder is a dialect, which may import all of these but no other dialect.
+        below = folders[: folders.index(folder)] if folder in folders else folders
+        assert server_parts_imported_by(file) <= {*shared, *below, folder}, file
+    for name in shared:
+        assert server_parts_imported_by(ROOT / "server" / f"{name}.py") <= set(shared), name
+
+
 def test_scheduling_analysis_and_the_server_load_without_torch():
-    modules = "klpm.engine.analysis.simulator, klpm.server.http.server, klpm.scripts.bench.serve"
-    code = f"import sys, {modules}; assert 'torch' not in sys.modules"
+    modules = (
+        "klpm.engine.analysis.simulator",
+        "klpm.engine.frontend.frontend",
+        "klpm.server.dialects",
+        "klpm.server.http.server",
+        "klpm.scripts.bench.serve",
+    )
+    code = f"import sys, {', '.join(modules)}; assert 'torch' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)

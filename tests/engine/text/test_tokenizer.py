@@ -2,8 +2,7 @@ import json
 import shutil
 import subprocess
 import sys
-import time
-from concurrent.futures import ThreadPoolExecutor
+import threading
 
 import pytest
 import tokenizers
@@ -154,13 +153,24 @@ def test_a_lone_surrogate_is_a_bad_request(tokenizer):
         tokenizer.encode_chat([{"role": "user", "content": "a\ud83d"}])
 
 
-def test_other_threads_run_while_a_long_text_is_encoded(tokenizer):
-    with ThreadPoolExecutor(1) as pool:
-        future, turns = pool.submit(tokenizer.encode, "the red 123 " * 40_000), 0
-        while not future.done():
-            time.sleep(0.001)
-            turns += 1
-    assert len(future.result()) > 100_000 and turns > 5
+def test_other_threads_run_while_a_text_is_encoded(tokenizer):
+    """With no forced switches, the other thread can only run if encoding releases the GIL."""
+    go, ran = threading.Event(), threading.Event()
+    other = threading.Thread(target=lambda: go.wait() and ran.set())
+    usual_interval = sys.getswitchinterval()
+    sys.setswitchinterval(1000)
+    try:
+        other.start()
+        go.set()
+        for _ in range(100):  # The system need not wake the other thread at its first chance.
+            ids = tokenizer.encode("the red 123 " * 40_000)
+            if ran.is_set():
+                break
+        ran_meanwhile = ran.is_set()
+    finally:
+        sys.setswitchinterval(usual_interval)
+        other.join()
+    assert ran_meanwhile and len(ids) > 100_000
 
 
 @pytest.mark.parametrize("name", ["tokenizer.json", "tokenizer_config.json"])

@@ -1,5 +1,6 @@
 """Overload, limits and access."""
 
+import http.client
 import json
 import threading
 import time
@@ -9,6 +10,7 @@ import pytest
 from klpm.engine import limits
 from klpm.engine.text.tokenizer import Tokenizer
 from klpm.server.dialects import DIALECTS
+from klpm.server.http import bodies
 from klpm.server.http.app import create_app
 from klpm.server.http.middleware import OPEN_ROUTES
 from support.server import wait_until
@@ -92,14 +94,47 @@ def test_a_body_over_the_limit(api, monkeypatch, announced):
     assert api.call("/v1/completions", body if announced else iter([body]))[0] == 413
 
 
+def send_all_but_the_last_byte(api, body):
+    connection = http.client.HTTPConnection("127.0.0.1", api.port, timeout=30)
+    headers = {"Content-Type": "application/json", "Content-Length": str(len(body))}
+    connection.request("POST", "/v1/completions", body[:-1], headers)
+    return connection
+
+
+def test_a_body_that_never_arrives_gets_408(api, monkeypatch):
+    monkeypatch.setattr(bodies, "_READ_SECONDS", 0.05)
+    status, reply = api.read(send_all_but_the_last_byte(api, b'{"prompt": "x"}'))
+    assert (status, reply["error"]["message"]) == (408, "the body did not arrive within 0.05 s")
+    assert not api.engine.added
+
+
+def test_large_bodies_together_are_limited_and_small_ones_go_on(api, monkeypatch):
+    large = json.dumps({"prompt": "x", "user": "u" * 2000}).encode()
+    monkeypatch.setattr(bodies, "LARGE_BODY_BYTES", 1000)
+    monkeypatch.setattr(bodies, "_ALL_BODIES_BYTES", len(large))
+    state = api.server.config.app._app.state
+    unfinished = send_all_but_the_last_byte(api, large)
+    wait_until(lambda: state.all_body_bytes == len(large) - 1)
+
+    refused = api.send("/v1/completions", large).getresponse()
+    assert (refused.status, refused.headers["Retry-After"]) == (429, "1")
+    assert json.load(refused)["error"]["code"] == "overloaded"
+    assert api.call("/v1/completions", {"prompt": "x"})[0] == 200
+
+    unfinished.send(large[-1:])
+    assert api.read(unfinished)[0] == 200
+    assert api.call("/v1/completions", large)[0] == 200
+    assert state.all_body_bytes == 0
+
+
 def test_a_huge_prompt_is_not_read_to_its_end_and_holds_nobody_up(api, monkeypatch):
     ids, read, others_served = Tokenizer._ids, [], threading.Event()
 
-    def slow_for_long_text(self, text, *arguments):
+    def slow_for_long_text(self, text, add_special_tokens):
         if len(text) > 1000:
             read.append(len(text))
             assert others_served.wait(60)
-        return ids(self, text, *arguments)
+        return ids(self, text, add_special_tokens)
 
     monkeypatch.setattr(Tokenizer, "_ids", slow_for_long_text)
     body = {"messages": [{"role": "user", "content": "word " * 1_000_000}]}

@@ -2,6 +2,7 @@
 
 import json
 import random
+import re
 import urllib.error
 from typing import get_type_hints
 
@@ -106,17 +107,36 @@ def chain(links, wrap):
     return {"$ref": "#/$defs/0", "$defs": steps | {str(links): {"type": "null"}}}
 
 
+def array_of(items):
+    return {"type": "array", "items": items}
+
+
+def request_for(schema):
+    format = {"type": "json_schema", "json_schema": {"schema": schema}}
+    return {"prompt": "a", "n": 3, "response_format": format}
+
+
 @pytest.mark.parametrize(
-    ("schema", "is_refused"),
+    ("schema", "pattern"),
+    [(chain(2040, lambda link: link), "null"), (chain(1020, array_of), r"\[[\[\], ]*")],
+    ids=["references", "arrays"],
+)
+def test_the_deepest_schemas_within_the_limits_are_enforced(server, schema, pattern):
+    choices = server.post("/v1/completions", request_for(schema))["choices"]
+    assert len(choices) == 3
+    for choice in choices:
+        assert re.fullmatch(pattern, choice["text"])
+    assert server.health()["status"] == "ok"
+
+
+@pytest.mark.parametrize(
+    "schema",
     [
-        (chain(2040, lambda link: link), None),
-        (chain(1020, lambda link: {"type": "array", "items": link}), None),
-        (chain(2000, lambda link: {"type": "array", "items": link}), True),
-        ({"$ref": "#"}, True),
-        ({"type": "object", "properties": {str(i): {"type": "string"} for i in range(700)}}, True),
+        chain(2000, array_of),
+        {"$ref": "#"},
+        {"type": "object", "properties": {str(i): {"type": "string"} for i in range(700)}},
     ],
 )
-def test_a_hard_schema_is_enforced_or_gets_400(server, schema, is_refused):
-    format = {"type": "json_schema", "json_schema": {"schema": schema}}
-    error = outcome(server, "/v1/completions", {"prompt": "a", "n": 3, "response_format": format})
-    assert is_refused in (None, bool(error)) and server.health()["status"] == "ok"
+def test_a_schema_that_is_too_hard_gets_400(server, schema):
+    assert outcome(server, "/v1/completions", request_for(schema))
+    assert server.health()["status"] == "ok"

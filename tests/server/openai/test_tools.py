@@ -33,6 +33,36 @@ def test_a_call_that_is_cut_off_or_not_allowed_is_text(own_api):
     assert chat(own_api, tool_choice="none")[1]["choices"][0]["message"]["content"] == CALL
 
 
+@pytest.mark.parametrize("stream", [False, True])
+def test_llama3_json_calls(api_with, stream):
+    api = api_with(tool_call_parser="llama3_json")
+
+    def reply_to(text):
+        api.say(text)
+        status, reply = chat(api, stream=stream)
+        assert status == 200, reply
+        choices = [chunk["choices"][0] for chunk in reply] if stream else reply["choices"]
+        messages = [choice["delta" if stream else "message"] for choice in choices]
+        content = "".join(message["content"] or "" for message in messages)
+        calls = [call["function"] for one in messages for call in one.get("tool_calls", ())]
+        return content, calls, choices[-1]["finish_reason"]
+
+    call = '{"name": "weather", "parameters": {"city": "Málaga"}}'
+    function = {"name": "weather", "arguments": '{"city": "Málaga"}'}
+    assert reply_to(call) == ("", [function], "tool_calls")
+    # Llama 3's template could not take a message with two calls back.
+    assert reply_to(f"{call}; {call}") == ("", [function], "tool_calls")
+    for text in ("Sunny.", '{"name": "weather"}', f"Try {call}", CALL):
+        assert reply_to(text) == (text, [], "stop")
+
+
+def test_a_null_in_a_tool_schema_reaches_the_grammar(own_api):
+    own_api.say("Hello")
+    function = {"name": "weather", "parameters": {"properties": {"city": {"const": None}}}}
+    chat(own_api, tools=[{"type": "function", "function": function}], tool_choice="required")
+    assert '"const":null' in own_api.engine.last.sampling.grammar.replace("\\", "")
+
+
 def test_a_template_without_tools_still_shows_them_and_past_calls(own_api):
     call = {"id": "1", "function": {"name": "weather", "arguments": '{"city": "M\\u00e1laga"}'}}
     messages = [
