@@ -5,7 +5,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 from klpm.engine.analysis.simulator import simulate_paper
-from klpm.engine.analysis.workloads import Query
+from klpm.engine.analysis.workloads import from_sequences
 from klpm.engine.options import SchedulerOptions
 
 QUEUE = ["A1", "B1", "A2", "B2", "A3", "B3", "A4", "A5", "A6"]
@@ -19,10 +19,8 @@ POLICIES = {
 
 
 def main() -> None:
-    queries = [
-        Query(0, (("AB".index(name[0]), PREFIX_TOKENS), (2 + index, OWN_TOKENS)))
-        for index, name in enumerate(QUEUE)
-    ]
+    prompts = [[name[0]] * PREFIX_TOKENS + [name] * OWN_TOKENS for name in QUEUE]
+    queries = from_sequences([(0, prompt) for prompt in prompts])
     figure, axes = plt.subplots(figsize=(9, 3.9), layout="constrained")
 
     def box(row: int, start: float, width: float, label: str, fill: str, ink: str) -> None:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -86,6 +87,11 @@ def test_the_tutorial_prints_what_it_shows(shell):
 def test_the_readme_request_is_answered(shell):
     (command,) = (block for block in code_blocks("README.md", "sh") if block.startswith("curl"))
     assert "The capital of France is Paris." in shell(command)
+
+
+def test_the_readme_picture_can_be_drawn(run, tmp_path):
+    run(sys.executable, shutil.copy(ROOT / "docs/plots/admission.py", tmp_path))
+    assert (tmp_path / "admission.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_every_example_is_run_here():
