@@ -1,5 +1,7 @@
 """The errors that a user can cause. Each message is one line that names the cause."""
 
+from pathlib import Path
+
 
 class StartupError(ValueError):
     """The model, an option or the machine does not allow the engine to start."""
@@ -17,3 +19,8 @@ def require_supported(name: str, value: object, *supported: object) -> None:
     if value not in supported:
         listed = ", ".join(map(repr, supported))
         raise ValueError(f"{name} {value!r} is not supported, only {listed}")
+
+
+def require_shape(file: Path, name: str, found: tuple[int, ...], wanted: tuple[int, ...]) -> None:
+    if found != tuple(wanted):
+        raise StartupError(f"{file}: tensor {name} has shape {found}, but the config says {wanted}")

@@ -76,7 +76,12 @@ class EngineOptions(SchedulerOptions):
     device: str = "auto"
     """auto, cpu, cuda or cuda:N."""
     dtype: Literal["auto", "bfloat16", "float16", "float32"] = "auto"
-    """Type of the weights and the KV cache. auto is the checkpoint's 16-bit type, or bfloat16."""
+    """Type of the weights and the KV cache. auto keeps quantized weights as they are on a CPU, and
+    is otherwise the checkpoint's 16-bit type, or bfloat16."""
+    quantization: Literal["int8"] | None = None
+    """Round 16-bit weights to 8 bits while they load. Quantized checkpoints need no flag."""
+    kv_cache_dtype: Literal["auto", "int8"] = "auto"
+    """auto is 16 bits, or float32 with that --dtype. int8 holds nearly twice as many tokens."""
     backend: Literal["auto", "triton", "cpu", "reference"] = "auto"
     """Which kernels run. auto takes the fastest that works here."""
     load_format: Literal["auto", "dummy"] = "auto"
@@ -96,6 +101,11 @@ class EngineOptions(SchedulerOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._require_positive("max_model_len", "tensor_parallel_size")
+        if self.quantization not in (None, "int8"):
+            raise StartupError(
+                f"--quantization must be int8, not {self.quantization!r}; "
+                "a quantized checkpoint is recognized without it"
+            )
         if (share := self.gpu_memory_utilization) is not None:
             if not (isinstance(share, int | float) and 0 < share <= 1):
                 raise StartupError("--gpu-memory-utilization must be over 0 and at most 1")

@@ -8,11 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from klpm.kernels.interface import Backend, HeadNorms
+from klpm.kernels.blocks import GROUP
+from klpm.kernels.cpu.backend import CpuBackend
+from klpm.kernels.interface import Backend, HeadNorms, KernelConfig
 from klpm.kernels.records import as_words, make_records
 from klpm.kernels.reference import ReferenceBackend
 from klpm.kernels.sampling import DRAW, DRAW_WORDS
-from klpm.kernels.seeded_inputs import AttentionProblem, noise, to_ints
+from klpm.kernels.seeded_inputs import RANDOM_TYPES, AttentionProblem, noise, random_blocks, to_ints
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ def tolerance_of(dtype: torch.dtype) -> float:
 
 def check_kernels(backend: Backend) -> Iterator[Check]:
     """Runs every kernel of the `Backend` interface."""
-    reference, tolerance = ReferenceBackend(backend.config), tolerance_of(backend.config.dtype)
+    reference, tolerance = ReferenceBackend(backend.config), _tolerance(backend.config)
     cases: dict[str, Callable[[Backend], Tensor]] = {
         "embedding": _embed,
         "row selection": _take_rows,
@@ -59,6 +61,46 @@ def check_kernels(backend: Backend) -> Iterator[Check]:
     for name, run in cases.items():
         yield Check.of(name, run(backend), run(reference), tolerance)
     yield Check.of("sampling", _sample(backend), _sample(reference), tolerance=0)
+    if isinstance(backend, CpuBackend):
+        for type_name in RANDOM_TYPES:
+            yield from _check_quantized(backend, type_name)
+
+
+def check_build(backend: CpuBackend) -> Iterator[Check]:
+    """The few small checks that every start makes: those whose code differs most between builds."""
+    reference, tolerance = ReferenceBackend(backend.config), _tolerance(backend.config)
+    cases: dict[str, Callable[[Backend], Tensor]] = {
+        "matmul": partial(_linear, rows=7),
+        "attention": partial(_attention, sequences=1, cached=21, new=5),
+    }
+    for name, run in cases.items():
+        yield Check.of(name, run(backend), run(reference), tolerance)
+    for type_name in ("Q4_K", "Q5_0", "Q6_K", "Q8_0", "IQ4_XS"):
+        yield from _check_quantized(backend, type_name)
+
+
+def _tolerance(config: KernelConfig) -> float:
+    if config.integer_cache is None:
+        return tolerance_of(config.dtype)
+    # The backends round queries, keys and softmax weights in different places.
+    return max(tolerance_of(config.dtype), 2e-2 if config.integer_cache == torch.int8 else 2e-3)
+
+
+def _check_quantized(backend: CpuBackend, type_name: str) -> Iterator[Check]:
+    outputs, inputs = 40, 512
+    blocks = random_blocks(type_name, outputs, inputs)
+    weights = torch.from_numpy(blocks.expand())
+    matrix = backend.join([backend.repack(blocks)], outputs)
+    # Whole numbers with 127 in every group, which the rounding of activations leaves as they are.
+    x = torch.randint(-127, 128, (13, inputs), generator=torch.Generator().manual_seed(0)).float()
+    x[:, ::GROUP] = 127
+    for rows in (1, len(x)):
+        out = torch.zeros(rows, outputs)
+        backend.linear(x[:rows], matrix, out)
+        yield Check.of(f"{type_name} matmul of {rows} rows", out, x[:rows] @ weights.T, 1e-4)
+    out = torch.zeros(outputs, inputs)
+    backend.embed(matrix, to_ints(backend, np.arange(outputs)), first_id=0, out=out)
+    yield Check.of(f"{type_name} embedding", out, weights, tolerance=0)
 
 
 def _embed(backend: Backend) -> Tensor:

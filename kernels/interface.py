@@ -29,6 +29,12 @@ class KernelConfig:
     num_kv_heads: int
     head_dim: int
     block_size: int
+    integer_cache: torch.dtype | None = None
+    """int16 or int8, to store keys and values so, each with a float32 scale."""
+
+    @property
+    def cache_dtype(self) -> torch.dtype:
+        return self.integer_cache or self.dtype
 
     @property
     def group(self) -> int:
@@ -62,6 +68,9 @@ class KVCache:
 
     keys: Tensor
     values: Tensor
+    key_scales: Tensor | None = None
+    value_scales: Tensor | None = None
+    """Those of an integer cache, unless the backend keeps them among the keys and values."""
 
 
 @dataclass(frozen=True)

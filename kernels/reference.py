@@ -26,8 +26,10 @@ class ReferenceBackend:
         self.config = config
         self.activation_dtype = config.dtype
         self.tiling = Tiling(config.block_size, tile_tokens=128)
-        page_values = config.num_kv_heads * config.block_size * config.head_dim
-        self.page_bytes = 2 * page_values * config.dtype.itemsize
+        head_bytes = config.head_dim * config.cache_dtype.itemsize
+        if config.integer_cache:
+            head_bytes += torch.float32.itemsize
+        self.page_bytes = 2 * config.num_kv_heads * config.block_size * head_bytes
 
     def pack(
         self,
@@ -49,8 +51,11 @@ class ReferenceBackend:
     def new_cache(self, num_pages: int) -> KVCache:
         config = self.config
         shape = (2, num_pages, config.num_kv_heads, config.block_size, config.head_dim)
-        keys, values = torch.empty(shape, dtype=config.dtype, device=config.device)
-        return KVCache(keys, values)
+        keys, values = torch.empty(shape, dtype=config.cache_dtype, device=config.device)
+        if not config.integer_cache:
+            return KVCache(keys, values)
+        key_scales, value_scales = torch.empty(shape[:-1], device=config.device)
+        return KVCache(keys, values, key_scales, value_scales)
 
     def embed(self, table: Matrix, ids: Tensor, first_id: int, out: Tensor) -> None:
         rows = ids - first_id
@@ -104,6 +109,9 @@ class ReferenceBackend:
         real = slots >= 0
         keys, values = heads[real, config.num_heads :].chunk(2, 1)
         pages, within = slots[real] // config.block_size, slots[real] % config.block_size
+        if cache.key_scales is not None and cache.value_scales is not None:
+            keys, cache.key_scales[pages, :, within] = _round(keys, config.cache_dtype)
+            values, cache.value_scales[pages, :, within] = _round(values, config.cache_dtype)
         cache.keys[pages, :, within] = keys
         cache.values[pages, :, within] = values
 
@@ -126,8 +134,8 @@ class ReferenceBackend:
             part = entries[:, word_of(ENTRY, "part")]
             start, end = int(item["kv_start"]), int(item["kv_end"])
             pages = plan.pages[item["table"] :][start // size : ceil_div(end, size)]
-            keys = _gather(cache.keys, pages, end - start)
-            values = _gather(cache.values, pages, end - start)
+            keys = _gather(cache.keys, cache.key_scales, pages, end - start)
+            values = _gather(cache.values, cache.value_scales, pages, end - start)
             hidden = torch.arange(start, end, device=out.device) > positions[:, None]
             result, lse = self._attend(queries[tokens].float(), keys, values, hidden)
             whole = part == WHOLE
@@ -182,9 +190,19 @@ def _on_host(words: Tensor, record: np.dtype) -> np.ndarray:
     return as_records(words.cpu().numpy(), record)
 
 
-def _gather(pool: Tensor, pages: Tensor, tokens: int) -> Tensor:
+def _round(heads: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Each head as integers that fill the type, and its scale."""
+    heads = heads.float()
+    scales = heads.abs().amax(-1).clamp(min=1e-18) / torch.iinfo(dtype).max
+    return (heads / scales[..., None]).round().to(dtype), scales
+
+
+def _gather(pool: Tensor, scales: Tensor | None, pages: Tensor, tokens: int) -> Tensor:
     """The first tokens of these pages, as float32 [KV heads, tokens, head_dim]."""
-    return pool[pages].transpose(0, 1).flatten(1, 2)[:, :tokens].float()
+    heads = pool[pages].float()
+    if scales is not None:
+        heads *= scales[pages][..., None]
+    return heads.transpose(0, 1).flatten(1, 2)[:, :tokens]
 
 
 def _floor(weights: Tensor, top_k: Tensor, top_p: Tensor) -> Tensor:

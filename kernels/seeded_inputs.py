@@ -1,15 +1,46 @@
 """Seeded inputs for checking and timing kernels, equal for all backends. Private: may change."""
 
 from dataclasses import replace
+from types import MappingProxyType
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from klpm.kernels.arithmetic import ceil_div
-from klpm.kernels.interface import Backend, Parts
+from klpm.kernels.blocks import Blocks, BlockType
+from klpm.kernels.interface import Backend, KVCache, Parts
 from klpm.kernels.plan import AttentionPlan, plan_attention
 from klpm.kernels.records import ENTRY_WORDS
+
+
+class _ScaleFields(NamedTuple):
+    """The floats in a block: its scale, and in some types a minimum after it."""
+
+    typical_code: float
+    """Times any multiple of the scale that the block holds."""
+    factors: tuple[float, ...] = (1,)
+    """Each float as a multiple of the scale, such that the weights centre on zero."""
+    offset: int = 0
+
+
+_SCALE_FIELDS = MappingProxyType(
+    {
+        "Q4_0": _ScaleFields(4),
+        "Q4_1": _ScaleFields(4, factors=(1, -7.5)),
+        "Q5_0": _ScaleFields(8),
+        "Q5_1": _ScaleFields(8, factors=(1, -15.5)),
+        "Q8_0": _ScaleFields(64),
+        "Q3_K": _ScaleFields(32, offset=108),
+        "Q4_K": _ScaleFields(200, factors=(1, 7.5)),
+        "Q5_K": _ScaleFields(400, factors=(1, 15.5)),
+        "Q6_K": _ScaleFields(1000, offset=208),
+        "IQ4_NL": _ScaleFields(64),
+        "IQ4_XS": _ScaleFields(1000),
+    }
+)
+RANDOM_TYPES = tuple(_SCALE_FIELDS)
 
 
 def noise(backend: Backend, seed: int, *shape: int) -> Tensor:
@@ -19,6 +50,27 @@ def noise(backend: Backend, seed: int, *shape: int) -> Tensor:
 
 def to_ints(backend: Backend, values: np.ndarray) -> Tensor:
     return torch.tensor(values, dtype=torch.int32, device=backend.config.device)
+
+
+def fill_with_nan(cache: KVCache) -> None:
+    """A float of any size is NaN if all its bits are set, so this suits every layout."""
+    for tensor in vars(cache).values():
+        if tensor is not None:
+            tensor.view(torch.uint8).fill_(0xFF)
+
+
+def random_blocks(type_name: str, outputs: int, inputs: int, seed: int = 0) -> Blocks:
+    """Random bytes as blocks of a GGUF type, with scales for weights of about `inputs**-0.5`."""
+    rng, type = np.random.default_rng(seed), BlockType.of_gguf(type_name)
+    shape = (outputs, inputs // type.length)
+    data = rng.integers(0, 256, (*shape, type.size), np.uint8)
+    fields = _SCALE_FIELDS[type.name]
+    scales = rng.uniform(0.5, 1, shape) * inputs**-0.5 / fields.typical_code
+    for index, factor in enumerate(fields.factors):
+        start = fields.offset + 2 * index
+        stored = (factor * scales).astype(np.float16)[..., None].view(np.uint8)
+        data[..., start : start + 2] = stored
+    return Blocks.whole(f"random {type.name}", type, data.reshape(outputs, -1))
 
 
 class AttentionProblem:
@@ -50,8 +102,7 @@ class AttentionProblem:
         self._rows = torch.from_numpy(rows.reshape(sequences, length)).to(config.device)
 
         self._cache = backend.new_cache(len(pages))
-        self._cache.keys.fill_(torch.nan)
-        self._cache.values.fill_(torch.nan)
+        fill_with_nan(self._cache)
         qkv = noise(
             backend, 0, len(used), (config.num_heads + 2 * config.num_kv_heads) * config.head_dim
         )

@@ -2,7 +2,9 @@
 
 import logging
 
+from klpm.kernels.checks import check_build
 from klpm.kernels.cpu.backend import CpuBackend
+from klpm.kernels.cpu.library import Library, wanted_instruction_sets
 from klpm.kernels.interface import Backend, KernelConfig, UnsupportedError
 from klpm.kernels.reference import ReferenceBackend
 
@@ -18,9 +20,25 @@ def select_backend(name: str, config: KernelConfig) -> Backend:
             from klpm.kernels.gpu.backend import TritonBackend
 
             return TritonBackend(config)
-        return CpuBackend(config)
+        return _checked_native_backend(config)
     except UnsupportedError as reason:
         if name != "auto":
             raise
         logger.warning("Using the reference backend, which is slow: %s", reason)
         return ReferenceBackend(config)
+
+
+def _checked_native_backend(config: KernelConfig) -> CpuBackend:
+    """The fastest build that agrees with the reference on this machine."""
+    for name in wanted_instruction_sets():
+        backend = CpuBackend(config, Library.load(name))
+        faults = [str(check) for check in check_build(backend) if not check.passed]
+        if not faults:
+            return backend
+        logger.error(
+            "The %s kernels differ from the reference and are not used. Please report this with "
+            "the output of `klpm doctor`. %s",
+            name,
+            "; ".join(faults),
+        )
+    raise UnsupportedError("the native kernels differ from the reference")

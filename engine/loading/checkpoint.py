@@ -1,50 +1,31 @@
-"""Reads slices of weights by their Hugging Face names, from safetensors, GGUF or random noise.
+"""What the loader asks of a model's files: slices of weights, by their Hugging Face names.
 
 No file stays mapped between reads, so loading needs memory for the weights only once.
 """
 
-import re
 import zlib
 from abc import ABC, abstractmethod
-from pathlib import Path
-from typing import Any
+from dataclasses import replace
+from types import MappingProxyType
 
-import gguf
 import numpy as np
 import torch
-from safetensors import SafetensorError, safe_open
 
-from klpm.engine.errors import StartupError
-from klpm.engine.loading.gguf_file import GgufTensor, read_gguf_header
-from klpm.engine.loading.source import INDEX_FILE, SINGLE_FILE, read_shard_index
-from klpm.engine.model.config import ModelConfig
+from klpm.kernels.blocks import Blocks, round_to_8_bits
 
-_ALL = slice(None)
-_DEQUANTIZE_VALUES = 2**18
-"""How many values are dequantized at once: few enough to stay in the processor's cache."""
-_FLOAT_TYPES = {"F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16}
-_GGUF_NAMES = {
-    "model.embed_tokens": "token_embd",
-    "model.norm": "output_norm",
-    "lm_head": "output",
-    "input_layernorm": "attn_norm",
-    "self_attn.q_proj": "attn_q",
-    "self_attn.k_proj": "attn_k",
-    "self_attn.v_proj": "attn_v",
-    "self_attn.q_norm": "attn_q_norm",
-    "self_attn.k_norm": "attn_k_norm",
-    "self_attn.o_proj": "attn_output",
-    "post_attention_layernorm": "ffn_norm",
-    "mlp.gate_proj": "ffn_gate",
-    "mlp.up_proj": "ffn_up",
-    "mlp.down_proj": "ffn_down",
-}
+ALL = slice(None)
+FLOAT_TYPES = MappingProxyType({"F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16})
+_ROUNDED_VALUES = 2**22
+"""How many values are read at once to be rounded."""
 
 
 class Checkpoint(ABC):
+    quantized_bits: float | None = None
+    """About how many bits a weight takes if it stays quantized. None if none is quantized."""
+
     @abstractmethod
     def read(
-        self, name: str, shape: tuple[int, ...], rows: slice = _ALL, columns: slice = _ALL
+        self, name: str, shape: tuple[int, ...], rows: slice = ALL, columns: slice = ALL
     ) -> torch.Tensor:
         """A slice of the tensor whose full shape must be `shape`. A vector has only rows.
 
@@ -52,102 +33,44 @@ class Checkpoint(ABC):
         is quantized.
         """
 
-
-def open_checkpoint(
-    path: str | Path, config: ModelConfig, *, dummy: bool = False, seed: int = 0
-) -> Checkpoint:
-    if dummy:
-        return _Dummy(seed)
-    path = Path(path)
-    return _Safetensors(path) if path.is_dir() else _Gguf(path, config)
+    def read_blocks(self, name: str, shape: tuple[int, int]) -> Blocks | None:
+        """The whole matrix as it is quantized, or None if it is stored as floats."""
+        return None
 
 
-class _Safetensors(Checkpoint):
-    def __init__(self, folder: Path) -> None:
-        index = read_shard_index(folder)
-        self._listing = folder / (INDEX_FILE if index else SINGLE_FILE)
-        if not self._listing.exists():
-            raise StartupError(f"{self._listing} is missing; pickled weights (.bin) are not read")
-        index = index or dict.fromkeys(self._names(self._listing), SINGLE_FILE)
-        self._files = {name: folder / file for name, file in index.items()}
-        held = {file: self._names(file) for file in sorted(set(self._files.values()))}
-        for name, file in self._files.items():
-            if name not in held[file]:
-                raise StartupError(f"{file}: tensor {name} is missing")
+class RoundedCheckpoint(Checkpoint):
+    """Another checkpoint with every matrix rounded to 8 bits, for `--quantization int8`."""
+
+    quantized_bits = 8.5
+
+    def __init__(self, original: Checkpoint) -> None:
+        self._original = original
 
     def read(
-        self, name: str, shape: tuple[int, ...], rows: slice = _ALL, columns: slice = _ALL
+        self, name: str, shape: tuple[int, ...], rows: slice = ALL, columns: slice = ALL
     ) -> torch.Tensor:
-        file = self._files.get(name)
-        if file is None:
-            raise StartupError(f"{self._listing}: tensor {name} is missing")
-        # Mapped anew and copied out: pages of a lasting map would count as our memory.
-        with self._open(file) as tensors:
-            tensor = tensors.get_slice(name)
-            kind = tensor.get_dtype()
-            if kind not in _FLOAT_TYPES:
-                raise StartupError(f"{file}: tensor {name} has the unsupported type {kind}")
-            _check_shape(file, name, tuple(tensor.get_shape()), shape)
-            whole = tensor[:]  # A view, as is the part, so no page is touched yet.
-            part = whole[rows] if len(shape) == 1 else whole[rows, columns]
-            return part.clone(memory_format=torch.contiguous_format)
-
-    def _names(self, file: Path) -> set[str]:
-        with self._open(file) as tensors:
-            return set(tensors.keys())
-
-    @staticmethod
-    def _open(file: Path) -> Any:
-        try:
-            return safe_open(file, framework="pt")
-        except OSError:
-            raise StartupError(f"{file} is missing or cannot be read") from None
-        except SafetensorError as error:
-            raise StartupError(f"{file}: truncated or not a safetensors file ({error})") from None
-
-
-class _Gguf(Checkpoint):
-    def __init__(self, path: Path, config: ModelConfig) -> None:
-        self._path = path
-        self._tensors = read_gguf_header(path).tensors
-        self._head_dim = config.head_dim
-        self._is_interleaved = config.family == "llama"
-
-    def read(
-        self, name: str, shape: tuple[int, ...], rows: slice = _ALL, columns: slice = _ALL
-    ) -> torch.Tensor:
-        stored_name = _gguf_name(name)
-        label = f"{stored_name} ({name})"
-        tensor = self._tensors.get(stored_name)
-        if tensor is None:
-            raise StartupError(f"{self._path}: tensor {label} is missing")
-        _check_shape(self._path, label, tensor.shape, shape)
         if len(shape) == 1:
-            return self._read_rows(label, tensor, np.arange(1))[0, rows].contiguous()
-        order = np.arange(shape[0])
-        if self._is_interleaved and name.endswith(("q_proj.weight", "k_proj.weight")):
-            # For Llama, GGUF interleaves the two rotary halves of each head.
-            order = order.reshape(-1, self._head_dim // 2, 2).swapaxes(1, 2).ravel()
-        return self._read_rows(label, tensor, order[rows])[:, columns].contiguous()
+            return self._original.read(name, shape, rows)
+        # Whole rows, so that the groups do not depend on how the ranks split the columns.
+        values = self._original.read(name, shape, rows).float().numpy()
+        return torch.from_numpy(round_to_8_bits(name, values).expand())[:, columns].contiguous()
 
-    def _read_rows(self, label: str, tensor: GgufTensor, rows: np.ndarray) -> torch.Tensor:
-        dtype = _FLOAT_TYPES.get(tensor.type.name)
-        if not len(rows):
-            return torch.empty(0, tensor.shape[-1], dtype=dtype or torch.float32)
-        shape = (tensor.num_bytes // tensor.row_bytes, tensor.row_bytes)
-        mapped = np.memmap(self._path, np.uint8, mode="r", offset=tensor.offset, shape=shape)
-        stored = np.asarray(mapped)[rows]
-        if dtype is not None:
-            return torch.from_numpy(stored).view(dtype)
-        try:
-            return torch.from_numpy(_dequantize(stored, tensor))
-        except NotImplementedError:
-            raise StartupError(
-                f"{self._path}: tensor {label} has the unsupported type {tensor.type.name}"
-            ) from None
+    def read_blocks(self, name: str, shape: tuple[int, int]) -> Blocks:
+        return round_rows(self._original, name, shape)
 
 
-class _Dummy(Checkpoint):
+def round_rows(checkpoint: Checkpoint, name: str, shape: tuple[int, int]) -> Blocks:
+    """A matrix rounded to 8 bits. It is read a few rows at a time."""
+    step = max(1, _ROUNDED_VALUES // shape[1])
+    pieces = []
+    for first in range(0, shape[0], step):
+        values = checkpoint.read(name, shape, slice(first, first + step))
+        pieces.append(round_to_8_bits(name, values.float().numpy()))
+    data = np.concatenate([piece.data for piece in pieces])
+    return replace(pieces[0], data=data, rows=np.arange(shape[0]))
+
+
+class DummyCheckpoint(Checkpoint):
     """Random weights. Each row is a window on one pool of noise.
 
     So reading is as fast as a copy, and a value does not depend on the slice that is read.
@@ -162,7 +85,7 @@ class _Dummy(Checkpoint):
         self._noise = (self._DEVIATION * noise).bfloat16().repeat(2)  # Windows can wrap around.
 
     def read(
-        self, name: str, shape: tuple[int, ...], rows: slice = _ALL, columns: slice = _ALL
+        self, name: str, shape: tuple[int, ...], rows: slice = ALL, columns: slice = ALL
     ) -> torch.Tensor:
         # The name decides the first row's window, and the distance from one row's to the next.
         first, step = divmod(zlib.crc32(name.encode()), self._WINDOWS - 1)
@@ -171,28 +94,3 @@ class _Dummy(Checkpoint):
             return 1 + windows[step, rows]
         starts = (first + (step + 1) * torch.arange(shape[0], device="cpu")[rows]) % self._WINDOWS
         return windows[:, columns].index_select(0, starts)
-
-
-def _dequantize(stored: np.ndarray, tensor: GgufTensor) -> np.ndarray:
-    """Passes many rows to gguf as one. Left to itself it takes 16 at a time, which is slower."""
-    width = tensor.shape[-1]
-    values = np.empty((len(stored), width), np.float32)
-    step = max(1, _DEQUANTIZE_VALUES // width)
-    for start in range(0, len(stored), step):
-        run = stored[start : start + step].reshape(1, -1)
-        values[start : start + step] = gguf.dequantize(run, tensor.type).reshape(-1, width)
-    return values
-
-
-def _gguf_name(name: str) -> str:
-    match = re.fullmatch(r"(?:model\.layers\.(\d+)\.)?(.+)\.(weight|bias)", name)
-    if not match:
-        return name
-    layer, module, suffix = match.groups()
-    prefix = f"blk.{layer}." if layer else ""
-    return f"{prefix}{_GGUF_NAMES.get(module, module)}.{suffix}"
-
-
-def _check_shape(file: Path, name: str, found: tuple[int, ...], wanted: tuple[int, ...]) -> None:
-    if found != tuple(wanted):
-        raise StartupError(f"{file}: tensor {name} has shape {found}, but the config says {wanted}")

@@ -1,16 +1,19 @@
 """Reads one rank's share of a checkpoint into a backend's layout, a few rows at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from klpm.engine.loading.checkpoint import Checkpoint
+from klpm.engine.errors import StartupError
+from klpm.engine.loading.checkpoint import Checkpoint, round_rows
 from klpm.engine.model.config import ModelConfig
 from klpm.engine.model.llama import Layer, Weights
 from klpm.engine.model.sharding import Shard
+from klpm.kernels.cpu.backend import CpuBackend
+from klpm.kernels.cpu.repack import BadTensorError, Panels
 from klpm.kernels.interface import Backend, HeadNorms, Matrix
 
 _CHUNK_VALUES = 2**22
@@ -37,6 +40,18 @@ class _Split(NamedTuple):
         return slice(self.own.start, self.own.stop)
 
 
+class _Share(NamedTuple):
+    """This rank's part of one matrix of the checkpoint."""
+
+    name: str
+    rows: _Split
+    columns: _Split
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.size, self.columns.size
+
+
 def count_parameters(config: ModelConfig, shard: Shard) -> int:
     """In this rank's matrices. Each has the hidden size as one of its dimensions."""
     query_and_output_rows = 2 * len(shard.heads) * config.head_dim
@@ -48,9 +63,15 @@ def count_parameters(config: ModelConfig, shard: Shard) -> int:
 
 
 def load_weights(
-    checkpoint: Checkpoint, config: ModelConfig, shard: Shard, backend: Backend
+    checkpoint: Checkpoint,
+    config: ModelConfig,
+    shard: Shard,
+    backend: Backend,
+    *,
+    quantized: bool = False,
 ) -> Weights:
-    loader = _Loader(checkpoint, config, shard, backend)
+    """With `quantized`, a backend that can run quantized matrices gets them as they are."""
+    loader = _Loader(checkpoint, config, shard, backend, quantized)
     embedding = loader.vocabulary("model.embed_tokens")
     return Weights(
         first_token=shard.vocab.start,
@@ -63,12 +84,18 @@ def load_weights(
 
 class _Loader:
     def __init__(
-        self, checkpoint: Checkpoint, config: ModelConfig, shard: Shard, backend: Backend
+        self,
+        checkpoint: Checkpoint,
+        config: ModelConfig,
+        shard: Shard,
+        backend: Backend,
+        quantized: bool,
     ) -> None:
         self._checkpoint = checkpoint
         self._config = config
         self._shard = shard
         self._backend = backend
+        self._quantized = quantized
         self._hidden = _Split.whole(config.hidden_size)
         self._query = _Split.by_heads(config.num_heads, shard.heads, config.head_dim)
         self._kv = _Split.by_heads(config.num_kv_heads, shard.kv_heads, config.head_dim)
@@ -87,12 +114,11 @@ class _Loader:
         )
 
     def vocabulary(self, name: str) -> Matrix:
-        """Where this rank's share reaches past the last token, its rows are zeros."""
+        """Where this rank's share reaches past the last token, its rows are padding."""
         size, own = self._config.vocab_size, self._shard.vocab
         real = _Split(size, range(own.start, min(own.stop, size)))
-        padding = torch.zeros(len(own) - len(real.own), self._hidden.size)
-        chunks = chain(self._chunks(name, rows=real, columns=self._hidden), [padding])
-        return self._backend.pack(chunks, outputs=len(own), inputs=self._hidden.size)
+        share = _Share(f"{name}.weight", rows=real, columns=self._hidden)
+        return self._matrix([share], padding=len(own) - len(real.own))
 
     def norm(self, name: str, size: int) -> Tensor:
         weight = self._checkpoint.read(f"{name}.weight", (size,))
@@ -105,10 +131,10 @@ class _Loader:
             f"{attention}.k_proj": self._kv,
             f"{attention}.v_proj": self._kv,
         }
-        chunks = chain.from_iterable(
-            self._chunks(name, rows=rows, columns=self._hidden)
+        shares = [
+            _Share(f"{name}.weight", rows=rows, columns=self._hidden)
             for name, rows in projections.items()
-        )
+        ]
         bias = None
         if self._config.has_qkv_bias:
             biases = [
@@ -116,8 +142,7 @@ class _Loader:
                 for name, rows in projections.items()
             ]
             bias = torch.cat(biases)
-        outputs = sum(len(rows.own) for rows in projections.values())
-        return self._backend.pack(chunks, outputs=outputs, inputs=self._hidden.size, bias=bias)
+        return self._matrix(shares, bias=bias)
 
     def _head_norms(self, attention: str) -> HeadNorms:
         query_norm = self.norm(f"{attention}.q_norm", self._config.head_dim)
@@ -125,26 +150,58 @@ class _Loader:
         return HeadNorms(weights=torch.stack([query_norm, key_norm]), eps=self._config.rms_norm_eps)
 
     def _gate_up(self, mlp: str) -> Matrix:
-        """One matrix whose rows alternate between the gate and the up projection."""
-        gates = self._chunks(f"{mlp}.gate_proj", rows=self._mlp, columns=self._hidden)
-        ups = self._chunks(f"{mlp}.up_proj", rows=self._mlp, columns=self._hidden)
-        chunks = (
-            torch.stack([gate, up], dim=1).flatten(0, 1)
-            for gate, up in zip(gates, ups, strict=True)
-        )
-        outputs = 2 * len(self._mlp.own)
-        return self._backend.pack(chunks, outputs=outputs, inputs=self._hidden.size, gated=True)
+        gate = _Share(f"{mlp}.gate_proj.weight", rows=self._mlp, columns=self._hidden)
+        up = _Share(f"{mlp}.up_proj.weight", rows=self._mlp, columns=self._hidden)
+        return self._matrix([gate, up], gated=True)
 
     def _to_hidden(self, name: str, inputs: _Split) -> Matrix:
         """A projection back to the hidden size. The ranks split it by its inputs."""
-        chunks = self._chunks(name, rows=self._hidden, columns=inputs)
-        return self._backend.pack(chunks, outputs=self._hidden.size, inputs=len(inputs.own))
+        return self._matrix([_Share(f"{name}.weight", rows=self._hidden, columns=inputs)])
 
-    def _chunks(self, name: str, rows: _Split, columns: _Split) -> Iterator[Tensor]:
-        """This rank's part of a matrix, a few rows at a time."""
-        shape = (rows.size, columns.size)
+    def _matrix(
+        self,
+        shares: Sequence[_Share],
+        bias: Tensor | None = None,
+        gated: bool = False,
+        padding: int = 0,
+    ) -> Matrix:
+        """One matrix with the rows of all the shares, and then `padding` more."""
+        backend = self._backend
+        outputs = sum(len(share.rows.own) for share in shares) + padding
+        inputs = len(shares[0].columns.own)
+        if self._quantized and isinstance(backend, CpuBackend):
+            parts = self._repack(shares, backend)
+            if parts:
+                return backend.join(parts, outputs, bias, gated)
+        chunks: Iterator[Tensor]
+        if gated:
+            gates, ups = map(self._chunks, shares)
+            pairs = zip(gates, ups, strict=True)
+            chunks = (torch.stack(pair, dim=1).flatten(0, 1) for pair in pairs)  # Rows alternate.
+        else:
+            chunks = chain(*map(self._chunks, shares), [torch.zeros(padding, inputs)])
+        return backend.pack(chunks, outputs, inputs, bias, gated)
+
+    def _repack(self, shares: Sequence[_Share], backend: CpuBackend) -> list[Panels]:
+        """Nothing if all are stored as floats. If only some are, those are rounded to 8 bits."""
+        stored = [self._checkpoint.read_blocks(share.name, share.shape) for share in shares]
+        if not any(stored):
+            return []
+        parts = []
+        for share, blocks in zip(shares, stored, strict=True):
+            whole = blocks or round_rows(self._checkpoint, share.name, share.shape)
+            own = whole.select(share.rows.own_slice(), share.columns.own_slice())
+            try:
+                parts.append(backend.repack(own))
+            except BadTensorError as error:
+                raise StartupError(str(error)) from None
+        return parts
+
+    def _chunks(self, share: _Share) -> Iterator[Tensor]:
+        """A share as floats, a few rows at a time."""
+        rows, columns = share.rows, share.columns
         multiples = max(1, _CHUNK_VALUES // columns.size // _CHUNK_ROW_MULTIPLE)
         step = multiples * _CHUNK_ROW_MULTIPLE
         for first in rows.own[::step]:
             chunk_rows = slice(first, min(first + step, rows.own.stop))
-            yield self._checkpoint.read(f"{name}.weight", shape, chunk_rows, columns.own_slice())
+            yield self._checkpoint.read(share.name, share.shape, chunk_rows, columns.own_slice())

@@ -7,7 +7,8 @@ from contextlib import nullcontext
 import torch
 
 from klpm.engine.errors import StartupError
-from klpm.engine.loading.checkpoint import open_checkpoint
+from klpm.engine.loading.checkpoint import Checkpoint, RoundedCheckpoint
+from klpm.engine.loading.formats import open_checkpoint
 from klpm.engine.loading.weights import count_parameters, load_weights
 from klpm.engine.machine import available_cores
 from klpm.engine.model.config import ModelConfig
@@ -23,6 +24,7 @@ from klpm.engine.startup.sizing import MemoryBudget, refusing_out_of_memory
 from klpm.engine.startup.warm_up import warm_up
 from klpm.kernels.arithmetic import ceil_div
 from klpm.kernels.checks import Check
+from klpm.kernels.cpu.backend import CpuBackend
 from klpm.kernels.interface import Backend, KernelConfig, UnsupportedError
 from klpm.kernels.selection import select_backend
 
@@ -37,17 +39,20 @@ def start_runner(path: str, config: ModelConfig, options: EngineOptions, ranks: 
         shard = Shard.of(config, place.rank, place.size)
         max_model_len = context_length(config, options)
         memory = MemoryBudget(ranks, options)
-        backend = _backend(config, shard, options, ranks.device)
-        weight_bytes = count_parameters(config, shard) * backend.config.dtype.itemsize
-        memory.require("the weights", weight_bytes)
+        _check_flags(options, ranks.device)
+        checkpoint = _open(path, config, options)
+        quantized_bits = _bits_if_kept_quantized(checkpoint, options, ranks.device)
+        backend = _backend(config, shard, options, ranks.device, quantized=bool(quantized_bits))
+        if not isinstance(backend, CpuBackend):
+            quantized_bits = None  # The other backends expand the weights.
+        weight_bits = quantized_bits or 8 * backend.config.dtype.itemsize
+        memory.require("the weights", int(count_parameters(config, shard) * weight_bits / 8))
     if on_gpu:
         backend = verified(backend, ranks)
 
     max_tokens = token_budget(options, ranks.device)
-    dummy = not options.has_real_weights
     with ranks.together(), refusing_out_of_memory():
-        checkpoint = open_checkpoint(path, config, dummy=dummy, seed=options.seed)
-        weights = load_weights(checkpoint, config, shard, backend)
+        weights = load_weights(checkpoint, config, shard, backend, quantized=bool(quantized_bits))
         model = Llama(
             config,
             weights,
@@ -96,11 +101,44 @@ def token_budget(options: EngineOptions, device: torch.device) -> int:
     return CPU_TOKEN_BUDGET if device.type == "cpu" else GPU_TOKEN_BUDGET
 
 
-def _backend(
-    config: ModelConfig, shard: Shard, options: EngineOptions, device: torch.device
-) -> Backend:
+def _check_flags(options: EngineOptions, device: torch.device) -> None:
     if device.type == "cpu" and options.gpu_memory_utilization is not None:
         raise StartupError("--gpu-memory-utilization needs a GPU; use --kv-cache-tokens")
+    if device.type != "cpu" or options.backend == "triton":
+        if options.quantization:
+            raise StartupError("--quantization int8 does not work on a GPU or with Triton")
+        if options.kv_cache_dtype == "int8":
+            raise StartupError("--kv-cache-dtype int8 does not work on a GPU or with Triton")
+
+
+def _open(path: str, config: ModelConfig, options: EngineOptions) -> Checkpoint:
+    dummy = not options.has_real_weights
+    checkpoint = open_checkpoint(path, config, dummy=dummy, seed=options.seed)
+    if not options.quantization:
+        return checkpoint
+    if checkpoint.quantized_bits:
+        raise StartupError(f"--quantization int8: {path} is quantized already; leave the flag out")
+    return RoundedCheckpoint(checkpoint)
+
+
+def _bits_if_kept_quantized(
+    checkpoint: Checkpoint, options: EngineOptions, device: torch.device
+) -> float | None:
+    """An explicit --dtype expands a quantized checkpoint, but does not undo --quantization."""
+    may_be_native = device.type == "cpu" and options.backend in ("auto", "cpu")
+    if may_be_native and (options.dtype == "auto" or options.quantization):
+        return checkpoint.quantized_bits
+    return None
+
+
+def _backend(
+    config: ModelConfig, shard: Shard, options: EngineOptions, device: torch.device, quantized: bool
+) -> Backend:
+    integer_cache = None
+    if options.kv_cache_dtype == "int8":
+        integer_cache = torch.int8
+    elif quantized and options.dtype == "auto":
+        integer_cache = torch.int16  # More exact than 16-bit floats, and faster to multiply.
     dtype: str = options.dtype
     if dtype == "auto":
         is_half = config.dtype == "float16" or not devices.has_bfloat16(device)
@@ -112,6 +150,7 @@ def _backend(
         num_kv_heads=len(shard.kv_heads),
         head_dim=config.head_dim,
         block_size=options.block_size,
+        integer_cache=integer_cache,
     )
     try:
         return select_backend(options.backend, kernel_config)

@@ -1,6 +1,6 @@
 """Binds the native kernels. Shapes are checked here, and indices inside the kernels."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -10,10 +10,12 @@ from msgspec import Struct
 from torch import Tensor
 
 from klpm.kernels.arithmetic import ceil_div, round_up
+from klpm.kernels.blocks import GROUP, Blocks
 from klpm.kernels.cpu import calls
 from klpm.kernels.cpu.calls import NULL, Address
+from klpm.kernels.cpu.float_panels import DEPTH, pack_panels
 from klpm.kernels.cpu.library import Library
-from klpm.kernels.cpu.storage import DEPTH, Arena, pack_panels
+from klpm.kernels.cpu.repack import Panels, Repacker
 from klpm.kernels.interface import HeadNorms, KernelConfig, KVCache, Matrix, Parts, UnsupportedError
 from klpm.kernels.plan import AttentionPlan, Tiling
 from klpm.kernels.records import COUNTS_WORDS, ENTRY_WORDS, ITEM_WORDS, MERGE_WORDS
@@ -27,8 +29,15 @@ _MAX_HEAD_DIM = 256
 @dataclass
 class _Recording:
     calls: bytearray = field(default_factory=bytearray)
-    tensors: list[Tensor] = field(default_factory=list)
+    owners: list[Tensor | Matrix] = field(default_factory=list)
     """Kept alive, because the calls hold their addresses."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuantizedMatrix(Matrix):
+    """Its `data` is the table of segments that the kernels read."""
+
+    parts: Sequence[Panels]
 
 
 class CpuBackend:
@@ -37,7 +46,9 @@ class CpuBackend:
     activation_dtype = torch.float32
     is_for_gpus, can_capture = False, True
 
-    def __init__(self, config: KernelConfig, library: Library | None = None) -> None:
+    def __init__(
+        self, config: KernelConfig, library: Library | None = None, repacker: Repacker | None = None
+    ) -> None:
         if config.device.type != "cpu":
             raise UnsupportedError("the native kernels need --device cpu")
         if config.block_size % DEPTH:
@@ -56,10 +67,16 @@ class CpuBackend:
             parallel_items=ceil_div(4 * torch.get_num_threads(), config.num_kv_heads),
         )
         self._panel = 2 * self._library.lanes
-        self._slot_values = config.num_kv_heads * round_up(config.head_dim, self._panel)
-        self.page_bytes = 2 * config.block_size * self._slot_values * config.dtype.itemsize
-        self._arena = Arena()
-        self._packed_x = torch.empty(0)
+        head_bytes = round_up(config.head_dim, self._panel) * config.cache_dtype.itemsize
+        if config.integer_cache:
+            head_bytes += torch.float32.itemsize
+        self._slot_bytes = config.num_kv_heads * head_bytes
+        self.page_bytes = 2 * config.block_size * self._slot_bytes
+        try:
+            self._repacker = repacker or Repacker()
+        except OSError as error:
+            raise UnsupportedError(f"the native kernels do not load: {error}") from error
+        self._scratch = torch.empty(0, dtype=torch.uint8)
         self._recording: _Recording | None = None
 
     def pack(
@@ -71,21 +88,56 @@ class CpuBackend:
         gated: bool = False,
     ) -> Matrix:
         size = round_up(outputs, self._panel) * round_up(inputs, DEPTH)
-        data = self._arena.zeros(size, self.config.dtype)
+        data = self._zeros(size * self.config.dtype.itemsize).view(self.config.dtype)
         pack_panels(chunks, self._library.lanes, gated, data)
         if bias is not None:
             bias = F.pad(bias.float(), (0, round_up(outputs, self._panel) - len(bias)))
         return Matrix(data, outputs, inputs, bias, gated)
 
-    def new_cache(self, num_pages: int) -> KVCache:
-        size = num_pages * self.config.block_size * self._slot_values
-        return KVCache(
-            keys=self._arena.zeros(size, self.config.dtype),
-            values=self._arena.zeros(size, self.config.dtype),
+    def repack(self, blocks: Blocks) -> Panels:
+        """Raises BadTensorError. Safe to call from several threads."""
+        return self._repacker.repack(blocks)
+
+    def join(
+        self, parts: Sequence[Panels], outputs: int, bias: Tensor | None = None, gated: bool = False
+    ) -> Matrix:
+        """A quantized matrix whose outputs are those of the parts, one after the other.
+
+        Outputs beyond theirs are padding, which `linear` leaves unwritten. A gated matrix has two
+        parts, the gate and the up projection.
+        """
+        first = parts[0]
+        sizes = [part.segment.outputs for part in parts]
+        have_same_inputs = all((p.inputs, p.lead) == (first.inputs, first.lead) for p in parts)
+        if not have_same_inputs or sum(sizes) > outputs or (gated and sizes != [outputs // 2] * 2):
+            raise ValueError("the parts of a quantized matrix do not fit together")
+        table = bytearray().join(calls.pack(part.segment) for part in parts)
+        return QuantizedMatrix(
+            data=torch.frombuffer(table, dtype=torch.uint8),
+            outputs=outputs,
+            inputs=first.inputs,
+            bias=None if bias is None else bias.float(),
+            gated=gated,
+            parts=parts,
         )
+
+    def new_cache(self, num_pages: int) -> KVCache:
+        size = num_pages * self.config.block_size * self._slot_bytes
+        return KVCache(keys=self._zeros(size), values=self._zeros(size))
 
     def embed(self, table: Matrix, ids: Tensor, first_id: int, out: Tensor) -> None:
         rows = len(ids)
+        if isinstance(table, QuantizedMatrix):
+            return self._call(
+                calls.QuantizedEmbed(
+                    table=self._segments(table),
+                    width=table.inputs,
+                    first_id=first_id,
+                    ids=self._ints(ids, rows),
+                    rows=rows,
+                    out=self._floats(out, rows, table.inputs),
+                )
+            )
         self._call(
             calls.Embed(
                 weight=self._stored(table.data),
@@ -114,11 +166,10 @@ class CpuBackend:
         )
 
     def linear(self, x: Tensor, weight: Matrix, out: Tensor) -> None:
+        if isinstance(weight, QuantizedMatrix):
+            return self._quantized_linear(x, weight, out)
         rows = x.shape[0]
-        scratch = rows * round_up(weight.inputs, DEPTH)
-        if scratch > self._packed_x.numel():
-            self._packed_x = self._arena.zeros(2 * scratch, torch.float32)
-        out_width = weight.outputs // 2 if weight.gated else weight.outputs
+        scratch_bytes = rows * round_up(weight.inputs, DEPTH) * torch.float32.itemsize
         self._call(
             calls.Linear(
                 weight=self._stored(weight.data),
@@ -129,9 +180,29 @@ class CpuBackend:
                 x=self._strided(x, rows, weight.inputs),
                 x_stride=x.stride(0),
                 rows=rows,
-                out=self._strided(out, rows, out_width),
+                out=self._strided(out, rows, _out_width(weight)),
                 out_stride=out.stride(0),
-                packed_x=self._address(self._packed_x),
+                packed_x=self._scratch_of(scratch_bytes),
+            )
+        )
+
+    def _quantized_linear(self, x: Tensor, weight: QuantizedMatrix, out: Tensor) -> None:
+        rows, lead = x.shape[0], weight.parts[0].lead
+        scratch_bytes = rows * ceil_div(lead + weight.inputs, GROUP) * calls.INPUT_GROUP_BYTES
+        self._call(
+            calls.QuantizedLinear(
+                segments=self._segments(weight),
+                count=len(weight.parts),
+                bias=NULL if weight.bias is None else self._floats(weight.bias, weight.outputs),
+                inputs=weight.inputs,
+                lead=lead,
+                gated=weight.gated,
+                x=self._strided(x, rows, weight.inputs),
+                x_stride=x.stride(0),
+                rows=rows,
+                out=self._strided(out, rows, _out_width(weight)),
+                out_stride=out.stride(0),
+                rounded=self._scratch_of(scratch_bytes),
             )
         )
 
@@ -246,22 +317,40 @@ class CpuBackend:
             self._recording = None
 
     def _call(self, arguments: Struct) -> None:
-        call = calls.encode(arguments, self.config.dtype)
+        uses_cache = isinstance(arguments, calls.RopeStore | calls.Attention)
+        stored_type = self.config.cache_dtype if uses_cache else self.config.dtype
+        call = calls.encode(arguments, str(stored_type).removeprefix("torch."))
         if self._recording is None:
             self._library.run(call)
         else:
             self._recording.calls += call
 
     def _pool(self, cache: KVCache) -> calls.Pool:
-        values = min(cache.keys.numel(), cache.values.numel())
+        size = min(cache.keys.numel(), cache.values.numel())
         return calls.Pool(
-            keys=self._stored(cache.keys),
-            values=self._stored(cache.values),
-            strips=values // (DEPTH * self._slot_values),
+            keys=self._bytes(cache.keys),
+            values=self._bytes(cache.values),
+            strips=size // (DEPTH * self._slot_bytes),
             heads=self.config.num_heads,
             kv_heads=self.config.num_kv_heads,
             head_dim=self.config.head_dim,
         )
+
+    def _zeros(self, size: int) -> Tensor:
+        return torch.from_numpy(self._repacker.arena.zeros(size))
+
+    def _scratch_of(self, size: int) -> Address:
+        if size > len(self._scratch):
+            self._scratch = self._zeros(2 * size)
+        return self._address(self._scratch)
+
+    def _segments(self, matrix: QuantizedMatrix) -> Address:
+        if self._recording is not None:
+            self._recording.owners.append(matrix)
+        return self._bytes(matrix.data)
+
+    def _bytes(self, tensor: Tensor) -> Address:
+        return self._checked(tensor, torch.uint8, (tensor.numel(),), dense=tensor.is_contiguous())
 
     def _words(self, tensor: Tensor) -> Address:
         return self._ints(tensor, tensor.numel())
@@ -291,5 +380,9 @@ class CpuBackend:
 
     def _address(self, tensor: Tensor) -> Address:
         if self._recording is not None:
-            self._recording.tensors.append(tensor)
+            self._recording.owners.append(tensor)
         return Address(tensor.data_ptr())
+
+
+def _out_width(weight: Matrix) -> int:
+    return weight.outputs // 2 if weight.gated else weight.outputs

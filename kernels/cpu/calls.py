@@ -1,14 +1,13 @@
 """The arguments of each native kernel, declared once.
 
 Each class has the name, the fields and the order of a struct in csrc/, which a test checks by
-compiling against it. Every field is eight bytes wide.
+compiling against it. Every field is eight bytes wide. Needs no torch.
 """
 
 import struct
 from functools import cache
 from typing import NewType
 
-import torch
 from msgspec import Struct
 from msgspec.structs import astuple, fields
 
@@ -44,6 +43,58 @@ class Linear(Struct, kw_only=True):
 class Embed(Struct, kw_only=True):
     weight: Address
     entries: int
+    width: int
+    first_id: int
+    ids: Address
+    rows: int
+    out: Address
+
+
+class Layout(Struct, kw_only=True, frozen=True):
+    """How quantized weights are stored. csrc/panel_layout.h explains it."""
+
+    codes: int
+    scales: int
+    has_minimum: int
+    block_groups: int
+
+
+class Segment(Struct, kw_only=True):
+    panels: Address
+    layout: Layout
+    outputs: int
+    panel_bytes: int
+
+
+class Repack(Struct, kw_only=True):
+    type: int
+    layout: Layout
+    source: Address
+    source_row_bytes: int
+    source_block_bytes: int
+    blocks: int
+    rows: Address
+    count: int
+    panels: Address
+
+
+class QuantizedLinear(Struct, kw_only=True):
+    segments: Address
+    count: int
+    bias: Address
+    inputs: int
+    lead: int
+    gated: int
+    x: Address
+    x_stride: int
+    rows: int
+    out: Address
+    out_stride: int
+    rounded: Address
+
+
+class QuantizedEmbed(Struct, kw_only=True):
+    table: Address
     width: int
     first_id: int
     ids: Address
@@ -113,27 +164,39 @@ class Sample(Struct, kw_only=True):
     out: Address
 
 
-KERNELS = (Linear, Embed, TakeRows, AddRmsNorm, RopeStore, Attention, Sample)
+KERNELS = (
+    Linear,
+    Embed,
+    QuantizedLinear,
+    QuantizedEmbed,
+    TakeRows,
+    AddRmsNorm,
+    RopeStore,
+    Attention,
+    Sample,
+)
 """In the order of `Kernel` in csrc/library.cpp."""
-TYPES = (torch.float32, torch.bfloat16, torch.float16)
+TYPES = ("float32", "bfloat16", "float16", "int16", "int8")
 """In the order of `Type` there."""
 CALL_BYTES = 256
+INPUT_GROUP_BYTES = 56
+"""The size of an `InputGroup` of csrc/rounded_input.h."""
 
 
-def encode(arguments: Struct, dtype: torch.dtype) -> bytes:
+def encode(arguments: Struct, type_name: str) -> bytes:
     """A `Call` of csrc/library.cpp: the kernel, the type of what it stores, and its arguments."""
     kernel = type(arguments)
-    head = struct.pack("qq", KERNELS.index(kernel), TYPES.index(dtype))
-    return (head + _pack(arguments)).ljust(CALL_BYTES, b"\0")
+    head = struct.pack("qq", KERNELS.index(kernel), TYPES.index(type_name))
+    return (head + pack(arguments)).ljust(CALL_BYTES, b"\0")
 
 
-def _pack(record: Struct) -> bytes:
-    values = [_pack(value) if isinstance(value, Struct) else value for value in astuple(record)]
-    return _layout(type(record)).pack(*values)
+def pack(record: Struct) -> bytes:
+    values = [pack(value) if isinstance(value, Struct) else value for value in astuple(record)]
+    return _format(type(record)).pack(*values)
 
 
 @cache
-def _layout(record: type[Struct]) -> struct.Struct:
+def _format(record: type[Struct]) -> struct.Struct:
     codes = []
     for field in fields(record):
         if field.type in (int, Address):
@@ -141,5 +204,5 @@ def _layout(record: type[Struct]) -> struct.Struct:
         elif field.type is float:
             codes.append("d")
         else:
-            codes.append(f"{_layout(field.type).size}s")
+            codes.append(f"{_format(field.type).size}s")
     return struct.Struct("".join(codes))

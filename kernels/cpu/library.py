@@ -14,7 +14,13 @@ ISA_VARIABLE = "KLPM_CPU_ISA"
 
 _AVX2 = frozenset({"avx2", "fma", "f16c"})
 _AVX512 = _AVX2 | {"avx512f", "avx512bw", "avx512dq", "avx512vl"}
-_NEEDED_FLAGS = (("avx512_bf16", _AVX512 | {"avx512_bf16"}), ("avx512", _AVX512), ("avx2", _AVX2))
+_NEEDED_FLAGS = (
+    ("avx512_bf16", _AVX512 | {"avx512_vnni", "avx512_bf16"}),
+    ("avx512_vnni", _AVX512 | {"avx512_vnni"}),
+    ("avx512", _AVX512),
+    ("avx_vnni", _AVX2 | {"avx_vnni"}),
+    ("avx2", _AVX2),
+)
 
 
 def runnable_instruction_sets() -> list[str]:
@@ -25,6 +31,19 @@ def runnable_instruction_sets() -> list[str]:
         return []
     flags = set(first_core.split())
     return [name for name, needed in _NEEDED_FLAGS if needed <= flags and _path_of(name)]
+
+
+def wanted_instruction_sets() -> list[str]:
+    """The runnable ones, or only the one that the environment names. Never empty."""
+    runnable = runnable_instruction_sets()
+    if not runnable:
+        raise UnsupportedError(
+            "the native kernels need Linux, AVX2, and a C++ compiler with OpenMP at install"
+        )
+    forced = os.environ.get(ISA_VARIABLE)
+    if forced and forced not in runnable:
+        raise UnsupportedError(f"{ISA_VARIABLE} is {forced}, not one of {', '.join(runnable)}")
+    return [forced] if forced else runnable
 
 
 def _path_of(instruction_set: str) -> str | None:
@@ -44,19 +63,15 @@ class Library:
         self._multiply = library.klpm_multiply
         self._multiply.argtypes = (ctypes.c_int64, ctypes.c_int64)
         self._multiply.restype = ctypes.c_int64
+        self._multiply_integers = library.klpm_multiply_integers
+        self._multiply_integers.argtypes = (ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
+        self._multiply_integers.restype = ctypes.c_int64
         self._read = library.klpm_read
         self._read.argtypes = (ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
 
     @classmethod
-    def load(cls) -> "Library":
-        runnable = runnable_instruction_sets()
-        if not runnable:
-            raise UnsupportedError(
-                "the native kernels need Linux, AVX2, and a C++ compiler with OpenMP at install"
-            )
-        name = os.environ.get(ISA_VARIABLE) or runnable[0]
-        if name not in runnable:
-            raise UnsupportedError(f"{ISA_VARIABLE} is {name}, not one of {', '.join(runnable)}")
+    def load(cls, name: str | None = None) -> "Library":
+        name = name or wanted_instruction_sets()[0]
         try:
             return cls(name, str(_path_of(name)))
         except OSError as error:
@@ -72,3 +87,7 @@ class Library:
     def multiply(self, turns: int) -> int:
         """Returns how many floating-point operations it did."""
         return self._multiply(turns, torch.get_num_threads())
+
+    def multiply_integers(self, turns: int, bits: int) -> int:
+        """As `multiply`, on integers of 8 or 16 bits."""
+        return self._multiply_integers(turns, torch.get_num_threads(), bits)

@@ -28,6 +28,8 @@ class TritonBackend(ReferenceBackend):
 
     def __init__(self, config: KernelConfig, target: tuple[Gpu, Launch] | None = None) -> None:
         """With a `target`, it chooses kernels for that GPU and hands their launches over."""
+        if config.integer_cache:
+            raise UnsupportedError("the Triton kernels have no integer KV cache")
         super().__init__(config)
         self.gpu, launch = target or _find_target(config)
         self._launch = partial(launch, enable_fp_fusion=True)

@@ -2,7 +2,13 @@
 //
 // A strip is kDepth consecutive slots of one head. Its keys are [slots / kLanes][dims / kDepth]
 // blocks with a column per slot. Its values are [dims / kLanes] blocks with a row per slot.
+//
+// In an integer cache, each key and each value has a float scale, and those end the strip. An int16
+// key is scaled to a length of kLongest, as queries are, so that their product fits in int32.
+// Everything else is scaled so that its largest element fills the type.
 #pragma once
+
+#include <limits>
 
 #include "tile.h"
 
@@ -10,24 +16,53 @@ namespace klpm {
 
 constexpr i64 kMaxHeadDim = 256;
 
+constexpr float kLongest = 32767;
+
+// Both are above zero, so they can be divided by, and are not finite if an element is not.
+INLINE float length_of(const float* x, i64 count) {
+  Vec squares = splat(0);
+  for (i64 k = 0; k < count; k += kLanes) {
+    const Vec part = load_first(x + k, count - k);
+    squares = fma(part, part, squares);
+  }
+  return std::sqrt(sum_of(squares) + 1e-36f);
+}
+
+INLINE float largest_in(const float* x, i64 count) {
+  Vec largest = splat(1e-18f), not_a_number = splat(0);
+  for (i64 k = 0; k < count; k += kLanes) {
+    const Vec part = load_first(x + k, count - k);
+    largest = max(largest, max(part, -part));
+    not_a_number = fma(part, splat(0), not_a_number);
+  }
+  return max_of(largest) + sum_of(not_a_number);
+}
+
 template <class T> struct KVCache {
   T *keys, *values;
   i64 strips, heads, kv_heads, head_dim;
 
   i64 padded_dim() const { return round_up(head_dim, 2 * kLanes); }
-  i64 strip_size() const { return kDepth * padded_dim(); }
+  i64 strip_size() const { return kDepth * (padded_dim() + (kInteger<T> ? sizeof(float) / sizeof(T) : 0)); }
+  float* scales_of(const T* strip) const { return (float*)(strip + kDepth * padded_dim()); }
   i64 offset(i64 kv_head, i64 strip) const { return (kv_head * strips + strip) * strip_size(); }
 
   // The padding dimensions of a key are written too: attention multiplies them by zero.
   void write(i64 kv_head, i64 slot, const float* key, const float* value) const {
     alignas(64) T k[kMaxHeadDim], v[kMaxHeadDim];
     const i64 dims = head_dim, padded = padded_dim();
-    for (i64 d = 0; d < dims; d++) {
-      narrow(key[d], k[d]);
-      narrow(value[d], v[d]);
-    }
-    for (i64 d = dims; d < padded; d++) k[d] = v[d] = T{};
     const i64 strip = offset(kv_head, slot / kDepth), within = slot % kDepth;
+    if constexpr (kInteger<T>) {
+      const float key_size = sizeof(T) == 1 ? largest_in(key, dims) : length_of(key, dims);
+      scales_of(keys + strip)[within] = round_into(k, key, key_size);
+      scales_of(values + strip)[within] = round_into(v, value, largest_in(value, dims));
+    } else {
+      for (i64 d = 0; d < dims; d++) {
+        narrow(key[d], k[d]);
+        narrow(value[d], v[d]);
+      }
+      for (i64 d = dims; d < padded; d++) k[d] = v[d] = T{};
+    }
     T* key_column = keys + strip + within / kLanes * kLanes * padded + in_block<T>(0, within % kLanes);
     constexpr i64 kRun = kPaired<T> ? 2 : 1;
     for (i64 d = 0; d < padded; d += kRun)
@@ -35,6 +70,17 @@ template <class T> struct KVCache {
     T* value_row = values + strip + in_block<T>(within, 0);
     for (i64 d = 0; d < padded; d += kLanes)
       UNROLL for (i64 lane = 0; lane < kLanes; lane++) value_row[d * kDepth + lane * kRun] = v[d + lane];
+  }
+
+  // Rounds a head so that `size` would become the largest integer. Returns the scale.
+  float round_into(T* to, const float* x, float size) const {
+    constexpr float kLargest = std::numeric_limits<T>::max();
+    alignas(64) i16 wide[kMaxHeadDim];
+    const i64 padded = padded_dim();
+    pack_left(x, head_dim, wide, 1, 0, kLargest / size);
+    std::fill(wide + round_up(head_dim, kDepth), wide + padded, 0);
+    std::copy_n(wide, padded, to);
+    return size / kLargest;
   }
 
   // Copies a strip of values with zeros in the slots from `used` on. Those may hold NaN, which a

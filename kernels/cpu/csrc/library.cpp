@@ -3,16 +3,18 @@
 
 #include "attention.h"
 #include "linear.h"
+#include "quantized_linear.h"
 #include "rowwise.h"
 #include "sample.h"
-
-#define EXPORT extern "C" __attribute__((visibility("default")))
 
 namespace klpm {
 
 // kernels/cpu/calls.py lists the same kernels and types in the same order.
-enum Kernel : i64 { kLinear, kEmbed, kTakeRows, kAddRmsNorm, kRopeStore, kAttention, kSample };
-enum Type : i64 { kFloat32, kBfloat16, kFloat16 };
+enum Kernel : i64 {
+  kLinear, kEmbed, kQuantizedLinear, kQuantizedEmbed,
+  kTakeRows, kAddRmsNorm, kRopeStore, kAttention, kSample,
+};
+enum Type : i64 { kFloat32, kBfloat16, kFloat16, kInt16, kInt8 };
 
 // The arguments are the fields of the kernel's struct, each eight bytes wide.
 struct Call {
@@ -30,8 +32,14 @@ template <class Arguments> void run_as(const Call& call, Team& team) {
 
 template <class T> void run(const Call& call, Team& team) {
   switch (call.kernel) {
-    case kLinear: return run_as<Linear<T>>(call, team);
-    case kEmbed: return run_as<Embed<T>>(call, team);
+    case kLinear:  // Only the KV cache comes in integer types.
+      if constexpr (!kInteger<T>) run_as<Linear<T>>(call, team);
+      return;
+    case kEmbed:
+      if constexpr (!kInteger<T>) run_as<Embed<T>>(call, team);
+      return;
+    case kQuantizedLinear: return run_as<QuantizedLinear>(call, team);
+    case kQuantizedEmbed: return run_as<QuantizedEmbed>(call, team);
     case kTakeRows: return run_as<TakeRows>(call, team);
     case kAddRmsNorm: return run_as<AddRmsNorm>(call, team);
     case kRopeStore: return run_as<RopeStore<T>>(call, team);
@@ -56,6 +64,8 @@ EXPORT int klpm_run(const char* calls, i64 count, i64 threads) {
         case kFloat32: run<float>(call, team); break;
         case kBfloat16: run<bf16>(call, team); break;
         case kFloat16: run<f16>(call, team); break;
+        case kInt16: run<i16>(call, team); break;
+        case kInt8: run<i8>(call, team); break;
       }
     }
     _mm_setcsr(rounding);
@@ -97,6 +107,28 @@ EXPORT i64 klpm_multiply(i64 turns, i64 threads) {
     asm volatile("" : : "v"(total));
   }
   return threads * turns * kSums * kLanes * (kHasBf16Dot ? 4 : 2);
+}
+
+// The same for integers: bytes as the four-bit matmul multiplies them, or int16 as attention does.
+EXPORT i64 klpm_multiply_integers(i64 turns, i64 threads, i64 bits) {
+  constexpr int kSums = 12;
+  const auto repeat = [turns](auto step) {
+    Bits x{}, sums[kSums] = {};
+    for (i64 turn = 0; turn < turns; turn++)
+      UNROLL for (int i = 0; i < kSums; i++) {
+        asm volatile("" : "+v"(x));
+        sums[i] = step(sums[i], x);
+        asm volatile("" : "+v"(sums[i]));
+      }
+  };
+#pragma omp parallel for num_threads(threads)
+  for (i64 thread = 0; thread < threads; thread++) {
+    if (bits == 16)
+      repeat([](Bits sum, Bits x) { return dot_shorts(x, x, sum); });
+    else
+      repeat([](Bits sum, Bits x) { return add_step<kFourBits>(sum, x, x); });
+  }
+  return threads * turns * kSums * kLanes * (32 / bits) * 2;
 }
 
 EXPORT int klpm_lanes() { return kLanes; }

@@ -90,8 +90,8 @@ template <class T> struct Linear {
 
   // One tile over the input blocks from `begin` to `end`. Sums wait in `partial` between passes.
   template <int Rows, bool Streaming>
-  __attribute__((noinline)) void pass(i64 row, i64 panel, i64 begin, i64 end, float* partial,
-                                      uintptr_t ahead, i64 step) const {
+  NOINLINE void pass(i64 row, i64 panel, i64 begin, i64 end, float* partial,
+                     uintptr_t ahead, i64 step) const {
     Tile<Rows> tile;
     if (begin > 0) {
       UNROLL for (int r = 0; r < Rows; r++)
@@ -116,14 +116,13 @@ template <class T> struct Linear {
     if (end == blocks()) write_out(finished, row, Rows, panel);
   }
 
-  __attribute__((noinline)) void write_out(const float* sums, i64 row, i64 height, i64 panel) const {
+  NOINLINE void write_out(const float* sums, i64 row, i64 height, i64 panel) const {
     const i64 column = panel * kPanel;
     for (i64 r = 0; r < height; r++) {
       Vec first = load(sums + r * kPanel), second = load(sums + r * kPanel + kLanes);
       float* to = out + (row + r) * out_stride;
       if (gated) {
-        Vec silu = first / (splat(1) + exp2(first * splat(-kLog2E)));
-        store_first(to + column / 2, silu * second, (outputs - column) / 2);
+        store_first(to + column / 2, silu(first) * second, (outputs - column) / 2);
         continue;
       }
       if (bias) {

@@ -4,30 +4,11 @@
 #include <immintrin.h>
 
 #include <cmath>
-#include <cstdint>
-#include <cstring>
 #include <initializer_list>
 
-#define INLINE inline __attribute__((always_inline))
-#define UNROLL _Pragma("GCC unroll 16")
+#include "basics.h"
 
 namespace klpm {
-
-using i64 = int64_t;
-using i32 = int32_t;
-using u32 = uint32_t;
-
-struct bf16 { uint16_t bits; };
-struct f16 { uint16_t bits; };
-
-template <class To, class From> INLINE To bit_cast(From from) {
-  To to;
-  std::memcpy(&to, &from, sizeof to);
-  return to;
-}
-
-constexpr i64 ceil_div(i64 a, i64 b) { return (a + b - 1) / b; }
-constexpr i64 round_up(i64 a, i64 b) { return ceil_div(a, b) * b; }
 
 INLINE float widen(float x) { return x; }
 INLINE float widen(bf16 x) { return bit_cast<float>(u32{x.bits} << 16); }
@@ -124,6 +105,19 @@ INLINE Vec exp2(Vec x) {
     y = fma(y, f, splat(c));
   return times_two_to_floor(y, x);
 }
+
+// The same for x <= 0, in fewer instructions and to a relative error of 4e-6.
+INLINE Vec rough_exp2(Vec x) {
+  // Adding this leaves the nearest integer, as an exponent, in the lowest bits of the float.
+  const Vec magic = splat(0x1.8p23f + 127);
+  x = max(splat(-127), x);  // -127 has the exponent bits of zero. The order lets NaN through.
+  const Vec shifted = x + magic, f = x - (shifted - magic);
+  Vec y = splat(9.5828479e-3f);
+  for (float c : {5.5906426e-2f, 2.4024099e-1f, 6.9312419e-1f, 1.0f}) y = fma(y, f, splat(c));
+  return y * (Vec)((Bits)shifted << 23);
+}
+
+INLINE Vec silu(Vec x) { return x / (splat(1) + exp2(x * splat(-kLog2E))); }
 
 // KLPM_EMULATE_BF16 builds the dot-product path from plain instructions, so that machines
 // without AVX-512 BF16 can test its logic.

@@ -1,32 +1,36 @@
 // The register-blocked product that the matmul and both halves of attention are made of.
 //
 // The right operand (weights, keys, values) is stored in blocks of kDepth rows by kLanes columns.
-// In bfloat16 the rows of a block are interleaved in pairs, as the dot-product instruction reads
-// them. The left operand is stored as [depth / kDepth][rows][kDepth].
+// In bfloat16 and in integers the rows of a block are interleaved in pairs, as the dot-product
+// instructions read them. The left operand is stored as [depth / kDepth][rows][kDepth].
 #pragma once
 
 #include <algorithm>
 #include <type_traits>
 
-#include "simd.h"
+#include "integer_simd.h"
 
 namespace klpm {
 
 constexpr int kDepth = 16;
 constexpr int kBlockSize = kDepth * kLanes;
 
-template <class T> constexpr bool kPaired = std::is_same_v<T, bf16>;
-template <class T> constexpr bool kUsesDot = kPaired<T> && kHasBf16Dot;
-template <class T> using Left = std::conditional_t<kUsesDot<T>, bf16, float>;
+template <class T> constexpr bool kInteger = std::is_integral_v<T>;
+template <class T> constexpr bool kPaired = std::is_same_v<T, bf16> || kInteger<T>;
+template <class T> constexpr bool kUsesDot = std::is_same_v<T, bf16> && kHasBf16Dot;
+template <class T>
+using Left = std::conditional_t<kInteger<T>, i16, std::conditional_t<kUsesDot<T>, bf16, float>>;
 
 template <class T> constexpr i64 in_block(i64 row, i64 column) {
   return kPaired<T> ? (row / 2 * kLanes + column) * 2 + row % 2 : row * kLanes + column;
 }
 
 // Writes one row of a left operand, padded with zeros to a multiple of kDepth.
-template <class L> INLINE void pack_left(const float* x, i64 depth, L* tile, i64 rows, i64 row) {
+template <class L>
+INLINE void pack_left(const float* x, i64 depth, L* tile, i64 rows, i64 row, float factor = 1) {
   for (i64 k = 0; k < round_up(depth, kDepth); k += kLanes)
-    store(tile + (k / kDepth * rows + row) * kDepth + k % kDepth, load_first(x + k, depth - k));
+    store(tile + (k / kDepth * rows + row) * kDepth + k % kDepth,
+          load_first(x + k, depth - k) * splat(factor));
 }
 
 template <int Rows> struct Tile {
@@ -70,6 +74,29 @@ template <int Rows> struct Tile {
       Vec scale = splat(a[r * kDepth]);
       sums[r][0] = fma(scale, x0, sums[r][0]);
       sums[r][1] = fma(scale, x1, sums[r][1]);
+    }
+  }
+};
+
+// The same product of int16 with int16 or int8. The caller's scales must keep the sums in int32.
+template <int Rows> struct IntegerTile {
+  Bits sums[Rows][2];
+
+  INLINE IntegerTile() {
+    UNROLL for (int r = 0; r < Rows; r++) sums[r][0] = sums[r][1] = Bits{};
+  }
+
+  template <class T> INLINE void add(const i16* left, const T* first, const T* second) {
+    UNROLL for (int pair = 0; pair < kDepth / 2; pair++) {
+      const Bits x0 = load_pairs(first + pair * 2 * kLanes);
+      const Bits x1 = load_pairs(second + pair * 2 * kLanes);
+      UNROLL for (int r = 0; r < Rows; r++) {
+        const Bits both = splat_word(read<u32>(left + r * kDepth + pair * 2));
+        sums[r][0] = dot_shorts(both, x0, sums[r][0]);
+        pin(sums[r][0]);
+        sums[r][1] = dot_shorts(both, x1, sums[r][1]);
+        pin(sums[r][1]);
+      }
     }
   }
 };

@@ -9,8 +9,8 @@ from safetensors.torch import load_file, save_file
 from transformers import LlamaForCausalLM
 
 from klpm.engine.errors import StartupError
-from klpm.engine.loading.checkpoint import open_checkpoint
 from klpm.engine.loading.config import load_config
+from klpm.engine.loading.formats import open_checkpoint
 from support.models import save_as_gguf
 
 K_PROJ = "model.layers.1.self_attn.k_proj.weight"

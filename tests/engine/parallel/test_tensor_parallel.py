@@ -7,8 +7,8 @@ import torch
 from safetensors.torch import load_file, save_file
 
 from klpm.engine import LLM, SamplingParams, StartupError
-from klpm.engine.loading import checkpoint
 from klpm.engine.loading.config import load_config
+from klpm.engine.loading.safetensors_checkpoint import SafetensorsCheckpoint
 from klpm.engine.model.sharding import Shard
 from support.models import save_as_gguf, save_tiny_llama
 from support.oracle import assert_matches, greedy, load_oracle
@@ -77,7 +77,7 @@ def test_each_family(tmp_path, edits, family, ranks, backend):
 
 
 def test_a_rank_reads_only_its_own_slice(tiny_model, edits, monkeypatch):
-    read, values = checkpoint._Safetensors.read, []
+    read, values = SafetensorsCheckpoint.read, []
 
     def count(*arguments):
         tensor = read(*arguments)
@@ -85,7 +85,7 @@ def test_a_rank_reads_only_its_own_slice(tiny_model, edits, monkeypatch):
             values.append(tensor.numel())
         return tensor
 
-    monkeypatch.setattr(checkpoint._Safetensors, "read", count)
+    monkeypatch.setattr(SafetensorsCheckpoint, "read", count)
     LLM(tiny_model, tensor_parallel_size=2).close()
     stored = load_file(tiny_model / "model.safetensors").values()
     assert sum(values) * 2 == sum(tensor.numel() for tensor in stored if tensor.ndim == 2)

@@ -6,7 +6,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from klpm.engine.loading.checkpoint import open_checkpoint
+from klpm.engine.loading.formats import open_checkpoint
 from klpm.engine.loading.weights import load_weights
 from klpm.engine.model.config import ModelConfig
 from klpm.engine.model.llama import Llama

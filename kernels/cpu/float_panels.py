@@ -1,7 +1,5 @@
-"""Where the native kernels' weights live, and how they are laid out there."""
+"""Lays out 16-bit and 32-bit weights for the native kernels."""
 
-import contextlib
-import mmap
 from collections.abc import Iterable, Iterator
 
 import torch
@@ -12,30 +10,6 @@ from klpm.kernels.arithmetic import round_up
 
 DEPTH = 16
 """The inputs in one block of weights: kDepth in csrc/tile.h."""
-_REGION_BYTES = 256 << 20
-_CACHE_LINE = 64
-
-
-class Arena:
-    """Hands out zeroed tensors. Memory is taken when first written, and returned by the region.
-
-    It is on huge pages: a decode step reads every weight once, and would miss the TLB all along.
-    """
-
-    def __init__(self) -> None:
-        self._free = torch.empty(0, dtype=torch.uint8)
-
-    def zeros(self, count: int, dtype: torch.dtype) -> Tensor:
-        size = count * dtype.itemsize
-        if size > len(self._free):
-            flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS
-            region = mmap.mmap(-1, max(size, _REGION_BYTES), flags)
-            with contextlib.suppress(OSError):  # The kernel may lack huge pages.
-                region.madvise(mmap.MADV_HUGEPAGE)
-            self._free = torch.frombuffer(region, dtype=torch.uint8)
-        taken = self._free[:size]
-        self._free = self._free[round_up(size, _CACHE_LINE) :]
-        return taken.view(dtype)
 
 
 def pack_panels(chunks: Iterable[Tensor], lanes: int, gated: bool, out: Tensor) -> None:

@@ -1,0 +1,86 @@
+"""Finds a GGUF file's tensors by their Hugging Face names, and maps them. Needs no torch."""
+
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from klpm.engine.errors import StartupError, require_shape
+from klpm.engine.loading.gguf_file import GgufTensor, read_gguf_header
+from klpm.engine.model.config import ModelConfig
+from klpm.kernels.blocks import Blocks, BlockType
+
+_GGUF_NAMES = {
+    "model.embed_tokens": "token_embd",
+    "model.norm": "output_norm",
+    "lm_head": "output",
+    "input_layernorm": "attn_norm",
+    "self_attn.q_proj": "attn_q",
+    "self_attn.k_proj": "attn_k",
+    "self_attn.v_proj": "attn_v",
+    "self_attn.q_norm": "attn_q_norm",
+    "self_attn.k_norm": "attn_k_norm",
+    "self_attn.o_proj": "attn_output",
+    "post_attention_layernorm": "ffn_norm",
+    "mlp.gate_proj": "ffn_gate",
+    "mlp.up_proj": "ffn_up",
+    "mlp.down_proj": "ffn_down",
+}
+
+
+class GgufTensors:
+    def __init__(self, path: Path, config: ModelConfig) -> None:
+        self._path = path
+        self._tensors = read_gguf_header(path).tensors
+        self._head_dim = config.head_dim
+        self._is_interleaved = config.family == "llama"
+
+    @property
+    def quantized_bits(self) -> float | None:
+        """The bits of an average weight, if any tensor is quantized."""
+        tensors = self._tensors.values()
+        if all(_type_of(tensor).length == 1 for tensor in tensors):
+            return None
+        weights = sum(math.prod(tensor.shape) for tensor in tensors)
+        return 8 * sum(tensor.num_bytes for tensor in tensors) / weights
+
+    def map(self, name: str, shape: tuple[int, ...]) -> Blocks:
+        """A vector is one row. Floats come as blocks too, of one value each."""
+        stored_name = _gguf_name(name)
+        label = f"{stored_name} ({name})"
+        tensor = self._tensors.get(stored_name)
+        if tensor is None:
+            raise StartupError(f"{self._path}: tensor {label} is missing")
+        require_shape(self._path, label, tensor.shape, shape)
+        rows = np.arange(math.prod(shape[:-1]))
+        if self._is_interleaved and name.endswith(("q_proj.weight", "k_proj.weight")):
+            # For Llama, GGUF interleaves the two rotary halves of each head.
+            rows = rows.reshape(-1, self._head_dim // 2, 2).swapaxes(1, 2).ravel()
+        mapped = np.memmap(
+            self._path,
+            np.uint8,
+            mode="r",
+            offset=tensor.offset,
+            shape=(len(rows), tensor.row_bytes),
+        )
+        return Blocks(
+            name=label,
+            type=_type_of(tensor),
+            data=np.asarray(mapped),
+            rows=rows,
+            columns=range(shape[-1]),
+        )
+
+
+def _type_of(tensor: GgufTensor) -> BlockType:
+    return BlockType.of_gguf(tensor.type.name)
+
+
+def _gguf_name(name: str) -> str:
+    match = re.fullmatch(r"(?:model\.layers\.(\d+)\.)?(.+)\.(weight|bias)", name)
+    if not match:
+        return name
+    layer, module, suffix = match.groups()
+    prefix = f"blk.{layer}." if layer else ""
+    return f"{prefix}{_GGUF_NAMES.get(module, module)}.{suffix}"

@@ -1,0 +1,89 @@
+// The inner loop of the quantized matmul: one group of weights times a few rows of activations.
+//
+// The integer sums are exact. Every row then goes through the same float operations in the same
+// order, whichever path calls this, so its result does not depend on the other rows.
+//
+// Without VNNI, products are added in int16 for as long as they are sure to fit. With activations
+// of at most 127 in size, each int16 gets two products from each step:
+//
+//   four bits    8 steps of codes up to 15     16 * 15 * 127 = 30,480
+//   five bits    8 steps of codes within 16    16 * 16 * 127 = 32,512
+//   six bits     4 steps of codes within 32     8 * 32 * 127 = 32,512
+//   eight bits   1 step of codes within 128    2 * 128 * 127 = 32,512
+//
+// Five and six bits are multiplied unsigned, and InputGroup's starts take the excess off. The sum
+// may wrap around on the way, but it ends in range. With eight bits the sign of each weight moves
+// to its activation, since one operand must be unsigned.
+#pragma once
+
+#include "panel_reader.h"
+#include "rounded_input.h"
+
+namespace klpm {
+
+// Once it is looked up, a table's value is an 8-bit code.
+constexpr Codes width_of(Codes codes) { return codes == kTable ? kEightBits : codes; }
+
+// A reader's codes, as `add_group` takes them.
+template <class Reader> INLINE Bits operand_codes(const Reader& reader, int step) {
+  if (kHasVnni && width_of(Reader::kCodes) == kEightBits) return reader.codes(step) ^ splat_byte(128);
+  return reader.codes(step);
+}
+
+// A reader's scales, as `add_group` takes them: it centres five bits, and does not centre four.
+template <class Reader> INLINE GroupScales operand_scales(GroupScales scales) {
+  if (Reader::kCodes == kFourBits && !Reader::kHasMinimum) scales.minimum = scales.scale * splat(-8);
+  if (Reader::kCodes == kFiveBits && Reader::kHasMinimum)
+    scales.minimum = fma(scales.scale, splat(16), scales.minimum);
+  return scales;
+}
+
+template <Codes Width> INLINE Bits start_of(const InputGroup& input, int half) {
+  if (Width == kFiveBits) return splat_word(input.start_five_bits);
+  if (Width == kSixBits) return splat_word(input.start_six_bits[half]);
+  if (Width == kEightBits && kHasVnni) return splat_word(input.start_eight_bits);
+  return Bits{};
+}
+
+template <Codes Width> INLINE Bits add_step(Bits sum, Bits weights, Bits inputs) {
+  if (kHasVnni) return dot_bytes(weights, inputs, sum);
+  if (Width != kEightBits) return add_shorts(sum, multiply_bytes(weights, inputs));
+  return sum + widen_shorts(multiply_bytes(abs_bytes(weights), with_signs(inputs, weights)));
+}
+
+// Adds to sums[row][first_vector + v] for each of `Vectors` vectors of outputs.
+// `codes(v, step)` gives the weights, and `inputs` has a group for each row.
+template <Codes Width, int Rows, int Vectors, class GetCodes>
+INLINE void add_group(GetCodes codes, const GroupScales* scales, const InputGroup* inputs,
+                      Vec (*sums)[2], int first_vector) {
+  constexpr int kHalves = Width == kSixBits ? 2 : 1, kHalfSteps = kSteps / kHalves;
+  constexpr bool kAddsShorts = !kHasVnni && Width != kEightBits;
+  UNROLL for (int half = 0; half < kHalves; half++) {
+    Bits products[Rows][Vectors];
+    UNROLL for (int s = 0; s < kHalfSteps; s++) {
+      const int step = half * kHalfSteps + s;
+      Bits weights[Vectors];
+      UNROLL for (int v = 0; v < Vectors; v++) weights[v] = codes(v, step);
+      UNROLL for (int r = 0; r < Rows; r++) {
+        const Bits input = splat_word(inputs[r].steps[step]);
+        UNROLL for (int v = 0; v < Vectors; v++) {
+          const Bits before = s == 0 ? start_of<Width>(inputs[r], half) : products[r][v];
+          products[r][v] = add_step<Width>(before, weights[v], input);
+          pin(products[r][v]);
+        }
+      }
+    }
+    UNROLL for (int r = 0; r < Rows; r++)
+      UNROLL for (int v = 0; v < Vectors; v++) {
+        const Vec product = to_float(kAddsShorts ? widen_shorts(products[r][v]) : products[r][v]);
+        const Vec scale = half == 0 ? scales[v].scale : scales[v].second_scale;
+        Vec& sum = sums[r][first_vector + v];
+        Vec updated = fma(product, scale * splat(inputs[r].scale), sum);
+        if (Width == kFourBits || Width == kFiveBits)
+          updated = fma(scales[v].minimum, splat(inputs[r].sum), updated);
+        sum = updated;
+      }
+  }
+}
+
+}  // namespace klpm

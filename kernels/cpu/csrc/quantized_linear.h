@@ -1,0 +1,282 @@
+// Products with a quantized matrix, and row look-ups in one.
+//
+// The matrix is a list of segments, whose outputs follow each other. A gated matrix has two, the
+// gate and the up projection. Work is shared out in strips of two vectors of outputs.
+//
+// Accuracy: the weights are exact. The only error beyond float32's own is that of rounding the
+// activations, which rounded_input.h describes.
+#pragma once
+
+#include "group_product.h"
+#include "team.h"
+#include "tile.h"
+
+namespace klpm {
+
+struct QuantizedLinear {
+  const Segment* segments;
+  i64 count;
+  const float* bias;  // Or null.
+  i64 inputs;
+  i64 lead;  // Columns of the segments that come before the first input.
+  i64 gated;
+  const float* x;
+  i64 x_stride, rows;
+  float* out;
+  i64 out_stride;
+  InputGroup* rounded;  // Scratch for all of x, as [row tile][group][row of the tile].
+
+  void run(Team& team) const {
+    const RowTiles tiles(rows);
+    team.for_each(tiles.count, [&](i64 tile) {
+      const i64 first = tiles.first(tile), height = tiles.size(tile);
+      for (i64 r = 0; r < height; r++)
+        round_row(x + (first + r) * x_stride, lead, inputs, rounded + first * groups() + r, height);
+    });
+    if (rows > kStreamedRows)
+      share_tiles(team, tiles);
+    else if (rows > 0)
+      share_streams(team);
+  }
+
+ private:
+  static constexpr i64 kStrip = 2 * kLanes;
+  static constexpr int kStreamedRows = 4;
+  // A pass's unpacked weights stay in L1. A task's inputs for one pass, and its sums, stay in L2.
+  static constexpr i64 kPassGroups = kLanes == 8 ? 24 : 16;
+  static constexpr i64 kTaskRows = 264, kTaskStrips = 128 / kStrip;
+
+  // What becomes of a finished sum.
+  enum Finish { kStore, kStoreSilu, kMultiply };
+
+  // Neighbouring strips of one segment.
+  struct Run {
+    const Segment& segment;
+    i64 first_strip, end_strip;
+    i64 first_column;  // Where the segment's outputs begin in `out`.
+    Finish finish;
+  };
+
+  struct UnpackedGroup {
+    Bits codes[kSteps][2];
+    GroupScales scales[2];
+  };
+
+  i64 groups() const { return ceil_div(lead + inputs, kGroup); }
+
+  i64 strips() const {
+    i64 total = 0;
+    for (i64 s = 0; s < (gated ? 1 : count); s++) total += ceil_div(segments[s].outputs, kStrip);
+    return total;
+  }
+
+  // Calls `body` for the runs that make up the strips of `out` from `first` to before `end`.
+  template <class Body> void for_each_run(i64 first, i64 end, Body body) const {
+    if (gated) {
+      body(Run{segments[0], first, end, 0, kStoreSilu});
+      body(Run{segments[1], first, end, 0, kMultiply});
+      return;
+    }
+    for (i64 s = 0, before = 0, column = 0; s < count; s++) {
+      const i64 own = ceil_div(segments[s].outputs, kStrip);
+      const i64 from = std::max<i64>(first - before, 0), to = std::min(end - before, own);
+      if (from < to) body(Run{segments[s], from, to, column, kStore});
+      before += own;
+      column += segments[s].outputs;
+    }
+  }
+
+  // A few rows: each weight is used once, so this is bound by memory and reads long runs.
+  void share_streams(Team& team) const {
+    constexpr i64 kTaskBytes = 1 << 20;
+    const i64 total = strips(), bytes = total * kStrip / kPanelOutputs * segments[0].panel_bytes;
+    const i64 tasks = std::min(total, round_up(ceil_div(bytes, kTaskBytes), team.threads));
+    team.for_each(tasks, [&](i64 task) {
+      for_each_run(task * total / tasks, (task + 1) * total / tasks, [&](const Run& run) {
+        with_reader(run.segment.layout, [&](auto tag) {
+          with_rows<kStreamedRows>(rows, [&](auto height) {
+            stream<typename decltype(tag)::Type, height>(run);
+          });
+        });
+      });
+    });
+  }
+
+  template <class Reader, int Rows> NOINLINE void stream(const Run& run) const {
+    constexpr i64 kAhead = 2048, kGroupBytes = Reader::kLayout.group_bytes();
+    const InputGroup* const end = rounded + groups() * Rows;
+    for (i64 strip = run.first_strip; strip < run.end_strip; strip++) {
+      Reader readers[2] = {{run.segment, strip * kStrip, 0}, {run.segment, strip * kStrip + kLanes, 0}};
+      Vec sums[Rows][2] = {};
+      for (const InputGroup* input = rounded; input < end; input += Rows) {
+        UNROLL for (int v = 0; v < 2; v++) {
+          if (v * kLanes % kPanelOutputs == 0)  // Otherwise both vectors read the same panel.
+            UNROLL for (i64 line = 0; line < kGroupBytes; line += 64)
+              prefetch((uintptr_t)readers[v].position() + kAhead + line);
+          const GroupScales scales = operand_scales<Reader>(readers[v].advance());
+          const auto codes = [&](int, int step) INLINE_LAMBDA { return operand_codes(readers[v], step); };
+          add_group<width_of(Reader::kCodes), Rows, 1>(codes, &scales, input, sums, v);
+        }
+      }
+      Vec finished[Rows][2];  // A copy, so that the sums can stay in registers until now.
+      UNROLL for (int r = 0; r < Rows; r++)
+        UNROLL for (int v = 0; v < 2; v++) finished[r][v] = sums[r][v];
+      write_out(run, strip, finished, 0, Rows);
+    }
+  }
+
+  // Many rows: weights are unpacked to bytes once, and then serve every tile of a band of rows.
+  void share_tiles(Team& team, const RowTiles& tiles) const {
+    const i64 total = strips(), bands = ceil_div(tiles.count, kTaskRows / kTileRows);
+    // Enough tasks that the last one to finish leaves the other threads idle only briefly.
+    const i64 wanted = std::max(ceil_div(total, kTaskStrips), ceil_div(8 * team.threads, bands));
+    const i64 columns = std::min(total, round_up(wanted, team.threads));
+    team.for_each(bands * columns, [&](i64 task) {
+      const i64 band = task / columns, column = task % columns;
+      for_each_run(column * total / columns, (column + 1) * total / columns, [&](const Run& run) {
+        multiply(run, tiles, band * tiles.count / bands, (band + 1) * tiles.count / bands);
+      });
+    });
+  }
+
+  NOINLINE void multiply(const Run& run, const RowTiles& tiles, i64 first_tile, i64 end_tile) const {
+    Vec partial[kTaskStrips][kTaskRows][2];
+    UnpackedGroup weights[kPassGroups];
+    const Layout& layout = run.segment.layout;
+    const i64 total = groups(), first_row = tiles.first(first_tile);
+    const i64 band_rows = std::min(rows, tiles.first(end_tile)) - first_row;
+    const i64 depth = round_up(ceil_div(total, ceil_div(total, kPassGroups)), layout.block_groups);
+    const i64 pass_lines = ceil_div(depth / layout.block_groups * layout.block_bytes(), 64);
+    const i64 lines_per_tile = ceil_div(pass_lines, end_tile - first_tile);
+
+    for (i64 begin = 0; begin < total; begin += depth) {
+      const i64 length = std::min(depth, total - begin);
+      const bool is_last_pass = begin + depth >= total;
+      for (i64 strip = run.first_strip; strip < run.end_strip; strip++) {
+        with_reader(layout, [&](auto tag) {
+          unpack<typename decltype(tag)::Type>(run.segment, strip, begin, length, weights);
+        });
+        // Each tile fetches its share of the next weights from memory.
+        auto next = (uintptr_t)run.segment.block_at((strip + 1) * kStrip, begin);
+        if (strip + 1 == run.end_strip)
+          next = (uintptr_t)(is_last_pass ? run.segment.block_at(run.end_strip * kStrip, 0)
+                                          : run.segment.block_at(run.first_strip * kStrip, begin + depth));
+        Vec(*sums)[2] = partial[strip - run.first_strip];
+        if (begin == 0) std::fill_n(sums[0], 2 * band_rows, splat(0));
+        for (i64 tile = first_tile; tile < end_tile; tile++) {
+          for (i64 line = 0; line < lines_per_tile; line++, next += 64)
+            UNROLL for (i64 panel = 0; panel < kStrip / kPanelOutputs; panel++)
+              prefetch(next + panel * run.segment.panel_bytes);
+          const i64 row = tiles.first(tile), height = tiles.size(tile);
+          add_tile(width_of(layout.codes), height, weights, length,
+                   rounded + row * total + begin * height, sums + row - first_row);
+        }
+        if (is_last_pass) write_out(run, strip, sums, first_row, band_rows);
+      }
+    }
+  }
+
+  template <class Reader>
+  static NOINLINE void unpack(const Segment& segment, i64 strip, i64 begin, i64 length,
+                              UnpackedGroup* to) {
+    for (int v = 0; v < 2; v++) {
+      Reader reader(segment, strip * kStrip + v * kLanes, begin);
+      for (i64 g = 0; g < length; g++) {
+        to[g].scales[v] = operand_scales<Reader>(reader.advance());
+        Bits codes[kSteps];
+        UNROLL for (int step = 0; step < kSteps; step++) codes[step] = operand_codes(reader, step);
+        UNROLL for (int step = 0; step < kSteps; step++) to[g].codes[step][v] = codes[step];
+      }
+    }
+  }
+
+  static INLINE void add_tile(Codes width, i64 rows, const UnpackedGroup* weights, i64 length,
+                              const InputGroup* inputs, Vec (*sums)[2]) {
+    with_rows(rows, [&](auto height) {
+      switch (width) {
+        case kFourBits: return add_tile<kFourBits, height>(weights, length, inputs, sums);
+        case kFiveBits: return add_tile<kFiveBits, height>(weights, length, inputs, sums);
+        case kSixBits: return add_tile<kSixBits, height>(weights, length, inputs, sums);
+        default: return add_tile<kEightBits, height>(weights, length, inputs, sums);
+      }
+    });
+  }
+
+  template <Codes Width, int Rows>
+  static NOINLINE void add_tile(const UnpackedGroup* weights, i64 length, const InputGroup* inputs,
+                                Vec (*sums)[2]) {
+    // Moving signs takes registers, which leaves room for one vector of outputs at a time.
+    constexpr int kVectors = Width == kEightBits && !kHasVnni ? 1 : 2;
+    for (const UnpackedGroup* group = weights; group < weights + length; group++, inputs += Rows) {
+      _Pragma("GCC unroll 1") for (int first = 0; first < 2; first += kVectors) {
+        // The registers are full. Without this, the compiler holds on to values and spills them.
+        asm volatile("" ::: "memory");
+        const auto codes = [&](int v, int step) INLINE_LAMBDA { return group->codes[step][first + v]; };
+        add_group<Width, Rows, kVectors>(codes, group->scales + first, inputs, sums, first);
+      }
+    }
+  }
+
+  NOINLINE void write_out(const Run& run, i64 strip, const Vec (*sums)[2], i64 row, i64 height) const {
+    const i64 column = run.first_column + strip * kStrip, stride = out_stride;
+    const i64 width = run.segment.outputs - strip * kStrip;
+    const Finish finish = run.finish;
+    Vec shift[2] = {};
+    if (bias)
+      for (int v = 0; v < 2; v++) shift[v] = load_first(bias + column + v * kLanes, width - v * kLanes);
+    float* to = out + row * stride + column;
+    for (i64 r = 0; r < height; r++, to += stride)
+      UNROLL for (int v = 0; v < 2; v++) {
+        Vec value = sums[r][v] + shift[v];
+        if (finish == kStoreSilu) value = silu(value);
+        if (finish == kMultiply) value *= load_first(to + v * kLanes, width - v * kLanes);
+        store_first(to + v * kLanes, value, width - v * kLanes);
+      }
+  }
+};
+
+struct QuantizedEmbed {
+  const Segment* table;
+  i64 width, first_id;
+  const i32* ids;
+  i64 rows;
+  float* out;
+
+  void run(Team& team) const {
+    team.for_each_row(rows, [&](i64 row) {
+      const i64 id = ids[row] - first_id;
+      if (id < 0 || id >= table->outputs) {
+        std::fill_n(out + row * width, width, 0.0f);
+        return;
+      }
+      with_reader(table->layout, [&](auto tag) {
+        expand<typename decltype(tag)::Type>(id, out + row * width);
+      });
+    });
+  }
+
+ private:
+  template <class Reader> NOINLINE void expand(i64 id, float* to) const {
+    constexpr Codes kCodes = Reader::kCodes;
+    constexpr int kMiddle = kCodes == kFourBits ? 8 : kCodes == kFiveBits ? 16 : kCodes == kSixBits ? 32 : 0;
+    const int lane = id % kLanes;
+    Reader reader(*table, id - lane, 0);
+    for (i64 first = 0; first < width; first += kGroup) {
+      const GroupScales scales = reader.advance();
+      u32 steps[kSteps];
+      UNROLL for (int step = 0; step < kSteps; step++) steps[step] = reader.codes(step)[lane];
+      i8 codes[kGroup];
+      std::memcpy(codes, steps, sizeof codes);
+      float values[kGroup];
+      for (int k = 0; k < kGroup; k++) {
+        const bool is_second_half = kCodes == kSixBits && k >= kGroup / 2;
+        const float scale = is_second_half ? scales.second_scale[lane] : scales.scale[lane];
+        values[k] = Reader::kHasMinimum ? scale * codes[k] + scales.minimum[lane]
+                                        : scale * (codes[k] - kMiddle);
+      }
+      std::copy_n(values, std::min<i64>(kGroup, width - first), to + first);
+    }
+  }
+};
+
+}  // namespace klpm

@@ -1,0 +1,152 @@
+"""Moves quantized blocks into the panels that the native kernels read.
+
+This needs no torch, so it can run while torch is imported. It releases the GIL.
+"""
+
+import ctypes
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from importlib.util import find_spec
+from types import MappingProxyType
+
+import numpy as np
+from numpy.typing import NDArray
+
+from klpm.kernels.arithmetic import round_up
+from klpm.kernels.blocks import GROUP, Blocks, round_to_8_bits
+from klpm.kernels.cpu import calls
+from klpm.kernels.cpu.arena import Arena
+from klpm.kernels.cpu.calls import Address
+
+_PANEL_OUTPUTS = 16
+
+
+class Codes(IntEnum):
+    FOUR_BITS = 0
+    FIVE_BITS = 1
+    SIX_BITS = 2
+    EIGHT_BITS = 3
+    TABLE = 4
+
+
+class Scales(IntEnum):
+    HALF_PER_GROUP = 0
+    FLOAT_PER_BLOCK = 1
+    TWO_LEVELS = 2
+
+
+@dataclass(frozen=True)
+class _Target:
+    codes: Codes
+    scales: Scales
+    has_minimum: bool = False
+
+
+TARGETS = MappingProxyType(
+    {
+        "Q4_0": _Target(Codes.FOUR_BITS, Scales.HALF_PER_GROUP),
+        "Q4_1": _Target(Codes.FOUR_BITS, Scales.HALF_PER_GROUP, has_minimum=True),
+        "Q5_0": _Target(Codes.FIVE_BITS, Scales.HALF_PER_GROUP),
+        "Q5_1": _Target(Codes.FIVE_BITS, Scales.HALF_PER_GROUP, has_minimum=True),
+        "Q8_0": _Target(Codes.EIGHT_BITS, Scales.HALF_PER_GROUP),
+        "Q3_K": _Target(Codes.SIX_BITS, Scales.TWO_LEVELS),
+        "Q4_K": _Target(Codes.FOUR_BITS, Scales.TWO_LEVELS, has_minimum=True),
+        "Q5_K": _Target(Codes.FIVE_BITS, Scales.TWO_LEVELS, has_minimum=True),
+        "Q6_K": _Target(Codes.SIX_BITS, Scales.TWO_LEVELS),
+        "IQ4_NL": _Target(Codes.TABLE, Scales.HALF_PER_GROUP),
+        "IQ4_XS": _Target(Codes.TABLE, Scales.TWO_LEVELS),
+        "U4": _Target(Codes.FOUR_BITS, Scales.FLOAT_PER_BLOCK, has_minimum=True),
+        "I8": _Target(Codes.EIGHT_BITS, Scales.FLOAT_PER_BLOCK),
+    }
+)
+"""The block types that keep their values, in the order of `BlockType` in csrc/repack.cpp."""
+
+
+class BadTensorError(ValueError):
+    """A tensor cannot be run. The message names it."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Panels:
+    """Some rows and columns of one tensor, repacked."""
+
+    memory: NDArray[np.uint8]
+    segment: calls.Segment
+    """Holds the address of `memory`."""
+    inputs: int
+    lead: int
+    """The stored columns that come before the first input."""
+
+
+def repack_library_path() -> str | None:
+    spec = find_spec("klpm.kernels.cpu._repack")
+    return spec.origin if spec else None
+
+
+class Repacker:
+    """Safe to call from several threads."""
+
+    def __init__(self, path: str | None = None) -> None:
+        """Raises OSError if the native library was not built."""
+        path = path or repack_library_path()
+        if path is None:
+            raise OSError("the library that repacks weights was not built")
+        library = ctypes.CDLL(path)
+        self._repack = library.klpm_repack
+        self._repack.argtypes = (ctypes.c_char_p,)
+        self._repack.restype = ctypes.c_bool
+        self._block_bytes = library.klpm_block_bytes
+        self._block_bytes.argtypes = (ctypes.c_char_p,)
+        self._block_bytes.restype = ctypes.c_int64
+        self.arena = Arena()
+
+    def repack(self, blocks: Blocks) -> Panels:
+        """Raises BadTensorError."""
+        if blocks.type.name not in TARGETS:
+            blocks = _widened(blocks)
+        data, wanted = blocks.data, blocks.enclosing_blocks
+        rows = np.ascontiguousarray(blocks.rows, np.int64)
+        has_all_rows = np.all((rows >= 0) & (rows < len(data)))
+        has_all_columns = wanted.stop * blocks.type.size <= data.shape[1]
+        if not (data.flags.c_contiguous and has_all_rows and has_all_columns):
+            raise BadTensorError(f"tensor {blocks.name} is smaller than its shape says")
+
+        target = TARGETS[blocks.type.name]
+        layout = calls.Layout(
+            codes=target.codes,
+            scales=target.scales,
+            has_minimum=target.has_minimum,
+            block_groups=blocks.type.length // GROUP,
+        )
+        panel_bytes = len(wanted) * self._block_bytes(calls.pack(layout))
+        panels = round_up(len(rows), 2 * _PANEL_OUTPUTS) // _PANEL_OUTPUTS
+        memory = self.arena.zeros(panels * panel_bytes)
+        job = calls.Repack(
+            type=list(TARGETS).index(blocks.type.name),
+            layout=layout,
+            source=Address(data.ctypes.data + wanted.start * blocks.type.size),
+            source_row_bytes=data.shape[1],
+            source_block_bytes=blocks.type.size,
+            blocks=len(wanted),
+            rows=Address(rows.ctypes.data),
+            count=len(rows),
+            panels=Address(memory.ctypes.data),
+        )
+        if not self._repack(calls.pack(job)):
+            raise BadTensorError(f"tensor {blocks.name} has a scale that is not finite")
+        segment = calls.Segment(
+            panels=job.panels, layout=layout, outputs=len(rows), panel_bytes=panel_bytes
+        )
+        return Panels(memory=memory, segment=segment, inputs=len(blocks.columns), lead=blocks.lead)
+
+
+def _widened(blocks: Blocks) -> Blocks:
+    """A rare type, rounded to 8 bits. Those types have 4 bits or fewer, so little is lost."""
+    length, wanted = blocks.type.length, blocks.enclosing_blocks
+    enclosing = replace(blocks, columns=range(wanted.start * length, wanted.stop * length))
+    try:
+        rounded = round_to_8_bits(blocks.name, enclosing.expand())
+    except NotImplementedError:
+        message = f"tensor {blocks.name} has the unsupported type {blocks.type.name}"
+        raise BadTensorError(message) from None
+    return rounded.select(slice(None), slice(blocks.lead, blocks.lead + len(blocks.columns)))
