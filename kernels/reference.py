@@ -3,6 +3,7 @@
 Private: may change in any release.
 """
 
+import math
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 
@@ -11,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from klpm.kernels.arithmetic import ceil_div
+from klpm.kernels.arithmetic import ceil_div, next_power_of_two
 from klpm.kernels.interface import HeadNorms, KernelConfig, KVCache, Matrix, Parts
 from klpm.kernels.plan import AttentionPlan, Tiling
 from klpm.kernels.records import COUNTS, ENTRY, ITEM, MERGE, WHOLE, as_records, word_of, words_in
@@ -30,6 +31,9 @@ class ReferenceBackend:
         if config.integer_cache:
             head_bytes += torch.float32.itemsize
         self.page_bytes = 2 * config.num_kv_heads * config.block_size * head_bytes
+        self._rotation = None
+        if config.integer_cache == torch.int8:
+            self._rotation = _hadamard(config.head_dim).to(config.device)
 
     def pack(
         self,
@@ -110,7 +114,9 @@ class ReferenceBackend:
         keys, values = heads[real, config.num_heads :].chunk(2, 1)
         pages, within = slots[real] // config.block_size, slots[real] % config.block_size
         if cache.key_scales is not None and cache.value_scales is not None:
-            keys, cache.key_scales[pages, :, within] = _round(keys, config.cache_dtype)
+            keys, cache.key_scales[pages, :, within] = _round(
+                self._spread(keys), config.cache_dtype
+            )
             values, cache.value_scales[pages, :, within] = _round(values, config.cache_dtype)
         cache.keys[pages, :, within] = keys
         cache.values[pages, :, within] = values
@@ -137,7 +143,7 @@ class ReferenceBackend:
             keys = _gather(cache.keys, cache.key_scales, pages, end - start)
             values = _gather(cache.values, cache.value_scales, pages, end - start)
             hidden = torch.arange(start, end, device=out.device) > positions[:, None]
-            result, lse = self._attend(queries[tokens].float(), keys, values, hidden)
+            result, lse = self._attend(queries[tokens], keys, values, hidden)
             whole = part == WHOLE
             out[tokens[whole]] = result[whole].to(out.dtype)
             parts.values[part[~whole]] = result[~whole]
@@ -147,11 +153,16 @@ class ReferenceBackend:
             weights = parts.lse[own].softmax(0)
             out[merge["token"]] = (weights[..., None] * parts.values[own]).sum(0)
 
+    def _spread(self, heads: Tensor) -> Tensor:
+        """In float32, and for an int8 cache turned so that large channels spread over the others."""
+        return heads.float() if self._rotation is None else heads.float() @ self._rotation
+
     def _attend(
         self, queries: Tensor, keys: Tensor, values: Tensor, hidden: Tensor
     ) -> tuple[Tensor, Tensor]:
         config = self.config
         queries = queries.view(len(queries), config.num_kv_heads, config.group, config.head_dim)
+        queries = self._spread(queries)
         scores = torch.einsum("thgd,hkd->thgk", queries * config.head_dim**-0.5, keys)
         scores.masked_fill_(hidden[:, None, None], -torch.inf)
         # A piece of a split range can lie wholly after a query.
@@ -188,6 +199,15 @@ class ReferenceBackend:
 
 def _on_host(words: Tensor, record: np.dtype) -> np.ndarray:
     return as_records(words.cpu().numpy(), record)
+
+
+def _hadamard(size: int) -> Tensor:
+    """An orthogonal matrix that mixes each run of channels. A run is a power of two, from 16 on."""
+    run = math.gcd(size, next_power_of_two(size))
+    block = torch.ones(1, 1)
+    while run >= 16 and len(block) < run:
+        block = torch.kron(torch.tensor([[1.0, 1.0], [1.0, -1.0]]), block)
+    return torch.kron(torch.eye(size // len(block)), block / math.sqrt(len(block)))
 
 
 def _round(heads: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:

@@ -166,6 +166,11 @@ template <class T> class IntegerSpans {
   explicit IntegerSpans(const KVCache<T>& cache) : cache(cache) {}
 
   float pack_query(const float* query, i16* tile, i64 rows, i64 row) const {
+    float spread[kMaxHeadDim];
+    if (sizeof(T) == 1) {
+      spread_outliers(query, cache.head_dim, spread);
+      query = spread;
+    }
     const float length = length_of(query, cache.head_dim);
     pack_left(query, cache.head_dim, tile, rows, row, kLongest / length);
     return length / kLongest;

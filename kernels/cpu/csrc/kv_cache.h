@@ -38,6 +38,33 @@ INLINE float largest_in(const float* x, i64 count) {
   return max_of(largest) + sum_of(not_a_number);
 }
 
+// Keys have a few channels far larger than the rest, which would leave the rest with few of
+// an int8's levels. A Hadamard transform spreads them out. Queries get the same, so no score
+// changes. kernels/reference.py has it as a matrix.
+INLINE void spread_outliers(const float* x, i64 count, float* out) {
+  const i64 run = i64{1} << __builtin_ctzll(count);  // The largest power of two that divides it.
+  std::copy_n(x, count, out);
+  if (run < kDepth) return;
+  Bits lane;
+  UNROLL for (int i = 0; i < kLanes; i++) lane[i] = i;
+  for (i64 k = 0; k < count; k += kLanes) {
+    Vec part = load(out + k) * splat(1 / std::sqrt(float(run)));
+    UNROLL for (u32 distance = 1; distance < kLanes; distance *= 2) {
+      Vec partner;
+      UNROLL for (int i = 0; i < kLanes; i++) partner[i] = part[i ^ distance];
+      part = partner + ((lane & distance) != 0 ? -part : part);
+    }
+    store(out + k, part);
+  }
+  for (i64 distance = kLanes; distance < run; distance *= 2)
+    for (i64 k = 0; k < count; k += kLanes) {
+      if (k & distance) continue;
+      const Vec low = load(out + k), high = load(out + k + distance);
+      store(out + k, low + high);
+      store(out + k + distance, low - high);
+    }
+}
+
 template <class T> struct KVCache {
   T *keys, *values;
   i64 strips, heads, kv_heads, head_dim;
@@ -53,6 +80,11 @@ template <class T> struct KVCache {
     const i64 dims = head_dim, padded = padded_dim();
     const i64 strip = offset(kv_head, slot / kDepth), within = slot % kDepth;
     if constexpr (kInteger<T>) {
+      float spread[kMaxHeadDim];
+      if (sizeof(T) == 1) {
+        spread_outliers(key, dims, spread);
+        key = spread;
+      }
       const float key_size = sizeof(T) == 1 ? largest_in(key, dims) : length_of(key, dims);
       scales_of(keys + strip)[within] = round_into(k, key, key_size);
       scales_of(values + strip)[within] = round_into(v, value, largest_in(value, dims));
