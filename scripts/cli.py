@@ -30,6 +30,7 @@ _COMMANDS = (
     _Command("bench steps", "bench.steps", "Fit the simulator's step costs to an engine"),
     _Command("bench kernels", "bench.kernels", "Time attention and the matmul"),
     _Command("bench host", "bench.host", "Time the queue and the scheduler"),
+    _Command("bench accuracy", "bench.accuracy", "Measure the KL divergence from float32"),
 )
 _HELP_WORDS = ("help", "-h", "--help")
 

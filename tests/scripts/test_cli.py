@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 KLPM = Path(sys.executable).with_name("klpm")
-BENCHMARKS = ["bench serve", "bench steps", "bench kernels", "bench host"]
+BENCHMARKS = ["bench serve", "bench steps", "bench kernels", "bench host", "bench accuracy"]
 
 
 def klpm(words, stdout=subprocess.PIPE, **variables):

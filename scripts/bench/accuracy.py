@@ -1,0 +1,240 @@
+"""`klpm bench accuracy`: the KL divergence from the same model in float32.
+
+The protocol is llama-perplexity's. The text is tokenized once and cut into chunks. Each chunk runs
+on an empty cache, begins with BOS if the model uses one, and has its second half scored.
+All variants are loaded at once and take turns, so only a few rows of logits exist at any time.
+"""
+
+import sys
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
+from dataclasses import asdict, dataclass, replace
+from itertools import product
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from klpm.engine.engine import Engine
+from klpm.engine.errors import StartupError
+from klpm.engine.loading.config import load_config
+from klpm.engine.loading.source import resolve_model
+from klpm.engine.options import EngineOptions
+from klpm.engine.runner.runner import Runner
+from klpm.engine.scheduling.step_plan import StepPlan
+from klpm.engine.text.tokenizer import load_tokenizer
+from klpm.engine.user_files import read_text
+from klpm.kernels.arithmetic import round_up
+from klpm.scripts.bench.divergence import Divergence, standard_error
+from klpm.scripts.bench.saved_logits import SavedLogits, scored_positions
+from klpm.scripts.command import ModelArgument, parse, require_at_least
+from klpm.scripts.output import print_records, write_json
+
+_PEER = "llama.cpp"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Arguments:
+    """Measure the KL divergence from the same model in float32, as llama-perplexity does.
+
+    Each combination of --dtype, --quantization and --kv-cache-dtype is measured.
+
+    Example:
+      llama-perplexity -m MODEL -f wiki.txt -c 512 --chunks 20 --kl-divergence-base peer.bin
+      klpm bench accuracy MODEL --text wiki.txt --kv-cache-dtype auto int8 --peer-logits peer.bin
+    """
+
+    model: ModelArgument = None
+    """A Hugging Face folder, a .gguf file or a hub id. Default: a small demo model."""
+    text: Path | None = None
+    """The text to score. Default: the tokens in --peer-logits."""
+    context: int = 512
+    """Tokens in a chunk. Its second half is scored."""
+    chunks: int = 20
+    """The most chunks to score, from the start of the text."""
+    dtype: tuple[Literal["auto", "bfloat16", "float16", "float32"], ...] = ("auto",)
+    """As in `klpm serve`."""
+    quantization: tuple[Literal["none", "int8"], ...] = ("none",)
+    """As in `klpm serve`."""
+    kv_cache_dtype: tuple[Literal["auto", "int8"], ...] = ("auto",)
+    """As in `klpm serve`."""
+    peer_logits: Path | None = None
+    """Also score this file from `llama-perplexity --kl-divergence-base`, on the same baseline."""
+    output: Path | None = None
+    """Write the results to this JSON file."""
+
+
+class _Scores:
+    """By variant: over the whole vocabulary, and over the tokens that the peer's file keeps."""
+
+    def __init__(self) -> None:
+        self.full: dict[str, Divergence] = defaultdict(Divergence)
+        self.clipped: dict[str, Divergence] = defaultdict(Divergence)
+
+
+@torch.inference_mode()
+def main(argv: list[str]) -> None:
+    arguments = parse(Arguments, argv, "bench accuracy")
+    require_at_least(arguments, context=8, chunks=1)
+    if not (arguments.dtype and arguments.quantization and arguments.kv_cache_dtype):
+        raise StartupError("--dtype, --quantization and --kv-cache-dtype must not be empty")
+    path = resolve_model(arguments.model).path
+    peer = SavedLogits(arguments.peer_logits.expanduser()) if arguments.peer_logits else None
+    _check_fit(arguments.context, path, peer)
+    chunks = _chunks(arguments, path, peer)
+    scores = _Scores()
+    with ExitStack() as stack:
+
+        def start(options: EngineOptions) -> Runner:
+            return stack.enter_context(closing(Engine(path, options, None))).runner
+
+        variants = {name: start(options) for name, options in _variants(arguments).items()}
+        baseline = start(_baseline_options(arguments.context))
+        for index, chunk in enumerate(chunks):
+            _score_chunk(index, chunk, baseline, variants, peer, scores)
+            means = [f"{np.mean(divergence.kl):.6f}" for divergence in scores.full.values()]
+            print(f"Chunk {index + 1} of {len(chunks)}, mean KL:", *means, file=sys.stderr)
+    _report(arguments, len(chunks), scores)
+
+
+def _check_fit(context: int, path: str, peer: SavedLogits | None) -> None:
+    config = load_config(path)
+    if context > config.max_position_embeddings:
+        raise StartupError(f"--context is over the model's {config.max_position_embeddings}")
+    if peer is None:
+        return
+    if peer.tokens.shape[1] != context:
+        raise StartupError(f"{peer.path} needs --context {peer.tokens.shape[1]}")
+    has_known_tokens = 0 <= peer.tokens.min() <= peer.tokens.max() < config.vocab_size
+    if peer.vocab_size != config.vocab_size or not has_known_tokens:
+        raise StartupError(f"{peer.path} is for a model with another vocabulary")
+
+
+def _chunks(arguments: Arguments, path: str, peer: SavedLogits | None) -> np.ndarray:
+    """A row of token ids for each chunk."""
+    tokenizer, context = load_tokenizer(path), arguments.context
+    if arguments.text:
+        tokens = tokenizer.encode(read_text(arguments.text.expanduser()).removesuffix("\n"))
+        count = min(arguments.chunks, len(tokens) // context)
+        if not count:
+            raise StartupError(f"--text has {len(tokens)} tokens, fewer than --context")
+        chunks = np.array(tokens[: count * context], np.int32).reshape(count, context)
+        if peer:
+            chunks = chunks[: len(peer.tokens)]
+            if not np.array_equal(chunks, peer.tokens[: len(chunks)]):
+                raise StartupError(f"{peer.path} has other tokens; to use them, leave --text out")
+    elif peer:
+        chunks = peer.tokens[: arguments.chunks].copy()
+    else:
+        raise StartupError("give --text or --peer-logits")
+    if added_tokens := tokenizer.encode(""):
+        chunks[:, 0] = added_tokens[0]  # BOS
+    return chunks
+
+
+def _baseline_options(context: int) -> EngineOptions:
+    """With room for one chunk, which runs in one step."""
+    return EngineOptions(
+        dtype="float32",
+        max_model_len=context,
+        max_num_batched_tokens=context,
+        max_num_seqs=1,
+        kv_cache_tokens=round_up(context, EngineOptions.block_size),
+        enforce_eager=True,
+    )
+
+
+def _variants(arguments: Arguments) -> dict[str, EngineOptions]:
+    """By the flags that serve each."""
+    variants = {}
+    for dtype, quantization, cache in product(
+        arguments.dtype, arguments.quantization, arguments.kv_cache_dtype
+    ):
+        name = f"--dtype {dtype}"
+        if quantization != "none":
+            name += f" --quantization {quantization}"
+        if cache != "auto":
+            name += f" --kv-cache-dtype {cache}"
+        variants[name] = replace(
+            _baseline_options(arguments.context),
+            dtype=dtype,
+            quantization=None if quantization == "none" else quantization,
+            kv_cache_dtype=cache,
+        )
+    return variants
+
+
+def _score_chunk(
+    index: int,
+    chunk: np.ndarray,
+    baseline: Runner,
+    variants: dict[str, Runner],
+    peer: SavedLogits | None,
+    scores: _Scores,
+) -> None:
+    next_tokens = torch.tensor(chunk[scored_positions(len(chunk)).start + 1 :], dtype=torch.int64)
+    slices = {name: _log_probs(runner, chunk) for name, runner in variants.items()}
+    first = 0
+    for expected in _log_probs(baseline, chunk):
+        targets = next_tokens[first : first + len(expected)]
+        saved = peer.read(index, first, len(expected)) if peer else None
+        for name in variants:
+            actual = next(slices[name])
+            scores.full[name].add(expected, actual, targets)
+            if saved:
+                scores.clipped[name].add_clipped(expected, actual, targets, saved.kept)
+        if saved:
+            scores.clipped[_PEER].add_clipped(expected, saved.log_probs, targets, saved.kept)
+        first += len(expected)
+
+
+def _log_probs(runner: Runner, chunk: np.ndarray) -> Iterator[Tensor]:
+    """Of the scored positions, a few at a time. The last token is only predicted."""
+    step = StepPlan(
+        token_ids=chunk[:-1],
+        pages=np.arange(runner.num_pages, dtype=np.int32),
+        tables=np.array([0], np.int32),
+        starts=np.array([0], np.int32),
+        counts=np.array([len(chunk) - 1], np.int32),
+        outputs=np.array([len(scored_positions(len(chunk)))], np.int32),
+    )
+    for logits in runner.run(step):
+        yield logits.cpu().double().log_softmax(1)
+
+
+def _report(arguments: Arguments, chunks: int, scores: _Scores) -> None:
+    positions = chunks * len(scored_positions(arguments.context))
+    print_records(
+        f"Against float32, on {positions} positions in {chunks} chunks of {arguments.context}",
+        [_row(name, divergence) for name, divergence in scores.full.items()],
+    )
+    if scores.clipped:
+        rows = []
+        for name, divergence in scores.clipped.items():
+            excess = np.subtract(divergence.kl, scores.clipped[_PEER].kl)
+            paired = f"{excess.mean():+.6f} ± {standard_error(excess):.6f}"
+            rows.append(_row(name, divergence) | {f"KL over {_PEER}'s": paired})
+        print_records(f"The same, without the unlikely tokens that {_PEER}'s file clips", rows)
+    if arguments.output:
+        report = {
+            "context": arguments.context,
+            "chunks": chunks,
+            "full": {name: asdict(each.summary()) for name, each in scores.full.items()},
+            "clipped": {name: asdict(each.summary()) for name, each in scores.clipped.items()},
+        }
+        write_json(arguments.output, report)
+
+
+def _row(name: str, divergence: Divergence) -> dict[str, str]:
+    summary = divergence.summary()
+    return {
+        "variant": name,
+        "mean KL": f"{summary.mean_kl:.6f} ± {summary.standard_error:.6f}",
+        "P99 KL": f"{summary.p99_kl:.6f}",
+        "same top token": f"{summary.top_1_agreement:.2%}",
+        "perplexity": f"{summary.perplexity:.4f}",
+        "in float32": f"{summary.baseline_perplexity:.4f}",
+    }
