@@ -4,9 +4,10 @@ import platform
 import re
 import statistics
 import time
+import timeit
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
@@ -19,12 +20,26 @@ from klpm.kernels.interface import UnsupportedError
 _LARGER_THAN_ANY_CACHE = 1 << 30
 _TURNS = 10**7
 """Of the native loop that only multiplies."""
+_GPU_MATMUL_SIZE = 8192
+_CPU_MATMUL_SIZES = (128, 256, 512, 1024, 2048)
+_LONG_ENOUGH_SECONDS = 0.05
+"""After a matmul that takes this long, no larger one is tried."""
+_PROBE_SIZE = 256
+_TOLERABLE_SLOWDOWN = 10
 
 
 @dataclass(frozen=True)
 class Peaks:
     flops: float
     bytes_per_second: float
+    integer_ops: dict[int, float] = field(default_factory=dict)
+    """By the bits of the integers, 8 or 16. Only the native kernels multiply those."""
+
+    def arithmetic(self, integer_bits: int | None) -> float:
+        """Operations per second on integers of that size, or on floats."""
+        if integer_bits is None:
+            return self.flops
+        return self.integer_ops.get(integer_bits, self.flops)
 
 
 def describe_device(device: torch.device) -> str:
@@ -67,16 +82,48 @@ class Timer:
 def measure_peaks(device: torch.device, dtype: torch.dtype) -> Peaks:
     """The faster of PyTorch and, on a CPU, a bare native loop: at multiplying and at reading."""
     timer = Timer(device, repeats=5)
-    size = 8192 if device.type == "cuda" else 2048
-    # A CPU without 16-bit arithmetic is fastest in float32.
-    kinds = [dtype] if device.type == "cuda" else {dtype, torch.float32}
-    squares = [torch.randn(size, size, device=device).to(kind) for kind in kinds]
-    flops = max(2 * size**3 / timer(partial(torch.mm, square, square)) for square in squares)
+    if device.type == "cuda":
+        flops = 2 * _GPU_MATMUL_SIZE**3 / timer(_matmul(_GPU_MATMUL_SIZE, dtype, device))
+    else:
+        # A CPU without 16-bit arithmetic is fastest in float32.
+        flops = max(_cpu_matmul_flops(kind, timer) for kind in {dtype, torch.float32})
     memory = torch.ones(_LARGER_THAN_ANY_CACHE // 4, device=device)
     seconds = timer(memory.sum)
+    integer_ops = {}
     if device.type == "cpu":
         with suppress(UnsupportedError):
             library = Library.load()
             seconds = min(seconds, timer(lambda: library.read(memory)))
             flops = max(flops, library.multiply(_TURNS) / timer(partial(library.multiply, _TURNS)))
-    return Peaks(flops, _LARGER_THAN_ANY_CACHE / seconds)
+            for bits in (8, 16):
+                loop = partial(library.multiply_integers, _TURNS, bits)
+                integer_ops[bits] = loop() / timer(loop)
+    return Peaks(flops, _LARGER_THAN_ANY_CACHE / seconds, integer_ops)
+
+
+def usable_torch_dtype(device: torch.device, dtype: torch.dtype) -> torch.dtype:
+    """`dtype`, or float32 on a CPU on which PyTorch would take minutes to multiply `dtype`."""
+    if device.type != "cpu":
+        return dtype
+
+    def seconds(kind: torch.dtype) -> float:
+        return min(timeit.repeat(_matmul(_PROBE_SIZE, kind, device), number=1, repeat=3))
+
+    is_slow = seconds(dtype) > _TOLERABLE_SLOWDOWN * seconds(torch.float32)
+    return torch.float32 if is_slow else dtype
+
+
+def _cpu_matmul_flops(dtype: torch.dtype, timer: Timer) -> float:
+    """The size grows step by step: on AVX2, one large bfloat16 matmul takes PyTorch a minute."""
+    best = 0.0
+    for size in _CPU_MATMUL_SIZES:
+        seconds = timer(_matmul(size, dtype, torch.device("cpu")))
+        best = max(best, 2 * size**3 / seconds)
+        if seconds > _LONG_ENOUGH_SECONDS:
+            break
+    return best
+
+
+def _matmul(size: int, dtype: torch.dtype, device: torch.device) -> Callable[[], object]:
+    square = torch.randn(size, size, device=device).to(dtype)
+    return partial(torch.mm, square, square)

@@ -1,7 +1,7 @@
 """What `klpm bench kernels` times: each case is one problem and the ways to compute it."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from importlib import import_module
 from typing import Any
@@ -11,11 +11,19 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.attention.bias import causal_lower_right
 
-from klpm.kernels.interface import Backend
-from klpm.kernels.seeded_inputs import AttentionProblem, noise
+from klpm.kernels.checks import tolerance_of
+from klpm.kernels.cpu.backend import CpuBackend
+from klpm.kernels.interface import Backend, Matrix
+from klpm.kernels.seeded_inputs import AttentionProblem, noise, random_blocks
+from klpm.kernels.selection import select_backend
+from klpm.scripts.bench.hardware import usable_torch_dtype
 from klpm.scripts.bench.shapes import Shape
 
 Action = Callable[[], Tensor]
+
+_QUANTIZED_TYPES = ("Q4_K", "Q6_K", "Q8_0")
+_ROUNDING_TOLERANCE = 0.05
+"""For kernels that round their inputs to integers, when the expected values come from floats."""
 
 
 @dataclass(frozen=True)
@@ -26,59 +34,126 @@ class Case:
     """The least that must be read from memory."""
     expected: Tensor
     actions: dict[str, Action]
+    tolerance: float
+    integer_bits: int | None = None
+    """The size of the integers that it multiplies, which decides its peak. None for floats."""
 
 
 def cases(backend: Backend, shape: Shape, context: int) -> Iterator[Case]:
-    chunk = context // 4
-    yield _attention(
-        f"prefill {chunk} on {context - chunk}", backend, cached=context - chunk, new=chunk
-    )
-    yield _attention(f"decode 1 x {context}", backend, cached=context - 1)
-    yield _attention(f"decode 8 x {context}", backend, count=8, cached=context - 1)
-    yield _attention(f"shared 32 x {context}", backend, count=32, shared=context, cached=15)
-    weight = (noise(backend, 0, shape.mlp, shape.hidden) * shape.hidden**-0.5).to(
-        backend.config.dtype
-    )
-    for rows in (1, 32, chunk):
-        yield _matmul(backend, weight, rows)
+    config, row_counts = backend.config, (1, 32, context // 4)
+    torch_dtype = usable_torch_dtype(config.device, config.dtype)
+    yield from _attention_cases(backend, context, torch_dtype)
+    weight = (noise(backend, 0, shape.mlp, shape.hidden) * shape.hidden**-0.5).to(config.dtype)
+    for rows in row_counts:
+        # One row is bound by memory, and quick in any type.
+        yield _matmul(backend, weight, rows, config.dtype if rows == 1 else torch_dtype)
+    if not isinstance(backend, CpuBackend):
+        return
+    for type_name in _QUANTIZED_TYPES:
+        yield from _quantized_matmuls(backend, type_name, shape, row_counts)
+    for integer_cache in (torch.int16, torch.int8):
+        integer_backend = select_backend("cpu", replace(config, integer_cache=integer_cache))
+        yield from _attention_cases(integer_backend, context, torch_dtype)
 
 
-def _matmul(backend: Backend, weight: Tensor, rows: int) -> Case:
+def _matmul(backend: Backend, weight: Tensor, rows: int, torch_dtype: torch.dtype) -> Case:
     outputs, inputs = weight.shape
-    matrix = backend.pack([weight], outputs, inputs)
-    x, out = noise(backend, 1, rows, inputs), noise(backend, 2, rows, outputs)
-    narrow_x = x.to(weight.dtype)
+    x = noise(backend, 1, rows, inputs)
+    theirs = partial(F.linear, x.to(torch_dtype), weight.to(torch_dtype))
+    return Case(
+        name=f"matmul {rows} x {inputs} x {outputs}",
+        flops=2 * rows * weight.numel(),
+        bytes=weight.nbytes,
+        expected=F.linear(x.float(), weight.float()),
+        actions={
+            "klpm": _linear(backend, x, backend.pack([weight], outputs, inputs)),
+            _torch_name(backend, torch_dtype): theirs,
+        },
+        tolerance=tolerance_of(backend.config.dtype),
+    )
 
-    def ours() -> Tensor:
+
+def _quantized_matmuls(
+    backend: CpuBackend, type_name: str, shape: Shape, row_counts: Iterable[int]
+) -> Iterator[Case]:
+    blocks = random_blocks(type_name, shape.mlp, shape.hidden)
+    matrix = backend.join([backend.repack(blocks)], shape.mlp)
+    weight = torch.from_numpy(blocks.expand())
+    for rows in row_counts:
+        x = noise(backend, 1, rows, shape.hidden)
+        yield Case(
+            name=f"matmul {rows} x {shape.hidden} x {shape.mlp}, {type_name}",
+            flops=2 * rows * weight.numel(),
+            bytes=blocks.data.nbytes,
+            expected=F.linear(x, weight),
+            actions={"klpm": _linear(backend, x, matrix)},
+            tolerance=_ROUNDING_TOLERANCE,
+            integer_bits=8,
+        )
+
+
+def _linear(backend: Backend, x: Tensor, matrix: Matrix) -> Action:
+    out = noise(backend, 2, len(x), matrix.outputs)
+
+    def run() -> Tensor:
         backend.linear(x, matrix, out)
         return out
 
-    actions = {"klpm": ours, "torch": lambda: F.linear(narrow_x, weight)}
-    expected = F.linear(x.float(), weight.float())
-    name = f"matmul {rows} x {inputs} x {outputs}"
-    return Case(name, 2 * rows * weight.numel(), weight.nbytes, expected, actions)
+    return run
+
+
+def _attention_cases(backend: Backend, context: int, torch_dtype: torch.dtype) -> Iterator[Case]:
+    chunk, attention = context // 4, partial(_attention, backend, torch_dtype)
+    yield attention(f"prefill {chunk} on {context - chunk}", cached=context - chunk, new=chunk)
+    yield attention(f"decode 1 x {context}", cached=context - 1)
+    yield attention(f"decode 8 x {context}", count=8, cached=context - 1)
+    yield attention(f"shared 32 x {context}", count=32, shared=context, cached=15)
 
 
 def _attention(
-    name: str, backend: Backend, *, count: int = 1, shared: int = 0, cached: int, new: int = 1
+    backend: Backend,
+    torch_dtype: torch.dtype,
+    name: str,
+    *,
+    count: int = 1,
+    shared: int = 0,
+    cached: int,
+    new: int = 1,
 ) -> Case:
     config, length = backend.config, shared + cached + new
     make_problem = partial(
         AttentionProblem, backend, sequences=count, shared=shared, cached=cached, new=new
     )
     problem = make_problem()
-    actions: dict[str, Action] = {"klpm": problem.run}
-    if shared:
-        actions["klpm ungrouped"] = make_problem(grouped=False).run
     dense = problem.dense()
-    actions["torch"] = _sdpa(*dense)
-    if config.device.type == "cuda":
-        actions |= _gpu_libraries(*dense)
     pairs = count * (new * length - new * (new - 1) // 2)
-    kv_bytes = (shared + count * (cached + new)) * 2 * config.num_kv_heads * config.head_dim
-    flops = 4 * pairs * config.num_heads * config.head_dim
-    expected = _sdpa(*(tensor.float() for tensor in dense))()
-    return Case(name, flops, kv_bytes * config.dtype.itemsize, expected, actions)
+    kv_values = (shared + count * (cached + new)) * 2 * config.num_kv_heads * config.head_dim
+    case = Case(
+        name=name,
+        flops=4 * pairs * config.num_heads * config.head_dim,
+        bytes=kv_values * config.cache_dtype.itemsize,
+        expected=_sdpa(*(tensor.float() for tensor in dense))(),
+        actions={"klpm": problem.run},
+        tolerance=tolerance_of(config.dtype),
+    )
+    if config.integer_cache:
+        # No other library has such a cache. Its int8 values are widened to be multiplied.
+        name = f"{name}, {_type_name(config.integer_cache)} cache"
+        return replace(case, name=name, tolerance=_ROUNDING_TOLERANCE, integer_bits=16)
+    if shared:
+        case.actions["klpm ungrouped"] = make_problem(grouped=False).run
+    case.actions[_torch_name(backend, torch_dtype)] = _sdpa(*(t.to(torch_dtype) for t in dense))
+    if config.device.type == "cuda":
+        case.actions.update(_gpu_libraries(*dense))
+    return case
+
+
+def _torch_name(backend: Backend, dtype: torch.dtype) -> str:
+    return "torch" if dtype == backend.config.dtype else f"torch {_type_name(dtype)}"
+
+
+def _type_name(dtype: torch.dtype) -> str:
+    return str(dtype).removeprefix("torch.")
 
 
 def _sdpa(queries: Tensor, keys: Tensor, values: Tensor) -> Action:

@@ -14,7 +14,7 @@ import torch
 from klpm.engine.errors import StartupError
 from klpm.engine.machine import Place
 from klpm.engine.runner.devices import choose_device
-from klpm.kernels.checks import Check, tolerance_of
+from klpm.kernels.checks import Check
 from klpm.kernels.interface import KernelConfig, UnsupportedError
 from klpm.kernels.selection import select_backend
 from klpm.scripts.bench.hardware import Peaks, Timer, describe_device, measure_peaks
@@ -83,12 +83,14 @@ def main(argv: list[str]) -> None:
         for case in cases(backend, shape, context):
             # The reference reads its plan on the host, which a CUDA graph cannot hold.
             clock = partial(timer, record=backend.can_capture)
-            results += _measure(model, case, clock, peaks, tolerance_of(dtype))
+            results += _measure(model, case, clock, peaks)
 
     title = (
         f"{backend.name}, {arguments.dtype}, on {describe_device(device)}\n"
         f"measured peak {peaks.flops / 1e9:.0f} GFLOP/s and {peaks.bytes_per_second / 1e9:.1f} GB/s"
     )
+    for bits, operations in peaks.integer_ops.items():
+        title += f", {operations / 1e9:.0f} GOP/s in int{bits}"
     _print(title, results)
     if arguments.output:
         report = {
@@ -108,14 +110,14 @@ def _would_interpret_triton(device: torch.device, backend: str) -> bool:
 
 
 def _measure(
-    model: str, case: Case, timer: Callable[[Action], float], peaks: Peaks, tolerance: float
+    model: str, case: Case, timer: Callable[[Action], float], peaks: Peaks
 ) -> list[Result]:
     results = []
     for name, action in case.actions.items():
         label = f"{model}, {case.name}, {name}"
         try:
             actual = action().reshape(case.expected.shape)
-            if not (check := Check.of(label, actual, case.expected, tolerance)).passed:
+            if not (check := Check.of(label, actual, case.expected, case.tolerance)).passed:
                 raise RuntimeError(str(check))
             seconds = timer(action)
         except Exception as error:
@@ -124,7 +126,8 @@ def _measure(
             print(f"Left out {label}: {error}", file=sys.stderr)
             continue
         flops, bandwidth = case.flops / seconds, case.bytes / seconds
-        share = max(flops / peaks.flops, bandwidth / peaks.bytes_per_second)
+        peak_flops = peaks.arithmetic(case.integer_bits)
+        share = max(flops / peak_flops, bandwidth / peaks.bytes_per_second)
         results.append(Result(model, case.name, name, seconds, flops, bandwidth, share))
     return results
 
