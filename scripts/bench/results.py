@@ -30,7 +30,9 @@ class _SavedRun(msgspec.Struct):
     tpot_limit: float
 
 
-def summarize(timings: Sequence[Timing], ttft_limit: float, tpot_limit: float) -> Run:
+def summarize(
+    timings: Sequence[Timing], ttft_limit: float, tpot_limit: float, uncounted_tokens: int = 0
+) -> Run:
     done = [timing for timing in timings if timing.error is None]
     timed_out = [timing for timing in timings if timing.timed_out]
     good = [t for t in done if t.ttft <= ttft_limit and (t.tpot or 0) <= tpot_limit]
@@ -44,7 +46,7 @@ def summarize(timings: Sequence[Timing], ttft_limit: float, tpot_limit: float) -
         "timeouts": len(timed_out),
         "tpot": distribution([t.tpot for t in done if t.tpot is not None]),
         "requests_per_second": len(done) / seconds,
-        "prompt_tokens_per_second": prompt_tokens / seconds,
+        "prompt_tokens_per_second": (prompt_tokens - uncounted_tokens * len(done)) / seconds,
         "output_tokens_per_second": sum(t.output_tokens for t in done) / seconds,
         "goodput": len(good) / seconds,
         "cached_fraction": sum(t.cached_tokens for t in done) / max(1, prompt_tokens),

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 from klpm.engine.analysis.workloads import Query, Segment, stretched
 from klpm.engine.errors import StartupError
@@ -45,8 +46,14 @@ class Arguments(TrafficOptions):
     """Lengths for the prefill workload."""
     streams: tuple[int, ...] = (8, 64)
     """Batch sizes for the streams workload."""
+    cached_tokens: int = 8192
+    """The warm prefix of the workloads long (512 more prompt tokens, which alone are counted) and
+    long-decode (64 tokens out). For a model whose context is 8192, such as the demo, give 7664."""
     limit_for: str | None = None
     """Also measure this CPU's peaks, and show what they allow for this model (or `demo`)."""
+    limit_weights: Literal["auto", "16-bit", "int8"] = "auto"
+    """How --limit-for's model is served: as it is stored, with a 16-bit --dtype, or with
+    --quantization int8."""
     rate: tuple[float, ...] = (1,)
     """Requests per second, or for a trace a factor on its speed."""
     text: bool = False
@@ -98,6 +105,7 @@ def _only_compares(arguments: Arguments) -> bool:
 def _check(arguments: Arguments) -> None:
     require_at_least(arguments, rate=1e-6, rounds=1, warmup=0, timeout=1e-3, token_ids=0)
     require_at_least(arguments, prompt_tokens=1, streams=1, ttft_limit=0, tpot_limit=0)
+    require_at_least(arguments, cached_tokens=1)
     if not range(*arguments.token_ids) or not arguments.rate:
         raise StartupError("--token-ids and --rate must not be empty")
     if not arguments.prompt_tokens or not arguments.streams:
@@ -123,6 +131,10 @@ def _refuse_ignored_flags(arguments: Arguments) -> None:
         refuse_ignored(arguments, ["prompt_tokens"], "without --workload prefill")
     if "streams" not in arguments.workload:
         refuse_ignored(arguments, ["streams"], "without --workload streams")
+    if not {"long", "long-decode"} & set(arguments.workload):
+        refuse_ignored(arguments, ["cached_tokens"], "without --workload long or long-decode")
+    if arguments.limit_for is None:
+        refuse_ignored(arguments, ["limit_weights"], "without --limit-for")
     if arguments.text:
         refuse_ignored(arguments, ["token_ids"], "with --text")
     if arguments.trace:
@@ -132,7 +144,7 @@ def _refuse_ignored_flags(arguments: Arguments) -> None:
 def _measure(arguments: Arguments) -> Iterator[Run]:
     targets = [_target(arguments, url) for url in arguments.url or [_DEFAULT_URL]]
     for seed in range(arguments.seed, arguments.seed + arguments.rounds):
-        best_possible = _hardware_limit(arguments.limit_for)
+        best_possible = _hardware_limit(arguments)
         for workload in _workloads(arguments, seed):
             labels = {
                 "workload": workload.name,
@@ -147,12 +159,12 @@ def _measure(arguments: Arguments) -> Iterator[Run]:
                 yield {"name": target.name, **labels, **_run(arguments, target, workload)}
 
 
-def _hardware_limit(model: str | None) -> Callable[[Workload], float | None]:
-    if model is None:
+def _hardware_limit(arguments: Arguments) -> Callable[[Workload], float | None]:
+    if arguments.limit_for is None:
         return lambda workload: None
     from klpm.scripts.bench.hardware_limit import HardwareLimit  # Imports torch.
 
-    limit = HardwareLimit(model)
+    limit = HardwareLimit(arguments.limit_for, arguments.limit_weights)
     print(f"Measured {limit.peaks}", file=sys.stderr)
     return limit.of
 
@@ -171,7 +183,13 @@ def _target(arguments: Arguments, entry: str) -> Target:
 def _workloads(arguments: Arguments, seed: int) -> Iterator[Workload]:
     if arguments.workload:
         for name in arguments.workload:
-            yield from fixed_workloads(name, seed, arguments.prompt_tokens, arguments.streams)
+            yield from fixed_workloads(
+                name,
+                seed=seed,
+                prompt_tokens=arguments.prompt_tokens,
+                streams=arguments.streams,
+                cached_tokens=arguments.cached_tokens,
+            )
         return
     queries = arguments.queries(seed)
     unused_name = 1 + max(segment.name for query in queries for segment in query.segments)
@@ -198,10 +216,23 @@ def _run(arguments: Arguments, target: Target, workload: Workload) -> Run:
 
     for query in workload.warmup:
         if error := target.run([job(query)])[0].error:
+            _require_room(target, workload, error)
             raise StartupError(f"a warm-up request to {target.name} failed: {error}")
     timings = target.run([job(query) for query in workload.queries])
-    run = summarize(timings, arguments.ttft_limit, arguments.tpot_limit)
+    run = summarize(timings, arguments.ttft_limit, arguments.tpot_limit, workload.uncounted_tokens)
+    for error in run["errors"]:
+        _require_room(target, workload, error)
     print(
         f"{target.name}, {workload.name}: {run['seconds']:.1f} s", *run["errors"], file=sys.stderr
     )
     return run
+
+
+def _require_room(target: Target, workload: Workload, error: str) -> None:
+    """A server that refuses a long workload most likely has too short a context for it."""
+    if workload.uncounted_tokens and error.startswith("HTTP 400"):
+        needed = max(query.length + query.output_tokens for query in workload.queries)
+        raise StartupError(
+            f"{target.name} refused the workload {workload.name}, which needs a context of "
+            f"{needed} tokens; if it has less, lower --cached-tokens. {error}"
+        )

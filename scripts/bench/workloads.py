@@ -8,12 +8,13 @@ import numpy as np
 
 from klpm.engine.analysis.workloads import Level, Query, Segment, shuffled_queue, stretched
 
-WorkloadName = Literal["prefill", "decode", "shared", "paper", "streams"]
+WorkloadName = Literal["prefill", "decode", "shared", "paper", "streams", "long", "long-decode"]
 Headline = Literal["ttft.p99", "prompt_tokens_per_second", "output_tokens_per_second"]
 
 _WARMUP = Query(0, (Segment(name=10**6, tokens=16),), output_tokens=4)
 """Shares nothing with the queries that are measured."""
 _PAPER_RATE = 2.5
+_LONG_NEW_TOKENS = 512
 
 _TOPICS = (
     "databases compilers gardening cycling robotics astronomy baking chess photography sailing "
@@ -35,10 +36,17 @@ class Workload:
     """None if all the queries arrive at once."""
     headline: Headline = "ttft.p99"
     """The figure by which servers are compared."""
+    uncounted_tokens: int = 0
+    """This many tokens of each prompt are warm, and left out of the prompt tokens per second."""
 
 
 def fixed_workloads(
-    name: WorkloadName, seed: int, prompt_tokens: tuple[int, ...], streams: tuple[int, ...]
+    name: WorkloadName,
+    *,
+    seed: int,
+    prompt_tokens: tuple[int, ...],
+    streams: tuple[int, ...],
+    cached_tokens: int,
 ) -> list[Workload]:
     match name:
         case "prefill":
@@ -52,6 +60,10 @@ def fixed_workloads(
             return [_shared()]
         case "paper":
             return [_paper(seed)]
+        case "long":
+            return [_long(cached_tokens)]
+        case "long-decode":
+            return [_long_decode(cached_tokens)]
 
 
 def _prefill(length: int) -> Workload:
@@ -79,6 +91,28 @@ def _shared() -> Workload:
         warmup=[Query(0, first)],
         queries=[Query(0, prompt, output_tokens=32) for prompt in prompts],
         headline="output_tokens_per_second",
+    )
+
+
+def _long(cached_tokens: int) -> Workload:
+    prefix = Segment(0, cached_tokens)
+    return Workload(
+        name=f"long {cached_tokens}",
+        warmup=[Query(0, (prefix,))],
+        queries=[Query(0, (prefix, Segment(1, _LONG_NEW_TOKENS)))],
+        headline="prompt_tokens_per_second",
+        uncounted_tokens=cached_tokens,
+    )
+
+
+def _long_decode(cached_tokens: int) -> Workload:
+    prefix = Segment(0, cached_tokens)
+    return Workload(
+        name=f"long-decode {cached_tokens}",
+        warmup=[Query(0, (prefix,))],
+        queries=[Query(0, (prefix, Segment(1, tokens=1)), output_tokens=64)],
+        headline="output_tokens_per_second",
+        uncounted_tokens=cached_tokens,
     )
 
 

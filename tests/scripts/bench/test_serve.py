@@ -62,6 +62,22 @@ def test_fixed_workloads_against_a_limit(server, tiny_model, tmp_path, capsys, m
     assert "lead of a" in capsys.readouterr().out
 
 
+def test_long_workloads_count_only_their_new_tokens(server, tmp_path):
+    flags = f"--workload long long-decode --cached-tokens 640 --output {tmp_path}/runs.json"
+    serve.main(f"--url {server.url} --token-ids 4 300 {flags}".split())
+    long, decode = json.loads((tmp_path / "runs.json").read_text())["runs"]
+    assert (long["cached_fraction"], decode["cached_fraction"]) == (640 / 1152, 640 / 641)
+    assert long["prompt_tokens_per_second"] * long["seconds"] == pytest.approx(512)
+    assert decode["output_tokens_per_second"] * decode["seconds"] == pytest.approx(64)
+
+
+@pytest.mark.parametrize("cached", [3600, 8192])
+def test_a_long_workload_that_does_not_fit_says_so(server, cached):
+    flags = f"--token-ids 4 300 --workload long --cached-tokens {cached}"
+    with pytest.raises(StartupError, match=f"context of {cached + 513} .* lower --cached-tokens"):
+        serve.main(f"--url {server.url} {flags}".split())
+
+
 @pytest.mark.parametrize(
     ("ignored", "beside"),
     [
@@ -69,6 +85,8 @@ def test_fixed_workloads_against_a_limit(server, tiny_model, tmp_path, capsys, m
         ("--streams 2", "--workload prefill"),
         ("--prompt-tokens 64", "--workload streams"),
         ("--limit-for demo", ""),
+        ("--limit-weights int8", "--workload decode"),
+        ("--cached-tokens 64", "--workload prefill"),
         ("--rate 2", "--workload paper"),
         ("--requests 8", "--workload paper"),
         ("--seed 1", "--workload decode"),

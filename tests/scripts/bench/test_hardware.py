@@ -1,0 +1,71 @@
+import shutil
+
+import gguf
+import pytest
+import torch
+from safetensors.torch import load_file
+
+from klpm.scripts.bench import hardware, hardware_limit
+from klpm.scripts.bench.hardware import Peaks
+from klpm.scripts.bench.stored_weights import quantized_bytes_per_step
+from klpm.scripts.bench.workloads import fixed_workloads
+from support.models import edit_json, save_as_gguf
+
+LAYER_WEIGHTS, HEAD_WEIGHTS = 2 * 64 * (2 * 80 + 3 * 160), 320 * 64
+
+
+@pytest.fixture(scope="module")
+def quantized(tiny_model, tmp_path_factory):
+    file = tmp_path_factory.mktemp("gguf") / "model.gguf"
+    return save_as_gguf(tiny_model, file, quantization="Q4_0")
+
+
+@pytest.fixture
+def limit(monkeypatch):
+    def compute(model, name, peaks, weights="auto"):
+        monkeypatch.setattr(hardware_limit, "measure_peaks", lambda *_: peaks)
+        (workload,) = fixed_workloads(name, seed=0, prompt_tokens=(), streams=(), cached_tokens=96)
+        return hardware_limit.HardwareLimit(str(model), weights).of(workload)
+
+    return compute
+
+
+def test_decode_reads_the_stored_bytes_but_not_the_embedding(limit, quantized, tiny_model):
+    peaks = Peaks(1e15, 1e6)
+    tensors = gguf.GGUFReader(quantized).tensors
+    stored = sum(tensor.n_bytes for tensor in tensors if tensor.name != "token_embd.weight")
+    weights, kv_bytes = LAYER_WEIGHTS + HEAD_WEIGHTS, 96 * 2 * 2 * 16 * 2
+    assert limit(quantized, "decode", peaks) == pytest.approx(1e6 / stored)
+    assert limit(quantized, "long-decode", peaks) == pytest.approx(1e6 / (stored + kv_bytes))
+    assert limit(quantized, "decode", peaks, "16-bit") == pytest.approx(1e6 / 2 / weights)
+    assert limit(tiny_model, "decode", peaks, "int8") == pytest.approx(1e6 * 32 / 34 / weights)
+
+
+def test_only_a_quantized_model_has_the_integer_peaks(limit, quantized, tiny_model):
+    peaks = Peaks(1e6, 1e15, integer_ops={8: 4e6, 16: 2e6})
+    matmuls = 2 * (512 * LAYER_WEIGHTS + HEAD_WEIGHTS)
+    attention = 4 * 2 * 64 * sum(range(97, 97 + 512))
+    seconds = matmuls / 4e6 + attention / 2e6
+    assert limit(quantized, "long", peaks) == pytest.approx(512 / seconds, rel=0.01)
+    seconds = (matmuls + attention) / 1e6
+    assert limit(tiny_model, "long", peaks) == pytest.approx(512 / seconds, rel=0.01)
+
+
+def test_the_stored_bytes_of_safetensors(tiny_model, tmp_path):
+    folder = shutil.copytree(tiny_model, tmp_path / "model")
+    assert quantized_bytes_per_step(folder, has_tied_head=False) is None
+    edit_json(folder / "config.json", quantization_config={"quant_method": "fp8"})
+    tensors = load_file(folder / "model.safetensors")
+    expected = sum(tensor.nbytes for name, tensor in tensors.items() if "embed" not in name)
+    assert quantized_bytes_per_step(folder, has_tied_head=False) == expected
+
+
+def test_a_slow_matmul_is_not_tried_at_a_larger_size():
+    sizes = []
+
+    def slow_timer(action):
+        sizes.append(len(action.args[0]))
+        return 1.0
+
+    assert hardware._cpu_matmul_flops(torch.bfloat16, slow_timer) == 2 * 128**3
+    assert sizes == [128]
