@@ -15,6 +15,7 @@ from msgspec import Meta, Struct, ValidationError, convert
 from klpm.engine.errors import StartupError, require_supported
 from klpm.engine.loading import gguf_config
 from klpm.engine.loading.gguf_file import GgufHeader, read_gguf_header
+from klpm.engine.loading.quantization_config import read_quantization
 from klpm.engine.model.config import FAMILIES, ModelConfig
 from klpm.engine.model.rope import Positive, Rope
 from klpm.engine.user_files import read_json_object
@@ -91,8 +92,6 @@ def _from_json(values: dict[str, Any]) -> ModelConfig:
     require_supported("hidden_act", values.get("hidden_act", "silu"), "silu", "swish")
     for name in ("attention_bias", "mlp_bias"):
         require_supported(name, values.get(name, False), False)
-    if values.get("quantization_config"):
-        raise ValueError("quantization_config is not supported; use 16-bit weights or a GGUF file")
     fields = convert(values, _Fields)
     for architecture in fields.architectures:
         require_supported(
@@ -123,6 +122,7 @@ def _from_json(values: dict[str, Any]) -> ModelConfig:
         eos_token_ids=(),
         family=str(model_type),
         sliding_window=fields.sliding_window,
+        quantization=read_quantization(values),
     )
 
 

@@ -7,6 +7,7 @@ import torch
 from klpm.engine.errors import StartupError
 from klpm.engine.loading.checkpoint import ALL, FLOAT_TYPES, Checkpoint, DummyCheckpoint
 from klpm.engine.loading.gguf_tensors import GgufTensors
+from klpm.engine.loading.quantized_checkpoint import QuantizedCheckpoint
 from klpm.engine.loading.safetensors_checkpoint import SafetensorsCheckpoint
 from klpm.engine.model.config import ModelConfig
 from klpm.kernels.blocks import Blocks
@@ -18,7 +19,10 @@ def open_checkpoint(
     if dummy:
         return DummyCheckpoint(seed)
     path = Path(path)
-    return SafetensorsCheckpoint(path) if path.is_dir() else _GgufCheckpoint(path, config)
+    if not path.is_dir():
+        return _GgufCheckpoint(path, config)
+    files = SafetensorsCheckpoint(path)
+    return QuantizedCheckpoint(files, config.quantization) if config.quantization else files
 
 
 class _GgufCheckpoint(Checkpoint):

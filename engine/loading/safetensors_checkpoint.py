@@ -1,7 +1,8 @@
 """Reads weights from a folder of safetensors files."""
 
+from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from safetensors import SafetensorError, safe_open
@@ -11,39 +12,58 @@ from klpm.engine.loading.checkpoint import ALL, FLOAT_TYPES, Checkpoint
 from klpm.engine.loading.source import INDEX_FILE, SINGLE_FILE, read_shard_index
 
 
+class StoredTensor(NamedTuple):
+    file: Path
+    type: str
+    """As safetensors names it, such as "BF16"."""
+    shape: tuple[int, ...]
+
+
 class SafetensorsCheckpoint(Checkpoint):
     def __init__(self, folder: Path) -> None:
         index = read_shard_index(folder)
         self._listing = folder / (INDEX_FILE if index else SINGLE_FILE)
         if not self._listing.exists():
             raise StartupError(f"{self._listing} is missing; pickled weights (.bin) are not read")
-        index = index or dict.fromkeys(self._names(self._listing), SINGLE_FILE)
-        self._files = {name: folder / file for name, file in index.items()}
-        held = {file: self._names(file) for file in sorted(set(self._files.values()))}
-        for name, file in self._files.items():
+        files = sorted(set(index.values())) if index else [SINGLE_FILE]
+        held = {file: self._header(folder / file) for file in files}
+        self.tensors: dict[str, StoredTensor] = {}
+        for name, file in (index or dict.fromkeys(held[SINGLE_FILE], SINGLE_FILE)).items():
             if name not in held[file]:
-                raise StartupError(f"{file}: tensor {name} is missing")
+                raise StartupError(f"{folder / file}: tensor {name} is missing")
+            self.tensors[name] = held[file][name]
 
     def read(
         self, name: str, shape: tuple[int, ...], rows: slice = ALL, columns: slice = ALL
     ) -> torch.Tensor:
-        file = self._files.get(name)
-        if file is None:
-            raise StartupError(f"{self._listing}: tensor {name} is missing")
-        # Mapped anew and copied out: pages of a lasting map would count as our memory.
-        with self._open(file) as tensors:
-            tensor = tensors.get_slice(name)
-            kind = tensor.get_dtype()
-            if kind not in FLOAT_TYPES:
-                raise StartupError(f"{file}: tensor {name} has the unsupported type {kind}")
-            require_shape(file, name, tuple(tensor.get_shape()), shape)
-            whole = tensor[:]  # A view, as is the part, so no page is touched yet.
-            part = whole[rows] if len(shape) == 1 else whole[rows, columns]
-            return part.clone(memory_format=torch.contiguous_format)
+        whole = self.map(name, shape, FLOAT_TYPES)
+        part = whole[rows] if len(shape) == 1 else whole[rows, columns]
+        return part.clone(memory_format=torch.contiguous_format)
 
-    def _names(self, file: Path) -> set[str]:
+    def describe(self, name: str) -> StoredTensor:
+        if name not in self.tensors:
+            raise StartupError(f"{self._listing}: tensor {name} is missing")
+        return self.tensors[name]
+
+    def map(self, name: str, shape: tuple[int, ...], types: Collection[str]) -> torch.Tensor:
+        """A view of the file. Do not keep it: pages of a lasting map would count as our memory."""
+        stored = self.describe(name)
+        if stored.type not in types:
+            raise StartupError(
+                f"{stored.file}: tensor {name} has the unsupported type {stored.type}; "
+                f"the config calls for {' or '.join(types)}"
+            )
+        require_shape(stored.file, name, stored.shape, shape)
+        with self._open(stored.file) as tensors:
+            return tensors.get_slice(name)[...]
+
+    def _header(self, file: Path) -> dict[str, StoredTensor]:
+        header = {}
         with self._open(file) as tensors:
-            return set(tensors.keys())
+            for name in set(tensors.keys()):
+                tensor = tensors.get_slice(name)
+                header[name] = StoredTensor(file, tensor.get_dtype(), tuple(tensor.get_shape()))
+        return header
 
     @staticmethod
     def _open(file: Path) -> Any:

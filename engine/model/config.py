@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from types import MappingProxyType
+from typing import Literal
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +30,25 @@ FAMILIES = MappingProxyType(
 """By the `model_type` of config.json."""
 
 
+Layout = Literal["awq", "gptq", "gptq_v2", "packed", "int8", "fp8"]
+"""loading/quantized_layouts.py describes each."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Quantization:
+    """How a safetensors checkpoint stores its quantized matrices."""
+
+    layout: Layout
+    bits: int
+    group_size: int | None
+    """The columns that share a scale. None means all of them."""
+    group_rows: int = 1
+    """The rows that share it."""
+    has_zero_points: bool = False
+    has_act_order: bool = False
+    """A group's columns are scattered, and a tensor says which they are."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class ModelConfig:
     vocab_size: int
@@ -42,7 +62,7 @@ class ModelConfig:
     max_position_embeddings: int
     tie_word_embeddings: bool
     dtype: str | None
-    """The checkpoint's, such as "bfloat16". None if it is quantized or does not say."""
+    """Such as "bfloat16". None for a quantized GGUF file, or if the checkpoint does not say."""
     rope_inverse_frequencies: tuple[float, ...]
     """head_dim / 2 float32 values, with any scaling applied."""
     eos_token_ids: tuple[int, ...]
@@ -50,6 +70,8 @@ class ModelConfig:
     """A key of `FAMILIES`."""
     sliding_window: int | None = None
     """Sliding attention is not implemented, so the context must fit in this window."""
+    quantization: Quantization | None = None
+    """None for a GGUF file, in which each tensor has a type of its own."""
 
     @property
     def has_qkv_bias(self) -> bool:
