@@ -8,6 +8,7 @@ import torch
 
 from klpm.engine.errors import StartupError
 from klpm.engine.loading.config import load_config
+from klpm.engine.loading.preload import Preload
 from klpm.engine.model.sharding import Shard
 from klpm.engine.options import EngineOptions
 from klpm.engine.parallel.launcher import lead_ranks
@@ -43,14 +44,15 @@ class Engine:
         options: EngineOptions,
         text_vocab_size: int | None,
         on_rank_lost: Callable[[], object] = lambda: None,
+        preload: Preload | None = None,
     ) -> None:
-        config = load_config(path)
+        config = preload.config if preload else load_config(path)
         Shard.of(config, size=options.tensor_parallel_size or 1)  # Refuses before workers start.
         self._options = options
         self._text_vocab_size = text_vocab_size or config.vocab_size
         self.ranks = lead_ranks(path, options, on_rank_lost)
         try:
-            self.runner = start_runner(path, config, options, self.ranks)
+            self.runner = start_runner(path, config, options, self.ranks, preload)
         except StartupError:
             self.ranks.close()
             raise
@@ -58,14 +60,17 @@ class Engine:
         # With overlap, the host plans a step while the device runs the one before. On a CPU both
         # use the same cores, so it would save no time and only make the scheduler choose earlier.
         self.overlaps = self.ranks.device.type == "cuda" or backend.is_for_gpus
+        integer_cache = backend.config.integer_cache
         self.info = EngineInfo(
             backend=backend.name,
             device=str(self.ranks.device),
-            dtype=str(backend.config.dtype).removeprefix("torch."),
+            dtype=_name_of(backend.config.dtype),
             vocab_size=config.vocab_size,
             max_model_len=context_length(config, options),
             kv_cache_tokens=self.runner.num_pages * options.block_size,
             block_size=options.block_size,
+            quantized_bits=self.runner.model.weights.quantized_bits,
+            integer_cache=_name_of(integer_cache) if integer_cache else None,
         )
         if self.ranks.device.type == "cuda":
             warm_up_sampling(self.runner, self._text_vocab_size)
@@ -159,17 +164,25 @@ class Engine:
         return events
 
 
+def _name_of(dtype: torch.dtype) -> str:
+    return str(dtype).removeprefix("torch.")
+
+
 def _announce(info: EngineInfo, ranks: int) -> None:
     where = info.device
     if ranks > 1:
         where += f" and {ranks - 1} more ranks"
+    weights = f"in {info.dtype}"
+    if info.quantized_bits:
+        weights = f"quantized to {info.quantized_bits:.1f} bits"
     logger.info(
-        "Backend %s on %s in %s, context %d tokens, KV cache %d tokens",
+        "Backend %s on %s, weights %s, context %d tokens, KV cache %d tokens in %s",
         info.backend,
         where,
-        info.dtype,
+        weights,
         info.max_model_len,
         info.kv_cache_tokens,
+        info.integer_cache or info.dtype,
     )
     if info.kv_cache_tokens < info.max_model_len:
         logger.warning("The KV cache is smaller than the context, so it limits a request's length")

@@ -89,6 +89,10 @@ class EngineInfo(Struct, frozen=True):
     max_model_len: int
     kv_cache_tokens: int
     block_size: int
+    quantized_bits: float | None = None
+    """The bits of an average weight, if the weights run quantized. Otherwise they are `dtype`."""
+    integer_cache: str | None = None
+    """The type of the KV cache, unless that is `dtype`."""
 
 
 class EngineStats(Struct, frozen=True):

@@ -5,11 +5,12 @@ import os
 import resource
 import socket
 from contextlib import closing, suppress
+from functools import partial
 
 from klpm.engine.errors import StartupError
 from klpm.engine.options import EngineOptions
 from klpm.server.ipc.engine_process import EngineProcess
-from klpm.server.ipc.wire import Start
+from klpm.server.ipc.wire import Load, Start
 from klpm.server.options import ServerOptions
 
 
@@ -23,28 +24,28 @@ def serve(model: str | None, server_options: ServerOptions, options: EngineOptio
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     # Each slow import comes as late as it can, so that it overlaps the child's start-up.
     with _listen(server_options) as listener, closing(EngineProcess()) as process:
-        from klpm.engine.frontend.description import describe
-        from klpm.engine.frontend.frontend import Frontend
-        from klpm.engine.text.tool_calls import format_for
+        gc.disable()  # Imports and the tokenizer make many objects, and no cycles to collect.
+        from klpm.engine.loading.source import resolve_model
 
-        described = describe(model, options)
+        source = resolve_model(model, weights=options.has_real_weights)
+        process.send(Load(path=os.fsencode(source.path), options=options))
+
+        from klpm.engine.frontend.description import describe_source
+
+        described = describe_source(source, options)
         tokenizer = described.tokenizer
+        process.send(Start(text_vocab_size=tokenizer.vocab_size))
         vocabulary = None
         if tokenizer.vocab_size and described.eos_token_ids:
-            vocabulary = tokenizer.vocabulary(described.eos_token_ids)
+            vocabulary = partial(tokenizer.vocabulary, described.eos_token_ids)
 
+        from klpm.engine.frontend.frontend import Frontend
+        from klpm.engine.text.tool_calls import format_for
         from klpm.server.core.service import Service
         from klpm.server.dialects import DIALECTS
         from klpm.server.http.server import HttpServer
         from klpm.server.ipc.engine_client import EngineClient
 
-        start = Start(
-            path=os.fsencode(described.path),
-            options=options,
-            text_vocab_size=tokenizer.vocab_size,
-            vocabulary=vocabulary,
-        )
-        process.load(start)
         ready = process.wait_until_ready()
         frontend = Frontend(
             tokenizer=tokenizer,
@@ -57,13 +58,14 @@ def serve(model: str | None, server_options: ServerOptions, options: EngineOptio
             root=described.name,
             frontend=frontend,
             sampling_defaults=described.sampling_defaults,
-            engine=EngineClient(ready.stats, server_options),
+            engine=EngineClient(ready.stats, server_options, vocabulary),
             options=server_options,
         )
         server = HttpServer(
             service=service, dialects=DIALECTS, engine_socket=process.socket, options=server_options
         )
         gc.freeze()  # Keeps full collections short, since they stall every stream.
+        gc.enable()
         server.run([listener])
         if server.engine_lost:
             raise EngineLostError(service.engine.stall or process.describe_exit())

@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from klpm.engine.errors import InvalidRequestError, StartupError
+from klpm.engine.heap import trim_heap
 from klpm.engine.loading.config import load_config
-from klpm.engine.loading.source import resolve_model
+from klpm.engine.loading.source import ModelSource, resolve_model
 from klpm.engine.options import EngineOptions
 from klpm.engine.sampling.params import SamplingParams
 from klpm.engine.text.tokenizer import Tokenizer, load_tokenizer
@@ -26,11 +27,15 @@ class Description:
 
 
 def describe(model: str | None, options: EngineOptions) -> Description:
-    source = resolve_model(model, weights=options.has_real_weights)
+    return describe_source(resolve_model(model, weights=options.has_real_weights), options)
+
+
+def describe_source(source: ModelSource, options: EngineOptions) -> Description:
     eos_token_ids = set(load_config(source.path).eos_token_ids)
     tokenizer = load_tokenizer(
         source.path, options.chat_template, required=options.has_real_weights
     )
+    trim_heap()
     if tokenizer.eos_token_id is not None:
         eos_token_ids.add(tokenizer.eos_token_id)
     return Description(

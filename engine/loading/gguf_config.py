@@ -9,7 +9,7 @@ from msgspec import convert
 from numpy.typing import NDArray
 
 from klpm.engine.errors import require_supported
-from klpm.engine.loading.gguf_file import GgufHeader
+from klpm.engine.loading.gguf_file import GgufHeader, GgufStrings
 
 # For each family, a pattern for the attention tensors that it has and Llama lacks.
 # Mistral's files call themselves llama.
@@ -80,7 +80,8 @@ def rope_divisors(path: Path, header: GgufHeader, head_dim: int) -> NDArray[np.f
 
 def end_token_ids(header: GgufHeader) -> list[int]:
     metadata = header.metadata
-    tokens = convert(metadata.get("tokenizer.ggml.tokens", []), list)
+    stored = metadata.get("tokenizer.ggml.tokens", [])
+    tokens = list(stored) if isinstance(stored, GgufStrings) else convert(stored, list)
     texts = list(_END_TOKENS)
     if metadata["general.architecture"].startswith("qwen"):
         texts.append("<|endoftext|>")

@@ -1,13 +1,15 @@
 """Parses the header of a GGUF file: its metadata, and where each tensor lies.
 
 `gguf.GGUFReader` makes NumPy views for every token and merge, which takes 8 s for the demo model
-and would be paid in each process. This takes under 0.1 s.
+and would be paid in each process. This skips them, and decodes them only for those who ask.
 """
 
 import math
 import mmap
 import struct
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +20,7 @@ from klpm.kernels.arithmetic import round_up
 
 _MAGIC = b"GGUF"
 _DEFAULT_ALIGNMENT = 32
+_LENGTH = struct.Struct("<Q")
 _UINT32 = GGUFValueType.UINT32
 _UINT64 = GGUFValueType.UINT64
 _STRING = GGUFValueType.STRING
@@ -54,15 +57,35 @@ class GgufTensor:
     def num_bytes(self) -> int:
         return math.prod(self.shape[:-1]) * self.row_bytes
 
+    @property
+    def end(self) -> int:
+        return self.offset + self.num_bytes
+
+
+@dataclass(frozen=True)
+class GgufStrings:
+    """An array of strings, as it is stored: each is an 8-byte length and then UTF-8."""
+
+    data: bytes
+
+    def __iter__(self) -> Iterator[str]:
+        data, size, read_length = self.data, len(self.data), _LENGTH.unpack_from
+        end = 0
+        while end < size:
+            start = end + 8
+            end = start + read_length(data, end)[0]
+            yield data[start:end].decode("utf-8", "replace")
+
 
 @dataclass(frozen=True)
 class GgufHeader:
     metadata: dict[str, Any]
+    """Arrays are lists, except that those of strings are `GgufStrings`."""
     tensors: dict[str, GgufTensor]
 
 
 def read_gguf_header(path: Path) -> GgufHeader:
-    """Also checks that the file is long enough to hold every tensor."""
+    """Also checks that every tensor has whole blocks, and bytes of its own in the file."""
     try:
         with path.open("rb") as file:
             if file.read(len(_MAGIC)) != _MAGIC:
@@ -91,32 +114,31 @@ class _Cursor:
         if kind == _ARRAY:
             element_kind = self.value(_UINT32)
             count = self.value(_UINT64)
+            if element_kind == _STRING:
+                return GgufStrings(self._skip_strings(count))
             return self.values(element_kind, count)
+        if kind == _STRING:
+            return self._skip_strings(1)[_LENGTH.size :].decode(errors="replace")
         return self.values(kind, 1)[0]
 
     def values(self, kind: int, count: int) -> list[Any]:
         if kind == _ARRAY:
             return [self.value(kind) for _ in range(count)]
-        if kind == _STRING:
-            return self._strings(count)
         layout = struct.Struct(f"<{count}{_STRUCT_CODES[kind]}")
         values = layout.unpack_from(self.data, self.position)
         self.position += layout.size
         return list(values)
 
-    def _strings(self, count: int) -> list[str]:
-        """Each is an 8-byte length and then UTF-8. Hot: it reads every token and merge."""
-        data, end = self.data, self.position
-        read_length = struct.Struct("<Q").unpack_from
-        strings = []
+    def _skip_strings(self, count: int) -> bytes:
+        """Returns what it skipped. Hot: it steps over every token and merge."""
+        data, read_length = self.data, _LENGTH.unpack_from
+        start = end = self.position
         for _ in range(count):
-            start = end + 8
-            end = start + read_length(data, end)[0]
-            if end > len(data):
-                raise IndexError
-            strings.append(data[start:end].decode(errors="replace"))
+            end += 8 + read_length(data, end)[0]
+        if end > len(data):
+            raise IndexError
         self.position = end
-        return strings
+        return data[start:end]
 
 
 class _TensorEntry(NamedTuple):
@@ -146,12 +168,40 @@ def _parse(path: Path, cursor: _Cursor) -> GgufHeader:
     if metadata.get("split.count", 1) > 1:
         raise StartupError(f"{path}: a split GGUF is not supported; merge it with llama-gguf-split")
     entries = [_read_tensor_entry(cursor) for _ in range(num_tensors)]
-    data_start = round_up(cursor.position, metadata.get("general.alignment", _DEFAULT_ALIGNMENT))
+    alignment = metadata.get("general.alignment", _DEFAULT_ALIGNMENT)
+    if type(alignment) is not int or alignment < 1:
+        raise StartupError(f"{path}: general.alignment must be a positive integer")
+    data_start = round_up(cursor.position, alignment)
     tensors = {}
-    for name, shape, kind, offset in entries:
-        if kind not in GGML_QUANT_SIZES:
-            raise StartupError(f"{path}: tensor {name!r} has the unknown type {kind}")
-        tensors[name] = tensor = GgufTensor(shape, GGMLQuantizationType(kind), data_start + offset)
-        if tensor.offset + tensor.num_bytes > len(cursor.data):
-            raise StartupError(f"{path}: the file is truncated, at tensor {name!r}")
+    for entry in entries:
+        name, shape, kind, offset = entry
+        fault = "appears twice" if name in tensors else _fault_of(entry, alignment)
+        if fault:
+            raise StartupError(f"{path}: tensor {name!r} {fault}")
+        tensors[name] = GgufTensor(shape, GGMLQuantizationType(kind), data_start + offset)
+    _check_extents(path, tensors, file_size=len(cursor.data))
     return GgufHeader(metadata, tensors)
+
+
+def _fault_of(entry: _TensorEntry, alignment: int) -> str | None:
+    if entry.kind not in GGML_QUANT_SIZES:
+        return f"has the unknown type {entry.kind}"
+    if not entry.shape or 0 in entry.shape:
+        return f"has the empty shape {entry.shape}"
+    kind = GGMLQuantizationType(entry.kind)
+    block_length, _ = GGML_QUANT_SIZES[kind]
+    if entry.shape[-1] % block_length:
+        return f"has rows of {entry.shape[-1]}, but a {kind.name} block holds {block_length}"
+    if entry.offset % alignment:
+        return f"has the offset {entry.offset}, which is not a multiple of {alignment}"
+    return None
+
+
+def _check_extents(path: Path, tensors: dict[str, GgufTensor], file_size: int) -> None:
+    names = sorted(tensors, key=lambda name: tensors[name].offset)
+    for name, following in pairwise(names):
+        if tensors[name].end > tensors[following].offset:
+            raise StartupError(f"{path}: tensor {name!r} overlaps tensor {following!r}")
+    for name in names:
+        if tensors[name].end > file_size:
+            raise StartupError(f"{path}: the file is truncated, at tensor {name!r}")

@@ -27,6 +27,7 @@ _GGUF_NAMES = {
     "mlp.up_proj": "ffn_up",
     "mlp.down_proj": "ffn_down",
 }
+_HUGGING_FACE_NAMES = {stored: name for name, stored in _GGUF_NAMES.items()}
 
 
 class GgufTensors:
@@ -44,6 +45,14 @@ class GgufTensors:
             return None
         weights = sum(math.prod(tensor.shape) for tensor in tensors)
         return 8 * sum(tensor.num_bytes for tensor in tensors) / weights
+
+    def quantized_matrices(self) -> list[tuple[str, tuple[int, ...]]]:
+        """The Hugging Face name and the stored shape of each, in the file's order."""
+        return [
+            (_hugging_face_name(name), tensor.shape)
+            for name, tensor in self._tensors.items()
+            if len(tensor.shape) == 2 and _type_of(tensor).length > 1
+        ]
 
     def map(self, name: str, shape: tuple[int, ...]) -> Blocks:
         """A vector is one row. Floats come as blocks too, of one value each."""
@@ -75,6 +84,15 @@ class GgufTensors:
 
 def _type_of(tensor: GgufTensor) -> BlockType:
     return BlockType.of_gguf(tensor.type.name)
+
+
+def _hugging_face_name(name: str) -> str:
+    match = re.fullmatch(r"(?:blk\.(\d+)\.)?(.+)\.(weight|bias)", name)
+    if not match:
+        return name
+    layer, module, suffix = match.groups()
+    prefix = f"model.layers.{layer}." if layer else ""
+    return f"{prefix}{_HUGGING_FACE_NAMES.get(module, module)}.{suffix}"
 
 
 def _gguf_name(name: str) -> str:

@@ -1,19 +1,18 @@
 """Reads one rank's share of a checkpoint into a backend's layout, a few rows at a time."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from klpm.engine.errors import StartupError
 from klpm.engine.loading.checkpoint import Checkpoint, round_rows
 from klpm.engine.model.config import ModelConfig
 from klpm.engine.model.llama import Layer, Weights
 from klpm.engine.model.sharding import Shard
 from klpm.kernels.cpu.backend import CpuBackend
-from klpm.kernels.cpu.repack import BadTensorError, Panels
+from klpm.kernels.cpu.repack import Panels
 from klpm.kernels.interface import Backend, HeadNorms, Matrix
 
 _CHUNK_VALUES = 2**22
@@ -69,9 +68,14 @@ def load_weights(
     backend: Backend,
     *,
     quantized: bool = False,
+    preloaded: Mapping[str, Panels] | None = None,
 ) -> Weights:
-    """With `quantized`, a backend that can run quantized matrices gets them as they are."""
-    loader = _Loader(checkpoint, config, shard, backend, quantized)
+    """With `quantized`, a backend that can run quantized matrices gets them as they are.
+
+    `preloaded` holds whole matrices that are repacked already, so it is for a single rank.
+    Raises BadTensorError for a matrix that cannot be repacked.
+    """
+    loader = _Loader(checkpoint, config, shard, backend, quantized, preloaded or {})
     embedding = loader.vocabulary("model.embed_tokens")
     return Weights(
         first_token=shard.vocab.start,
@@ -90,12 +94,14 @@ class _Loader:
         shard: Shard,
         backend: Backend,
         quantized: bool,
+        preloaded: Mapping[str, Panels],
     ) -> None:
         self._checkpoint = checkpoint
         self._config = config
         self._shard = shard
         self._backend = backend
         self._quantized = quantized
+        self._preloaded = preloaded
         self._hidden = _Split.whole(config.hidden_size)
         self._query = _Split.by_heads(config.num_heads, shard.heads, config.head_dim)
         self._kv = _Split.by_heads(config.num_kv_heads, shard.kv_heads, config.head_dim)
@@ -191,10 +197,7 @@ class _Loader:
         for share, blocks in zip(shares, stored, strict=True):
             whole = blocks or round_rows(self._checkpoint, share.name, share.shape)
             own = whole.select(share.rows.own_slice(), share.columns.own_slice())
-            try:
-                parts.append(backend.repack(own))
-            except BadTensorError as error:
-                raise StartupError(str(error)) from None
+            parts.append(self._preloaded.get(share.name) or backend.repack(own))
         return parts
 
     def _chunks(self, share: _Share) -> Iterator[Tensor]:

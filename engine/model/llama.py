@@ -11,6 +11,8 @@ from klpm.engine.model.config import ModelConfig
 from klpm.kernels.interface import Backend, HeadNorms, KVCache, Matrix, Parts
 from klpm.kernels.plan import AttentionPlan
 
+_ROPE_PIECE_ROWS = 8192
+
 
 @dataclass(frozen=True)
 class Layer:
@@ -34,6 +36,8 @@ class Weights:
     layers: list[Layer]
     final_norm: Tensor
     head: Matrix
+    quantized_bits: float | None = None
+    """The bits of an average weight in the checkpoint, if the matrices run quantized."""
 
 
 class OutputRows(NamedTuple):
@@ -73,6 +77,18 @@ class _Activations:
         return _Activations(**{name: buffer[:rows] for name, buffer in vars(self).items()})
 
 
+def _rope_table(config: ModelConfig, max_positions: int) -> Tensor:
+    """A row for each position: its cosines, and then its sines."""
+    frequencies = torch.tensor(config.rope_inverse_frequencies)
+    table = torch.empty(max_positions, config.head_dim)
+    # In pieces, so that the temporaries of a long context stay in the processor's cache.
+    for first in range(0, max_positions, _ROPE_PIECE_ROWS):
+        rows = table[first : first + _ROPE_PIECE_ROWS]
+        angles = torch.arange(first, first + len(rows))[:, None] * frequencies
+        torch.cat([angles.cos(), angles.sin()], 1, out=rows)
+    return table
+
+
 class Llama:
     def __init__(
         self,
@@ -102,9 +118,7 @@ class Llama:
             update=buffer(config.hidden_size),
         )
         self._parts = Parts.allocate(backend.tiling.max_entries(max_tokens), backend.config)
-        frequencies = torch.tensor(config.rope_inverse_frequencies)
-        angles = torch.arange(max_positions)[:, None] * frequencies
-        self._cos_sin = torch.cat([angles.cos(), angles.sin()], 1).to(device)
+        self._cos_sin = _rope_table(config, max_positions).to(device)
 
     def forward(self, batch: Batch, caches: list[KVCache]) -> Tensor:
         """Returns the final hidden states of the output rows, valid until the next call."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from llguidance import LLMatcher, LLTokenizer
 
+from klpm.engine.heap import trim_heap
 from klpm.engine.protocol import Submission, Vocabulary
 from klpm.engine.text.grammars import on_deep_stack
 
@@ -35,8 +36,9 @@ class Matchers:
         return self._tokenizer is not None
 
     def learn(self, vocabulary: Vocabulary) -> None:
-        """Takes up to a second or two, with the GIL, so a server does it at start-up."""
+        """Takes up to a second or two with the GIL, and much memory, so call it only on need."""
         self._tokenizer = LLTokenizer(vocabulary.tokenizer_json, eos_token=vocabulary.eos_ids)
+        trim_heap()
 
     def start(self, submission: Submission) -> None:
         future = self._pool.submit(lambda: self._compiled(submission.sampling.grammar).deep_copy())

@@ -3,12 +3,14 @@
 import os
 from collections.abc import Iterable
 from contextlib import nullcontext
+from dataclasses import replace
 
 import torch
 
 from klpm.engine.errors import StartupError
 from klpm.engine.loading.checkpoint import Checkpoint, RoundedCheckpoint
 from klpm.engine.loading.formats import open_checkpoint
+from klpm.engine.loading.preload import Preload
 from klpm.engine.loading.weights import count_parameters, load_weights
 from klpm.engine.machine import available_cores
 from klpm.engine.model.config import ModelConfig
@@ -25,11 +27,19 @@ from klpm.engine.startup.warm_up import warm_up
 from klpm.kernels.arithmetic import ceil_div
 from klpm.kernels.checks import Check
 from klpm.kernels.cpu.backend import CpuBackend
+from klpm.kernels.cpu.repack import BadTensorError, Panels
 from klpm.kernels.interface import Backend, KernelConfig, UnsupportedError
+from klpm.kernels.reference import ReferenceBackend
 from klpm.kernels.selection import select_backend
 
 
-def start_runner(path: str, config: ModelConfig, options: EngineOptions, ranks: Ranks) -> Runner:
+def start_runner(
+    path: str,
+    config: ModelConfig,
+    options: EngineOptions,
+    ranks: Ranks,
+    preload: Preload | None = None,
+) -> Runner:
     place, on_gpu = ranks.place, ranks.device.type == "cuda"
     if "OMP_NUM_THREADS" not in os.environ:
         cores = min(torch.get_num_threads(), max(1, available_cores() // place.local_size))
@@ -46,13 +56,27 @@ def start_runner(path: str, config: ModelConfig, options: EngineOptions, ranks: 
         if not isinstance(backend, CpuBackend):
             quantized_bits = None  # The other backends expand the weights.
         weight_bits = quantized_bits or 8 * backend.config.dtype.itemsize
-        memory.require("the weights", int(count_parameters(config, shard) * weight_bits / 8))
+        preloaded = _take(preload, is_usable=bool(quantized_bits) and place.size == 1)
+        weight_bytes = int(count_parameters(config, shard) * weight_bits / 8)
+        loaded_bytes = sum(panels.memory.nbytes for panels in preloaded.values())
+        memory.require("the weights", weight_bytes - loaded_bytes)
     if on_gpu:
         backend = verified(backend, ranks)
 
     max_tokens = token_budget(options, ranks.device)
     with ranks.together(), refusing_out_of_memory():
-        weights = load_weights(checkpoint, config, shard, backend, quantized=bool(quantized_bits))
+        try:
+            weights = load_weights(
+                checkpoint,
+                config,
+                shard,
+                backend,
+                quantized=bool(quantized_bits),
+                preloaded=preloaded,
+            )
+        except BadTensorError as error:
+            raise StartupError(f"{path}: {error}") from None
+        weights = replace(weights, quantized_bits=quantized_bits)
         model = Llama(
             config,
             weights,
@@ -131,6 +155,15 @@ def _bits_if_kept_quantized(
     return None
 
 
+def _take(preload: Preload | None, is_usable: bool) -> dict[str, Panels]:
+    if preload is None:
+        return {}
+    if is_usable:
+        return preload.finish()
+    preload.discard()
+    return {}
+
+
 def _backend(
     config: ModelConfig, shard: Shard, options: EngineOptions, device: torch.device, quantized: bool
 ) -> Backend:
@@ -153,9 +186,13 @@ def _backend(
         integer_cache=integer_cache,
     )
     try:
-        return select_backend(options.backend, kernel_config)
+        backend = select_backend(options.backend, kernel_config)
     except UnsupportedError as reason:
         raise StartupError(f"--backend {options.backend}: {reason}") from None
+    if integer_cache == torch.int16 and not isinstance(backend, CpuBackend):
+        # It fell back to the reference, for which integers are only more work.
+        return ReferenceBackend(replace(kernel_config, integer_cache=None))
+    return backend
 
 
 def _add_graphs(runner: Runner, ranks: Ranks) -> None:

@@ -1,6 +1,6 @@
 """Rebuilds a tokenizer from GGUF metadata."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from gguf import TokenType
@@ -31,10 +31,11 @@ _WORDS = (
 def tokenizer_from_gguf(metadata: Mapping[str, Any]) -> tuple[Tokenizer, dict[str, Any]]:
     """The tokenizer, and what tokenizer_config.json would say about it."""
     fields = {key.removeprefix("tokenizer.ggml."): value for key, value in metadata.items()}
-    tokens = fields["tokens"]
+    tokens = list(fields["tokens"])
     types = fields.get("token_type") or [TokenType.NORMAL] * len(tokens)
     # Unused tokens only pad the list to the height of the embedding.
-    vocab = {token: i for i, token in enumerate(tokens) if types[i] != TokenType.UNUSED}
+    unused = TokenType.UNUSED.value
+    vocab = {token: i for i, token in enumerate(tokens) if types[i] != unused}
     ids = {name: fields.get(key, -1) for name, key in _ID_KEYS.items()}
     named = {name: tokens[i] for name, i in ids.items() if 0 <= i < len(tokens)}
 
@@ -67,7 +68,7 @@ def tokenizer_from_gguf(metadata: Mapping[str, Any]) -> tuple[Tokenizer, dict[st
     return tokenizer, {**named, "chat_template": metadata.get("tokenizer.chat_template")}
 
 
-def _byte_level(vocab: dict[str, int], merges: list[str], name: str) -> Tokenizer:
+def _byte_level(vocab: dict[str, int], merges: Iterable[str], name: str) -> Tokenizer:
     """`name` says how text was split when the merges were learned. A guess gives wrong ids."""
     steps: list[Any] = []
     if name in ("gpt-2", "default", "smollm"):

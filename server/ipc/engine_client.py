@@ -7,7 +7,7 @@ from typing import Protocol, cast
 
 from msgspec import msgpack
 
-from klpm.engine.protocol import EngineStats, Submission, TokenEvent
+from klpm.engine.protocol import EngineStats, Submission, TokenEvent, Vocabulary
 from klpm.server.errors import ApiError
 from klpm.server.ipc.wire import HEADER, Commands, Update, pack
 from klpm.server.options import ServerOptions
@@ -23,7 +23,14 @@ class Listener(Protocol):
 
 
 class EngineClient(asyncio.Protocol):
-    def __init__(self, stats: EngineStats, options: ServerOptions) -> None:
+    def __init__(
+        self,
+        stats: EngineStats,
+        options: ServerOptions,
+        vocabulary: Callable[[], Vocabulary] | None = None,
+    ) -> None:
+        self._unsent_vocabulary = vocabulary
+        """Only grammars need it, and it costs both processes time and memory."""
         self.stats = stats
         self._stall_timeout = options.stall_timeout
         self._progress_at = time.monotonic()
@@ -52,6 +59,9 @@ class EngineClient(asyncio.Protocol):
         more_are_coming: bool = False,
     ) -> None:
         self.check_health()
+        if self._unsent_vocabulary and any(each.sampling.grammar for each in submissions):
+            self._outbox.vocabulary = self._unsent_vocabulary()
+            self._unsent_vocabulary = None
         for submission in submissions:
             self._listeners[submission.request_id] = listener
         self._outbox.add += submissions

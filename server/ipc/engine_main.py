@@ -5,17 +5,23 @@ import os
 import socket
 import sys
 import traceback
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from queue import SimpleQueue
 from threading import Thread
 from typing import TYPE_CHECKING
 
 from klpm.engine.errors import StartupError
-from klpm.server.ipc.wire import Commands, Ready, Refused, Start, Update, pack, receive
+from klpm.engine.heap import trim_heap
+from klpm.engine.loading.preload import Preload, start_preload
+from klpm.server.ipc.wire import Commands, Load, Ready, Refused, Start, Update, pack, receive
 from klpm.server.logs import log_to_stderr
 
 if TYPE_CHECKING:
     from klpm.engine.engine import Engine
+
+_IMPORT_SWITCH_SECONDS = 0.0002
+"""The preload needs the GIL briefly but often, and by default waits 5 ms for it each time."""
 
 
 def run(engine: "Engine", sock: socket.socket) -> None:
@@ -36,6 +42,10 @@ def run(engine: "Engine", sock: socket.socket) -> None:
 
 
 def _apply(commands: Commands, engine: "Engine") -> None:
+    if commands.vocabulary:
+        with suppress(ValueError):  # Then requests with a grammar fail, and say why.
+            engine.matchers.learn(commands.vocabulary)
+        commands.vocabulary = None  # Megabytes, and an idle loop holds on to its last commands.
     if commands.reset_prefix_cache:
         engine.reset_prefix_cache()
     for submission in commands.add:
@@ -53,26 +63,41 @@ def _read_commands(sock: socket.socket, inbox: SimpleQueue[Commands | None]) -> 
         inbox.put(None)
 
 
-def main(sock: socket.socket) -> None:
-    log_to_stderr()
+def _receive_load(sock: socket.socket) -> tuple[Load, Preload | None]:
+    load: Load = receive(sock, Load)
+    return load, start_preload(os.fsdecode(load.path), load.options)
+
+
+def _start_engine(sock: socket.socket) -> "Engine":
+    """Importing torch is slow, so the weights and the other process's tokenizer load meanwhile."""
+    usual_interval = sys.getswitchinterval()
+    sys.setswitchinterval(_IMPORT_SWITCH_SECONDS)
     gc.disable()  # Importing torch makes many objects and no garbage.
-    from klpm.engine.engine import Engine  # Slow, so it overlaps the wait for Start.
+    pool = ThreadPoolExecutor(1)
+    loading = pool.submit(_receive_load, sock)
+    pool.shutdown(wait=False)
+    from klpm.engine.engine import Engine
     from klpm.engine.parallel.worker import exit_because_a_rank_is_lost
 
     gc.freeze()
     gc.enable()
+    sys.setswitchinterval(usual_interval)
+    load, preload = loading.result()
     start: Start = receive(sock, Start)
+    path = os.fsdecode(load.path)
+    return Engine(path, load.options, start.text_vocab_size, exit_because_a_rank_is_lost, preload)
+
+
+def main(sock: socket.socket) -> None:
+    log_to_stderr()
     try:
-        path = os.fsdecode(start.path)
-        engine = Engine(path, start.options, start.text_vocab_size, exit_because_a_rank_is_lost)
+        engine = _start_engine(sock)
     except StartupError as error:
         # The message can hold a file name that is not valid UTF-8.
         reason = str(error).encode(errors="backslashreplace").decode()
         sock.sendall(pack(Refused(reason=reason)))
         return
-    if start.vocabulary:
-        with suppress(ValueError):  # Then requests with a grammar fail, and say why.
-            engine.matchers.learn(start.vocabulary)
+    trim_heap()
     with suppress(ConnectionError):
         sock.sendall(pack(Ready(info=engine.info, stats=engine.stats())))
         run(engine, sock)

@@ -6,7 +6,7 @@ import sys
 from contextlib import suppress
 
 from klpm.engine.errors import StartupError
-from klpm.server.ipc.wire import Ready, Refused, Start, pack, receive
+from klpm.server.ipc.wire import Load, Ready, Refused, Start, pack, receive
 
 _EXIT_SECONDS = 5
 
@@ -25,10 +25,9 @@ class EngineProcess:
                 process_group=0,  # Ctrl-C and torchrun signal a group. We decide when this ends.
             )
 
-    def load(self, start: Start) -> None:
-        """Blocks until the engine process has imported torch, if the message is large."""
+    def send(self, message: Load | Start) -> None:
         try:
-            self.socket.sendall(pack(start))
+            self.socket.sendall(pack(message))
         except ConnectionError:
             pass  # wait_until_ready reports it.
         except (OverflowError, UnicodeError):

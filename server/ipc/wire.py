@@ -1,6 +1,6 @@
 """What the HTTP process and the engine process say to each other: length-prefixed MessagePack.
 
-HTTP → engine   Start, then any number of Commands
+HTTP → engine   Load, Start, then any number of Commands
 engine → HTTP   Ready or Refused, then an Update after each step or batch of commands
 """
 
@@ -16,12 +16,16 @@ from klpm.engine.protocol import EngineInfo, EngineStats, Submission, TokenEvent
 HEADER = struct.Struct("<I")
 
 
-class Start(Struct):
+class Load(Struct):
+    """Sent as early as possible, so that the weights load while the tokenizer does."""
+
     path: bytes
     """Bytes, because a file name need not be valid UTF-8."""
     options: EngineOptions
+
+
+class Start(Struct):
     text_vocab_size: int | None
-    vocabulary: Vocabulary | None
 
 
 class Ready(Struct, tag=True):
@@ -36,6 +40,8 @@ class Refused(Struct, tag=True):
 class Commands(Struct):
     """Applied between two steps, in the order of the fields."""
 
+    vocabulary: Vocabulary | None = None
+    """Sent once, with the first request that has a grammar."""
     reset_prefix_cache: bool = False
     add: list[Submission] = []
     abort: list[int] = []
