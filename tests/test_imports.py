@@ -67,6 +67,7 @@ def test_scheduling_analysis_and_the_server_load_without_torch():
         "klpm.engine.analysis.simulator",
         "klpm.engine.frontend.frontend",
         "klpm.server.dialects",
+        "klpm.server.ipc.engine_main",
         "klpm.server.http.server",
         "klpm.scripts.bench.serve",
     )

@@ -7,6 +7,7 @@ from typing import Any
 from klpm.engine.errors import InvalidRequestError, StartupError
 from klpm.engine.heap import trim_heap
 from klpm.engine.loading.config import load_config
+from klpm.engine.loading.gguf_file import read_gguf_header
 from klpm.engine.loading.source import ModelSource, resolve_model
 from klpm.engine.options import EngineOptions
 from klpm.engine.sampling.params import SamplingParams
@@ -31,10 +32,13 @@ def describe(model: str | None, options: EngineOptions) -> Description:
 
 
 def describe_source(source: ModelSource, options: EngineOptions) -> Description:
-    eos_token_ids = set(load_config(source.path).eos_token_ids)
+    path = Path(source.path)
+    header = None if path.is_dir() else read_gguf_header(path)
+    eos_token_ids = set(load_config(path, header).eos_token_ids)
     tokenizer = load_tokenizer(
-        source.path, options.chat_template, required=options.has_real_weights
+        path, options.chat_template, required=options.has_real_weights, header=header
     )
+    del header
     trim_heap()
     if tokenizer.eos_token_id is not None:
         eos_token_ids.add(tokenizer.eos_token_id)

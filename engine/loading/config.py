@@ -53,12 +53,12 @@ class _Ends(Struct, frozen=True):
     eos_token_id: int | list[int] | None = None
 
 
-def load_config(path: str | Path) -> ModelConfig:
-    """`path` is a model folder or a GGUF file."""
+def load_config(path: str | Path, header: GgufHeader | None = None) -> ModelConfig:
+    """`path` is a model folder or a GGUF file, whose `header` may have been read already."""
     path = Path(path)
     if not path.is_dir():
         with _blame(path):
-            return _from_gguf(path, read_gguf_header(path))
+            return _from_gguf(path, header or read_gguf_header(path))
     file = path / "config.json"
     with _blame(file):
         values = read_json_object(file)

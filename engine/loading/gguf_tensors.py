@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from klpm.engine.errors import StartupError, require_shape
-from klpm.engine.loading.gguf_file import GgufTensor, read_gguf_header
+from klpm.engine.loading.gguf_file import GgufHeader, GgufTensor, read_gguf_header
 from klpm.engine.model.config import ModelConfig
 from klpm.kernels.blocks import Blocks, BlockType
 
@@ -31,9 +31,9 @@ _HUGGING_FACE_NAMES = {stored: name for name, stored in _GGUF_NAMES.items()}
 
 
 class GgufTensors:
-    def __init__(self, path: Path, config: ModelConfig) -> None:
+    def __init__(self, path: Path, config: ModelConfig, header: GgufHeader | None = None) -> None:
         self._path = path
-        self._tensors = read_gguf_header(path).tensors
+        self._tensors = (header or read_gguf_header(path)).tensors
         self._head_dim = config.head_dim
         self._is_interleaved = config.family == "llama"
 

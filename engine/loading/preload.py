@@ -11,6 +11,7 @@ from pathlib import Path
 from threading import Thread
 
 from klpm.engine.loading.config import load_config
+from klpm.engine.loading.gguf_file import read_gguf_header
 from klpm.engine.loading.gguf_tensors import GgufTensors
 from klpm.engine.machine import available_memory
 from klpm.engine.options import EngineOptions
@@ -23,8 +24,9 @@ _SPARE_BYTES = 2**30
 
 class Preload:
     def __init__(self, path: Path) -> None:
-        self.config = load_config(path)
-        self._tensors = GgufTensors(path, self.config)
+        header = read_gguf_header(path)
+        self.config = load_config(path, header)
+        self._tensors = GgufTensors(path, self.config, header)
         self._repacker = Repacker()
         self._pending = deque(self._tensors.quantized_matrices())
         self._panels: dict[str, Panels] = {}

@@ -28,8 +28,8 @@ _WORDS = (
 )
 
 
-def tokenizer_from_gguf(metadata: Mapping[str, Any]) -> tuple[Tokenizer, dict[str, Any]]:
-    """The tokenizer, and what tokenizer_config.json would say about it."""
+def tokenizer_from_gguf(metadata: Mapping[str, Any]) -> tuple[Tokenizer, dict[str, Any], int]:
+    """The tokenizer, what tokenizer_config.json would say about it, and its highest id plus 1."""
     fields = {key.removeprefix("tokenizer.ggml."): value for key, value in metadata.items()}
     tokens = list(fields["tokens"])
     types = fields.get("token_type") or [TokenType.NORMAL] * len(tokens)
@@ -65,7 +65,8 @@ def tokenizer_from_gguf(metadata: Mapping[str, Any]) -> tuple[Tokenizer, dict[st
         tokenizer.post_processor = processors.TemplateProcessing(
             single="BOS $A", special_tokens=[("BOS", ids["bos_token"])]
         )
-    return tokenizer, {**named, "chat_template": metadata.get("tokenizer.chat_template")}
+    settings = {**named, "chat_template": metadata.get("tokenizer.chat_template")}
+    return tokenizer, settings, max(vocab.values(), default=-1) + 1
 
 
 def _byte_level(vocab: dict[str, int], merges: Iterable[str], name: str) -> Tokenizer:

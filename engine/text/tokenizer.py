@@ -12,6 +12,7 @@ import tokenizers
 from jinja2 import TemplateSyntaxError
 
 from klpm.engine.errors import InvalidRequestError, StartupError
+from klpm.engine.loading.gguf_file import GgufHeader
 from klpm.engine.protocol import Vocabulary
 from klpm.engine.text.chat_template import ChatTemplate
 from klpm.engine.text.tokenizer_files import (
@@ -56,8 +57,7 @@ class Tokenizer:
             for i, token in self._added.items()
             if token.special and token.content not in _CALL_TAGS
         )
-        token_ids = backend.get_vocab().values()
-        self.vocab_size: int | None = max(token_ids) + 1 if token_ids else None
+        self.vocab_size = files.vocab_size or _vocab_size(backend)
         """One more than the highest id that has text. None if the model has no tokenizer."""
         self.chat_template = files.chat_template
         self.bos_token = files.named_tokens.get("bos_token")
@@ -188,14 +188,19 @@ class Tokenizer:
 
 
 def load_tokenizer(
-    path: str | Path, chat_template: str | None = None, *, required: bool = True
+    path: str | Path,
+    chat_template: str | None = None,
+    *,
+    required: bool = True,
+    header: GgufHeader | None = None,
 ) -> Tokenizer:
     """`path` is a model folder or a GGUF file. `chat_template` is a file or the template itself.
 
     Unless `required`, a model without a tokenizer gets one that knows no tokens.
+    `header` saves reading that of a GGUF file again.
     """
     path = Path(path)
-    files = read_tokenizer_files(path)
+    files = read_tokenizer_files(path, header)
     if files is None and required:
         missing = "tokenizer.json" if path.is_dir() else "tokenizer.ggml.tokens"
         raise StartupError(f"{path}: {missing} is missing")
@@ -208,6 +213,11 @@ def load_tokenizer(
         return Tokenizer(files)
     except ValueError as error:
         raise StartupError(f"{path}: {error}") from None
+
+
+def _vocab_size(backend: tokenizers.Tokenizer) -> int | None:
+    token_ids = backend.get_vocab().values()  # They can have gaps, so counting is not enough.
+    return max(token_ids) + 1 if token_ids else None
 
 
 def _decoder_steps(backend: tokenizers.Tokenizer) -> dict[str, dict[str, Any]]:

@@ -4,7 +4,7 @@ The files are read directly: transformers' AutoTokenizer takes seconds to import
 """
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from jinja2 import TemplateSyntaxError
 from tokenizers import AddedToken, Tokenizer
 
 from klpm.engine.errors import StartupError
-from klpm.engine.loading.gguf_file import read_gguf_header
+from klpm.engine.loading.gguf_file import GgufHeader, read_gguf_header
 from klpm.engine.text.chat_template import ChatTemplate
 from klpm.engine.text.gguf_tokenizer import tokenizer_from_gguf
 from klpm.engine.user_files import read_json_object, read_text
@@ -26,9 +26,11 @@ class TokenizerFiles:
     named_tokens: dict[str, str]
     """`bos_token`, `eos_token` and the like."""
     chat_template: str | None
+    vocab_size: int | None = None
+    """If it is known without asking the backend, which is slow to list its tokens."""
 
 
-def read_tokenizer_files(path: Path) -> TokenizerFiles | None:
+def read_tokenizer_files(path: Path, header: GgufHeader | None = None) -> TokenizerFiles | None:
     """None if the folder or GGUF file has no tokenizer."""
     file = path / "tokenizer.json" if path.is_dir() else path
     try:
@@ -38,12 +40,12 @@ def read_tokenizer_files(path: Path) -> TokenizerFiles | None:
             backend = Tokenizer.from_str(read_text(file))
             settings = _read_settings(path)
             file = path / "tokenizer_config.json"  # Any later error is about this one.
-        else:
-            metadata = read_gguf_header(path).metadata
-            if "tokenizer.ggml.tokens" not in metadata:
-                return None
-            backend, settings = tokenizer_from_gguf(metadata)
-        return _apply_settings(backend, settings)
+            return _apply_settings(backend, settings)
+        metadata = (header or read_gguf_header(path)).metadata
+        if "tokenizer.ggml.tokens" not in metadata:
+            return None
+        backend, settings, vocab_size = tokenizer_from_gguf(metadata)
+        return replace(_apply_settings(backend, settings), vocab_size=vocab_size)
     except StartupError:
         raise
     except KeyError as error:

@@ -9,6 +9,8 @@ import torch
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors
 from transformers import AutoConfig, AutoModelForCausalLM
 
+from klpm.kernels.blocks import Blocks
+
 UNK_ID, BOS_ID, EOS_ID = 0, 1, 2
 SPECIAL_TOKENS = ("<unk>", "<s>", "</s>", "<|turn|>")
 CHAT_TEMPLATE = (
@@ -97,6 +99,7 @@ def save_as_gguf(folder, file, *, quantization="F32", metadata=None, tensors=Non
     """Converts a folder as llama.cpp does.
 
     `metadata` and `tensors` add or replace entries by their GGUF names; None removes one.
+    A tensor is an array of floats, or `Blocks` that are stored as they are.
     """
     model = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32)
     entries = _model_metadata(model.config) | _tokenizer_metadata(Path(folder), model.config)
@@ -110,7 +113,11 @@ def save_as_gguf(folder, file, *, quantization="F32", metadata=None, tensors=Non
         elif value is not None:
             writer.add_key_value(key, value, gguf.GGUFValueType.get_type(value))
     for name, array in (_gguf_tensors(model) | (tensors or {})).items():
-        if array is not None:
+        if isinstance(array, Blocks):
+            writer.add_tensor(
+                name, array.data, raw_dtype=gguf.GGMLQuantizationType[array.type.name]
+            )
+        elif array is not None:
             kind = gguf.GGMLQuantizationType[quantization if array.ndim == 2 else "F32"]
             writer.add_tensor(name, gguf.quantize(array, kind), raw_dtype=kind)
     writer.write_header_to_file()

@@ -3,7 +3,7 @@ from unittest.mock import Mock
 
 from msgspec import msgpack
 
-from klpm.engine.protocol import EngineStats, Submission, TokenEvent
+from klpm.engine.protocol import EngineStats, Sampling, Submission, TokenEvent, Vocabulary
 from klpm.server.ipc.engine_client import EngineClient
 from klpm.server.ipc.wire import HEADER, Commands, Update, pack
 from klpm.server.options import ServerOptions
@@ -11,9 +11,9 @@ from klpm.server.options import ServerOptions
 STATS = EngineStats(0, 0, 0, 4, 0)
 
 
-def connected():
+def connected(vocabulary=None):
     client, transport = (
-        EngineClient(STATS, ServerOptions()),
+        EngineClient(STATS, ServerOptions(), vocabulary),
         Mock(**{"is_closing.return_value": False}),
     )
     client.connection_made(transport)
@@ -30,6 +30,21 @@ def test_requests_that_arrive_together_go_in_one_message():
         ((message,), _), *others = transport.write.call_args_list
         assert msgpack.decode(message[HEADER.size :], type=Commands).add == submissions
         assert not others
+
+    asyncio.run(scenario())
+
+
+def test_the_vocabulary_goes_only_with_the_first_grammar():
+    vocabulary = Vocabulary("{}", [2])
+
+    async def scenario():
+        client, transport = connected(lambda: vocabulary)
+        for id, grammar in enumerate([None, "a grammar", "another"]):
+            client.add([Submission(id, b"", 1, sampling=Sampling(grammar=grammar))], Mock())
+            await asyncio.sleep(0)
+        messages = [call.args[0][HEADER.size :] for call in transport.write.call_args_list]
+        sent = [msgpack.decode(message, type=Commands).vocabulary for message in messages]
+        assert sent == [None, vocabulary, None]
 
     asyncio.run(scenario())
 
