@@ -102,14 +102,11 @@ class Repacker:
 
     def repack(self, blocks: Blocks) -> Panels:
         """Raises BadTensorError."""
+        _check_shape(blocks)
         if blocks.type.name not in TARGETS:
             blocks = _widened(blocks)
         data, wanted = blocks.data, blocks.enclosing_blocks
         rows = np.ascontiguousarray(blocks.rows, np.int64)
-        has_all_rows = np.all((rows >= 0) & (rows < len(data)))
-        has_all_columns = wanted.stop * blocks.type.size <= data.shape[1]
-        if not (data.flags.c_contiguous and has_all_rows and has_all_columns):
-            raise BadTensorError(f"tensor {blocks.name} is smaller than its shape says")
 
         target = TARGETS[blocks.type.name]
         layout = calls.Layout(
@@ -138,6 +135,14 @@ class Repacker:
             panels=job.panels, layout=layout, outputs=len(rows), panel_bytes=panel_bytes
         )
         return Panels(memory=memory, segment=segment, inputs=len(blocks.columns), lead=blocks.lead)
+
+
+def _check_shape(blocks: Blocks) -> None:
+    data = blocks.data
+    has_all_rows = np.all((blocks.rows >= 0) & (blocks.rows < len(data)))
+    has_all_columns = blocks.enclosing_blocks.stop * blocks.type.size <= data.shape[1]
+    if not (data.flags.c_contiguous and has_all_rows and has_all_columns):
+        raise BadTensorError(f"tensor {blocks.name} is smaller than its shape says")
 
 
 def _widened(blocks: Blocks) -> Blocks:
