@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py constraints.txt $(wildcard kernels/cpu/csrc/*)
+SANITIZED_TESTS := $(patsubst %,tests/kernels/test_%.py,backends integer_cache quantized_linear repack)
 
-.PHONY: serve test sanitize lint types
+.PHONY: serve test emulate sanitize lint types
 
 # Example: make serve ARGS="meta-llama/Llama-3.2-1B-Instruct --port 9000"
 serve: .venv/.installed
@@ -11,12 +12,17 @@ serve: .venv/.installed
 test: lint types
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
 
-# The native kernels' tests, on builds with AddressSanitizer and UBSan.
+# The kernels' tests on each instruction set that this processor lacks. `make test` emulates two.
+emulate: .venv/.installed-test
+	KLPM_TEST_EMULATE=all $(BIN)/pytest tests/kernels -k emulated $(ARGS)
+
+# The native kernels' tests, on builds with AddressSanitizer and UBSan. One of them has 16 lanes.
 sanitize: .venv/.installed-test
 	LD_PRELOAD="$$(c++ -print-file-name=libasan.so) $$(c++ -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0 \
 	KLPM_TEST_CXXFLAGS="-fsanitize=address,undefined -fno-sanitize-recover=all" \
-	$(BIN)/pytest tests/kernels/test_backends.py -k "avx or emulated or native" --timeout 1800
+	KLPM_TEST_EMULATE=avx512_bf16 \
+	$(BIN)/pytest $(SANITIZED_TESTS) -k avx --capture=sys --timeout 1800 $(ARGS)
 
 lint: .venv/.installed-test
 	$(BIN)/ruff check .

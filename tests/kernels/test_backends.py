@@ -9,8 +9,11 @@ import torch.nn.functional as F
 
 from klpm.kernels.interface import HeadNorms
 from klpm.kernels.sampling import DRAW, DRAW_WORDS
+from klpm.kernels.seeded_inputs import fill_with_nan
 from support.backends import (
     EMULATED,
+    HEAD_SHAPES,
+    MIXED_BATCH,
     NATIVE,
     TRITON,
     AttentionCase,
@@ -21,10 +24,11 @@ from support.backends import (
     ints,
     make_backend,
     noise,
+    shared_prefixes,
 )
 
-NAMES = ["reference", *NATIVE, *TRITON]
-every_case = pytest.mark.parametrize(("name", "dtype"), cases([*NAMES, *EMULATED]))
+NAMES = ["reference", *NATIVE, *EMULATED, *TRITON]
+every_case = pytest.mark.parametrize(("name", "dtype"), cases(NAMES))
 every_backend = pytest.mark.parametrize("name", NAMES)
 
 
@@ -102,32 +106,22 @@ def test_rope_store_rotates_and_skips_padding(name, dtype, head_dim, has_norms):
     low, high = queries.chunk(2, -1)
     expected = torch.complex(low, high) * torch.exp(1j * angles[positions[:3], None])
     cache = backend.new_cache(2)
-    cache.values.fill_(torch.nan)
+    fill_with_nan(cache)
     backend.rope_store(
         qkv, ints(backend, positions), ints(backend, [3, 0, 17, -1]), cos_sin, cache, norms
     )
     assert_close(
         backend, qkv.view(4, 15, -1)[:3, :9], torch.cat([expected.real, expected.imag], -1)
     )
-    assert cache.values.isfinite().sum() * 32 == cache.values.numel() * 3
+    values = cache.values.view(dtype)
+    assert values.isfinite().sum() * 32 == values.numel() * 3
 
 
 @every_case
-@pytest.mark.parametrize(
-    ("heads", "kv_heads", "head_dim", "block_size"),
-    [
-        (9, 3, 64, 16),
-        (2, 2, 80, 32),
-        (5, 1, 96, 16),
-        (14, 2, 100, 48),
-        (32, 1, 32, 16),
-        (2, 1, 256, 16),
-    ],
-)
+@pytest.mark.parametrize(("heads", "kv_heads", "head_dim", "block_size"), HEAD_SHAPES)
 def test_attention_on_a_mixed_batch(name, dtype, heads, kv_heads, head_dim, block_size):
     backend = make_backend(name, dtype, heads, kv_heads, head_dim, block_size)
-    own = [(0, 5), (0, 1), (15, 1), (16, 1), (300, 1), (37, 70), (0, 33)]
-    case = AttentionCase(backend, [([], cached, new) for cached, new in own])
+    case = AttentionCase(backend, MIXED_BATCH)
     assert_close(backend, case.run(case.plan()), case.expected())
 
 
@@ -136,12 +130,7 @@ def test_attention_on_a_mixed_batch(name, dtype, heads, kv_heads, head_dim, bloc
 @pytest.mark.parametrize("parallel_items", [1, 40], ids=["whole", "split"])
 def test_attention_on_shared_prefixes(name, dtype, part_cost, parallel_items):
     backend = make_backend(name, dtype, *((3, 1) if interpreted(name) else ()))
-    system, alice, bob = ("system", 18), ("alice", 3), ("bob", 2)
-    paths = (
-        [[system, alice]] * 3 + [[system, bob]] * 2 + [[system], [("other", 2)], [("other", 2)], []]
-    )
-    sequences = [(path, 5 * i, 1 + 2 * (i % 3 == 1)) for i, path in enumerate(paths)]
-    case = AttentionCase(backend, [*sequences, ([system], 3, 2 if interpreted(name) else 150)])
+    case = AttentionCase(backend, shared_prefixes(2 if interpreted(name) else 150))
     tiling = replace(
         backend.tiling, part_cost=part_cost, parallel_items=parallel_items, min_split=48
     )

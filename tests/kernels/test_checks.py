@@ -1,11 +1,19 @@
 import pytest
+import torch
 
-from klpm.kernels.checks import check_kernels
+from klpm.kernels.checks import check_build, check_kernels
 from klpm.kernels.interface import Backend
-from support.backends import NATIVE, make_backend
+from support.backends import EMULATED, NATIVE, cases, make_backend
 
 NOT_KERNELS = {"pack", "new_cache", "capture", "deferred"}
 KERNELS = sorted({name for name in vars(Backend) if not name.startswith("_")} - NOT_KERNELS)
+
+
+@pytest.mark.parametrize(("name", "dtype"), cases([*NATIVE, *EMULATED]))
+@pytest.mark.parametrize("integer_cache", [None, torch.int16, torch.int8], ids=str)
+def test_every_build_passes_the_checks_at_start(name, dtype, integer_cache):
+    backend = make_backend(name, dtype, integer_cache=integer_cache)
+    assert [str(check) for check in check_build(backend) if not check.passed] == []
 
 
 @pytest.mark.skipif(not NATIVE, reason="needs the native kernels")

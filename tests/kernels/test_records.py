@@ -1,21 +1,17 @@
 """The C++ structs agree with the Python declarations, field by field. The compiler is the judge."""
 
-import shutil
-import subprocess
-from pathlib import Path
-
 import numpy as np
 import pytest
 from msgspec import Struct
 from msgspec.structs import fields
 
-from klpm.kernels import records, sampling
-from klpm.kernels.cpu import calls
+from klpm.kernels import blocks, records, sampling
+from klpm.kernels.cpu import calls, float_panels, repack
 from support.backends import NATIVE
+from support.builds import SOURCES, compile_errors, installed_flags
 
-pytestmark = pytest.mark.skipif(not (NATIVE and shutil.which("c++")), reason="needs a compiler")
+pytestmark = pytest.mark.skipif(not NATIVE, reason="needs the native kernels")
 
-SOURCE = Path(__file__).parents[2] / "kernels/cpu/csrc/library.cpp"
 RECORDS = {
     "Item": records.ITEM,
     "Entry": records.ENTRY,
@@ -31,6 +27,8 @@ TEMPLATES = {
     "Attention": "Attention<float>",
     "Pool": "KVCache<float>",
 }
+ENUMS = {"Layout::codes": "Codes", "Layout::scales": "Scales", "Repack::type": "BlockType"}
+"""The fields that are integers in Python, and enums in C++."""
 
 
 def claims_on_record(name, record):
@@ -56,39 +54,53 @@ def claims_on_arguments(arguments):
         if field.type is calls.Address:
             yield f"std::is_pointer_v<{declared}>"
         elif field.type is int:
-            yield f"std::is_same_v<{declared}, i64>"
+            kind = ENUMS.get(f"{name}::{field.name}", "i64")
+            yield f"std::is_same_v<{declared}, {kind}> && sizeof({kind}) == 8"
         elif field.type is float:
             yield f"std::is_same_v<{declared}, double>"
         else:
             yield from claims_on_arguments(field.type)
 
 
-def compiler_errors(claims):
+def claims_on_enum(enum):
+    for member in enum:
+        yield f"{enum.__name__}::k{member.name.title().replace('_', '')} == {member.value}"
+
+
+def compiler_errors(claims, source="library.cpp"):
     asserts = "".join(f'static_assert({claim}, "{claim}");\n' for claim in claims)
-    code = f'#include "{SOURCE}"\nusing namespace klpm;\n{asserts}'
-    command = [
-        "c++",
-        "-std=c++17",
-        "-fopenmp",
-        "-march=haswell",
-        "-fsyntax-only",
-        "-w",
-        "-x",
-        "c++",
-        "-",
-    ]
-    return subprocess.run(command, input=code, text=True, capture_output=True).stderr
+    code = f'#include <cstddef>\n#include "{SOURCES / source}"\nusing namespace klpm;\n{asserts}'
+    flags = installed_flags()["avx2"]
+    return compile_errors(*flags, "-fsyntax-only", "-w", "-x", "c++", "-", code=code)
 
 
 def test_the_native_structs_match_their_declarations():
-    claims = [f"sizeof(Call) == {calls.CALL_BYTES}"]
+    claims = [
+        f"sizeof(Call) == {calls.CALL_BYTES}",
+        f"sizeof(InputGroup) == {calls.INPUT_GROUP_BYTES}",
+        f"kDepth == {float_panels.DEPTH}",
+        *claims_on_arguments(calls.Segment),
+    ]
     for name, record in RECORDS.items():
         claims += claims_on_record(name, record)
     for number, arguments in enumerate(calls.KERNELS):
         claims += [f"k{arguments.__name__} == {number}", *claims_on_arguments(arguments)]
-    for number, dtype in enumerate(calls.TYPES):
-        claims.append(f"k{str(dtype).removeprefix('torch.').title()} == {number}")
+    for number, name in enumerate(calls.TYPES):
+        claims.append(f"k{name.title()} == {number}")
     assert compiler_errors(claims) == ""
+
+
+def test_the_repacker_matches_its_declarations():
+    claims = [
+        f"kGroup == {blocks.GROUP}",
+        f"kPanelOutputs == {repack._PANEL_OUTPUTS}",
+        f"sizeof(Block::codes) >= {max(blocks.OWN_BLOCK_LENGTHS)}",
+        *claims_on_arguments(calls.Repack),
+        *claims_on_enum(repack.Codes),
+        *claims_on_enum(repack.Scales),
+        *(f"BlockType::k{name} == {number}" for number, name in enumerate(repack.TARGETS)),
+    ]
+    assert compiler_errors(claims, "repack.cpp") == ""
 
 
 def test_two_swapped_fields_are_noticed():

@@ -1,12 +1,6 @@
 """Every backend that this machine can run, and attention written the plain way."""
 
-import os
-import shutil
-import subprocess
-import tempfile
-from functools import cache
 from importlib.util import find_spec
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,13 +8,18 @@ import torch
 
 from klpm.kernels.cpu.backend import CpuBackend
 from klpm.kernels.cpu.library import ISA_VARIABLE, Library, runnable_instruction_sets
+from klpm.kernels.cpu.repack import Repacker
 from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.interface import KernelConfig, Parts
 from klpm.kernels.plan import AttentionPlan, plan_attention
 from klpm.kernels.reference import ReferenceBackend
+from klpm.kernels.seeded_inputs import fill_with_nan
+from support import builds
 
 NATIVE = runnable_instruction_sets()
-EMULATED = ["emulated_bf16"] if NATIVE and "avx512_bf16" not in NATIVE else []
+EMULATED = [
+    f"emulated_{name}" for name in builds.sets_to_emulate() if NATIVE and name not in NATIVE
+]
 TRITON = ["triton"] if find_spec("triton") else []
 TRITON_DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 DTYPES = [torch.float32, torch.bfloat16, torch.float16]
@@ -36,24 +35,22 @@ def cases(names):
         pytest.param(name, dtype, id=f"{name}-{str(dtype).removeprefix('torch.')}")
         for name in names
         for dtype in DTYPES
-        if name != "emulated_bf16" or dtype == torch.bfloat16
         if not interpreted(name) or dtype != torch.bfloat16
     ]
 
 
-def make_backend(name, dtype=torch.float32, heads=6, kv_heads=2, head_dim=32, block_size=16):
+def make_backend(
+    name, dtype=torch.float32, heads=6, kv_heads=2, head_dim=32, block_size=16, integer_cache=None
+):
     device = TRITON_DEVICE if name == "triton" else torch.device("cpu")
-    config = KernelConfig(device, dtype, heads, kv_heads, head_dim, block_size)
+    config = KernelConfig(device, dtype, heads, kv_heads, head_dim, block_size, integer_cache)
     if name == "triton":
         return TritonBackend(config)
     if name == "reference":
         return ReferenceBackend(config)
-    if name == "emulated_bf16" or os.environ.get("KLPM_TEST_CXXFLAGS"):
-        built = (NATIVE[0], "-DKLPM_EMULATE_BF16") if name == "emulated_bf16" else (name, "")
-        backend = CpuBackend(config, _built(*built))
-        # A block for each tensor, or AddressSanitizer could not see where one ends.
-        backend._arena.zeros = lambda count, dtype: torch.zeros(count, dtype=dtype)
-        return backend
+    if name in EMULATED or builds.EXTRA_FLAGS:
+        path = builds.built_kernels(name.removeprefix("emulated_"), emulated=name in EMULATED)
+        return _TightBackend(config, Library(name, path))
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv(ISA_VARIABLE, name)
         backend = CpuBackend(config)
@@ -61,18 +58,17 @@ def make_backend(name, dtype=torch.float32, heads=6, kv_heads=2, head_dim=32, bl
     return backend
 
 
-@cache
-def _built(instruction_set, define):
-    """The library with the BF16 dot product spelled out in other instructions, or sanitized."""
-    if not shutil.which("c++"):
-        pytest.skip("needs a C++ compiler")
-    source = Path(__file__).parents[2] / "kernels/cpu/csrc/library.cpp"
-    target = {"avx2": "haswell", "avx512": "skylake-avx512", "avx512_bf16": "cooperlake"}
-    flags = f"-std=c++17 -O1 -fopenmp -fPIC -shared -march={target[instruction_set]} {define}"
-    flags += " " + os.environ.get("KLPM_TEST_CXXFLAGS", "")
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["c++", *flags.split(), source, "-o", f"{folder}/built.so"], check=True)
-        return Library(instruction_set, f"{folder}/built.so")
+class _TightBackend(CpuBackend):
+    """Gives each tensor a block of its own size, or AddressSanitizer could not see its end."""
+
+    def __init__(self, config, library):
+        repacker = Repacker(builds.built_repacker() if builds.EXTRA_FLAGS else None)
+        repacker.arena.zeros = lambda size: torch.zeros(size, dtype=torch.uint8).numpy()
+        super().__init__(config, library, repacker)
+
+    def _scratch_of(self, size):
+        self._scratch = torch.full([size], 0xFF, dtype=torch.uint8)
+        return self._address(self._scratch)
 
 
 def noise(backend, *shape):
@@ -96,23 +92,50 @@ def assert_close(backend, actual, expected):
     )
 
 
+HEAD_SHAPES = [
+    (9, 3, 64, 16),
+    (2, 2, 80, 32),
+    (5, 1, 96, 16),
+    (14, 2, 100, 48),
+    (32, 1, 32, 16),
+    (2, 1, 256, 16),
+]
+"""Heads, KV heads, head size and block size."""
+MIXED_BATCH = [
+    ([], cached, new)
+    for cached, new in [(0, 5), (0, 1), (15, 1), (16, 1), (300, 1), (37, 70), (0, 33)]
+]
+
+
+def shared_prefixes(longest):
+    """Sequences that branch from one prefix at several depths. The last has `longest` queries."""
+    system, alice, bob = ("system", 18), ("alice", 3), ("bob", 2)
+    paths = (
+        [[system, alice]] * 3 + [[system, bob]] * 2 + [[system], [("other", 2)], [("other", 2)], []]
+    )
+    sequences = [(path, 5 * i, 1 + 2 * (i % 3 == 1)) for i, path in enumerate(paths)]
+    return [*sequences, ([system], 3, longest)]
+
+
 class AttentionCase:
     """Sequences in a NaN-filled pool with shuffled pages.
 
     A sequence is (shared, cached, new). `shared` lists (name, pages) runs that come first, and
     equal beginnings of it are the same pages. `cached` and `new` count its own tokens.
+    `alter` may change the random queries, keys and values in place, each [slots, heads, head_dim].
     """
 
-    def __init__(self, backend, sequences):
+    def __init__(self, backend, sequences, alter=None):
         self.backend = backend
         config, size = backend.config, backend.config.block_size
         free = np.random.default_rng(0).permutation(_pages_needed(sequences, size) + 2).tolist()
         self.cache = backend.new_cache(len(free))
-        self.cache.keys.fill_(torch.nan)
-        self.cache.values.fill_(torch.nan)
+        fill_with_nan(self.cache)
         self.qkv = noise(
             backend, len(free) * size, config.num_heads + 2 * config.num_kv_heads, config.head_dim
         )
+        if alter:
+            alter(*self.qkv.split([config.num_heads, config.num_kv_heads, config.num_kv_heads], 1))
         runs, self.tables, starts = {}, [], []
         for shared, cached, new in sequences:
             table = []
