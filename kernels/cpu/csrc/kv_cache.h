@@ -72,7 +72,15 @@ template <class T> struct KVCache {
   i64 padded_dim() const { return round_up(head_dim, 2 * kLanes); }
   i64 strip_size() const { return kDepth * (padded_dim() + (kInteger<T> ? sizeof(float) / sizeof(T) : 0)); }
   float* scales_of(const T* strip) const { return (float*)(strip + kDepth * padded_dim()); }
-  i64 offset(i64 kv_head, i64 strip) const { return (kv_head * strips + strip) * strip_size(); }
+
+  // Heads take turns in runs of strips. A head's neighbouring strips are then neighbours in memory,
+  // and a pool that is barely used touches one huge page rather than one for each head.
+  i64 offset(i64 kv_head, i64 strip) const {
+    constexpr size_t kRunStrips = 32;
+    const i64 within = size_t(strip) % kRunStrips, first = strip - within;
+    const i64 run = std::min<i64>(kRunStrips, strips - first);
+    return (first * kv_heads + kv_head * run + within) * strip_size();
+  }
 
   // The padding dimensions of a key are written too: attention multiplies them by zero.
   void write(i64 kv_head, i64 slot, const float* key, const float* value) const {
