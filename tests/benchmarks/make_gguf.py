@@ -15,7 +15,7 @@ from typing import NamedTuple
 import gguf
 import numpy as np
 
-from klpm.engine.loading.gguf_file import read_gguf_header
+from klpm.engine.loading.gguf_file import GgufStrings, read_gguf_header
 from klpm.kernels.seeded_inputs import random_blocks
 from klpm.scripts.bench.shapes import SHAPES, Shape
 
@@ -89,7 +89,10 @@ def add_config(writer: gguf.GGUFWriter, shape: Shape, stack: Stack) -> None:
 
 
 def copy_tokenizer(writer: gguf.GGUFWriter, vocabulary: Path, size: int) -> None:
-    metadata = read_gguf_header(vocabulary).metadata
+    metadata = {
+        key: list(value) if isinstance(value, GgufStrings) else value
+        for key, value in read_gguf_header(vocabulary).metadata.items()
+    }
     if len(metadata.get("tokenizer.ggml.tokens", ())) != size:
         raise SystemExit(f"{vocabulary} must have {size} tokens")
     for key, value in metadata.items():
