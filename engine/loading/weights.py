@@ -124,7 +124,8 @@ class _Loader:
         size, own = self._config.vocab_size, self._shard.vocab
         real = _Split(size, range(own.start, min(own.stop, size)))
         share = _Share(f"{name}.weight", rows=real, columns=self._hidden)
-        return self._matrix([share], padding=len(own) - len(real.own))
+        # The head's inputs have large outliers, and nothing comes after it to average errors out.
+        return self._matrix([share], padding=len(own) - len(real.own), refined=True)
 
     def norm(self, name: str, size: int) -> Tensor:
         weight = self._checkpoint.read(f"{name}.weight", (size,))
@@ -170,6 +171,7 @@ class _Loader:
         bias: Tensor | None = None,
         gated: bool = False,
         padding: int = 0,
+        refined: bool = False,
     ) -> Matrix:
         """One matrix with the rows of all the shares, and then `padding` more."""
         backend = self._backend
@@ -178,7 +180,7 @@ class _Loader:
         if self._quantized and isinstance(backend, CpuBackend):
             parts = self._repack(shares, backend)
             if parts:
-                return backend.join(parts, outputs, bias, gated)
+                return backend.join(parts, outputs, bias, gated, refined)
         chunks: Iterator[Tensor]
         if gated:
             gates, ups = map(self._chunks, shares)

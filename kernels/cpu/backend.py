@@ -38,6 +38,7 @@ class QuantizedMatrix(Matrix):
     """Its `data` is the table of segments that the kernels read."""
 
     parts: Sequence[Panels]
+    refined: bool
 
 
 class CpuBackend:
@@ -99,12 +100,18 @@ class CpuBackend:
         return self._repacker.repack(blocks)
 
     def join(
-        self, parts: Sequence[Panels], outputs: int, bias: Tensor | None = None, gated: bool = False
+        self,
+        parts: Sequence[Panels],
+        outputs: int,
+        bias: Tensor | None = None,
+        gated: bool = False,
+        refined: bool = False,
     ) -> Matrix:
         """A quantized matrix whose outputs are those of the parts, one after the other.
 
         Outputs beyond theirs are padding, which `linear` leaves unwritten. A gated matrix has two
-        parts, the gate and the up projection.
+        parts, the gate and the up projection. With `refined`, the activations that would lose
+        most by rounding count almost exactly, at some cost in time.
         """
         first = parts[0]
         sizes = [part.segment.outputs for part in parts]
@@ -119,6 +126,7 @@ class CpuBackend:
             bias=None if bias is None else bias.float(),
             gated=gated,
             parts=parts,
+            refined=refined,
         )
 
     def new_cache(self, num_pages: int) -> KVCache:
@@ -188,7 +196,9 @@ class CpuBackend:
 
     def _quantized_linear(self, x: Tensor, weight: QuantizedMatrix, out: Tensor) -> None:
         rows, lead = x.shape[0], weight.parts[0].lead
-        scratch_bytes = rows * ceil_div(lead + weight.inputs, GROUP) * calls.INPUT_GROUP_BYTES
+        row_bytes = rows * calls.ROUNDED_ROW_BYTES
+        group_bytes = rows * ceil_div(lead + weight.inputs, GROUP) * calls.INPUT_GROUP_BYTES
+        scratch = self._scratch_of(row_bytes + group_bytes)
         self._call(
             calls.QuantizedLinear(
                 segments=self._segments(weight),
@@ -196,13 +206,15 @@ class CpuBackend:
                 bias=NULL if weight.bias is None else self._floats(weight.bias, weight.outputs),
                 inputs=weight.inputs,
                 lead=lead,
+                refined=weight.refined,
                 gated=weight.gated,
                 x=self._strided(x, rows, weight.inputs),
                 x_stride=x.stride(0),
                 rows=rows,
                 out=self._strided(out, rows, _out_width(weight)),
                 out_stride=out.stride(0),
-                rounded=self._scratch_of(scratch_bytes),
+                rounded_rows=scratch,
+                rounded=Address(scratch + row_bytes),
             )
         )
 

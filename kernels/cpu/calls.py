@@ -85,11 +85,13 @@ class QuantizedLinear(Struct, kw_only=True):
     inputs: int
     lead: int
     gated: int
+    refined: int
     x: Address
     x_stride: int
     rows: int
     out: Address
     out_stride: int
+    rounded_rows: Address
     rounded: Address
 
 
@@ -179,8 +181,8 @@ KERNELS = (
 TYPES = ("float32", "bfloat16", "float16", "int16", "int8")
 """In the order of `Type` there."""
 CALL_BYTES = 256
-INPUT_GROUP_BYTES = 56
-"""The size of an `InputGroup` of csrc/rounded_input.h."""
+INPUT_GROUP_BYTES, ROUNDED_ROW_BYTES = 60, 132
+"""The sizes of `InputGroup` and `RoundedRow` in csrc/rounded_input.h."""
 
 
 def encode(arguments: Struct, type_name: str) -> bytes:

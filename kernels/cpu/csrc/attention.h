@@ -36,7 +36,7 @@ template <class T> struct Attention {
     if (!team.in_range(counts->items, max_items + 1) ||
         !team.in_range(counts->merges, max_merges + 1))
       return;
-    team.for_each(counts->items * cache.kv_heads, [&](i64 task) {
+    team.for_each_in_order(counts->items * cache.kv_heads, [&](i64 task) {
       const Item& item = items[task / cache.kv_heads];
       if (is_valid(team, item)) attend(item, task % cache.kv_heads);
     });
@@ -83,7 +83,8 @@ template <class T> struct Attention {
     for (i64 tile = 0; tile < tiles.count; tile++)
       for (i64 r = 0, row = tiles.first(tile); r < tiles.size(tile); r++, row++) {
         const Entry& entry = own[row / heads];
-        const float* query = queries + entry.token * query_stride + (kv_head * heads + row % heads) * dim;
+        const i64 head = kv_head * heads + row % heads;
+        const float* query = queries + entry.token * query_stride + head * dim;
         const float divisor =
             spans.pack_query(query, packed + tiles.first(tile) * padded, tiles.size(tile), r);
         // The peak starts finite, so that a row which sees no key gives no NaN.

@@ -226,7 +226,8 @@ template <class T> class IntegerSpans {
       }
       UNROLL for (int v = 0; v < 2; v++) {
         const Vec scale = load(scales[v]);
-        UNROLL for (int r = 0; r < Rows; r++) store(to[v] + r * kDepth, to_float(tile.sums[r][v]) * scale);
+        UNROLL for (int r = 0; r < Rows; r++)
+          store(to[v] + r * kDepth, to_float(tile.sums[r][v]) * scale);
       }
     }
   }
@@ -235,12 +236,15 @@ template <class T> class IntegerSpans {
   // that they add up to kLongest, which keeps their product with the values in int32.
   template <int Rows>
   NOINLINE void weigh(const Span<T>& span, float (*scores)[Rows][kDepth], i64 length, Row* rows,
-                      const float* rescale, i16 (*weights)[Rows][kDepth], float* weight_scales) const {
+                      const float* rescale, i16 (*weights)[Rows][kDepth],
+                      float* weight_scales) const {
     const i64 strips = ceil_div(length, kDepth);
     alignas(64) float value_scales[kSpanStrips][kDepth];
-    for (i64 s = 0; s < strips; s++) std::copy_n(cache.scales_of(span.values[s]), kDepth, value_scales[s]);
+    for (i64 s = 0; s < strips; s++)
+      std::copy_n(cache.scales_of(span.values[s]), kDepth, value_scales[s]);
     // Unwritten slots may hold NaN, which a weight of zero would not cancel.
-    std::fill(value_scales[strips - 1] + length - (strips - 1) * kDepth, value_scales[strips - 1] + kDepth, 0.0f);
+    float* const last_scales = value_scales[strips - 1];
+    std::fill(last_scales + length - (strips - 1) * kDepth, last_scales + kDepth, 0.0f);
 
     for (int r = 0; r < Rows; r++) {
       const Vec scale = splat(rows[r].scale), shift = splat(-rows[r].peak);

@@ -11,6 +11,8 @@
 //   six bits     4 steps of codes within 32     8 * 32 * 127 = 32,512
 //   eight bits   1 step of codes within 128    2 * 128 * 127 = 32,512
 //
+// Two of those times a scale of up to 32,767 fit in int32.
+//
 // Five and six bits are multiplied unsigned, and InputGroup's starts take the excess off. The sum
 // may wrap around on the way, but it ends in range. With eight bits the sign of each weight moves
 // to its activation, since one operand must be unsigned.
@@ -26,13 +28,15 @@ constexpr Codes width_of(Codes codes) { return codes == kTable ? kEightBits : co
 
 // A reader's codes, as `add_group` takes them.
 template <class Reader> INLINE Bits operand_codes(const Reader& reader, int step) {
-  if (kHasVnni && width_of(Reader::kCodes) == kEightBits) return reader.codes(step) ^ splat_byte(128);
+  if (kHasVnni && width_of(Reader::kCodes) == kEightBits)
+    return reader.codes(step) ^ splat_byte(128);
   return reader.codes(step);
 }
 
 // A reader's scales, as `add_group` takes them: it centres five bits, and does not centre four.
 template <class Reader> INLINE GroupScales operand_scales(GroupScales scales) {
-  if (Reader::kCodes == kFourBits && !Reader::kHasMinimum) scales.minimum = scales.scale * splat(-8);
+  if (Reader::kCodes == kFourBits && !Reader::kHasMinimum)
+    scales.minimum = scales.scale * splat(-8);
   if (Reader::kCodes == kFiveBits && Reader::kHasMinimum)
     scales.minimum = fma(scales.scale, splat(16), scales.minimum);
   return scales;
@@ -46,12 +50,12 @@ template <Codes Width> INLINE Bits start_of(const InputGroup& input, int half) {
 }
 
 template <Codes Width> INLINE Bits add_step(Bits sum, Bits weights, Bits inputs) {
-  if (kHasVnni) return dot_bytes(weights, inputs, sum);
+  if constexpr (kHasVnni) return dot_bytes(weights, inputs, sum);
   if (Width != kEightBits) return add_shorts(sum, multiply_bytes(weights, inputs));
   return sum + widen_shorts(multiply_bytes(abs_bytes(weights), with_signs(inputs, weights)));
 }
 
-// Adds to sums[row][first_vector + v] for each of `Vectors` vectors of outputs.
+// Adds to sums[row][first_vector + v], in the row's units, for `Vectors` vectors of outputs.
 // `codes(v, step)` gives the weights, and `inputs` has a group for each row.
 template <Codes Width, int Rows, int Vectors, class GetCodes>
 INLINE void add_group(GetCodes codes, const GroupScales* scales, const InputGroup* inputs,
@@ -59,6 +63,8 @@ INLINE void add_group(GetCodes codes, const GroupScales* scales, const InputGrou
   constexpr int kHalves = Width == kSixBits ? 2 : 1, kHalfSteps = kSteps / kHalves;
   constexpr bool kAddsShorts = !kHasVnni && Width != kEightBits;
   UNROLL for (int half = 0; half < kHalves; half++) {
+    // The registers are full. Without this, the compiler holds on to values and spills them.
+    if (Rows * Vectors > 4) asm("" ::: "memory");
     Bits products[Rows][Vectors];
     UNROLL for (int s = 0; s < kHalfSteps; s++) {
       const int step = half * kHalfSteps + s;
@@ -73,16 +79,20 @@ INLINE void add_group(GetCodes codes, const GroupScales* scales, const InputGrou
         }
       }
     }
-    UNROLL for (int r = 0; r < Rows; r++)
+    UNROLL for (int r = 0; r < Rows; r++) {
+      const Bits input_shorts = splat_word(inputs[r].scale_as_shorts);
+      const Vec input_scale = splat(inputs[r].scale), input_sum = splat(inputs[r].sum);
       UNROLL for (int v = 0; v < Vectors; v++) {
-        const Vec product = to_float(kAddsShorts ? widen_shorts(products[r][v]) : products[r][v]);
         const Vec scale = half == 0 ? scales[v].scale : scales[v].second_scale;
-        Vec& sum = sums[r][first_vector + v];
-        Vec updated = fma(product, scale * splat(inputs[r].scale), sum);
-        if (Width == kFourBits || Width == kFiveBits)
-          updated = fma(scales[v].minimum, splat(inputs[r].sum), updated);
-        sum = updated;
+        Vec sum = sums[r][first_vector + v];
+        if (kAddsShorts)
+          sum = fma(to_float(multiply_shorts(products[r][v], input_shorts)), scale, sum);
+        else
+          sum = fma(to_float(products[r][v]), scale * input_scale, sum);
+        if (Width == kFourBits || Width == kFiveBits) sum = fma(scales[v].minimum, input_sum, sum);
+        sums[r][first_vector + v] = sum;
       }
+    }
   }
 }
 

@@ -1,7 +1,4 @@
 // Integer vector operations, for the instruction set that this library is built for.
-//
-// KLPM_EMULATE_VNNI builds the VNNI paths from plain instructions, so that machines without VNNI
-// can test their logic.
 #pragma once
 
 #include "simd.h"
@@ -23,11 +20,7 @@ INLINE Bits to_nearest_int(Vec x) { return (Bits)INTRINSIC(cvtps_epi32)(x); }
 
 // Keeps the compiler from reordering a chain of integer additions, which it does at the price of
 // more registers than there are.
-INLINE void pin(Bits& sum) {
-#ifndef KLPM_EMULATE_AVX512
-  asm("" : "+v"(sum));
-#endif
-}
+INLINE void pin(Bits& sum) { asm("" : "+v"(sum)); }
 
 // Unsigned bytes times signed ones, with neighbours added into int16. That addition saturates.
 INLINE Bits multiply_bytes(Bits unsigned_bytes, Bits signed_bytes) {
@@ -46,7 +39,9 @@ INLINE Bits load_pairs(const i16* p) { return load_bits(p); }
 
 #ifdef __AVX512F__
 
-INLINE Bits repeat_table(const i8* table) { return (Bits)_mm512_broadcast_i32x4(read<__m128i>(table)); }
+INLINE Bits repeat_table(const i8* table) {
+  return (Bits)_mm512_broadcast_i32x4(read<__m128i>(table));
+}
 INLINE Vec load(const i8* p) { return to_float((Bits)_mm512_cvtepi8_epi32(read<__m128i>(p))); }
 INLINE Bits load_pairs(const i8* p) { return (Bits)_mm512_cvtepi8_epi16(read<__m256i>(p)); }
 INLINE void store(i16* p, Vec x) {
@@ -88,16 +83,8 @@ INLINE Bits dot_shorts(Bits a, Bits b, Bits sum) {
   return (Bits)VNNI(dpwssd)((Raw)sum, (Raw)a, (Raw)b);
 }
 #else
-#ifdef KLPM_EMULATE_VNNI
-constexpr bool kHasVnni = true;
-#else
 constexpr bool kHasVnni = false;
-#endif
-INLINE Bits dot_bytes(Bits unsigned_bytes, Bits signed_bytes, Bits sum) {
-  const Bits even = unsigned_bytes & 0x00ff00ff, odd = unsigned_bytes & 0xff00ff00;
-  return sum + widen_shorts(multiply_bytes(even, signed_bytes)) +
-         widen_shorts(multiply_bytes(odd, signed_bytes));
-}
+Bits dot_bytes(Bits unsigned_bytes, Bits signed_bytes, Bits sum);  // Never called.
 INLINE Bits dot_shorts(Bits a, Bits b, Bits sum) { return sum + multiply_shorts(a, b); }
 #endif
 

@@ -70,7 +70,10 @@ template <class T> struct KVCache {
   i64 strips, heads, kv_heads, head_dim;
 
   i64 padded_dim() const { return round_up(head_dim, 2 * kLanes); }
-  i64 strip_size() const { return kDepth * (padded_dim() + (kInteger<T> ? sizeof(float) / sizeof(T) : 0)); }
+  i64 strip_size() const {
+    constexpr i64 kScaleSize = kInteger<T> ? sizeof(float) / sizeof(T) : 0;
+    return kDepth * (padded_dim() + kScaleSize);
+  }
   float* scales_of(const T* strip) const { return (float*)(strip + kDepth * padded_dim()); }
 
   // Heads take turns in runs of strips. A head's neighbouring strips are then neighbours in memory,
@@ -103,13 +106,15 @@ template <class T> struct KVCache {
       }
       for (i64 d = dims; d < padded; d++) k[d] = v[d] = T{};
     }
-    T* key_column = keys + strip + within / kLanes * kLanes * padded + in_block<T>(0, within % kLanes);
+    T* key_blocks = keys + strip + within / kLanes * kLanes * padded;
+    T* key_column = key_blocks + in_block<T>(0, within % kLanes);
     constexpr i64 kRun = kPaired<T> ? 2 : 1;
     for (i64 d = 0; d < padded; d += kRun)
       std::memcpy(key_column + d * kLanes, k + d, kRun * sizeof(T));
     T* value_row = values + strip + in_block<T>(within, 0);
     for (i64 d = 0; d < padded; d += kLanes)
-      UNROLL for (i64 lane = 0; lane < kLanes; lane++) value_row[d * kDepth + lane * kRun] = v[d + lane];
+      UNROLL for (i64 lane = 0; lane < kLanes; lane++)
+        value_row[d * kDepth + lane * kRun] = v[d + lane];
   }
 
   // Rounds a head so that `size` would become the largest integer. Returns the scale.

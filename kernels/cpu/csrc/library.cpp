@@ -56,7 +56,7 @@ EXPORT int klpm_run(const char* calls, i64 count, i64 threads) {
     // Denormal attention weights are common, and each would cost over a hundred cycles.
     const unsigned rounding = _mm_getcsr();
     _mm_setcsr(rounding | _MM_FLUSH_ZERO_ON | _MM_DENORMALS_ZERO_ON);
-    Team team(progress, omp_get_num_threads());
+    Team team(progress, omp_get_thread_num(), omp_get_num_threads());
     for (i64 index = 0; index < count; index++) {
       Call call;
       std::memcpy(&call, calls + index * sizeof call, sizeof call);
@@ -101,8 +101,12 @@ EXPORT i64 klpm_multiply(i64 turns, i64 threads) {
     asm volatile("" : "+v"(x));  // The compiler must not know the operand, or drop the result.
     UNROLL for (int i = 0; i < kSums; i++) sums[i] = splat(i);
     for (i64 turn = 0; turn < turns; turn++)
-      UNROLL for (int i = 0; i < kSums; i++)
-        sums[i] = kHasBf16Dot ? dot_pairs((Bits)x, (Bits)x, sums[i]) : fma(x, x, sums[i]);
+      UNROLL for (int i = 0; i < kSums; i++) {
+        if constexpr (kHasBf16Dot)
+          sums[i] = dot_pairs((Bits)x, (Bits)x, sums[i]);
+        else
+          sums[i] = fma(x, x, sums[i]);
+      }
     UNROLL for (int i = 0; i < kSums; i++) total += sums[i];
     asm volatile("" : : "v"(total));
   }

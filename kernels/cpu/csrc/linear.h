@@ -95,7 +95,8 @@ template <class T> struct Linear {
     Tile<Rows> tile;
     if (begin > 0) {
       UNROLL for (int r = 0; r < Rows; r++)
-        UNROLL for (int v = 0; v < 2; v++) tile.sums[r][v] = load(partial + r * kPanel + v * kLanes);
+        UNROLL for (int v = 0; v < 2; v++)
+          tile.sums[r][v] = load(partial + r * kPanel + v * kLanes);
     }
     const Left<T>* left = packed_x + (row * blocks() + begin * Rows) * kDepth;
     const T* right = panel_at(panel, begin);

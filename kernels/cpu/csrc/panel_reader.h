@@ -18,10 +18,10 @@ struct Segment {
   Layout layout;
   i64 outputs, panel_bytes;
 
-  // Where the block that begins with `group` lies, in the panel of `output`.
+  // Where the block that holds `group` lies, in the panel of `output`.
   const u8* block_at(i64 output, i64 group) const {
-    return panels + output / kPanelOutputs * panel_bytes +
-           group / layout.block_groups * layout.block_bytes();
+    const i64 block = group >> __builtin_ctzll(layout.block_groups);  // Dividing is too slow.
+    return panels + output / kPanelOutputs * panel_bytes + block * layout.block_bytes();
   }
 };
 
@@ -40,21 +40,26 @@ template <Codes C, Scales S, bool HasMinimum> class PanelReader {
   static constexpr bool kHasMinimum = HasMinimum;
   static constexpr Layout kLayout{C, S, HasMinimum, 0};
 
-  // Starts before `group`, which must begin a block, for the outputs from `output` on.
+  PanelReader() = default;
+
+  // Starts before `group`, for the outputs from `output` on.
   INLINE PanelReader(const Segment& segment, i64 output, i64 group)
       : next_(segment.block_at(output, group)),
         lane_(output % kPanelOutputs),
-        block_groups_(segment.layout.block_groups) {}
+        block_groups_(segment.layout.block_groups) {
+    if (const i64 skipped = group & (block_groups_ - 1)) {
+      begin_block();
+      next_ += skipped * kLayout.group_bytes();
+      groups_left_ -= skipped;
+    }
+  }
 
   INLINE const u8* position() const { return next_; }
 
   // Moves to the next group.
   INLINE GroupScales advance() {
-    if (S != kHalfPerGroup && groups_left_-- == 0) {
-      groups_left_ = block_groups_ - 1;
-      block_ = S == kFloatPerBlock ? read_scales<float>(HasMinimum) : read_scales<f16>(HasMinimum);
-      next_ += kLayout.block_scale_bytes();
-    }
+    if (S != kHalfPerGroup && groups_left_ == 0) begin_block();
+    groups_left_--;
     GroupScales scales = block_;
     if constexpr (S == kHalfPerGroup) {
       scales = read_scales<f16>(HasMinimum);
@@ -81,8 +86,16 @@ template <Codes C, Scales S, bool HasMinimum> class PanelReader {
   }
 
  private:
+  INLINE void begin_block() {
+    groups_left_ = block_groups_;
+    block_ = S == kFloatPerBlock ? read_scales<float>(HasMinimum) : read_scales<f16>(HasMinimum);
+    next_ += kLayout.block_scale_bytes();
+  }
+
   INLINE Bits line(int index) const { return load_bits(lines_ + index * kLineBytes); }
-  static INLINE Bits to_bit_four(Bits x, int bit) { return bit < 4 ? x << (4 - bit) : x >> (bit - 4); }
+  static INLINE Bits to_bit_four(Bits x, int bit) {
+    return bit < 4 ? x << (4 - bit) : x >> (bit - 4);
+  }
 
   template <class T> INLINE GroupScales read_scales(bool has_two) const {
     const T* values = (const T*)next_ + lane_;

@@ -20,18 +20,22 @@ struct QuantizedLinear {
   i64 inputs;
   i64 lead;  // Columns of the segments that come before the first input.
   i64 gated;
+  i64 refined;  // Whether to multiply the remainders of rounded_input.h too.
   const float* x;
   i64 x_stride, rows;
   float* out;
   i64 out_stride;
-  InputGroup* rounded;  // Scratch for all of x, as [row tile][group][row of the tile].
+  // Scratch for all of x. The groups are stored as [row tile][group][row of the tile].
+  RoundedRow* rounded_rows;
+  InputGroup* rounded;
 
   void run(Team& team) const {
     const RowTiles tiles(rows);
     team.for_each(tiles.count, [&](i64 tile) {
       const i64 first = tiles.first(tile), height = tiles.size(tile);
       for (i64 r = 0; r < height; r++)
-        round_row(x + (first + r) * x_stride, lead, inputs, rounded + first * groups() + r, height);
+        RowRounder(x + (first + r) * x_stride, lead, inputs)
+            .round(refined, rounded_rows[first + r], rounded + first * groups() + r, height);
     });
     if (rows > kStreamedRows)
       share_tiles(team, tiles);
@@ -88,7 +92,7 @@ struct QuantizedLinear {
 
   // A few rows: each weight is used once, so this is bound by memory and reads long runs.
   void share_streams(Team& team) const {
-    constexpr i64 kTaskBytes = 1 << 20;
+    constexpr i64 kTaskBytes = 2 << 20;
     const i64 total = strips(), bytes = total * kStrip / kPanelOutputs * segments[0].panel_bytes;
     const i64 tasks = std::min(total, round_up(ceil_div(bytes, kTaskBytes), team.threads));
     team.for_each(tasks, [&](i64 task) {
@@ -102,26 +106,35 @@ struct QuantizedLinear {
     });
   }
 
+  // Memory delivers more to a core that reads several places at once, so the run is cut in parts
+  // that advance together.
   template <class Reader, int Rows> NOINLINE void stream(const Run& run) const {
-    constexpr i64 kAhead = 2048, kGroupBytes = Reader::kLayout.group_bytes();
+    constexpr int kParts = Rows == 1 && kLanes == 8 ? 2 : 1;  // 16 lanes read two panels anyway.
+    constexpr i64 kAhead = 1024, kGroupBytes = Reader::kLayout.group_bytes();
     const InputGroup* const end = rounded + groups() * Rows;
-    for (i64 strip = run.first_strip; strip < run.end_strip; strip++) {
-      Reader readers[2] = {{run.segment, strip * kStrip, 0}, {run.segment, strip * kStrip + kLanes, 0}};
-      Vec sums[Rows][2] = {};
-      for (const InputGroup* input = rounded; input < end; input += Rows) {
-        UNROLL for (int v = 0; v < 2; v++) {
-          if (v * kLanes % kPanelOutputs == 0)  // Otherwise both vectors read the same panel.
-            UNROLL for (i64 line = 0; line < kGroupBytes; line += 64)
-              prefetch((uintptr_t)readers[v].position() + kAhead + line);
-          const GroupScales scales = operand_scales<Reader>(readers[v].advance());
-          const auto codes = [&](int, int step) INLINE_LAMBDA { return operand_codes(readers[v], step); };
-          add_group<width_of(Reader::kCodes), Rows, 1>(codes, &scales, input, sums, v);
-        }
+    const i64 part_strips = ceil_div(run.end_strip - run.first_strip, kParts);
+    for (i64 first = run.first_strip; first < run.first_strip + part_strips; first++) {
+      Reader readers[kParts][2];
+      UNROLL for (int part = 0; part < kParts; part++) {
+        // A part that has run out repeats the first one's strip, and its sums are dropped.
+        const i64 own = first + part * part_strips, strip = own < run.end_strip ? own : first;
+        UNROLL for (int v = 0; v < 2; v++)
+          readers[part][v] = Reader(run.segment, strip * kStrip + v * kLanes, 0);
       }
-      Vec finished[Rows][2];  // A copy, so that the sums can stay in registers until now.
-      UNROLL for (int r = 0; r < Rows; r++)
-        UNROLL for (int v = 0; v < 2; v++) finished[r][v] = sums[r][v];
-      write_out(run, strip, finished, 0, Rows);
+      Vec sums[kParts][Rows][2] = {};
+      for (const InputGroup* input = rounded; input < end; input += Rows)
+        UNROLL for (int part = 0; part < kParts; part++)
+          UNROLL for (int v = 0; v < 2; v++) {
+            Reader& reader = readers[part][v];
+            if (v * kLanes % kPanelOutputs == 0)  // Otherwise both vectors read the same panel.
+              UNROLL for (i64 line = 0; line < kGroupBytes; line += 64)
+                _mm_prefetch(reader.position() + kAhead + line, _MM_HINT_T0);
+            add_next_group<Rows>(reader, input, sums[part], v);
+          }
+      for (i64 part = 0, strip = first; strip < run.end_strip; part++, strip += part_strips) {
+        if (refined) add_remainders<Reader>(run.segment, strip, 0, Rows, sums[part]);
+        write_out(run, strip, strip + 1, 0, Rows, sums[part]);
+      }
     }
   }
 
@@ -139,8 +152,9 @@ struct QuantizedLinear {
     });
   }
 
-  NOINLINE void multiply(const Run& run, const RowTiles& tiles, i64 first_tile, i64 end_tile) const {
-    Vec partial[kTaskStrips][kTaskRows][2];
+  NOINLINE void multiply(const Run& run, const RowTiles& tiles, i64 first_tile,
+                         i64 end_tile) const {
+    Vec partial[kTaskStrips * kTaskRows][2];
     UnpackedGroup weights[kPassGroups];
     const Layout& layout = run.segment.layout;
     const i64 total = groups(), first_row = tiles.first(first_tile);
@@ -157,11 +171,13 @@ struct QuantizedLinear {
           unpack<typename decltype(tag)::Type>(run.segment, strip, begin, length, weights);
         });
         // Each tile fetches its share of the next weights from memory.
-        auto next = (uintptr_t)run.segment.block_at((strip + 1) * kStrip, begin);
-        if (strip + 1 == run.end_strip)
-          next = (uintptr_t)(is_last_pass ? run.segment.block_at(run.end_strip * kStrip, 0)
-                                          : run.segment.block_at(run.first_strip * kStrip, begin + depth));
-        Vec(*sums)[2] = partial[strip - run.first_strip];
+        i64 next_strip = strip + 1, next_group = begin;
+        if (next_strip == run.end_strip) {
+          next_strip = is_last_pass ? run.end_strip : run.first_strip;
+          next_group = is_last_pass ? 0 : begin + depth;
+        }
+        auto next = (uintptr_t)run.segment.block_at(next_strip * kStrip, next_group);
+        Vec(*sums)[2] = partial + (strip - run.first_strip) * band_rows;
         if (begin == 0) std::fill_n(sums[0], 2 * band_rows, splat(0));
         for (i64 tile = first_tile; tile < end_tile; tile++) {
           for (i64 line = 0; line < lines_per_tile; line++, next += 64)
@@ -171,9 +187,14 @@ struct QuantizedLinear {
           add_tile(width_of(layout.codes), height, weights, length,
                    rounded + row * total + begin * height, sums + row - first_row);
         }
-        if (is_last_pass) write_out(run, strip, sums, first_row, band_rows);
+        if (is_last_pass && refined)
+          with_reader(layout, [&](auto tag) {
+            using Reader = typename decltype(tag)::Type;
+            add_remainders<Reader>(run.segment, strip, first_row, band_rows, sums);
+          });
       }
     }
+    write_out(run, run.first_strip, run.end_strip, first_row, band_rows, partial);
   }
 
   template <class Reader>
@@ -209,29 +230,56 @@ struct QuantizedLinear {
     constexpr int kVectors = Width == kEightBits && !kHasVnni ? 1 : 2;
     for (const UnpackedGroup* group = weights; group < weights + length; group++, inputs += Rows) {
       _Pragma("GCC unroll 1") for (int first = 0; first < 2; first += kVectors) {
-        // The registers are full. Without this, the compiler holds on to values and spills them.
-        asm volatile("" ::: "memory");
-        const auto codes = [&](int v, int step) INLINE_LAMBDA { return group->codes[step][first + v]; };
+        const auto codes = [&](int v, int step) INLINE_LAMBDA {
+          return group->codes[step][first + v];
+        };
         add_group<Width, Rows, kVectors>(codes, group->scales + first, inputs, sums, first);
       }
     }
   }
 
-  NOINLINE void write_out(const Run& run, i64 strip, const Vec (*sums)[2], i64 row, i64 height) const {
-    const i64 column = run.first_column + strip * kStrip, stride = out_stride;
-    const i64 width = run.segment.outputs - strip * kStrip;
-    const Finish finish = run.finish;
-    Vec shift[2] = {};
-    if (bias)
-      for (int v = 0; v < 2; v++) shift[v] = load_first(bias + column + v * kLanes, width - v * kLanes);
-    float* to = out + row * stride + column;
-    for (i64 r = 0; r < height; r++, to += stride)
-      UNROLL for (int v = 0; v < 2; v++) {
-        Vec value = sums[r][v] + shift[v];
-        if (finish == kStoreSilu) value = silu(value);
-        if (finish == kMultiply) value *= load_first(to + v * kLanes, width - v * kLanes);
-        store_first(to + v * kLanes, value, width - v * kLanes);
+  template <class Reader>
+  NOINLINE void add_remainders(const Segment& segment, i64 strip, i64 first_row, i64 height,
+                               Vec (*sums)[2]) const {
+    for (i64 r = 0; r < height; r++)
+      for (int slot = 0; slot < kRefinedGroups; slot++) {
+        const RoundedRow& row = rounded_rows[first_row + r];
+        if (row.refined[slot] < 0) continue;
+        UNROLL for (int v = 0; v < 2; v++) {
+          Reader reader(segment, strip * kStrip + v * kLanes, row.refined[slot]);
+          add_next_group<1>(reader, row.remainders + slot, sums + r, v);
+        }
       }
+  }
+
+  template <int Rows, class Reader>
+  static INLINE void add_next_group(Reader& reader, const InputGroup* inputs, Vec (*sums)[2],
+                                    int v) {
+    const GroupScales scales = operand_scales<Reader>(reader.advance());
+    const auto codes = [&](int, int step) INLINE_LAMBDA { return operand_codes(reader, step); };
+    add_group<width_of(Reader::kCodes), Rows, 1>(codes, &scales, inputs, sums, v);
+  }
+
+  // `sums` holds the strips one after the other, each with `height` rows.
+  NOINLINE void write_out(const Run& run, i64 first_strip, i64 end_strip, i64 first_row, i64 height,
+                          const Vec (*sums)[2]) const {
+    constexpr i64 kRowsAhead = 4;  // The processor does not foresee the jump to the next row.
+    const i64 first = first_strip * kStrip, stride = out_stride;
+    const i64 width = std::min(end_strip * kStrip, run.segment.outputs) - first;
+    const float* const shifts = bias ? bias + run.first_column + first : nullptr;
+    const Finish finish = run.finish;
+    float* to = out + first_row * stride + run.first_column + first;
+    for (i64 r = 0; r < height; r++, to += stride) {
+      const Vec unit = splat(rounded_rows[first_row + r].unit);
+      for (size_t k = 0; k < size_t(width); k += kLanes) {
+        if (r + kRowsAhead < height) __builtin_prefetch(to + kRowsAhead * stride + k, 1);
+        const Vec shift = shifts ? load_first(shifts + k, width - k) : splat(0);
+        Vec value = fma(sums[k / kStrip * height + r][k / kLanes % 2], unit, shift);
+        if (finish == kStoreSilu) value = silu(value);
+        if (finish == kMultiply) value *= load_first(to + k, width - k);
+        store_first(to + k, value, width - k);
+      }
+    }
   }
 };
 
@@ -258,7 +306,8 @@ struct QuantizedEmbed {
  private:
   template <class Reader> NOINLINE void expand(i64 id, float* to) const {
     constexpr Codes kCodes = Reader::kCodes;
-    constexpr int kMiddle = kCodes == kFourBits ? 8 : kCodes == kFiveBits ? 16 : kCodes == kSixBits ? 32 : 0;
+    constexpr int kMiddle =
+        kCodes == kFourBits ? 8 : kCodes == kFiveBits ? 16 : kCodes == kSixBits ? 32 : 0;
     const int lane = id % kLanes;
     Reader reader(*table, id - lane, 0);
     for (i64 first = 0; first < width; first += kGroup) {

@@ -23,7 +23,8 @@ struct Block {
 };
 
 // Whole words, because the compiler does not find these shifts in a loop over bytes.
-template <int Count> INLINE void take_bits(const u8* from, int shift, int width, u8* to, int place) {
+template <int Count>
+INLINE void take_bits(const u8* from, int shift, int width, u8* to, int place) {
   const uint64_t mask = 0x0101010101010101 * ((1 << width) - 1);
   UNROLL for (int i = 0; i < Count; i += 8) {
     const uint64_t bits = (read<uint64_t>(from + i) >> shift) & mask;
@@ -81,7 +82,7 @@ INLINE void decode_q3_k(const u8* from, Block& block) {
   UNROLL for (int g = 0; g < 8; g++) {
     take_bits<kGroup>(from + 32 + g / 4 * kGroup, g % 4 * 2, 2, block.codes[g], 0);
     take_bits<kGroup>(from, g, 1, block.codes[g], 2);
-    for (u8& code : block.codes[g]) code += 32 - 4;  // From the middle of three bits to that of six.
+    for (u8& code : block.codes[g]) code += 32 - 4;  // From the middle of 3 bits to that of 6.
   }
   const u8* packed = from + 96;
   for (int i = 0; i < 16; i++) {

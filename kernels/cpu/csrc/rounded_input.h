@@ -2,6 +2,9 @@
 //
 // Each group of 32 has a scale of its own, so an outlier costs only its neighbours their
 // precision. Codes run from -127 to 127. The bounds in group_product.h rely on that.
+//
+// A scale is a whole number of the row's unit, up to kMostUnits. The instruction that widens a
+// group's sum can then scale it too, which saves a float multiplication in the inner loop.
 #pragma once
 
 #include <algorithm>
@@ -11,10 +14,13 @@
 
 namespace klpm {
 
+constexpr int kMostUnits = 32767;
+
 struct InputGroup {
   u32 steps[kSteps];  // Four signed codes each.
-  float scale;
-  float sum;  // Of the rounded values. A weight's minimum is multiplied by it.
+  float scale;  // In units.
+  u32 scale_as_shorts;  // The same, as two int16.
+  float sum;  // Of the rounded values, in units. A weight's minimum is multiplied by it.
   // Weights are multiplied as unsigned codes. A sum that starts from one of these comes out as if
   // half the range had been taken off each: they are minus that half, times the sum of our codes.
   // With VNNI that is an int32. Without, it is two int16, for the two halves of each step.
@@ -23,22 +29,33 @@ struct InputGroup {
   u32 start_eight_bits;   // Only with VNNI.
 };
 
-// A value that is not finite makes the scale so, and with it every product.
-INLINE void round_group(const float* x, InputGroup& to) {
-  __m256 values[4];
-  __m256i largest = _mm256_setzero_si256();  // Compared as bits, which puts NaN on top.
-  UNROLL for (int i = 0; i < 4; i++) {
-    values[i] = _mm256_loadu_ps(x + 8 * i);
-    largest = _mm256_max_epi32(largest, _mm256_castps_si256(values[i]) & _mm256_set1_epi32(INT32_MAX));
-  }
+// A few groups with outliers cause most of a row's error. A matrix that is worth the cost
+// multiplies what rounding left of those as well.
+constexpr int kRefinedGroups = 2;
+
+struct RoundedRow {
+  float unit;  // Not finite if a value is not, and then no product is.
+  i32 refined[kRefinedGroups];  // Which groups. -1 is none.
+  InputGroup remainders[kRefinedGroups];
+};
+
+// The largest size in a group, as the bits of a float. Compared so, NaN comes out on top.
+INLINE i32 peak_bits(const float* x) {
+  const __m256i no_sign = _mm256_set1_epi32(INT32_MAX);
+  __m256i largest = _mm256_setzero_si256();
+  UNROLL for (int k = 0; k < kGroup; k += 8)
+    largest = _mm256_max_epi32(largest, read<__m256i>(x + k) & no_sign);
   largest = _mm256_max_epi32(largest, _mm256_permute2x128_si256(largest, largest, 1));
   largest = _mm256_max_epi32(largest, _mm256_shuffle_epi32(largest, 0x4e));
   largest = _mm256_max_epi32(largest, _mm256_shuffle_epi32(largest, 0xb1));
-  const __m256 peak = _mm256_max_ps(_mm256_set1_ps(1e-30f), _mm256_castsi256_ps(largest));
-  const __m256 inverse = _mm256_div_ps(_mm256_set1_ps(127), peak);
+  return _mm256_cvtsi256_si32(largest);
+}
 
+INLINE void round_group(const float* x, float scale, float unit, InputGroup& to) {
+  const __m256 inverse = _mm256_set1_ps(1 / (scale * unit));
   __m256i ints[4];
-  UNROLL for (int i = 0; i < 4; i++) ints[i] = _mm256_cvtps_epi32(_mm256_mul_ps(values[i], inverse));
+  UNROLL for (int i = 0; i < 4; i++)
+    ints[i] = _mm256_cvtps_epi32(_mm256_loadu_ps(x + 8 * i) * inverse);
   // Packing works within each half of a register, so the steps must be put back in order.
   __m256i codes = _mm256_packs_epi16(_mm256_packs_epi32(ints[0], ints[1]),
                                      _mm256_packs_epi32(ints[2], ints[3]));
@@ -56,26 +73,76 @@ INLINE void round_group(const float* x, InputGroup& to) {
     return bit_cast<u32>(StepHalves{i16(-middle * front), i16(-middle * back)});
   };
   const int front = first.front + second.front, back = first.back + second.back;
-  to.scale = _mm256_cvtss_f32(peak) * (1.0f / 127);
-  to.sum = to.scale * (front + back);
+  to.scale = scale;
+  to.scale_as_shorts = i32(scale) * 0x00010001;
+  to.sum = scale * (front + back);
   to.start_five_bits = start(16, front, back);
   to.start_six_bits[0] = start(32, first.front, first.back);
   to.start_six_bits[1] = start(32, second.front, second.back);
   if (kHasVnni) to.start_eight_bits = start(128, front, back);
 }
 
-// Rounds `lead` zeros, then a row of `width` values, then zeros up to a whole group.
-INLINE void round_row(const float* x, i64 lead, i64 width, InputGroup* to, i64 to_stride) {
-  for (i64 first = -lead; first < width; first += kGroup, to += to_stride) {
-    if (first >= 0 && first + kGroup <= width) {
-      round_group(x + first, *to);
-      continue;
+// A row of activations, with `lead` zeros before it, and zeros after it up to a whole group.
+class RowRounder {
+ public:
+  RowRounder(const float* x, i64 lead, i64 width) : x_(x), lead_(lead), width_(width) {}
+
+  // Group g goes to groups[g * stride].
+  INLINE void round(bool refine, RoundedRow& row, InputGroup* groups, i64 stride) {
+    const i64 count = ceil_div(lead_ + width_, kGroup);
+    // Three short loops, because in one long one each group would wait for its own divisions.
+    i32 row_peak = bit_cast<i32>(1e-30f);
+    for (i64 g = 0; g < count; g++) {
+      const i32 peak = peak_bits(values_of(g));
+      groups[g * stride].scale = bit_cast<float>(peak);
+      row_peak = std::max(row_peak, peak);
     }
-    float padded[kGroup] = {};
-    for (i64 k = std::max<i64>(first, 0); k < std::min(first + kGroup, width); k++)
-      padded[k - first] = x[k];
-    round_group(padded, *to);
+    peak_ = bit_cast<float>(row_peak);
+    unit_ = row.unit = peak_ * (1.0f / 127 / kMostUnits);
+    for (i64 g = 0; g < count; g++) groups[g * stride].scale = scale_for(groups[g * stride].scale);
+    for (i64 g = 0; g < count; g++)
+      round_group(values_of(g), groups[g * stride].scale, unit_, groups[g * stride]);
+
+    std::fill_n(row.refined, kRefinedGroups, -1);
+    if (!refine) return;
+    for (i64 slot = 0; slot < std::min<i64>(kRefinedGroups, count); slot++) {
+      i32 worst = -1;
+      for (i64 g = 0; g < count; g++) {
+        const bool is_taken = std::count(row.refined, row.refined + slot, g);
+        if (!is_taken && (worst < 0 || groups[g * stride].scale > groups[worst * stride].scale))
+          worst = g;
+      }
+      row.refined[slot] = worst;
+      round_remainder(values_of(worst), groups[worst * stride], row.remainders[slot]);
+    }
   }
-}
+
+ private:
+  INLINE float scale_for(float group_peak) const {
+    const float share = group_peak / peak_;
+    return share > 0 ? std::ceil(share * kMostUnits) : 1;  // NaN takes the second.
+  }
+
+  INLINE const float* values_of(i64 group) {
+    const i64 first = group * kGroup - lead_;
+    if (first >= 0 && first + kGroup <= width_) return x_ + first;
+    for (i64 k = 0; k < kGroup; k++)
+      padded_[k] = first + k >= 0 && first + k < width_ ? x_[first + k] : 0;
+    return padded_;
+  }
+
+  NOINLINE void round_remainder(const float* x, const InputGroup& rounded, InputGroup& to) const {
+    i8 codes[kGroup];
+    std::memcpy(codes, rounded.steps, sizeof codes);
+    float remainder[kGroup];
+    for (int k = 0; k < kGroup; k++) remainder[k] = x[k] - codes[k] * (rounded.scale * unit_);
+    round_group(remainder, scale_for(bit_cast<float>(peak_bits(remainder))), unit_, to);
+  }
+
+  const float* x_;
+  i64 lead_, width_;
+  float peak_, unit_;
+  float padded_[kGroup];
+};
 
 }  // namespace klpm

@@ -34,12 +34,16 @@ INLINE Vec load(const f16* p) { return _mm512_cvtph_ps(_mm256_loadu_si256((const
 INLINE void store(float* p, Vec x) { _mm512_storeu_ps(p, x); }
 INLINE Vec load_first(const float* p, i64 n) { return _mm512_maskz_loadu_ps(first_lanes(n), p); }
 INLINE void store_first(float* p, Vec x, i64 n) { _mm512_mask_storeu_ps(p, first_lanes(n), x); }
-INLINE Vec keep_first(Vec x, i64 n, Vec rest) { return _mm512_mask_mov_ps(rest, first_lanes(n), x); }
+INLINE Vec keep_first(Vec x, i64 n, Vec rest) {
+  return _mm512_mask_mov_ps(rest, first_lanes(n), x);
+}
 INLINE Vec fma(Vec a, Vec b, Vec c) { return _mm512_fmadd_ps(a, b, c); }
 INLINE Vec max(Vec a, Vec b) { return _mm512_max_ps(a, b); }
 INLINE float sum_of(Vec x) { return _mm512_reduce_add_ps(x); }
 INLINE float max_of(Vec x) { return _mm512_reduce_max_ps(x); }
-INLINE Vec fraction(Vec x) { return _mm512_reduce_ps(x, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC); }
+INLINE Vec fraction(Vec x) {
+  return _mm512_reduce_ps(x, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC);
+}
 INLINE Vec times_two_to_floor(Vec y, Vec x) { return _mm512_scalef_ps(y, x); }
 INLINE Vec clamp_exponent(Vec x) { return x; }
 
@@ -119,8 +123,6 @@ INLINE Vec rough_exp2(Vec x) {
 
 INLINE Vec silu(Vec x) { return x / (splat(1) + exp2(x * splat(-kLog2E))); }
 
-// KLPM_EMULATE_BF16 builds the dot-product path from plain instructions, so that machines
-// without AVX-512 BF16 can test its logic.
 #if defined(__AVX512BF16__)
 constexpr bool kHasBf16Dot = true;
 INLINE Vec dot_pairs(Bits a, Bits b, Vec sum) {
@@ -130,17 +132,8 @@ INLINE void store(bf16* p, Vec x) {
   _mm256_storeu_si256((__m256i*)p, (__m256i)_mm512_cvtneps_pbh(x));
 }
 #else
-#ifdef KLPM_EMULATE_BF16
-constexpr bool kHasBf16Dot = true;
-#else
 constexpr bool kHasBf16Dot = false;
-#endif
-INLINE Vec dot_pairs(Bits a, Bits b, Vec sum) {
-  return fma(low_halves(a), low_halves(b), fma(high_halves(a), high_halves(b), sum));
-}
-INLINE void store(bf16* p, Vec x) {
-  for (int lane = 0; lane < kLanes; lane++) narrow(x[lane], p[lane]);
-}
+Vec dot_pairs(Bits a, Bits b, Vec sum);  // Never called.
 #endif
 
 }  // namespace klpm
