@@ -90,16 +90,22 @@ def _check_quantized(backend: CpuBackend, type_name: str) -> Iterator[Check]:
     outputs, inputs = 40, 512
     blocks = random_blocks(type_name, outputs, inputs)
     weights = torch.from_numpy(blocks.expand())
-    matrix = backend.join([backend.repack(blocks)], outputs)
+    parts = [backend.repack(blocks)]
+    plain, refined = backend.join(parts, outputs), backend.join(parts, outputs, refined=True)
+    generator = torch.Generator().manual_seed(0)
     # Whole numbers with 127 in every group, which the rounding of activations leaves as they are.
-    x = torch.randint(-127, 128, (13, inputs), generator=torch.Generator().manual_seed(0)).float()
-    x[:, ::GROUP] = 127
-    for rows in (1, len(x)):
-        out = torch.zeros(rows, outputs)
-        backend.linear(x[:rows], matrix, out)
-        yield Check.of(f"{type_name} matmul of {rows} rows", out, x[:rows] @ weights.T, 1e-4)
+    whole = torch.randint(-127, 128, (13, inputs), generator=generator).float()
+    whole[:, ::GROUP] = 127
+    # Any numbers, but in two groups only, which a refined matrix multiplies almost exactly.
+    two_groups = torch.zeros_like(whole)
+    two_groups[:, 10 * GROUP : 12 * GROUP].normal_(generator=generator)
+    for name, matrix, x in [("matmul", plain, whole), ("refined matmul", refined, two_groups)]:
+        for rows in (1, len(x)):
+            out = torch.zeros(rows, outputs)
+            backend.linear(x[:rows], matrix, out)
+            yield Check.of(f"{type_name} {name} of {rows} rows", out, x[:rows] @ weights.T, 1e-4)
     out = torch.zeros(outputs, inputs)
-    backend.embed(matrix, to_ints(backend, np.arange(outputs)), first_id=0, out=out)
+    backend.embed(plain, to_ints(backend, np.arange(outputs)), first_id=0, out=out)
     yield Check.of(f"{type_name} embedding", out, weights, tolerance=0)
 
 

@@ -154,7 +154,7 @@ class ReferenceBackend:
             out[merge["token"]] = (weights[..., None] * parts.values[own]).sum(0)
 
     def _spread(self, heads: Tensor) -> Tensor:
-        """In float32, and for an int8 cache turned so that large channels spread over the others."""
+        """In float32. For an int8 cache, rotated so that large channels spread over the rest."""
         return heads.float() if self._rotation is None else heads.float() @ self._rotation
 
     def _attend(

@@ -23,3 +23,13 @@ def test_the_checks_notice_any_kernel_that_does_nothing(kernel, monkeypatch):
     assert all(check.passed for check in check_kernels(backend))
     monkeypatch.setattr(backend, kernel, lambda *_, **__: None)
     assert not all(check.passed for check in check_kernels(backend))
+
+
+@pytest.mark.skipif(not NATIVE, reason="needs the native kernels")
+def test_the_checks_at_start_notice_a_matrix_that_is_not_refined(monkeypatch):
+    backend = make_backend(NATIVE[0])
+    join = backend.join
+    monkeypatch.setattr(backend, "join", lambda parts, outputs, **_: join(parts, outputs))
+    checks = list(check_build(backend))
+    failed = [check.name for check in checks if not check.passed]
+    assert failed and failed == [check.name for check in checks if "refined" in check.name]

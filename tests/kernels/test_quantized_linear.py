@@ -15,6 +15,7 @@ from support.quantized_blocks import TYPES, random_matrix
 
 every_type = pytest.mark.parametrize("type_name", TYPES)
 both_paths = pytest.mark.parametrize("rows", [3, 19], ids=["streamed", "tiled"])
+refined_or_not = pytest.mark.parametrize("refined", [False, True], ids=["plain", "refined"])
 
 
 @pytest.fixture(params=[*NATIVE, *EMULATED])
@@ -53,10 +54,20 @@ def float_error(x, weights):
     return 1e-6 * x.double().abs().sum(1, keepdim=True) * weights.abs().amax(1)
 
 
+def row_units(x):
+    """The step between two codes of a group is a whole number of these."""
+    return x.double().abs().amax(1, keepdim=True).clamp(min=1e-30) / 127 / 32767
+
+
 def half_steps(x):
-    """How far rounding to 8 bits may move each activation."""
-    peaks = x.double().unflatten(1, (-1, GROUP)).abs().amax(-1).clamp(min=1e-30)
-    return peaks.repeat_interleave(GROUP, 1) / 254
+    """How far rounding to 8 bits may move each activation. A step is rounded up to whole units."""
+    peaks = x.double().unflatten(1, (-1, GROUP)).abs().amax(-1)
+    return (peaks.repeat_interleave(GROUP, 1) / 127 + row_units(x)) / 2
+
+
+def identity(backend, size, **options):
+    blocks = signed_8_bit("identity", np.eye(size, dtype=np.int8), np.ones((size, size // GROUP)))
+    return backend.join([backend.repack(blocks)], size, **options)
 
 
 def assert_within(actual, expected, bound):
@@ -107,7 +118,10 @@ def test_columns_that_start_inside_a_block(backend, type_name, rows):
     for start, stop in [(32, 64), (5, 9), (255, 257), (384, 768), (300, 1277)]:
         weights = whole.select(columns=slice(start, stop))
         x = whole_numbers(rows, stop - start, lead=start)
-        assert_exact(multiply(backend, x, join(backend, weights)), x, weights.values)
+        out = multiply(backend, x, join(backend, weights))
+        # The bound comes from whole rows. A few weights can all be 0, as a code's value plus a
+        # minimum, and float32 rounds the products with those two apart.
+        assert_within(out, x.double() @ weights.values.T, float_error(x, whole.values))
 
 
 @both_paths
@@ -195,24 +209,72 @@ def hard_activations(inputs):
 @pytest.mark.parametrize("at_once", [1, None], ids=["streamed", "tiled"])
 class TestRounding:
     def test_an_activation_moves_by_at_most_half_a_step_of_its_group(self, backend, at_once):
-        identity = signed_8_bit("identity", np.eye(256, dtype=np.int8), np.ones((256, 1)))
         x = hard_activations(256)
-        out = multiply(backend, x, backend.join([backend.repack(identity)], 256), at_once)
+        out = multiply(backend, x, identity(backend, 256), at_once)
         assert_within(out, x.double(), 1.001 * half_steps(x))
 
     @every_type
-    def test_outliers_zeros_and_tiny_and_huge_values(self, backend, type_name, at_once):
+    @refined_or_not
+    def test_outliers_zeros_and_tiny_and_huge_values(self, backend, type_name, at_once, refined):
         weights, x = random_matrix(type_name, 37, 256), hard_activations(256)
-        out = multiply(backend, x, join(backend, weights), at_once)
+        out = multiply(backend, x, join(backend, weights, refined=refined), at_once)
         bound = half_steps(x) @ weights.values.abs().T + float_error(x, weights.values)
         assert_within(out, x.double() @ weights.values.T, bound)
         assert (out[3] == 0).all()
 
 
+def with_two_outliers(rows, inputs):
+    """Each row has its own columns for them, so every group gets a turn."""
+    x = torch.randn(rows, inputs)
+    for row in x:
+        row[torch.randperm(inputs)[:2]] = torch.tensor([300.0, -200.0])
+    return x
+
+
+def error_of_each_row(actual, x, weights):
+    return (actual - x.double() @ weights.T).norm(dim=1)
+
+
+@pytest.mark.parametrize("at_once", [1, 4, None], ids=["single", "streamed", "tiled"])
+class TestRefined:
+    def test_the_two_largest_groups_are_rounded_twice_and_no_others(self, backend, at_once):
+        x = torch.randn(12, 256)
+        is_large = torch.zeros(12, 256 // GROUP, dtype=torch.bool)
+        for row in is_large:
+            row[torch.randperm(len(row))[:2]] = True
+        is_large = is_large.repeat_interleave(GROUP, 1)
+        x[is_large] *= 10
+        plain = multiply(backend, x, identity(backend, 256), at_once)
+        refined = multiply(backend, x, identity(backend, 256, refined=True), at_once)
+        # What the first rounding leaves is at most half a step, and that is cut in 127 again.
+        bound = (half_steps(x) / 127 + row_units(x)) / 2 + 1e-6 * x.abs()
+        assert_within(refined[is_large], x[is_large].double(), bound[is_large])
+        assert same_bits(refined[~is_large], plain[~is_large])
+
+    @every_type
+    def test_rows_with_outliers_have_a_far_smaller_error(self, backend, type_name, at_once):
+        whole = random_matrix(type_name, 150, 1024)
+        for rows, columns in [
+            (40, slice(1024)),  # Several passes.
+            (270, slice(300, 601)),  # Two bands, and columns that start inside a block.
+            (5, slice(7)),  # Fewer groups than are refined.
+        ]:
+            weights = whole.select(columns=columns)
+            x = with_two_outliers(rows, weights.values.shape[1])
+            plain, refined = (
+                multiply(backend, x, join(backend, weights, refined=refined), at_once)
+                for refined in (False, True)
+            )
+            plain_error = error_of_each_row(plain, x, weights.values)
+            assert (error_of_each_row(refined, x, weights.values) < plain_error / 4).all()
+
+
 @every_type
 @both_paths
-def test_a_value_that_is_not_finite_spoils_its_own_row_only(backend, type_name, rows):
-    matrix, x = join(backend, random_matrix(type_name, 37, 256)), torch.randn(rows, 256)
+@refined_or_not
+def test_a_value_that_is_not_finite_spoils_its_own_row_only(backend, type_name, rows, refined):
+    matrix = join(backend, random_matrix(type_name, 37, 256), refined=refined)
+    x = torch.randn(rows, 256)
     clean, others = multiply(backend, x, matrix), torch.arange(rows) != 1
     for column, value in [(0, torch.nan), (77, -torch.nan), (255, torch.inf), (40, -torch.inf)]:
         spoiled = x.clone()
@@ -223,12 +285,12 @@ def test_a_value_that_is_not_finite_spoils_its_own_row_only(backend, type_name, 
 
 
 @every_type
-@pytest.mark.parametrize("kind", ["bias", "gated"])
+@pytest.mark.parametrize("kind", ["bias", "gated", "refined"])
 def test_a_row_has_the_same_bits_in_any_batch(backend, type_name, kind, monkeypatch):
     parts = [
         random_matrix(type_name, 19, 1024, seed).select(columns=slice(40, 1001)) for seed in (0, 1)
     ]
-    options = {"gated": True} if kind == "gated" else {"bias": torch.randn(38)}
+    options = {"bias": torch.randn(38)} if kind == "bias" else {kind: True}
     matrix, x = join(backend, *parts, **options), torch.randn(270, 961)
     x[::5] *= 1e3
     together = multiply(backend, x, matrix)

@@ -78,6 +78,9 @@ def test_the_native_structs_match_their_declarations():
     claims = [
         f"sizeof(Call) == {calls.CALL_BYTES}",
         f"sizeof(InputGroup) == {calls.INPUT_GROUP_BYTES}",
+        f"sizeof(RoundedRow) == {calls.ROUNDED_ROW_BYTES}",
+        # The groups follow the rows in one scratch buffer.
+        "sizeof(RoundedRow) % alignof(InputGroup) == 0",
         f"kDepth == {float_panels.DEPTH}",
         *claims_on_arguments(calls.Segment),
     ]
