@@ -15,7 +15,7 @@ def main() -> None:
             print(f"Completion: {prompt}{result.outputs[0].text}")
 
         # The cache lasts from one call to the next, so the second round computes less.
-        messages = [{"role": "user", "content": "What is the capital of France?"}]
+        messages = [{"role": "user", "content": "What is the capital of Japan?"}]
         for _ in range(2):
             (result,) = llm.chat(messages, greedy)
             print(f"Chat: {result.outputs[0].text} ({result.num_cached_tokens} tokens cached)")

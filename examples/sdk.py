@@ -20,7 +20,7 @@ def main() -> None:
         api_key=os.environ.get("OPENAI_API_KEY", "none"),  # The SDK insists on some key.
     )
     model = client.models.list().data[0].id
-    for question in ("When does the shop open?", "What does the shop sell?"):
+    for question in ("When is the shop closed?", "What does the shop sell?"):
         reply = client.chat.completions.create(
             model=model,
             messages=[{"role": "system", "content": SHOP}, {"role": "user", "content": question}],

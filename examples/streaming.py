@@ -15,7 +15,7 @@ def main() -> None:
     )
     stream = client.chat.completions.create(
         model=client.models.list().data[0].id,
-        messages=[{"role": "user", "content": "What is the capital of France?"}],
+        messages=[{"role": "user", "content": "What is the capital of Japan?"}],
         temperature=0,
         max_tokens=32,
         stream=True,

@@ -61,7 +61,7 @@ def test_demo_model_answers_and_caches(demo_model):
     with running_server("--backend", "cpu", "--kv-cache-tokens", "1024") as server:
         client = client_of(server)
         (model,) = client.models.list()
-        messages = [{"role": "user", "content": "What is the capital of France?"}]
+        messages = [{"role": "user", "content": "What is the capital of Japan?"}]
         cold, warm = (
             client.chat.completions.create(model=model.id, messages=messages, temperature=0)
             for _ in range(2)
@@ -71,7 +71,7 @@ def test_demo_model_answers_and_caches(demo_model):
         server.process.send_signal(signal.SIGINT)
         assert server.process.wait(30) == 0
     for reply in (cold, warm):
-        assert reply.choices[0].message.content == "The capital of France is Paris."
+        assert reply.choices[0].message.content == "The capital of Japan is Tokyo."
         assert reply.choices[0].finish_reason == "stop"
     assert cold.usage.prompt_tokens_details.cached_tokens == 0
     assert warm.usage.prompt_tokens_details.cached_tokens >= warm.usage.prompt_tokens - 16 > 0

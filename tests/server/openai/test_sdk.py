@@ -18,7 +18,7 @@ from support.server import running_server
 
 pytestmark = pytest.mark.filterwarnings("ignore:deprecated:DeprecationWarning")
 
-FRANCE = [{"role": "user", "content": "What is the capital of France?"}]
+JAPAN = [{"role": "user", "content": "What is the capital of Japan?"}]
 DEMO = {"model": "SmolLM2-135M-Instruct"}
 
 
@@ -42,7 +42,7 @@ def client(server):
 
 
 def test_n_with_logprobs_streamed_and_not(client):
-    request = {"messages": FRANCE, "n": 3, "seed": 7, "max_tokens": 12, "temperature": 1.3, **DEMO}
+    request = {"messages": JAPAN, "n": 3, "seed": 7, "max_tokens": 12, "temperature": 1.3, **DEMO}
     request |= {"logprobs": True, "top_logprobs": 2}
     whole = client.chat.completions.create(**request)
     usage = {"include_usage": True, "continuous_usage_stats": True}
@@ -63,7 +63,7 @@ def test_n_with_logprobs_streamed_and_not(client):
 
 
 def test_parse_with_a_pydantic_model(client):
-    reply = client.chat.completions.parse(messages=FRANCE, response_format=Weather, **DEMO)
+    reply = client.chat.completions.parse(messages=JAPAN, response_format=Weather, **DEMO)
     assert isinstance(reply.choices[0].message.parsed, Weather)
 
 
@@ -73,13 +73,13 @@ def test_parse_with_a_pydantic_model(client):
 def test_a_tool_round_trip(client, choice):
     request = {"tools": [openai.pydantic_function_tool(Weather)], "temperature": 0, **DEMO}
     forced = {"tool_choice": choice, "parallel_tool_calls": False}
-    with client.chat.completions.stream(messages=FRANCE, **request, **forced) as stream:
+    with client.chat.completions.stream(messages=JAPAN, **request, **forced) as stream:
         (answer,) = stream.get_final_completion().choices
     (call,) = answer.message.tool_calls
     assert answer.finish_reason == "tool_calls" and isinstance(
         call.function.parsed_arguments, Weather
     )
-    messages = [*FRANCE, answer.message, {"role": "tool", "tool_call_id": call.id, "content": "21"}]
+    messages = [*JAPAN, answer.message, {"role": "tool", "tool_call_id": call.id, "content": "21"}]
     final = client.chat.completions.create(
         messages=messages, tool_choice="none", max_tokens=4, **request
     )
@@ -142,10 +142,10 @@ def test_score_agrees_with_logprobs(client, server):
 
 def test_typed_errors_and_request_ids(client):
     with pytest.raises(openai.NotFoundError):
-        client.chat.completions.create(messages=FRANCE, model="other")
+        client.chat.completions.create(messages=JAPAN, model="other")
     with pytest.raises(openai.BadRequestError) as caught:
         client.chat.completions.create(
-            messages=FRANCE, n=0, extra_headers={"X-Request-Id": "r1"}, **DEMO
+            messages=JAPAN, n=0, extra_headers={"X-Request-Id": "r1"}, **DEMO
         )
     assert (caught.value.param, caught.value.request_id) == ("n", "r1")
 
@@ -193,7 +193,7 @@ def test_salts_reset_and_metrics(server):
 
 
 def test_klpm_chat(server, monkeypatch, capsys):
-    monkeypatch.setattr("sys.stdin", io.StringIO("What is the capital of France?\nAnd Italy?\n"))
+    monkeypatch.setattr("sys.stdin", io.StringIO("What is the capital of Japan?\nAnd Greece?\n"))
     chat.main(["--url", server.url, "--temperature", "0", "--max-tokens", "9"])
     out = capsys.readouterr().out
-    assert "Paris" in out and "Rome" in out and out.count("[TTFT") == 2
+    assert "Tokyo" in out and "Athens" in out and out.count("[TTFT") == 2
