@@ -109,8 +109,8 @@ struct QuantizedLinear {
   // Memory delivers more to a core that reads several places at once, so the run is cut in parts
   // that advance together.
   template <class Reader, int Rows> NOINLINE void stream(const Run& run) const {
-    constexpr int kParts = Rows == 1 && kLanes == 8 ? 2 : 1;  // 16 lanes read two panels anyway.
-    constexpr i64 kAhead = 1024, kGroupBytes = Reader::kLayout.group_bytes();
+    constexpr int kParts = Rows == 1 ? 2 : 1;
+    constexpr i64 kAhead = 128 * kLanes, kGroupBytes = Reader::kLayout.group_bytes();
     const InputGroup* const end = rounded + groups() * Rows;
     const i64 part_strips = ceil_div(run.end_strip - run.first_strip, kParts);
     for (i64 first = run.first_strip; first < run.first_strip + part_strips; first++) {

@@ -112,6 +112,11 @@ INLINE Vec exp2(Vec x) {
 
 // The same for x <= 0, in fewer instructions and to a relative error of 4e-6.
 INLINE Vec rough_exp2(Vec x) {
+  if constexpr (kLanes == 16) {  // Splitting x and scaling are one instruction each.
+    Vec f = fraction(x), y = splat(1.3426684e-2f);
+    for (float c : {5.2242474e-2f, 2.4128021e-1f, 6.9304484e-1f, 1.0f}) y = fma(y, f, splat(c));
+    return times_two_to_floor(y, x);
+  }
   // Adding this leaves the nearest integer, as an exponent, in the lowest bits of the float.
   const Vec magic = splat(0x1.8p23f + 127);
   x = max(splat(-127), x);  // -127 has the exponent bits of zero. The order lets NaN through.
