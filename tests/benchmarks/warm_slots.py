@@ -1,0 +1,58 @@
+"""The `shared` workload of `klpm bench serve`, with llama.cpp at its best.
+
+Its slots share no prefix, so each of 32 would compute the prefix again. This copies the prefix into
+every slot before the clock starts. Start llama-server with `-np 32 --slot-save-path FOLDER`.
+"""
+
+import argparse
+import json
+import secrets
+import urllib.request
+
+from klpm.scripts.bench.client import Job, Target
+from klpm.scripts.bench.workloads import fixed_workloads, token_prompt
+
+
+def post(url, body):
+    request = urllib.request.Request(url, json.dumps(body).encode())
+    with urllib.request.urlopen(request) as response:
+        return json.load(response)
+
+
+def fill_slots(url, prompt, slots):
+    post(f"{url}/completion", {"prompt": prompt, "n_predict": 1, "id_slot": 0})
+    post(f"{url}/slots/0?action=save", {"filename": "prefix"})
+    for slot in range(1, slots):
+        post(f"{url}/slots/{slot}?action=restore", {"filename": "prefix"})
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("klpm_url")
+    parser.add_argument("llama_cpp_urls", nargs="+")
+    parser.add_argument("--rounds", type=int, default=3)
+    arguments = parser.parse_args()
+    (workload,) = fixed_workloads("shared", seed=0, prompt_tokens=(), streams=(), cached_tokens=0)
+    salt, ids = secrets.randbits(63), range(1000, 30_000)
+    prefix = token_prompt(workload.warmup[0], salt, ids)
+    urls = [arguments.klpm_url, *arguments.llama_cpp_urls]
+    targets = [Target(url, url, model=None, api_key=None, timeout=180) for url in urls]
+    targets[0].run([Job(0, prefix, max_tokens=1)])
+    for url in arguments.llama_cpp_urls:
+        fill_slots(url, prefix, slots=len(workload.queries))
+    for _ in range(arguments.rounds):
+        jobs, own_salt = [], secrets.randbits(63)
+        for query in workload.queries:
+            shared = query.segments[0].tokens
+            own = token_prompt(query, own_salt, ids)[shared:]
+            jobs.append(Job(0, prefix[:shared] + own, query.output_tokens))
+        for target in targets:
+            timings = target.run(jobs)
+            speed = sum(t.output_tokens for t in timings) / max(t.end for t in timings)
+            cached = sum(t.cached_tokens for t in timings) / sum(len(job.prompt) for job in jobs)
+            errors = {t.error for t in timings if t.error}
+            print(f"{target.name}: {speed:.1f} output tokens/s, {cached:.1%} cached", *errors)
+
+
+if __name__ == "__main__":
+    main()
