@@ -43,6 +43,8 @@ class Submission(Struct, frozen=True):
     """Includes the model's EOS ids, unless the request ignores them."""
     sampling: Sampling = Sampling()
     salt: bytes = b""
+    priority: int = 0
+    """Lower runs first."""
 
     @property
     def prompt_length(self) -> int:

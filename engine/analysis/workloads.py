@@ -36,6 +36,10 @@ class Query:
     arrival: float
     segments: tuple[Segment, ...]
     output_tokens: int = 1
+    follows: int | None = None
+    """The index of its session's turn before. If set, the query arrives `think_time` after the
+    reply to that turn has ended, and `arrival` only says when that was in the recording."""
+    think_time: float = 0
 
     @property
     def length(self) -> int:
@@ -94,7 +98,10 @@ def shuffled_queue(
 
 
 def stretched(queries: Sequence[Query], factor: float) -> list[Query]:
-    return [replace(query, arrival=query.arrival * factor) for query in queries]
+    return [
+        replace(query, arrival=query.arrival * factor, think_time=query.think_time * factor)
+        for query in queries
+    ]
 
 
 def at_load(queries: Sequence[Query], load: float, work: float) -> list[Query]:

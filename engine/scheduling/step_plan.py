@@ -32,7 +32,7 @@ def row_of_placeholder(placeholder: _TokenIds) -> _TokenIds:
 
 
 class StepPlan(NamedTuple):
-    """Plain int32 arrays. Those after `pages` have one value per sequence."""
+    """Plain int32 arrays. Those from `tables` to `outputs` have one value per sequence."""
 
     token_ids: NDArray[np.int32]
     """Of all sequences, end to end. A negative one is a placeholder: see `placeholder_for`."""
@@ -46,6 +46,9 @@ class StepPlan(NamedTuple):
     """How many tokens it has in this step."""
     outputs: NDArray[np.int32]
     """How many of its last tokens need logits."""
+    copy_sources: NDArray[np.int32] = np.empty(0, np.int32)
+    copy_targets: NDArray[np.int32] = np.empty(0, np.int32)
+    """Pages to copy before anything is computed. All sources are read before a target is written."""
 
 
 class ScoredPrompt(NamedTuple):
