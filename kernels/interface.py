@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 
 from klpm.kernels.plan import AttentionPlan, Tiling
+from klpm.kernels.pool import KVCache as KVCache
+from klpm.kernels.pool import KVPool
 
 
 class UnsupportedError(Exception):
@@ -63,17 +65,6 @@ class HeadNorms:
 
 
 @dataclass(frozen=True)
-class KVCache:
-    """One layer's pages, in the layout of the backend that made them. Unwritten slots are junk."""
-
-    keys: Tensor
-    values: Tensor
-    key_scales: Tensor | None = None
-    value_scales: Tensor | None = None
-    """Those of an integer cache, unless the backend keeps them among the keys and values."""
-
-
-@dataclass(frozen=True)
 class Parts:
     """Float32 scratch for the partial results of attention."""
 
@@ -111,7 +102,10 @@ class Backend(Protocol):
     ) -> Matrix:
         """Takes the rows in chunks, so that no second copy of a large weight ever exists."""
 
-    def new_cache(self, num_pages: int) -> KVCache: ...
+    def new_pool(self, num_layers: int, num_pages: int) -> KVPool: ...
+
+    def new_cache(self, num_pages: int) -> KVCache:
+        """One layer on its own."""
 
     def embed(self, table: Matrix, ids: Tensor, first_id: int, out: Tensor) -> None:
         """Row `id - first_id` of the table, or zeros if another rank holds that id."""

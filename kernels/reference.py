@@ -12,9 +12,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from klpm.kernels.arithmetic import ceil_div, next_power_of_two
+from klpm.kernels.arithmetic import ceil_div, next_power_of_two, round_up
 from klpm.kernels.interface import HeadNorms, KernelConfig, KVCache, Matrix, Parts
 from klpm.kernels.plan import AttentionPlan, Tiling
+from klpm.kernels.pool import KVPool
 from klpm.kernels.records import COUNTS, ENTRY, ITEM, MERGE, WHOLE, as_records, word_of, words_in
 from klpm.kernels.sampling import DRAW, MIX_MULTIPLIERS
 
@@ -52,14 +53,27 @@ class ReferenceBackend:
             bias = bias.to(data)
         return Matrix(data, outputs, inputs, bias, gated)
 
-    def new_cache(self, num_pages: int) -> KVCache:
+    def new_pool(self, num_layers: int, num_pages: int) -> KVPool:
         config = self.config
-        shape = (2, num_pages, config.num_kv_heads, config.block_size, config.head_dim)
-        keys, values = torch.empty(shape, dtype=config.cache_dtype, device=config.device)
+        slots = (num_pages, config.num_kv_heads, config.block_size)
+        heads = self._planes(2 * num_layers, (*slots, config.head_dim), config.cache_dtype)
+        keys, values = heads.chunk(2)
         if not config.integer_cache:
-            return KVCache(keys, values)
-        key_scales, value_scales = torch.empty(shape[:-1], device=config.device)
-        return KVCache(keys, values, key_scales, value_scales)
+            return KVPool(layers=list(map(KVCache, keys, values)), stores=[heads])
+        scales = self._planes(2 * num_layers, slots, torch.float32)
+        key_scales, value_scales = scales.chunk(2)
+        layers = list(map(KVCache, keys, values, key_scales, value_scales))
+        return KVPool(layers=layers, stores=[heads, scales])
+
+    def new_cache(self, num_pages: int) -> KVCache:
+        return self.new_pool(1, num_pages).layers[0]
+
+    def _planes(self, count: int, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        """Each starts on 16 bytes: Triton would compile a kernel again for another alignment."""
+        size = math.prod(shape)
+        padded_size = round_up(size, 16 // dtype.itemsize)
+        memory = torch.empty(count, padded_size, dtype=dtype, device=self.config.device)
+        return memory[:, :size].view(count, *shape)
 
     def embed(self, table: Matrix, ids: Tensor, first_id: int, out: Tensor) -> None:
         rows = ids - first_id

@@ -7,10 +7,11 @@ from torch import Tensor
 
 from klpm.engine.model.llama import Batch, Llama
 from klpm.engine.runner.graphs import DecodeGraphs
-from klpm.engine.runner.inputs import plan_decode, upload_batch
+from klpm.engine.runner.inputs import plan_decode, upload, upload_batch
 from klpm.engine.runner.ranks import Ranks
 from klpm.engine.scheduling.step_plan import StepPlan, row_of_placeholder
 from klpm.kernels.decode_planner import DecodePlanner
+from klpm.kernels.pool import KVPool
 
 _MIN_LOGIT_ROWS = 32
 """So that prompt logprobs do not come a row at a time when `max_seqs` is small."""
@@ -30,7 +31,7 @@ class Runner:
     def allocate_pool(self, num_pages: int) -> None:
         self.num_pages = num_pages
         self.graphs: DecodeGraphs | None = None
-        self._caches = [self.backend.new_cache(num_pages) for _ in self.model.weights.layers]
+        self._pool = self.backend.new_pool(len(self.model.weights.layers), num_pages)
 
     def run(self, step: StepPlan) -> Iterator[Tensor]:
         """The float32 logits of the step's output rows, in slices that overwrite each other.
@@ -46,6 +47,9 @@ class Runner:
             yield logits[:, : self.model.config.vocab_size].float()  # Without the padding.
 
     def hidden_states(self, step: StepPlan) -> Tensor:
+        if len(step.copy_sources):
+            sources, targets = upload([step.copy_sources, step.copy_targets], self._ranks.device)
+            self._pool.copy(sources, targets)
         rows = len(step.token_ids)
         is_decode = rows == len(step.counts) == step.outputs.sum()
         if self.graphs and is_decode and rows <= self.graphs.sizes[-1]:
@@ -63,11 +67,12 @@ class Runner:
             return self.forward(batch)
 
     def forward(self, batch: Batch) -> Tensor:
-        return self.model.forward(batch, self._caches)
+        return self.model.forward(batch, self._pool.layers)
 
     def close(self) -> None:
         """NCCL cannot shut down while a graph that uses it exists."""
-        self.graphs, self._caches = None, []
+        self.graphs = None
+        self._pool = KVPool(layers=[], stores=[])
 
     def _fill_in_sampled(self, step: StepPlan, token_ids: Tensor) -> None:
         """Replaces placeholders with the tokens of the step before, without leaving the device."""

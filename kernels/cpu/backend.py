@@ -16,8 +16,10 @@ from klpm.kernels.cpu.calls import NULL, Address
 from klpm.kernels.cpu.float_panels import DEPTH, pack_panels
 from klpm.kernels.cpu.library import Library
 from klpm.kernels.cpu.repack import Panels, Repacker
+from klpm.kernels.cpu.strips import StripLayout
 from klpm.kernels.interface import HeadNorms, KernelConfig, KVCache, Matrix, Parts, UnsupportedError
 from klpm.kernels.plan import AttentionPlan, Tiling
+from klpm.kernels.pool import KVPool
 from klpm.kernels.records import COUNTS_WORDS, ENTRY_WORDS, ITEM_WORDS, MERGE_WORDS
 from klpm.kernels.sampling import DRAW_WORDS
 
@@ -129,9 +131,22 @@ class CpuBackend:
             refined=refined,
         )
 
+    def new_pool(self, num_layers: int, num_pages: int) -> KVPool:
+        strips = StripLayout(
+            num_pages=num_pages,
+            strips_per_page=self.config.block_size // DEPTH,
+            kv_heads=self.config.num_kv_heads,
+        )
+        size = num_layers * num_pages * self.config.block_size * self._slot_bytes
+        keys = self._zeros(size).view(num_layers, -1)
+        values = self._zeros(size).view(num_layers, -1)
+        # torch copies element by element, so wide elements are faster than bytes.
+        stores = [x.view(torch.int64).view(num_layers, strips.rows, -1) for x in (keys, values)]
+        layers = list(map(KVCache, keys, values))
+        return KVPool(layers=layers, stores=stores, rows_of=strips.rows_of)
+
     def new_cache(self, num_pages: int) -> KVCache:
-        size = num_pages * self.config.block_size * self._slot_bytes
-        return KVCache(keys=self._zeros(size), values=self._zeros(size))
+        return self.new_pool(1, num_pages).layers[0]
 
     def embed(self, table: Matrix, ids: Tensor, first_id: int, out: Tensor) -> None:
         rows = len(ids)

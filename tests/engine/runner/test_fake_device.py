@@ -122,7 +122,7 @@ def add_graphs(runner):
         runner.graphs.graph(size)
 
 
-def run_step(runner, starts, counts, outputs):
+def run_step(runner, starts, counts, outputs, copies=0):
     """The first token is a placeholder for one that the previous step sampled."""
     plan = StepPlan(
         token_ids=np.array([placeholder_for(0), *range(sum(counts) - 1)], np.int32),
@@ -131,6 +131,8 @@ def run_step(runner, starts, counts, outputs):
         starts=np.array(starts, np.int32),
         counts=np.array(counts, np.int32),
         outputs=np.array(outputs, np.int32),
+        copy_sources=np.arange(copies, dtype=np.int32),
+        copy_targets=np.arange(copies, dtype=np.int32) + 1,
     )
     for logits in runner.run(plan):
         assert logits.shape == (sum(outputs), MODEL.vocab_size)
@@ -147,6 +149,17 @@ def test_a_step_uploads_its_inputs_and_draws_and_waits_for_nothing(size):
         with Traffic() as traffic:
             run_step(runner, starts, counts, outputs)
         assert traffic.crossings == ["upload"] * (2 if any(outputs) else 1), name
+
+
+@torch.inference_mode()
+def test_page_copies_take_one_more_upload_and_wait_for_nothing():
+    runner = make_runner(1, on_device)
+    runner.allocate_pool(33)
+    add_graphs(runner)
+    for name in ("prefill", "one long decode"):
+        with Traffic() as traffic:
+            run_step(runner, *STEPS[name], copies=3)
+        assert traffic.crossings == ["upload"] * 3, name
 
 
 @pytest.mark.parametrize("size", [1, 8])
