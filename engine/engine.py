@@ -1,6 +1,7 @@
 """The step loop: schedule, run, commit. It deals in token ids and knows no text."""
 
 import logging
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,8 +17,9 @@ from klpm.engine.protocol import EngineInfo, EngineStats, Submission, TokenEvent
 from klpm.engine.runner.devices import using
 from klpm.engine.sampling.matchers import Matchers
 from klpm.engine.sampling.sampler import Picks, Sampler
+from klpm.engine.scheduling.pacing import Pacer
 from klpm.engine.scheduling.scheduler import Scheduler
-from klpm.engine.scheduling.step_plan import Step
+from klpm.engine.scheduling.step_plan import Step, StepPlan
 from klpm.engine.startup.build import context_length, start_runner, token_budget
 from klpm.engine.startup.warm_up import warm_up_sampling
 
@@ -31,7 +33,9 @@ class _InFlight(NamedTuple):
     """A step that is launched and not yet committed."""
 
     step: Step
+    plan: StepPlan
     picks: Picks
+    launched_at: float
 
 
 class Engine:
@@ -76,12 +80,14 @@ class Engine:
             warm_up_sampling(self.runner, self._text_vocab_size)
         _announce(self.info, self.ranks.place.size)
         self.matchers = Matchers()
+        self.pacer = Pacer()
+        self._last_step_ended = 0.0
         self.reset()
 
     def reset(self) -> None:
         """Forgets every request and the cache. This is the way back from an interrupted step."""
         budget = token_budget(self._options, self.ranks.device)
-        self.scheduler = Scheduler(self._options, self.runner.num_pages, budget)
+        self.scheduler = Scheduler(self._options, self.runner.num_pages, budget, self.pacer)
         self.sampler = Sampler(self.runner.backend, self._text_vocab_size, self._options.seed)
         self._in_flight: _InFlight | None = None
         self.matchers.cancel_all()
@@ -111,11 +117,11 @@ class Engine:
         """With overlap, this launches one step and commits the one before it."""
         events = self._add_compiled() if self.matchers else []
         step = self.scheduler.schedule()
-        picks = self._launch(step) if step else None
+        launched = self._launch(step) if step else None
         events += self._commit_in_flight()
-        if picks:
-            self._in_flight = _InFlight(step, picks)
-            if picks.are_needed_first or not self.overlaps:
+        if launched:
+            self._in_flight = launched
+            if launched.picks.are_needed_first or not self.overlaps:
                 events += self._commit_in_flight()
         return events
 
@@ -148,18 +154,24 @@ class Engine:
                 self.scheduler.add(submission)
         return failures
 
-    def _launch(self, step: Step) -> Picks:
-        plan = step.plan()
+    def _launch(self, step: Step) -> _InFlight:
+        plan, launched_at = step.plan(), time.perf_counter()
         out = self.runner.sampled[: len(step.sampled)]
         with using(self.ranks.device), self.ranks.running(plan):
-            return self.sampler.run(step, self.runner.run(plan), out)
+            picks = self.sampler.run(step, self.runner.run(plan), out)
+        return _InFlight(step, plan, picks, launched_at)
 
     def _commit_in_flight(self) -> list[TokenEvent]:
         if self._in_flight is None:
             return []
-        step, picks = self._in_flight
+        step, plan, picks, launched_at = self._in_flight
         self._in_flight = None
-        events = self.scheduler.commit(step, picks.tokens.result().tolist())
+        token_ids = picks.tokens.result().tolist()
+        # With overlap, the device begins a step only when the one before it has ended.
+        began = max(launched_at, self._last_step_ended)
+        self._last_step_ended = time.perf_counter()
+        self.pacer.observe(plan, self._last_step_ended - began)
+        events = self.scheduler.commit(step, token_ids)
         self.sampler.annotate(picks, events)
         return events
 

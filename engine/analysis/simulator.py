@@ -1,20 +1,23 @@
 """Replays queries through the real scheduler and cache, with a clock in place of a model."""
 
+import heapq
 import math
-from collections import deque
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from klpm.engine.analysis.costs import StepCost, paper_cost
 from klpm.engine.analysis.workloads import Query, overlap
 from klpm.engine.errors import StartupError
 from klpm.engine.options import CPU_TOKEN_BUDGET, SchedulerOptions
 from klpm.engine.protocol import Submission
+from klpm.engine.scheduling.costs import StepCost, paper_cost
+from klpm.engine.scheduling.pacing import Pacer
 from klpm.engine.scheduling.scheduler import Scheduler
 from klpm.engine.scheduling.step_plan import Step
+from klpm.kernels.arithmetic import round_up
 
 _DEFAULT_CACHE_TOKENS = 1_000_000
 _ANY_PROMPT = 2**31
@@ -29,6 +32,50 @@ class Outcome:
     cached_fraction: float
 
 
+class _Arrivals:
+    """The simulated clock, and the queries that are still to come."""
+
+    def __init__(self, queries: Sequence[Query], now: float) -> None:
+        self.now = now
+        self.times = [query.arrival for query in queries]
+        self._queries = queries
+        self._next_turns: dict[int | None, list[int]] = defaultdict(list)
+        for index, query in enumerate(queries):
+            self._next_turns[query.follows].append(index)
+        self._coming = sorted((self.times[index], index) for index in self._next_turns[None])
+
+    @property
+    def next_time(self) -> float:
+        if not self._coming:
+            return math.inf
+        time, _ = self._coming[0]
+        return time
+
+    def take_next(self) -> int:
+        _, index = heapq.heappop(self._coming)
+        return index
+
+    def reply_ended(self, index: int) -> None:
+        for turn in self._next_turns[index]:
+            self.times[turn] = self.now + self._queries[turn].think_time
+            heapq.heappush(self._coming, (self.times[turn], turn))
+
+
+class _OneAtATime(Pacer):
+    """A step has one request, and lasts until the first end of a chunk after the next arrival."""
+
+    def __init__(self, arrivals: _Arrivals) -> None:
+        super().__init__()
+        self._arrivals = arrivals
+
+    def has_room(self, step: Step) -> bool:
+        return not step
+
+    def chunk(self, step: Step, start: int, *, is_alone: bool) -> int:
+        tokens = min(step.budget, self._arrivals.next_time - self._arrivals.now)
+        return round_up(math.ceil(tokens), CPU_TOKEN_BUDGET)
+
+
 def simulate(
     queries: Sequence[Query],
     options: SchedulerOptions,
@@ -36,18 +83,19 @@ def simulate(
     *,
     start: float = 0,
 ) -> Outcome:
-    """With `cost`, requests run in batches. Without, each runs alone up to its first token and
-    takes as long as it has uncached tokens."""
+    """With `cost`, requests run in batches. Without, one runs at a time, up to its first token,
+    and each uncached token takes one unit of time."""
     num_pages = (options.kv_cache_tokens or _DEFAULT_CACHE_TOKENS) // options.block_size
     capacity = num_pages * options.block_size
     longest = max(query.length for query in queries)
     if longest >= capacity:
         raise StartupError(f"--kv-cache-tokens must be over the longest prompt ({longest} tokens)")
+    arrivals = _Arrivals(queries, start)
     if cost:
         token_budget = options.max_num_batched_tokens or CPU_TOKEN_BUDGET
-        scheduler = Scheduler(options, num_pages, token_budget)
+        scheduler = Scheduler(options, num_pages, token_budget, Pacer(cost))
     else:
-        scheduler = Scheduler(replace(options, max_num_seqs=1), num_pages, _ANY_PROMPT)
+        scheduler = Scheduler(options, num_pages, _ANY_PROMPT, _OneAtATime(arrivals))
 
     def submission(index: int) -> Submission:
         query = queries[index]
@@ -58,7 +106,7 @@ def simulate(
         plan = step.plan()
         return cost(plan.starts, plan.counts) if cost else len(plan.token_ids)
 
-    return _replay(queries, scheduler, submission, duration, start)
+    return _replay(queries, scheduler, submission, duration, arrivals)
 
 
 def simulate_paper(
@@ -90,7 +138,7 @@ def simulate_paper(
         scheduler.cache.evict(scheduler.cache.evictable)  # All but this query's pages.
         return paper_cost(query.length, shared, c_attn)
 
-    outcome = _replay(queries, scheduler, submission, duration, start)
+    outcome = _replay(queries, scheduler, submission, duration, _Arrivals(queries, start))
     return replace(outcome, cached_fraction=reused / sum(query.length for query in queries))
 
 
@@ -99,23 +147,24 @@ def _replay(
     scheduler: Scheduler,
     submission: Callable[[int], Submission],
     duration: Callable[[Step], float],
-    now: float,
+    arrivals: _Arrivals,
 ) -> Outcome:
-    coming = deque(sorted(range(len(queries)), key=lambda index: queries[index].arrival))
     first_tokens: dict[int, float] = {}
     cached = 0
-    while coming or scheduler.has_work:
+    while scheduler.has_work or arrivals.next_time < math.inf:
         if not scheduler.has_work:
-            now = max(now, queries[coming[0]].arrival)
-        while coming and queries[coming[0]].arrival <= now:
-            scheduler.add(submission(coming.popleft()))
+            arrivals.now = max(arrivals.now, arrivals.next_time)
+        while arrivals.next_time <= arrivals.now:
+            scheduler.add(submission(arrivals.take_next()))
         step = scheduler.schedule()
-        now += duration(step)
+        arrivals.now += duration(step)
         for event in scheduler.commit(step, [_FILLER] * len(step.sampled)):
             if event.request_id not in first_tokens:
-                first_tokens[event.request_id] = now
+                first_tokens[event.request_id] = arrivals.now
                 cached += event.cached_tokens
-    ttft = np.array([first_tokens[index] - query.arrival for index, query in enumerate(queries)])
+            if event.finish_reason:
+                arrivals.reply_ended(event.request_id)
+    ttft = np.array([first_tokens[index] - time for index, time in enumerate(arrivals.times)])
     return Outcome(ttft, cached / sum(query.length for query in queries))
 
 

@@ -5,8 +5,8 @@ from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from klpm.engine.analysis.costs import paper_cost
 from klpm.engine.analysis.workloads import Query, from_sequences, overlap
+from klpm.engine.scheduling.costs import paper_cost
 
 _MAX_STEPS = 2_000_000
 """A few seconds. The question is NP-hard, so some streams would never finish."""

@@ -5,6 +5,7 @@ its own. Every other page is free or evictable.
 """
 
 from array import array
+from bisect import bisect_left, insort
 from dataclasses import dataclass
 
 from klpm.engine.cache.page_pool import PagePool
@@ -32,7 +33,7 @@ class PrefixCache:
         """Cached pages that no lease locks."""
         self._victims = Ranking(self.tree, _wanted_last if spare_wanted else _least_recently_used)
         self._spare_wanted = spare_wanted
-        self._wanted = Tally(self.tree, lambda node: len(node.pages) if node.waiters else 0)
+        self._wanted = Tally(self.tree, _wanted_and_evictable)
         self._clock = 0
 
     @property
@@ -43,7 +44,7 @@ class PrefixCache:
         """Whether taking this many pages might cost a waiting request its match."""
         harmless = self.pool.free
         if self._spare_wanted:
-            harmless += max(0, self.evictable - self._wanted.total)
+            harmless += self.evictable - self._wanted.total
         return num_pages > harmless
 
     def fits(self, key: Key, num_pages: int) -> bool:
@@ -75,6 +76,7 @@ class PrefixCache:
             return  # Our next page is a duplicate. It is in use, so `release` sorts that out.
         for node in self._insert(lease, key):
             self._lock(node)
+            self.tree.join(node)  # Or a long prompt would leave a node for each of its chunks.
             lease.node = node
 
     def release(self, lease: Lease, key: Key) -> None:
@@ -119,10 +121,11 @@ class PrefixCache:
         assert node.parent is not None
         if not node.locks:
             self.evictable += len(pages) - len(node.pages)
+        siblings = node.parent.cached_children
         if pages and not node.pages:
-            node.parent.cached_children += 1
+            insort(siblings, node.label)
         elif node.pages and not pages:
-            node.parent.cached_children -= 1
+            del siblings[bisect_left(siblings, node.label)]
         node.pages = pages
         self.tree.changed(node)
         self.tree.changed(node.parent)
@@ -131,15 +134,22 @@ class PrefixCache:
         node.locks += 1
         if node.locks == 1:
             self.evictable -= len(node.pages)
-            if not node.cached_children:  # Only the end of a path can be evicted.
-                self.tree.changed(node)
+            self._lock_changed(node)
 
     def _unlock(self, node: Node) -> None:
         node.locks -= 1
         if node.locks == 0:
             self.evictable += len(node.pages)
-            if not node.cached_children:
-                self.tree.changed(node)
+            self._lock_changed(node)
+
+    def _lock_changed(self, node: Node) -> None:
+        # Only the end of a path can be evicted, and only wanted pages are tallied.
+        if node.waiters or not node.cached_children:
+            self.tree.changed(node)
+
+
+def _wanted_and_evictable(node: Node) -> int:
+    return len(node.pages) if node.waiters and not node.locks else 0
 
 
 def _least_recently_used(node: Node) -> Rank | None:

@@ -5,8 +5,10 @@ prompts are paths in the same tree, a page that comes or goes changes one node, 
 requests wait on it. Every walk is a loop: the tree can be thousands of nodes deep.
 """
 
-from collections.abc import Callable, Iterator
+from bisect import bisect_left
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, field
+from os.path import commonprefix
 from typing import NamedTuple
 
 TOKEN_BYTES = 4
@@ -19,11 +21,19 @@ class Key(NamedTuple):
     """Sequences with different salts share nothing."""
 
 
-class PromptLength(NamedTuple):
-    """Orders waiting requests by the length of their prompts, and then by age."""
+class Standing(NamedTuple):
+    """Orders the requests that wait on one prefix. The policy says what `tokens` counts."""
 
+    priority: int
     tokens: int
     ticket: int
+
+
+class PartialMatch(NamedTuple):
+    """A cached page whose first tokens are wanted."""
+
+    page: int
+    tokens: int
 
 
 @dataclass(eq=False, slots=True)
@@ -39,14 +49,15 @@ class Node:
     children: dict[bytes, "Node"] = field(default_factory=dict)
     pages: list[int] = field(default_factory=list)
     """KV for a leading part of the edge. Only a wholly cached node has cached children."""
-    cached_children: int = 0
+    cached_children: list[bytes] = field(default_factory=list)
+    """The labels of the children that have pages, sorted."""
     locks: int = 0
     """Running requests whose path includes this node."""
     last_used: int = 0
     waiters: list[int] = field(default_factory=list)
     """Tickets of the waiting requests whose path includes this node, the oldest first."""
-    lengths: list[PromptLength] = field(default_factory=list)
-    """The same requests, the shortest first."""
+    standings: list[Standing] = field(default_factory=list)
+    """The same requests, the best first."""
 
     @property
     def cached_end(self) -> int:
@@ -88,6 +99,25 @@ class RadixTree:
             depth = min(child.start + self._shared(child, key), child.cached_end)
         return node, depth
 
+    def match_within_page(self, node: Node, rest: Key, unusable: Container[int]) -> PartialMatch:
+        """Of the cached pages that follow `node`, the one that shares most tokens with `rest`."""
+        salt = rest.salt if node is self.root else b""
+        wanted, labels = salt + rest.tokens, node.cached_children
+        best = PartialMatch(page=0, tokens=0)
+        # In sorted order, the longest common prefix is with a neighbour.
+        place = bisect_left(labels, wanted)
+        for side in (range(place - 1, -1, -1), range(place, len(labels))):
+            for index in side:
+                label = labels[index]
+                page = node.children[label].pages[0]
+                if page in unusable:
+                    continue
+                shared = (len(commonprefix([label, wanted])) - len(salt)) // TOKEN_BYTES
+                if shared > best.tokens and len(label) == len(salt) + self.page_bytes:
+                    best = PartialMatch(page, shared)
+                break
+        return best
+
     def extend(self, node: Node, key: Key) -> Node:
         """Makes sure that a node ends where `key` does. `node` is a known start of its path."""
         end = len(key.tokens) // self.page_bytes
@@ -118,11 +148,10 @@ class RadixTree:
             start=node.start,
             end=depth,
             pages=node.pages[:kept],
-            cached_children=1 if len(node.pages) > kept else 0,
             locks=node.locks,
             last_used=node.last_used,
             waiters=node.waiters.copy(),
-            lengths=node.lengths.copy(),
+            standings=node.standings.copy(),
         )
         node.parent.children[node.label] = upper
         node.parent = upper
@@ -131,9 +160,26 @@ class RadixTree:
         node.tokens = node.tokens[kept * self.page_bytes :]
         node.label = node.tokens[: self.page_bytes]
         upper.children[node.label] = node
+        if node.pages:
+            upper.cached_children.append(node.label)
         self.changed(node)
         self.changed(upper)
         return upper
+
+    def join(self, node: Node) -> None:
+        """Undoes a cut above `node`, unless something branches or ends there."""
+        upper = node.parent
+        assert upper is not None
+        is_passed_through = upper.locks == node.locks and len(upper.waiters) == len(node.waiters)
+        if upper.parent is None or len(upper.children) > 1 or not is_passed_through:
+            return
+        upper.parent.children[upper.label] = node
+        node.parent, node.label, node.start = upper.parent, upper.label, upper.start
+        node.tokens = upper.tokens + node.tokens
+        node.pages = upper.pages + node.pages
+        upper.pages, upper.waiters = [], []  # So that no ranking keeps it.
+        self.changed(upper)
+        self.changed(node)
 
     def prune(self, node: Node) -> None:
         """Drops what is neither cached nor waited for, from `node` upwards."""

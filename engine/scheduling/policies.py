@@ -12,12 +12,18 @@ from klpm.engine.scheduling.waiting import WaitingQueue
 
 
 class Policy(ABC):
+    pauses = False
+    """Whether a request stays in the queue, and must be chosen again, until its prompt is done."""
+
     @abstractmethod
     def choose(self) -> Request:
         """Who should be admitted next. It may not fit yet, so only `advance` moves the policy."""
 
     def advance(self) -> None:  # noqa: B027
         """The chosen request was admitted."""
+
+    def charge(self, request: Request, tokens: int) -> None:  # noqa: B027
+        """A request that is still in the queue got this many tokens."""
 
     def restart(self) -> None:  # noqa: B027
         """The queue is empty."""
@@ -79,7 +85,7 @@ class Hrrn(Policy):
         for node in self._matches:
             oldest_ticket = node.waiters[0]
             longest_wait = self._waited(queue[oldest_ticket])
-            for length, ticket in node.lengths:
+            for _, length, ticket in node.standings:
                 uncached = length - node.cached_end * queue.block_size
                 # Tickets are negated so that the older request wins a tie.
                 best = (best_ratio, -best_ticket)

@@ -7,6 +7,9 @@ from klpm.engine.cache.prefix_cache import Lease
 from klpm.engine.cache.radix_tree import Key
 from klpm.engine.protocol import Submission
 
+_NO_TOKEN = array("i", [-(2**31)])
+"""Fills up a page in a key. It is neither a token id nor a placeholder."""
+
 
 class Request:
     def __init__(self, submission: Submission, block_size: int, cacheable: bool) -> None:
@@ -22,15 +25,17 @@ class Request:
         self.scores_prompt = submission.sampling.prompt_logprobs is not None
         """It needs logits for every position of its prompt. False once it has sampled."""
         self.salt = submission.salt
+        self.priority = submission.priority
         self.computed = 0
         """Tokens whose KV is written, or will be by a plan that is already out."""
         self.cached_tokens = 0
+        self.was_admitted = False
         self.arrival = 0
         """On the waiting queue's clock."""
         self.arrived_at = self.admitted_at = time.monotonic()
         """For metrics alone."""
         self.lease: Lease | None = None
-        """Held only while the request runs."""
+        """Held only while the request runs or is paused."""
         self.pages = array("i")
         """The lease's page table."""
 
@@ -40,6 +45,20 @@ class Request:
             return Key(b"", self.salt)
         whole = num_tokens - num_tokens % self.block_size
         return Key(self.tokens[:whole].tobytes(), self.salt)
+
+    def computed_key(self) -> Key:
+        """All that is computed. A last page that is not full can only ever match in part."""
+        if not self.cacheable:
+            return Key(b"", self.salt)
+        padding = _NO_TOKEN * (-self.computed % self.block_size)
+        return Key((self.tokens[: self.computed] + padding).tobytes(), self.salt)
+
+    def reusable_in_next_page(self) -> Key:
+        """The tokens after `computed` that may be copied from a cached page."""
+        if self.scores_prompt or not self.cacheable:
+            return Key(b"", self.salt)
+        end = min(self.computed + self.block_size, len(self.tokens) - 1)
+        return Key(self.tokens[self.computed : end].tobytes(), self.salt)
 
     def reusable(self) -> Key:
         """What may come from the cache. The last token is always computed, for its logits."""

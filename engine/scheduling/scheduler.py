@@ -2,6 +2,9 @@
 
 A step that `schedule` returns must run, and in order: its pages are shared from that moment on.
 The next step may be scheduled before this one is committed, but only the next.
+
+A request that has started holds pages for all its known tokens, also while it is paused. So any of
+them can always go on, and the pool cannot deadlock.
 """
 
 import time
@@ -13,6 +16,7 @@ from klpm.engine.cache.prefix_cache import PrefixCache
 from klpm.engine.options import SchedulerOptions
 from klpm.engine.protocol import EngineStats, Submission, TokenEvent
 from klpm.engine.scheduling.auto import AutoK
+from klpm.engine.scheduling.pacing import Pacer
 from klpm.engine.scheduling.policies import Hrrn, KLpm, Policy, RandomTies
 from klpm.engine.scheduling.request import Request
 from klpm.engine.scheduling.step_plan import Step
@@ -32,7 +36,14 @@ class _Counts:
 
 
 class Scheduler:
-    def __init__(self, options: SchedulerOptions, num_pages: int, token_budget: int) -> None:
+    def __init__(
+        self,
+        options: SchedulerOptions,
+        num_pages: int,
+        token_budget: int,
+        pacer: Pacer | None = None,
+    ) -> None:
+        self._pacer = pacer or Pacer()
         self._options = options
         self._token_budget = token_budget
         self.cache = PrefixCache(
@@ -41,7 +52,11 @@ class Scheduler:
         self.waiting = WaitingQueue(self.cache.tree, options.block_size)
         self.policy = self._make_policy()
         self._requests: dict[int, Request] = {}
-        self._running: list[Request] = []
+        self._decoding: list[Request] = []
+        self._prefilling: list[Request] = []
+        """Several tokens behind. There is at most one, unless the policy pauses them."""
+        self._blocked: Request | None = None
+        """The choice of a policy that does not pause, while it does not fit."""
         self._preempted: deque[Request] = deque()
         self._counts = _Counts()
 
@@ -61,9 +76,9 @@ class Scheduler:
     def schedule(self) -> Step:
         step = Step(self._token_budget)
         preemptions = self._counts.preemptions
-        self._continue_running(step)
-        if self._counts.preemptions == preemptions:  # After a preemption, pages are too scarce.
-            self._admit(step)
+        self._decode(step)
+        # After a preemption, pages are too scarce to start anything.
+        self._prefill(step, may_start=self._counts.preemptions == preemptions)
         return step
 
     def commit(self, step: Step, token_ids: Sequence[int]) -> list[TokenEvent]:
@@ -85,13 +100,15 @@ class Scheduler:
         return events
 
     def stats(self) -> EngineStats:
+        paused = sum(request in self.waiting for request in self._prefilling)
+        unstarted = next((request for request in self.waiting if not request.lease), None)
         return EngineStats(
-            waiting=len(self.waiting) + len(self._preempted),
-            running=len(self._running),
+            waiting=len(self.waiting) - paused + len(self._preempted),
+            running=len(self._decoding) + len(self._prefilling),
             used_pages=self.cache.pool.size - self.cache.available,
             total_pages=self.cache.pool.size,
             computed_tokens=self.waiting.clock,
-            oldest_arrival=self.waiting.oldest().arrived_at if self.waiting else None,
+            oldest_arrival=unstarted.arrived_at if unstarted else None,
             preemptions=self._counts.preemptions,
             admitted_oldest=self._counts.admitted_oldest,
             admitted_greedy=self._counts.admitted_greedy,
@@ -109,93 +126,150 @@ class Scheduler:
             return Hrrn(self.waiting)
         return AutoK(self.waiting, self.cache)
 
-    def _continue_running(self, step: Step) -> None:
-        """Gives tokens to the running requests, in order of admission.
+    def _decode(self, step: Step) -> None:
+        """Gives a token to each request that is one token behind.
 
-        All but the last are one token behind. The last may be in the middle of its prompt. This
-        is hot in a decode step, so it filters whole lists and makes no call per request.
+        This is hot in a decode step, so it filters whole lists and makes no call per request.
         """
         block_size, preemptions = self.cache.block_size, self._counts.preemptions
         # At its greatest length, a request only waits for its last token to be committed.
-        active = [r for r in self._running if len(r.tokens) < r.max_length][: step.budget]
+        active = [r for r in self._decoding if len(r.tokens) < r.max_length][: step.budget]
         need_a_page = [r for r in active if r.computed == len(r.pages) * block_size]
         for request in need_a_page:
-            # The newest requests make room. This one loses its lease if it is among them.
+            # This one loses its lease if it is among those that make room.
             while request.lease and not self.cache.available:
-                self._preempt(self._running[-1])
+                self._preempt_one()
             if request.lease:
                 self.cache.grow(request.lease, 1)
         if self._counts.preemptions > preemptions:
             active = [request for request in active if request.lease]
-        if active:
-            step.add_one_token_each(active[:-1])
-            self.waiting.clock += len(active) - 1
-            self._compute(active[-1], step)
+        step.add_one_token_each(active)
+        self.waiting.clock += len(active)
+
+    def _prefill(self, step: Step, may_start: bool) -> None:
+        """Starts only what gets tokens in this step, so each choice is as late as it can be."""
+        while self._pacer.has_room(step):
+            request = self._choose(may_start)
+            if request is None or self._would_hold_up(step, request):
+                return
+            if not request.lease:
+                self._start(request, step)
+            elif request in self.waiting:
+                self._catch_up(request, step)
+            self._compute(request, step)
+            if request in self._prefilling:
+                return  # The step had no room for the rest.
+
+    def _choose(self, may_start: bool) -> Request | None:
+        for request in self._prefilling:
+            if request not in self.waiting:
+                return request  # It is not the policy's to pause.
+        has_slot = len(self._decoding) + len(self._prefilling) < self._options.max_num_seqs
+        if may_start and has_slot and (self._preempted or self.waiting):
+            if self._preempted:
+                request = self._preempted[0]
+            else:
+                request = self._blocked or self.policy.choose()
+            if request.lease or self.cache.fits(request.reusable(), self._pages_for(request)):
+                return request
+            if not self.policy.pauses and request in self.waiting:
+                self._blocked = request
+        # Nothing can start. The paused request that is nearest its end makes room soonest.
+        return min(self._prefilling, key=_priority_then_tokens_left, default=None)
+
+    def _would_hold_up(self, step: Step, request: Request) -> bool:
+        """Whether it would fill up a step that otherwise gives someone a first token at once."""
+        if not (self.policy.pauses and step.ends_a_prompt and request in self.waiting):
+            return False
+        uncached = self.waiting.uncached_tokens(request)
+        start = request.prompt_length - uncached
+        return uncached > self._pacer.chunk(step, start, is_alone=False)
+
+    def _pages_for(self, request: Request) -> int:
+        return ceil_div(len(request.tokens), self.cache.block_size)
+
+    def _start(self, request: Request, step: Step) -> None:
+        self._lease(request, step)
+        if self._preempted:
+            self._preempted.popleft()
+        elif not request.was_admitted:
+            self._record_admission(request)
+            self.policy.advance()
+            if not self.policy.pauses:
+                self._dequeue(request)
+
+    def _catch_up(self, request: Request, step: Step) -> None:
+        """Takes over the pages that a sibling computed while the request was paused."""
+        before = request.computed
+        if self.waiting.uncached_tokens(request) < request.prompt_length - before:
+            self._release(request)
+            self._lease(request, step)
+            gained = min(request.computed - before, request.computed - request.cached_tokens)
+            self._count_hits(request, max(0, gained))
+
+    def _lease(self, request: Request, step: Step) -> None:
+        """Gives it what is cached, and pages for all the rest of its known tokens.
+
+        Only pages that this step or an earlier one writes are in the tree. So a newcomer can share
+        them at once, and neither an abort nor a pause can leave them unwritten.
+        """
+        lease = request.lease = self.cache.lease(request.reusable())
+        shared_pages = len(lease.pages)
+        request.pages = lease.pages
+        request.computed = shared_pages * self.cache.block_size
+        part = self.cache.tree.match_within_page(
+            lease.node, request.reusable_in_next_page(), step.unwritten_pages
+        )
+        # This may evict the page to copy. It is read before anything overwrites it.
+        self.cache.grow(lease, self._pages_for(request) - shared_pages)
+        if part.tokens:
+            step.copy_page(part.page, lease.pages[shared_pages])
+            request.computed += part.tokens
+        self._prefilling.append(request)
 
     def _compute(self, request: Request, step: Step) -> None:
         assert request.lease is not None
-        is_prefill = request.computed < max(request.prompt_length, len(request.tokens) - 1)
-        self.waiting.clock += step.add(request)
-        if is_prefill:
-            self.cache.publish(request.lease, request.key(request.computed))
-
-    def _admit(self, step: Step) -> None:
-        """Admits only what gets tokens in this step, so each choice is as late as it can be.
-
-        While there is budget left, every admitted prompt is wholly in this step or an earlier one.
-        So a newcomer can share those pages at once, and an abort cannot leave them unwritten.
-        """
-        while step.budget and len(self._running) < self._options.max_num_seqs:
-            if self._preempted:
-                if not self._start(self._preempted[0], step):
-                    return
-                self._preempted.popleft()
-            elif self.waiting:
-                if not self._start(self.policy.choose(), step):
-                    return  # Nobody overtakes a request that does not fit yet.
-            else:
-                return
-
-    def _start(self, request: Request, step: Step) -> bool:
-        """Starts or resumes the request, and returns False if it does not fit.
-
-        It gets pages for all its known tokens at once. Otherwise a long prompt could be preempted
-        over and over.
-        """
-        key = request.reusable()
-        num_pages = ceil_div(len(request.tokens), self.cache.block_size)
-        if not self.cache.fits(key, num_pages):
-            return False
-        lease = request.lease = self.cache.lease(key)
-        request.pages = lease.pages
-        request.computed = len(lease.pages) * self.cache.block_size
+        start, known = request.computed, len(request.tokens)
+        chunk = self._pacer.chunk(step, start, is_alone=len(self._requests) == 1)
+        tokens = step.add(request, chunk)
+        step.prefill_seconds += self._pacer.seconds(start, tokens)
+        self.waiting.clock += tokens
         if request in self.waiting:
-            self._record_admission(request)
-            self.policy.advance()
-            self._dequeue(request)
-        self.cache.grow(lease, num_pages - len(lease.pages))
-        self._running.append(request)
-        self._compute(request, step)
-        return True
+            self.policy.charge(request, tokens)
+        self.cache.publish(request.lease, request.key(request.computed))
+        if request.computed == known:
+            self._prefilling.remove(request)
+            self._decoding.append(request)
+            if request in self.waiting:
+                self._dequeue(request)
 
     def _record_admission(self, request: Request) -> None:
-        request.cached_tokens = request.computed
+        request.was_admitted = True
         request.admitted_at = time.monotonic()
         if request is self.waiting.oldest():
             self._counts.admitted_oldest += 1
         else:
             self._counts.admitted_greedy += 1
         self._counts.queried_tokens += request.prompt_length
-        self._counts.hit_tokens += request.cached_tokens
+        self._count_hits(request, request.computed)
+
+    def _count_hits(self, request: Request, tokens: int) -> None:
+        request.cached_tokens += tokens
+        self._counts.hit_tokens += tokens
 
     def _dequeue(self, request: Request) -> None:
         self.waiting.remove(request)
+        if request is self._blocked:
+            self._blocked = None
         if not self.waiting:
             self.policy.restart()
 
-    def _preempt(self, request: Request) -> None:
+    def _preempt_one(self) -> None:
+        """Among the least urgent, takes a prompt in the making, or else the newest reply."""
+        request = max(reversed(self._decoding + self._prefilling), key=lambda r: r.priority)
         self._release(request)
-        self._preempted.appendleft(request)
+        if request not in self.waiting:
+            self._preempted.appendleft(request)
         self._counts.preemptions += 1
 
     def _finish(self, request: Request, token: int, event: TokenEvent) -> None:
@@ -215,15 +289,22 @@ class Scheduler:
 
     def _retire(self, request: Request) -> None:
         del self._requests[request.id]
+        if request.lease is None and request not in self.waiting:
+            self._preempted.remove(request)
         if request.lease is not None:
             self._release(request)
-        elif request in self.waiting:
+        if request in self.waiting:
             self._dequeue(request)
-        else:
-            self._preempted.remove(request)
 
     def _release(self, request: Request) -> None:
         assert request.lease is not None
-        self.cache.release(request.lease, request.key(request.computed))
+        self.cache.release(request.lease, request.computed_key())
         request.lease = None
-        self._running.remove(request)
+        if request in self._prefilling:
+            self._prefilling.remove(request)
+        else:
+            self._decoding.remove(request)
+
+
+def _priority_then_tokens_left(request: Request) -> tuple[int, int]:
+    return request.priority, len(request.tokens) - request.computed

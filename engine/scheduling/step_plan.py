@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from klpm.engine.scheduling.request import Request
+from klpm.kernels.arithmetic import ceil_div
 
 
 class _Invertible(Protocol):
@@ -48,7 +49,7 @@ class StepPlan(NamedTuple):
     """How many of its last tokens need logits."""
     copy_sources: NDArray[np.int32] = np.empty(0, np.int32)
     copy_targets: NDArray[np.int32] = np.empty(0, np.int32)
-    """Pages to copy before anything is computed. All sources are read before a target is written."""
+    """Pages to copy before anything is computed. All are read before any is written."""
 
 
 class ScoredPrompt(NamedTuple):
@@ -70,6 +71,12 @@ class Step:
         self.sampled_positions: list[int] = []
         """For each request in `sampled`, the position of the token that it samples."""
         self.scored_prompts: list[ScoredPrompt] = []
+        self.prefill_seconds = 0.0
+        """An estimate, by which the step is paced."""
+        self.ends_a_prompt = False
+        self.unwritten_pages: set[int] = set()
+        """Those that its prompts fill. Attention in this step may read them, but a copy may not."""
+        self._copy_sources, self._copy_targets = array("i"), array("i")
         self._token_ids = array("i")
         self._tables: list[array[int]] = []
         self._starts, self._counts, self._outputs = array("i"), array("i"), array("i")
@@ -77,15 +84,22 @@ class Step:
     def __bool__(self) -> bool:
         return bool(self._starts)
 
-    def add(self, request: Request) -> int:
-        """Lets the request catch up as far as the budget goes, and returns the tokens spent.
+    def copy_page(self, source: int, target: int) -> None:
+        self._copy_sources.append(source)
+        self._copy_targets.append(target)
+
+    def add(self, request: Request, most_tokens: int) -> int:
+        """Lets the request catch up by at most this much, and returns the tokens spent.
 
         A request that reaches the end of its known tokens samples the next one.
         """
         tokens, start = request.tokens, request.computed
-        end = min(len(tokens), start + self.budget)
+        end = min(len(tokens), start + most_tokens)
         samples = end == len(tokens)
+        size = request.block_size
+        self.unwritten_pages.update(request.pages[start // size : ceil_div(end, size)])
         if samples:
+            self.ends_a_prompt = True
             tokens.append(placeholder_for(len(self.sampled)))
             self.sampled.append(request)
             self.sampled_positions.append(end)
@@ -139,4 +153,6 @@ class Step:
             starts=np.frombuffer(self._starts, np.int32),
             counts=np.frombuffer(self._counts, np.int32),
             outputs=np.frombuffer(self._outputs, np.int32),
+            copy_sources=np.frombuffer(self._copy_sources, np.int32),
+            copy_targets=np.frombuffer(self._copy_targets, np.int32),
         )

@@ -1,15 +1,16 @@
-"""The requests that have not started, indexed by age and by prefix."""
+"""The requests that a policy chooses from, indexed by age and by prefix."""
 
 from bisect import bisect_left, insort
+from collections.abc import Callable, Iterator
 from itertools import count
 from typing import NamedTuple
 
-from klpm.engine.cache.radix_tree import Node, PromptLength, RadixTree
+from klpm.engine.cache.radix_tree import Node, RadixTree, Standing
 from klpm.engine.scheduling.request import Request
 
 
 class _Place(NamedTuple):
-    ticket: int
+    standing: Standing
     end: Node
     """Where the request's prompt ends in the tree."""
 
@@ -21,12 +22,18 @@ class WaitingQueue:
         self.tree, self.block_size = tree, block_size
         self.clock = 0
         """Tokens computed so far. It measures waiting without knowing the engine's speed."""
+        self.measure: Callable[[Request], int] = lambda request: request.prompt_length
+        """The tokens of a request's `Standing`. A policy may set its own before requests come."""
         self._tickets = count()
         self._requests: dict[int, Request] = {}
         self._places: dict[Request, _Place] = {}
 
     def __len__(self) -> int:
         return len(self._requests)
+
+    def __iter__(self) -> Iterator[Request]:
+        """The oldest first."""
+        return (self._requests[ticket] for ticket in self.tree.root.waiters)
 
     def __contains__(self, request: Request) -> bool:
         return request in self._places
@@ -50,19 +57,18 @@ class WaitingQueue:
         end = self.tree.extend(self.tree.root, request.reusable())
         request.arrival = self.clock
         self._requests[ticket] = request
-        self._places[request] = _Place(ticket, end)
-        length = PromptLength(request.prompt_length, ticket)
+        standing = Standing(request.priority, self.measure(request), ticket)
+        self._places[request] = _Place(standing, end)
         for node in end.path():
             node.waiters.append(ticket)
-            insort(node.lengths, length)
+            insort(node.standings, standing)
             self.tree.changed(node)
 
     def remove(self, request: Request) -> None:
-        ticket, end = self._places.pop(request)
-        del self._requests[ticket]
-        length = PromptLength(request.prompt_length, ticket)
+        standing, end = self._places.pop(request)
+        del self._requests[standing.ticket]
         for node in end.path():
-            del node.waiters[bisect_left(node.waiters, ticket)]
-            del node.lengths[bisect_left(node.lengths, length)]
+            del node.waiters[bisect_left(node.waiters, standing.ticket)]
+            del node.standings[bisect_left(node.standings, standing)]
             self.tree.changed(node)
         self.tree.prune(end)

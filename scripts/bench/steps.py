@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from klpm.engine.analysis.costs import features, fit_step_cost
 from klpm.engine.engine import Engine
 from klpm.engine.frontend.intake import Intake
 from klpm.engine.loading.source import resolve_model
 from klpm.engine.options import EngineOptions
 from klpm.engine.runner.runner import Runner
 from klpm.engine.sampling.params import SamplingParams
+from klpm.engine.scheduling.costs import features, fit_step_cost
 from klpm.engine.scheduling.step_plan import StepPlan
 from klpm.scripts.command import ModelArgument, parse, part_of, refuse_ignored, require_at_least
 from klpm.scripts.output import write_json

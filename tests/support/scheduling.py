@@ -76,7 +76,7 @@ class Harness:
 
     def assert_no_page_lost(self):
         tree = list(nodes(self.cache.tree))
-        leases = [request.lease for request in self.scheduler._running]
+        leases = [request.lease for request in self.scheduler._requests.values() if request.lease]
         held = [page for node in tree for page in node.pages]
         held += [page for lease in leases for page in lease.pages[lease.node.end :]]
         assert len(set(held)) == len(held) == self.cache.pool.size - self.cache.pool.free
@@ -89,6 +89,12 @@ class Harness:
         )
         self.computed_tokens += len(plan.token_ids)
         sampled, written = [], set()
+        copies = zip(plan.copy_sources.tolist(), plan.copy_targets.tolist(), strict=True)
+        self.slots |= {
+            (target, i): self.slots.get((source, i))
+            for source, target in copies
+            for i in range(self.size)
+        }
         columns = [a.tolist() for a in (plan.tables, plan.starts, plan.counts, plan.outputs)]
         for table, start, count, outputs in zip(*columns, strict=True):
             slots = [

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from klpm.engine.analysis.costs import StepCost, features, fit_step_cost
+from klpm.engine.scheduling.costs import StepCost, features, fit_step_cost
 
 
 def test_the_fit_finds_the_costs_that_made_the_times():
