@@ -36,7 +36,7 @@ def grouped(runs: Sequence[Run], *keys: str) -> dict[tuple[Any, ...], list[Run]]
 def values_of(runs: Sequence[Run], figure: str) -> list[float]:
     """`figure` is a key, or two joined by a dot as in `ttft.p99`. Runs without it are left out."""
     key, _, inner_key = figure.partition(".")
-    values = [run[key] for run in runs if run[key] is not None]
+    values = [run[key] for run in runs if run.get(key) is not None]
     return [value[inner_key] for value in values] if inner_key else values
 
 

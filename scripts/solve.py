@@ -3,7 +3,7 @@
 import json
 from dataclasses import dataclass
 
-from klpm.engine.analysis.costs import paper_cost
+from klpm.engine.scheduling.costs import paper_cost
 from klpm.engine.analysis.solvers import Infeasible, solve, solve_percentile
 from klpm.engine.analysis.workloads import at_load
 from klpm.engine.errors import StartupError
@@ -33,6 +33,7 @@ def main(argv: list[str]) -> None:
     if arguments.late_share is not None and arguments.c_attn:
         raise StartupError("--late-share needs --c-attn 0")
     refuse_ignored(arguments, ["output_tokens"], "on the time to first token here")
+    refuse_ignored(arguments, ["sessions"], "here, where arrivals must be known in advance")
     if arguments.trace:
         refuse_ignored(arguments, ["seed"], "with --trace")
     queries = arguments.queries(arguments.seed)

@@ -13,6 +13,11 @@ class TrafficOptions:
     trace: Path | None = None
     """A trace in Mooncake's format. Without one, the traffic is generated: each prompt is a user's
     prefix and then a document, and the users come in random order."""
+    sessions: bool = False
+    """Send each turn of a --trace only when the reply before it has ended, plus the gap between
+    their timestamps. Lines with one session_id are a session. A line without one follows the
+    latest earlier request, not yet followed, whose blocks but the last are a prefix of its own,
+    unless the trace continues that prefix in more than 8 ways, as it does a system prompt."""
     limit: int | None = None
     """Take only this many requests."""
     requests: int = 2000
@@ -36,7 +41,7 @@ class TrafficOptions:
         """A trace's arrivals are in seconds. Otherwise one request arrives per unit of time."""
         self._check()
         if self.trace:
-            return read_trace(self.trace, self.limit)
+            return read_trace(self.trace, self.limit, sessions=self.sessions)
         queries = shuffled_queue(
             requests=self.requests,
             per_user=self.per_user,
@@ -53,8 +58,11 @@ class TrafficOptions:
         require_at_least(self, limit=1, requests=1, per_user=1, doc_tokens=1, bases=1)
         require_at_least(self, output_tokens=1, user_tokens=0, base_tokens=0)
         if self.trace:
-            shape = [name for name in field_names(TrafficOptions) if name not in ("trace", "limit")]
+            trace_flags = ("trace", "sessions", "limit")
+            shape = [name for name in field_names(TrafficOptions) if name not in trace_flags]
             refuse_ignored(self, shape, "with --trace")
+        else:
+            refuse_ignored(self, ["sessions"], "without --trace")
         if not self.base_tokens:
             refuse_ignored(self, ["bases"], "without --base-tokens")
         if not self.user_tokens and self.bases == 1:

@@ -2,11 +2,11 @@
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from msgspec import Meta, Struct, ValidationError, convert
-from msgspec.structs import astuple
 
+from klpm.engine.analysis.sessions import in_sessions
 from klpm.engine.analysis.workloads import Query, Segment
 from klpm.engine.errors import StartupError
 from klpm.engine.user_files import read_text
@@ -20,10 +20,14 @@ class _Line(Struct):
     input_length: Annotated[int, Meta(gt=0)]
     output_length: Annotated[int, Meta(ge=0, lt=2**31)]
     hash_ids: list[int]
+    session_id: Any = None
 
 
-def read_trace(path: Path, limit: int | None = None) -> list[Query]:
-    """The earliest `limit` requests, with arrivals in seconds from the first."""
+def read_trace(path: Path, limit: int | None = None, *, sessions: bool = False) -> list[Query]:
+    """The earliest `limit` requests, with arrivals in seconds from the first.
+
+    With `sessions`, each turn of a conversation follows the one before it.
+    """
     lines = []
     for number, text in enumerate(read_text(path.expanduser()).split("\n"), 1):
         try:
@@ -37,16 +41,25 @@ def read_trace(path: Path, limit: int | None = None) -> list[Query]:
         raise StartupError(f"{path} holds no requests")
     # The order of the lines must not matter. Mooncake numbers blocks as it first sees them, so the
     # highest id restores the true order among requests with one timestamp.
-    lines.sort(key=lambda line: (line.timestamp, max(line.hash_ids), astuple(line)))
+    lines.sort(key=lambda line: (line.timestamp, max(line.hash_ids), _tie_break(line)))
+    lines = lines[:limit]
     names: dict[int, int] = {}
-    return [
+    queries = [
         Query(
             arrival=(line.timestamp - lines[0].timestamp) / 1000,
             segments=_segments(line, names),
             output_tokens=max(1, line.output_length),
         )
-        for line in lines[:limit]
+        for line in lines
     ]
+    if not sessions:
+        return queries
+    session_ids = [None if line.session_id is None else str(line.session_id) for line in lines]
+    return in_sessions(queries, session_ids)
+
+
+def _tie_break(line: _Line) -> tuple[int, int, list[int], str]:
+    return line.input_length, line.output_length, line.hash_ids, str(line.session_id)
 
 
 def _segments(line: _Line, names: dict[int, int]) -> tuple[Segment, ...]:

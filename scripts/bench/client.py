@@ -3,7 +3,8 @@
 import asyncio
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import aiohttp
@@ -17,6 +18,10 @@ class Job:
     arrival: float
     prompt: str | list[int]
     max_tokens: int
+    follows: int | None = None
+    """The index of an earlier job. If set, this one is due `think_time` after that has ended,
+    well or badly, and not at `arrival`."""
+    think_time: float = 0
 
 
 @dataclass
@@ -31,6 +36,12 @@ class Timing:
     output_tokens: int = 0
     error: str | None = None
     timed_out: bool = False
+    chunk_times: list[float] = field(default_factory=list)
+
+    @property
+    def token_gaps(self) -> list[float]:
+        """The pauses in the stream, as its reader sees them: a chunk may hold several tokens."""
+        return [later - earlier for earlier, later in pairwise(self.chunk_times)]
 
     @property
     def ttft(self) -> float:
@@ -53,7 +64,7 @@ class Target:
     timeout: float
 
     def run(self, jobs: Sequence[Job]) -> list[Timing]:
-        """Open loop: each job is sent at its time, whatever has come back."""
+        """A job is sent at its time whatever has come back, unless it follows another."""
         return asyncio.run(self._run(jobs))
 
     async def _run(self, jobs: Sequence[Job]) -> list[Timing]:
@@ -69,10 +80,17 @@ class Target:
             bodies = [_body(model, job) for job in jobs]
             start = time.perf_counter() - min(job.arrival for job in jobs)
             timings = [Timing(start + job.arrival) for job in jobs]
-            sends = [
-                self._send(session, body, timing)
-                for body, timing in zip(bodies, timings, strict=True)
-            ]
+            sends: list[asyncio.Task[None]] = []
+
+            async def send_in_turn(job: Job, body: bytes, timing: Timing) -> None:
+                if job.follows is not None:
+                    await sends[job.follows]
+                    before = timings[job.follows]
+                    timing.due = before.due + before.end + job.think_time
+                await self._send(session, body, timing)
+
+            for job, body, timing in zip(jobs, bodies, timings, strict=True):
+                sends.append(asyncio.create_task(send_in_turn(job, body, timing)))
             await asyncio.gather(*sends)
             return timings
 
@@ -91,8 +109,8 @@ class Target:
                     raise ValueError(f"HTTP {response.status}: {(await response.text())[:200]}")
                 finished = False
                 async for line in response.content:
-                    field, _, value = line.partition(b":")
-                    if field == b"data" and value.strip() != b"[DONE]":
+                    name, _, value = line.partition(b":")
+                    if name == b"data" and value.strip() != b"[DONE]":
                         finished |= _record_chunk(json.decode(value), timing)
                 if not finished:
                     raise ValueError("the stream ended without a finish reason")
@@ -115,8 +133,8 @@ def _record_chunk(chunk: dict[str, Any], timing: Timing) -> bool:
     choices = chunk.get("choices") or ()
     if choices:
         timing.output_tokens += 1  # An estimate, for a server that sends no usage.
-        if timing.first_token is None:
-            timing.first_token = time.perf_counter() - timing.due
+        timing.chunk_times.append(time.perf_counter() - timing.due)
+        timing.first_token = timing.chunk_times[0]
     if usage := chunk.get("usage"):
         timing.prompt_tokens = usage["prompt_tokens"]
         timing.output_tokens = usage["completion_tokens"]

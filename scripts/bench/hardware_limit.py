@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from klpm.engine.analysis.costs import StepCost
+from klpm.engine.scheduling.costs import StepCost
 from klpm.engine.analysis.simulator import simulate
 from klpm.engine.loading.checkpoint import RoundedCheckpoint
 from klpm.engine.loading.config import load_config
@@ -57,8 +57,10 @@ class HardwareLimit:
         self._weight_bytes = quantized_bytes or _BYTES_PER_WEIGHT * weight_count
         self._kv_bytes_per_token = _BYTES_PER_KV_VALUE * 2 * config.num_layers * kv_width
 
-    def of(self, workload: Workload) -> float:
-        """In the unit of the workload's headline figure."""
+    def of(self, workload: Workload) -> float | None:
+        """In the unit of the workload's headline figure, if there is one."""
+        if workload.name in ("agents", "mixed"):
+            return None  # The order of service decides these, so no one run of it is a bound.
         if workload.rate is not None:
             options = SchedulerOptions(kv_cache_tokens=_PAPER_CACHE_TOKENS)
             outcome = simulate(workload.queries, options, self._arithmetic)

@@ -8,7 +8,7 @@ import msgspec
 from klpm.engine.errors import StartupError
 from klpm.engine.user_files import read_json_object
 from klpm.scripts.bench.client import Timing
-from klpm.scripts.bench.workloads import Headline
+from klpm.scripts.bench.workloads import Headline, RequestClass
 from klpm.scripts.report import Run, distribution
 
 
@@ -28,6 +28,10 @@ class _SavedRun(msgspec.Struct):
     hardware_limit: float | None
     ttft_limit: float
     tpot_limit: float
+    # Older files lack these, and only a workload of two classes has the last two.
+    token_gap: dict[str, float] | None = None
+    ttft_short: dict[str, float] | None = None
+    ttft_long: dict[str, float] | None = None
 
 
 def summarize(
@@ -36,15 +40,14 @@ def summarize(
     done = [timing for timing in timings if timing.error is None]
     timed_out = [timing for timing in timings if timing.timed_out]
     good = [t for t in done if t.ttft <= ttft_limit and (t.tpot or 0) <= tpot_limit]
-    # Leaving out those that timed out would flatter the tail. With them it is a lower bound.
-    ttfts = [t.ttft for t in done] + [t.first_token or t.end for t in timed_out]
     seconds = max(t.due + t.end for t in timings) - min(t.due for t in timings)
     prompt_tokens = sum(t.prompt_tokens for t in done)
     return {
         "seconds": seconds,
-        "ttft": distribution(ttfts),
+        "ttft": _ttft(timings),
         "timeouts": len(timed_out),
         "tpot": distribution([t.tpot for t in done if t.tpot is not None]),
+        "token_gap": distribution([gap for t in done for gap in t.token_gaps]),
         "requests_per_second": len(done) / seconds,
         "prompt_tokens_per_second": (prompt_tokens - uncounted_tokens * len(done)) / seconds,
         "output_tokens_per_second": sum(t.output_tokens for t in done) / seconds,
@@ -53,6 +56,20 @@ def summarize(
         "failures": len(timings) - len(done),
         "errors": sorted({timing.error for timing in timings if timing.error})[:5],
     }
+
+
+def ttft_by_class(timings: Sequence[Timing], classes: Sequence[RequestClass]) -> Run:
+    """`classes` has an entry for each timing, or none at all."""
+    members: dict[RequestClass, list[Timing]] = {}
+    for name, timing in zip(classes, timings, strict=False):
+        members.setdefault(name, []).append(timing)
+    return {f"ttft_{name}": _ttft(own) for name, own in members.items()}
+
+
+def _ttft(timings: Sequence[Timing]) -> dict[str, float] | None:
+    done = [t.ttft for t in timings if t.error is None]
+    # Leaving out those that timed out would flatter the tail. With them it is a lower bound.
+    return distribution(done + [t.first_token or t.end for t in timings if t.timed_out])
 
 
 def read_runs(path: Path) -> list[Run]:

@@ -1,4 +1,4 @@
-"""`klpm bench serve`: sends seeded, open-loop traffic to OpenAI-compatible servers in turn."""
+"""`klpm bench serve`: sends seeded traffic to OpenAI-compatible servers in turn."""
 
 import os
 import secrets
@@ -11,7 +11,7 @@ from typing import Literal
 from klpm.engine.analysis.workloads import Query, Segment, stretched
 from klpm.engine.errors import StartupError
 from klpm.scripts.bench.client import Job, Target
-from klpm.scripts.bench.results import read_runs, summarize
+from klpm.scripts.bench.results import read_runs, summarize, ttft_by_class
 from klpm.scripts.bench.tables import plot_headlines, print_headlines, print_runs
 from klpm.scripts.bench.workloads import (
     Workload,
@@ -41,7 +41,9 @@ class Arguments(TrafficOptions):
     model: str | None = None
     """The model to ask for, with the key in OPENAI_API_KEY. Default: each server's first."""
     workload: tuple[WorkloadName, ...] = ()
-    """Run these fixed workloads, and not the traffic that the other flags describe."""
+    """Run these fixed workloads, and not the traffic that the other flags describe. agents is
+    growing conversations that overflow a cache of 8192 tokens. mixed is short cached requests
+    among long cold ones."""
     prompt_tokens: tuple[int, ...] = (1024,)
     """Lengths for the prefill workload."""
     streams: tuple[int, ...] = (8, 64)
@@ -123,8 +125,8 @@ def _refuse_ignored_flags(arguments: Arguments) -> None:
     if arguments.workload:
         traffic_flags = ["rate", "text", "warmup", *field_names(TrafficOptions)]
         refuse_ignored(arguments, traffic_flags, "with --workload")
-        if "paper" not in arguments.workload:
-            refuse_ignored(arguments, ["seed"], "on any --workload but paper")
+        if not {"paper", "agents", "mixed"} & set(arguments.workload):
+            refuse_ignored(arguments, ["seed"], "on any --workload but paper, agents and mixed")
     else:
         refuse_ignored(arguments, ["limit_for"], "without --workload")
     if "prefill" not in arguments.workload:
@@ -212,7 +214,7 @@ def _run(arguments: Arguments, target: Target, workload: Workload) -> Run:
 
     def job(query: Query) -> Job:
         prompt = ranking_prompt(query, salt) if arguments.text else token_prompt(query, salt, ids)
-        return Job(query.arrival, prompt, query.output_tokens)
+        return Job(query.arrival, prompt, query.output_tokens, query.follows, query.think_time)
 
     for query in workload.warmup:
         if error := target.run([job(query)])[0].error:
@@ -220,6 +222,7 @@ def _run(arguments: Arguments, target: Target, workload: Workload) -> Run:
             raise StartupError(f"a warm-up request to {target.name} failed: {error}")
     timings = target.run([job(query) for query in workload.queries])
     run = summarize(timings, arguments.ttft_limit, arguments.tpot_limit, workload.uncounted_tokens)
+    run |= ttft_by_class(timings, workload.classes)
     for error in run["errors"]:
         _require_room(target, workload, error)
     print(

@@ -15,7 +15,8 @@ def print_runs(runs: Sequence[Run]) -> None:
             "workload": workload,
             "rate": "-" if rate is None else f"{rate:g}",
             "server": name,
-            "TTFT P50": median_text(own, "ttft.p50"),
+            "TTFT mean": median_text(own, "ttft.mean"),
+            "P50": median_text(own, "ttft.p50"),
             "P90": median_text(own, "ttft.p90"),
             "P95": median_text(own, "ttft.p95"),
             "P99": spread_text(own, "ttft.p99"),
@@ -34,6 +35,24 @@ def print_runs(runs: Sequence[Run]) -> None:
         for ttft, tpot in grouped(runs, "ttft_limit", "tpot_limit")
     )
     print_records(f"Times in seconds. Goodput is requests/s with {limits}.", rows)
+    if with_classes := [run for run in runs if "ttft_short" in run]:
+        _print_classes(with_classes)
+
+
+def _print_classes(runs: Sequence[Run]) -> None:
+    rows = [
+        {
+            "workload": workload,
+            "server": name,
+            "short TTFT mean": median_text(own, "ttft_short.mean"),
+            "short P99": spread_text(own, "ttft_short.p99"),
+            "long TTFT mean": median_text(own, "ttft_long.mean"),
+            "long P99": spread_text(own, "ttft_long.p99"),
+            "token gap P99": spread_text(own, "token_gap.p99"),
+        }
+        for (workload, name), own in grouped(runs, "workload", "name").items()
+    ]
+    print_records("By class of request, and between the tokens of a stream, in seconds", rows)
 
 
 def print_headlines(runs: Sequence[Run]) -> None:
@@ -96,10 +115,14 @@ def _usable_runs(runs: Sequence[Run], server: str) -> list[Run]:
     """Timeouts still give a bound on TTFT. Any other failure spoils the figure."""
     usable = []
     for run in runs:
-        harmless_failures = run["timeouts"] if run["headline"] == "ttft.p99" else 0
+        harmless_failures = run["timeouts"] if _is_ttft(run["headline"]) else 0
         if run["name"] == server and run["failures"] == harmless_failures:
             usable.append(run)
     return usable
+
+
+def _is_ttft(headline: Headline) -> bool:
+    return headline in ("ttft.p99", "ttft_short.p99")
 
 
 def _is_lower_bound(runs: Sequence[Run]) -> bool:
@@ -110,13 +133,15 @@ def _speed(values: Sequence[float], headline: Headline) -> float:
     """Higher is better, and 0 is unknown."""
     if not values:
         return 0
-    return 1 / median(values) if headline == "ttft.p99" else median(values)
+    return 1 / median(values) if _is_ttft(headline) else median(values)
 
 
 def _unit(headline: Headline) -> str:
     match headline:
         case "ttft.p99":
             return "P99 TTFT, s"
+        case "ttft_short.p99":
+            return "P99 TTFT of the short, s"
         case "prompt_tokens_per_second":
             return "prompt tokens/s"
         case "output_tokens_per_second":

@@ -8,8 +8,13 @@ import numpy as np
 
 from klpm.engine.analysis.workloads import Level, Query, Segment, shuffled_queue, stretched
 
-WorkloadName = Literal["prefill", "decode", "shared", "paper", "streams", "long", "long-decode"]
-Headline = Literal["ttft.p99", "prompt_tokens_per_second", "output_tokens_per_second"]
+WorkloadName = Literal[
+    "prefill", "decode", "shared", "paper", "streams", "long", "long-decode", "agents", "mixed"
+]
+Headline = Literal[
+    "ttft.p99", "ttft_short.p99", "prompt_tokens_per_second", "output_tokens_per_second"
+]
+RequestClass = Literal["short", "long"]
 
 _WARMUP = Query(0, (Segment(name=10**6, tokens=16),), output_tokens=4)
 """Shares nothing with the queries that are measured."""
@@ -33,11 +38,13 @@ class Workload:
     """Sent first, one by one, and not counted."""
     queries: list[Query]
     rate: float | None = None
-    """None if all the queries arrive at once."""
+    """None if the queries have no rate to speak of: they arrive at once, or to a fixed plan."""
     headline: Headline = "ttft.p99"
     """The figure by which servers are compared."""
     uncounted_tokens: int = 0
     """This many tokens of each prompt are warm, and left out of the prompt tokens per second."""
+    classes: tuple[RequestClass, ...] = ()
+    """The class of each query, if TTFT is also to be reported by class."""
 
 
 def fixed_workloads(
@@ -64,6 +71,10 @@ def fixed_workloads(
             return [_long(cached_tokens)]
         case "long-decode":
             return [_long_decode(cached_tokens)]
+        case "agents":
+            return [_agents(seed)]
+        case "mixed":
+            return [_mixed(seed)]
 
 
 def _prefill(length: int) -> Workload:
@@ -123,6 +134,49 @@ def _paper(seed: int) -> Workload:
         warmup=[_WARMUP],
         queries=stretched(queries, 1 / _PAPER_RATE),
         rate=_PAPER_RATE,
+    )
+
+
+def _agents(seed: int) -> Workload:
+    """Conversations grow from 768 to 1,248 tokens. By the third turn they overflow 8,192."""
+    sessions, turns, opening_tokens, turn_tokens, reply_tokens = 8, 4, 768, 160, 4
+    rng = random.Random(seed)
+    starts = sorted(rng.uniform(0, 4) for _ in range(sessions))
+    queries = [
+        Query(start, (Segment(session, opening_tokens),), reply_tokens)
+        for session, start in enumerate(starts)
+    ]
+    for index in range(sessions, sessions * turns):
+        follows, think_time = index - sessions, rng.uniform(1, 4)
+        before = queries[follows]
+        # New ids stand in for the reply too, so that every server gets the same prompts.
+        prompt = (*before.segments, Segment(index, turn_tokens))
+        arrival = before.arrival + think_time
+        queries.append(Query(arrival, prompt, reply_tokens, follows, think_time))
+    return Workload(name="agents", warmup=[_WARMUP], queries=queries)
+
+
+def _mixed(seed: int) -> Workload:
+    """Over 24 seconds, 20 short streams behind a warm prefix meet two cold prompts."""
+    short_requests, slot_seconds, long_arrivals = 20, 1.2, (2, 14)
+    rng = random.Random(seed)
+    prefix = Segment(0, tokens=384)
+    # One at a random time in each slot, so that with any seed some arrive during each long prefill.
+    short = [
+        Query((slot + rng.random()) * slot_seconds, (prefix, Segment(1 + slot, 16)), 24)
+        for slot in range(short_requests)
+    ]
+    long = [
+        Query(arrival, (Segment(name, tokens=3000),))
+        for name, arrival in enumerate(long_arrivals, 1 + short_requests)
+    ]
+    queries = sorted(short + long, key=lambda query: query.arrival)
+    return Workload(
+        name="mixed",
+        warmup=[_WARMUP, Query(0, (prefix,))],
+        queries=queries,
+        headline="ttft_short.p99",
+        classes=tuple("long" if query in long else "short" for query in queries),
     )
 
 

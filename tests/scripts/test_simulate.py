@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from klpm.engine import StartupError
+from klpm.engine.analysis.traces import read_trace
 from klpm.scripts import simulate, solve
 
 
@@ -127,6 +128,7 @@ def test_solve_from_the_command_line(run):
         ("--sweep 2/queue", "--cost-model paper"),
         ("--sweep 2/lru", "--no-enable-prefix-caching"),
         ("--max-num-seqs 2", ""),
+        ("--sessions", ""),
         ("--output-tokens 2", ""),
         ("--per-user 2", "--user-tokens 0"),
         ("--seed 1", "--trace trace.jsonl"),
@@ -153,3 +155,36 @@ def test_a_trace_takes_seeds_for_random_ties(run):
 def test_solve_refuses_a_seed_for_a_trace(run):
     with pytest.raises(StartupError, match="--seed has no effect"):
         run("--ttft-limit 9 --seed 1", "\n".join(LINES).encode(), solve.main)
+
+
+def test_solve_refuses_sessions(run):
+    with pytest.raises(StartupError, match="--sessions has no effect"):
+        run("--ttft-limit 9 --sessions", "\n".join(LINES).encode(), solve.main)
+
+
+def turns(tmp_path, lines):
+    (tmp_path / "trace.jsonl").write_text("\n".join(lines))
+    queries = read_trace(tmp_path / "trace.jsonl", sessions=True)
+    return [(query.follows, query.think_time) for query in queries]
+
+
+def test_a_turn_follows_the_latest_unfollowed_request_that_it_extends(tmp_path):
+    prompts = [[0, 1], [2, 3], [0, 4, 5], [0, 6], [0, 4, 7], [0, 4, 8], [2, 9]]
+    lines = [line(1000 * at, 512 * len(ids) - 9, ids) for at, ids in enumerate(prompts)]
+    expected = [(None, 0), (None, 0), (0, 2), (None, 0), (3, 1), (4, 1), (1, 5)]
+    assert turns(tmp_path, lines) == expected
+
+
+def test_a_system_prompt_makes_no_session(tmp_path):
+    lines = [line(own, 1100, [0, 1, own]) for own in range(2, 11)]
+    assert turns(tmp_path, lines) == [(None, 0)] * 9
+
+
+def test_a_session_id_overrides_the_inference(tmp_path):
+    lines = [
+        line(0, 600, [0, 1], session_id="a"),
+        line(1000, 600, [0, 2], session_id=0),
+        line(3000, 9, [3], session_id="a"),
+        line(4000, 9, [4], session_id=0),
+    ]
+    assert turns(tmp_path, lines) == [(None, 0), (None, 0), (0, 3), (1, 3)]

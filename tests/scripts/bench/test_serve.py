@@ -1,12 +1,14 @@
 import json
+from dataclasses import replace
 
 import pytest
 
 from klpm.engine import StartupError
-from klpm.engine.analysis.workloads import shuffled_queue
+from klpm.engine.analysis.workloads import shuffled_queue, stretched
 from klpm.scripts.bench import hardware_limit, serve
+from klpm.scripts.bench.client import Job, Target
 from klpm.scripts.bench.hardware import Peaks
-from klpm.scripts.bench.workloads import ranking_prompt
+from klpm.scripts.bench.workloads import fixed_workloads, ranking_prompt
 from support.models import save_tiny_llama
 from support.server import running_server
 
@@ -93,6 +95,8 @@ def test_a_long_workload_that_does_not_fit_says_so(server, cached):
         ("--seed 1", "--trace trace.jsonl"),
         ("--requests 8", "--trace trace.jsonl"),
         ("--bases 2", ""),
+        ("--sessions", ""),
+        ("--sessions", "--workload agents"),
         ("--per-user 2", "--user-tokens 0"),
         ("--token-ids 4 300", "--text"),
     ],
@@ -118,3 +122,46 @@ def test_saved_runs_are_shown_with_their_own_limits(server, tmp_path, capsys):
 def test_a_workload_with_no_sizes_is_refused(server):
     with pytest.raises(StartupError, match="--streams must not be empty"):
         serve.main(["--url", server.url, "--workload", "streams", "--streams"])
+
+
+def test_a_turn_is_due_after_the_one_before_even_if_that_failed(server):
+    jobs = [
+        Job(0, [5] * 8, 3),
+        Job(0, [5] * 5000, 1, follows=0, think_time=0.02),
+        Job(0, [5] * 9, 1, follows=1, think_time=0.01),
+    ]
+    first, failed, last = Target("ours", server.url, None, None, timeout=60).run(jobs)
+    assert (first.error, failed.error[:8], last.error) == (None, "HTTP 400", None)
+    assert failed.due == first.due + first.end + 0.02
+    assert last.due == failed.due + failed.end + 0.01
+
+
+def test_agents_overflow_the_cache_by_growing():
+    (agents,) = fixed_workloads("agents", seed=0, prompt_tokens=(), streams=(), cached_tokens=0)
+    openings = [query for query in agents.queries if query.follows is None]
+    segments = {segment for query in agents.queries for segment in query.segments}
+    assert sum(query.length for query in openings) < 8192 < sum(s.tokens for s in segments)
+    for query in agents.queries[len(openings) :]:
+        assert query.segments[:-1] == agents.queries[query.follows].segments
+
+
+def test_agents_and_mixed(server, tiny_model, tmp_path, capsys, monkeypatch):
+    def without_pauses(name, **settings):
+        (workload,) = fixed_workloads(name, **settings)
+        return [replace(workload, queries=stretched(workload.queries, 0))]
+
+    monkeypatch.setattr(serve, "fixed_workloads", without_pauses)
+    monkeypatch.setattr(hardware_limit, "measure_peaks", lambda *_: Peaks(1e15, 2e6))
+    flags = f"--workload agents mixed --seed 1 --limit-for {tiny_model} --token-ids 4 300"
+    serve.main(f"--url {server.url} {flags} --output {tmp_path}/runs.json".split())
+    agents, mixed = json.loads((tmp_path / "runs.json").read_text())["runs"]
+    assert [(run["failures"], run["hardware_limit"]) for run in (agents, mixed)] == [(0, None)] * 2
+    assert mixed["cached_fraction"] == pytest.approx(20 * 384 / 14_000, abs=0.005)
+    weighted = (20 * mixed["ttft_short"]["mean"] + 2 * mixed["ttft_long"]["mean"]) / 22
+    assert mixed["ttft"]["mean"] == pytest.approx(weighted)
+    assert mixed["token_gap"]["p99"] > 0
+    capsys.readouterr()
+    del agents["token_gap"]  # As in an older file.
+    (tmp_path / "runs.json").write_text(json.dumps({"runs": [agents, mixed]}))
+    serve.main(f"--compare {tmp_path}/runs.json --workload mixed".split())
+    assert "By class of request" in capsys.readouterr().out
