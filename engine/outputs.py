@@ -21,6 +21,8 @@ class CompletionOutput:
     finish_reason: str
     """`stop`, `length`, or `error` if the logits were not finite or the grammar failed."""
     logprobs: list[TokenLogprob] | None = None
+    error: str | None = None
+    """The cause, if `finish_reason` is `error`."""
 
 
 @dataclass(frozen=True, kw_only=True)

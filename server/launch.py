@@ -52,6 +52,7 @@ def serve(model: str | None, server_options: ServerOptions, options: EngineOptio
             info=ready.info,
             eos_token_ids=described.eos_token_ids,
             tool_format=format_for(server_options.tool_call_parser, tokenizer.chat_template),
+            scheduling=options,
         )
         service = Service(
             name=server_options.served_model_name or described.name,

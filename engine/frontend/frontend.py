@@ -2,12 +2,16 @@
 
 from collections.abc import Iterable, Sequence
 
+from msgspec.structs import replace
+
 from klpm.engine.errors import InvalidRequestError
 from klpm.engine.frontend.choice import Choice
 from klpm.engine.frontend.intake import Intake
+from klpm.engine.frontend.priorities import checked_priority, one_for_each
 from klpm.engine.frontend.requests import Chat, GenerationRequest, Prompt, ScoringRequest
 from klpm.engine.frontend.scoring import scoring_prompts
 from klpm.engine.frontend.tool_use import ToolUse
+from klpm.engine.options import SchedulerOptions
 from klpm.engine.protocol import EngineInfo
 from klpm.engine.text.grammars import json_grammar
 from klpm.engine.text.reply import Reply
@@ -25,11 +29,13 @@ class Frontend:
         info: EngineInfo,
         eos_token_ids: Iterable[int],
         tool_format: ToolFormat = FORMATS["hermes"],
+        scheduling: SchedulerOptions | None = None,
     ) -> None:
         self.tokenizer = tokenizer
         self.info = info
         self.intake = Intake(info, eos_token_ids)
         self._tool_format = tool_format
+        self._scheduling = scheduling or SchedulerOptions()
 
     def prepare(
         self, requests: Sequence[GenerationRequest], *, token_limit: int | None = None
@@ -41,6 +47,7 @@ class Frontend:
         index = 0
         for request in requests:
             params = request.params
+            priority = checked_priority(request.priority, self._scheduling)
             schema = params.json_schema
             tool_use = None
             grammar = None
@@ -58,7 +65,7 @@ class Frontend:
                 add_special_tokens=request.add_special_tokens,
                 token_limit=token_limit,
             )
-            submissions = self.intake.accept(token_ids, params, grammar)
+            submissions = self.intake.accept(token_ids, params, grammar, priority)
             self._check_max_tokens(request, len(token_ids))
 
             choices = []
@@ -72,6 +79,10 @@ class Frontend:
 
     def prepare_scoring(self, request: ScoringRequest) -> list[Choice]:
         """One choice for each item."""
+        priorities = [
+            checked_priority(priority, self._scheduling)
+            for priority in one_for_each(request.priority, len(request.items))
+        ]
         prompts = scoring_prompts(
             self.tokenizer,
             query=request.query,
@@ -84,6 +95,7 @@ class Frontend:
         )
         choices = []
         for index, submission in enumerate(submissions):
+            submission = replace(submission, priority=priorities[index])
             reply = Reply(self.tokenizer, submission, stop=())
             choices.append(Choice(index=index, submission=submission, reply=reply, tools=None))
         return choices

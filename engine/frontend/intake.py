@@ -26,7 +26,11 @@ class Intake:
         self._request_ids = count()
 
     def accept(
-        self, prompt: Sequence[int], params: SamplingParams, grammar: str | None = None
+        self,
+        prompt: Sequence[int],
+        params: SamplingParams,
+        grammar: str | None = None,
+        priority: int = 0,
     ) -> list[Submission]:
         """One submission for each of the `n` replies. Any schema comes as `grammar`."""
         max_tokens = self._room_after(len(prompt), needs_reply=params.max_tokens != 0)
@@ -53,6 +57,7 @@ class Intake:
                 stop_token_ids=stop_token_ids,
                 sampling=sampling,
                 salt=salt,
+                priority=priority,
             )
             submissions.append(submission)
         return submissions

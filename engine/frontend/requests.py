@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from klpm.engine.frontend.priorities import Priorities
 from klpm.engine.sampling.params import SamplingParams
 
 TextOrIds = str | Sequence[int]
@@ -49,6 +50,8 @@ class GenerationRequest:
     """The caller's name for `params.json_schema`, for error messages."""
     max_tokens_field: str | None = None
     """If set, a `max_tokens` that does not fit is refused by this name. If not, it is cut."""
+    priority: int = 0
+    """Lower runs first."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,3 +63,4 @@ class ScoringRequest:
     label_token_ids: Sequence[int]
     item_first: bool = False
     cache_salt: str | None = None
+    priority: Priorities = 0

@@ -27,6 +27,8 @@ class Reply:
         self.label_logprobs: list[float] = []
         self.cached_tokens = 0
         self.finish_reason: FinishReason | None = None
+        self.error: str | None = None
+        """The cause, if `finish_reason` is "error"."""
 
     @property
     def text(self) -> str:
@@ -55,11 +57,12 @@ class Reply:
         self._characters += len(text)
         if is_last:
             text += self._detokenizer.flush()
-        if len(self.token_ids) > self._min_tokens:
-            text = self._stop_strings.feed(text)
+        text = self._stop_strings.feed(text, may_stop=len(self.token_ids) > self._min_tokens)
         if is_last:
             text += self._stop_strings.flush()
         self.finish_reason = "stop" if self._stop_strings.found else event.finish_reason
+        if self.finish_reason == "error":
+            self.error = event.error
         self._pieces.append(text)
         return text
 
@@ -72,8 +75,11 @@ class StopStrings:
         self._held = ""
         self.found = False
 
-    def feed(self, piece: str) -> str:
-        """The text that is now known not to belong to a stop string."""
+    def feed(self, piece: str, may_stop: bool = True) -> str:
+        """The text that is now known not to belong to a stop string.
+
+        Without `may_stop`, a stop string cannot end in this piece, but it can begin there.
+        """
         if self.found:
             return ""
         if not self._stops:
@@ -81,10 +87,11 @@ class StopStrings:
         text = self._held + piece
         matches = []
         for stop in self._stops:
-            start = text.find(stop)
+            # A match that lies within the held text ended when it was not allowed to stop.
+            start = text.find(stop, max(0, len(self._held) - len(stop) + 1))
             if start >= 0:
                 matches.append((start + len(stop), start))
-        if matches:
+        if matches and may_stop:
             _, start = min(matches)  # The one that ends first, and of those the longest.
             self.found = True
             self._held = ""

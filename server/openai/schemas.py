@@ -73,6 +73,7 @@ class SamplingRequest(ModelRequest):
     ignore_eos: bool | None = None
     response_format: ResponseFormat = ResponseFormat()
     cache_salt: str | None = None
+    priority: int = 0
     user: str | None = None
 
 
@@ -185,6 +186,7 @@ class ScoreRequest(ModelRequest):
     label_token_ids: TokenIds
     apply_softmax: bool = False
     item_first: bool = False
+    priority: int = 0
     cache_salt: str | None = None
 
 

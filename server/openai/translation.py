@@ -33,6 +33,7 @@ def completion_requests(
             add_special_tokens=body.add_special_tokens,
             schema_field="response_format",
             max_tokens_field=_max_tokens_field(body),
+            priority=body.priority,
         )
         for prompt in body.prompts()
     ]
@@ -54,6 +55,7 @@ def chat_request(body: schemas.ChatRequest, defaults: Mapping[str, Any]) -> Gene
         tool_choice=_tool_choice(body),
         schema_field="response_format",
         max_tokens_field=_max_tokens_field(body),
+        priority=body.priority,
     )
 
 
@@ -64,6 +66,7 @@ def scoring_request(body: schemas.ScoreRequest) -> ScoringRequest:
         label_token_ids=body.label_token_ids,
         item_first=body.item_first,
         cache_salt=body.cache_salt,
+        priority=body.priority,
     )
 
 

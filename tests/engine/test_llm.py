@@ -1,5 +1,8 @@
 import shutil
+from concurrent.futures import ThreadPoolExecutor
+from threading import Event
 
+import numpy as np
 import pytest
 import torch
 from safetensors.torch import load_file, save_file
@@ -163,7 +166,86 @@ def test_logits_that_are_not_finite_end_that_request_alone(llm, folder):
     edit_weights(folder, lambda tensors: tensors["model.embed_tokens.weight"][3].fill_(torch.nan))
     bad, good = LLM(folder, dtype="float32").generate([[3], PROMPT], greedy(6), progress=False)
     assert bad.outputs[0].finish_reason == "error"
+    assert "not finite" in bad.outputs[0].error and good.outputs[0].error is None
     assert good.outputs[0] == reply(llm, greedy(6))
+
+
+def test_the_cause_of_a_failure_reaches_the_caller(llm, monkeypatch):
+    step = llm._engine.step
+
+    def fail():
+        events = step()
+        for event in events:
+            event.finish_reason, event.error = "error", "a cause of its own"
+        return events
+
+    monkeypatch.setattr(llm._engine, "step", fail)
+    assert reply(llm, greedy(3)).error == "a cause of its own"
+    with pytest.raises(RuntimeError, match="item 0 failed: a cause of its own"):
+        llm.score(PROMPT, [[5]], [6], progress=False)
+
+
+def test_each_thread_gets_its_own_results(llm):
+    def work(token):
+        message = {"role": "user", "content": str(token)}
+        generated = reply(llm, greedy(20), [token] * 9)
+        (chatted,) = llm.chat([message], greedy(8), progress=False)
+        (scores,) = llm.score([token], [[7]], [8, 9], apply_softmax=True, progress=False)
+        return generated, chatted.outputs, scores
+
+    tokens = range(10, 26)
+    expected = [work(token) for token in tokens]
+    with ThreadPoolExecutor(4) as threads:
+        for got, wanted in zip(threads.map(work, tokens), expected, strict=True):
+            assert got[:2] == wanted[:2] and got[2] == pytest.approx(wanted[2], abs=1e-4)
+
+
+def test_close_waits_for_the_call_of_another_thread(tiny_model):
+    llm, has_begun = LLM(tiny_model), Event()
+    step = llm._engine.step
+    llm._engine.step = lambda: has_begun.set() or step()
+    with ThreadPoolExecutor(1) as threads:
+        running = threads.submit(reply, llm, greedy(200))
+        assert has_begun.wait(60)
+        llm.close()
+        assert len(running.result().token_ids) == 200
+    with pytest.raises(RuntimeError, match="closed"):
+        reply(llm, greedy(1))
+
+
+@pytest.mark.parametrize(
+    ("priority", "expected"),
+    [(None, [0, 0]), (-3, [-3, -3]), ([2**63 - 1, -(2**63)],) * 2, (np.array([2, 1]), [2, 1])],
+)
+def test_priorities_reach_the_engine(llm, monkeypatch, priority, expected):
+    add, seen = llm._engine.add, []
+    monkeypatch.setattr(llm._engine, "add", lambda one: seen.append(one.priority) or add(one))
+    settings = {"priority": priority, "progress": False}
+    llm.generate([PROMPT] * 2, greedy(1), **settings)
+    llm.chat([[{"role": "user", "content": "Hi"}]] * 2, greedy(1), **settings)
+    llm.score(PROMPT, [[5], [6]], [7], **settings)
+    assert seen == expected * 3 and {type(value) for value in seen} == {int}
+
+
+@pytest.mark.parametrize("bad", [True, 1.0, "1", b"1", 2**63, -(2**63) - 1, [], [1, 2], [None]])
+def test_a_bad_priority_is_named(llm, bad):
+    with pytest.raises(InvalidRequestError, match="priority"):
+        llm.generate(PROMPT, priority=bad)
+    with pytest.raises(InvalidRequestError, match="priority"):
+        llm.score(PROMPT, [[5]], [7], priority=bad)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"k": 2}, {"k": "inf"}, *({"scheduling_policy": name} for name in ("fcfs", "lpm", "hrrn"))],
+)
+def test_other_policies_refuse_priorities(tiny_model, options):
+    llm = LLM(tiny_model, **options)
+    assert llm.generate(PROMPT, greedy(1), priority=0, progress=False)
+    with pytest.raises(InvalidRequestError, match=r"priority .* needs --k auto"):
+        llm.generate(PROMPT, priority=1)
+    with pytest.raises(InvalidRequestError, match=r"priority .* needs --k auto"):
+        llm.score(PROMPT, [[5]], [7], priority=-1)
 
 
 @pytest.mark.parametrize(

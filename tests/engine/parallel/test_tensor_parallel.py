@@ -1,5 +1,6 @@
 """Sharding and the ranks' protocol, on real Gloo ranks."""
 
+import math
 from dataclasses import replace
 
 import pytest
@@ -106,6 +107,12 @@ def test_all_ranks_use_the_smallest_pool_and_rank_0s_samples(tiny_model, edits):
         assert llm._engine.info.kv_cache_tokens == 50 * 16
         assert llm.generate(prompts, params, progress=False) == alone
     assert {output.outputs[0].finish_reason for output in alone} == {"stop", "length"}
+
+
+@pytest.mark.parametrize("k", [math.inf, "inf"], ids=repr)
+def test_every_form_of_an_infinite_k_reaches_the_other_ranks(tiny_model, edits, k):
+    with LLM(tiny_model, dtype="float32", tensor_parallel_size=2, k=k) as llm:
+        assert_matches(llm, load_oracle(tiny_model), PROMPTS, 1)
 
 
 def test_a_plan_longer_than_one_message(tiny_model, edits):

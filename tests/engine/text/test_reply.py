@@ -5,7 +5,7 @@ from itertools import pairwise
 import pytest
 from transformers import AutoTokenizer
 
-from klpm.engine.protocol import Submission, TokenEvent
+from klpm.engine.protocol import Sampling, Submission, TokenEvent
 from klpm.engine.text.detokenizer import Detokenizer
 from klpm.engine.text.reply import Reply, StopStrings
 from klpm.engine.text.tokenizer import load_tokenizer
@@ -17,8 +17,11 @@ def byte_ids(tokenizer, data):
     return [id_of[bytes([byte])] for byte in data]
 
 
-def run(tokenizer, ids, reason, *, prompt=(BOS_ID,), stop=(), stop_ids=(EOS_ID,)):
-    submission = Submission(0, array("i", prompt).tobytes(), len(ids), frozenset(stop_ids))
+def run(tokenizer, ids, reason, *, prompt=(BOS_ID,), stop=(), stop_ids=(EOS_ID,), min_tokens=0):
+    sampling = Sampling(min_tokens=min_tokens)
+    submission = Submission(
+        0, array("i", prompt).tobytes(), len(ids), frozenset(stop_ids), sampling
+    )
     reply = Reply(tokenizer, submission, stop)
     reasons = [None] * (len(ids) - 1) + [reason]
     deltas = [reply.feed(TokenEvent(0, i, 16, r)) for i, r in zip(ids, reasons, strict=True)]
@@ -35,6 +38,23 @@ def test_a_stop_string_across_tokens_never_leaks(demo_model):
     assert (deltas, reply.finish_reason) == (["go", " EN"], "length")
     reply, _ = run(tokenizer, ids[:3], "length", stop=["END"])
     assert (reply.text, reply.finish_reason) == ("go ", "stop")
+
+
+@pytest.mark.parametrize(
+    ("text", "stop", "min_tokens", "kept"),
+    [
+        *[("aENDb", ["END"], count, "a") for count in range(4)],
+        ("aENDb", ["END"], 4, "aENDb"),
+        ("aENDbENDc", ["END"], 4, "aENDb"),
+        ("aaab", ["aa"], 2, "a"),
+        ("aENDb", ["N", "ENDING"], 3, "aENDb"),
+    ],
+)
+def test_a_stop_string_counts_if_it_ends_after_min_tokens(demo_model, text, stop, min_tokens, kept):
+    tokenizer = load_tokenizer(demo_model)
+    ids = [token for letter in text for token in tokenizer.encode(letter)]
+    reply, _ = run(tokenizer, ids, "length", stop=stop, min_tokens=min_tokens)
+    assert (reply.text, reply.finish_reason) == (kept, "length" if kept == text else "stop")
 
 
 @pytest.mark.parametrize("kind", ["tokenizer", "sentencepiece"])

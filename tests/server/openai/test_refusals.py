@@ -43,6 +43,7 @@ def refusal(api, path, body, status=400):
         ("min_p", 1.1),
         *[("min_tokens", count) for count in (-1, 17)],
         ("cache_salt", 5),
+        *[("priority", bad) for bad in (2**63, -(2**63) - 1, True, False, 1.5, "1", [1])],
         ("response_format", {"type": "json_schema"}),
         *[
             ("response_format", {"type": "json_schema", "json_schema": {"schema": schema}})
