@@ -15,12 +15,12 @@ ROOT = Path(__file__).parents[2]
 MANUAL_URL = "http://127.0.0.1:8000"
 NUMBER = re.compile(r"\b0\.\d\d\b")
 EXAMPLES = {
-    "sdk.py": r"When .*Sundays.*\n  0 of 79 prompt .*\nWhat .*books.*\n  64 of 79 prompt .*\n",
+    "sdk.py": r"When .*Sundays.*\n  0 of 79 prompt .*\nWhat .*books.*\n  67 of 79 prompt .*\n",
     "streaming.py": r"The capital of Japan is Tokyo\.\n37 tokens in, 8 tokens out\n",
     "tools.py": r'Call: get_weather\({"city": ?"Paris"}\)\nResult: .* sunny.*\nAnswer: (.+\n)+',
     "offline.py": (
         r"Completion: .* France is Paris.*\nCompletion: .* Italy is Rome.*\n"
-        r"Chat: .*Tokyo.* \(0 tokens cached\)\nChat: .*Tokyo.* \(32 tokens cached\)\n"
+        r"Chat: .*Tokyo.* \(0 tokens cached\)\nChat: .*Tokyo.* \(36 tokens cached\)\n"
         r"Score: France is Paris 1.00, Rome 0.00\nScore: Italy is Paris 0.00, Rome 1.00\n"
     ),
 }

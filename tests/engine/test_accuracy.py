@@ -7,7 +7,8 @@ import pytest
 import torch
 
 from klpm.engine import LLM
-from support.backends import NATIVE
+from support import interleaving
+from support.backends import NATIVE, TRITON
 from support.models import save_as_gguf, save_tiny_llama
 from support.oracle import assert_matches, generate_with_logits, load_oracle, oracle_logits
 
@@ -46,7 +47,7 @@ def check_every_path(path, oracle, backend):
     with LLM(path, kv_cache_tokens=1024, **options) as llm:
         (cold,) = assert_matches(llm, oracle, [prompt], 4)
         (hit,) = assert_matches(llm, oracle, [prompt], 4)
-        assert (cold.num_cached_tokens, hit.num_cached_tokens) == (0, 64)
+        assert (cold.num_cached_tokens, hit.num_cached_tokens) == (0, 69)
         siblings = [prompt + tokens(own, own) for own in (1, 2, 11, 20)]
         assert_matches(llm, oracle, [*siblings, tokens(1, 5), prompt[:32]], 4)
     with LLM(path, kv_cache_tokens=96, max_num_batched_tokens=13, **options) as llm:
@@ -82,6 +83,15 @@ def test_gguf_gives_the_logits_of_its_safetensors(tmp_path, shape):
 def test_options_leave_the_result_alone(tiny_model, options):
     llm = LLM(tiny_model, dtype="float32", **options)
     assert_matches(llm, load_oracle(tiny_model), [tokens(80, 0), tokens(300, 0), tokens(90, 0)], 5)
+
+
+@pytest.mark.parametrize("backend", [*BACKENDS, *TRITON])
+@pytest.mark.parametrize("case", interleaving.CASES)
+def test_requests_that_arrive_between_steps(tmp_path, case, backend):
+    # Triton's interpreter is slow.
+    save_tiny_llama(tmp_path, num_hidden_layers=1 if backend == "triton" else 2)
+    with LLM(tmp_path, backend=backend, **interleaving.OPTIONS) as llm:
+        case(interleaving.Arrivals(llm, load_oracle(tmp_path)))
 
 
 @pytest.fixture(scope="module")

@@ -11,6 +11,7 @@ from klpm.engine import LLM, SamplingParams, StartupError
 from klpm.engine.loading.config import load_config
 from klpm.engine.loading.safetensors_checkpoint import SafetensorsCheckpoint
 from klpm.engine.model.sharding import Shard
+from support import interleaving
 from support.models import save_as_gguf, save_tiny_llama
 from support.oracle import assert_matches, greedy, load_oracle
 from support.ranks import reusable_workers
@@ -113,6 +114,12 @@ def test_all_ranks_use_the_smallest_pool_and_rank_0s_samples(tiny_model, edits):
 def test_every_form_of_an_infinite_k_reaches_the_other_ranks(tiny_model, edits, k):
     with LLM(tiny_model, dtype="float32", tensor_parallel_size=2, k=k) as llm:
         assert_matches(llm, load_oracle(tiny_model), PROMPTS, 1)
+
+
+@pytest.mark.parametrize("case", interleaving.CASES)
+def test_requests_that_arrive_between_steps(tiny_model, edits, case):
+    with LLM(tiny_model, tensor_parallel_size=2, **interleaving.OPTIONS) as llm:
+        case(interleaving.Arrivals(llm, load_oracle(tiny_model)))
 
 
 def test_a_plan_longer_than_one_message(tiny_model, edits):

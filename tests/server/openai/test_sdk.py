@@ -167,11 +167,11 @@ def test_salts_reset_and_metrics(server):
         ]
 
     before = metrics_of(server)
-    assert [cached(salt) for salt in "AAB"] == [0, 32, 0]
+    assert [cached(salt) for salt in "AAB"] == [0, 39, 0]
     server.post("/reset_prefix_cache", {})
     assert cached("A") == 0
     after = metrics_of(server)
-    counters = {"prefix_cache_queries": 160, "prefix_cache_hits": 32, "prompt_tokens": 160}
+    counters = {"prefix_cache_queries": 160, "prefix_cache_hits": 39, "prompt_tokens": 160}
     counters |= {"generation_tokens": 8, "request_success": 4, "num_preemptions": 0}
     expected = {f"vllm:{name}_total": count for name, count in counters.items()}
     for name in (
