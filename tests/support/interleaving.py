@@ -67,7 +67,7 @@ class Arrivals:
 def a_match_ends_inside_a_page(run):
     run.add(LONG[:43])
     run.finish()
-    requests = [run.add(LONG[:shared] + [3, 3]) for shared in (5, 21, 41)]
+    requests = [run.add([*LONG[:shared], 3, 3]) for shared in (5, 21, 41)]
     same = run.add(LONG[:43])
     run.finish()
     assert [run.cached[request] for request in [*requests, same]] == [5, 21, 41, 42]
