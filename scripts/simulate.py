@@ -9,7 +9,7 @@ from typing import Any, Literal
 import msgspec
 import numpy as np
 
-from klpm.engine.analysis.costs import StepCost, paper_cost
+from klpm.engine.scheduling.costs import StepCost, paper_cost
 from klpm.engine.analysis.simulator import simulate, simulate_paper
 from klpm.engine.analysis.workloads import Query, at_load, stretched
 from klpm.engine.errors import StartupError

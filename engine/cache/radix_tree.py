@@ -8,7 +8,6 @@ requests wait on it. Every walk is a loop: the tree can be thousands of nodes de
 from bisect import bisect_left
 from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, field
-from os.path import commonprefix
 from typing import NamedTuple
 
 TOKEN_BYTES = 4
@@ -22,7 +21,7 @@ class Key(NamedTuple):
 
 
 class Standing(NamedTuple):
-    """Orders the requests that wait on one prefix. The policy says what `tokens` counts."""
+    """Orders the requests that wait on one prefix."""
 
     priority: int
     tokens: int
@@ -56,8 +55,10 @@ class Node:
     last_used: int = 0
     waiters: list[int] = field(default_factory=list)
     """Tickets of the waiting requests whose path includes this node, the oldest first."""
-    standings: list[Standing] = field(default_factory=list)
-    """The same requests, the best first."""
+    lengths: list[Standing] = field(default_factory=list)
+    """The same requests, by the lengths of their prompts."""
+    deadlines: list[Standing] = field(default_factory=list)
+    """The same requests, by when they would be due if nothing were cached."""
 
     @property
     def cached_end(self) -> int:
@@ -112,7 +113,7 @@ class RadixTree:
                 page = node.children[label].pages[0]
                 if page in unusable:
                     continue
-                shared = (len(commonprefix([label, wanted])) - len(salt)) // TOKEN_BYTES
+                shared = (_common_length(label, wanted) - len(salt)) // TOKEN_BYTES
                 if shared > best.tokens and len(label) == len(salt) + self.page_bytes:
                     best = PartialMatch(page, shared)
                 break
@@ -151,7 +152,8 @@ class RadixTree:
             locks=node.locks,
             last_used=node.last_used,
             waiters=node.waiters.copy(),
-            standings=node.standings.copy(),
+            lengths=node.lengths.copy(),
+            deadlines=node.deadlines.copy(),
         )
         node.parent.children[node.label] = upper
         node.parent = upper
@@ -213,3 +215,10 @@ class RadixTree:
             else:
                 high = middle
         return low
+
+
+def _common_length(first: bytes, second: bytes) -> int:
+    for index, (one, other) in enumerate(zip(first, second, strict=False)):
+        if one != other:
+            return index
+    return min(len(first), len(second))

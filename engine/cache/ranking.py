@@ -7,7 +7,7 @@ from sortedcontainers import SortedList
 
 from klpm.engine.cache.radix_tree import Node, RadixTree
 
-Rank = tuple[int, ...]
+Rank = tuple[float, ...]
 
 
 class Ranking:

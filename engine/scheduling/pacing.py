@@ -12,7 +12,7 @@ _PREFILL_SECONDS = 0.25
 """The time that prompts get in a step for which others wait."""
 _FIXED_COSTS = 10
 """They get at least this many times a step's fixed cost, or short steps would waste the device."""
-_LEAST_TOKENS = 16
+_LEAST_TOKENS = 32
 _OBSERVATIONS_PER_FIT = 16
 _DECODES_PER_OBSERVATION = 32
 

@@ -85,7 +85,7 @@ class Hrrn(Policy):
         for node in self._matches:
             oldest_ticket = node.waiters[0]
             longest_wait = self._waited(queue[oldest_ticket])
-            for _, length, ticket in node.standings:
+            for _, length, ticket in node.lengths:
                 uncached = length - node.cached_end * queue.block_size
                 # Tickets are negated so that the older request wins a tie.
                 best = (best_ratio, -best_ticket)

@@ -1,16 +1,20 @@
 """The requests that a policy chooses from, indexed by age and by prefix."""
 
 from bisect import bisect_left, insort
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import count
 from typing import NamedTuple
 
 from klpm.engine.cache.radix_tree import Node, RadixTree, Standing
 from klpm.engine.scheduling.request import Request
 
+SLACK = 3
+"""A request is due this many times its uncached tokens after its arrival."""
+
 
 class _Place(NamedTuple):
-    standing: Standing
+    length: Standing
+    deadline: Standing
     end: Node
     """Where the request's prompt ends in the tree."""
 
@@ -22,8 +26,6 @@ class WaitingQueue:
         self.tree, self.block_size = tree, block_size
         self.clock = 0
         """Tokens computed so far. It measures waiting without knowing the engine's speed."""
-        self.measure: Callable[[Request], int] = lambda request: request.prompt_length
-        """The tokens of a request's `Standing`. A policy may set its own before requests come."""
         self._tickets = count()
         self._requests: dict[int, Request] = {}
         self._places: dict[Request, _Place] = {}
@@ -57,18 +59,21 @@ class WaitingQueue:
         end = self.tree.extend(self.tree.root, request.reusable())
         request.arrival = self.clock
         self._requests[ticket] = request
-        standing = Standing(request.priority, self.measure(request), ticket)
-        self._places[request] = _Place(standing, end)
+        length = Standing(request.priority, request.prompt_length, ticket)
+        deadline = Standing(request.priority, self.clock + SLACK * request.prompt_length, ticket)
+        self._places[request] = _Place(length, deadline, end)
         for node in end.path():
             node.waiters.append(ticket)
-            insort(node.standings, standing)
+            insort(node.lengths, length)
+            insort(node.deadlines, deadline)
             self.tree.changed(node)
 
     def remove(self, request: Request) -> None:
-        standing, end = self._places.pop(request)
-        del self._requests[standing.ticket]
+        length, deadline, end = self._places.pop(request)
+        del self._requests[length.ticket]
         for node in end.path():
-            del node.waiters[bisect_left(node.waiters, standing.ticket)]
-            del node.standings[bisect_left(node.standings, standing)]
+            del node.waiters[bisect_left(node.waiters, length.ticket)]
+            del node.lengths[bisect_left(node.lengths, length)]
+            del node.deadlines[bisect_left(node.deadlines, deadline)]
             self.tree.changed(node)
         self.tree.prune(end)

@@ -30,10 +30,10 @@ def nodes(tree):
 class Harness:
     """A slot's "KV" is a digest of all tokens up to it, so any stale or wrong page is noticed."""
 
-    def __init__(self, pages=64, budget=64, block_size=4, overlap=False, **options):
+    def __init__(self, pages=64, budget=64, block_size=4, overlap=False, pacer=None, **options):
         self.size, self.overlap = block_size, overlap
         self.scheduler = Scheduler(
-            SchedulerOptions(block_size=block_size, **options), pages, budget
+            SchedulerOptions(block_size=block_size, **options), pages, budget, pacer
         )
         self.cache = self.scheduler.cache
         self.slots, self.replies, self.cached, self.finished = {}, {}, {}, {}
@@ -81,8 +81,12 @@ class Harness:
         held += [page for lease in leases for page in lease.pages[lease.node.end :]]
         assert len(set(held)) == len(held) == self.cache.pool.size - self.cache.pool.free
         assert self.cache.evictable == sum(len(node.pages) for node in tree if not node.locks)
+        for node in tree:
+            cached = sorted(label for label, child in node.children.items() if child.pages)
+            assert node.cached_children == cached
 
     def _run(self, plan):
+        self.last_counts = plan.counts.tolist()
         ids = (
             token if token >= 0 else self._sampled[row_of_placeholder(token)]
             for token in plan.token_ids.tolist()

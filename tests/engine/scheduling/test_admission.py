@@ -7,6 +7,7 @@ from array import array
 
 import pytest
 
+from klpm.engine.scheduling import auto
 from support.scheduling import Harness, nodes
 
 
@@ -31,13 +32,17 @@ class BruteForce:
             self.turns = itertools.repeat("greedy")
         else:
             self.turns = itertools.cycle(["oldest"] + ["greedy"] * (self.k - 1))
+        self.advance()
+
+    def advance(self):
+        self.turn = next(self.turns)
 
     def pick(self, cached):
         def match(request_id):
             prompt = self.waiting[request_id]
             return max(n for n in range(len(prompt)) if n == 0 or tuple(prompt[:n]) in cached)
 
-        return min(self.waiting) if next(self.turns) == "oldest" else max(self.waiting, key=match)
+        return min(self.waiting) if self.turn == "oldest" else max(self.waiting, key=match)
 
     def remove(self, request_id):
         self.waiting.pop(request_id, None)
@@ -53,17 +58,22 @@ def test_admission_order_and_bound(seed, k):
     harness = Harness(24, rng.choice([4, 30]), 2, max_num_seqs=3, **names.get(k, {"k": k}))
     scheduler, oracle = harness.scheduler, BruteForce(k)
     admitted, deadlines = [], {}
-    advance = scheduler.policy.advance
+    choose, advance, choices = scheduler.policy.choose, scheduler.policy.advance, []
+
+    def check_choice():
+        chosen = choose()
+        assert chosen.id == oracle.pick(cached_prefixes(harness))
+        choices.append(chosen.id)
+        return chosen
 
     def check_admission():
-        chosen = scheduler.policy.choose().id
-        assert chosen == oracle.pick(cached_prefixes(harness))
-        oracle.remove(chosen)
-        admitted.append(chosen)
-        assert len(admitted) <= deadlines[chosen]
+        oracle.advance()
+        oracle.remove(choices[-1])
+        admitted.append(choices[-1])
+        assert len(admitted) <= deadlines[choices[-1]]
         advance()
 
-    scheduler.policy.advance = check_admission
+    scheduler.policy.choose, scheduler.policy.advance = check_choice, check_admission
     for tick in range(150):
         for _ in range(rng.randint(0, 3) if tick % 50 < 20 else 0):
             prompt = [rng.randrange(3)] + [
@@ -123,30 +133,50 @@ def test_hrrn_picks_the_highest_ratio(seed):
 
 
 @pytest.mark.parametrize("seed", range(10))
-@pytest.mark.parametrize("eviction", ["lru", "queue"])
-def test_auto_bounds_the_work_that_overtakes_a_request(seed, eviction):
-    """A hit or a tiny prompt arrives for each one served, in a cache too tight for a cold one."""
-    rng, longest = random.Random(seed), 18
-    harness = Harness(12, 100, 2, max_num_seqs=1, eviction=eviction)
-    allowance, arrivals, overtaken, longest_wait = {}, {}, 0, 0
-    for tick in range(9, 600):
-        prompts = [[5] * 16 + [tick] if seed % 2 else [tick]]
-        if tick % 50 == 0:
-            prompts[:0] = [[tick + own] * rng.randint(14, longest) for own in (1000, 2000)]
-        for prompt in prompts:
-            allowed = longest_wait + 6 * longest * (len(allowance) + 1)
-            request_id = harness.add(prompt)
-            allowance[request_id], arrivals[request_id] = allowed, harness.computed_tokens
-        before = harness.computed_tokens
+def test_auto_picks_what_its_rule_says(seed):
+    rng, harness = random.Random(seed), Harness(5000, 200, 2, max_num_seqs=1)
+    waiting = {}
+    for _ in range(40):
+        for _ in range(rng.randint(0 if waiting else 1, 3)):
+            prompt, priority = random_prompt(rng) * rng.choice([1, 6]), rng.choice([0, 0, 1])
+            request_id = harness.add(prompt, priority=priority)
+            waiting[request_id] = prompt, priority, harness.computed_tokens
+        urgent = min(priority for _, priority, _ in waiting.values())
+        costs, deadlines = {}, {}
+        for request_id, (prompt, priority, arrival) in waiting.items():
+            if priority == urgent:
+                costs[request_id] = uncached(harness, prompt)
+                deadlines[request_id] = arrival + 3 * costs[request_id]
+        due, cheapest = min(deadlines, key=deadlines.get), min(costs, key=costs.get)
         harness.step()
-        longest_wait = max(longest_wait, harness.computed_tokens - arrivals[min(allowance)])
         served = list(harness.finished)[-1]
-        del allowance[served]
-        for older in [request_id for request_id in allowance if request_id < served]:
-            allowance[older] -= harness.computed_tokens - before
-            overtaken += 1
-            assert allowance[older] > 0
-    assert overtaken
+        assert served == (cheapest if 20 * costs[cheapest] <= costs[due] else due)
+        del waiting[served]
+
+
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("eviction", ["lru", "queue"])
+def test_auto_bounds_the_work_that_overtakes_a_request(seed, eviction, monkeypatch):
+    """Hits, tiny prompts or urgent ones never stop coming, and the cache is tight."""
+    monkeypatch.setattr(auto, "LEAST_PATIENCE", 0)
+    rng, longest, budget, pool = random.Random(seed), 40, 4, 64
+    harness = Harness(pool // 2, budget, 2, eviction=eviction)
+    per_older = auto.PATIENCE_PER_TOKEN * longest + budget + pool + longest
+    limits, longest_wait = {}, 0
+    for tick in range(9, 900):
+        if tick % 150 == 10:
+            for own in (1000, 2000):
+                older = len(harness.scheduler.waiting)
+                cold = harness.add([tick + own] * rng.randint(30, longest), priority=seed % 2)
+                limits[cold] = harness.computed_tokens, (older + 1) * per_older
+        while len(harness.scheduler.waiting) < 4:
+            harness.add([[5] * 16 + [tick], [tick], [tick] * 9][seed % 3], max_tokens=1)
+        harness.step()
+        for cold, (arrival, limit) in limits.items():
+            if cold not in harness.finished:
+                longest_wait = max(longest_wait, harness.computed_tokens - arrival)
+                assert harness.computed_tokens - arrival <= limit
+    assert longest_wait > 2 * longest and len(limits.keys() & harness.finished.keys()) >= 8
 
 
 def test_auto_serves_hits_before_the_oldest_evicts_them():

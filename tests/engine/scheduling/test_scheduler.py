@@ -1,30 +1,67 @@
 import random
+from array import array
 
+import numpy as np
 import pytest
 
-from support.scheduling import Harness, undisturbed
+from klpm.engine.options import SchedulerOptions
+from klpm.engine.protocol import Submission
+from klpm.engine.scheduling.costs import StepCost
+from klpm.engine.scheduling.pacing import Pacer
+from klpm.engine.scheduling.scheduler import Scheduler
+from klpm.engine.scheduling.step_plan import Step
+from support.scheduling import Harness, nodes, undisturbed
 
 
-@pytest.mark.parametrize("seed", range(80))
+@pytest.mark.parametrize("seed", range(120))
 def test_random_traffic_gets_right_tokens_and_loses_no_page(seed):
+    random_traffic(seed)
+
+
+def test_random_traffic_pauses_copies_preempts_and_aborts_together(monkeypatch):
+    seen = []
+    for name in ("_preempt_one", "_catch_up", "_retire"):
+        monkeypatch.setattr(Scheduler, name, noting(seen, name, getattr(Scheduler, name)))
+    monkeypatch.setattr(Step, "copy_page", noting(seen, "copy", Step.copy_page))
+    harness = Harness(pages=16, budget=5, overlap=True)
+    drive(harness, random.Random(0), steps=1500, priorities=[-1, 0, 0, 3])
+    assert {"_preempt_one", "_catch_up", "copy"} <= {name for name, _ in seen}
+    paused_during = {name for name, paused in seen if paused}
+    assert {"_preempt_one", "_catch_up", "_retire"} <= paused_during
+
+
+def noting(seen, name, method):
+    def note_and_call(owner, *arguments):
+        seen.append((name, len(getattr(owner, "_prefilling", ())) > 1))
+        return method(owner, *arguments)
+
+    return note_and_call
+
+
+def random_traffic(seed):
     rng = random.Random(seed)
-    size = rng.choice([1, 2, 4])
+    size, k = rng.choice([1, 2, 4]), rng.choice([1, 2, "inf", "auto", "auto", "auto"])
     harness = Harness(
         pages=rng.randint(40, 70) // size,
         budget=rng.choice([1, 5, 16, 100]),
         block_size=size,
         overlap=seed % 2 == 1,
-        k=rng.choice([1, 2, "inf", "auto", "auto"]),
+        k=k,
+        pacer=Pacer(StepCost(per_token=rng.choice([0, 0.02]))),
         eviction=rng.choice(["lru", "queue"]),
         max_num_seqs=rng.choice([1, 3, 50]),
         enable_prefix_caching=seed % 10 != 0,
     )
+    drive(harness, rng, steps=150, priorities=[-1, 0, 0, 3] if k == "auto" else [0])
+
+
+def drive(harness, rng, steps, priorities):
     jobs, aborted = {}, set()
-    for _ in range(150):
+    for _ in range(steps):
         if rng.random() < 0.35:
             prompt = [int(rng.random() < 0.15) for _ in range(rng.randint(1, 24))]
             job = prompt, rng.randint(1, 16), rng.choice([(), (), (2,)])
-            jobs[harness.add(*job)] = job
+            jobs[harness.add(*job, priority=rng.choice(priorities))] = job
         if jobs and rng.random() < 0.15:
             victim = rng.choice(list(jobs)[-8:])
             aborted.add(victim)
@@ -34,6 +71,7 @@ def test_random_traffic_gets_right_tokens_and_loses_no_page(seed):
     harness.drain()
     for request_id, job in jobs.items():
         reply, expected = harness.replies[request_id], undisturbed(*job)
+        assert harness.cached.get(request_id, 0) < len(job[0])
         assert reply == (expected[: len(reply)] if request_id in aborted else expected)
 
 
@@ -59,7 +97,7 @@ def test_siblings_are_right_when_the_first_is_aborted(steps):
     assert [harness.replies[i] for i in others] == [undisturbed(p, 4) for p in prompts[1:]]
 
 
-@pytest.mark.parametrize(("length", "cached"), [(7, 4), (8, 4), (9, 8)])
+@pytest.mark.parametrize(("length", "cached"), [(1, 0), (7, 6), (8, 7), (9, 8)])
 def test_a_repeated_prompt_still_computes_its_last_token(length, cached):
     harness = Harness()
     for _ in range(2):
@@ -75,7 +113,7 @@ def test_the_next_turn_hits_the_reply_but_not_its_last_token():
     harness.drain()
     harness.add([*range(6), *harness.replies[0], 9, 9])
     harness.drain()
-    assert harness.cached[1] == 12  # 15 of the 16 tokens have KV.
+    assert harness.cached[1] == 15  # 15 of the 16 tokens have KV.
 
 
 @pytest.mark.parametrize("overlap", [False, True])
@@ -141,3 +179,143 @@ def test_a_cold_request_is_served_among_endless_hits(options, starves):
         harness.add([1] * 9)
         harness.step()
     assert (cold not in harness.finished) == starves
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_reuse_is_the_longest_common_prefix_with_any_earlier_prompt(seed):
+    rng, harness, earlier = random.Random(seed), Harness(pages=500), []
+    for _ in range(40):
+        prompt = [int(rng.random() < 0.2) * 256 for _ in range(rng.randint(1, 20))]
+        salt = rng.choice([b"", b"a" * 32, b"b" * 32])
+        request_id = harness.add(prompt, salt=salt)
+        harness.drain()
+        others = [other for other, other_salt in earlier if other_salt == salt]
+        shared = [n for n in range(len(prompt)) for other in others if prompt[:n] == other[:n]]
+        assert harness.cached[request_id] == max(shared, default=0)
+        earlier.append((prompt, salt))
+
+
+def test_items_of_one_batch_all_copy_the_end_of_a_warm_context():
+    harness = Harness()
+    harness.add([7] * 10)
+    harness.drain()
+    items = [harness.add([7] * 10 + [own] * 4) for own in range(5)]
+    harness.drain()
+    assert [harness.cached[item] for item in items] == [10] * 5
+
+
+@pytest.mark.parametrize(
+    ("options", "overtakes"), [({}, True), ({"k": 2}, False), ({"k": "inf"}, False)]
+)
+def test_only_auto_pauses_a_long_prefill_and_it_loses_nothing(options, overtakes):
+    harness = Harness(budget=16, **options)
+    long = harness.add([1] * 200)
+    harness.step()
+    short = harness.add([2] * 3)
+    harness.step()
+    assert (short in harness.finished) == overtakes
+    assert harness.last_counts == ([3] if overtakes else [16])
+    harness.drain()
+    assert harness.computed_tokens == 203
+    assert harness.replies[long] == undisturbed([1] * 200, 1)
+
+
+def test_a_paused_request_takes_over_what_its_sibling_computed():
+    harness = Harness(budget=10)
+    paused = harness.add([1] * 100 + [2] * 20)
+    harness.step()
+    sibling = harness.add([1] * 100 + [3], priority=-1)
+    harness.drain()
+    assert list(harness.finished) == [sibling, paused]
+    assert harness.computed_tokens == 121 + 2  # The page in which it was paused is not shared.
+    assert harness.cached == {sibling: 8, paused: 90}
+
+
+def test_paused_requests_that_fill_the_pool_go_on_when_the_best_does_not_fit():
+    harness = Harness(pages=30, budget=4)
+    for priority in range(0, -6, -1):
+        harness.add([10 - priority] * 40, priority=priority)
+        harness.step()
+    assert harness.scheduler.stats().running == harness.scheduler.stats().waiting == 3
+    harness.drain()
+    assert harness.computed_tokens == 6 * 40
+
+
+def test_lower_priorities_run_first_and_are_preempted_last():
+    harness = Harness(max_num_seqs=1)
+    priorities = [5, -2, 0, 2**62, 1]
+    for own, priority in enumerate(priorities):
+        harness.add([own] * (30 - own), priority=priority)
+    harness.drain()
+    assert [priorities[request_id] for request_id in harness.finished] == sorted(priorities)
+
+    harness = Harness(pages=20)
+    relaxed = harness.add([1] * 10, 40, priority=1)
+    harness.step()
+    urgent = harness.add([2] * 10, 40)
+    harness.drain()
+    assert list(harness.finished) == [urgent, relaxed]
+
+
+@pytest.mark.parametrize(
+    "options", [{"k": 1}, {"k": 2}, {"k": "inf"}, {"scheduling_policy": "hrrn"}]
+)
+def test_a_choice_that_does_not_fit_keeps_its_turn(options):
+    harness = Harness(pages=32, **options)
+    harness.add([1] * 60, 40)
+    harness.step()
+    blocked = harness.add([2] * 80)
+    harness.step()
+    later = [harness.add([1] * 9), harness.add([3])]
+    harness.drain()
+    assert list(harness.finished)[:2] == [0, blocked] and set(later) < set(harness.finished)
+
+
+def test_chunks_shrink_with_context_beside_a_stream_and_are_full_alone():
+    cost = StepCost(per_token=1e-3, per_pair=2e-6)
+    harness = Harness(pages=600, budget=300, pacer=Pacer(cost))
+    stream = harness.add([2], 8)
+    harness.step()
+    harness.add([1] * 2000)
+    start, chunks = 0, []
+    while stream not in harness.finished:
+        harness.step()
+        _, count = harness.last_counts
+        assert 0.24 < cost(np.array([start]), np.array([count])) <= 0.25
+        start += count
+        chunks.append(count)
+    assert chunks == sorted(set(chunks), reverse=True)
+    harness.step()
+    assert harness.last_counts == [300]
+
+
+def test_the_pacer_learns_the_cost_from_the_steps_it_sees():
+    cost, pacer = StepCost(per_step=0.01, per_token=1e-3, per_pair=2e-6), Pacer()
+    scheduler = Scheduler(SchedulerOptions(), 1000, 300, pacer)
+    for request_id, length in enumerate([1500, 40, 700]):
+        scheduler.add(Submission(request_id, array("i", [request_id] * length).tobytes(), 3))
+    while scheduler.has_work:
+        step = scheduler.schedule()
+        plan = step.plan()
+        pacer.observe(plan, cost(plan.starts, plan.counts))
+        scheduler.commit(step, [0] * len(step.sampled))
+    assert pacer.seconds(3000, 100) == pytest.approx(Pacer(cost).seconds(3000, 100), rel=0.01)
+
+
+def test_locked_pages_that_others_wait_for_do_not_make_eviction_harmful():
+    harness = Harness(pages=40, budget=100, max_num_seqs=1)
+    harness.add([1] * 80)
+    harness.drain()
+    harness.add([2] * 78, 2)
+    harness.step()
+    harness.add([2] * 77)
+    assert not harness.cache.would_evict_wanted(20)
+    harness.add([1] * 9)
+    assert harness.cache.would_evict_wanted(19) and not harness.cache.would_evict_wanted(18)
+
+
+def test_a_prompt_in_many_chunks_is_one_node():
+    harness = Harness(budget=5)
+    harness.add([1] * 200)
+    harness.drain()
+    assert len(list(nodes(harness.cache.tree))) <= 3
