@@ -9,11 +9,11 @@ from typing import Any, Literal
 import msgspec
 import numpy as np
 
-from klpm.engine.scheduling.costs import StepCost, paper_cost
 from klpm.engine.analysis.simulator import simulate, simulate_paper
 from klpm.engine.analysis.workloads import Query, at_load, stretched
 from klpm.engine.errors import StartupError
 from klpm.engine.options import SchedulerOptions
+from klpm.engine.scheduling.costs import StepCost, paper_cost
 from klpm.engine.user_files import read_json_object
 from klpm.scripts.command import parse, part_of, refuse_ignored, require_at_least
 from klpm.scripts.output import print_records

@@ -3,10 +3,10 @@
 import json
 from dataclasses import dataclass
 
-from klpm.engine.scheduling.costs import paper_cost
 from klpm.engine.analysis.solvers import Infeasible, solve, solve_percentile
 from klpm.engine.analysis.workloads import at_load
 from klpm.engine.errors import StartupError
+from klpm.engine.scheduling.costs import paper_cost
 from klpm.scripts.command import parse, refuse_ignored, require_at_least
 from klpm.scripts.traffic import TrafficOptions
 

@@ -5,12 +5,12 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from klpm.engine.scheduling.costs import StepCost
 from klpm.engine.analysis.simulator import simulate
 from klpm.engine.loading.checkpoint import RoundedCheckpoint
 from klpm.engine.loading.config import load_config
 from klpm.engine.loading.source import resolve_model
 from klpm.engine.options import SchedulerOptions
+from klpm.engine.scheduling.costs import StepCost
 from klpm.scripts.bench.hardware import measure_peaks
 from klpm.scripts.bench.stored_weights import quantized_bytes_per_step
 from klpm.scripts.bench.workloads import Workload
