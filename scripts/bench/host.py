@@ -88,7 +88,7 @@ def _time_queue(waiting: int, length: int, k: K) -> None:
         scheduler.policy.advance()
         scheduler.abort(request.id)
 
-    _report(f"schedule and commit a step of {_QUEUE_STEP_TOKENS} tokens", schedule_and_commit)
+    _report(f"schedule and commit a step of up to {_QUEUE_STEP_TOKENS} tokens", schedule_and_commit)
     _report("choose and remove a request", choose_and_remove)
 
 

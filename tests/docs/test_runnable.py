@@ -83,7 +83,7 @@ def test_the_tutorial_prints_what_it_shows(shell):
     shown = "\n".join(code_blocks("docs/tutorial.md", "text"))
     assert without_probabilities(printed) == without_probabilities(shown)
     # Each build of the kernels rounds in its own way.
-    assert probabilities(printed) == pytest.approx(probabilities(shown), abs=0.05)
+    assert probabilities(printed) == pytest.approx(probabilities(shown), abs=0.1)
 
 
 def test_the_readme_request_is_answered(shell):

@@ -27,14 +27,16 @@ def test_each_row_times_the_work_that_it_names(capsys, monkeypatch):
     host.main(["--waiting", "10", "--prompt-tokens", "1024", "--streams", "8", "--context", "128"])
 
     rows = re.findall(r"  (.+): mean (\S+) ms, P99 (\S+) ms", capsys.readouterr().out)
-    queue = [("schedule and commit a step of 512 tokens", 512), ("choose and remove a request", 1)]
+    queue = [("schedule and commit a step of up to 512 tokens", 512), ("choose and remove a request", 1)]
     decoding = [
         (f"{prompts}, stand-in {part}", 8)
         for prompts in ("unrelated", "in two levels of groups")
         for part in ("kernels", "kernels, planned anew as when the batch changes", "runner")
     ]
-    expected = [(name, work, work) for name, work in queue + queue + decoding]
-    assert [(name, float(mean), float(p99)) for name, mean, p99 in rows] == expected
+    expected = queue + queue + decoding
+    assert [(name, float(p99)) for name, _, p99 in rows] == expected
+    # The default policy leaves a step short if it ends a prompt. Every other row is constant.
+    assert [name for name, mean, p99 in rows if mean != p99] == [expected[0][0]]
 
 
 def test_only_the_grouped_streams_share_their_prompts():
