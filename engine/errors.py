@@ -15,6 +15,17 @@ class InvalidRequestError(ValueError):
         self.param = param
 
 
+class PromptTooLongError(InvalidRequestError):
+    """Client libraries recognize it by the two phrases in its message, and then shorten a chat."""
+
+    def __init__(self, length: str, limit: int, param: str, remark: str = "") -> None:
+        super().__init__(
+            f"prompt is too long: it has {length} tokens, and this model's maximum context length "
+            f"is {limit} tokens{remark}",
+            param,
+        )
+
+
 def require_supported(name: str, value: object, *supported: object) -> None:
     if value not in supported:
         listed = ", ".join(map(repr, supported))

@@ -29,6 +29,8 @@ class Sampling(Struct, frozen=True):
     labels: list[int] = []
     """Tokens whose log-probabilities after the prompt are wanted."""
     grammar: str | None = None
+    embeds: bool = False
+    """Whether the hidden state of the prompt's last token is wanted."""
 
 
 class Submission(Struct, frozen=True):
@@ -72,6 +74,8 @@ class TokenEvent(Struct, array_like=True, gc=False):
     """Sent only with the first token. On `time.monotonic`, which processes share."""
     is_bad_request: bool = False
     """The error is the request's own, such as a schema that turns out too hard to enforce."""
+    embedding: bytes | None = None
+    """The last token's hidden state after the final norm, as native float32."""
 
 
 class Vocabulary(Struct, frozen=True):

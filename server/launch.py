@@ -40,7 +40,6 @@ def serve(model: str | None, server_options: ServerOptions, options: EngineOptio
             vocabulary = partial(tokenizer.vocabulary, described.eos_token_ids)
 
         from klpm.engine.frontend.frontend import Frontend
-        from klpm.engine.text.tool_calls import format_for
         from klpm.server.core.service import Service
         from klpm.server.dialects import DIALECTS
         from klpm.server.http.server import HttpServer
@@ -51,7 +50,8 @@ def serve(model: str | None, server_options: ServerOptions, options: EngineOptio
             tokenizer=tokenizer,
             info=ready.info,
             eos_token_ids=described.eos_token_ids,
-            tool_format=format_for(server_options.tool_call_parser, tokenizer.chat_template),
+            tool_call_parser=server_options.tool_call_parser,
+            reasoning_parser=server_options.reasoning_parser or "auto",
             scheduling=options,
         )
         service = Service(

@@ -20,8 +20,11 @@ class ServerOptions:
     """The model's name in the API. Default: MODEL as given."""
     api_key: str | None = field(default=None, repr=False)
     """Guards every route but /health and /metrics. Default: KLPM_API_KEY, or VLLM_API_KEY."""
-    tool_call_parser: Literal["auto", "hermes", "llama3_json"] = "auto"
-    """How the model writes tool calls. Qwen's are hermes. auto goes by the chat template."""
+    tool_call_parser: Literal["auto", "hermes", "llama3_json", "mistral", "qwen3_coder"] = "auto"
+    """How the model writes tool calls. auto goes by the chat template."""
+    reasoning_parser: Literal["auto", "qwen3", "deepseek_r1", "mistral"] | None = None
+    """Chat completions return reasoning apart from content. auto takes its tags from the chat
+    template. Default: it stays in content."""
     max_queued_requests: int = 16_384
     """Sequences that may wait for their first token. More get 429."""
     max_queued_tokens: int = 2**25

@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from klpm.engine.outputs import TokenLogprob
 from klpm.engine.protocol import FinishReason, Submission, TokenEvent
+from klpm.engine.text.parts import CallArguments, CallEnd, CallStart, Part, Text
 from klpm.engine.text.reply import Reply
 from klpm.engine.text.tool_parser import ToolCall, ToolParser
 
@@ -19,10 +20,16 @@ class Delta(Struct, kw_only=True, gc=False):
     index: int
     """Of the choice, counted over all prompts of a batch."""
     is_first: bool
+    parts: list[Part]
+    """The reasoning, text and tool calls that are new."""
     text: str
     tool_calls: list[ToolCall]
     """They come whole, in the last delta."""
     finish_reason: EndOfChoice | None
+    stop_string: str | None
+    """The one that ended the reply."""
+    reasoning_tokens: int
+    """Of the whole reply so far."""
     logprobs: list[TokenLogprob] | None
     """Of the new tokens. None unless the request asked for them."""
     text_offsets: list[int]
@@ -32,6 +39,8 @@ class Delta(Struct, kw_only=True, gc=False):
     """If the request asked for them: from the prompt's second token on."""
     label_logprobs: list[float]
     """The answer to a scoring request."""
+    embedding: bytes | None
+    """The answer to an embedding request, as in `TokenEvent`."""
 
 
 class Choice:
@@ -67,6 +76,10 @@ class Choice:
             if tool_calls and finish_reason == "stop":
                 finish_reason = "tool_calls"
 
+        parts: list[Part] = [Text(text)] if text else []
+        for call in tool_calls:
+            parts += [CallStart(call.name), CallArguments(call.arguments), CallEnd()]
+
         logprobs = None
         text_offsets = []
         if self.submission.sampling.logprobs is not None:
@@ -79,12 +92,16 @@ class Choice:
         return Delta(
             index=self.index,
             is_first=is_first,
+            parts=parts,
             text=text,
             tool_calls=tool_calls,
             finish_reason=finish_reason,
+            stop_string=reply.stop_string,
+            reasoning_tokens=0,
             logprobs=logprobs,
             text_offsets=text_offsets,
             prompt_token_ids=self.prompt_token_ids,
             prompt_logprobs=reply.prompt_logprobs,
             label_logprobs=reply.label_logprobs,
+            embedding=reply.embedding,
         )

@@ -4,19 +4,24 @@ from collections.abc import Iterable, Sequence
 
 from msgspec.structs import replace
 
-from klpm.engine.errors import InvalidRequestError
 from klpm.engine.frontend.choice import Choice
 from klpm.engine.frontend.intake import Intake
 from klpm.engine.frontend.priorities import checked_priority, one_for_each
-from klpm.engine.frontend.requests import Chat, GenerationRequest, Prompt, ScoringRequest
+from klpm.engine.frontend.requests import (
+    Chat,
+    EmbeddingRequest,
+    GenerationRequest,
+    Prompt,
+    ScoringRequest,
+)
 from klpm.engine.frontend.scoring import scoring_prompts
 from klpm.engine.frontend.tool_use import ToolUse
 from klpm.engine.options import SchedulerOptions
-from klpm.engine.protocol import EngineInfo
+from klpm.engine.protocol import EngineInfo, Submission
 from klpm.engine.text.grammars import json_grammar
 from klpm.engine.text.reply import Reply
 from klpm.engine.text.tokenizer import Tokenizer
-from klpm.engine.text.tool_calls import FORMATS, ToolFormat
+from klpm.engine.text.tool_calls import format_for
 
 
 class Frontend:
@@ -28,13 +33,14 @@ class Frontend:
         tokenizer: Tokenizer,
         info: EngineInfo,
         eos_token_ids: Iterable[int],
-        tool_format: ToolFormat = FORMATS["hermes"],
+        tool_call_parser: str = "auto",
+        reasoning_parser: str = "auto",
         scheduling: SchedulerOptions | None = None,
     ) -> None:
         self.tokenizer = tokenizer
         self.info = info
         self.intake = Intake(info, eos_token_ids)
-        self._tool_format = tool_format
+        self._tool_format = format_for(tool_call_parser, tokenizer.chat_template)
         self._scheduling = scheduling or SchedulerOptions()
 
     def prepare(
@@ -66,7 +72,6 @@ class Frontend:
                 token_limit=token_limit,
             )
             submissions = self.intake.accept(token_ids, params, grammar, priority)
-            self._check_max_tokens(request, len(token_ids))
 
             choices = []
             for submission in submissions:
@@ -93,11 +98,23 @@ class Frontend:
         submissions = self.intake.accept_scoring(
             prompts, request.label_token_ids, request.cache_salt
         )
+        return [
+            self._choice_without_text(index, replace(submission, priority=priorities[index]))
+            for index, submission in enumerate(submissions)
+        ]
+
+    def prepare_embedding(self, request: EmbeddingRequest) -> list[Choice]:
+        """One choice for each input."""
+        priority = checked_priority(request.priority, self._scheduling)
         choices = []
-        for index, submission in enumerate(submissions):
-            submission = replace(submission, priority=priorities[index])
-            reply = Reply(self.tokenizer, submission, stop=())
-            choices.append(Choice(index=index, submission=submission, reply=reply, tools=None))
+        for index, prompt in enumerate(request.inputs):
+            token_ids = self.encode(
+                prompt,
+                add_special_tokens=request.add_special_tokens,
+                token_limit=self.info.max_model_len,
+            )
+            submission = self.intake.accept_embedding(token_ids, request.cache_salt)
+            choices.append(self._choice_without_text(index, replace(submission, priority=priority)))
         return choices
 
     def encode(
@@ -119,13 +136,6 @@ class Frontend:
             )
         return prompt
 
-    def _check_max_tokens(self, request: GenerationRequest, prompt_length: int) -> None:
-        field = request.max_tokens_field
-        max_tokens = request.params.max_tokens
-        context = self.info.max_model_len
-        if field and max_tokens and prompt_length + max_tokens > context:
-            raise InvalidRequestError(
-                f"the prompt has {prompt_length} tokens and {field} is {max_tokens}, "
-                f"but the maximum context length is {context} tokens",
-                field,
-            )
+    def _choice_without_text(self, index: int, submission: Submission) -> Choice:
+        reply = Reply(self.tokenizer, submission, stop=())
+        return Choice(index=index, submission=submission, reply=reply, tools=None)

@@ -9,7 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from klpm.engine import limits
-from klpm.engine.errors import InvalidRequestError
+from klpm.engine.errors import InvalidRequestError, PromptTooLongError
 from klpm.engine.protocol import EngineInfo, Sampling, Submission
 from klpm.engine.sampling.params import SamplingParams
 
@@ -76,6 +76,10 @@ class Intake:
             submissions.append(replace(submission, sampling=sampling))
         return submissions
 
+    def accept_embedding(self, prompt: Sequence[int], cache_salt: str | None) -> Submission:
+        (submission,) = self.accept(prompt, SamplingParams(max_tokens=0, cache_salt=cache_salt))
+        return replace(submission, sampling=Sampling(embeds=True))
+
     def _sampling(self, params: SamplingParams, grammar: str | None) -> Sampling:
         biased = self.token_ids(params.logit_bias, "logit_bias")
         return Sampling(
@@ -105,18 +109,16 @@ class Intake:
         """How many tokens can follow the prompt."""
         if prompt_length == 0:
             raise InvalidRequestError("the prompt is empty", "prompt")
-        sizes = {
-            "the maximum context length": self._info.max_model_len,
-            "the KV cache (--kv-cache-tokens)": self._info.kv_cache_tokens,
-        }
+        context = min(self._info.max_model_len, self._info.kv_cache_tokens)
         needed = prompt_length + 1 if needs_reply else prompt_length
-        for name, size in sizes.items():
-            if needed > size:
-                message = f"the prompt has {prompt_length} tokens, but {name} is {size} tokens"
-                if needs_reply:
-                    message += " and the reply needs at least one"
-                raise InvalidRequestError(message, "prompt")
-        return min(sizes.values()) - prompt_length
+        if needed > context:
+            remark = ""
+            if context < self._info.max_model_len:
+                remark = ", the size of the KV cache (--kv-cache-tokens)"
+            if prompt_length == context:
+                remark += "; the reply needs at least one"
+            raise PromptTooLongError(str(prompt_length), context, "prompt", remark)
+        return context - prompt_length
 
     def token_ids(self, values: Iterable[int], param: str) -> "array[int]":
         vocab_size = self._info.vocab_size

@@ -15,10 +15,14 @@ class Chat:
     """A prompt that the model's chat template writes. Its parts have the form templates read."""
 
     messages: Sequence[Mapping[str, Any]]
-    """Each has `role` and `content`, and may have `tool_calls`."""
+    """Each has `role` and `content`, and may have `tool_calls` and `reasoning_content`."""
     tools: Sequence[Mapping[str, Any]] = ()
     """Each is `{"type": "function", "function": {"name": ..., "parameters": ...}}`."""
     add_generation_prompt: bool = True
+    continue_final_message: bool = False
+    """Whether the reply goes on from the end of the last message."""
+    reasoning_effort: str | None = None
+    """As in OpenAI's API. "none" turns thinking off, if the template can."""
     template_kwargs: Mapping[str, Any] | None = None
 
 
@@ -48,8 +52,10 @@ class GenerationRequest:
     """With None, the reply is not searched for tool calls."""
     schema_field: str = "json_schema"
     """The caller's name for `params.json_schema`, for error messages."""
-    max_tokens_field: str | None = None
-    """If set, a `max_tokens` that does not fit is refused by this name. If not, it is cut."""
+    is_schema_strict: bool = True
+    """If not, the keywords of the schema that cannot be enforced are left out."""
+    separates_reasoning: bool = False
+    """Whether reasoning comes as `Thought` parts. If not, it stays in the text, with its tags."""
     priority: int = 0
     """Lower runs first."""
 
@@ -64,3 +70,13 @@ class ScoringRequest:
     item_first: bool = False
     cache_salt: str | None = None
     priority: Priorities = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class EmbeddingRequest:
+    """Asks for the hidden state of each input's last token."""
+
+    inputs: Sequence[TextOrIds]
+    add_special_tokens: bool = True
+    cache_salt: str | None = None
+    priority: int = 0

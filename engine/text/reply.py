@@ -25,6 +25,7 @@ class Reply:
         self.prompt_logprobs: list[TokenLogprob] = []
         """From the prompt's second token on."""
         self.label_logprobs: list[float] = []
+        self.embedding: bytes | None = None
         self.cached_tokens = 0
         self.finish_reason: FinishReason | None = None
         self.error: str | None = None
@@ -35,11 +36,17 @@ class Reply:
         """All that `feed` has returned."""
         return "".join(self._pieces)
 
+    @property
+    def stop_string(self) -> str | None:
+        """The one that ended the reply."""
+        return self._stop_strings.found
+
     def feed(self, event: TokenEvent) -> str:
         """The new text that is safe to send. Events after the end are ignored."""
         if self.finish_reason is not None:
             return ""
         self.cached_tokens = event.cached_tokens
+        self.embedding = event.embedding
         logprobs = event.logprobs
         if logprobs is not None:
             self.prompt_logprobs += logprobs.prompt
@@ -73,7 +80,7 @@ class StopStrings:
     def __init__(self, stops: Sequence[str]) -> None:
         self._stops = tuple(stops)
         self._held = ""
-        self.found = False
+        self.found: str | None = None
 
     def feed(self, piece: str, may_stop: bool = True) -> str:
         """The text that is now known not to belong to a stop string.
@@ -92,8 +99,8 @@ class StopStrings:
             if start >= 0:
                 matches.append((start + len(stop), start))
         if matches and may_stop:
-            _, start = min(matches)  # The one that ends first, and of those the longest.
-            self.found = True
+            end, start = min(matches)  # The one that ends first, and of those the longest.
+            self.found = text[start:end]
             self._held = ""
             return text[:start]
         safe = min(_start_of_partial(stop, text) for stop in self._stops)

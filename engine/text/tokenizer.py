@@ -11,7 +11,7 @@ from typing import Any
 import tokenizers
 from jinja2 import TemplateSyntaxError
 
-from klpm.engine.errors import InvalidRequestError, StartupError
+from klpm.engine.errors import InvalidRequestError, PromptTooLongError, StartupError
 from klpm.engine.loading.gguf_file import GgufHeader
 from klpm.engine.protocol import Vocabulary
 from klpm.engine.text.chat_template import ChatTemplate
@@ -164,8 +164,7 @@ class Tokenizer:
         except UnicodeEncodeError:
             raise InvalidRequestError(f"{param} must not hold a lone surrogate", param) from None
         if limit and self._is_surely_over(text, limit):
-            message = f"{param} has more than {limit} tokens, over the maximum context length"
-            raise InvalidRequestError(message, param)
+            raise PromptTooLongError(f"more than {limit}", limit, param)
         return self._ids(text, add_special_tokens)
 
     def _is_surely_over(self, text: str, limit: int) -> bool:

@@ -11,7 +11,13 @@ from typing import Any, Literal, TypeVar, get_args
 from klpm.engine import limits
 from klpm.engine.frontend.choice import Choice
 from klpm.engine.frontend.frontend import Frontend
-from klpm.engine.frontend.requests import Chat, GenerationRequest, Prompt, ScoringRequest
+from klpm.engine.frontend.requests import (
+    Chat,
+    EmbeddingRequest,
+    GenerationRequest,
+    Prompt,
+    ScoringRequest,
+)
 from klpm.server.core.backlog import Backlog
 from klpm.server.core.generation import Generation
 from klpm.server.core.metrics import Metrics
@@ -44,6 +50,7 @@ class Service:
         self.root = root
         """The model's name as it was given to `klpm serve`."""
         self.sampling_defaults = sampling_defaults
+        self.separates_reasoning_in_chat = options.reasoning_parser is not None
         self.engine = engine
         self.tokenizer = frontend.tokenizer
         self.max_model_len = frontend.info.max_model_len
@@ -79,6 +86,10 @@ class Service:
 
     def prepare_scoring(self, request: ScoringRequest) -> Generation:
         choices = self._frontend.prepare_scoring(request)
+        return self._generation([[choice] for choice in choices])
+
+    def prepare_embedding(self, request: EmbeddingRequest) -> Generation:
+        choices = self._frontend.prepare_embedding(request)
         return self._generation([[choice] for choice in choices])
 
     def tokenize(self, prompt: str | Chat, *, add_special_tokens: bool) -> Sequence[int]:

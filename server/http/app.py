@@ -12,6 +12,7 @@ from klpm.server.http.bodies import limit_bodies
 from klpm.server.http.dialect import Dialect
 from klpm.server.http.errors import add_error_handlers
 from klpm.server.http.middleware import CleanUp, RequireKey
+from klpm.server.http.page import add_page
 
 
 def create_app(service: Service, dialects: Sequence[Dialect], api_key: str | None) -> FastAPI:
@@ -30,6 +31,7 @@ def create_app(service: Service, dialects: Sequence[Dialect], api_key: str | Non
     for dialect in dialects:
         dialect.add_routes(app, service)
     _add_operating_routes(app, service)
+    add_page(app)
     return app
 
 

@@ -8,7 +8,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
 
-from klpm.engine.errors import InvalidRequestError
+from klpm.engine.errors import InvalidRequestError, PromptTooLongError
 from klpm.server.errors import ApiError
 from klpm.server.http.bodies import BodyRefused
 from klpm.server.http.dialect import Dialect, dialect_for
@@ -48,6 +48,8 @@ def _as_api_error(error: Exception, request: Request) -> ApiError:
             return error
         case BodyRefused():
             return error.reason
+        case PromptTooLongError():
+            return ApiError(400, str(error), param=error.param, is_prompt_too_long=True)
         case InvalidRequestError():
             return ApiError(400, str(error), param=error.param)
         case RequestValidationError():

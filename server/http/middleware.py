@@ -13,8 +13,9 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from klpm.server.errors import ApiError
 from klpm.server.http.dialect import Dialect, dialect_for
 from klpm.server.http.errors import error_response
+from klpm.server.http.page import PAGE_PATHS
 
-OPEN_ROUTES = ("/health", "/metrics")
+OPEN_ROUTES = ("/health", "/metrics", *PAGE_PATHS)
 _USABLE_ID = re.compile(rb"[!-~]{1,128}")
 
 

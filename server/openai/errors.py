@@ -16,6 +16,8 @@ def error_body(error: ApiError) -> bytes:
 
 
 def _code(error: ApiError) -> str | None:
+    if error.is_prompt_too_long:
+        return "context_length_exceeded"
     if error.status == 401:
         return "invalid_api_key"
     if error.status == 404 and error.param == "model":

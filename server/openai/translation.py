@@ -32,7 +32,6 @@ def completion_requests(
             params=params,
             add_special_tokens=body.add_special_tokens,
             schema_field="response_format",
-            max_tokens_field=_max_tokens_field(body),
             priority=body.priority,
         )
         for prompt in body.prompts()
@@ -54,7 +53,6 @@ def chat_request(body: schemas.ChatRequest, defaults: Mapping[str, Any]) -> Gene
         params=params,
         tool_choice=_tool_choice(body),
         schema_field="response_format",
-        max_tokens_field=_max_tokens_field(body),
         priority=body.priority,
     )
 

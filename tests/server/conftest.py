@@ -12,7 +12,6 @@ import pytest
 from klpm.engine.frontend.frontend import Frontend
 from klpm.engine.protocol import EngineInfo, EngineStats, TokenEvent
 from klpm.engine.text.tokenizer import load_tokenizer
-from klpm.engine.text.tool_calls import format_for
 from klpm.server.core.service import Service
 from klpm.server.dialects import DIALECTS
 from klpm.server.http.server import HttpServer
@@ -79,7 +78,8 @@ class Harness:
             tokenizer=tokenizer,
             info=info,
             eos_token_ids=[tokenizer.eos_token_id],
-            tool_format=format_for(options.tool_call_parser, tokenizer.chat_template),
+            tool_call_parser=options.tool_call_parser,
+            reasoning_parser=options.reasoning_parser or "auto",
         )
         service = Service(
             name="scripted",
@@ -174,6 +174,10 @@ def own_api(demo_tokenizer):
 
 @pytest.fixture
 def api_with(demo_tokenizer):
-    """Starts a server with these options."""
+    """Starts a server with these options, and with another tokenizer if one is given."""
     with ExitStack() as stack:
-        yield lambda **options: stack.enter_context(_running(demo_tokenizer, 8192, **options))
+
+        def start(tokenizer=demo_tokenizer, **options):
+            return stack.enter_context(_running(tokenizer, 8192, **options))
+
+        yield start

@@ -140,5 +140,5 @@ def test_stop_strings_match_brute_force_however_the_text_is_cut():
         matcher, sent = StopStrings(stops), ""
         for start, end in pairwise(cuts):
             sent += matcher.feed(text[start:end])
-            assert (sent, matcher.found) == safe_text(text[:end], stops)
+            assert (sent, bool(matcher.found)) == safe_text(text[:end], stops)
         assert sent + matcher.flush() == (sent if matcher.found else text)

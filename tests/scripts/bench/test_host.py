@@ -27,7 +27,10 @@ def test_each_row_times_the_work_that_it_names(capsys, monkeypatch):
     host.main(["--waiting", "10", "--prompt-tokens", "1024", "--streams", "8", "--context", "128"])
 
     rows = re.findall(r"  (.+): mean (\S+) ms, P99 (\S+) ms", capsys.readouterr().out)
-    queue = [("schedule and commit a step of up to 512 tokens", 512), ("choose and remove a request", 1)]
+    queue = [
+        ("schedule and commit a step of up to 512 tokens", 512),
+        ("choose and remove a request", 1),
+    ]
     decoding = [
         (f"{prompts}, stand-in {part}", 8)
         for prompts in ("unrelated", "in two levels of groups")

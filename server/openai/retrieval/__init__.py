@@ -1,0 +1,3 @@
+"""Reranking and embeddings."""
+
+__all__: list[str] = []
