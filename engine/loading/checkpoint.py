@@ -7,6 +7,7 @@ import zlib
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from types import MappingProxyType
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +18,14 @@ ALL = slice(None)
 FLOAT_TYPES = MappingProxyType({"F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16})
 _ROUNDED_VALUES = 2**22
 """How many values are read at once to be rounded."""
+EMBEDDING, HEAD = "model.embed_tokens.weight", "lm_head.weight"
+
+
+class VocabularyNames(NamedTuple):
+    """The tensors to read for the two ends of the model. Equal names mean one matrix."""
+
+    embedding: str
+    head: str
 
 
 class Checkpoint(ABC):
@@ -36,6 +45,10 @@ class Checkpoint(ABC):
     def read_blocks(self, name: str, shape: tuple[int, int]) -> Blocks | None:
         """The whole matrix as it is quantized, or None if it is stored as floats."""
         return None
+
+    def vocabulary_names(self, tied: bool) -> VocabularyNames:
+        """`tied` is what the config says, which the stored tensors can overrule."""
+        return VocabularyNames(embedding=EMBEDDING, head=EMBEDDING if tied else HEAD)
 
 
 class RoundedCheckpoint(Checkpoint):
@@ -57,6 +70,9 @@ class RoundedCheckpoint(Checkpoint):
 
     def read_blocks(self, name: str, shape: tuple[int, int]) -> Blocks:
         return round_rows(self._original, name, shape)
+
+    def vocabulary_names(self, tied: bool) -> VocabularyNames:
+        return self._original.vocabulary_names(tied)
 
 
 def round_rows(checkpoint: Checkpoint, name: str, shape: tuple[int, int]) -> Blocks:

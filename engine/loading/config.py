@@ -93,10 +93,10 @@ def _from_json(values: dict[str, Any]) -> ModelConfig:
     for name in ("attention_bias", "mlp_bias"):
         require_supported(name, values.get(name, False), False)
     fields = convert(values, _Fields)
+    without_head = family.architecture.replace("ForCausalLM", "Model")
     for architecture in fields.architectures:
-        require_supported(
-            "architecture", architecture.replace("LLaMA", "Llama"), family.architecture
-        )
+        name = architecture.replace("LLaMA", "Llama")
+        require_supported("architecture", name, family.architecture, without_head)
     num_heads = fields.num_attention_heads
     num_kv_heads = fields.num_key_value_heads or num_heads
     head_dim = fields.head_dim or family.default_head_dim or fields.hidden_size // num_heads

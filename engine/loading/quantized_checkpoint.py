@@ -9,6 +9,7 @@ from klpm.engine.loading.checkpoint import (
     FLOAT_TYPES,
     Checkpoint,
     RoundedCheckpoint,
+    VocabularyNames,
     round_rows,
 )
 from klpm.engine.loading.quantized_layouts import ModuleReader
@@ -40,6 +41,9 @@ class QuantizedCheckpoint(Checkpoint):
         if self._is_float(name):
             return None
         return self._unpack(name, shape, ALL).exact_blocks(name) or round_rows(self, name, shape)
+
+    def vocabulary_names(self, tied: bool) -> VocabularyNames:
+        return self._files.vocabulary_names(tied)
 
     def _unpack(self, name: str, shape: tuple[int, ...], rows: slice) -> QuantizedRows:
         module = name.removesuffix(".weight")

@@ -8,12 +8,23 @@ import torch
 from safetensors import SafetensorError, safe_open
 
 from klpm.engine.errors import StartupError, require_shape
-from klpm.engine.loading.checkpoint import ALL, FLOAT_TYPES, Checkpoint
+from klpm.engine.loading.checkpoint import (
+    ALL,
+    EMBEDDING,
+    FLOAT_TYPES,
+    HEAD,
+    Checkpoint,
+    VocabularyNames,
+)
 from klpm.engine.loading.source import INDEX_FILE, SINGLE_FILE, read_shard_index
+
+_COMPARED_ROWS = 1024
 
 
 class StoredTensor(NamedTuple):
     file: Path
+    name: str
+    """As the file spells it."""
     type: str
     """As safetensors names it, such as "BF16"."""
     shape: tuple[int, ...]
@@ -32,6 +43,10 @@ class SafetensorsCheckpoint(Checkpoint):
             if name not in held[file]:
                 raise StartupError(f"{folder / file}: tensor {name} is missing")
             self.tensors[name] = held[file][name]
+        # Embedding models are saved from the class that has no head, and so without its prefix.
+        self._is_base_model = "norm.weight" in self.tensors
+        if self._is_base_model:
+            self.tensors = {_with_prefix(name): stored for name, stored in self.tensors.items()}
 
     def read(
         self, name: str, shape: tuple[int, ...], rows: slice = ALL, columns: slice = ALL
@@ -39,6 +54,17 @@ class SafetensorsCheckpoint(Checkpoint):
         whole = self.map(name, shape, FLOAT_TYPES)
         part = whole[rows] if len(shape) == 1 else whole[rows, columns]
         return part.clone(memory_format=torch.contiguous_format)
+
+    def vocabulary_names(self, tied: bool) -> VocabularyNames:
+        """As in transformers, a tie holds unless both matrices are stored and they differ."""
+        if self._is_base_model and not any(map(_is_of_head, self.tensors)):
+            # The embedding stands in. Unless it is tied, the engine gives out none of its logits.
+            return VocabularyNames(embedding=EMBEDDING, head=EMBEDDING)
+        if tied and HEAD in self.tensors:
+            if not any(name.startswith("model.embed_tokens.") for name in self.tensors):
+                return VocabularyNames(embedding=HEAD, head=HEAD)
+            tied = EMBEDDING in self.tensors and self._are_equal(EMBEDDING, HEAD)
+        return super().vocabulary_names(tied)
 
     def describe(self, name: str) -> StoredTensor:
         if name not in self.tensors:
@@ -55,14 +81,29 @@ class SafetensorsCheckpoint(Checkpoint):
             )
         require_shape(stored.file, name, stored.shape, shape)
         with self._open(stored.file) as tensors:
-            return tensors.get_slice(name)[...]
+            return tensors.get_slice(stored.name)[...]
+
+    def _are_equal(self, first: str, second: str) -> bool:
+        """Compares two matrices a few rows at a time."""
+        shape = self.tensors[first].shape
+        if len(shape) != 2 or shape != self.tensors[second].shape:
+            return False
+        if any(self.tensors[name].type not in FLOAT_TYPES for name in (first, second)):
+            return False
+        for start in range(0, shape[0], _COMPARED_ROWS):
+            rows = slice(start, start + _COMPARED_ROWS)
+            if not torch.equal(self.read(first, shape, rows), self.read(second, shape, rows)):
+                return False
+        return True
 
     def _header(self, file: Path) -> dict[str, StoredTensor]:
         header = {}
         with self._open(file) as tensors:
             for name in set(tensors.keys()):
                 tensor = tensors.get_slice(name)
-                header[name] = StoredTensor(file, tensor.get_dtype(), tuple(tensor.get_shape()))
+                header[name] = StoredTensor(
+                    file=file, name=name, type=tensor.get_dtype(), shape=tuple(tensor.get_shape())
+                )
         return header
 
     @staticmethod
@@ -73,3 +114,11 @@ class SafetensorsCheckpoint(Checkpoint):
             raise StartupError(f"{file} is missing or cannot be read") from None
         except SafetensorError as error:
             raise StartupError(f"{file}: truncated or not a safetensors file ({error})") from None
+
+
+def _is_of_head(name: str) -> bool:
+    return name.startswith("lm_head.")
+
+
+def _with_prefix(name: str) -> str:
+    return name if _is_of_head(name) else f"model.{name}"

@@ -76,11 +76,12 @@ def load_weights(
     Raises BadTensorError for a matrix that cannot be repacked.
     """
     loader = _Loader(checkpoint, config, shard, backend, quantized, preloaded or {})
-    embedding = loader.vocabulary("model.embed_tokens")
+    names = checkpoint.vocabulary_names(config.tie_word_embeddings)
+    embedding = loader.vocabulary(names.embedding)
     return Weights(
         first_token=shard.vocab.start,
         embedding=embedding,
-        head=embedding if config.tie_word_embeddings else loader.vocabulary("lm_head"),
+        head=embedding if names.head == names.embedding else loader.vocabulary(names.head),
         layers=[loader.layer(f"model.layers.{index}") for index in range(config.num_layers)],
         final_norm=loader.norm("model.norm", config.hidden_size),
     )
@@ -123,7 +124,7 @@ class _Loader:
         """Where this rank's share reaches past the last token, its rows are padding."""
         size, own = self._config.vocab_size, self._shard.vocab
         real = _Split(size, range(own.start, min(own.stop, size)))
-        share = _Share(f"{name}.weight", rows=real, columns=self._hidden)
+        share = _Share(name, rows=real, columns=self._hidden)
         # The head's inputs have large outliers, and nothing comes after it to average errors out.
         return self._matrix([share], padding=len(own) - len(real.own), refined=True)
 
