@@ -9,12 +9,14 @@ import torch
 
 from klpm.engine.errors import StartupError
 from klpm.engine.loading.config import load_config
+from klpm.engine.loading.pooling import why_no_embeddings
 from klpm.engine.loading.preload import Preload
 from klpm.engine.model.sharding import Shard
 from klpm.engine.options import EngineOptions
 from klpm.engine.parallel.launcher import lead_ranks
 from klpm.engine.protocol import EngineInfo, EngineStats, Submission, TokenEvent
 from klpm.engine.runner.devices import using
+from klpm.engine.runner.embeddings import Embeddings
 from klpm.engine.sampling.matchers import Matchers
 from klpm.engine.sampling.sampler import Picks, Sampler
 from klpm.engine.scheduling.pacing import Pacer
@@ -27,6 +29,7 @@ logger = logging.getLogger("klpm")
 
 _GRAMMAR_WAIT_SECONDS = 0.005
 """How long a step with nothing else to do waits for a grammar to compile."""
+_NO_HEAD = "this model's files have no lm_head, so it gives embeddings but cannot generate or score"
 
 
 class _InFlight(NamedTuple):
@@ -35,6 +38,7 @@ class _InFlight(NamedTuple):
     step: Step
     plan: StepPlan
     picks: Picks
+    embeddings: Embeddings | None
     launched_at: float
 
 
@@ -79,6 +83,10 @@ class Engine:
         if self.ranks.device.type == "cuda":
             warm_up_sampling(self.runner, self._text_vocab_size)
         _announce(self.info, self.ranks.place.size)
+        weights = self.runner.model.weights
+        lacks_head = weights.head is weights.embedding and not config.tie_word_embeddings
+        self._why_no_logits = _NO_HEAD if lacks_head else None
+        self._why_no_embeddings = why_no_embeddings(path)
         self.matchers = Matchers()
         self.pacer = Pacer()
         self._last_step_ended = 0.0
@@ -90,20 +98,25 @@ class Engine:
         self.scheduler = Scheduler(self._options, self.runner.num_pages, budget, self.pacer)
         self.sampler = Sampler(self.runner.backend, self._text_vocab_size, self._options.seed)
         self._in_flight: _InFlight | None = None
+        self._refusals: dict[int, TokenEvent] = {}
         self.matchers.cancel_all()
 
     @property
     def has_work(self) -> bool:
-        return self.scheduler.has_work or bool(self.matchers)
+        return self.scheduler.has_work or bool(self.matchers) or bool(self._refusals)
 
     def add(self, submission: Submission) -> None:
-        if submission.sampling.grammar:
+        reason = self._why_no_embeddings if submission.sampling.embeds else self._why_no_logits
+        if reason:
+            self._refusals[submission.request_id] = _refusal(submission, reason)
+        elif submission.sampling.grammar:
             self.matchers.start(submission)
         else:
             self.sampler.add(submission)
             self.scheduler.add(submission)
 
     def abort(self, request_id: int) -> None:
+        self._refusals.pop(request_id, None)
         self.matchers.cancel(request_id)
         self.scheduler.abort(request_id)
         self.sampler.drop(request_id)
@@ -116,6 +129,9 @@ class Engine:
     def step(self) -> list[TokenEvent]:
         """With overlap, this launches one step and commits the one before it."""
         events = self._add_compiled() if self.matchers else []
+        if self._refusals:
+            events += self._refusals.values()
+            self._refusals.clear()
         step = self.scheduler.schedule()
         launched = self._launch(step) if step else None
         events += self._commit_in_flight()
@@ -139,16 +155,7 @@ class Engine:
         for submission, matcher in self.matchers.finished(timeout):
             error = matcher.exception()
             if error:
-                failures.append(
-                    TokenEvent(
-                        request_id=submission.request_id,
-                        token_id=None,
-                        cached_tokens=0,
-                        finish_reason="error",
-                        error=str(error),
-                        is_bad_request=True,
-                    )
-                )
+                failures.append(_refusal(submission, str(error)))
             else:
                 self.sampler.add(submission, matcher.result())
                 self.scheduler.add(submission)
@@ -158,13 +165,20 @@ class Engine:
         plan, launched_at = step.plan(), time.perf_counter()
         out = self.runner.sampled[: len(step.sampled)]
         with using(self.ranks.device), self.ranks.running(plan):
-            picks = self.sampler.run(step, self.runner.run(plan), out)
-        return _InFlight(step, plan, picks, launched_at)
+            if step.embedded_rows:
+                hidden = self.runner.hidden_states(plan)
+                embeddings = Embeddings(hidden, step.embedded_rows)
+                logits = self.runner.logits(hidden)
+            else:
+                embeddings = None
+                logits = self.runner.run(plan)
+            picks = self.sampler.run(step, logits, out)
+        return _InFlight(step, plan, picks, embeddings, launched_at)
 
     def _commit_in_flight(self) -> list[TokenEvent]:
         if self._in_flight is None:
             return []
-        step, plan, picks, launched_at = self._in_flight
+        step, plan, picks, embeddings, launched_at = self._in_flight
         self._in_flight = None
         token_ids = picks.tokens.result().tolist()
         # With overlap, the device begins a step only when the one before it has ended.
@@ -173,7 +187,20 @@ class Engine:
         self.pacer.observe(plan, self._last_step_ended - began)
         events = self.scheduler.commit(step, token_ids)
         self.sampler.annotate(picks, events)
+        if embeddings:
+            embeddings.annotate(events)
         return events
+
+
+def _refusal(submission: Submission, reason: str) -> TokenEvent:
+    return TokenEvent(
+        request_id=submission.request_id,
+        token_id=None,
+        cached_tokens=0,
+        finish_reason="error",
+        error=reason,
+        is_bad_request=True,
+    )
 
 
 def _name_of(dtype: torch.dtype) -> str:

@@ -34,11 +34,14 @@ class Runner:
         self._pool = self.backend.new_pool(len(self.model.weights.layers), num_pages)
 
     def run(self, step: StepPlan) -> Iterator[Tensor]:
-        """The float32 logits of the step's output rows, in slices that overwrite each other.
+        """The logits of the step's output rows, as `logits` gives them."""
+        yield from self.logits(self.hidden_states(step))
+
+    def logits(self, hidden: Tensor) -> Iterator[Tensor]:
+        """As float32, in slices that overwrite each other.
 
         Only prompt logprobs make more than one slice. Every rank must take them all.
         """
-        hidden = self.hidden_states(step)
         for first in range(0, len(hidden), len(self._logits)):
             part = hidden[first : first + len(self._logits)]
             logits = self._logits[: len(part)]
@@ -47,6 +50,7 @@ class Runner:
             yield logits[:, : self.model.config.vocab_size].float()  # Without the padding.
 
     def hidden_states(self, step: StepPlan) -> Tensor:
+        """Of the step's output rows, whole on every rank. The next step overwrites them."""
         if len(step.copy_sources):
             sources, targets = upload([step.copy_sources, step.copy_targets], self._ranks.device)
             self._pool.copy(sources, targets)

@@ -24,6 +24,7 @@ class Request:
         self.wants_reply = submission.max_tokens > 0
         self.scores_prompt = submission.sampling.prompt_logprobs is not None
         """It needs logits for every position of its prompt. False once it has sampled."""
+        self.embeds = submission.sampling.embeds
         self.salt = submission.salt
         self.priority = submission.priority
         self.computed = 0

@@ -71,6 +71,8 @@ class Step:
         self.sampled_positions: list[int] = []
         """For each request in `sampled`, the position of the token that it samples."""
         self.scored_prompts: list[ScoredPrompt] = []
+        self.embedded_rows: dict[int, int] = {}
+        """By request id, the output row that holds the embedding of a prompt that ends here."""
         self.prefill_seconds = 0.0
         """An estimate, by which the step is paced."""
         self.ends_a_prompt = False
@@ -113,6 +115,8 @@ class Step:
             outputs = end - start
         else:
             outputs = 1 if samples else 0
+        if samples and request.embeds:
+            self.embedded_rows[request.id] = sum(self._outputs) + outputs - 1
         self._token_ids += tokens[start:end]
         self._tables.append(request.pages)
         self._starts.append(start)

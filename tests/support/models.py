@@ -59,6 +59,21 @@ def save_tiny_llama(folder, *, seed=0, tokenizer=True, family="llama", **overrid
     return folder
 
 
+def save_tiny_embedder(folder, *, tied=True, **overrides) -> Path:
+    """As Qwen3-Embedding ships: no prefix, no head, and a tokenizer that appends its EOS."""
+    shape = {"family": "qwen3", "head_dim": 16, "tie_word_embeddings": tied}
+    folder = save_tiny_llama(folder, **shape | overrides)
+    AutoModelForCausalLM.from_pretrained(folder).model.save_pretrained(folder / "base")
+    for name in ("model.safetensors", "config.json"):
+        (folder / "base" / name).replace(folder / name)
+    backend = Tokenizer.from_file(str(folder / "tokenizer.json"))
+    backend.post_processor = processors.TemplateProcessing(
+        single="$A </s>", special_tokens=[("</s>", EOS_ID)]
+    )
+    backend.save(str(folder / "tokenizer.json"))
+    return folder
+
+
 def save_tiny_tokenizer(folder, size=320) -> Path:
     """Byte-level BPE with exactly `size` tokens. It adds BOS, and so does its chat template."""
     alphabet = sorted(pre_tokenizers.ByteLevel.alphabet())
