@@ -1,0 +1,125 @@
+"""Reranking as scoring: for each document, the model is asked a question of yes or no.
+
+The wording is the one that Qwen3-Reranker was trained on. The document comes last, so all the
+prompts of a request share the query as a prefix, and the cache computes it once.
+"""
+
+import re
+from functools import cached_property
+
+from klpm.engine import limits
+from klpm.engine.errors import InvalidRequestError
+from klpm.engine.frontend.requests import Chat, ScoringRequest
+from klpm.server.core.service import Service
+from klpm.server.openai.retrieval.schemas import RerankBody
+
+ANSWERS = ("yes", "no")
+_TASK = (
+    "Judge whether the Document meets the requirements based on the Query and the Instruct "
+    'provided. Note that the answer can only be "yes" or "no".'
+)
+_DEFAULT_INSTRUCTION = "Given a web search query, retrieve relevant passages that answer the query"
+_DOCUMENT_ROLE = re.compile(r"""role\b.{0,20}["']document["']""")
+_SPARE_TOKENS = 64
+"""Read beyond a cut, because the last tokens of a piece of text depend on what follows."""
+_USUAL_TOKEN_LENGTH = 4
+
+
+class Reranker:
+    """Safe to call from several threads."""
+
+    def __init__(self, service: Service) -> None:
+        self._service = service
+        self._tokenizer = service.tokenizer
+
+    def scoring_request(self, body: RerankBody) -> ScoringRequest:
+        """Its labels are `ANSWERS`."""
+        if self._tokenizer.chat_template is None:
+            raise InvalidRequestError(
+                "reranking needs a chat template, and the model has none: set --chat-template",
+                "model",
+            )
+        labels = [self._only_token(answer) for answer in ANSWERS]
+        documents = body.texts()
+        repeated = len(body.query) + len(body.instruction or "")
+        size = sum(repeated + len(document) for document in documents)
+        limits.at_most("documents", size, limits.MAX_SCORING_SIZE, "characters with the query")
+
+        query = self._cut(body.query, body.max_tokens_per_query)
+        prompts = []
+        for document in documents:
+            chat = self._chat(body.instruction, query, self._cut(document, body.max_tokens_per_doc))
+            prompts.append(self._service.tokenize(chat, add_special_tokens=False))
+            if len(prompts[-1]) > self._service.max_model_len:
+                break  # Scoring refuses this one, so the rest need not be read.
+        return ScoringRequest(
+            query=[],
+            items=prompts,
+            label_token_ids=labels,
+            cache_salt=body.cache_salt,
+            priority=body.priority,
+        )
+
+    def _only_token(self, answer: str) -> int:
+        token_ids = self._tokenizer.encode(answer, add_special_tokens=False, param="model")
+        if len(token_ids) != 1:
+            raise InvalidRequestError(
+                f"this model cannot rerank: {answer!r} is {len(token_ids)} tokens, and not one",
+                "model",
+            )
+        return token_ids[0]
+
+    def _chat(self, instruction: str | None, query: str, document: str) -> Chat:
+        if self._template_takes_pairs:
+            turns = [("system", instruction)] if instruction else []
+            turns += [("query", query), ("document", document)]
+        else:
+            question = (
+                f"<Instruct>: {instruction or _DEFAULT_INSTRUCTION}\n"
+                f"<Query>: {query}\n"
+                f"<Document>: {document}"
+            )
+            if self._template_takes_system:
+                turns = [("system", _TASK), ("user", question)]
+            else:
+                turns = [("user", f"{_TASK}\n\n{question}")]
+        return _chat_of(turns)
+
+    @cached_property
+    def _template_takes_pairs(self) -> bool:
+        """A reranker's own template words the question, from the roles query and document."""
+        return bool(_DOCUMENT_ROLE.search(self._tokenizer.chat_template or ""))
+
+    @cached_property
+    def _template_takes_system(self) -> bool:
+        """Some templates refuse a system message, and some drop it."""
+        chat = _chat_of([("system", _TASK), ("user", "Hello")])
+        try:
+            token_ids = self._service.tokenize(chat, add_special_tokens=False)
+        except InvalidRequestError:
+            return False
+        return _TASK in self._tokenizer.decode(token_ids)
+
+    def _cut(self, text: str, max_tokens: int | None) -> str:
+        """The first tokens of a text. Of a long one, little more than those is read."""
+        if max_tokens is None:
+            return text
+        # More than the context is refused later, however much more it is.
+        max_tokens = min(max_tokens, self._service.max_model_len)
+        wanted = max_tokens + _SPARE_TOKENS
+        length = wanted * _USUAL_TOKEN_LENGTH
+        while True:
+            token_ids = self._tokenizer.encode(text[:length], add_special_tokens=False)
+            if len(token_ids) >= wanted or length >= len(text):
+                break
+            length *= 2
+        if len(token_ids) <= max_tokens:
+            return text
+        kept = self._tokenizer.decode(token_ids[:max_tokens], skip_special_tokens=False)
+        return kept.rstrip("\N{REPLACEMENT CHARACTER}")  # The cut may split a character.
+
+
+def _chat_of(turns: list[tuple[str, str]]) -> Chat:
+    """With thinking off, so that the next token is the answer."""
+    messages = [{"role": role, "content": content} for role, content in turns]
+    return Chat(messages=messages, template_kwargs={"enable_thinking": False})
