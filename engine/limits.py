@@ -14,6 +14,7 @@ MAX_STOP_STRINGS = 64
 MAX_STOP_LENGTH = 1024
 MAX_LISTED_TOKENS = 1024
 """In logit_bias, stop_token_ids and label_token_ids."""
+MAX_ALLOWED_TOKENS = 2**14
 MAX_SCHEMA_BYTES = 256 << 10
 MAX_SCHEMA_OBJECTS = 2048
 """Compiling takes time that grows faster than this, and stack in proportion."""

@@ -25,6 +25,7 @@ from klpm.engine.options import EngineOptions
 from klpm.engine.outputs import CompletionOutput, RequestOutput
 from klpm.engine.runner.devices import release_cached_memory
 from klpm.engine.sampling.params import SamplingParams
+from klpm.engine.text.parts import text_in
 
 _Prompt = str | Sequence[int]
 _Conversation = Sequence[Mapping[str, Any]]
@@ -174,7 +175,7 @@ class LLM:
         if has_grammar and not engine.matchers.has_vocabulary:
             eos_token_ids = self._frontend.intake.eos_token_ids
             engine.matchers.learn(self._frontend.tokenizer.vocabulary(eos_token_ids))
-        replies = {choice.submission.request_id: choice.reply for choice in choices}
+        choices_by_id = {choice.submission.request_id: choice for choice in choices}
         try:
             for choice in choices:
                 engine.add(choice.submission)
@@ -182,9 +183,9 @@ class LLM:
                 task = bar.add_task("Generating", total=len(choices))
                 while engine.has_work:
                     for event in engine.step():
-                        reply = replies[event.request_id]
-                        reply.feed(event)
-                        if reply.finish_reason:
+                        choice = choices_by_id[event.request_id]
+                        choice.feed(event)
+                        if choice.reply.finish_reason:
                             engine.abort(event.request_id)  # It may have met a stop string.
                             bar.advance(task)
         except BaseException:
@@ -208,7 +209,7 @@ def _output(choices: Sequence[Choice]) -> RequestOutput:
     outputs = [
         CompletionOutput(
             index=index,
-            text=choice.reply.text,
+            text=text_in(choice.take_delta().parts),
             token_ids=choice.reply.token_ids,
             finish_reason=str(choice.reply.finish_reason),
             logprobs=None if sampling.logprobs is None else choice.reply.logprobs,

@@ -31,6 +31,8 @@ class Sampling(Struct, frozen=True):
     grammar: str | None = None
     embeds: bool = False
     """Whether the hidden state of the prompt's last token is wanted."""
+    allowed_token_ids: bytes = b""
+    """As native int32. If there are any, no other token can be picked."""
 
 
 class Submission(Struct, frozen=True):

@@ -7,9 +7,9 @@ from msgspec import Struct
 
 from klpm.engine.outputs import TokenLogprob
 from klpm.engine.protocol import FinishReason, Submission, TokenEvent
-from klpm.engine.text.parts import CallArguments, CallEnd, CallStart, Part, Text
+from klpm.engine.text.parts import Part, Text, joined
 from klpm.engine.text.reply import Reply
-from klpm.engine.text.tool_parser import ToolCall, ToolParser
+from klpm.engine.text.reply_parser import ReplyParser
 
 EndOfChoice = FinishReason | Literal["tool_calls"]
 
@@ -22,9 +22,8 @@ class Delta(Struct, kw_only=True, gc=False):
     is_first: bool
     parts: list[Part]
     """The reasoning, text and tool calls that are new."""
-    text: str
-    tool_calls: list[ToolCall]
-    """They come whole, in the last delta."""
+    token_ids: list[int]
+    """Those that are new."""
     finish_reason: EndOfChoice | None
     stop_string: str | None
     """The one that ended the reply."""
@@ -47,38 +46,43 @@ class Choice:
     """Send `submission` to the engine, and `feed` this the events that come back."""
 
     def __init__(
-        self, *, index: int, submission: Submission, reply: Reply, tools: ToolParser | None
+        self, *, index: int, submission: Submission, reply: Reply, parser: ReplyParser | None
     ) -> None:
         self.index = index
         self.submission = submission
         self.reply = reply
         self.prompt_token_ids: Sequence[int] = memoryview(submission.prompt).cast("i")
-        self._tools = tools
-        self._untaken_text: list[str] = []
+        self._parser = parser
+        self._untaken_parts: list[Part] = []
+        self._taken_tokens = 0
         self._taken_logprobs = 0
         self._is_first = True
 
     def feed(self, event: TokenEvent) -> None:
-        self._untaken_text.append(self.reply.feed(event))
+        reply = self.reply
+        if reply.finish_reason:
+            return
+        text = reply.feed(event)
+        if self._parser:
+            tokens = 0 if event.token_id is None else 1
+            is_last = reply.finish_reason is not None
+            self._untaken_parts += self._parser.feed(text, tokens=tokens, is_last=is_last)
+        elif text:
+            self._untaken_parts.append(Text(text))
 
     def take_delta(self) -> Delta:
         reply = self.reply
-        text = "".join(self._untaken_text)
-        self._untaken_text.clear()
+        parser = self._parser
+        parts = self._untaken_parts
+        self._untaken_parts = []
+        if len(parts) > 1:
+            parts = joined(parts)
+        token_ids = reply.token_ids[self._taken_tokens :]
+        self._taken_tokens = len(reply.token_ids)
 
         finish_reason: EndOfChoice | None = reply.finish_reason
-        tool_calls: list[ToolCall] = []
-        if self._tools:
-            text = self._tools.feed(text)
-            if finish_reason:
-                held_text, tool_calls = self._tools.finish()
-                text += held_text
-            if tool_calls and finish_reason == "stop":
-                finish_reason = "tool_calls"
-
-        parts: list[Part] = [Text(text)] if text else []
-        for call in tool_calls:
-            parts += [CallStart(call.name), CallArguments(call.arguments), CallEnd()]
+        if finish_reason == "stop" and parser and parser.has_called:
+            finish_reason = "tool_calls"
 
         logprobs = None
         text_offsets = []
@@ -93,11 +97,10 @@ class Choice:
             index=self.index,
             is_first=is_first,
             parts=parts,
-            text=text,
-            tool_calls=tool_calls,
+            token_ids=token_ids,
             finish_reason=finish_reason,
             stop_string=reply.stop_string,
-            reasoning_tokens=0,
+            reasoning_tokens=parser.reasoning_tokens if parser else 0,
             logprobs=logprobs,
             text_offsets=text_offsets,
             prompt_token_ids=self.prompt_token_ids,

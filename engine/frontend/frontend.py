@@ -1,12 +1,16 @@
 """Turns plain requests into choices: checks them, applies the chat template and tokenizes."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 from msgspec.structs import replace
 
+from klpm.engine import limits
+from klpm.engine.errors import InvalidRequestError
 from klpm.engine.frontend.choice import Choice
 from klpm.engine.frontend.intake import Intake
 from klpm.engine.frontend.priorities import checked_priority, one_for_each
+from klpm.engine.frontend.reply_form import ReplyForm, reasoning_after, reply_form
 from klpm.engine.frontend.requests import (
     Chat,
     EmbeddingRequest,
@@ -15,13 +19,11 @@ from klpm.engine.frontend.requests import (
     ScoringRequest,
 )
 from klpm.engine.frontend.scoring import scoring_prompts
-from klpm.engine.frontend.tool_use import ToolUse
 from klpm.engine.options import SchedulerOptions
 from klpm.engine.protocol import EngineInfo, Submission
-from klpm.engine.text.grammars import json_grammar
+from klpm.engine.text.reasoning import reasoning_tags
 from klpm.engine.text.reply import Reply
 from klpm.engine.text.tokenizer import Tokenizer
-from klpm.engine.text.tool_calls import format_for
 
 
 class Frontend:
@@ -40,44 +42,37 @@ class Frontend:
         self.tokenizer = tokenizer
         self.info = info
         self.intake = Intake(info, eos_token_ids)
-        self._tool_format = format_for(tool_call_parser, tokenizer.chat_template)
+        self._tool_call_parser = tool_call_parser
+        self._reasoning_tags = reasoning_tags(reasoning_parser, tokenizer.chat_template)
         self._scheduling = scheduling or SchedulerOptions()
 
     def prepare(
         self, requests: Sequence[GenerationRequest], *, token_limit: int | None = None
     ) -> list[list[Choice]]:
         """The choices of each request. `token_limit` is as in `encode`."""
-        # Checking a schema is slow, and a batch often shares one. The key is the schema's id.
-        grammars: dict[int, str] = {}
+        forms: dict[object, ReplyForm] = {}
         prepared = []
         index = 0
         for request in requests:
             params = request.params
             priority = checked_priority(request.priority, self._scheduling)
-            schema = params.json_schema
-            tool_use = None
-            grammar = None
-            if request.tool_choice is not None:
-                tool_use = ToolUse(request.prompt, request.tool_choice, self._tool_format)
-                added_tokens = self.tokenizer.added_token_ids
-                grammar = tool_use.grammar(schema, request.schema_field, added_tokens)
-            elif schema is not None:
-                if id(schema) not in grammars:
-                    grammars[id(schema)] = json_grammar(schema, request.schema_field)
-                grammar = grammars[id(schema)]
-
-            token_ids = self.encode(
-                request.prompt,
-                add_special_tokens=request.add_special_tokens,
-                token_limit=token_limit,
-            )
-            submissions = self.intake.accept(token_ids, params, grammar, priority)
-
+            self._check_allowed_tokens(params.allowed_token_ids or ())
+            token_ids = self._prompt_of(request, token_limit)
+            form = self._form_of(request, token_ids, forms)
             choices = []
-            for submission in submissions:
-                reply = Reply(self.tokenizer, submission, params.stop)
-                tools = tool_use.new_parser() if tool_use else None
-                choices.append(Choice(index=index, submission=submission, reply=reply, tools=tools))
+            for submission in self.intake.accept(token_ids, params, form.grammar, priority):
+                reply = Reply(
+                    self.tokenizer,
+                    submission,
+                    params.stop,
+                    keeps_stop=params.include_stop_str_in_output,
+                    skip_special_tokens=params.skip_special_tokens,
+                    visible=form.visible_token_ids,
+                )
+                parser = form.new_parser()
+                choices.append(
+                    Choice(index=index, submission=submission, reply=reply, parser=parser)
+                )
                 index += 1
             prepared.append(choices)
         return prepared
@@ -125,9 +120,10 @@ class Frontend:
             return self.tokenizer.encode_chat(
                 prompt.messages,
                 tools=prompt.tools,
-                tool_format=self._tool_format,
+                tool_format=self.tokenizer.tool_format(self._tool_call_parser),
+                continue_final_message=prompt.continue_final_message,
                 add_generation_prompt=prompt.add_generation_prompt,
-                template_kwargs=prompt.template_kwargs,
+                template_kwargs=_template_variables(prompt),
                 limit=token_limit,
             )
         if isinstance(prompt, str):
@@ -136,6 +132,48 @@ class Frontend:
             )
         return prompt
 
+    def _prompt_of(self, request: GenerationRequest, token_limit: int | None) -> Sequence[int]:
+        if token_limit and request.params.truncate_prompt_tokens:
+            token_limit = max(token_limit, limits.MAX_TOKENIZE_TOKENS)
+        token_ids = self.encode(
+            request.prompt, add_special_tokens=request.add_special_tokens, token_limit=token_limit
+        )
+        return self.intake.truncated(token_ids, request.params)
+
+    def _form_of(
+        self, request: GenerationRequest, token_ids: Sequence[int], known: dict[object, ReplyForm]
+    ) -> ReplyForm:
+        """Checking a grammar is slow, and a batch often shares one, so `known` keeps the forms."""
+        reasoning = None
+        if self._reasoning_tags:
+            reasoning = reasoning_after(request, token_ids, self.tokenizer, self._reasoning_tags)
+        if isinstance(request.prompt, Chat) and request.tool_choice:
+            tool_format = self.tokenizer.tool_format(self._tool_call_parser)
+            return reply_form(request, self.tokenizer, reasoning, tool_format)
+        params = request.params
+        constraint = params.structured_outputs or params.json_schema
+        key = (id(constraint), params.stop, request.is_schema_strict, reasoning)
+        if key not in known:
+            known[key] = reply_form(request, self.tokenizer, reasoning, tool_format=None)
+        return known[key]
+
+    def _check_allowed_tokens(self, token_ids: Sequence[int]) -> None:
+        """A model can have more rows than its tokenizer has tokens. Those are never picked."""
+        size = self.tokenizer.vocab_size
+        param = "allowed_token_ids"
+        if size and token_ids and max(self.intake.token_ids(token_ids, param)) >= size:
+            raise InvalidRequestError(f"{param} must hold token ids from 0 to {size - 1}", param)
+
     def _choice_without_text(self, index: int, submission: Submission) -> Choice:
         reply = Reply(self.tokenizer, submission, stop=())
-        return Choice(index=index, submission=submission, reply=reply, tools=None)
+        return Choice(index=index, submission=submission, reply=reply, parser=None)
+
+
+def _template_variables(chat: Chat) -> dict[str, Any]:
+    variables: dict[str, Any] = {}
+    if chat.reasoning_effort is not None:
+        thinks = chat.reasoning_effort != "none"
+        # Families of models differ in what they call the switch.
+        variables = {"enable_thinking": thinks, "thinking": thinks}
+        variables["reasoning_effort"] = chat.reasoning_effort
+    return {**variables, **(chat.template_kwargs or {})}

@@ -41,6 +41,9 @@ class Intake:
         stop_token_ids = frozenset(self.token_ids(params.stop_token_ids, "stop_token_ids"))
         if not params.ignore_eos:
             stop_token_ids |= self.eos_token_ids
+        if params.min_tokens and stop_token_ids.issuperset(params.allowed_token_ids or [-1]):
+            message = "min_tokens bans the stop tokens, and allowed_token_ids has no others"
+            raise InvalidRequestError(message, "min_tokens")
         prompt_bytes = self.token_ids(prompt, "prompt").tobytes()
         sampling = self._sampling(params, grammar)
         salt = _hashed_salt(params.cache_salt)
@@ -62,6 +65,16 @@ class Intake:
             submissions.append(submission)
         return submissions
 
+    def truncated(self, prompt: Sequence[int], params: SamplingParams) -> Sequence[int]:
+        kept = params.truncate_prompt_tokens
+        if kept is None:
+            return prompt
+        if kept == -1:
+            context = min(self._info.max_model_len, self._info.kv_cache_tokens)
+            reply = params.max_tokens
+            kept = context - (reply if reply is not None and reply < context else 1)
+        return prompt[-kept:]
+
     def accept_scoring(
         self, prompts: Iterable[Sequence[int]], labels: Sequence[int], cache_salt: str | None
     ) -> list[Submission]:
@@ -82,6 +95,7 @@ class Intake:
 
     def _sampling(self, params: SamplingParams, grammar: str | None) -> Sampling:
         biased = self.token_ids(params.logit_bias, "logit_bias")
+        allowed = self.token_ids(params.allowed_token_ids or (), "allowed_token_ids")
         return Sampling(
             temperature=float(params.temperature),
             top_p=float(params.top_p),
@@ -95,13 +109,16 @@ class Intake:
             logprobs=None if params.logprobs is None else int(params.logprobs),
             prompt_logprobs=None if params.prompt_logprobs is None else int(params.prompt_logprobs),
             grammar=grammar,
+            allowed_token_ids=allowed.tobytes(),
         )
 
     def _check_grammar(self, params: SamplingParams) -> None:
         """A grammar ends a reply by allowing nothing but EOS."""
-        for name in ("ignore_eos", "min_tokens"):
+        for name in ("ignore_eos", "min_tokens", "allowed_token_ids"):
             if getattr(params, name):
-                raise InvalidRequestError(f"{name} cannot go with a schema or a forced tool", name)
+                raise InvalidRequestError(
+                    f"{name} cannot go with a schema, or a forced or strict tool", name
+                )
         if not self.eos_token_ids:
             raise InvalidRequestError("a schema or a forced tool needs a model with an EOS token")
 

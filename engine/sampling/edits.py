@@ -44,6 +44,8 @@ class EditBatch:
         """These are added to the logits."""
         self.masks: dict[int, NDArray[np.bool_]] = {}
         """By row: which tokens a grammar bans."""
+        self.allowed: list[_RowEdit] = []
+        """All other tokens of these rows are banned. The values mean nothing."""
 
     def shift(self, row: int, amounts: Mapping[int, float]) -> None:
         if amounts:
@@ -59,6 +61,12 @@ class EditBatch:
         if self.shifts:
             rows, token_ids, amounts = _upload(self.shifts, logits.device)
             logits.index_put_((rows, token_ids), amounts, accumulate=True)
+        if self.allowed:
+            rows, token_ids, _ = _upload(self.allowed, logits.device)
+            kept = logits[rows, token_ids]
+            for edit in self.allowed:
+                logits[edit.row].fill_(-torch.inf)
+            logits[rows, token_ids] = kept
         for row, banned in self.masks.items():
             mask = torch.from_numpy(banned[: logits.shape[1]]).to(logits.device)
             logits[row, : len(mask)].masked_fill_(mask, -torch.inf)
@@ -73,12 +81,15 @@ class Edits:
         self._penalizes_all = sampling.repetition_penalty != 1
         self.reads_tokens = self._penalizes_reply or self._penalizes_all or matcher is not None
         """If so, the last token must have reached the host before the next is sampled."""
+        self._allowed = np.frombuffer(sampling.allowed_token_ids, np.int32)
         self._seen = np.empty(0, np.int32)
         self._reply_counts: Counter[int] = Counter()
 
     @property
     def changes_logits(self) -> bool:
-        return self.reads_tokens or bool(self._sampling.logit_bias or self._sampling.min_tokens)
+        sampling = self._sampling
+        has_fixed_edits = sampling.logit_bias or sampling.min_tokens or sampling.allowed_token_ids
+        return self.reads_tokens or bool(has_fixed_edits)
 
     def add_to(self, batch: EditBatch, row: int, request: Request, position: int) -> None:
         """Adds the edits for the token at `position`. Call it once for each position."""
@@ -101,6 +112,9 @@ class Edits:
         batch.shift(row, sampling.logit_bias)
         if position < request.prompt_length + sampling.min_tokens:
             batch.shift(row, dict.fromkeys(request.stop_token_ids, -np.inf))
+        if len(self._allowed):
+            unused = np.zeros(len(self._allowed), np.float32)
+            batch.allowed.append(_RowEdit(row, self._allowed, unused))
         if self._matcher is not None:
             if not is_first:
                 self._matcher.consume_token(last)

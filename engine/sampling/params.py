@@ -1,5 +1,6 @@
 """How one request picks its tokens and when it stops."""
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
@@ -75,6 +76,14 @@ class SamplingParams:
     """The same for the prompt, which then cannot come from the cache."""
     json_schema: Mapping[str, Any] | None = None
     """The reply is JSON that fits this schema, unless `max_tokens` cuts it short."""
+    structured_outputs: Mapping[str, Any] | None = None
+    """One of `json` (a schema), `json_object`, `regex`, `choice` (strings) and `grammar`."""
+    allowed_token_ids: Sequence[int] | None = None
+    """No other token can be picked."""
+    skip_special_tokens: bool = True
+    include_stop_str_in_output: bool = False
+    truncate_prompt_tokens: int | None = _integer(None, low=-1, high=_MAX_INT64, allows_none=True)
+    """Keep only this many tokens, from the prompt's end. -1 keeps what fits beside the reply."""
     cache_salt: str | None = None
     """Only requests with equal salts share cached prefixes."""
 
@@ -99,3 +108,45 @@ class SamplingParams:
         object.__setattr__(self, "logit_bias", dict(self.logit_bias or {}))
         for name in ("stop_token_ids", "logit_bias"):
             limits.at_most(name, len(getattr(self, name)), limits.MAX_LISTED_TOKENS, "token ids")
+        if self.truncate_prompt_tokens == 0:
+            name = "truncate_prompt_tokens"
+            raise InvalidRequestError(f"{name} must be -1 or at least 1", name)
+        if self.allowed_token_ids is not None:
+            name = "allowed_token_ids"
+            allowed = tuple(self.allowed_token_ids)
+            if not allowed:
+                raise InvalidRequestError(f"{name} is empty", name)
+            limits.at_most(name, len(allowed), limits.MAX_ALLOWED_TOKENS, "token ids")
+            object.__setattr__(self, name, allowed)
+        if self.structured_outputs is not None:
+            name = "structured_outputs"
+            if self.json_schema is not None:
+                raise InvalidRequestError(f"{name} cannot go with another schema", name)
+            object.__setattr__(self, name, _one_constraint(self.structured_outputs))
+
+
+def _one_constraint(given: object) -> dict[str, Any]:
+    """With one key, and with any schema as an object."""
+    name = "structured_outputs"
+    if isinstance(given, Mapping):
+        given = [(kind, value) for kind, value in given.items() if value is not None]
+    match given:
+        case [("json_object", True)]:
+            return {"json": {"type": "object"}}
+        case [("json", Mapping() as schema)]:
+            return {"json": schema}
+        case [("json", str(text))]:
+            limits.at_most(name, len(text), limits.MAX_SCHEMA_BYTES, "characters")
+            try:
+                return {"json": {**json.loads(text)}}
+            except (RecursionError, TypeError, ValueError):
+                raise InvalidRequestError(f"{name} must hold a JSON schema", name) from None
+        case [("regex" | "grammar" as kind, str(text))] if text.strip():
+            return {kind: text}
+        case [("choice", [*options])] if options and all(isinstance(o, str) for o in options):
+            return {"choice": options}
+    raise InvalidRequestError(
+        f"{name} must have exactly one of json (a schema), json_object (true), regex (a string), "
+        "choice (a list of strings) and grammar (a string)",
+        name,
+    )

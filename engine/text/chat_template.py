@@ -1,6 +1,7 @@
 """Renders chat messages as transformers does, without the seconds that it takes to import."""
 
 import json
+import re
 from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import Any, NoReturn
@@ -11,11 +12,21 @@ from jinja2.parser import Parser
 from jinja2.sandbox import ImmutableSandboxedEnvironment
 
 from klpm.engine.errors import InvalidRequestError
-from klpm.engine.text.tool_calls import ToolFormat, spell_out_tools
+from klpm.engine.text.messages import Message, Verbatim, plain_messages, plain_tools
+from klpm.engine.text.template_traits import (
+    Tools,
+    probe,
+    with_calls_as_text,
+    with_results_from_user,
+    with_tools_as_text,
+)
+from klpm.engine.text.tool_calls import FORMATS, ToolFormat
+
+_END_MARK = "KLPM_CONTINUES_HERE"
 
 
 class ChatTemplate:
-    def __init__(self, source: str) -> None:
+    def __init__(self, source: str, named_tokens: Mapping[str, str]) -> None:
         """Raises jinja2's TemplateSyntaxError."""
         # A template comes with the model, so it is a stranger's code.
         environment = ImmutableSandboxedEnvironment(
@@ -25,70 +36,76 @@ class ChatTemplate:
         environment.globals["raise_exception"] = _raise_exception
         environment.globals["strftime_now"] = lambda pattern: datetime.now().strftime(pattern)
         self._template = environment.from_string(source)
-        self._knows_tools = "tools" in source
-        self._knows_developer = "developer" in source
+        self._named_tokens = named_tokens
+        self.traits = probe(self._render_sample)
+        # Many templates print any role, also one that their model has never seen.
+        names_developer = re.search("[\"']developer[\"']", source) is not None
+        self._knows_developer = names_developer and self.traits.shows_developer
 
     def render(
         self,
         messages: Sequence[Mapping[str, Any]],
+        *,
+        tools: Tools,
+        tool_format: ToolFormat | None,
         variables: Mapping[str, Any],
-        tool_format: ToolFormat,
+        continue_final_message: bool,
     ) -> str:
-        if not isinstance(messages, list | tuple) or not messages:
-            raise InvalidRequestError("messages must be a list of at least one message", "messages")
-        plain = [_plain_message(message, f"messages[{i}]") for i, message in enumerate(messages)]
+        """`tool_format` is for the calls that the template cannot write itself."""
+        plain = plain_messages(messages)
         for message in plain:
             if message["role"] == "developer" and not self._knows_developer:
                 message["role"] = "system"
+        if continue_final_message:
+            plain[-1]["content"] += _END_MARK + " "  # The space shows whether the template trims.
         try:
-            if not self._knows_tools:
-                plain = spell_out_tools(plain, variables.get("tools") or (), tool_format)
-            return self._template.render({"documents": None, **variables, "messages": plain})
+            format = tool_format or FORMATS["hermes"]
+            text = self._render_with_tools(plain, plain_tools(tools), format, variables)
         except Exception as error:  # A template can fail in any way that Python can.
             one_line = " ".join(str(error).split())
             reason = one_line.encode(errors="replace").decode()  # It may quote a lone surrogate.
             raise InvalidRequestError(f"the chat template failed: {reason}", "messages") from None
+        return _cut_at_mark(text) if continue_final_message else text
 
+    def _render_with_tools(
+        self,
+        messages: list[Message],
+        tools: Tools,
+        format: ToolFormat,
+        variables: Mapping[str, Any],
+    ) -> str:
+        traits = self.traits
+        if tools and not traits.shows_tools:
+            messages = with_tools_as_text(messages, tools, format, traits.shows_system)
+            tools = ()
+        if not traits.shows_results:
+            messages = with_results_from_user(messages)
+        variables = {**variables, "tools": tools or None}
+        if not traits.shows_calls:
+            return self._render(with_calls_as_text(messages, format), variables)
+        calls = [call for message in messages for call in message.get("tool_calls", ())]
+        has_verbatim = any(isinstance(call["function"]["arguments"], Verbatim) for call in calls)
+        if has_verbatim and not traits.shows_verbatim_arguments:
+            messages = with_calls_as_text(messages, format)
+        return self._render(messages, variables)
 
-def _plain_message(message: object, where: str) -> dict[str, Any]:
-    """A message as templates expect it: text for content, objects for arguments, no nulls."""
-    if not isinstance(message, Mapping) or not isinstance(message.get("role"), str):
-        raise InvalidRequestError(f"{where} must be an object with a role", "messages")
-    # Templates print a null as "None", and ask `'tool_calls' in message`.
-    plain = {key: value for key, value in message.items() if value is not None}
-    plain["content"] = _text_of(plain.get("content", ""), f"{where}.content")
-    calls = plain.pop("tool_calls", None)
-    if calls:
+    def _render(self, messages: list[Message], variables: Mapping[str, Any]) -> str:
+        defaults = {"documents": None, **self._named_tokens}
+        return self._template.render({**defaults, **variables, "messages": messages})
+
+    def _render_sample(self, messages: list[Message], tools: Tools | None, asks: bool) -> str:
         try:
-            plain["tool_calls"] = [_with_parsed_arguments(call) for call in calls]
-        except (AttributeError, KeyError, RecursionError, TypeError, ValueError):
-            raise InvalidRequestError(
-                f"{where}.tool_calls must hold functions whose arguments are JSON", "messages"
-            ) from None
-    return plain
+            return self._render(messages, {"tools": tools, "add_generation_prompt": asks})
+        except Exception:  # That is how a template says that it cannot show something.
+            return ""
 
 
-def _text_of(content: object, where: str) -> str:
-    if isinstance(content, str):
-        return content
-    if not isinstance(content, list | tuple):
-        raise InvalidRequestError(f"{where} must be a string or a list of text parts", "messages")
-    for part in content:
-        kind = part.get("type") if isinstance(part, Mapping) else None
-        if kind != "text" or not isinstance(part.get("text"), str):
-            raise InvalidRequestError(
-                f"{where} has a part of type {kind!r:.40} with no text; the model reads only text",
-                "messages",
-            )
-    return "\n".join(part["text"] for part in content)
-
-
-def _with_parsed_arguments(call: Mapping[str, Any]) -> dict[str, Any]:
-    """Arguments arrive as a JSON string, which a template would encode a second time."""
-    arguments = call["function"].get("arguments") or {}
-    if isinstance(arguments, str):
-        arguments = json.loads(arguments)
-    return {**call, "function": {**call["function"], "arguments": arguments}}
+def _cut_at_mark(text: str) -> str:
+    before, mark, after = text.rpartition(_END_MARK)
+    if not mark:
+        param = "continue_final_message"
+        raise InvalidRequestError(f"{param}: the chat template drops the last message", param)
+    return before if after.startswith(" ") else before.rstrip()
 
 
 class _GenerationTag(Extension):
@@ -103,6 +120,8 @@ class _GenerationTag(Extension):
 
 def _to_json(value: object, ensure_ascii: bool = False, **options: Any) -> str:
     """Jinja's own filter sorts keys and escapes HTML, unlike the text that models train on."""
+    if isinstance(value, Verbatim):
+        return str(value)
     supported = ("indent", "separators", "sort_keys")
     layout = {name: option for name, option in options.items() if name in supported}
     return json.dumps(value, ensure_ascii=ensure_ascii, **layout)

@@ -18,8 +18,14 @@ class Detokenizer:
     """
 
     def __init__(
-        self, tokenizer: Tokenizer, prompt: Sequence[int], skip_special_tokens: bool = True
+        self,
+        tokenizer: Tokenizer,
+        prompt: Sequence[int],
+        skip_special_tokens: bool = True,
+        visible: frozenset[int] = frozenset(),
     ) -> None:
+        """The `visible` tokens are never skipped."""
+        self._visible = visible
         self._tokenizer = tokenizer
         self._skip = skip_special_tokens
         self._utf8 = codecs.getincrementaldecoder("utf-8")(errors="replace")
@@ -32,7 +38,8 @@ class Detokenizer:
         self._drop_space = tokenizer.adds_leading_space and not tail
 
     def feed(self, token_id: int) -> str:
-        data = self._tokenizer.token_bytes(token_id, skip_special_tokens=self._skip)
+        skip = self._skip and token_id not in self._visible
+        data = self._tokenizer.token_bytes(token_id, skip_special_tokens=skip)
         if data and self._drop_space:
             data = data.removeprefix(b" ")
             self._drop_space = False

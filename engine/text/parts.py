@@ -51,6 +51,11 @@ def joined(parts: Iterable[Part]) -> list[Part]:
     return whole
 
 
+def text_in(parts: Iterable[Part]) -> str:
+    """All but the reasoning and the calls."""
+    return "".join([part.text for part in parts if isinstance(part, Text)])
+
+
 def _text_of(part: Part) -> str:
     assert isinstance(part, Thought | Text | CallArguments)
     return part.text

@@ -5,15 +5,28 @@ from collections.abc import Sequence
 from klpm.engine.outputs import TokenLogprob
 from klpm.engine.protocol import FinishReason, Submission, TokenEvent
 from klpm.engine.text.detokenizer import Detokenizer
+from klpm.engine.text.scanner import start_of_partial
 from klpm.engine.text.tokenizer import Tokenizer
 
 
 class Reply:
     """The engine knows nothing of stop strings: when one ends the reply, abort the request."""
 
-    def __init__(self, tokenizer: Tokenizer, submission: Submission, stop: Sequence[str]) -> None:
-        self._detokenizer = Detokenizer(tokenizer, memoryview(submission.prompt).cast("i"))
+    def __init__(
+        self,
+        tokenizer: Tokenizer,
+        submission: Submission,
+        stop: Sequence[str],
+        *,
+        keeps_stop: bool = False,
+        skip_special_tokens: bool = True,
+        visible: frozenset[int] = frozenset(),
+    ) -> None:
+        """With `keeps_stop`, the text includes the stop string or token that ends it."""
+        prompt = memoryview(submission.prompt).cast("i")
+        self._detokenizer = Detokenizer(tokenizer, prompt, skip_special_tokens, visible)
         self._stop_strings = StopStrings(stop)
+        self._keeps_stop = keeps_stop
         self._stop_token_ids = submission.stop_token_ids
         self._min_tokens = submission.sampling.min_tokens
         self._pieces: list[str] = []
@@ -59,7 +72,7 @@ class Reply:
         if event.token_id is not None:
             self.token_ids.append(event.token_id)
             is_stop_token = is_last and event.token_id in self._stop_token_ids
-            if not is_stop_token:
+            if self._keeps_stop or not is_stop_token:
                 text = self._detokenizer.feed(event.token_id)
         self._characters += len(text)
         if is_last:
@@ -67,6 +80,8 @@ class Reply:
         text = self._stop_strings.feed(text, may_stop=len(self.token_ids) > self._min_tokens)
         if is_last:
             text += self._stop_strings.flush()
+        if self._keeps_stop and self._stop_strings.found:
+            text += self._stop_strings.found
         self.finish_reason = "stop" if self._stop_strings.found else event.finish_reason
         if self.finish_reason == "error":
             self.error = event.error
@@ -103,7 +118,7 @@ class StopStrings:
             self.found = text[start:end]
             self._held = ""
             return text[:start]
-        safe = min(_start_of_partial(stop, text) for stop in self._stops)
+        safe = min(start_of_partial(stop, text) for stop in self._stops)
         self._held = text[safe:]
         return text[:safe]
 
@@ -112,11 +127,3 @@ class StopStrings:
         held = self._held
         self._held = ""
         return held
-
-
-def _start_of_partial(stop: str, text: str) -> int:
-    """The first position from which the rest of `text` could grow into `stop`."""
-    at = text.find(stop[0], max(0, len(text) - len(stop)))
-    while at >= 0 and not stop.startswith(text[at:]):
-        at = text.find(stop[0], at + 1)
-    return at if at >= 0 else len(text)

@@ -96,25 +96,41 @@ class Tokenizer:
         messages: Sequence[Mapping[str, Any]],
         *,
         add_generation_prompt: bool = True,
-        tools: Sequence[Mapping[str, Any]] | None = None,
-        tool_format: ToolFormat = FORMATS["hermes"],
+        continue_final_message: bool = False,
+        tools: Sequence[Mapping[str, Any]] = (),
+        tool_format: ToolFormat | None = None,
         template_kwargs: Mapping[str, Any] | None = None,
         limit: int | None = None,
     ) -> list[int]:
         self._require_vocabulary("messages")
-        variables: dict[str, Any] = {
-            "add_generation_prompt": add_generation_prompt,
-            "tools": tools or None,
-        }
-        reserved = {"messages", *variables}
+        reserved = {"messages", "tools", "add_generation_prompt"}
         taken = sorted(reserved.intersection(template_kwargs or ()))
         if taken:
             param = "chat_template_kwargs"
             raise InvalidRequestError(f"{param} must not set {taken[0]}", param)
-        variables = {**self._named_tokens, **(template_kwargs or {}), **variables}
-        text = self._template.render(messages, variables, tool_format)
+        asks = add_generation_prompt and not continue_final_message
+        text = self._template.render(
+            messages,
+            tools=tools or (),
+            tool_format=tool_format,
+            variables={**(template_kwargs or {}), "add_generation_prompt": asks},
+            continue_final_message=continue_final_message,
+        )
         # The template writes any BOS.
         return self._encode(text, add_special_tokens=False, param="messages", limit=limit)
+
+    def tool_format(self, parser: str) -> ToolFormat | None:
+        """`auto` goes by the chat template, and gives None if no parser reads its calls."""
+        self._require_vocabulary("messages")
+        found = self._template.traits.call_format
+        is_older_mistral = parser == "mistral" and found == FORMATS["mistral_list"]
+        return found if parser == "auto" or is_older_mistral else FORMATS[parser]
+
+    def special_tokens_in(self, texts: Sequence[str]) -> frozenset[int]:
+        if not texts:
+            return frozenset()
+        whole = "\0".join(texts)
+        return frozenset(i for i in self._special_ids if self._added[i].content in whole)
 
     def vocabulary(self, eos_ids: Iterable[int]) -> Vocabulary:
         self._require_vocabulary("json_schema")
@@ -147,7 +163,7 @@ class Tokenizer:
         problem = "the model has no chat template"
         if self.chat_template is not None:
             try:
-                return ChatTemplate(self.chat_template)
+                return ChatTemplate(self.chat_template, self._named_tokens)
             except TemplateSyntaxError as error:
                 problem = f"the model's chat template is invalid ({error.message})"
         raise InvalidRequestError(f"{problem}: set --chat-template, or send a prompt", "messages")

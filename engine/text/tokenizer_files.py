@@ -59,10 +59,12 @@ def read_template_option(value: str) -> str:
     file = os.path.expanduser(value)
     is_inline = not os.path.exists(file) and ("{{" in value or "{%" in value)
     source = value if is_inline else read_text(file)
+    where = "--chat-template" if is_inline else file
+    if not source.strip():
+        raise StartupError(f"{where}: the chat template is empty")
     try:
-        ChatTemplate(source)
+        ChatTemplate(source, named_tokens={})
     except TemplateSyntaxError as error:
-        where = "--chat-template" if is_inline else file
         raise StartupError(f"{where}: line {error.lineno}: {error.message}") from None
     return source
 

@@ -3,21 +3,23 @@
 import time
 import uuid
 from abc import abstractmethod
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from msgspec import Raw, json
 
 from klpm.engine.frontend.choice import Delta
 from klpm.engine.frontend.scoring import label_scores
-from klpm.engine.text.tool_parser import ToolCall
+from klpm.engine.text.parts import CallArguments, CallEnd, CallStart, Part, Text, Thought, text_in
 from klpm.server.core.generation import Usage
 from klpm.server.core.service import Service
 from klpm.server.errors import ApiError
 from klpm.server.http.dialect import Encoder, StreamEncoder
 from klpm.server.openai import schemas
 from klpm.server.openai.errors import error_body
-from klpm.server.openai.logprobs import chat_logprobs, completion_logprobs, echo_of
+from klpm.server.openai.logprobs import chat_logprobs, completion_logprobs, echo_of, prompt_logprobs
 
 _DONE = b"data: [DONE]\n\n"
 _FEW_TOKENS = 256
@@ -34,9 +36,11 @@ class _ChoicesEncoder(StreamEncoder):
     def __init__(self, service: Service, body: schemas.SamplingRequest, request_id: str) -> None:
         self.wants_running_usage = body.stream_options.continuous_usage_stats
         self._wants_final_usage = body.stream_options.include_usage
+        self._wants_token_ids = body.return_token_ids
+        self._wants_prompt_logprobs = body.prompt_logprobs is not None
         self._tokenizer = service.tokenizer
         self._head = {
-            "id": f"{self.id_prefix}-{request_id}",
+            "id": f"{self.id_prefix}-{body.request_id or request_id}",
             "created": int(time.time()),
             "model": service.name,
         }
@@ -46,9 +50,8 @@ class _ChoicesEncoder(StreamEncoder):
 
     def whole(self, deltas: Sequence[Delta], usage: Usage) -> bytes:
         choices = [Raw(self._choice(delta, streamed=False)) for delta in deltas]
-        return json.encode(
-            {**self._head, "object": self.whole_object, "choices": choices, "usage": _usage(usage)}
-        )
+        head = {**self._head, "object": self.whole_object, **self._beside_choices(deltas[0])}
+        return json.encode({**head, "choices": choices, "usage": _usage(usage)})
 
     def chunks(self, deltas: Sequence[Delta], usage: Usage | None) -> bytes:
         start = self._chunk_start
@@ -69,16 +72,30 @@ class _ChoicesEncoder(StreamEncoder):
             if delta.logprobs:
                 tokens += len(delta.logprobs)
             if delta.is_first:
-                tokens += self._echoed_tokens(delta)
+                tokens += self._echoed_tokens(delta) + len(delta.prompt_logprobs)
         return tokens > _FEW_TOKENS
 
     def _choice(self, delta: Delta, streamed: bool) -> bytes:
         content = self._content(delta, streamed)
+        if self._wants_token_ids:
+            content["token_ids"] = delta.token_ids
         return json.encode({"index": delta.index, **content, "finish_reason": delta.finish_reason})
 
     @abstractmethod
     def _content(self, delta: Delta, streamed: bool) -> dict[str, object]:
         """The fields of a choice that carry its text and its logprobs."""
+
+    def _about_prompt(self, delta: Delta) -> dict[str, object]:
+        """vLLM's fields. A completion has them in each choice, and a chat beside its choices."""
+        fields: dict[str, object] = {}
+        if self._wants_token_ids:
+            fields["prompt_token_ids"] = list(delta.prompt_token_ids)
+        if self._wants_prompt_logprobs:
+            fields["prompt_logprobs"] = prompt_logprobs(self._tokenizer, delta)
+        return fields
+
+    def _beside_choices(self, delta: Delta) -> dict[str, object]:
+        return {}
 
     def _echoed_tokens(self, delta: Delta) -> int:
         return 0
@@ -93,22 +110,25 @@ class CompletionEncoder(_ChoicesEncoder):
         super().__init__(service, body, request_id)
         self._choices_per_prompt = body.n
         self._echoed_prompts = body.prompts() if body.echo else []
+        self._is_truncated = body.truncate_prompt_tokens is not None
         self._echo_lengths: dict[int, int] = {}
         """By the index of a choice, the characters that come before its reply."""
 
     def _content(self, delta: Delta, streamed: bool) -> dict[str, object]:
-        text = delta.text
+        text = text_in(delta.parts)
         echo = None
         if self._echoed_prompts and delta.is_first:
             prompt = self._echoed_prompts[delta.index // self._choices_per_prompt]
-            echo = echo_of(self._tokenizer, prompt, delta.prompt_token_ids)
+            sent = delta.prompt_token_ids if self._is_truncated else prompt
+            echo = echo_of(self._tokenizer, sent, delta.prompt_token_ids)
             self._echo_lengths[delta.index] = len(echo.text)
             text = echo.text + text
         logprobs = None
         if delta.logprobs is not None:
             reply_start = self._echo_lengths.get(delta.index, 0)
             logprobs = completion_logprobs(self._tokenizer, delta, echo, reply_start)
-        return {"text": text, "logprobs": logprobs}
+        about_prompt = self._about_prompt(delta) if delta.is_first else {}
+        return {"text": text, "logprobs": logprobs, **about_prompt}
 
     def _echoed_tokens(self, delta: Delta) -> int:
         return len(delta.prompt_token_ids) if self._echoed_prompts else 0
@@ -119,21 +139,71 @@ class ChatEncoder(_ChoicesEncoder):
     whole_object = "chat.completion"
     chunk_object = "chat.completion.chunk"
 
+    def __init__(self, service: Service, body: schemas.ChatRequest, request_id: str) -> None:
+        super().__init__(service, body, request_id)
+        self._includes_reasoning = body.include_reasoning
+        self._separates_reasoning = service.separates_reasoning_in_chat
+        self._owes_prompt_token_ids = body.return_token_ids
+        self._started_calls: Counter[int] = Counter()
+        """By the index of a choice."""
+
+    def chunks(self, deltas: Sequence[Delta], usage: Usage | None) -> bytes:
+        chunks = super().chunks(deltas, usage)
+        if self._owes_prompt_token_ids and deltas:
+            self._owes_prompt_token_ids = False
+            fields = json.encode(self._about_prompt(deltas[0])).removesuffix(b"}")
+            return b"data: " + fields + b"," + chunks.removeprefix(b"data: {")
+        return chunks
+
+    def _beside_choices(self, delta: Delta) -> dict[str, object]:
+        return self._about_prompt(delta)
+
     def _content(self, delta: Delta, streamed: bool) -> dict[str, object]:
         message: dict[str, object] = {}
         # The role gets no chunk of its own, since clients take any chunk for the first token.
         if delta.is_first:
             message["role"] = "assistant"
-        if delta.tool_calls:
-            message["content"] = delta.text or None
-            message["tool_calls"] = _tool_calls(delta.tool_calls, streamed)
-        else:
-            message["content"] = delta.text
+        parts = delta.parts if streamed else _with_broken_calls_as_text(delta.parts)
+        text = text_in(parts)
+        thought = ""
+        calls = []
+        for part in parts:
+            if isinstance(part, Thought):
+                thought += part.text if self._includes_reasoning else ""
+            elif not isinstance(part, Text):
+                calls.append(part)
+        entries = self._call_entries(delta.index, calls, streamed) if calls else []
+        message["content"] = (text or None) if entries else text
+        if entries:
+            message["tool_calls"] = entries
+        if thought or (self._separates_reasoning and not streamed):
+            message["reasoning"] = message["reasoning_content"] = thought or None
+        if not streamed:
+            message["refusal"] = None
         logprobs = None
         if delta.logprobs is not None:
             logprobs = chat_logprobs(self._tokenizer, delta.logprobs)
         key = "delta" if streamed else "message"
         return {key: message, "logprobs": logprobs}
+
+    def _call_entries(
+        self, choice: int, parts: Sequence[Part], streamed: bool
+    ) -> list[dict[str, Any]]:
+        """One for each call that `parts` start or go on with. Its arguments are one part."""
+        entries: list[dict[str, Any]] = []
+        for part in parts:
+            if isinstance(part, CallStart):
+                entry: dict[str, Any] = {"index": self._started_calls[choice]} if streamed else {}
+                entry["id"] = f"call_{uuid.uuid4().hex}"
+                entry["type"] = "function"
+                entry["function"] = {"name": part.name, "arguments": ""}
+                entries.append(entry)
+                self._started_calls[choice] += 1
+            elif isinstance(part, CallArguments):
+                if not entries:
+                    entries.append({"index": self._started_calls[choice] - 1, "function": {}})
+                entries[-1]["function"]["arguments"] = part.text
+        return entries
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,15 +218,17 @@ class ScoreEncoder(Encoder):
         )
 
 
-def _tool_calls(calls: Sequence[ToolCall], streamed: bool) -> list[dict[str, object]]:
-    entries = []
-    for index, call in enumerate(calls):
-        entry: dict[str, object] = {"index": index} if streamed else {}
-        entry["id"] = f"call_{uuid.uuid4().hex}"
-        entry["type"] = "function"
-        entry["function"] = {"name": call.name, "arguments": call.arguments}
-        entries.append(entry)
-    return entries
+def _with_broken_calls_as_text(parts: Sequence[Part]) -> list[Part]:
+    kept: list[Part] = []
+    call_start = 0
+    for part in parts:
+        if isinstance(part, CallStart):
+            call_start = len(kept)
+        if isinstance(part, CallEnd) and part.broken_text is not None:
+            kept[call_start:] = [Text(part.broken_text)]
+        else:
+            kept.append(part)
+    return kept
 
 
 def _chunk_end(usage: Usage | None) -> bytes:

@@ -76,6 +76,22 @@ def completion_logprobs(
     }
 
 
+def prompt_logprobs(tokenizer: Tokenizer, delta: Delta) -> list[dict[int, object] | None]:
+    """In vLLM's shape. A token that is not among the likeliest has no rank."""
+    positions: list[dict[int, object] | None] = [None]
+    for entry in delta.prompt_logprobs:
+        ranks = {token_id: rank for rank, token_id in enumerate(entry.top, start=1)}
+        position: dict[int, object] = {}
+        for token_id, logprob in {entry.token_id: entry.logprob, **entry.top}.items():
+            position[token_id] = {
+                "logprob": logprob,
+                "rank": ranks.get(token_id),
+                "decoded_token": _spell(tokenizer, token_id),
+            }
+        positions.append(position)
+    return positions
+
+
 def _spell(tokenizer: Tokenizer, token_id: int) -> str:
     data = tokenizer.token_bytes(token_id)
     try:

@@ -29,6 +29,9 @@ class Choice(BaseModel):
     logprobs: dict[str, Any] | None
     text: str = ""
     message: dict[str, Any] = {}
+    token_ids: list[int] = []
+    prompt_token_ids: list[int] = []
+    prompt_logprobs: list[dict[str, Any] | None] = []
 
 
 class Completion(BaseModel):
@@ -37,6 +40,8 @@ class Completion(BaseModel):
     created: int
     model: str
     choices: list[Choice]
+    prompt_token_ids: list[int] = []
+    prompt_logprobs: list[dict[str, Any] | None] = []
     usage: Usage
 
 

@@ -35,6 +35,22 @@ class ResponseFormat(Body):
     json_schema: JsonSchema | None = None
 
 
+class StructuredOutputs(Body):
+    neutral: ClassVar[Mapping[str, Any]] = {
+        "json_object": False,
+        "disable_fallback": False,
+        "disable_any_whitespace": False,
+        "disable_additional_properties": False,
+    }
+    json_: Annotated[dict[str, Any] | str | None, must_be("a JSON schema")] = Field(
+        None, alias="json"
+    )
+    json_object: bool | None = None
+    regex: str | None = None
+    choice: Texts | None = None
+    grammar: str | None = None
+
+
 class SamplingRequest(ModelRequest):
     neutral: ClassVar[Mapping[str, Any]] = {
         "logprobs": False,
@@ -43,9 +59,7 @@ class SamplingRequest(ModelRequest):
         "suffix": "",
         "length_penalty": 1,
         "use_beam_search": False,
-        "skip_special_tokens": True,
         "spaces_between_special_tokens": True,
-        "include_stop_str_in_output": False,
         "priority": 0,
         # Routers add these.
         "no_stop_trim": False,
@@ -72,6 +86,14 @@ class SamplingRequest(ModelRequest):
     stop_token_ids: TokenIds | None = None
     ignore_eos: bool | None = None
     response_format: ResponseFormat = ResponseFormat()
+    structured_outputs: StructuredOutputs | None = None
+    allowed_token_ids: TokenIds | None = None
+    skip_special_tokens: bool = True
+    include_stop_str_in_output: bool = False
+    truncate_prompt_tokens: int | None = None
+    prompt_logprobs: TopCount | None = None
+    return_token_ids: bool = False
+    request_id: str | None = Field(None, pattern=r"^[ -~]{1,128}$")
     cache_salt: str | None = None
     priority: int = 0
     user: str | None = None
@@ -108,10 +130,15 @@ class PastToolCall(Body):
     index: int | None = Field(None, exclude=True)
     type: Literal["function"] = "function"
     function: CalledFunction
+    provider_specific_fields: Any = Field(None, exclude=True)
 
 
 class Message(Body):
-    neutral: ClassVar[Mapping[str, Any]] = {"tool_calls": [], "annotations": []}
+    neutral: ClassVar[Mapping[str, Any]] = {
+        "tool_calls": [],
+        "annotations": [],
+        "images": [],
+    }
     role: Literal["system", "developer", "user", "assistant", "tool"]
     content: Annotated[
         str | Annotated[list[dict[str, Any]], Field(fail_fast=True)] | None,
@@ -120,7 +147,16 @@ class Message(Body):
     name: str | None = None
     tool_calls: list[PastToolCall] | None = Field(None, max_length=limits.MAX_TOOLS, fail_fast=True)
     tool_call_id: str | None = None
+    reasoning: str | None = None
+    reasoning_content: str | None = None
+    refusal: str | None = Field(None, exclude=True)
+    """Stands for the content, if there is none."""
+    # Client libraries add these to a reply, and then send them back.
     parsed: Any = Field(None, exclude=True)
+    provider_specific_fields: Any = Field(None, exclude=True)
+    thinking_blocks: Any = Field(None, exclude=True)
+    reasoning_details: Any = Field(None, exclude=True)
+    cache_control: Any = Field(None, exclude=True)
 
 
 Messages = Annotated[
@@ -141,6 +177,7 @@ class Function(FunctionName):
 class Tool(Body):
     type: Literal["function"]
     function: Function
+    cache_control: Any = Field(None, exclude=True)
 
 
 class NamedTool(Body):
@@ -151,6 +188,10 @@ class NamedTool(Body):
 class Conversation(ModelRequest):
     tools: list[Tool] = Field([], max_length=limits.MAX_TOOLS, fail_fast=True)
     add_generation_prompt: bool = True
+    continue_final_message: bool = False
+    reasoning_effort: Literal["none", "minimal", "low", "medium", "high", "xhigh", "max"] | None = (
+        None
+    )
     chat_template_kwargs: dict[str, Any] = Field({})
 
 
@@ -159,10 +200,8 @@ class ChatRequest(SamplingRequest, Conversation):
         **SamplingRequest.neutral,
         "modalities": ["text"],
         "store": False,
-        "continue_final_message": False,
         "separate_reasoning": True,
         "stream_reasoning": True,
-        "include_reasoning": True,
     }
     messages: Messages
     logprobs: bool = False
@@ -172,6 +211,7 @@ class ChatRequest(SamplingRequest, Conversation):
         must_be("auto, none, required or a named function"),
     ] = "auto"
     parallel_tool_calls: bool = True
+    include_reasoning: bool = True
     metadata: dict[str, Any] | None = None
     safety_identifier: str | None = None
     prompt_cache_key: str | None = None

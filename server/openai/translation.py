@@ -32,13 +32,16 @@ def completion_requests(
             params=params,
             add_special_tokens=body.add_special_tokens,
             schema_field="response_format",
+            is_schema_strict=_is_strict(body.response_format),
             priority=body.priority,
         )
         for prompt in body.prompts()
     ]
 
 
-def chat_request(body: schemas.ChatRequest, defaults: Mapping[str, Any]) -> GenerationRequest:
+def chat_request(
+    body: schemas.ChatRequest, defaults: Mapping[str, Any], separates_reasoning: bool = False
+) -> GenerationRequest:
     if body.top_logprobs and not body.logprobs:
         raise InvalidRequestError("top_logprobs needs logprobs to be true", "top_logprobs")
     params = _sampling_params(
@@ -52,6 +55,9 @@ def chat_request(body: schemas.ChatRequest, defaults: Mapping[str, Any]) -> Gene
         prompt=_chat(body, body.messages),
         params=params,
         tool_choice=_tool_choice(body),
+        # Reasoning can be left out only once it is apart.
+        separates_reasoning=separates_reasoning or not body.include_reasoning,
+        is_schema_strict=_is_strict(body.response_format),
         schema_field="response_format",
         priority=body.priority,
     )
@@ -74,10 +80,14 @@ def prompt_to_tokenize(body: schemas.TokenizeRequest) -> str | Chat:
             raise _misplaced("add_special_tokens", beside="messages")
         return _chat(body, body.messages)
     if body.prompt is not None and body.messages is None:
-        if body.tools:
-            raise _misplaced("tools", beside="prompt")
-        if body.chat_template_kwargs:
-            raise _misplaced("chat_template_kwargs", beside="prompt")
+        for field in (
+            "tools",
+            "chat_template_kwargs",
+            "continue_final_message",
+            "reasoning_effort",
+        ):
+            if getattr(body, field):
+                raise _misplaced(field, beside="prompt")
         if not body.add_generation_prompt:
             raise _misplaced("add_generation_prompt", beside="prompt")
         return body.prompt
@@ -89,12 +99,30 @@ def _misplaced(field: str, *, beside: str) -> InvalidRequestError:
 
 
 def _chat(body: schemas.Conversation, messages: list[schemas.Message]) -> Chat:
+    asks_for_new_turn = (
+        "add_generation_prompt" in body.model_fields_set and body.add_generation_prompt
+    )
+    if body.continue_final_message and asks_for_new_turn:
+        raise _misplaced("continue_final_message", beside="add_generation_prompt")
     return Chat(
-        messages=[message.model_dump(exclude_none=True) for message in messages],
+        messages=[_message(message) for message in messages],
+        continue_final_message=body.continue_final_message,
+        reasoning_effort=body.reasoning_effort,
         tools=[tool.model_dump(exclude_none=True) for tool in body.tools],
         add_generation_prompt=body.add_generation_prompt,
         template_kwargs=body.chat_template_kwargs,
     )
+
+
+def _message(message: schemas.Message) -> dict[str, Any]:
+    plain = message.model_dump(exclude_none=True)
+    if message.refusal and not message.content:
+        plain["content"] = message.refusal
+    return plain
+
+
+def _is_strict(format: schemas.ResponseFormat) -> bool:
+    return bool(format.json_schema and format.json_schema.strict)
 
 
 def _tool_choice(body: schemas.ChatRequest) -> ToolChoice:
@@ -121,7 +149,12 @@ def _sampling_params(
         settings[name] = getattr(body, name)
     settings["logit_bias"] = _logit_bias(body.logit_bias)
     settings["logprobs"] = logprobs
-    settings["prompt_logprobs"] = logprobs if echo else None
+    if body.prompt_logprobs is None:
+        settings["prompt_logprobs"] = logprobs if echo else None
+    elif body.stream:
+        raise _misplaced("prompt_logprobs", beside="stream")
+    if body.structured_outputs is not None:
+        settings["structured_outputs"] = body.structured_outputs.model_dump(by_alias=True)
 
     field = _max_tokens_field(body)
     max_tokens = getattr(body, field) if field else default_max_tokens

@@ -124,7 +124,10 @@ def test_the_option_names_a_file(tiny_model, tmp_path, encoding):
     assert ours.decode(ours.encode_chat(HI)) == "é\nhi"
 
 
-def test_a_bad_option_fails_at_start(tiny_model):
+def test_a_bad_option_fails_at_start(tiny_model, tmp_path):
+    (tmp_path / "empty.jinja").write_text("\n")
+    with pytest.raises(StartupError, match="the chat template is empty"):
+        load_tokenizer(tiny_model, str(tmp_path / "empty.jinja"))
     with pytest.raises(StartupError, match=r"missing\.jinja: No such file"):
         load_tokenizer(tiny_model, "missing.jinja")
     with pytest.raises(StartupError, match="--chat-template: line 2"):

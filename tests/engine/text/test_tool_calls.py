@@ -1,74 +1,131 @@
 import json
 import random
+from itertools import pairwise
 
 import pytest
 
-from klpm.engine.text.tool_calls import FORMATS, format_for
-from klpm.engine.text.tool_parser import ToolCall, ToolParser
+from klpm.engine.text.parts import CallArguments, CallEnd, CallStart, Text, Thought, joined
+from klpm.engine.text.reasoning import Reasoning, ReasoningTags
+from klpm.engine.text.reply_parser import ReplyParser
+from klpm.engine.text.tool_calls import FORMATS
+from klpm.engine.text.tool_parser import Callables
 
-HERMES, LLAMA = FORMATS["hermes"], FORMATS["llama3_json"]
-CALL = ToolCall("weather", '{"city": "Málaga </tool_call>; }"}')
+HERMES, LLAMA, XML = FORMATS["hermes"], FORMATS["llama3_json"], FORMATS["qwen3_coder"]
+TAGS = ReasoningTags("<think>", "</think>")
+OPTIONAL_TEXT = {"anyOf": [{"type": "string"}, {"type": "null"}]}
+SCHEMA = {"properties": {"city": {"type": "string"}, "days": {}, "zip": OPTIONAL_TEXT}}
+ARGUMENTS = '{"city": "Málaga \\"</tool_call>; }\\n", "days": [1, 2], "zip": "29001"}'
+CALL = [CallStart("weather"), CallArguments(ARGUMENTS), CallEnd()]
+WRITTEN = HERMES.write("weather", ARGUMENTS)
+every_format = pytest.mark.parametrize("format", FORMATS.values(), ids=list(FORMATS))
 
 
-def parse(format, pieces, several=True):
-    parser = ToolParser(format, {"weather"}, several)
-    text = "".join(map(parser.feed, pieces))
-    rest, calls = parser.finish()
-    return text + rest, calls
+def parser_for(format, reasoning=None, several=True):
+    callables = Callables(format=format, functions={"weather": SCHEMA}, several=several)
+    return ReplyParser(reasoning, callables)
+
+
+def parse(format, pieces, **options):
+    parser = parser_for(format, **options)
+    parts = [part for piece in pieces for part in parser.feed(piece)]
+    parts += parser.feed("", is_last=True)
+    assert all(getattr(part, "text", "x") for part in parts)
+    return joined(parts)
+
+
+def parse_every_way(format, text, **options):
+    whole = parse(format, [text], **options)
+    for pieces in (list(text), *([text[:at], text[at:]] for at in range(len(text)))):
+        assert parse(format, pieces, **options) == whole
+    return whole
+
+
+@every_format
+def test_written_calls_are_read_back(format):
+    text = format.separator.join([format.write("weather", ARGUMENTS)] * 2)
+    assert parse_every_way(format, text) == CALL * (2 if format.is_parallel else 1)
+    assert parse(format, [text], several=False) == CALL
+    unknown = format.write("unknown", "{}")
+    assert parse_every_way(format, unknown) == [Text(unknown)]
+
+
+@every_format
+def test_arguments_come_before_the_call_ends(format):
+    text = format.write("weather", ARGUMENTS).partition("laga")[0]
+    started = [CallStart("weather"), CallArguments('{"city": "Má')]
+    assert joined(parser_for(format).feed(text)) == started
+    assert parse(format, [text]) == [*started, CallEnd(broken_text=text)]
 
 
 @pytest.mark.parametrize(
-    ("format", "text", "content", "count"),
+    ("name", "text", "parts"),
     [
-        (HERMES, "Let me see. <" + HERMES.write(*CALL), "Let me see. <", 1),
-        (HERMES, HERMES.write(*CALL) + "\n" + HERMES.write(*CALL) + " Done", "Done", 2),
-        (HERMES, HERMES.write(*CALL).removesuffix("</tool_call>"), "", 1),
-        (HERMES, HERMES.write(*CALL)[:50], HERMES.write(*CALL)[:50], 0),
-        (HERMES, HERMES.write("unknown", "{}"), HERMES.write("unknown", "{}"), 0),
-        (HERMES, "a <tool", "a <tool", 0),
-        (LLAMA, " \n" + LLAMA.write(*CALL) + "; " + LLAMA.write(*CALL), "", 1),
-        (LLAMA, '{"name": "weather"}', '{"name": "weather"}', 0),
-        (LLAMA, " Say " + LLAMA.write(*CALL), " Say " + LLAMA.write(*CALL), 0),
+        ("hermes", f"See. <{WRITTEN} Done", [Text("See. <"), *CALL, Text("Done")]),
+        ("hermes", WRITTEN.removesuffix("_call>"), CALL),
+        ("hermes", f'<tool_call>{{"arguments":{ARGUMENTS},"id":1,"name":"weather"}}', CALL),
+        ("hermes", '<tool_call>{"name":"weather"}', [CALL[0], CallArguments("{}"), CALL[2]]),
+        ("hermes", "a <tool", [Text("a <tool")]),
+        ("llama3_json", '{"name": "weather"}', [Text('{"name": "weather"}')]),
+        ("llama3_json", " Say {}", [Text(" Say {}")]),
+        ("mistral", f"[TOOL_CALLS]weather[CALL_ID]a1[ARGS]{ARGUMENTS}", CALL),
+        (
+            "mistral_list",
+            "[TOOL_CALLS] [" + ", ".join([LLAMA.write("weather", ARGUMENTS)] * 2) + "]",
+            CALL * 2,
+        ),
+        (
+            "qwen3_coder",
+            XML.write("weather", '{"city": "1", "days": "True", "zip": "None"}'),
+            [CALL[0], CallArguments('{"city": "1", "days": true, "zip": null}'), CALL[2]],
+        ),
     ],
 )
-def test_any_cut_gives_the_same_result(format, text, content, count):
-    for pieces in ([text], list(text), *([text[:at], text[at:]] for at in range(len(text)))):
-        assert parse(format, pieces) == (content, [CALL] * count)
-    assert parse(format, [text], several=False)[1] == [CALL] * min(1, count)
+def test_the_ways_in_which_models_vary(name, text, parts):
+    assert parse_every_way(FORMATS[name], text) == parts
 
 
-@pytest.mark.parametrize("format", [HERMES, LLAMA])
-def test_mangled_calls_never_crash_lose_text_or_depend_on_the_cut(format):
+@pytest.mark.parametrize("is_open", [False, True])
+def test_a_call_that_is_only_considered_is_no_call(is_open):
+    thought = f"I could write {WRITTEN} but no."
+    text = f"<think>\n{thought}\n</think>\n\nI will not."
+    expected = {
+        "apart": [Thought(thought), Text("I will not.")],
+        "in_text": [Text(text)],
+        "not": [Text("I will not.")],
+    }
+    opening = "<think>\n" if is_open else ""
+    for shown, parts in expected.items():
+        reasoning = Reasoning(tags=TAGS, is_open=is_open, shown=shown, written_opening=opening)
+        assert parse_every_way(HERMES, text.removeprefix(opening), reasoning=reasoning) == parts
+
+
+def test_reasoning_tokens_are_those_up_to_the_closing_tag():
+    for pieces, count in (("<th|ink>|a|</think>|b|c", 4), ("<th|e|b", 0), ("<think>|a", 2)):
+        parser = ReplyParser(Reasoning(tags=TAGS, is_open=False, shown="apart"), None)
+        for piece in pieces.split("|"):
+            parser.feed(piece)
+        assert parser.reasoning_tokens == count
+
+
+@every_format
+def test_mangled_replies_never_crash_lose_text_or_depend_on_the_cut(format):
     rng = random.Random(0)
-    junk = [
-        "",
-        "{",
-        "}",
-        '"',
-        "\\",
-        "\\ud800",
-        "NaN",
-        "1e999",
-        "[" * 2000,
-        "<tool_call>",
-        "[]",
-        " ",
-        "0",
-    ]
-    for _ in range(1500):
-        text = format.write("weather", '{"a": 1, "b": "x"}') * rng.randint(1, 2)
-        for _ in range(rng.randint(1, 3)):
+    junk = ["", *'{}"\\ \n0<]', "\\ud800", "NaN", "1e999", "[" * 50, *format.tags, *TAGS]
+    for _ in range(600):
+        text = rng.choice(["", " ", "<think> a \n b </think>\n", "a</think>"])
+        text += format.write("weather", '{"city": "x", "days": 1}') * rng.randint(1, 2)
+        for _ in range(rng.randint(0, 3)):
             at = rng.randrange(len(text))
             text = text[:at] + rng.choice(junk) + text[at + rng.choice([0, 1, 9]) :]
-        cuts = sorted(rng.choices(range(len(text) + 1), k=4))
-        content, calls = parse(
-            format, [text[a:b] for a, b in zip([0, *cuts], [*cuts, None], strict=True)]
-        )
-        assert (content, calls) == parse(format, [text]) and (calls or content == text)
-        assert all(isinstance(json.loads(call.arguments.encode()), dict) for call in calls)
-
-
-def test_the_format_follows_the_template():
-    templates = ["{{ tools }}<tool_call>", "{{ tools }}", "{{ messages }}", None]
-    assert [format_for("auto", t) for t in templates] == [HERMES, LLAMA, HERMES, HERMES]
-    assert not format_for("auto", "{{ tools }}[TOOL_CALLS]").is_supported
+        shown = rng.choice(["apart", "in_text"])
+        reasoning = Reasoning(tags=TAGS, is_open=rng.random() < 0.2, shown=shown)
+        options = {"reasoning": reasoning, "several": rng.random() < 0.7}
+        cuts = sorted([0, len(text), *rng.choices(range(len(text)), k=rng.choice([3, 60]))])
+        parts = parse(format, [text[a:b] for a, b in pairwise(cuts)], **options)
+        assert parts == parse(format, [text], **options)
+        for before, part in pairwise(parts):
+            if part == CallEnd():
+                assert isinstance(json.loads(before.text.encode()), dict)
+        if CallEnd() not in parts and shown == "in_text":
+            kept = [p for p in parts if isinstance(p, Text | CallEnd)]
+            assert "".join(p.text if isinstance(p, Text) else p.broken_text for p in kept) == text

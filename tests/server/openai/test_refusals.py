@@ -17,9 +17,8 @@ def refusal(api, path, body, status=400):
     [
         *[("prompt", p) for p in (None, "", [], [[]], [-1], [10**6], [10**30], [1.5], [True])],
         *[("prompt", p) for p in ([5] * 64, [5] * 65, ["a", ""], ["a"] * 1025, [1, "a"], {})],
-        *[("max_tokens", limit) for limit in (0, -1, 62, 10**30, "3", True)],
+        *[("max_tokens", limit) for limit in (0, -1, 10**30, "3", True)],
         ("max_completion_tokens", 0),
-        ("max_completion_tokens", 62),
         ("temperature", -1),
         ("temperature", "hot"),
         ("top_p", 1.5),
@@ -48,6 +47,21 @@ def refusal(api, path, body, status=400):
         *[
             ("response_format", {"type": "json_schema", "json_schema": {"schema": schema}})
             for schema in ({"type": "x"}, {"$ref": "#/nowhere"}, {"const": "x" * 300_000})
+        ],
+        *[("allowed_token_ids", ids) for ids in ([], [-1], [49152], [1] * 20_000)],
+        *[("truncate_prompt_tokens", count) for count in (0, -2)],
+        ("prompt_logprobs", 21),
+        ("request_id", "x" * 129),
+        *[
+            ("structured_outputs", bad)
+            for bad in (
+                {},
+                {"regex": "("},
+                {"regex": "a", "choice": ["a"]},
+                {"choice": []},
+                {"json": "[1]"},
+                {"grammar": "root ::= missing"},
+            )
         ],
         ("never_heard_of", 0),
     ],

@@ -13,16 +13,26 @@ def chat(api, **fields):
     return api.call("/v1/chat/completions", {"messages": HI, "tools": TOOLS, **fields})
 
 
-def test_a_streamed_call_is_whole_and_equals_the_unstreamed_one(own_api):
-    own_api.say(*CALL)
+def streamed_calls(choices):
+    calls = []
+    for entry in [entry for choice in choices for entry in choice["delta"].get("tool_calls", ())]:
+        if "id" in entry:
+            assert (entry["index"], entry["type"]) == (len(calls), "function")
+            calls.append(entry["function"])
+        else:
+            calls[entry["index"]]["arguments"] += entry["function"]["arguments"]
+    return calls
+
+
+def test_streamed_calls_equal_the_unstreamed_ones(own_api):
+    own_api.say(*CALL, "\n", *CALL)
     (whole,) = chat(own_api)[1]["choices"]
     choices = [chunk["choices"][0] for chunk in chat(own_api, stream=True)[1]]
-    (streamed,) = [call for choice in choices for call in choice["delta"].get("tool_calls", ())]
-    assert streamed["function"] == whole["message"]["tool_calls"][0]["function"]
-    assert json.loads(streamed["function"]["arguments"]) == {"city": "Málaga"}
-    assert (streamed["index"], streamed["type"], bool(streamed["id"])) == (0, "function", True)
+    calls = [call["function"] for call in whole["message"]["tool_calls"]]
+    assert streamed_calls(choices) == calls
+    assert [json.loads(call["arguments"]) for call in calls] == [{"city": "Málaga"}] * 2
     assert whole["finish_reason"] == choices[-1]["finish_reason"] == "tool_calls"
-    assert whole["message"]["content"] is None
+    assert whole["message"]["content"] is whole["message"]["refusal"] is None
 
 
 def test_a_call_that_is_cut_off_or_not_allowed_is_text(own_api):
@@ -30,6 +40,9 @@ def test_a_call_that_is_cut_off_or_not_allowed_is_text(own_api):
     assert (
         chat(own_api, stream=True, max_tokens=20)[1][-1]["choices"][0]["finish_reason"] == "length"
     )
+    message = chat(own_api, max_tokens=20)[1]["choices"][0]["message"]
+    assert "tool_calls" not in message and "arguments" in message["content"]
+    assert CALL.startswith(message["content"])
     assert chat(own_api, tool_choice="none")[1]["choices"][0]["message"]["content"] == CALL
 
 
@@ -45,6 +58,7 @@ def test_llama3_json_calls(api_with, stream):
         messages = [choice["delta" if stream else "message"] for choice in choices]
         content = "".join(message["content"] or "" for message in messages)
         calls = [call["function"] for one in messages for call in one.get("tool_calls", ())]
+        calls = streamed_calls(choices) if stream else calls
         return content, calls, choices[-1]["finish_reason"]
 
     call = '{"name": "weather", "parameters": {"city": "Málaga"}}'
@@ -87,7 +101,9 @@ def test_a_template_without_tools_still_shows_them_and_past_calls(own_api):
         {"min_tokens": 1, "tool_choice": "required"},
         {"top_logprobs": 2},
         {"chat_template_kwargs": {"messages": []}},
-        {"reasoning_effort": "low"},
+        {"reasoning_effort": "some"},
+        {"continue_final_message": True, "add_generation_prompt": True},
+        {"prompt_logprobs": 1, "stream": True},
     ],
 )
 def test_a_bad_combination_is_named(own_api, fields):

@@ -1,0 +1,102 @@
+"""What a request asks of its replies' form: the grammar that holds them, and how they are read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from klpm.engine.frontend.requests import Chat, GenerationRequest
+from klpm.engine.frontend.tool_use import callables_of, strict_functions
+from klpm.engine.text.grammars import answer_rule
+from klpm.engine.text.messages import plain_messages
+from klpm.engine.text.reasoning import Reasoning, ReasoningTags
+from klpm.engine.text.reply_grammar import ReplyGrammar
+from klpm.engine.text.reply_parser import ReplyParser
+from klpm.engine.text.tokenizer import Tokenizer
+from klpm.engine.text.tool_calls import ToolFormat
+from klpm.engine.text.tool_parser import Callables
+
+_TAIL_TOKENS = 32
+"""Enough to hold a tag that ends the prompt, even at one token for each character."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReplyForm:
+    grammar: str | None
+    reasoning: Reasoning | None
+    callables: Callables | None
+    visible_token_ids: frozenset[int]
+    """The special tokens that a parser or a stop string must see."""
+
+    def new_parser(self) -> ReplyParser | None:
+        if self.reasoning or self.callables:
+            return ReplyParser(self.reasoning, self.callables)
+        return None
+
+
+def reasoning_after(
+    request: GenerationRequest, token_ids: Sequence[int], tokenizer: Tokenizer, tags: ReasoningTags
+) -> Reasoning | None:
+    """How the reply to this prompt may think. None if the time for that has passed."""
+    chat = request.prompt
+    if not isinstance(chat, Chat):
+        return None
+    closed = Reasoning(
+        tags=tags, is_open=False, shown="apart" if request.separates_reasoning else "in_text"
+    )
+    if chat.continue_final_message:
+        begun = plain_messages(chat.messages[-1:])[0]["content"].strip()
+        if begun.startswith(tags.opening) and tags.closing not in begun:
+            return replace(closed, is_open=True)
+        if begun:
+            return None
+    tail = tokenizer.decode(token_ids[-_TAIL_TOKENS:], skip_special_tokens=False)
+    if tail.rstrip().endswith(tags.opening):
+        return replace(closed, is_open=True, written_opening=tail[tail.rindex(tags.opening) :])
+    return None if tail.rstrip().endswith(tags.closing) else closed
+
+
+def reply_form(
+    request: GenerationRequest,
+    tokenizer: Tokenizer,
+    reasoning: Reasoning | None,
+    tool_format: ToolFormat | None,
+) -> ReplyForm:
+    params = request.params
+    grammar = ReplyGrammar(tokenizer.added_token_ids)
+    param = None  # The field that needs a grammar, if one does.
+    answer = None
+    if params.structured_outputs:
+        param = "structured_outputs"
+        answer = answer_rule(params.structured_outputs, param, strict=True)
+    elif params.json_schema is not None:
+        param = request.schema_field
+        answer = answer_rule({"json": params.json_schema}, param, request.is_schema_strict)
+
+    callables = None
+    must_call = False
+    if isinstance(request.prompt, Chat) and request.tool_choice:
+        callables = callables_of(request.prompt, request.tool_choice, tool_format)
+        must_call = request.tool_choice.mode == "required"
+    is_free_text = answer is None and not must_call
+    if answer is not None and not must_call:
+        grammar.allow_answer(answer)
+    if isinstance(request.prompt, Chat) and callables:
+        strict = strict_functions(request.prompt, callables)
+        if strict or not is_free_text:
+            grammar.allow_calls(callables, strict, amid_text=is_free_text)
+            param = "tools" if must_call or is_free_text else param
+
+    if reasoning and reasoning.shown == "in_text" and not is_free_text:
+        # Such text must be the answer alone, so the model thinks only if its template insists.
+        reasoning = replace(reasoning, shown="not") if reasoning.is_open else None
+
+    wanted = list(params.stop)
+    if reasoning:
+        wanted += reasoning.tags
+    if callables:
+        wanted += callables.format.tags
+    return ReplyForm(
+        grammar=grammar.checked(reasoning, param) if param else None,
+        reasoning=reasoning,
+        callables=callables,
+        visible_token_ids=tokenizer.special_tokens_in(wanted),
+    )

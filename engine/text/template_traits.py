@@ -1,0 +1,144 @@
+"""Finds out what a chat template can show by rendering samples, and makes up for what it cannot."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from os.path import commonprefix
+from typing import Any
+
+from klpm.engine.text.messages import Message, plain_messages
+from klpm.engine.text.parts import CallArguments, CallStart, joined
+from klpm.engine.text.reply_parser import ReplyParser
+from klpm.engine.text.tool_calls import FORMATS, ToolFormat, json_object
+from klpm.engine.text.tool_parser import Callables
+
+Tools = Sequence[Mapping[str, Any]]
+Render = Callable[[list[Message], Tools | None, bool], str]
+"""Takes messages, tools and whether to add the generation prompt. Gives "" if rendering fails."""
+
+_FUNCTION = "sample_function"
+_QUESTION = "A sample question"
+_VALUE = "A sample value"
+_SAMPLE = "A sample text"
+
+
+@dataclass(frozen=True, kw_only=True)
+class TemplateTraits:
+    shows_system: bool
+    shows_developer: bool
+    shows_tools: bool
+    shows_calls: bool
+    """False without `shows_tools`, since klpm then teaches the model a format of its own choice."""
+    shows_verbatim_arguments: bool
+    """Whether it can write a call whose arguments are no JSON object."""
+    shows_results: bool
+    call_format: ToolFormat | None
+    """None if the template has a format that no parser reads."""
+
+
+def probe(render: Render) -> TemplateTraits:
+    text = {"type": "string", "description": "A text"}
+    schema = {"type": "object", "properties": {"text": text}, "required": ["text"]}
+    function = {"name": _FUNCTION, "description": "A function", "parameters": schema}
+    tools = [{"type": "function", "function": function}]
+    call = {"id": "1", "function": {"name": _FUNCTION, "arguments": {"text": _VALUE}}}
+    broken_call = {"id": "1", "function": {"name": _FUNCTION, "arguments": _VALUE}}
+    question, calling, miscalling, result = plain_messages(
+        [
+            {"role": "user", "content": _QUESTION},
+            {"role": "assistant", "tool_calls": [call]},
+            {"role": "assistant", "tool_calls": [broken_call]},
+            {"role": "tool", "tool_call_id": "1", "content": _SAMPLE},
+        ]
+    )
+
+    def opening_with(role: str) -> str:
+        return render([{"role": role, "content": _SAMPLE}, question], None, True)
+
+    asked = render([question], tools, True)
+    called = render([question, calling], tools, False)
+    shows_tools = _FUNCTION in asked
+    shows_calls = shows_tools and _VALUE in called
+    call_format: ToolFormat | None = None
+    if shows_calls:
+        call_format = _format_that_reads(called, asked, schema)
+        shows_results = _SAMPLE in render([question, calling, result], tools, True)
+    else:
+        if not shows_tools or FORMATS["hermes"].opening in asked:
+            call_format = FORMATS["hermes"]
+        # A special form for results fits only after the template's own form for calls.
+        shows_results = "sample_role" in opening_with("sample_role")
+    return TemplateTraits(
+        shows_system=_SAMPLE in opening_with("system"),
+        shows_developer=_SAMPLE in opening_with("developer"),
+        shows_tools=shows_tools,
+        shows_calls=shows_calls,
+        shows_verbatim_arguments=_VALUE in render([question, miscalling], tools, False),
+        shows_results=shows_results,
+        call_format=call_format,
+    )
+
+
+def _format_that_reads(called: str, asked: str, schema: Mapping[str, Any]) -> ToolFormat | None:
+    for format in FORMATS.values():
+        # A tagged call is found anywhere after the question. Any other must open the reply.
+        reply = called.rpartition(_QUESTION)[2]
+        if not format.opening:
+            reply = called[len(commonprefix([called, asked])) :]
+        parser = ReplyParser(None, Callables(format=format, functions={_FUNCTION: schema}))
+        parts = joined(parser.feed(reply, is_last=True))
+        arguments = [json_object(part.text) for part in parts if isinstance(part, CallArguments)]
+        if parser.has_called and CallStart(_FUNCTION) in parts and arguments == [{"text": _VALUE}]:
+            return format
+    return None
+
+
+def with_calls_as_text(messages: Sequence[Message], format: ToolFormat) -> list[Message]:
+    spelled = []
+    for message in map(dict, messages):
+        written = []
+        for call in message.pop("tool_calls", ()):
+            arguments = call["function"]["arguments"]
+            if not isinstance(arguments, str):
+                arguments = json.dumps(arguments, ensure_ascii=False)
+            written.append(format.write(call["function"]["name"], arguments))
+        message["content"] += format.separator.join(written)
+        spelled.append(message)
+    return spelled
+
+
+def with_results_from_user(messages: Sequence[Message]) -> list[Message]:
+    """Results and the user's next words are one turn, since templates want roles to alternate."""
+    turns: list[list[Message]] = []
+    for message in messages:
+        if turns and turns[-1][0]["role"] == "tool" and message["role"] in ("tool", "user"):
+            turns[-1].append(message)
+        else:
+            turns.append([message])
+    spelled = []
+    for turn in turns:
+        if turn[0]["role"] == "tool":
+            spelled.append({"role": "user", "content": "\n".join(map(_as_user_text, turn))})
+        else:
+            spelled.append(turn[0])
+    return spelled
+
+
+def _as_user_text(message: Message) -> str:
+    if message["role"] == "tool":
+        return f"<tool_response>\n{message['content']}\n</tool_response>"
+    return str(message["content"])
+
+
+def with_tools_as_text(
+    messages: Sequence[Message], tools: Tools, format: ToolFormat, has_system_role: bool
+) -> list[Message]:
+    listing = "\n".join(json.dumps(tool["function"], ensure_ascii=False) for tool in tools)
+    example = format.write("NAME", '{"KEY": "VALUE"}' if format.layout == "xml" else "{...}")
+    guide = f"You can call these functions:\n{listing}\nCall one like this:\n{example}"
+    first, *rest = messages
+    if first["role"] == "system":
+        return [{**first, "content": f"{first['content']}\n\n{guide}"}, *rest]
+    if has_system_role:
+        return [{"role": "system", "content": guide}, *messages]
+    return [{**first, "content": f"{guide}\n\n{first['content']}"}, *rest]
