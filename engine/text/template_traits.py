@@ -84,7 +84,7 @@ def _format_that_reads(called: str, asked: str, schema: Mapping[str, Any]) -> To
         # A tagged call is found anywhere after the question. Any other must open the reply.
         reply = called.rpartition(_QUESTION)[2]
         if not format.opening:
-            reply = called[len(commonprefix([called, asked])) :]
+            reply = called[len(commonprefix([called, asked])) :]  # noqa: RUF071
         parser = ReplyParser(None, Callables(format=format, functions={_FUNCTION: schema}))
         parts = joined(parser.feed(reply, is_last=True))
         arguments = [json_object(part.text) for part in parts if isinstance(part, CallArguments)]
