@@ -98,6 +98,13 @@ class EngineOptions(SchedulerOptions):
     """Do not record decode steps as graphs (CUDA graphs on a GPU) to replay them."""
     chat_template: str | None = None
     """A Jinja file, or the template itself, to use instead of the model's."""
+    tokenizer: str | None = None
+    """A folder, a .gguf file or a hub id whose tokenizer and chat template replace the model's."""
+    generation_config: str = "auto"
+    """Where the default sampling settings come from: auto for the model's generation_config.json,
+    a folder that holds another, or vllm for none."""
+    download_dir: str | None = None
+    """Where downloads from the hub are kept. Default: Hugging Face's cache."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -9,6 +9,7 @@ from klpm.engine.machine import torchrun_place
 from klpm.engine.options import EngineOptions
 from klpm.scripts.cli import fail, run
 from klpm.scripts.command import ModelArgument, parse, part_of
+from klpm.scripts.vllm_flags import respell
 from klpm.server.follower import follow
 from klpm.server.launch import EngineLostError, serve
 from klpm.server.options import ServerOptions
@@ -21,6 +22,8 @@ class Arguments(EngineOptions, ServerOptions):
     Examples:
       klpm serve
       klpm serve meta-llama/Llama-3.2-1B-Instruct --port 9000 --max-model-len 8192
+
+    vLLM's spellings work too, such as --model, -tp, --dtype half and --max-model-len 8k.
     """
 
     model: ModelArgument = None
@@ -30,11 +33,24 @@ class Arguments(EngineOptions, ServerOptions):
         """Leaves the checks to `part_of`."""
 
 
+def read_command_line(argv: list[str]) -> tuple[Arguments, list[str]]:
+    """The arguments, and the served names after the first."""
+    line = respell(argv)
+    arguments = parse(Arguments, line.words, "serve")
+    if line.model is not None and arguments.model is not None:
+        raise StartupError("give MODEL or --model, not both")
+    model = arguments.model if line.model is None else line.model
+    other_names = line.after_served_name
+    if model is None and other_names:
+        *other_names, model = other_names
+    return replace(arguments, model=model), other_names
+
+
 def main(argv: list[str]) -> None:
     # SIGTERM unwinds like Ctrl-C, so that the engine process ends first.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        arguments = parse(Arguments, argv, "serve")
+        arguments, other_names = read_command_line(argv)
         server_options = part_of(arguments, ServerOptions)
         options = part_of(arguments, EngineOptions)
         if place := torchrun_place():
@@ -44,7 +60,7 @@ def main(argv: list[str]) -> None:
         if place and place.rank > 0:
             follow(arguments.model, options, place, server_options.drain_timeout)
         else:
-            serve(arguments.model, server_options, options)
+            serve(arguments.model, server_options, options, other_names)
     except EngineLostError as error:
         fail(error)
     except KeyboardInterrupt:

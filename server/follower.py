@@ -14,7 +14,9 @@ def follow(model: str | None, options: EngineOptions, place: Place, drain_timeou
     from klpm.engine.loading.source import resolve_model
     from klpm.engine.parallel.worker import run_worker
 
-    source = resolve_model(model, weights=options.has_real_weights)
+    source = resolve_model(
+        model, weights=options.has_real_weights, download_dir=options.download_dir
+    )
     run_worker(source.path, options, place, store=None)
 
 

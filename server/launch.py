@@ -4,6 +4,7 @@ import gc
 import os
 import resource
 import socket
+from collections.abc import Sequence
 from contextlib import closing, suppress
 from functools import partial
 
@@ -18,7 +19,13 @@ class EngineLostError(RuntimeError):
     """The engine process ended or stalled while the server was running."""
 
 
-def serve(model: str | None, server_options: ServerOptions, options: EngineOptions) -> None:
+def serve(
+    model: str | None,
+    server_options: ServerOptions,
+    options: EngineOptions,
+    other_names: Sequence[str] = (),
+) -> None:
+    """Requests may also call the model by one of `other_names`."""
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     with suppress(ValueError):  # The usual 1,024 is fewer connections than the queue has places.
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
@@ -27,7 +34,9 @@ def serve(model: str | None, server_options: ServerOptions, options: EngineOptio
         gc.disable()  # Imports and the tokenizer make many objects, and no cycles to collect.
         from klpm.engine.loading.source import resolve_model
 
-        source = resolve_model(model, weights=options.has_real_weights)
+        source = resolve_model(
+            model, weights=options.has_real_weights, download_dir=options.download_dir
+        )
         process.send(Load(path=os.fsencode(source.path), options=options))
 
         from klpm.engine.frontend.description import describe_source
@@ -56,6 +65,7 @@ def serve(model: str | None, server_options: ServerOptions, options: EngineOptio
         )
         service = Service(
             name=server_options.served_model_name or described.name,
+            other_names=other_names,
             root=described.name,
             frontend=frontend,
             sampling_defaults=described.sampling_defaults,

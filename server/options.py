@@ -1,6 +1,8 @@
 """The options of the HTTP side, declared once."""
 
+import json
 import os
+import re
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -8,6 +10,7 @@ from klpm.engine.errors import StartupError
 from klpm.engine.options import flag
 
 _KEY_VARIABLES = ("KLPM_API_KEY", "VLLM_API_KEY")
+_ORIGIN = re.compile(r"\*|null|[a-z][a-z0-9+.-]*://[^/*\s]+")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,9 +20,15 @@ class ServerOptions:
     port: int = 8000
     """0 picks a free port."""
     served_model_name: str | None = None
-    """The model's name in the API. Default: MODEL as given."""
+    """The model's name in the API. Further names may follow; if no model is given elsewhere, the
+    last word is MODEL. Default: MODEL as given."""
     api_key: str | None = field(default=None, repr=False)
     """Guards every route but /health and /metrics. Default: KLPM_API_KEY, or VLLM_API_KEY."""
+    allowed_origins: str | None = None
+    """The other sites whose pages may call the server, as a JSON list: '["https://example.com"]',
+    or '["*"]' for all. Default: none."""
+    uvicorn_log_level: Literal["critical", "error", "warning", "info", "debug", "trace"] = "warning"
+    """How much the HTTP server logs. info and below add a line for each request."""
     tool_call_parser: Literal["auto", "hermes", "llama3_json", "mistral", "qwen3_coder"] = "auto"
     """How the model writes tool calls. auto goes by the chat template."""
     reasoning_parser: Literal["auto", "qwen3", "deepseek_r1", "mistral"] | None = None
@@ -42,6 +51,11 @@ class ServerOptions:
                 raise StartupError(f"{flag(name)} must be positive and finite")
         if self.key == "":  # Most likely an unset shell variable, which must not open the server.
             raise StartupError(f"--api-key, or one of {' and '.join(_KEY_VARIABLES)}, is empty")
+        _parse_origins(self.allowed_origins)
+
+    @property
+    def origins(self) -> list[str]:
+        return _parse_origins(self.allowed_origins)
 
     @property
     def key(self) -> str | None:
@@ -51,3 +65,21 @@ class ServerOptions:
             if variable in os.environ:
                 return os.environ[variable]
         return None
+
+
+def _parse_origins(text: str | None) -> list[str]:
+    if text is None:
+        return []
+    try:
+        origins = json.loads(text)
+    except ValueError:
+        origins = None
+    if not isinstance(origins, list):
+        example = '["https://example.com"]'
+        raise StartupError(f"--allowed-origins must be a JSON list, such as '{example}'")
+    for origin in origins:
+        if not (isinstance(origin, str) and _ORIGIN.fullmatch(origin)):
+            raise StartupError(
+                f"--allowed-origins: {origin!r} must be * or scheme://host[:port], with no path"
+            )
+    return [origin.lower() for origin in origins]  # As browsers send them.

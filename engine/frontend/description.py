@@ -1,5 +1,6 @@
 """All that is read of a model except its weights. Needs no torch."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ from klpm.engine.errors import InvalidRequestError, StartupError
 from klpm.engine.heap import trim_heap
 from klpm.engine.loading.config import load_config
 from klpm.engine.loading.gguf_file import read_gguf_header
-from klpm.engine.loading.source import ModelSource, resolve_model
+from klpm.engine.loading.source import ModelSource, resolve_model, resolve_tokenizer
 from klpm.engine.options import EngineOptions
 from klpm.engine.sampling.params import SamplingParams
 from klpm.engine.text.tokenizer import Tokenizer, load_tokenizer
@@ -28,16 +29,29 @@ class Description:
 
 
 def describe(model: str | None, options: EngineOptions) -> Description:
-    return describe_source(resolve_model(model, weights=options.has_real_weights), options)
+    source = resolve_model(
+        model, weights=options.has_real_weights, download_dir=options.download_dir
+    )
+    return describe_source(source, options)
 
 
 def describe_source(source: ModelSource, options: EngineOptions) -> Description:
     path = Path(source.path)
     header = None if path.is_dir() else read_gguf_header(path)
-    eos_token_ids = set(load_config(path, header).eos_token_ids)
-    tokenizer = load_tokenizer(
-        path, options.chat_template, required=options.has_real_weights, header=header
-    )
+    config = load_config(path, header)
+    eos_token_ids = set(config.eos_token_ids)
+    if options.tokenizer is None:
+        tokenizer = load_tokenizer(
+            path, options.chat_template, required=options.has_real_weights, header=header
+        )
+    else:
+        other = resolve_tokenizer(os.fspath(options.tokenizer), options.download_dir)
+        tokenizer = load_tokenizer(other, options.chat_template)
+        if (tokenizer.vocab_size or 0) > config.vocab_size:
+            raise StartupError(
+                f"--tokenizer has {tokenizer.vocab_size} tokens, "
+                f"but the model has only {config.vocab_size}"
+            )
     del header
     trim_heap()
     if tokenizer.eos_token_id is not None:
@@ -47,15 +61,24 @@ def describe_source(source: ModelSource, options: EngineOptions) -> Description:
         path=source.path,
         tokenizer=tokenizer,
         eos_token_ids=frozenset(eos_token_ids),
-        sampling_defaults=_load_sampling_defaults(source.path),
+        sampling_defaults=_load_sampling_defaults(path, options.generation_config),
     )
 
 
-def _load_sampling_defaults(path: str) -> dict[str, Any]:
-    file = Path(path) / "generation_config.json"
-    if not file.exists():
+def _load_sampling_defaults(model: Path, generation_config: str) -> dict[str, Any]:
+    if generation_config == "vllm":
         return {}
+    is_models_own = generation_config == "auto"
+    folder = model if is_models_own else Path(os.path.expanduser(generation_config))
+    file = folder / "generation_config.json"
+    if not os.path.exists(file):
+        if is_models_own:
+            return {}
+        raise StartupError(f"--generation-config must be auto, vllm or a folder: no {file}")
     values = read_json_object(file)
+    if not is_models_own and values.get("max_new_tokens") is not None:
+        # vLLM caps every reply with it, which whoever chose this file may rely on.
+        raise StartupError(f"--generation-config: max_new_tokens in {file} is not supported")
     defaults = {
         name: values[name] for name in _RECOMMENDED_SETTINGS if values.get(name) is not None
     }

@@ -4,6 +4,7 @@ import glob
 import os
 import re
 from pathlib import Path
+from typing import Any
 
 from msgspec import Struct
 
@@ -35,7 +36,9 @@ class ModelSource(Struct, frozen=True):
     """The name to serve it under, by default."""
 
 
-def resolve_model(model: str | Path | None, *, weights: bool = True) -> ModelSource:
+def resolve_model(
+    model: str | Path | None, *, weights: bool = True, download_dir: str | None = None
+) -> ModelSource:
     """None is the demo model. Without `weights`, a hub model's weights are not downloaded."""
     if model is None:
         return ModelSource(str(fetch_demo_model()), DEMO_NAME)
@@ -47,8 +50,18 @@ def resolve_model(model: str | Path | None, *, weights: bool = True) -> ModelSou
             raise StartupError(f"{path}: no config.json here; pass a model folder or a .gguf file")
         return ModelSource(str(path), name)
     if isinstance(model, str) and _HUB_ID.fullmatch(name):
-        return ModelSource(str(_fetch_from_hub(name, weights)), name)
+        return ModelSource(str(_fetch_from_hub(name, weights, download_dir)), name)
     raise StartupError(f"{name!r} is not a file, a folder or a hub id (owner/name)")
+
+
+def resolve_tokenizer(name: str, download_dir: str | None) -> Path:
+    """A folder or a GGUF file. Unlike a model's, the folder needs no config.json."""
+    path = Path(os.path.expanduser(name)).absolute()
+    if name and os.path.exists(path):
+        return path
+    if _HUB_ID.fullmatch(name):
+        return _download(name, list(_SMALL_FILES), download_dir)
+    raise StartupError(f"--tokenizer: {name!r} is not a file, a folder or a hub id (owner/name)")
 
 
 def read_shard_index(folder: Path) -> dict[str, str] | None:
@@ -67,9 +80,9 @@ def read_shard_index(folder: Path) -> dict[str, str] | None:
     return files
 
 
-def _fetch_from_hub(repo_id: str, weights: bool) -> Path:
+def _fetch_from_hub(repo_id: str, weights: bool, download_dir: str | None) -> Path:
     """Asks for files by name, so it never fetches code, pickles or a second copy of the weights."""
-    folder = _download(repo_id, list(_SMALL_FILES))
+    folder = _download(repo_id, list(_SMALL_FILES), download_dir)
     if not (folder / "config.json").exists():
         raise StartupError(
             f"{repo_id}: no config.json; for GGUF, download a file and pass its path"
@@ -80,14 +93,17 @@ def _fetch_from_hub(repo_id: str, weights: bool) -> Path:
     index = read_shard_index(folder)
     shards = sorted(set(index.values())) if index else [SINGLE_FILE]
     # The small files again, in case the repository has moved to a new revision in between.
-    return _download(repo_id, [*_SMALL_FILES, *shards])
+    return _download(repo_id, [*_SMALL_FILES, *shards], download_dir)
 
 
-def _download(repo_id: str, files: list[str]) -> Path:
+def _download(repo_id: str, files: list[str], download_dir: str | None) -> Path:
     from huggingface_hub import errors, snapshot_download  # Slow to import, and seldom needed.
 
+    settings: dict[str, Any] = {"allow_patterns": [glob.escape(file) for file in files]}
+    if download_dir is not None:
+        settings["cache_dir"] = os.path.abspath(os.path.expanduser(download_dir))
     try:
-        return Path(snapshot_download(repo_id, allow_patterns=[glob.escape(f) for f in files]))
+        return Path(snapshot_download(repo_id, **settings))
     except errors.GatedRepoError:
         reason = "it is gated: accept its licence on the hub and set HF_TOKEN"
     except errors.RepositoryNotFoundError:

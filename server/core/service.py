@@ -39,6 +39,7 @@ class Service:
         self,
         *,
         name: str,
+        other_names: Sequence[str] = (),
         root: str,
         frontend: Frontend,
         sampling_defaults: Mapping[str, Any],
@@ -47,6 +48,8 @@ class Service:
     ) -> None:
         self.name = name
         """The model's name in the API."""
+        self.names = tuple(dict.fromkeys([name, *other_names]))
+        """All that a request may call it. Replies use the first."""
         self.root = root
         """The model's name as it was given to `klpm serve`."""
         self.sampling_defaults = sampling_defaults
@@ -64,7 +67,7 @@ class Service:
         }
 
     def check_model(self, name: str | None) -> None:
-        if name not in (None, self.name):
+        if name is not None and name not in self.names:
             message = f"the model {name!r:.200} does not exist; this is {self.name!r}"
             raise ApiError(404, message, param="model")
 

@@ -11,7 +11,7 @@ from klpm.server.core.service import Service
 from klpm.server.http.bodies import limit_bodies
 from klpm.server.http.dialect import Dialect
 from klpm.server.http.errors import add_error_handlers
-from klpm.server.http.middleware import CleanUp, RequireKey
+from klpm.server.http.middleware import CleanUp, LenientRouting, RequireKey
 from klpm.server.http.page import add_page
 
 
@@ -21,10 +21,12 @@ def create_app(service: Service, dialects: Sequence[Dialect], api_key: str | Non
         version=version("klpm"),
         docs_url=None,
         redoc_url=None,
+        redirect_slashes=False,
         responses=dialects[0].documented_errors,
     )
     limit_bodies(app)
     app.add_middleware(CleanUp)
+    app.add_middleware(LenientRouting)
     if api_key:
         app.add_middleware(RequireKey, key=api_key, dialects=dialects)
     add_error_handlers(app, dialects)

@@ -1,6 +1,8 @@
 """Reads request bodies within limits on size, time and shape, before anything is parsed."""
 
 import asyncio
+import codecs
+import re
 from collections.abc import Callable, Coroutine
 from typing import Any
 
@@ -8,8 +10,10 @@ import msgspec
 import numpy as np
 from fastapi import FastAPI, Request, Response
 from fastapi.routing import APIRoute
+from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
+from starlette.types import Scope
 
 from klpm.engine import limits
 from klpm.server.errors import ApiError, overloaded
@@ -18,6 +22,7 @@ _READ_SECONDS = 120
 _ALL_BODIES_BYTES = 32 * limits.MAX_BODY_BYTES
 """Of all requests that are being read or tokenized."""
 LARGE_BODY_BYTES = 256 << 10
+_COMPRESSION = re.compile(r"\b(gzip|deflate|br|zstd|compress)\b", re.IGNORECASE)
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{},:'))
 
 
@@ -40,7 +45,7 @@ class _LimitedRoute(APIRoute):
         handler = super().get_route_handler()
 
         async def handle(request: Request) -> Response:
-            limited = _LimitedRequest(request.scope, request.receive)
+            limited = _LimitedRequest(_declared_as_json(request.scope), request.receive)
             try:
                 return await handler(limited)
             finally:
@@ -49,11 +54,18 @@ class _LimitedRoute(APIRoute):
         return handle
 
 
+def _declared_as_json(scope: Scope) -> Scope:
+    """Every body is JSON, though `curl -d` calls it a form. origins.py stops real forms."""
+    headers = [(name, value) for name, value in scope["headers"] if name != b"content-type"]
+    return {**scope, "headers": [*headers, (b"content-type", b"application/json")]}
+
+
 class _LimitedRequest(Request):
     size = 0
 
     async def body(self) -> bytes:
         if not hasattr(self, "_body"):
+            _check_uncompressed(self.headers)
             _check_size(int(self.headers.get("content-length", 0)))
             try:
                 async with asyncio.timeout(_READ_SECONDS):
@@ -66,7 +78,7 @@ class _LimitedRequest(Request):
 
     async def json(self) -> Any:
         """Unlike the standard parser, msgspec refuses NaN and unpaired surrogates."""
-        body = await self.body()
+        body = (await self.body()).removeprefix(codecs.BOM_UTF8)  # Windows' tools write one.
         if len(body) > LARGE_BODY_BYTES:
             await asyncio.to_thread(_check_shape, body)
         else:
@@ -74,7 +86,8 @@ class _LimitedRequest(Request):
         try:
             return msgspec.json.decode(body)
         except (msgspec.DecodeError, UnicodeDecodeError) as error:
-            raise BodyRefused(ApiError(400, f"the body is not valid JSON: {error}")) from None
+            message = f"the body is not valid JSON (it must be UTF-8): {error}"
+            raise BodyRefused(ApiError(400, message)) from None
 
     def _counted(self, part: bytes) -> bytes:
         self.size += len(part)
@@ -84,6 +97,13 @@ class _LimitedRequest(Request):
         if self.size > LARGE_BODY_BYTES and self.app.state.all_body_bytes > _ALL_BODIES_BYTES:
             raise BodyRefused(overloaded("too many large requests are arriving at once"))
         return part
+
+
+def _check_uncompressed(headers: Headers) -> None:
+    for name in ("Content-Encoding", "Transfer-Encoding"):
+        if compression := _COMPRESSION.search(headers.get(name, "")):
+            message = f"{name}: {compression[0]} is not supported; send the body uncompressed"
+            raise BodyRefused(ApiError(415, message))
 
 
 def _check_size(size: int) -> None:

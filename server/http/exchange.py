@@ -6,7 +6,7 @@ The responses are plain ASGI. They only read a generation, for as long as the cl
 import asyncio
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Self, TypeVar
 
 from starlette.requests import Request
 from starlette.responses import Response
@@ -21,7 +21,11 @@ from klpm.server.http.dialect import Encoder, StreamEncoder
 _STREAM_HEADERS = (
     (b"content-type", b"text/event-stream; charset=utf-8"),
     (b"cache-control", b"no-cache"),
+    (b"x-accel-buffering", b"no"),  # Or nginx holds the events back.
 )
+_KEEP_ALIVE_SECONDS = 5
+_KEEP_ALIVE = b"\n"
+"""An empty line is no event. The usual comment line breaks clients that parse every line."""
 
 T = TypeVar("T")
 
@@ -66,11 +70,14 @@ class StreamResponse(Response):
         with _failing_on_disconnect(self._generation, receive):
             await send({"type": "http.response.start", "status": 200, "headers": _STREAM_HEADERS})
             try:
-                await self._send_chunks(send)
+                with _KeptAlive(send) as stream:
+                    ending = await self._send_chunks(stream)
             except ApiError as error:
-                await send({"type": "http.response.body", "body": self._encoder.failure(error)})
+                ending = self._encoder.failure(error)
+            await send({"type": "http.response.body", "body": ending})
 
-    async def _send_chunks(self, send: Send) -> None:
+    async def _send_chunks(self, stream: "_KeptAlive") -> bytes:
+        """Returns the last part, unsent."""
         generation = self._generation
         encoder = self._encoder
         while True:
@@ -82,9 +89,35 @@ class StreamResponse(Response):
             else:
                 body = encoder.chunks(deltas, usage)
             if is_last:
-                break
-            await send({"type": "http.response.body", "body": body, "more_body": True})
-        await send({"type": "http.response.body", "body": body + encoder.end(generation.usage())})
+                return body + encoder.end(generation.usage())
+            await stream.write(body)
+
+
+class _KeptAlive:
+    """The body of a stream. It is never silent for long, since proxies cut a silent one."""
+
+    def __init__(self, send: Send) -> None:
+        self._send = send
+        self._has_written = False
+
+    def __enter__(self) -> Self:
+        self._filler = asyncio.create_task(self._fill_silences())
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._filler.cancel()
+
+    async def write(self, body: bytes) -> None:
+        if body:
+            self._has_written = True
+            await self._send({"type": "http.response.body", "body": body, "more_body": True})
+
+    async def _fill_silences(self) -> None:
+        while True:
+            self._has_written = False
+            await asyncio.sleep(_KEEP_ALIVE_SECONDS)
+            if not self._has_written:
+                await self.write(_KEEP_ALIVE)
 
 
 @contextmanager

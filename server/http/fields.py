@@ -67,7 +67,7 @@ class Body(BaseModel):
     @classmethod
     def _drop_absent(cls, data: Any) -> Any:
         if not isinstance(data, dict):
-            raise _fault("must be a JSON object (Content-Type: application/json)")
+            raise _fault("must be a JSON object")
         if len(data) > _MAX_FIELDS:  # Each unknown one would become an error object.
             raise _fault("has too many fields")
         return {

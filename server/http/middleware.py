@@ -51,6 +51,23 @@ class CleanUp:
             await self._app(scope, receive, send)
 
 
+class LenientRouting:
+    """Answers HEAD wherever GET works, and ignores slashes at the end of a path.
+
+    A redirect would not do: many clients follow none on POST, and a proxy changes the address.
+    """
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        scope = dict(scope)  # uvicorn must still see HEAD in its own, to leave the body out.
+        scope["path"] = scope["path"].rstrip("/") or "/"
+        if scope["method"] == "HEAD":
+            scope["method"] = "GET"
+        await self._app(scope, receive, send)
+
+
 class RequireKey:
     """Guards every path but the open ones, which must match exactly as they arrive."""
 

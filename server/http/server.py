@@ -9,8 +9,10 @@ import uvicorn
 
 from klpm.server.core.service import Service
 from klpm.server.http.app import create_app
+from klpm.server.http.connection import Connection
 from klpm.server.http.dialect import Dialect
 from klpm.server.http.middleware import RequestIds
+from klpm.server.http.origins import CheckOrigin
 from klpm.server.options import ServerOptions
 
 logger = logging.getLogger("klpm")
@@ -28,15 +30,16 @@ class HttpServer(uvicorn.Server):
         engine_socket: socket.socket,
         options: ServerOptions,
     ) -> None:
-        app = create_app(service, dialects, options.key)
+        self.app = create_app(service, dialects, options.key)
         config = uvicorn.Config(
-            RequestIds(app),  # Outside the app, so that a 500 has an id too.
-            http="httptools",
+            # Outside the app, so that a 500 has their headers too.
+            RequestIds(CheckOrigin(self.app, options.origins, dialects)),
+            http=Connection,
             ws="none",
             lifespan="off",
             proxy_headers=False,
-            access_log=False,
-            log_level="warning",
+            access_log=options.uvicorn_log_level in ("info", "debug", "trace"),
+            log_level=options.uvicorn_log_level,
             # Longer than clients keep an idle connection, so they never reuse one as it closes.
             timeout_keep_alive=120,
             timeout_graceful_shutdown=int(options.drain_timeout) + 2,

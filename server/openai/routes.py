@@ -1,7 +1,7 @@
 """The routes of OpenAI's API, and those that vLLM adds to it."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 from fastapi import FastAPI, Request, Response
@@ -15,6 +15,7 @@ from klpm.server.http.middleware import bearer_key
 from klpm.server.openai import openapi, schemas, translation
 from klpm.server.openai.encoders import ChatEncoder, CompletionEncoder, ScoreEncoder
 from klpm.server.openai.errors import error_body
+from klpm.server.openai.generative_scoring import GenerativeScoringEncoder, GenerativeScoringRequest
 
 T = TypeVar("T")
 
@@ -47,14 +48,25 @@ def add_routes(app: FastAPI, service: Service) -> None:
         encoder = ChatEncoder(service, body, request.state.request_id)
         return _response(generation, encoder, stream=body.stream)
 
-    @app.post("/v1/score", responses=openapi.SCORES)
-    async def score(body: schemas.ScoreRequest, request: Request) -> Response:
+    async def start_scoring(body: schemas.ScoreRequest, request: Request) -> Generation:
         def work() -> Generation:
             return service.prepare_scoring(translation.scoring_request(body))
 
         generation = await prepare(body, request, work)
         exchange.submit(generation, request, stream=False)
+        return generation
+
+    @app.post("/v1/score", responses=openapi.SCORES)
+    async def score(body: schemas.ScoreRequest, request: Request) -> Response:
+        generation = await start_scoring(body, request)
         encoder = ScoreEncoder(model=service.name, apply_softmax=body.apply_softmax)
+        return exchange.WholeResponse(generation, encoder)
+
+    @app.post("/generative_scoring")
+    async def generative_scoring(body: GenerativeScoringRequest, request: Request) -> Response:
+        generation = await start_scoring(body, request)
+        scores = ScoreEncoder(model=service.name, apply_softmax=body.apply_softmax)
+        encoder = GenerativeScoringEncoder(scores, body.request_id or request.state.request_id)
         return exchange.WholeResponse(generation, encoder)
 
     @app.post("/tokenize")
@@ -75,21 +87,36 @@ def add_routes(app: FastAPI, service: Service) -> None:
 
         return await prepare(body, request, work)
 
-    @app.get("/v1/models")
-    async def models() -> dict[str, Any]:
-        model = {
-            "id": service.name,
+    def model_card(name: str) -> dict[str, Any]:
+        return {
+            "id": name,
             "object": "model",
             "created": started,
             "owned_by": "klpm",
             "root": service.root,
             "max_model_len": service.max_model_len,
         }
-        return {"object": "list", "data": [model]}
+
+    @app.get("/v1/models")
+    async def models() -> dict[str, Any]:
+        return {"object": "list", "data": [model_card(name) for name in service.names]}
+
+    @app.get("/v1/models/{model:path}")
+    async def retrieve_model(model: str) -> dict[str, Any]:
+        # A folder's name can end in a slash, which the path has lost by now.
+        by_path = {name.rstrip("/"): name for name in service.names}
+        name = by_path.get(model, model)
+        service.check_model(name)
+        return model_card(name)
+
+
+def _read_key(headers: Mapping[bytes, bytes]) -> bytes:
+    """Anthropic's clients list the models here too, and send their own header."""
+    return bearer_key(headers) or headers.get(b"x-api-key", b"")
 
 
 def _lane(body: schemas.ModelRequest) -> Lane:
-    if body.model_fields_set & {"tools", "response_format"}:
+    if body.model_fields_set & {"tools", "response_format", "structured_outputs"}:
         return "schema"
     if isinstance(body, schemas.ScoreRequest):
         return "score"
@@ -109,7 +136,7 @@ def _json(**body: object) -> Response:
 OPENAI = Dialect(
     add_routes=add_routes,
     path_prefixes=("/v1/completions", "/v1/chat/", "/v1/score", "/v1/models"),
-    read_key=bearer_key,
+    read_key=_read_key,
     error_body=error_body,
     documented_errors=openapi.ERRORS,
 )

@@ -53,8 +53,26 @@ def long_model(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def tiny(long_model):
-    with running_server(long_model, *FLAGS, "--dtype", "float32") as server:
+    vllm_flags = ("--dtype", "float", "--trust-remote-code", "--uvicorn-log-level", "info")
+    names = ("--served-model-name", "tiny", "owner/tiny")
+    cache = ("--kv-cache-tokens", "16384")
+    with running_server("--model", long_model, *names, *cache, *vllm_flags) as server:
         yield server
+
+
+def test_vllms_flags_take_effect(tiny):
+    assert [model.id for model in client_of(tiny).models.list()] == ["tiny", "owner/tiny"]
+    log = "".join(tiny.log)
+    assert "klpm runs no code from a model's files" in log
+    assert "Started server process" in log  # uvicorn's, at the level info.
+
+
+def test_generative_scoring_is_score_with_vllms_default_and_shape(tiny):
+    body = {"query": "Once", "items": [" upon", " more"], "label_token_ids": [5, 6]}
+    expected = tiny.post("/v1/score", body | {"apply_softmax": True})["scores"]
+    data = tiny.post("/generative_scoring", body | {"add_special_tokens": True})["data"]
+    assert [item["index"] for item in data] == [0, 1]
+    assert [item["score"] for item in data] == pytest.approx([row[0] for row in expected], abs=1e-4)
 
 
 def test_demo_model_answers_and_caches(demo_model):

@@ -68,7 +68,7 @@ class ScriptedEngine:
 
 
 class Harness:
-    def __init__(self, tokenizer, context, dialects=DIALECTS, **options):
+    def __init__(self, tokenizer, context, dialects=DIALECTS, other_names=(), **options):
         options = ServerOptions(**{"drain_timeout": 0.2} | options)
         self.tokenizer = tokenizer
         self.engine = ScriptedEngine()
@@ -83,6 +83,7 @@ class Harness:
         )
         service = Service(
             name="scripted",
+            other_names=other_names,
             root="some/folder",
             frontend=frontend,
             sampling_defaults={},

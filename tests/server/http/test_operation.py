@@ -112,7 +112,7 @@ def test_large_bodies_together_are_limited_and_small_ones_go_on(api, monkeypatch
     large = json.dumps({"prompt": "x", "user": "u" * 2000}).encode()
     monkeypatch.setattr(bodies, "LARGE_BODY_BYTES", 1000)
     monkeypatch.setattr(bodies, "_ALL_BODIES_BYTES", len(large))
-    state = api.server.config.app._app.state
+    state = api.server.app.state
     unfinished = send_all_but_the_last_byte(api, large)
     wait_until(lambda: state.all_body_bytes == len(large) - 1)
 

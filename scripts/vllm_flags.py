@@ -1,0 +1,128 @@
+"""Rewrites a command line that was written for vLLM in the spellings of `klpm serve`."""
+
+import logging
+import re
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from decimal import Decimal
+
+from klpm.engine.errors import StartupError
+
+logger = logging.getLogger("klpm")
+
+_MULTIPLIERS = {"k": 10**3, "m": 10**6, "g": 10**9, "K": 2**10, "M": 2**20, "G": 2**30}
+
+
+@dataclass
+class CommandLine:
+    words: list[str] = field(default_factory=list)
+    """For the parser."""
+    model: str | None = None
+    """From `--model`."""
+    after_served_name: list[str] = field(default_factory=list)
+    """The words that follow `--served-model-name NAME`. The last of them may be MODEL."""
+
+
+@dataclass(frozen=True)
+class _Renamed:
+    flag: str
+
+
+@dataclass(frozen=True)
+class _AlwaysSo:
+    """A switch that asks for what klpm does anyway."""
+
+    notice: str | None = None
+
+
+@dataclass(frozen=True)
+class _Values:
+    rewrite: Callable[[str], str | None]
+    """Returns klpm's spelling of a value, or None for the default."""
+
+
+def _synonyms(**ours_by_theirs: str) -> _Values:
+    return _Values(lambda value: ours_by_theirs.get(value, value))
+
+
+def _count(value: str) -> str:
+    """8k is 8,000 and 8K is 8,192."""
+    match = re.fullmatch(r"(\d+(?:\.\d+)?)([kmgKMG])", value)
+    if match is None:
+        return value
+    number, suffix = match.groups()
+    return str(int(Decimal(number) * _MULTIPLIERS[suffix]))
+
+
+def _count_or_auto(value: str) -> str | None:
+    return None if value.lower() in ("auto", "-1") else _count(value)
+
+
+_SPELLINGS: dict[str, _Renamed | _AlwaysSo | _Values] = {
+    "-tp": _Renamed("--tensor-parallel-size"),
+    "-q": _Renamed("--quantization"),
+    "--enable-auto-tool-choice": _AlwaysSo(),
+    "--enable-chunked-prefill": _AlwaysSo(),
+    "--enable-prompt-tokens-details": _AlwaysSo(),
+    "--disable-log-requests": _AlwaysSo(),
+    "--no-enable-log-requests": _AlwaysSo(),
+    "--no-trust-remote-code": _AlwaysSo(),
+    "--trust-remote-code": _AlwaysSo("klpm runs no code from a model's files"),
+    "--dtype": _synonyms(half="float16", float="float32"),
+    "--tool-call-parser": _synonyms(
+        qwen3_xml="qwen3_coder", mimo="qwen3_coder", llama4_json="llama3_json"
+    ),
+    "--max-model-len": _Values(_count_or_auto),
+    "--max-num-batched-tokens": _Values(_count),
+}
+
+
+def respell(argv: list[str]) -> CommandLine:
+    """Whatever it does not know stays as it is, for the parser to take or refuse."""
+    line = CommandLine()
+    rest = deque(argv)
+    while rest and rest[0] != "--":
+        word = rest.popleft()
+        if not word.startswith("-"):
+            line.words.append(word)
+            continue
+        name, equals, attached = word.partition("=")
+        name = name.replace("_", "-")
+        value = attached if equals else None
+        match _SPELLINGS.get(name):
+            case _Renamed(flag):
+                line.words.append(flag + equals + attached)
+            case _AlwaysSo(notice):
+                if equals:
+                    raise StartupError(f"{name} takes no value")
+                if notice:
+                    logger.warning("%s has no effect: %s", name, notice)
+            case _Values(rewrite):
+                ours = rewrite(_take_value(name, value, rest))
+                if ours is not None:
+                    line.words.append(f"{name}={ours}")
+            case None if name == "--model":
+                line.model = _take_value(name, value, rest)
+            case None if name == "--served-model-name":
+                line.words.append(f"{name}={_take_value(name, value, rest)}")
+                line.after_served_name = _take_until_flag(rest)
+            case None:
+                line.words.append(word)
+    line.words += rest
+    return line
+
+
+def _take_value(name: str, attached: str | None, rest: deque[str]) -> str:
+    if attached is not None:
+        return attached
+    if not rest or rest[0].startswith("--"):
+        raise StartupError(f"{name} needs a value")
+    return rest.popleft()
+
+
+def _take_until_flag(rest: deque[str]) -> list[str]:
+    words = []
+    while rest and not rest[0].startswith("-"):
+        words.append(rest.popleft())
+    return words
