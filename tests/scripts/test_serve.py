@@ -124,7 +124,7 @@ def test_bad_requests_leave_a_good_one_alone(tiny):
     expected = create(**request).choices[0].text
     with ThreadPoolExecutor(1) as pool:
         good = pool.submit(create, **request)
-        for bad in [{"prompt": [-1]}, {"prompt": [10**6]}, {"max_tokens": 10**6}, {"n": 0}]:
+        for bad in [{"prompt": [-1]}, {"prompt": [10**6]}, {"max_tokens": -1}, {"n": 0}]:
             with pytest.raises(openai.BadRequestError):
                 create(**request | bad, stream=True)
         assert good.result().choices[0].text == expected

@@ -233,7 +233,7 @@ def test_every_served_name_is_listed_retrieved_and_accepted(api_with):
         assert api.client.models.retrieve(name).id == name
         reply = api.client.post("/completions", body={"model": name, "prompt": "x"}, cast_to=object)
         assert reply["model"] == "scripted"
-    with pytest.raises(openai.NotFoundError, match="owner/other. does not exist"):
+    with pytest.raises(openai.NotFoundError, match="'owner/other' does not exist"):
         api.client.models.retrieve("owner/other")
     with anthropic.Anthropic(base_url=f"http://127.0.0.1:{api.port}", api_key="none") as client:
         assert [model.id for model in client.models.list()] == names
