@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import sys
 import time
 import urllib.error
@@ -13,6 +14,14 @@ from typing import Any
 
 from klpm.engine.errors import InvalidRequestError, StartupError
 from klpm.scripts.command import parse
+
+_HELP = """\
+/clear   Start a new conversation, with the same system prompt.
+/help    Show this list.
+Ctrl-C   Cut a reply short.
+Ctrl-D   End the chat.
+Each reply ends with its time to first token (TTFT) and how much of its prompt was cached."""
+_COMMAND = re.compile(r"/[a-z]+")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,32 +40,62 @@ class Arguments:
 
 def main(argv: list[str]) -> None:
     arguments = parse(Arguments, argv, "chat")
-    messages = [{"role": "system", "content": arguments.system}] if arguments.system else []
+    opening = [{"role": "system", "content": arguments.system}] if arguments.system else []
+    messages = list(opening)
+    print(f"Chatting with {arguments.url}. Type /help for the commands, or Ctrl-D to leave.")
     while True:
         try:
-            question = {"role": "user", "content": input("> ")}
+            line = input("> ")
         except EOFError:
             print()
             return
-        try:
-            answer = _answer(arguments, [*messages, question])
-            messages += [question, {"role": "assistant", "content": answer}]
-        except InvalidRequestError as error:
-            print(f"error: {error}", file=sys.stderr)
-        except KeyboardInterrupt:
-            print("\n[cut short, and left out of the conversation]")
+        command = line.strip()
+        if command == "/help":
+            print(_HELP)
+        elif command == "/clear":
+            messages = list(opening)
+            print("[a new conversation]")
+        elif _COMMAND.fullmatch(command):
+            print(f"error: unknown command {command}; /help lists them", file=sys.stderr)
+        elif command:
+            messages += _take_turn(arguments, messages, line)
+
+
+def _take_turn(
+    arguments: Arguments, messages: list[dict[str, str]], line: str
+) -> list[dict[str, str]]:
+    """Returns the messages that the turn adds: none if it failed or was cut short."""
+    question = {"role": "user", "content": line}
+    try:
+        answer = _answer(arguments, [*messages, question])
+        return [question, {"role": "assistant", "content": answer}]
+    except InvalidRequestError as error:
+        print(f"error: {error}", file=sys.stderr)
+    except KeyboardInterrupt:
+        print("\n[cut short, and left out of the conversation]")
+    return []
 
 
 def _answer(arguments: Arguments, messages: list[dict[str, str]]) -> str:
     start, first_token, answer = time.perf_counter(), 0.0, ""
+    is_reasoning = False
     for chunk in _stream(arguments, messages):
         if "error" in chunk:
             raise InvalidRequestError(chunk["error"]["message"])
         for choice in chunk["choices"]:
-            first_token = first_token or time.perf_counter() - start
+            reasoning = choice["delta"].get("reasoning") or ""
             text = choice["delta"].get("content") or ""
-            answer += text
+            if reasoning or text or choice.get("finish_reason"):
+                first_token = first_token or time.perf_counter() - start
+            if reasoning and not is_reasoning:
+                print("[reasoning]")
+                is_reasoning = True
+            print(reasoning, end="")
+            if text and is_reasoning:
+                print("\n[answer]")
+                is_reasoning = False
             print(text, end="", flush=True)
+            answer += text
         if usage := chunk.get("usage"):
             cached = (usage.get("prompt_tokens_details") or {}).get("cached_tokens", 0)
             print(
