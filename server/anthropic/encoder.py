@@ -1,0 +1,182 @@
+"""From plain deltas to a message, or to the events of its stream."""
+
+import uuid
+from collections.abc import Sequence
+from typing import Any
+
+from msgspec import json
+from pydantic_core import from_json
+
+from klpm.engine.frontend.choice import Delta
+from klpm.engine.text.parts import CallArguments, CallEnd, CallStart, Part, Text, Thought, joined
+from klpm.server.anthropic.errors import error_body
+from klpm.server.anthropic.schemas import MessagesRequest
+from klpm.server.anthropic.signatures import signature_for
+from klpm.server.core.generation import Usage
+from klpm.server.errors import ApiError
+from klpm.server.http.dialect import StreamEncoder
+
+Json = dict[str, Any]
+
+
+class MessageEncoder(StreamEncoder):
+    wants_running_usage = True  # The first event counts the prompt's tokens.
+
+    def __init__(self, body: MessagesRequest, *, model: str, request_id: str) -> None:
+        self._head = {
+            "id": f"msg_{request_id}",
+            "type": "message",
+            "role": "assistant",
+            "model": model,
+        }
+        self._max_tokens = body.max_tokens
+        self._shows_thinking = body.thinking is None or body.thinking.display == "summarized"
+        self._block_events = _BlockEvents(self._shows_thinking)
+        self._has_broken_call = False
+
+    def whole(self, deltas: Sequence[Delta], usage: Usage) -> bytes:
+        (delta,) = deltas
+        self._note(delta)
+        content = _blocks(delta.parts, self._shows_thinking)
+        return json.encode(
+            {**self._head, "content": content, **self._stop(usage), "usage": self._usage(usage)}
+        )
+
+    def chunks(self, deltas: Sequence[Delta], usage: Usage | None) -> bytes:
+        (delta,) = deltas
+        self._note(delta)
+        events = []
+        if delta.is_first:
+            assert usage is not None
+            unfinished: Json = {"content": [], "stop_reason": None, "stop_sequence": None}
+            message = {**self._head, **unfinished, "usage": self._usage(usage)}
+            events.append(_event("message_start", message=message))
+        events.extend(self._block_events.add(part) for part in delta.parts)
+        return b"".join(events)
+
+    def end(self, usage: Usage) -> bytes:
+        return (
+            self._block_events.close()
+            + _event("message_delta", delta=self._stop(usage), usage=self._usage(usage))
+            + _event("message_stop")
+        )
+
+    def failure(self, error: ApiError) -> bytes:
+        return b"event: error\ndata: " + error_body(error) + b"\n\n"
+
+    def _note(self, delta: Delta) -> None:
+        self._latest = delta
+        for part in delta.parts:
+            if isinstance(part, CallEnd) and part.broken_text is not None:
+                self._has_broken_call = True
+
+    def _stop(self, usage: Usage) -> Json:
+        reason = self._stop_reason(usage)
+        sequence = self._latest.stop_string if reason == "stop_sequence" else None
+        return {"stop_reason": reason, "stop_sequence": sequence}
+
+    def _stop_reason(self, usage: Usage) -> str:
+        delta = self._latest
+        if delta.finish_reason == "length":
+            if usage.generated_tokens < self._max_tokens:
+                return "model_context_window_exceeded"
+            return "max_tokens"
+        # This reason tells a client to run every call, and a broken one lacks some of its input.
+        if delta.finish_reason == "tool_calls" and not self._has_broken_call:
+            return "tool_use"
+        return "end_turn" if delta.stop_string is None else "stop_sequence"
+
+    def _usage(self, usage: Usage) -> Json:
+        """Clients add up the three counts of input tokens to get the length of the prompt."""
+        return {
+            "input_tokens": usage.prompt_tokens - usage.cached_tokens,
+            "cache_read_input_tokens": usage.cached_tokens,
+            "cache_creation_input_tokens": 0,
+            "output_tokens": usage.generated_tokens,
+            "output_tokens_details": {"thinking_tokens": self._latest.reasoning_tokens},
+        }
+
+
+class _BlockEvents:
+    """Writes parts as the events of content blocks, of which one is open at a time."""
+
+    def __init__(self, shows_thinking: bool) -> None:
+        self._shows_thinking = shows_thinking
+        self._index = 0
+        self._open_type: str | None = None
+        self._omitted_thoughts: list[str] = []
+
+    def add(self, part: Part) -> bytes:
+        match part:
+            case Thought(text):
+                start = self._ensure_open({"type": "thinking", "thinking": "", "signature": ""})
+                if self._shows_thinking:
+                    return start + self._delta(type="thinking_delta", thinking=text)
+                self._omitted_thoughts.append(text)
+                return start
+            case Text(text):
+                start = self._ensure_open({"type": "text", "text": ""})
+                return start + self._delta(type="text_delta", text=text)
+            case CallStart(name):
+                return self._ensure_open(_tool_use(name))
+            case CallArguments(text):
+                return self._delta(type="input_json_delta", partial_json=text)
+            case CallEnd():
+                return self.close()
+
+    def close(self) -> bytes:
+        if self._open_type is None:
+            return b""
+        events = b""
+        if self._open_type == "thinking":
+            signature = signature_for("".join(self._omitted_thoughts))
+            self._omitted_thoughts.clear()
+            events += self._delta(type="signature_delta", signature=signature)
+        events += _event("content_block_stop", index=self._index)
+        self._open_type = None
+        self._index += 1
+        return events
+
+    def _ensure_open(self, block: Json) -> bytes:
+        if self._open_type == block["type"]:
+            return b""
+        stop = self.close()
+        self._open_type = block["type"]
+        return stop + _event("content_block_start", index=self._index, content_block=block)
+
+    def _delta(self, **delta: str) -> bytes:
+        return _event("content_block_delta", index=self._index, delta=delta)
+
+
+def _blocks(parts: Sequence[Part], shows_thinking: bool) -> list[Json]:
+    blocks: list[Json] = []
+    for part in joined(parts):
+        match part:
+            case Thought(text):
+                shown, omitted = (text, "") if shows_thinking else ("", text)
+                signature = signature_for(omitted)
+                blocks.append({"type": "thinking", "thinking": shown, "signature": signature})
+            case Text(text):
+                blocks.append({"type": "text", "text": text})
+            case CallStart(name):
+                blocks.append(_tool_use(name))
+            case CallArguments(text):
+                blocks[-1]["input"] = _input(text)
+    return blocks
+
+
+def _tool_use(name: str) -> Json:
+    return {"type": "tool_use", "id": f"toolu_{uuid.uuid4().hex}", "name": name, "input": {}}
+
+
+def _input(arguments: str) -> Json:
+    """Of a call that was cut off, the values that are complete, as the SDK reads a stream."""
+    try:
+        values = from_json(arguments, allow_partial=True)
+    except ValueError:
+        return {}
+    return values if isinstance(values, dict) else {}
+
+
+def _event(name: str, **fields: object) -> bytes:
+    return b"event: %b\ndata: %b\n\n" % (name.encode(), json.encode({"type": name, **fields}))

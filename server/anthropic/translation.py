@@ -1,0 +1,93 @@
+"""From Anthropic's request bodies to plain requests. Refuses fields that do not go together."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from klpm.engine.errors import InvalidRequestError
+from klpm.engine.frontend.requests import Chat, GenerationRequest, ToolChoice
+from klpm.engine.sampling.params import SamplingParams
+from klpm.server.anthropic import schemas
+from klpm.server.anthropic.conversation import chat_messages
+
+_SAMPLING_FIELDS = frozenset({"max_tokens", "temperature", "top_p", "top_k", "seed", "cache_salt"})
+"""These have the same names in `SamplingParams`, which checks their ranges."""
+
+
+def generation_request(
+    body: schemas.MessagesRequest, defaults: Mapping[str, Any]
+) -> GenerationRequest:
+    """The body overrides the model's `defaults`."""
+    prompt = chat(body)
+    if prompt.messages and "tool_calls" in prompt.messages[-1]:
+        message = "messages ends with a tool_use block, which needs a tool_result after it"
+        raise InvalidRequestError(message, "messages")
+    if body.output_format and body.output_config.format:
+        message = "output_format does not go with output_config.format"
+        raise InvalidRequestError(message, "output_format")
+    format = body.output_format or body.output_config.format
+
+    settings = dict(defaults)
+    for name in body.model_fields_set & _SAMPLING_FIELDS:
+        settings[name] = getattr(body, name)
+    settings["stop"] = body.stop_sequences
+    settings["json_schema"] = format.schema_ if format else None
+    return GenerationRequest(
+        prompt=prompt,
+        params=SamplingParams(**settings),
+        tool_choice=_tool_choice(body.tool_choice),
+        schema_field="output_format" if body.output_format else "output_config.format",
+        is_schema_strict=True,
+        separates_reasoning=True,
+        priority=body.priority,
+    )
+
+
+def chat(body: schemas.CountTokensRequest) -> Chat:
+    messages = chat_messages(body.system, body.messages)
+    last = messages[-1]
+    is_prefill = last["role"] == "assistant" and "tool_calls" not in last
+    if is_prefill and not last["content"]:
+        messages.pop()
+        is_prefill = False
+    return Chat(
+        messages=messages,
+        tools=[_function(tool) for tool in body.tools],
+        add_generation_prompt=not is_prefill,
+        continue_final_message=is_prefill,
+        reasoning_effort=_reasoning_effort(body),
+        template_kwargs=body.chat_template_kwargs,
+    )
+
+
+def _function(tool: schemas.CustomTool) -> dict[str, Any]:
+    """Templates print this, so its keys are in the same order as in chat completions."""
+    fields = {
+        "name": tool.name,
+        "description": tool.description,
+        "parameters": tool.input_schema,
+        "strict": tool.strict,
+    }
+    given = {name: value for name, value in fields.items() if value is not None}
+    return {"type": "function", "function": given}
+
+
+def _tool_choice(choice: schemas.ToolSelection) -> ToolChoice:
+    if (choice.type == "tool") != (choice.name is not None):
+        message = "tool_choice must have a name if, and only if, its type is tool"
+        raise InvalidRequestError(message, "tool_choice")
+    parallel = not choice.disable_parallel_tool_use
+    if choice.type == "auto" or choice.type == "none":
+        return ToolChoice(mode=choice.type, parallel=parallel)
+    return ToolChoice(mode="required", function=choice.name, parallel=parallel)
+
+
+def _reasoning_effort(body: schemas.CountTokensRequest) -> str | None:
+    """In OpenAI's words, which templates know. None leaves the template's default."""
+    effort = body.output_config.effort
+    if effort == "max":
+        effort = "xhigh"
+    if body.thinking is None:
+        return effort
+    if body.thinking.type == "disabled":
+        return "none"
+    return effort or "medium"
