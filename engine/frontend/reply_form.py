@@ -61,7 +61,6 @@ def reply_form(
     tool_format: ToolFormat | None,
 ) -> ReplyForm:
     params = request.params
-    grammar = ReplyGrammar(tokenizer.added_token_ids)
     param = None  # The field that needs a grammar, if one does.
     answer = None
     if params.structured_outputs:
@@ -77,6 +76,11 @@ def reply_form(
         callables = callables_of(request.prompt, request.tool_choice, tool_format)
         must_call = request.tool_choice.mode == "required"
     is_free_text = answer is None and not must_call
+    if reasoning and reasoning.shown == "in_text" and not is_free_text:
+        # Such text must be the answer alone, so the model thinks only if its template insists.
+        reasoning = replace(reasoning, shown="not") if reasoning.is_open else None
+
+    grammar = ReplyGrammar(tokenizer.added_token_ids, reasoning)
     if answer is not None and not must_call:
         grammar.allow_answer(answer)
     if isinstance(request.prompt, Chat) and callables:
@@ -85,17 +89,13 @@ def reply_form(
             grammar.allow_calls(callables, strict, amid_text=is_free_text)
             param = "tools" if must_call or is_free_text else param
 
-    if reasoning and reasoning.shown == "in_text" and not is_free_text:
-        # Such text must be the answer alone, so the model thinks only if its template insists.
-        reasoning = replace(reasoning, shown="not") if reasoning.is_open else None
-
     wanted = list(params.stop)
     if reasoning:
         wanted += reasoning.tags
     if callables:
         wanted += callables.format.tags
     return ReplyForm(
-        grammar=grammar.checked(reasoning, param) if param else None,
+        grammar=grammar.checked(param) if param else None,
         reasoning=reasoning,
         callables=callables,
         visible_token_ids=tokenizer.special_tokens_in(wanted),

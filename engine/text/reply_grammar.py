@@ -3,10 +3,17 @@
 import json
 from collections.abc import Collection, Mapping
 
+from klpm.engine import limits
 from klpm.engine.errors import InvalidRequestError
 from klpm.engine.text.grammars import checked_grammar, json_rule
 from klpm.engine.text.reasoning import Reasoning
-from klpm.engine.text.schemas import properties_of, resolved, types_of, with_declared_keys_only
+from klpm.engine.text.schemas import (
+    properties_of,
+    required_keys,
+    resolved,
+    types_of,
+    with_declared_keys_only,
+)
 from klpm.engine.text.tool_calls import ARGUMENTS_TAG, Schema, ToolFormat
 from klpm.engine.text.tool_parser import Callables
 
@@ -21,7 +28,9 @@ _OBJECT_KEYWORDS = frozenset(
 class ReplyGrammar:
     """Gathers Lark rules. A tag that is one of the `added` tokens matches only by its id."""
 
-    def __init__(self, added: Mapping[str, int]) -> None:
+    def __init__(self, added: Mapping[str, int], reasoning: Reasoning | None) -> None:
+        self._reasoning = reasoning
+        self._argument_characters = 0
         self._added = added
         self._rules: dict[str, str] = {}
         self._alternatives: list[str] = []
@@ -55,9 +64,10 @@ class ReplyGrammar:
             call = f"{call} ({self._tag(format.separator)} {call})*"
         self._alternatives.append(call)
         if amid_text:
-            self._alternatives.append(r"/\s*([^\s{](?s:.*))?/")
+            self._alternatives.append(self._text_without_leading_brace())
 
-    def checked(self, reasoning: Reasoning | None, param: str) -> str:
+    def checked(self, param: str) -> str:
+        reasoning = self._reasoning
         start = " | ".join(self._alternatives)
         if reasoning:
             opening, closing = reasoning.tags
@@ -72,8 +82,7 @@ class ReplyGrammar:
         if format.layout == "xml":
             arguments = self._parameters(schema, strict)
         else:
-            rule = json_rule({"type": "object", **schema}, "tools", strict)
-            arguments = self._define("arguments", rule)
+            arguments = self._json({"type": "object", **schema}, strict)
         if format.layout == "named":
             return f"{_literal(name)} {self._tag(ARGUMENTS_TAG)} {arguments}"
         return f"{_literal(before)} {arguments} {_literal(after)}"
@@ -86,14 +95,13 @@ class ReplyGrammar:
         if "properties" not in schema:
             return rf'("<parameter=" /[^<>\n]+/ ">\n" {free_value})*'
         definitions = {key: schema[key] for key in ("$defs", "definitions") if key in schema}
-        required = schema.get("required")
+        required = required_keys(schema)
         parameters = []
         for key, declared in properties_of(schema).items():
             own = resolved(declared, schema)
             options = [own["const"]] if "const" in own else own.get("enum")
             if types_of(own, schema) != {"string"}:
-                rule = json_rule({**definitions, **own}, "tools", strict)
-                value = f"{self._define('value', rule)} {_PARAMETER_END}"
+                value = f"{self._json({**definitions, **own}, strict)} {_PARAMETER_END}"
             elif isinstance(options, list) and options:
                 value = f"({' | '.join(map(_literal, options))}) {_PARAMETER_END}"
             else:
@@ -101,9 +109,23 @@ class ReplyGrammar:
                     _refuse_in_xml(own.keys() & _STRING_KEYWORDS)
                 value = free_value
             start = _literal(f"<parameter={key}>\n")
-            is_required = isinstance(required, list) and key in required
-            parameters.append(f"({start} {value}){'' if is_required else '?'}")
+            parameters.append(f"({start} {value}){'' if key in required else '?'}")
         return " ".join(parameters)
+
+    def _json(self, schema: Schema, strict: bool) -> str:
+        rule = json_rule(schema, "tools", strict)
+        # Each XML parameter repeats the schema's definitions, so the size is checked as it grows.
+        self._argument_characters += len(rule)
+        size = self._argument_characters
+        limits.at_most("tools", size, limits.MAX_SCHEMA_BYTES, "bytes of schema")
+        return self._define("arguments", rule)
+
+    def _text_without_leading_brace(self) -> str:
+        rule = r"/\s*([^\s{](?s:.*))?/"
+        if self._reasoning:  # Or reasoning would pass for text, and a call after it go unchecked.
+            rule += rf" & ~(/\s*/ {_literal(self._reasoning.tags.opening)} {_ANY})"
+        self._rules["NO_CALL"] = rule
+        return "NO_CALL"
 
     def _text_through(self, tag: str) -> str:
         """Any text, up to and with the first `tag`."""

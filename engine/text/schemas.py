@@ -23,6 +23,10 @@ def properties_of(schema: Schema) -> Schema:
     return properties if isinstance(properties, Mapping) else {}
 
 
+def required_keys(schema: Schema) -> set[str]:
+    return {key for key in _listed(schema.get("required")) if isinstance(key, str)}
+
+
 def with_declared_keys_only(schema: Schema) -> Schema:
     """Closes each object that lists its properties and says nothing of others."""
     closed = deepcopy(dict(schema))
@@ -31,8 +35,7 @@ def with_declared_keys_only(schema: Schema) -> Schema:
         return schema  # Each would forbid the keys of the other.
     for part in parts:
         if "properties" in part and "patternProperties" not in part:
-            declared = list(properties_of(part))
-            if all(key in declared for key in _listed(part.get("required"))):
+            if required_keys(part) <= properties_of(part).keys():
                 part.setdefault("additionalProperties", False)
     return closed
 

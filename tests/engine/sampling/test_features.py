@@ -39,6 +39,20 @@ def run(llm, prompts, params):
     return llm.generate(prompts, params, progress=False)
 
 
+def test_allowed_tokens_limit_only_their_own_request(llm, logits_of):
+    allowed = [30, 31, 200]
+    limited, free = run(llm, [PROMPT, PROMPT], [greedy(5, allowed_token_ids=allowed), greedy(5)])
+    for output, candidates in ((limited, allowed), (free, list(range(320)))):
+        reply = output.outputs[0].token_ids
+        logits = logits_of(PROMPT + reply[:-1])[-len(reply) :, candidates]
+        assert reply == [candidates[best] for best in logits.argmax(1)]
+
+
+def test_a_choice_holds_the_reply(llm):
+    params = SamplingParams(n=4, seed=0, structured_outputs={"choice": ["red", "größe"]})
+    assert {output.text for output in run(llm, [PROMPT], params)[0].outputs} <= {"red", "größe"}
+
+
 def test_logprobs_of_prompt_and_reply_are_equal_cold_and_warm(llm, logits_of):
     params = [greedy(9), greedy(3, logprobs=2, prompt_logprobs=3), greedy(0, prompt_logprobs=0)]
     for _ in range(2):
