@@ -34,9 +34,9 @@ def with_declared_keys_only(schema: Schema) -> Schema:
     if any(map(_merges_objects, parts)):
         return schema  # Each would forbid the keys of the other.
     for part in parts:
-        if "properties" in part and "patternProperties" not in part:
-            if required_keys(part) <= properties_of(part).keys():
-                part.setdefault("additionalProperties", False)
+        lists_its_keys = "properties" in part and "patternProperties" not in part
+        if lists_its_keys and required_keys(part) <= properties_of(part).keys():
+            part.setdefault("additionalProperties", False)
     return closed
 
 
@@ -57,7 +57,7 @@ def types_of(schema: object, root: Schema) -> set[str]:
     options = [own]
     for key in _ALTERNATIVES:
         options += [resolved(option, root) for option in _listed(own.get(key))]
-    types = set()
+    types: set[str] = set()
     for option in options:
         types.update(str(name).replace("integer", "number") for name in _listed(option.get("type")))
         types.update(map(type_of, _listed(option.get("enum"))))

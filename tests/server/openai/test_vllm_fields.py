@@ -64,6 +64,18 @@ def test_prompt_logprobs_have_vllms_shape(own_api):
     ]
 
 
+@pytest.mark.xfail(strict=True, reason="the chat route does not pass on the reasoning parser")
+def test_a_reasoning_parser_puts_reasoning_in_both_fields(api_with):
+    api = api_with(reasoning_parser="qwen3")
+    api.say("<think>\nLet me see.\n</think>\n\nYes")
+    whole = api.call("/v1/chat/completions", {"messages": HI})[1]["choices"][0]["message"]
+    chunks = api.call("/v1/chat/completions", {"messages": HI, "stream": True})[1]
+    thought = "Let me see."
+    for key, text in {"content": "Yes", "reasoning": thought, "reasoning_content": thought}.items():
+        streamed = "".join(chunk["choices"][0]["delta"].get(key, "") for chunk in chunks)
+        assert whole[key] == streamed == text
+
+
 def test_reasoning_can_be_left_out_and_sent_back(api_with):
     api = api_with(reasoning_parser="qwen3")
     api.say("<think>Hm.</think>\n\nYes")
