@@ -162,17 +162,22 @@ def test_endless_headers_get_431(api, monkeypatch):
         assert read_reply(reader)[0] == 431
 
 
-def test_a_waiting_stream_is_kept_alive_in_a_way_that_the_sdk_skips(api, monkeypatch):
+def test_a_waiting_stream_is_kept_alive_in_a_way_that_the_sdks_skip(api, monkeypatch):
     monkeypatch.setattr(exchange, "_KEEP_ALIVE_SECONDS", 0.01)
     script, api.engine.script = api.engine.script, []
     messages = [{"role": "user", "content": "x"}]
     stream = api.client.chat.completions.create(model="scripted", messages=messages, stream=True)
+    other = anthropic.Anthropic(base_url=f"http://127.0.0.1:{api.port}", api_key="none")
+    events = other.messages.create(model="scripted", messages=messages, max_tokens=9, stream=True)
     later = api.send("/v1/completions", STREAM).getresponse()
-    assert later.read(3) == b"\n\n\n"  # By now the first stream has had some too.
-    wait_until(lambda: len(api.engine.added) == 2)
+    assert later.read(3) == b"\n\n\n"  # By now the other streams have had some too.
+    wait_until(lambda: len(api.engine.added) == 3)
     api.engine.script = script
     api.call("/v1/completions", BODY)  # Wakes the engine.
     assert "".join(chunk.choices[0].delta.content or "" for chunk in stream) == "Hello there"
+    with other:
+        texts = [event.delta.text for event in events if event.type == "content_block_delta"]
+    assert "".join(texts) == "Hello there"
     assert later.read().endswith(b"data: [DONE]\n\n")
 
 
