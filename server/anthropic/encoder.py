@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from msgspec import json
-from pydantic_core import from_json
 
 from klpm.engine.frontend.choice import Delta
 from klpm.engine.text.parts import CallArguments, CallEnd, CallStart, Part, Text, Thought, joined
 from klpm.server.anthropic.errors import error_body
 from klpm.server.anthropic.schemas import MessagesRequest
 from klpm.server.anthropic.signatures import signature_for
+from klpm.server.anthropic.tool_input import ToolInput
 from klpm.server.core.generation import Usage
 from klpm.server.errors import ApiError
 from klpm.server.http.dialect import StreamEncoder
@@ -105,6 +105,7 @@ class _BlockEvents:
         self._index = 0
         self._open_type: str | None = None
         self._omitted_thoughts: list[str] = []
+        self._input = ToolInput()
 
     def add(self, part: Part) -> bytes:
         match part:
@@ -118,9 +119,11 @@ class _BlockEvents:
                 start = self._ensure_open({"type": "text", "text": ""})
                 return start + self._delta(type="text_delta", text=text)
             case CallStart(name):
+                self._input = ToolInput()
                 return self._ensure_open(_tool_use(name))
             case CallArguments(text):
-                return self._delta(type="input_json_delta", partial_json=text)
+                piece = self._input.add(text)
+                return self._delta(type="input_json_delta", partial_json=piece) if piece else b""
             case CallEnd():
                 return self.close()
 
@@ -161,21 +164,14 @@ def _blocks(parts: Sequence[Part], shows_thinking: bool) -> list[Json]:
             case CallStart(name):
                 blocks.append(_tool_use(name))
             case CallArguments(text):
-                blocks[-1]["input"] = _input(text)
+                tool_input = ToolInput()
+                tool_input.add(text)
+                blocks[-1]["input"] = tool_input.values()
     return blocks
 
 
 def _tool_use(name: str) -> Json:
     return {"type": "tool_use", "id": f"toolu_{uuid.uuid4().hex}", "name": name, "input": {}}
-
-
-def _input(arguments: str) -> Json:
-    """Of a call that was cut off, the values that are complete, as the SDK reads a stream."""
-    try:
-        values = from_json(arguments, allow_partial=True)
-    except ValueError:
-        return {}
-    return values if isinstance(values, dict) else {}
 
 
 def _event(name: str, **fields: object) -> bytes:

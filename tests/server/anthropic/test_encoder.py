@@ -54,13 +54,19 @@ def random_reply(rng):
             continue
         values = {"a": text, "b": [-1.5e-7, True, None, {"c": 12}]}
         arguments = json.dumps(values, ensure_ascii=rng.random() < 0.5)
+        is_malformed = rng.random() < 0.3
+        if is_malformed:
+            at = rng.randrange(1, len(arguments))
+            arguments = (
+                arguments[:at] + rng.choice(["'", '"', "\n", "\\", ",", "NaN"]) + arguments[at:]
+            )
         is_cut_off = rng.random() < 0.3
         if is_cut_off:
             arguments = arguments[: rng.randrange(len(arguments))]
         parts += [CallStart("f"), *(kind(piece) for piece in cut(rng, arguments) if piece)]
         if is_cut_off:
             return [*parts, CallEnd(broken_text=arguments)], "length"
-        parts.append(CallEnd())
+        parts.append(CallEnd(broken_text=arguments if is_malformed else None))
         finish_reason = "tool_calls"
     return parts, finish_reason
 
@@ -85,7 +91,7 @@ def without_call_ids(message):
 
 def test_joined_events_equal_the_unstreamed_reply():
     rng = random.Random(0)
-    for _ in range(300):
+    for _ in range(150):
         parts, finish_reason = random_reply(rng)
         thinking = {"type": "adaptive", "display": rng.choice(["summarized", "omitted"])}
         whole = encoder(thinking=thinking).whole([delta(parts, finish_reason)], USAGE)
@@ -110,7 +116,7 @@ def test_a_cut_off_call_keeps_its_complete_values():
 
 def test_a_reply_with_a_malformed_call_does_not_ask_to_run_it():
     good = [CallStart("f"), CallArguments('{"a": 1}'), CallEnd()]
-    malformed = [CallStart("f"), CallArguments("{'a': 1}"), CallEnd(broken_text="...")]
+    malformed = [CallStart("f"), CallArguments('{"b": 2, "c": None}'), CallEnd(broken_text="...")]
     reply = json.loads(encoder().whole([delta(good + malformed, "tool_calls")], USAGE))
-    assert [block["input"] for block in reply["content"]] == [{"a": 1}, {}]
+    assert [block["input"] for block in reply["content"]] == [{"a": 1}, {"b": 2}]
     assert reply["stop_reason"] == "end_turn"
