@@ -1,0 +1,96 @@
+"""The items that a request's `input` is made of. A reply's `output` can be sent back as input."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import Field, TypeAdapter
+
+from klpm.server.http.fields import Body
+from klpm.server.openai.responses.unions import by_type, or_string
+
+Status = Literal["in_progress", "completed", "incomplete"]
+
+
+class TextPart(Body):
+    type: Literal["input_text", "output_text", "text", "reasoning_text", "summary_text"]
+    text: str
+    # These describe the text, and are no part of the prompt.
+    annotations: list[Any] = Field([], exclude=True)
+    logprobs: list[Any] = Field([], exclude=True)
+    parsed: Any = Field(None, exclude=True)
+    """The SDK's `parse` adds it to a reply, which clients then send back."""
+    prompt_cache_breakpoint: dict[str, Any] = Field({}, exclude=True)
+
+
+class RefusalPart(Body):
+    type: Literal["refusal"]
+    refusal: str
+
+    @property
+    def text(self) -> str:
+        return self.refusal
+
+
+Part = Annotated[
+    TextPart | RefusalPart, by_type(TextPart, RefusalPart, hint="the model reads only text")
+]
+Parts = Annotated[list[Part], Field(fail_fast=True)]
+Content = Annotated[Parts, or_string(Parts, lambda text: {"type": "input_text", "text": text})]
+
+
+class _Item(Body):
+    id: str | None = Field(None, exclude=True)
+    status: Status | None = Field(None, exclude=True)
+
+
+class Message(_Item):
+    type: Literal["message"] = "message"
+    role: Literal["system", "developer", "user", "assistant"]
+    content: Content
+    phase: str | None = Field(None, exclude=True)
+
+
+class Reasoning(_Item):
+    neutral: ClassVar[Mapping[str, Any]] = {"encrypted_content": ""}
+    type: Literal["reasoning"]
+    summary: Parts = Field([])
+    content: Parts = Field([])
+
+
+class FunctionCall(_Item):
+    type: Literal["function_call"]
+    call_id: str
+    name: str
+    namespace: str | None = None
+    arguments: str
+    parsed_arguments: Any = Field(None, exclude=True)
+
+
+class FunctionCallOutput(_Item):
+    type: Literal["function_call_output"]
+    call_id: str
+    output: Content
+    # These repeat what the call says.
+    name: str | None = Field(None, exclude=True)
+    namespace: str | None = Field(None, exclude=True)
+
+
+class ItemReference(Body):
+    """Stands for an output item of a stored response."""
+
+    type: Literal["item_reference"] = "item_reference"
+    id: str
+
+
+def _implied_type(item: Mapping[str, Any]) -> str:
+    return "item_reference" if item.keys() - {"type"} == {"id"} else "message"
+
+
+Item = Message | Reasoning | FunctionCall | FunctionCallOutput
+InputItem = Annotated[
+    Item | ItemReference,
+    by_type(
+        Message, Reasoning, FunctionCall, FunctionCallOutput, ItemReference, implied=_implied_type
+    ),
+]
+ITEM: TypeAdapter[Item] = TypeAdapter(InputItem)

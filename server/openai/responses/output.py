@@ -1,0 +1,182 @@
+"""Builds a reply's output items from its parts, and describes each step as a stream's event."""
+
+import secrets
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+from klpm.engine.text.parts import CallArguments, CallEnd, CallStart, Part, Text, Thought
+from klpm.server.openai.responses.items import Status
+from klpm.server.openai.responses.store import item_id
+
+Json = dict[str, Any]
+
+
+class _OpenItem(ABC):
+    """An item that is being written. Its methods return events."""
+
+    id_prefix: str
+
+    def __init__(self, response_id: str, index: int) -> None:
+        self._id = item_id(self.id_prefix, response_id, index)
+        self._index = index
+        self._pieces: list[str] = []
+
+    def start(self) -> list[Json]:
+        item = {"id": self._id, "status": "in_progress", **self._fields(None)}
+        return [self._item_event("added", item), *self._opening()]
+
+    def write(self, piece: str) -> Json:
+        self._pieces.append(piece)
+        return self._delta(piece)
+
+    def finish(self, status: Status) -> tuple[Json, list[Json]]:
+        """The whole item, and the events."""
+        text = "".join(self._pieces)
+        item = {"id": self._id, "status": status, **self._fields(text)}
+        return item, [*self._closing(text), self._item_event("done", item)]
+
+    def _item_event(self, step: str, item: Json) -> Json:
+        return {"type": f"response.output_item.{step}", "output_index": self._index, "item": item}
+
+    def _event(self, name: str, **fields: object) -> Json:
+        place = {"item_id": self._id, "output_index": self._index}
+        return {"type": f"response.{name}", **place, **fields}
+
+    @abstractmethod
+    def _fields(self, text: str | None) -> Json:
+        """The text is None when the item starts."""
+
+    @abstractmethod
+    def _opening(self) -> list[Json]: ...
+
+    @abstractmethod
+    def _delta(self, piece: str) -> Json: ...
+
+    @abstractmethod
+    def _closing(self, text: str) -> list[Json]: ...
+
+
+class _ItemWithContent(_OpenItem):
+    """Its text is the only part of its `content`."""
+
+    part_type: str
+
+    def _opening(self) -> list[Json]:
+        return [self._event("content_part.added", content_index=0, part=self._part(""))]
+
+    def _delta(self, piece: str) -> Json:
+        return self._text_event("delta", delta=piece)
+
+    def _closing(self, text: str) -> list[Json]:
+        return [
+            self._text_event("done", text=text),
+            self._event("content_part.done", content_index=0, part=self._part(text)),
+        ]
+
+    def _content(self, text: str | None) -> list[Json]:
+        return [] if text is None else [self._part(text)]
+
+    def _part(self, text: str) -> Json:
+        return {"type": self.part_type, "text": text}
+
+    def _text_event(self, step: str, **fields: object) -> Json:
+        return self._event(f"{self.part_type}.{step}", content_index=0, **fields)
+
+
+class _Reasoning(_ItemWithContent):
+    id_prefix = "rs"
+    part_type = "reasoning_text"
+
+    def _fields(self, text: str | None) -> Json:
+        return {"type": "reasoning", "summary": [], "content": self._content(text)}
+
+
+class _Message(_ItemWithContent):
+    id_prefix = "msg"
+    part_type = "output_text"
+
+    def _fields(self, text: str | None) -> Json:
+        return {"type": "message", "role": "assistant", "content": self._content(text)}
+
+    def _part(self, text: str) -> Json:
+        return {**super()._part(text), "annotations": [], "logprobs": []}
+
+    def _text_event(self, step: str, **fields: object) -> Json:
+        return super()._text_event(step, **fields, logprobs=[])
+
+
+class _Call(_OpenItem):
+    id_prefix = "fc"
+
+    def __init__(self, response_id: str, index: int, names: Mapping[str, str]) -> None:
+        super().__init__(response_id, index)
+        self._names = names
+        self._call_id = f"call_{secrets.token_hex(16)}"
+
+    def _fields(self, text: str | None) -> Json:
+        call = {"type": "function_call", "call_id": self._call_id}
+        return {**call, **self._names, "arguments": text or ""}
+
+    def _opening(self) -> list[Json]:
+        return []
+
+    def _delta(self, piece: str) -> Json:
+        return self._event("function_call_arguments.delta", delta=piece)
+
+    def _closing(self, text: str) -> list[Json]:
+        name = self._names["name"]
+        return [self._event("function_call_arguments.done", name=name, arguments=text)]
+
+
+class Output:
+    """One item is open at a time. `feed` and `finish` return events, without sequence numbers."""
+
+    def __init__(self, response_id: str, namespaced: Mapping[str, Mapping[str, str]]) -> None:
+        self.items: list[Json] = []
+        """Those that are finished."""
+        self._response_id = response_id
+        self._namespaced = namespaced
+        self._open: _OpenItem | None = None
+
+    def feed(self, part: Part) -> list[Json]:
+        match part:
+            case Thought(text=text):
+                return self._write(_Reasoning, text)
+            case Text(text=text):
+                return self._write(_Message, text)
+            case CallStart(name=name):
+                events = self._close("completed")
+                names = self._namespaced.get(name, {"name": name})
+                self._open = _Call(self._response_id, len(self.items), names)
+                return events + self._open.start()
+            case CallArguments(text=text):
+                assert isinstance(self._open, _Call)
+                return [self._open.write(text)]
+            case CallEnd(broken_text=broken_text):
+                return self._close("completed" if broken_text is None else "incomplete")
+
+    def finish(self, status: Status) -> list[Json]:
+        """`status` is that of the open item."""
+        events = []
+        if self._open is None and not self.items:  # Clients count on at least one item.
+            self._open = _Message(self._response_id, 0)
+            events = self._open.start()
+        return events + self._close(status)
+
+    def _write(self, kind: type[_Reasoning | _Message], text: str) -> list[Json]:
+        events = []
+        if not isinstance(self._open, kind):
+            events = self._close("completed")
+            self._open = kind(self._response_id, len(self.items))
+            events += self._open.start()
+        events.append(self._open.write(text))
+        return events
+
+    def _close(self, status: Status) -> list[Json]:
+        if self._open is None:
+            return []
+        item, events = self._open.finish(status)
+        self.items.append(item)
+        self._open = None
+        return events

@@ -1,0 +1,161 @@
+"""The request's body: its fields and their types. translation.py gives them meaning."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import Field
+
+from klpm.engine import limits
+from klpm.server.http.fields import Body, Texts, TokenIds, must_be
+from klpm.server.openai.responses.items import InputItem
+from klpm.server.openai.responses.unions import by_type, or_string
+
+_ONLY_FUNCTIONS = "this server hosts no tools, and takes only functions"
+
+
+class FunctionTool(Body):
+    neutral: ClassVar[Mapping[str, Any]] = {
+        "defer_loading": False,
+        "async": False,
+        "allowed_callers": ["direct"],
+    }
+    type: Literal["function"]
+    name: str = Field(min_length=1)
+    description: str | None = None
+    parameters: dict[str, Any] | None = None
+    strict: bool | None = None
+    output_schema: dict[str, Any] | None = None
+    """Describes what the client will send back, so it asks nothing of the model."""
+
+
+class NamespaceTool(Body):
+    """A group of functions. Codex sends the tools of each MCP server as one."""
+
+    type: Literal["namespace"]
+    name: str = Field(min_length=1, max_length=256)
+    description: str = ""
+    tools: list[Annotated[FunctionTool, by_type(FunctionTool, hint=_ONLY_FUNCTIONS)]] = Field(
+        max_length=limits.MAX_TOOLS, fail_fast=True
+    )
+
+
+Tool = Annotated[
+    FunctionTool | NamespaceTool, by_type(FunctionTool, NamespaceTool, hint=_ONLY_FUNCTIONS)
+]
+
+
+class NamedFunction(Body):
+    type: Literal["function"]
+    name: str
+
+
+class PlainFormat(Body):
+    type: Literal["text", "json_object"]
+
+
+class SchemaFormat(Body):
+    type: Literal["json_schema"]
+    name: str = "response"
+    description: str | None = None
+    schema_: dict[str, Any] = Field(alias="schema")
+    strict: bool | None = None
+
+
+class TextOptions(Body):
+    neutral: ClassVar[Mapping[str, Any]] = {"verbosity": "medium"}
+    format: Annotated[PlainFormat | SchemaFormat, by_type(PlainFormat, SchemaFormat)] = PlainFormat(
+        type="text"
+    )
+
+
+class ReasoningOptions(Body):
+    neutral: ClassVar[Mapping[str, Any]] = {"context": "auto", "mode": "standard"}
+    effort: Literal["none", "minimal", "low", "medium", "high", "xhigh", "max"] | None = None
+    # The reasoning is returned in full, so no summary is written.
+    summary: Literal["auto", "concise", "detailed"] | None = None
+    generate_summary: Literal["auto", "concise", "detailed"] | None = None
+
+
+class ResponseStreamOptions(Body):
+    neutral: ClassVar[Mapping[str, Any]] = {"include_obfuscation": False, "include_usage": True}
+
+
+Included = Literal[
+    # The reasoning comes as plain text, which a client can send back just as well.
+    "reasoning.encrypted_content",
+    # These are fields of items that never occur here.
+    "code_interpreter_call.outputs",
+    "computer_call_output.output.image_url",
+    "file_search_call.results",
+    "message.input_image.image_url",
+    "web_search_call.action.sources",
+    "web_search_call.results",
+    # Known, so that it can be refused by name.
+    "message.output_text.logprobs",
+]
+InputItems = Annotated[list[InputItem], Field(max_length=limits.MAX_MESSAGES, fail_fast=True)]
+
+
+class Sampling(Body):
+    """Each field is passed on to `SamplingParams` under its name. Most are vLLM's additions."""
+
+    temperature: float | None = None
+    top_p: float | None = None
+    top_k: int | None = None
+    min_p: float | None = None
+    seed: int | None = None
+    presence_penalty: float | None = None
+    frequency_penalty: float | None = None
+    repetition_penalty: float | None = None
+    min_tokens: int | None = None
+    stop: Annotated[str | Texts | None, must_be("a string or a list of strings")] = None
+    stop_token_ids: TokenIds | None = None
+    ignore_eos: bool | None = None
+    cache_salt: str | None = None
+
+
+class ResponseRequest(Sampling):
+    neutral: ClassVar[Mapping[str, Any]] = {
+        "background": False,
+        "context_management": [],
+        "truncation": "disabled",
+        "top_logprobs": 0,
+        "logit_bias": {},
+        "skip_special_tokens": True,
+        "include_stop_str_in_output": False,
+    }
+
+    model: str | None = None
+    input: Annotated[
+        InputItems, or_string(InputItems, lambda text: {"role": "user", "content": text})
+    ] = Field([])
+    instructions: str | None = None
+    previous_response_id: str | None = None
+    store: bool = True
+    stream: bool = False
+    stream_options: ResponseStreamOptions = ResponseStreamOptions()
+    max_output_tokens: int | None = Field(None, ge=1, lt=2**63)
+    text: TextOptions = TextOptions()
+    reasoning: ReasoningOptions = ReasoningOptions()
+    tools: list[Tool] = Field([], max_length=limits.MAX_TOOLS, fail_fast=True)
+    tool_choice: Annotated[
+        Literal["auto", "none", "required"] | NamedFunction,
+        must_be("auto, none, required or a named function"),
+    ] = "auto"
+    parallel_tool_calls: bool = True
+    include: list[Included] = Field([], fail_fast=True)
+    chat_template_kwargs: dict[str, Any] = Field({})
+    priority: int = 0
+
+    # Labels and hints, which change no reply.
+    metadata: Annotated[
+        Annotated[dict[str, str], Field(max_length=64)], must_be("an object of up to 64 strings")
+    ] = Field({})
+    client_metadata: dict[str, Any] | None = None
+    user: str | None = None
+    safety_identifier: str | None = None
+    service_tier: str | None = None
+    prompt_cache_key: str | None = None
+    prompt_cache_retention: str | None = None
+    max_tool_calls: int | None = None
+    """Counts only the calls of hosted tools."""
