@@ -39,9 +39,9 @@ class _OpenItem(ABC):
     def _item_event(self, step: str, item: Json) -> Json:
         return {"type": f"response.output_item.{step}", "output_index": self._index, "item": item}
 
-    def _event(self, name: str, **fields: object) -> Json:
+    def _event(self, kind: str, **fields: object) -> Json:
         place = {"item_id": self._id, "output_index": self._index}
-        return {"type": f"response.{name}", **place, **fields}
+        return {"type": f"response.{kind}", **place, **fields}
 
     @abstractmethod
     def _fields(self, text: str | None) -> Json:

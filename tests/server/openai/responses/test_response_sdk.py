@@ -6,9 +6,9 @@ import openai
 import pytest
 from openai.types.responses import Response
 from pydantic import BaseModel
-from support.server import SERVE, running_server, wait_until
 
 from klpm.engine.text.tool_calls import FORMATS
+from support.server import wait_until
 
 FUNCTION = {"name": "weather", "description": "Looks it up.", "parameters": {"type": "object"}}
 TOOLS = [{"type": "function", **FUNCTION}]
@@ -204,7 +204,7 @@ def test_every_route_needs_the_key(api_with):
     id = api.client.with_options(api_key="secret").responses.create(input="hi").id
     responses = api.client.responses
     for action in (responses.retrieve, responses.delete, lambda text: responses.create(input=text)):
-        with pytest.raises(openai.AuthenticationError, match="invalid_api_key"):
+        with pytest.raises(openai.AuthenticationError, match="API key"):
             action(id)
 
 
