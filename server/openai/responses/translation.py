@@ -41,7 +41,7 @@ def generation_request(
         params=_sampling_params(body, defaults),
         tool_choice=_tool_choice(body),
         schema_field="text.format",
-        is_schema_strict=not isinstance(format, schemas.SchemaFormat) or format.strict is not False,
+        is_schema_strict=isinstance(format, schemas.SchemaFormat) and bool(format.strict),
         separates_reasoning=True,
         priority=body.priority,
     )
