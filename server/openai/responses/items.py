@@ -93,4 +93,4 @@ InputItem = Annotated[
         Message, Reasoning, FunctionCall, FunctionCallOutput, ItemReference, implied=_implied_type
     ),
 ]
-ITEM: TypeAdapter[Item] = TypeAdapter(InputItem)
+ITEM: TypeAdapter[Any] = TypeAdapter(InputItem)
