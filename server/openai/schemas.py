@@ -59,7 +59,9 @@ class SamplingRequest(ModelRequest):
         "suffix": "",
         "length_penalty": 1,
         "use_beam_search": False,
+        "skip_special_tokens": True,
         "spaces_between_special_tokens": True,
+        "include_stop_str_in_output": False,
         "priority": 0,
         # Routers add these.
         "no_stop_trim": False,
@@ -200,8 +202,10 @@ class ChatRequest(SamplingRequest, Conversation):
         **SamplingRequest.neutral,
         "modalities": ["text"],
         "store": False,
+        "continue_final_message": False,
         "separate_reasoning": True,
         "stream_reasoning": True,
+        "include_reasoning": True,
     }
     messages: Messages
     logprobs: bool = False
