@@ -69,6 +69,8 @@ class Engine:
         # use the same cores, so it would save no time and only make the scheduler choose earlier.
         self.overlaps = self.ranks.device.type == "cuda" or backend.is_for_gpus
         integer_cache = backend.config.integer_cache
+        weights = self.runner.model.weights
+        lacks_head = weights.head is weights.embedding and not config.tie_word_embeddings
         self.info = EngineInfo(
             backend=backend.name,
             device=str(self.ranks.device),
@@ -77,16 +79,14 @@ class Engine:
             max_model_len=context_length(config, options),
             kv_cache_tokens=self.runner.num_pages * options.block_size,
             block_size=options.block_size,
-            quantized_bits=self.runner.model.weights.quantized_bits,
+            quantized_bits=weights.quantized_bits,
             integer_cache=_name_of(integer_cache) if integer_cache else None,
+            why_no_logits=_NO_HEAD if lacks_head else None,
+            why_no_embeddings=why_no_embeddings(path),
         )
         if self.ranks.device.type == "cuda":
             warm_up_sampling(self.runner, self._text_vocab_size)
         _announce(self.info, self.ranks.place.size)
-        weights = self.runner.model.weights
-        lacks_head = weights.head is weights.embedding and not config.tie_word_embeddings
-        self._why_no_logits = _NO_HEAD if lacks_head else None
-        self._why_no_embeddings = why_no_embeddings(path)
         self.matchers = Matchers()
         self.pacer = Pacer()
         self._last_step_ended = 0.0
@@ -98,25 +98,20 @@ class Engine:
         self.scheduler = Scheduler(self._options, self.runner.num_pages, budget, self.pacer)
         self.sampler = Sampler(self.runner.backend, self._text_vocab_size, self._options.seed)
         self._in_flight: _InFlight | None = None
-        self._refusals: dict[int, TokenEvent] = {}
         self.matchers.cancel_all()
 
     @property
     def has_work(self) -> bool:
-        return self.scheduler.has_work or bool(self.matchers) or bool(self._refusals)
+        return self.scheduler.has_work or bool(self.matchers)
 
     def add(self, submission: Submission) -> None:
-        reason = self._why_no_embeddings if submission.sampling.embeds else self._why_no_logits
-        if reason:
-            self._refusals[submission.request_id] = _refusal(submission, reason)
-        elif submission.sampling.grammar:
+        if submission.sampling.grammar:
             self.matchers.start(submission)
         else:
             self.sampler.add(submission)
             self.scheduler.add(submission)
 
     def abort(self, request_id: int) -> None:
-        self._refusals.pop(request_id, None)
         self.matchers.cancel(request_id)
         self.scheduler.abort(request_id)
         self.sampler.drop(request_id)
@@ -129,9 +124,6 @@ class Engine:
     def step(self) -> list[TokenEvent]:
         """With overlap, this launches one step and commits the one before it."""
         events = self._add_compiled() if self.matchers else []
-        if self._refusals:
-            events += self._refusals.values()
-            self._refusals.clear()
         step = self.scheduler.schedule()
         launched = self._launch(step) if step else None
         events += self._commit_in_flight()

@@ -101,6 +101,8 @@ class EngineInfo(Struct, frozen=True):
     """The bits of an average weight, if the weights run quantized. Otherwise they are `dtype`."""
     integer_cache: str | None = None
     """The type of the KV cache, unless that is `dtype`."""
+    why_no_logits: str | None = None
+    why_no_embeddings: str | None = None
 
 
 class EngineStats(Struct, frozen=True):

@@ -33,6 +33,8 @@ class Intake:
         priority: int = 0,
     ) -> list[Submission]:
         """One submission for each of the `n` replies. Any schema comes as `grammar`."""
+        if self._info.why_no_logits:
+            raise InvalidRequestError(self._info.why_no_logits)
         max_tokens = self._room_after(len(prompt), needs_reply=params.max_tokens != 0)
         if params.max_tokens is not None:
             max_tokens = min(int(params.max_tokens), max_tokens)
@@ -90,8 +92,16 @@ class Intake:
         return submissions
 
     def accept_embedding(self, prompt: Sequence[int], cache_salt: str | None) -> Submission:
-        (submission,) = self.accept(prompt, SamplingParams(max_tokens=0, cache_salt=cache_salt))
-        return replace(submission, sampling=Sampling(embeds=True))
+        if self._info.why_no_embeddings:
+            raise InvalidRequestError(self._info.why_no_embeddings)
+        self._room_after(len(prompt), needs_reply=False)
+        return Submission(
+            request_id=next(self._request_ids),
+            prompt=self.token_ids(prompt, "prompt").tobytes(),
+            max_tokens=0,
+            sampling=Sampling(embeds=True),
+            salt=_hashed_salt(cache_salt),
+        )
 
     def _sampling(self, params: SamplingParams, grammar: str | None) -> Sampling:
         biased = self.token_ids(params.logit_bias, "logit_bias")
@@ -116,9 +126,7 @@ class Intake:
         """A grammar ends a reply by allowing nothing but EOS."""
         for name in ("ignore_eos", "min_tokens", "allowed_token_ids"):
             if getattr(params, name):
-                raise InvalidRequestError(
-                    f"{name} cannot go with a schema, or a forced or strict tool", name
-                )
+                raise InvalidRequestError(f"{name} cannot go with a schema or a forced tool", name)
         if not self.eos_token_ids:
             raise InvalidRequestError("a schema or a forced tool needs a model with an EOS token")
 

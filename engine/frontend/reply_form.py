@@ -85,7 +85,9 @@ def reply_form(
         grammar.allow_answer(answer)
     if isinstance(request.prompt, Chat) and callables:
         strict = strict_functions(request.prompt, callables)
-        if strict or not is_free_text:
+        # A grammar ends a reply with EOS, which these forbid. They win over an optional call.
+        forbids_eos = params.ignore_eos or params.min_tokens
+        if (strict and not forbids_eos) or not is_free_text:
             grammar.allow_calls(callables, strict, amid_text=is_free_text)
             param = "tools" if must_call or is_free_text else param
 

@@ -41,7 +41,8 @@ def add_routes(app: FastAPI, service: Service) -> None:
     @app.post("/v1/chat/completions", responses=openapi.COMPLETION)
     async def chat_completions(body: schemas.ChatRequest, request: Request) -> Response:
         def work() -> Generation:
-            return service.prepare([translation.chat_request(body, defaults)])
+            apart = service.separates_reasoning_in_chat
+            return service.prepare([translation.chat_request(body, defaults, apart)])
 
         generation = await prepare(body, request, work)
         exchange.submit(generation, request, stream=body.stream)

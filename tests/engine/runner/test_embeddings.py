@@ -7,7 +7,8 @@ import pytest
 import torch
 from transformers import AutoModel
 
-from klpm.engine import LLM
+from klpm.engine import LLM, InvalidRequestError
+from klpm.engine.frontend.requests import EmbeddingRequest
 from klpm.engine.protocol import Sampling, Submission
 from support.backends import TRITON
 from support.models import edit_json, save_tiny_embedder
@@ -95,16 +96,16 @@ def test_two_ranks(embedder):
 def test_a_model_without_a_head_only_embeds(tmp_path):
     save_tiny_embedder(tmp_path, tied=False)
     with LLM(tmp_path, dtype="float32", kv_cache_tokens=512) as llm:
-        refused, embedded = run(llm._engine, (SHORT, Sampling()), (LONG, EMBED))
-        (output,) = llm.generate([SHORT], progress=False)
-    assert refused.is_bad_request and "no lm_head" in refused.error
-    assert "no lm_head" in output.outputs[0].error
+        (embedded,) = run(llm._engine, (LONG, EMBED))
+        with pytest.raises(InvalidRequestError, match="no lm_head"):
+            llm.generate([SHORT], progress=False)
     assert_embeds(embedded, tmp_path, LONG)
 
 
 def test_a_model_that_embeds_in_another_way_only_generates(tmp_path):
     edit_json(save_tiny_embedder(tmp_path) / "config.json", is_causal=False)
     with LLM(tmp_path, kv_cache_tokens=512) as llm:
-        refused, generated = run(llm._engine, (SHORT, EMBED), (SHORT, Sampling()))
-    assert refused.is_bad_request and "is_causal" in refused.error
+        (generated,) = run(llm._engine, (SHORT, Sampling()))
+        with pytest.raises(InvalidRequestError, match="is_causal"):
+            llm._frontend.prepare_embedding(EmbeddingRequest(inputs=[SHORT]))
     assert generated.finish_reason == "length"

@@ -64,7 +64,6 @@ def test_prompt_logprobs_have_vllms_shape(own_api):
     ]
 
 
-@pytest.mark.xfail(strict=True, reason="the chat route does not pass on the reasoning parser")
 def test_a_reasoning_parser_puts_reasoning_in_both_fields(api_with):
     api = api_with(reasoning_parser="qwen3")
     api.say("<think>\nLet me see.\n</think>\n\nYes")
