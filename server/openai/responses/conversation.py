@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import msgspec
-
 from klpm.server.openai.responses import items
 from klpm.server.openai.responses.functions import flat_name
 
@@ -31,7 +29,7 @@ class _Turn:
             self.thoughts.append(_text(item.content or item.summary))
         else:
             name = flat_name(item.namespace, item.name)
-            function = {"name": name, "arguments": _whole_arguments(item.arguments)}
+            function = {"name": name, "arguments": item.arguments}
             self.calls.append({"id": item.call_id, "type": "function", "function": function})
 
     def message(self) -> ChatMessage:
@@ -64,15 +62,3 @@ def chat_messages(instructions: str | None, history: Sequence[items.Item]) -> li
 
 def _text(parts: Sequence[items.TextPart | items.RefusalPart]) -> str:
     return "\n".join(part.text for part in parts)
-
-
-def _whole_arguments(arguments: str) -> str:
-    """A call that was cut off loses its arguments, since templates take only whole JSON.
-
-    Clients send such calls back, so a refusal would end the conversation for good.
-    """
-    try:
-        msgspec.json.decode(arguments, type=msgspec.Raw)  # Checks it, and builds no objects.
-    except (msgspec.DecodeError, RecursionError):
-        return "{}"
-    return arguments

@@ -73,6 +73,7 @@ def _link(operation: str) -> dict[str, Any]:
     return {"operationId": operation, "parameters": {"response_id": "$response.body#/id"}}
 
 
+EXAMPLE = {"input": "Hello", "max_output_tokens": 16}
 CREATED: Responses = {
     200: {
         "model": ResponseObject,

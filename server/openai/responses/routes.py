@@ -1,6 +1,8 @@
 """The routes that create, return and delete a response."""
 
-from fastapi import FastAPI, Request, Response
+from typing import Annotated
+
+from fastapi import Body, FastAPI, Request, Response
 
 from klpm.server.core.generation import Generation
 from klpm.server.core.service import Lane, Service
@@ -24,7 +26,9 @@ def add_routes(app: FastAPI, service: Service) -> None:
     store = ResponseStore()
 
     @app.post("/v1/responses", responses=openapi.CREATED)
-    async def create_response(body: ResponseRequest, request: Request) -> Response:
+    async def create_response(
+        body: Annotated[ResponseRequest, Body(examples=[openapi.EXAMPLE])], request: Request
+    ) -> Response:
         service.check_model(body.model)
         history = History(body, store)
 

@@ -111,6 +111,9 @@ class Sampling(Body):
     stop: Annotated[str | Texts | None, must_be("a string or a list of strings")] = None
     stop_token_ids: TokenIds | None = None
     ignore_eos: bool | None = None
+    allowed_token_ids: TokenIds | None = None
+    skip_special_tokens: bool | None = None
+    include_stop_str_in_output: bool | None = None
     cache_salt: str | None = None
 
 
@@ -121,8 +124,6 @@ class ResponseRequest(Sampling):
         "truncation": "disabled",
         "top_logprobs": 0,
         "logit_bias": {},
-        "skip_special_tokens": True,
-        "include_stop_str_in_output": False,
     }
 
     model: str | None = None

@@ -63,6 +63,8 @@ def test_sampling_fields_reach_the_engine(api):
     sampling = api.engine.last.sampling
     assert (sampling.temperature, sampling.top_k, sampling.min_p) == (0.5, 3, 0.25)
     assert (response.output_text, response.temperature) == ("Hello", 0.5)
+    extra["include_stop_str_in_output"] = True
+    assert api.client.responses.create(input="hi", extra_body=extra).output_text == "Hello there"
 
 
 def test_every_way_to_continue_gives_the_prompt_of_chat_completions(own_api):
@@ -141,7 +143,7 @@ def test_a_call_that_was_cut_off_can_be_sent_back(own_api):
     own_api.say("Hello")
     call = {"type": "function_call", "call_id": "1", "name": "weather", "arguments": '{"ci'}
     own_api.client.responses.create(input=[call], tools=TOOLS)
-    assert FORMATS["hermes"].write("weather", "{}") in last_prompt(own_api)
+    assert '"arguments": {"ci' in last_prompt(own_api)
 
 
 def test_a_failure_in_a_stream_raises(api):
