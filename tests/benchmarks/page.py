@@ -22,10 +22,10 @@ from PIL import Image
 from selenium import webdriver
 from selenium.webdriver import Keys
 from selenium.webdriver.common.by import By
-from server.conftest import _running as scripted_server
 
 from klpm.engine.loading.demo import fetch_demo_model
 from klpm.engine.text.tokenizer import load_tokenizer
+from support.scripted import scripted_server
 from support.server import running_server, wait_until
 
 BROWSER_FLAGS = (
