@@ -23,7 +23,8 @@ class ServerOptions:
     """The model's name in the API. Further names may follow; if no model is given elsewhere, the
     last word is MODEL. Default: MODEL as given."""
     api_key: str | None = field(default=None, repr=False)
-    """Guards every route but /health and /metrics. Default: KLPM_API_KEY, or VLLM_API_KEY."""
+    """Guards every route but /health, /metrics, and the page at / with its files. Behind a proxy's
+    prefix, the page's address needs its trailing slash. Default: KLPM_API_KEY, or VLLM_API_KEY."""
     allowed_origins: str | None = None
     """The other sites whose pages may call the server, as a JSON list: '["https://example.com"]',
     or '["*"]' for all. Default: none."""
