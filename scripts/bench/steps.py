@@ -52,9 +52,12 @@ def _watch_plans(runner: Runner) -> list[StepPlan]:
 def main(argv: list[str]) -> None:
     arguments = parse(Arguments, argv, "bench steps")
     require_at_least(arguments, prompt_tokens=16, rounds=1)
-    refuse_ignored(arguments, ["chat_template"], "on the time of a step")
+    text_and_sampling = ["chat_template", "tokenizer", "generation_config"]
+    refuse_ignored(arguments, text_and_sampling, "on the time of a step")
     options = part_of(arguments, EngineOptions)
-    source = resolve_model(arguments.model, weights=options.has_real_weights)
+    source = resolve_model(
+        arguments.model, weights=options.has_real_weights, download_dir=options.download_dir
+    )
     engine = Engine(source.path, options, None)
     engine.overlaps = False  # So that a call's time belongs to one step.
     plans = _watch_plans(engine.runner)

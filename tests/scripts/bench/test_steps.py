@@ -13,6 +13,16 @@ def test_bench_steps_writes_costs(tiny_model, tmp_path):
     assert sum(json.loads((tmp_path / "costs.json").read_text()).values()) > 0
 
 
-def test_a_chat_template_is_refused(tiny_model, tmp_path):
-    with pytest.raises(StartupError, match="--chat-template has no effect"):
-        steps.main([str(tiny_model), "--chat-template", "x", "--output", str(tmp_path / "out")])
+@pytest.mark.parametrize("flag", ["--chat-template", "--tokenizer", "--generation-config"])
+def test_a_flag_without_effect_is_refused(tiny_model, tmp_path, flag):
+    with pytest.raises(StartupError, match=f"{flag} has no effect"):
+        steps.main([str(tiny_model), flag, "x", "--output", str(tmp_path / "out")])
+
+
+def test_a_model_is_fetched_into_the_download_dir(tmp_path, monkeypatch):
+    def download(repo_id, files, download_dir):
+        raise StartupError(f"{repo_id} would go to {download_dir}")
+
+    monkeypatch.setattr("klpm.engine.loading.source._download", download)
+    with pytest.raises(StartupError, match="owner/model would go to elsewhere"):
+        steps.main(["owner/model", "--download-dir", "elsewhere", "--output", str(tmp_path / "o")])
