@@ -119,6 +119,13 @@ def _stream(arguments: Arguments, messages: list[dict[str, str]]) -> Iterator[di
                 if line.startswith(b"data: {"):
                     yield json.loads(line.removeprefix(b"data: "))
     except urllib.error.HTTPError as error:
-        raise InvalidRequestError(f"HTTP {error.code}: {error.read().decode()}") from None
+        raise InvalidRequestError(f"HTTP {error.code}: {_read_refusal(error)}") from None
     except (OSError, ValueError, HTTPException) as error:
         raise StartupError(f"cannot reach {arguments.url}: {error}; start `klpm serve`") from None
+
+
+def _read_refusal(error: urllib.error.HTTPError) -> str:
+    try:
+        return str(json.load(error)["error"]["message"])
+    except (OSError, ValueError, LookupError, TypeError, HTTPException):
+        return error.reason  # A proxy's refusal, for one, is a page of HTML.

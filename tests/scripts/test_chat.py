@@ -18,6 +18,11 @@ class Handler(BaseHTTPRequestHandler):
         messages = json.loads(self.rfile.read(int(self.headers["Content-Length"])))["messages"]
         contents = [message["content"] for message in messages]
         self.server.conversations.append(contents)
+        if contents[-1].startswith("refuse with "):
+            self.send_response(400)
+            self.end_headers()
+            self.wfile.write(contents[-1].removeprefix("refuse with ").encode())
+            return
         deltas = [{"content": "Ye"}, {"content": "s"}]
         if contents[-1] == "think":
             deltas = [{"reasoning": "Let me"}, {"reasoning": " see"}, *deltas]
@@ -79,3 +84,17 @@ def test_reasoning_is_shown_apart_and_not_sent_back(talk):
 def test_a_failed_turn_is_left_out(talk):
     sent, printed = talk("fail", "b")
     assert sent[-1] == ["b"] and printed.err == "error: it broke\n"
+
+
+@pytest.mark.parametrize(
+    ("body", "shown"),
+    [
+        ('{"error": {"message": "too long", "code": null}}', "too long"),
+        ("<html>No</html>", "Bad Request"),
+        ('{"error": "no"}', "Bad Request"),
+        ("{}", "Bad Request"),
+    ],
+)
+def test_a_refusal_is_shown_as_its_message(talk, body, shown):
+    sent, printed = talk(f"refuse with {body}", "b")
+    assert sent[-1] == ["b"] and printed.err == f"error: HTTP 400: {shown}\n"
