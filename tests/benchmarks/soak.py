@@ -12,48 +12,51 @@ from collections import Counter
 
 import aiohttp
 import psutil
+from benchmarks.soak_requests import make_request
+from tokenizers import Tokenizer
 
 from klpm.engine import LLM
-from support.models import save_tiny_llama
+from support.models import edit_json, save_tiny_llama
 from support.oracle import greedy
 from support.server import running_server, wait_until
 
 FLAGS = ("--dtype", "float32", "--kv-cache-tokens", 768, "--max-num-batched-tokens", 96)
-SCHEMA = {"type": "json_schema", "json_schema": {"schema": {"enum": ["a", "bc", 3]}}}
-EXTRAS = (
-    {"n": 3, "top_p": 0.8},
-    {"echo": True, "logprobs": 2},
-    {"presence_penalty": 1, "logit_bias": {"7": 3}, "min_tokens": 1},
-    {"stop": ["e", "th"], "cache_salt": "other"},
-    {"response_format": SCHEMA},
+# How the last event of each route's stream may begin.
+STREAM_ENDS = {
+    "/v1/completions": ("data: [DONE]",),
+    "/v1/chat/completions": ("data: [DONE]",),
+    "/v1/responses": ("event: response.completed", "event: response.incomplete"),
+    "/v1/messages": ("event: message_stop",),
+}
+# It shows tools and writes calls, so that requests with tools are accepted.
+TEMPLATE = (
+    "{% for tool in tools or [] %}{{ tool.function.name }}{% endfor %}"
+    "{% for message in messages %}<|turn|>{{ message.role }}\n{{ message.content or '' }}"
+    "{% for call in message.tool_calls or [] %}"
+    "<tool_call>\n{{ call.function | tojson }}\n</tool_call>{% endfor %}{{ eos_token }}"
+    "{% endfor %}{% if add_generation_prompt %}<|turn|>assistant\n{% endif %}"
 )
-KIND_WEIGHTS = {"greedy": 4, "extras": 4, "chat": 2, "score": 1, "bad": 2, "leave": 4}
-BAD = ({"prompt": [-1]}, {"prompt": [5] * 600}, {"temperature": -1}, {"n": 0}, {"nothing": 1})
 
 
-def make_request(rng):
-    shared_prefix = [rng.randrange(4, 12)] * rng.choice([0, 16, 70])
-    prompt = shared_prefix + rng.choices(range(4, 300), k=rng.randint(1, 30))
-    body = {"prompt": prompt, "max_tokens": rng.choice([1, 2, 4, 30]), "stream": rng.random() < 0.5}
-    kind = rng.choices(list(KIND_WEIGHTS), list(KIND_WEIGHTS.values()))[0]
-    if kind == "score":
-        return kind, "/v1/score", {"query": prompt, "items": [[5], [6, 7]], "label_token_ids": [9]}
-    if kind == "chat":
-        body["messages"] = [{"role": "user", "content": str(body.pop("prompt")[-9:])}]
-        return kind, "/v1/chat/completions", body
-    fields = {"extras": EXTRAS, "bad": BAD}.get(kind, [{"temperature": 0, "ignore_eos": True}])
-    return kind, "/v1/completions", body | rng.choice(fields)
+def save_model(folder):
+    """A tiny model that every route accepts. Reranking needs a token for each of its labels."""
+    folder = save_tiny_llama(folder, tokenizer=318)
+    tokenizer = Tokenizer.from_file(str(folder / "tokenizer.json"))
+    tokenizer.add_tokens(["yes", "no"])
+    tokenizer.save(str(folder / "tokenizer.json"))
+    edit_json(folder / "tokenizer_config.json", chat_template=TEMPLATE)
+    return folder
 
 
-async def leave_early(port, body, rng):
+async def leave_early(port, path, body, rng):
     """Hangs up inside the request, or while it is queued, computed or streamed."""
-    data = json.dumps(body | {"max_tokens": 200}).encode()
-    head = b"POST /v1/completions HTTP/1.1\r\nHost: x\r\nContent-Type: application/json\r\n"
+    data = json.dumps(body).encode()
+    head = f"POST {path} HTTP/1.1\r\nHost: x\r\nContent-Type: application/json\r\n".encode()
     message = head + b"Content-Length: %d\r\n\r\n%b" % (len(data), data)
     reader, writer = await asyncio.open_connection("127.0.0.1", port)
     stage = rng.randrange(4)
     writer.write(message[: rng.randrange(len(message))] if stage == 0 else message)
-    if stage == 3 and body["stream"] and b" 200 " in await reader.readline():
+    if stage == 3 and body.get("stream") and b" 200 " in await reader.readline():
         await reader.readuntil(b"data: ")
     await asyncio.sleep(rng.choice([0, 0.002, 0.05, 0.5]))
     writer.transport.abort()
@@ -66,17 +69,20 @@ async def send_all(url, seeds, connections, outcomes, samples):
             kind, path, body = make_request(rng)
             async with asyncio.timeout(200):  # No request hangs.
                 if kind == "leave":
-                    await leave_early(int(url.rpartition(":")[2]), body, rng)
+                    await leave_early(int(url.rpartition(":")[2]), path, body, rng)
                     outcomes[kind] += 1
                     continue
                 async with session.post(url + path, json=body) as response:
                     text = await response.text()
             outcomes[f"{kind} {response.status}"] += 1
-            assert response.status in (400 if kind == "bad" else 200, 429), text
+            outcomes[path] += response.status == 200
+            assert response.status in (400 if kind == "bad" else 200, 429), (path, body, text)
             if response.status == 429:
                 await asyncio.sleep(float(response.headers["Retry-After"]))
             elif response.status == 200 and body.get("stream"):
-                assert text.endswith("[DONE]\n\n") and 'data: {"error"' not in text, text
+                *_, last_event, rest = text.split("\n\n")
+                assert last_event.startswith(STREAM_ENDS[path]) and not rest, text
+                assert 'data: {"error"' not in text, text
             elif response.status == 200 and kind == "greedy":
                 samples.append((body, json.loads(text)["choices"][0]["text"]))
 
@@ -108,4 +114,4 @@ def soak(model, requests, connections):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        soak(save_tiny_llama(folder), int(sys.argv[1]) if sys.argv[1:] else 20_000, 500)
+        soak(save_model(folder), int(sys.argv[1]) if sys.argv[1:] else 20_000, 500)

@@ -10,7 +10,8 @@ import urllib.error
 
 import psutil
 import pytest
-from benchmarks.soak import soak
+from benchmarks.soak import save_model, soak
+from benchmarks.soak_requests import ROUTES
 
 from support.models import edit_json, save_tiny_llama
 from support.server import SERVE, running_server, wait_until
@@ -83,5 +84,6 @@ def test_too_little_memory_is_one_line(tiny_model, tmp_path):
     assert result.returncode == 1 and "not enough memory for the weights" in line
 
 
-def test_a_short_soak(tiny_model):
-    assert {"greedy 200", "bad 400", "leave"} <= soak(tiny_model, 600, 60).keys()
+def test_a_short_soak(tmp_path):
+    outcomes = soak(save_model(tmp_path), 600, 60)
+    assert all(outcomes[name] for name in ("greedy 200", "bad 400", "leave", *ROUTES))
