@@ -7,6 +7,7 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
+from starlette.routing import Route
 
 from klpm.engine.errors import InvalidRequestError, PromptTooLongError
 from klpm.server.errors import ApiError
@@ -24,8 +25,8 @@ def add_error_handlers(app: FastAPI, dialects: Sequence[Dialect]) -> None:
             error.__traceback__ = error.__context__ = error.__cause__ = None
         dialect = dialect_for(request.scope["path"], dialects)
         response = error_response(_as_api_error(error, request), dialect)
-        if isinstance(error, HTTPException) and error.headers:
-            response.headers.update(error.headers)  # A 405 lists the allowed methods.
+        if response.status_code == 405:
+            response.headers["Allow"] = _allowed_methods(app, request.scope["path"])
         return response
 
     for kind in _EXPECTED:
@@ -40,6 +41,15 @@ def error_response(error: ApiError, dialect: Dialect) -> Response:
         headers=_HEADERS_BY_STATUS.get(error.status),
         media_type="application/json",
     )
+
+
+def _allowed_methods(app: FastAPI, path: str) -> str:
+    """Starlette would list only the methods of the first route with this path."""
+    methods: set[str] = set()
+    for route in app.routes:
+        if isinstance(route, Route) and route.path_regex.match(path):
+            methods.update(route.methods or ())
+    return ", ".join(sorted(methods))
 
 
 def _as_api_error(error: Exception, request: Request) -> ApiError:
