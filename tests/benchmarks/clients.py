@@ -4,8 +4,9 @@ Run it with a Python that has the libraries of docs/clients.md. That Python need
 
     PYTHONPATH=tests python tests/benchmarks/clients.py --klpm .venv/bin/klpm
 
-The demo model is too weak to choose a tool, so each round trip forces its first call with the
-library's own setting. Replies are greedy and short, so that their words can be checked.
+The demo model is too weak to choose a tool, and repeats a call that it is made to write. So each
+round trip forces one call with the library's own settings. Replies are greedy and short, so that
+their words can be checked.
 """
 
 import argparse
@@ -18,7 +19,7 @@ import urllib.request
 import uuid
 from contextlib import ExitStack, contextmanager
 from importlib.metadata import version
-from typing import Literal
+from typing import Literal, get_args
 from urllib.parse import urlsplit
 
 from pydantic import BaseModel
@@ -41,6 +42,7 @@ STAY_LOCAL = {
 KEY = "none"
 MAX_TOKENS = 48
 SHORT = {"temperature": 0, "max_tokens": MAX_TOKENS}
+ONE_CALL = {"tool_choice": "required", "parallel_tool_calls": False}
 
 QUESTION = "What is the capital of Japan?"
 ANSWER = "The capital of Japan is Tokyo."
@@ -82,7 +84,7 @@ def raises(error_type, words=""):
     try:
         yield
     except error_type as error:
-        assert words in str(error), error
+        assert words in f"{getattr(error, 'code', '')} {error}", error
     else:
         raise AssertionError(f"{error_type.__name__} was not raised")
 
@@ -106,7 +108,7 @@ def check_tools(library):
     """Only the tool knows the temperature, so a reply that holds it has read the result."""
     tool, asked = thermometer()
     text = library.tools(WEATHER_QUESTION, tool)
-    assert set(asked) == {"Tokyo"} and DEGREES in text, (asked, text)
+    assert asked == ["Tokyo"] and DEGREES in text, (asked, text)
 
 
 def check_overflow(library):
@@ -118,6 +120,8 @@ def check_rerank(library):
     """The demo model ranks badly, so this compares with the route's own reply."""
     documents = ["Bananas are yellow.", "Tokyo is the capital of Japan.", "It rains."]
     body = {"query": QUESTION, "documents": documents}
+    # Quantized scores shift a little with what is cached, so fill the cache before comparing.
+    fetch(f"{library.url}/v1/rerank", body)
     direct = fetch(f"{library.url}/v1/rerank", body)["results"]
     results = library.rerank(QUESTION, documents, top_n=2)
     for result, expected in zip(results, direct[:2], strict=True):
@@ -162,7 +166,7 @@ class OpenAIChat:
 
     def tools(self, question, tool):
         messages = user(question)
-        reply = self.create(messages=messages, tools=[CHAT_TOOL], tool_choice="required")
+        reply = self.create(messages=messages, tools=[CHAT_TOOL], **ONE_CALL)
         messages.append(reply.choices[0].message)
         for call in reply.choices[0].message.tool_calls:
             result = tool(**json.loads(call.function.arguments))
@@ -192,7 +196,7 @@ class OpenAIResponses:
 
     def tools(self, question, tool):
         settings = self.settings | {"tools": [{"type": "function", **CHAT_TOOL["function"]}]}
-        first = self.api.create(input=question, tool_choice="required", **settings)
+        first = self.api.create(input=question, **ONE_CALL, **settings)
         results = [
             {
                 "type": "function_call_output",
@@ -229,7 +233,8 @@ class Anthropic:
     def tools(self, question, tool):
         settings = self.settings | {"tools": [FUNCTION | {"input_schema": CITY_SCHEMA}]}
         messages = user(question)
-        first = self.api.create(messages=messages, tool_choice={"type": "any"}, **settings)
+        one_call = {"type": "any", "disable_parallel_tool_use": True}
+        first = self.api.create(messages=messages, tool_choice=one_call, **settings)
         assert first.stop_reason == "tool_use", first
         results = [
             {"type": "tool_result", "tool_use_id": call.id, "content": tool(**call.input)}
@@ -262,7 +267,7 @@ class LangChain:
         from langchain_core.tools import StructuredTool
 
         tool = StructuredTool.from_function(tool)
-        first = self.llm.bind_tools([tool], tool_choice="required").invoke(question)
+        first = self.llm.bind_tools([tool], **ONE_CALL).invoke(question)
         results = [tool.invoke(call) for call in first.tool_calls]
         return self.llm.bind_tools([tool]).invoke([*user(question), first, *results]).text
 
@@ -320,7 +325,7 @@ class PydanticAI:
 
     def tools(self, question, tool):
         def settings(context):
-            return SHORT | {"tool_choice": "required" if context.run_step == 1 else "auto"}
+            return SHORT | ONE_CALL if context.run_step == 1 else SHORT
 
         return asyncio.run(self.agent(tools=[tool], model_settings=settings).run(question)).output
 
@@ -334,8 +339,8 @@ class OpenAIAgents:
         agents.set_tracing_disabled(True)
         self.agents, self.model = agents, model
 
-    def agent(self, tool_choice=None, **options):
-        settings = self.agents.ModelSettings(tool_choice=tool_choice, **SHORT)
+    def agent(self, settings=SHORT, **options):
+        settings = self.agents.ModelSettings(**settings)
         return self.agents.Agent("assistant", model=self.model, model_settings=settings, **options)
 
     def run(self, question, **options):
@@ -358,7 +363,9 @@ class OpenAIAgents:
 
     def tools(self, question, tool):
         # The library goes back to "auto" after the first call.
-        return self.run(question, tools=[self.agents.function_tool(tool)], tool_choice="required")
+        return self.run(
+            question, tools=[self.agents.function_tool(tool)], settings=SHORT | ONE_CALL
+        )
 
 
 class Instructor:
@@ -417,13 +424,14 @@ class DSPy:
         return reply["text"] if isinstance(reply, dict) else reply
 
     def stream(self, question):
-        chat = self.chat
+        dspy, chat = self.dspy, self.chat
 
-        class Chat(self.dspy.Module):
+        class Chat(dspy.Module):
             def forward(self):
-                return chat(question)
+                # The stream ends only on a Prediction.
+                return dspy.Prediction(text=chat(question))
 
-        chunks = self.dspy.streamify(Chat(), async_streaming=False)()
+        chunks = dspy.streamify(Chat(), async_streaming=False)()
         return [chunk.choices[0].delta.content for chunk in chunks if hasattr(chunk, "choices")]
 
     def structured(self, question):
@@ -431,15 +439,19 @@ class DSPy:
             question: str = self.dspy.InputField()
             city: City = self.dspy.OutputField()
 
+        # For a model that it does not know, Predict describes the schema only in words. That
+        # confuses the demo model, so its answer need only be one of the cities.
         with self.dspy.context(lm=self.lm):
-            return Capital(city=self.dspy.Predict(Answer)(question=question).city)
+            assert self.dspy.Predict(Answer)(question=question).city in get_args(City)
+        (reply,) = self.lm(question, response_format=Capital)
+        return Capital.model_validate_json(reply)
 
     def tools(self, question, tool):
         lm15 = self.dspy.lm15
         tools = (lm15.FunctionTool(**CHAT_TOOL["function"]),)
 
         def ask(*messages, mode):
-            config = lm15.Config(tool_choice=lm15.ToolChoice(mode=mode), **SHORT)
+            config = lm15.Config(tool_choice=lm15.ToolChoice(mode=mode, parallel=False), **SHORT)
             request = lm15.Request(model=self.model, messages=messages, tools=tools, config=config)
             return self.lm(request)
 
