@@ -24,11 +24,13 @@ from klpm.engine.scheduling.scheduler import Scheduler
 from klpm.engine.scheduling.step_plan import Step, StepPlan
 from klpm.engine.startup.build import context_length, start_runner, token_budget
 from klpm.engine.startup.warm_up import warm_up_sampling
+from klpm.engine.tiering import Tiering
 
 logger = logging.getLogger("klpm")
 
-_GRAMMAR_WAIT_SECONDS = 0.005
-"""How long a step with nothing else to do waits for a grammar to compile."""
+_WAIT_SECONDS = 0.005
+"""How long a step with nothing else to do waits for a grammar to compile, or for the disk."""
+_FLUSH_SECONDS = 10
 _NO_HEAD = "this model's files have no lm_head, so it gives embeddings but cannot generate or score"
 
 
@@ -93,9 +95,11 @@ class Engine:
         self.reset()
 
     def reset(self) -> None:
-        """Forgets every request and the cache. This is the way back from an interrupted step."""
+        """Forgets every request and the pool. This is the way back from an interrupted step."""
         budget = token_budget(self._options, self.ranks.device)
-        self.scheduler = Scheduler(self._options, self.runner.num_pages, budget, self.pacer)
+        self._tiering = Tiering(self.runner.offload) if self.runner.offload else None
+        tiers = self._tiering.tiers if self._tiering else None
+        self.scheduler = Scheduler(self._options, self.runner.num_pages, budget, self.pacer, tiers)
         self.sampler = Sampler(self.runner.backend, self._text_vocab_size, self._options.seed)
         self._in_flight: _InFlight | None = None
         self.matchers.cancel_all()
@@ -103,6 +107,11 @@ class Engine:
     @property
     def has_work(self) -> bool:
         return self.scheduler.has_work or bool(self.matchers)
+
+    @property
+    def is_storing(self) -> bool:
+        """The disk is at work. Nothing depends on it, but a later step will count its outcome."""
+        return self._tiering is not None and self._tiering.is_busy
 
     def add(self, submission: Submission) -> None:
         if submission.sampling.grammar:
@@ -117,15 +126,18 @@ class Engine:
         self.sampler.drop(request_id)
 
     def reset_prefix_cache(self) -> None:
-        """Evicts every cached page that no running request holds."""
-        self.scheduler.cache.evict(self.scheduler.cache.evictable)
+        self.scheduler.reset_prefix_cache()
 
     @torch.inference_mode()
     def step(self) -> list[TokenEvent]:
         """With overlap, this launches one step and commits the one before it."""
         events = self._add_compiled() if self.matchers else []
+        if self._tiering:
+            self._tiering.update(self.pacer.token_seconds())
         step = self.scheduler.schedule()
-        launched = self._launch(step) if step else None
+        launched = self._launch(step) if step.has_tokens else None
+        if not launched:
+            self._move_pages_or_wait(step)
         events += self._commit_in_flight()
         if launched:
             self._in_flight = launched
@@ -136,13 +148,21 @@ class Engine:
     def stats(self) -> EngineStats:
         return self.scheduler.stats()
 
-    def close(self) -> None:
-        self.runner.close()
-        self.ranks.close()
+    def close(self, flush_seconds: float = _FLUSH_SECONDS) -> None:
+        """The disk gets this long to store what it has not yet."""
+        try:
+            if self._tiering and self.ranks.are_in_step:
+                self.scheduler.abort_all()
+                self.step()
+                self._tiering.wait_for_all(flush_seconds)
+        finally:
+            self._tiering = None
+            self.runner.close()
+            self.ranks.close()
 
     def _add_compiled(self) -> list[TokenEvent]:
         """Queues the requests whose grammars are ready. Returns events for those that failed."""
-        timeout = 0 if self.scheduler.has_work else _GRAMMAR_WAIT_SECONDS
+        timeout = 0 if self.scheduler.has_work else _WAIT_SECONDS
         failures = []
         for submission, matcher in self.matchers.finished(timeout):
             error = matcher.exception()
@@ -166,6 +186,15 @@ class Engine:
                 logits = self.runner.run(plan)
             picks = self.sampler.run(step, logits, out)
         return _InFlight(step, plan, picks, embeddings, launched_at)
+
+    def _move_pages_or_wait(self, step: Step) -> None:
+        """For a step without tokens."""
+        if step:
+            plan = step.plan()
+            with using(self.ranks.device), self.ranks.running(plan):
+                self.runner.move_pages(plan)
+        elif self._tiering and self.scheduler.has_work and not self._in_flight:
+            self._tiering.wait(_WAIT_SECONDS)
 
     def _commit_in_flight(self) -> list[TokenEvent]:
         if self._in_flight is None:

@@ -1,6 +1,7 @@
 """Every engine option, declared once for the command line and for `LLM(...)`."""
 
 import math
+import os
 from dataclasses import dataclass, fields
 from typing import Literal, get_args, get_origin
 
@@ -8,6 +9,7 @@ from klpm.engine.errors import StartupError
 
 Policy = Literal["klpm", "fcfs", "lpm", "hrrn"]
 CPU_TOKEN_BUDGET, GPU_TOKEN_BUDGET = 512, 4096
+DEFAULT_DISK_CACHE_GIB = 20
 
 K = int | Literal["inf", "auto"]
 
@@ -83,6 +85,12 @@ class EngineOptions(SchedulerOptions):
     """Round 16-bit weights to 8 bits while they load. Quantized checkpoints need no flag."""
     kv_cache_dtype: Literal["auto", "int8"] = "auto"
     """auto is 16 bits, or float32 with that --dtype. int8 holds nearly twice as many tokens."""
+    kv_disk_cache: str | None = None
+    """A folder in which computed prefixes outlast eviction and restarts. It reveals prompts."""
+    kv_disk_cache_gib: float | None = None
+    """The most that the folder's cache files may take together. Default: 20."""
+    kv_offloading_size: float | None = None
+    """On a GPU: GiB of pinned host memory, over all ranks, in which prefixes outlast eviction."""
     backend: Literal["auto", "triton", "cpu", "reference"] = "auto"
     """Which kernels run. auto takes the fastest that works here."""
     load_format: Literal["auto", "dummy"] = "auto"
@@ -109,6 +117,7 @@ class EngineOptions(SchedulerOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._require_positive("max_model_len", "tensor_parallel_size")
+        self._check_tiers()
         if self.quantization not in (None, "int8"):
             raise StartupError(
                 f"--quantization must be int8, not {self.quantization!r}; "
@@ -123,6 +132,27 @@ class EngineOptions(SchedulerOptions):
     @property
     def has_real_weights(self) -> bool:
         return self.load_format != "dummy"
+
+    @property
+    def has_tiers(self) -> bool:
+        return self.kv_disk_cache is not None or self.kv_offloading_size is not None
+
+    def _check_tiers(self) -> None:
+        for name in ("kv_disk_cache_gib", "kv_offloading_size"):
+            size = getattr(self, name)
+            if size is not None and not (type(size) in (int, float) and 0 < size < 1e9):
+                raise StartupError(f"{flag(name)} must be a positive number, not {size!r}")
+        folder: object = self.kv_disk_cache
+        if isinstance(folder, os.PathLike):
+            object.__setattr__(self, "kv_disk_cache", os.fspath(folder))
+        elif folder is None:
+            if self.kv_disk_cache_gib is not None:
+                raise StartupError("--kv-disk-cache-gib needs --kv-disk-cache")
+        elif not (isinstance(folder, str) and folder):
+            raise StartupError(f"--kv-disk-cache must name a folder, not {folder!r}")
+        if self.has_tiers and not self.enable_prefix_caching:
+            name = "kv_disk_cache" if self.kv_disk_cache else "kv_offloading_size"
+            raise StartupError(f"{flag(name)} does not go with --no-enable-prefix-caching")
 
 
 def flag(name: str) -> str:

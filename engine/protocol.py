@@ -105,6 +105,19 @@ class EngineInfo(Struct, frozen=True):
     why_no_embeddings: str | None = None
 
 
+class TierStats(Struct):
+    """Of a tier below the pool. Bytes and times are those of rank 0."""
+
+    hit_tokens: int = 0
+    read_bytes: int = 0
+    read_seconds: float = 0
+    written_bytes: int = 0
+    write_seconds: float = 0
+    dropped_pages: int = 0
+    """Pages that were not stored, because the tier was behind or failed."""
+    stored_bytes: int = 0
+
+
 class EngineStats(Struct, frozen=True):
     waiting: int
     running: int
@@ -121,3 +134,5 @@ class EngineStats(Struct, frozen=True):
     """Shows progress during a long prefill, which has no events."""
     oldest_arrival: float | None = None
     """When the oldest waiting request arrived, on `time.monotonic`."""
+    tiers: dict[str, TierStats] = {}
+    """Those of "host" and "disk" that are in use."""

@@ -78,6 +78,7 @@ def serve(
         gc.freeze()  # Keeps full collections short, since they stall every stream.
         gc.enable()
         server.run([listener])
+        process.flush_seconds = server.drain_seconds_left
         if server.engine_lost:
             raise EngineLostError(service.engine.stall or process.describe_exit())
 

@@ -10,7 +10,17 @@ ROOT = Path(__file__).parents[1]
 LAYERS = ("kernels", "engine", "server", "scripts")
 ENGINE_LAYERS = (
     *("cache", "scheduling", "analysis"),
-    *("model", "loading", "text", "runner", "sampling", "startup", "parallel", "frontend"),
+    *(
+        "model",
+        "loading",
+        "storage",
+        "text",
+        "runner",
+        "sampling",
+        "startup",
+        "parallel",
+        "frontend",
+    ),
 )
 
 

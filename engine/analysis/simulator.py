@@ -69,7 +69,7 @@ class _OneAtATime(Pacer):
         self._arrivals = arrivals
 
     def has_room(self, step: Step) -> bool:
-        return not step
+        return not step.has_tokens
 
     def chunk(self, step: Step, start: int, *, is_alone: bool) -> int:
         tokens = min(step.budget, self._arrivals.next_time - self._arrivals.now)

@@ -50,6 +50,8 @@ class Node:
     """KV for a leading part of the edge. Only a wholly cached node has cached children."""
     cached_children: list[bytes] = field(default_factory=list)
     """The labels of the children that have pages, sorted."""
+    stored_worth: float = 0
+    """The pages of computing that the lower tiers save a path through here, less their own cost."""
     locks: int = 0
     """Running requests whose path includes this node."""
     last_used: int = 0
@@ -63,6 +65,11 @@ class Node:
     @property
     def cached_end(self) -> int:
         return self.start + len(self.pages)
+
+    @property
+    def worth(self) -> float:
+        """The pages of computing that a match through here saves, in the pool or below it."""
+        return max(self.cached_end if self.pages else 0, self.stored_worth)
 
     def path(self) -> Iterator["Node"]:
         """This node, then its ancestors up to the root."""
@@ -113,7 +120,7 @@ class RadixTree:
                 page = node.children[label].pages[0]
                 if page in unusable:
                     continue
-                shared = (_common_length(label, wanted) - len(salt)) // TOKEN_BYTES
+                shared = (common_length(label, wanted) - len(salt)) // TOKEN_BYTES
                 if shared > best.tokens and len(label) == len(salt) + self.page_bytes:
                     best = PartialMatch(page, shared)
                 break
@@ -149,6 +156,7 @@ class RadixTree:
             start=node.start,
             end=depth,
             pages=node.pages[:kept],
+            stored_worth=min(node.stored_worth, depth),
             locks=node.locks,
             last_used=node.last_used,
             waiters=node.waiters.copy(),
@@ -179,6 +187,7 @@ class RadixTree:
         node.parent, node.label, node.start = upper.parent, upper.label, upper.start
         node.tokens = upper.tokens + node.tokens
         node.pages = upper.pages + node.pages
+        node.stored_worth = max(upper.stored_worth, node.stored_worth)
         upper.pages, upper.waiters = [], []  # So that no ranking keeps it.
         self.changed(upper)
         self.changed(node)
@@ -189,6 +198,7 @@ class RadixTree:
             if node.pages:
                 node.tokens = node.tokens[: len(node.pages) * self.page_bytes]
                 node.end = node.cached_end
+                node.stored_worth = min(node.stored_worth, node.end)
                 return
             del node.parent.children[node.label]
             node = node.parent
@@ -217,7 +227,7 @@ class RadixTree:
         return low
 
 
-def _common_length(first: bytes, second: bytes) -> int:
+def common_length(first: bytes, second: bytes) -> int:
     for index, (one, other) in enumerate(zip(first, second, strict=False)):
         if one != other:
             return index

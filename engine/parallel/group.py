@@ -10,12 +10,15 @@ from threading import Event, Thread
 import numpy as np
 import torch
 import torch.distributed as dist
+from msgspec import json
 from torch import Tensor
 
+from klpm.engine.cache.transfers import Transfers
 from klpm.engine.errors import StartupError
 from klpm.engine.machine import Place
 from klpm.engine.runner.ranks import Ranks
 from klpm.engine.scheduling.step_plan import StepPlan
+from klpm.kernels.arithmetic import round_up
 
 TIMEOUT_VARIABLE = "KLPM_GROUP_TIMEOUT"
 
@@ -56,8 +59,6 @@ class RankGroup(Ranks):
         # An idle rank waits for its next plan here, where nothing times out.
         self._control = dist.new_group(backend="gloo", timeout=_FOR_EVER)
         self._pulse = dist.new_group(backend="gloo", timeout=timeout)
-        self._in_sync = True
-        """False while a step runs, and for good if it fails or a rank is lost."""
         self._serving = True
         """False after a failed start-up, when the other ranks do not wait for plans."""
         self._closing = Event()
@@ -80,6 +81,19 @@ class RankGroup(Ranks):
         dist.all_reduce(least, dist.ReduceOp.MIN, self._control)
         return int(least)
 
+    def new_agreement(self) -> Callable[[bool], bool]:
+        group = dist.new_group(backend="gloo", timeout=_FOR_EVER)
+
+        def all_true(condition: bool) -> bool:
+            least = torch.tensor([int(condition)])
+            try:
+                dist.all_reduce(least, dist.ReduceOp.MIN, group)
+            except RuntimeError:
+                return False  # A rank is gone, which the heartbeat reports.
+            return bool(least)
+
+        return all_true
+
     @contextmanager
     def together(self) -> Iterator[None]:
         message = b""
@@ -98,12 +112,12 @@ class RankGroup(Ranks):
 
     @contextmanager
     def running(self, plan: StepPlan) -> Iterator[None]:
-        if not self._in_sync:
+        if not self.are_in_step:
             raise RuntimeError("the ranks are out of step after an error; start the engine again")
-        self._in_sync = False
+        self.are_in_step = False
         self._send_plan(plan)
         yield
-        self._in_sync = True
+        self.are_in_step = True
 
     def _send_plan(self, plan: StepPlan | None) -> None:
         """Sends the length of each array, and then the arrays.
@@ -114,7 +128,7 @@ class RankGroup(Ranks):
             arrays = []
             sizes = [0] * _HEADER_WORDS
         else:
-            arrays = list(plan)
+            arrays = list({**plan._asdict(), "transfers": _as_words(plan.transfers)}.values())
             sizes = [len(array) for array in arrays]
         padding = np.zeros(max(0, _FIRST_MESSAGE - _HEADER_WORDS - sum(sizes)), np.int32)
         words = torch.from_numpy(np.concatenate([sizes, *arrays, padding], dtype=np.int32))
@@ -135,13 +149,14 @@ class RankGroup(Ranks):
         for name, size in zip(StepPlan._fields, sizes, strict=True):
             arrays[name] = words[start : start + size]
             start += size
-        return StepPlan(**arrays)
+        text = arrays.pop("transfers").tobytes()
+        return StepPlan(**arrays, transfers=json.decode(text, type=Transfers) if text else None)
 
     def close(self) -> None:
         """Returns when every rank has called it. Ranks that are out of step are not waited for."""
-        if not self._in_sync:
+        if not self.are_in_step:
             return
-        self._in_sync = False
+        self.are_in_step = False
         if self.place.rank == 0 and self._serving:
             self._send_plan(None)
         self._closing.set()
@@ -165,5 +180,11 @@ class RankGroup(Ranks):
                 if all_closing:
                     return
         except RuntimeError:
-            self._in_sync = False
+            self.are_in_step = False
             on_lost()
+
+
+def _as_words(transfers: Transfers | None) -> np.ndarray:
+    """JSON, with spaces to fill up the last word."""
+    text = json.encode(transfers) if transfers else b""
+    return np.frombuffer(text.ljust(round_up(len(text), 4)), np.int32)

@@ -1,8 +1,10 @@
 """The engine's calls into `torch.cuda`."""
 
 import re
+import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -48,6 +50,61 @@ def release_cached_memory(device: torch.device) -> None:
     if device.type == "cuda":
         torch.cuda.synchronize(device)
         torch.cuda.empty_cache()
+
+
+def pin(memory: Tensor, device: torch.device) -> None:
+    """In place: torch's own pinned memory would round a large size up to a power of two."""
+    if device.type == "cuda":
+        error = torch.cuda.cudart().cudaHostRegister(memory.data_ptr(), memory.nbytes, 0)
+        if int(error):
+            raise StartupError(
+                f"cannot pin {memory.nbytes / 2**30:.1f} GiB of host memory for the KV cache "
+                f"(CUDA error {int(error)})"
+            )
+
+
+def unpin(memory: Tensor, device: torch.device) -> None:
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+        torch.cuda.cudart().cudaHostUnregister(memory.data_ptr())
+
+
+def fence(device: torch.device) -> Callable[[], None]:
+    """A function with which any thread can wait for all that the device has been given so far."""
+    if device.type != "cuda":
+        return lambda: None
+    event = torch.cuda.Event(blocking=True)  # The waiting thread sleeps, and does not spin.
+    event.record(torch.cuda.current_stream(device))
+
+    def wait() -> None:
+        with using(device):
+            event.synchronize()
+
+    return wait
+
+
+class Stopwatch:
+    """Times the device's work from now until `stop`, without waiting for it."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._device = device
+        self._start = self._end = self._now()
+
+    def stop(self) -> None:
+        self._end = self._now()
+
+    def seconds(self) -> float | None:
+        """None until the device has got that far."""
+        if self._device.type != "cuda":
+            return self._end - self._start
+        return self._start.elapsed_time(self._end) / 1000 if self._end.query() else None
+
+    def _now(self) -> Any:
+        if self._device.type != "cuda":
+            return time.perf_counter()
+        event = torch.cuda.Event(enable_timing=True)
+        event.record(torch.cuda.current_stream(self._device))
+        return event
 
 
 class GraphRecorder:

@@ -1,6 +1,6 @@
 """What the runner asks of the ranks that share the model."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import torch
@@ -14,6 +14,8 @@ class Ranks:
     """A rank that is alone. `RankGroup` has the same methods for several."""
 
     place = Place()
+    are_in_step = True
+    """False while a step runs on several, and for good if it fails or a rank is lost."""
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
@@ -35,6 +37,10 @@ class Ranks:
     def all_true(self, condition: bool) -> bool:
         """Whether the condition holds on every rank."""
         return self.minimum(int(condition)) == 1
+
+    def new_agreement(self) -> Callable[[bool], bool]:
+        """An `all_true` for another thread. All ranks must make theirs in the same order."""
+        return bool
 
     @contextmanager
     def together(self) -> Iterator[None]:

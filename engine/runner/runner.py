@@ -8,6 +8,7 @@ from torch import Tensor
 from klpm.engine.model.llama import Batch, Llama
 from klpm.engine.runner.graphs import DecodeGraphs
 from klpm.engine.runner.inputs import plan_decode, upload, upload_batch
+from klpm.engine.runner.offload import Offload
 from klpm.engine.runner.ranks import Ranks
 from klpm.engine.scheduling.step_plan import StepPlan, row_of_placeholder
 from klpm.kernels.decode_planner import DecodePlanner
@@ -26,16 +27,31 @@ class Runner:
         """The sampler writes here. A step that is launched early takes its tokens from here."""
         shape = max(max_seqs, _MIN_LOGIT_ROWS), model.weights.head.outputs
         self._logits = torch.empty(shape, dtype=self.backend.activation_dtype, device=ranks.device)
+        self.offload: Offload | None = None
         self.allocate_pool(1)
 
     def allocate_pool(self, num_pages: int) -> None:
         self.num_pages = num_pages
         self.graphs: DecodeGraphs | None = None
-        self._pool = self.backend.new_pool(len(self.model.weights.layers), num_pages)
+        self.pool = self.backend.new_pool(len(self.model.weights.layers), num_pages)
 
     def run(self, step: StepPlan) -> Iterator[Tensor]:
         """The logits of the step's output rows, as `logits` gives them."""
-        yield from self.logits(self.hidden_states(step))
+        if len(step.token_ids):
+            yield from self.logits(self.hidden_states(step))
+        else:
+            self.move_pages(step)
+
+    def move_pages(self, step: StepPlan) -> None:
+        """Saves come first, as their pages may have new owners. A restore overrules a copy."""
+        if self.offload and step.transfers:
+            self.offload.save(step.transfers)
+        if len(step.copy_sources):
+            sources, targets = upload([step.copy_sources, step.copy_targets], self._ranks.device)
+            self.pool.copy(sources, targets)
+        if self.offload and step.transfers:
+            self.offload.restore(step.transfers)
+            self.offload.start_disk_orders(step.transfers)
 
     def logits(self, hidden: Tensor) -> Iterator[Tensor]:
         """As float32, in slices that overwrite each other.
@@ -51,9 +67,7 @@ class Runner:
 
     def hidden_states(self, step: StepPlan) -> Tensor:
         """Of the step's output rows, whole on every rank. The next step overwrites them."""
-        if len(step.copy_sources):
-            sources, targets = upload([step.copy_sources, step.copy_targets], self._ranks.device)
-            self._pool.copy(sources, targets)
+        self.move_pages(step)
         rows = len(step.token_ids)
         is_decode = rows == len(step.counts) == step.outputs.sum()
         if self.graphs and is_decode and rows <= self.graphs.sizes[-1]:
@@ -71,12 +85,15 @@ class Runner:
             return self.forward(batch)
 
     def forward(self, batch: Batch) -> Tensor:
-        return self.model.forward(batch, self._pool.layers)
+        return self.model.forward(batch, self.pool.layers)
 
     def close(self) -> None:
         """NCCL cannot shut down while a graph that uses it exists."""
         self.graphs = None
-        self._pool = KVPool(layers=[], stores=[])
+        if self.offload:
+            self.offload.close()
+            self.offload = None
+        self.pool = KVPool(layers=[], stores=[])
 
     def _fill_in_sampled(self, step: StepPlan, token_ids: Tensor) -> None:
         """Replaces placeholders with the tokens of the step before, without leaving the device."""

@@ -1,5 +1,7 @@
 """The default policy: the earliest deadline, with exceptions that the oldest request bounds."""
 
+from itertools import islice
+
 from klpm.engine.cache.prefix_cache import PrefixCache
 from klpm.engine.cache.radix_tree import Node
 from klpm.engine.cache.ranking import Rank, Ranking
@@ -47,12 +49,17 @@ class AutoK(Policy):
 
         due = queue[self._due.first().deadlines[0].ticket]
         cheapest = queue[self._cheapest.first().lengths[0].ticket]
-        is_short = SHORT_RATIO * queue.uncached_tokens(cheapest) <= queue.uncached_tokens(due)
+        is_short = SHORT_RATIO * queue.cost(cheapest) <= queue.cost(due)
         request = cheapest if is_short else due
         pages = ceil_div(queue.uncached_tokens(request), queue.block_size)
         if not request.lease and self._cache.would_evict_wanted(pages):
             return queue[self._best_cached.first().lengths[0].ticket]
         return request
+
+    def upcoming(self, count: int) -> list[Request]:
+        due = [node.deadlines[0].ticket for node in islice(self._due, count)]
+        cheapest = [node.lengths[0].ticket for node in islice(self._cheapest, count)]
+        return [self._queue[ticket] for ticket in due + cheapest]
 
     def charge(self, request: Request, tokens: int) -> None:
         oldest = self._queue.oldest()
@@ -85,5 +92,5 @@ class AutoK(Policy):
         priority, length, ticket = node.lengths[0]
         return priority, 1 - self._cached_tokens(node) / length, ticket
 
-    def _cached_tokens(self, node: Node) -> int:
-        return node.cached_end * self._queue.block_size
+    def _cached_tokens(self, node: Node) -> float:
+        return node.worth * self._queue.block_size

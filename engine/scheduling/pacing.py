@@ -45,7 +45,16 @@ class Pacer:
         pairs = count * (start + (count + 1) / 2)
         return (cost.per_token + cost.per_context_token) * count + cost.per_pair * pairs
 
+    def token_seconds(self) -> float:
+        """What a token took in the largest kind of step so far. Infinity before the first step."""
+        if not self._samples:
+            return math.inf
+        (_, tokens, *_), seconds = self._samples[max(self._samples)]
+        return seconds / float(tokens)
+
     def observe(self, plan: StepPlan, seconds: float) -> None:
+        if plan.transfers and plan.transfers.restored_pages:
+            return  # Its time is not that of computing.
         tokens = len(plan.token_ids)
         if tokens == len(plan.counts):
             self._decodes += 1

@@ -3,7 +3,7 @@
 import math
 import random
 from abc import ABC, abstractmethod
-from itertools import takewhile
+from itertools import islice, takewhile
 
 from klpm.engine.cache.radix_tree import Node
 from klpm.engine.cache.ranking import Rank, Ranking
@@ -18,6 +18,10 @@ class Policy(ABC):
     @abstractmethod
     def choose(self) -> Request:
         """Who should be admitted next. It may not fit yet, so only `advance` moves the policy."""
+
+    @abstractmethod
+    def upcoming(self, count: int) -> list[Request]:
+        """A guess at who is next: up to `count` from each order that the policy draws on."""
 
     def advance(self) -> None:  # noqa: B027
         """The chosen request was admitted."""
@@ -47,6 +51,9 @@ class KLpm(Policy):
             return self._queue.oldest()
         return self._longest_match()
 
+    def upcoming(self, count: int) -> list[Request]:
+        return _oldest_and_best_matches(self._queue, self._matches, count)
+
     def advance(self) -> None:
         self._turn = (self._turn + 1) % self._k
 
@@ -65,8 +72,8 @@ class RandomTies(KLpm):
         self._random = random.Random(seed)
 
     def _longest_match(self) -> Request:
-        longest = self._matches.first().cached_end
-        tied = list(takewhile(lambda node: node.cached_end == longest, self._matches))
+        longest = self._matches.first().worth
+        tied = list(takewhile(lambda node: node.worth == longest, self._matches))
         (node,) = self._random.choices(tied, [len(node.waiters) for node in tied])
         return self._queue[self._random.choice(node.waiters)]
 
@@ -86,7 +93,7 @@ class Hrrn(Policy):
             oldest_ticket = node.waiters[0]
             longest_wait = self._waited(queue[oldest_ticket])
             for _, length, ticket in node.lengths:
-                uncached = length - node.cached_end * queue.block_size
+                uncached = length - node.worth * queue.block_size
                 # Tickets are negated so that the older request wins a tie.
                 best = (best_ratio, -best_ticket)
                 if (longest_wait / uncached, -oldest_ticket) <= best:
@@ -96,6 +103,9 @@ class Hrrn(Policy):
                     best_ratio, best_ticket = ratio, ticket
         return queue[best_ticket]
 
+    def upcoming(self, count: int) -> list[Request]:
+        return _oldest_and_best_matches(self._queue, self._matches, count)
+
     def _waited(self, request: Request) -> int:
         """At least 1, so that new arrivals are ordered by their uncached tokens too."""
         return self._queue.clock - request.arrival + 1
@@ -103,11 +113,16 @@ class Hrrn(Policy):
 
 def is_a_match(node: Node) -> bool:
     """Whether requests wait on a cached prefix that reaches this node. The root's is empty."""
-    return bool(node.waiters and (node.pages or node.parent is None))
+    return bool(node.waiters and (node.pages or node.stored_worth or node.parent is None))
 
 
 def longest_match_then_oldest(node: Node) -> Rank | None:
     if not is_a_match(node):
         return None
     oldest_ticket = node.waiters[0]
-    return -node.cached_end, oldest_ticket
+    return -node.worth, oldest_ticket
+
+
+def _oldest_and_best_matches(queue: WaitingQueue, matches: Ranking, count: int) -> list[Request]:
+    best = [queue.oldest(below=node) for node in islice(matches, count)]
+    return [*islice(queue, count), *best]

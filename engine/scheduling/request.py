@@ -61,6 +61,12 @@ class Request:
         end = min(self.computed + self.block_size, len(self.tokens) - 1)
         return Key(self.tokens[self.computed : end].tobytes(), self.salt)
 
+    def reusable_to_the_token(self) -> Key:
+        """As `reusable`, but it may end inside a page."""
+        if self.scores_prompt or not self.cacheable:
+            return Key(b"", self.salt)
+        return Key(self.tokens[:-1].tobytes(), self.salt)
+
     def reusable(self) -> Key:
         """What may come from the cache. The last token is always computed, for its logits."""
         if self.scores_prompt:

@@ -13,9 +13,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from klpm.engine.cache.prefix_cache import PrefixCache
+from klpm.engine.cache.tiers import Tiers
 from klpm.engine.options import SchedulerOptions
 from klpm.engine.protocol import EngineStats, Submission, TokenEvent
 from klpm.engine.scheduling.auto import AutoK
+from klpm.engine.scheduling.loader import Loader
 from klpm.engine.scheduling.pacing import Pacer
 from klpm.engine.scheduling.policies import Hrrn, KLpm, Policy, RandomTies
 from klpm.engine.scheduling.request import Request
@@ -42,6 +44,7 @@ class Scheduler:
         num_pages: int,
         token_budget: int,
         pacer: Pacer | None = None,
+        tiers: Tiers | None = None,
     ) -> None:
         self._pacer = pacer or Pacer()
         self._options = options
@@ -51,6 +54,8 @@ class Scheduler:
         )
         self.waiting = WaitingQueue(self.cache.tree, options.block_size)
         self.policy = self._make_policy()
+        self._tiers = tiers
+        self._loader = tiers and Loader(tiers, self.cache, self.waiting, self.policy)
         self._requests: dict[int, Request] = {}
         self._decoding: list[Request] = []
         self._prefilling: list[Request] = []
@@ -62,23 +67,39 @@ class Scheduler:
 
     @property
     def has_work(self) -> bool:
-        return bool(self._requests)
+        return bool(self._requests or (self._tiers and self._tiers.has_orders))
 
     def add(self, submission: Submission) -> None:
         request = Request(submission, self.cache.block_size, self._options.enable_prefix_caching)
         self._requests[request.id] = request
         self.waiting.add(request)
+        if self._loader:
+            self._loader.look_up(request)
 
     def abort(self, request_id: int) -> None:
         if request_id in self._requests:
             self._retire(self._requests[request_id])
 
+    def abort_all(self) -> None:
+        for request in list(self._requests.values()):
+            self._retire(request)
+
+    def reset_prefix_cache(self) -> None:
+        """Forgets every cached page that no running request holds, in the tiers too."""
+        self.cache.evict(self.cache.evictable)
+        if self._tiers:
+            self._tiers.clear()
+
     def schedule(self) -> Step:
         step = Step(self._token_budget)
         preemptions = self._counts.preemptions
+        if self._loader:
+            self._loader.begin_step()
         self._decode(step)
         # After a preemption, pages are too scarce to start anything.
         self._prefill(step, may_start=self._counts.preemptions == preemptions)
+        if self._loader:
+            self._loader.end_step(step, is_idle=not self._requests)
         return step
 
     def commit(self, step: Step, token_ids: Sequence[int]) -> list[TokenEvent]:
@@ -114,6 +135,7 @@ class Scheduler:
             admitted_greedy=self._counts.admitted_greedy,
             queried_tokens=self._counts.queried_tokens,
             hit_tokens=self._counts.hit_tokens,
+            tiers=self._tiers.stats() if self._tiers else {},
         )
 
     def _make_policy(self) -> Policy:
@@ -156,6 +178,8 @@ class Scheduler:
                 self._start(request, step)
             elif request in self.waiting:
                 self._catch_up(request, step)
+            if self._loader and self._waits_for_disk(self._loader, request, step):
+                return
             self._compute(request, step)
             if request in self._prefilling:
                 return  # The step had no room for the rest.
@@ -181,7 +205,7 @@ class Scheduler:
         """Whether it would fill up a step that otherwise gives someone a first token at once."""
         if not (self.policy.pauses and step.ends_a_prompt and request in self.waiting):
             return False
-        uncached = self.waiting.uncached_tokens(request)
+        uncached = self.waiting.cost(request)
         start = request.prompt_length - uncached
         return uncached > self._pacer.chunk(step, start, is_alone=False)
 
@@ -204,6 +228,18 @@ class Scheduler:
         if self.waiting.uncached_tokens(request) < request.prompt_length - before:
             self._release(request)
             self._lease(request, step)
+            self._count_gain(request, before)
+
+    def _waits_for_disk(self, loader: Loader, request: Request, step: Step) -> bool:
+        """Restores what it can. A wait ends once the disk proves slower than computing."""
+        before = request.computed
+        waits = loader.restore(request, step)
+        self._count_gain(request, before)
+        return waits
+
+    def _count_gain(self, request: Request, before: int) -> None:
+        """What a request finds again after its preemption is no hit."""
+        if len(request.tokens) == request.prompt_length:
             gained = min(request.computed - before, request.computed - request.cached_tokens)
             self._count_hits(request, max(0, gained))
 
@@ -236,7 +272,10 @@ class Scheduler:
         self.waiting.clock += tokens
         if request in self.waiting:
             self.policy.charge(request, tokens)
-        self.cache.publish(request.lease, request.key(request.computed))
+        key = request.key(request.computed)
+        self.cache.publish(request.lease, key)
+        if self._tiers:
+            self._tiers.note(key, first_page=start // self.cache.block_size)
         if request.computed == known:
             self._prefilling.remove(request)
             self._decoding.append(request)
@@ -298,7 +337,10 @@ class Scheduler:
 
     def _release(self, request: Request) -> None:
         assert request.lease is not None
-        self.cache.release(request.lease, request.computed_key())
+        key = request.computed_key()
+        self.cache.release(request.lease, key)
+        if self._tiers:
+            self._tiers.note(key)
         request.lease = None
         if request in self._prefilling:
             self._prefilling.remove(request)

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from klpm.engine.cache.transfers import Transfers
 from klpm.engine.scheduling.request import Request
 from klpm.kernels.arithmetic import ceil_div
 
@@ -33,7 +34,7 @@ def row_of_placeholder(placeholder: _TokenIds) -> _TokenIds:
 
 
 class StepPlan(NamedTuple):
-    """Plain int32 arrays. Those from `tables` to `outputs` have one value per sequence."""
+    """Plain data. The arrays from `tables` to `outputs` have one value per sequence."""
 
     token_ids: NDArray[np.int32]
     """Of all sequences, end to end. A negative one is a placeholder: see `placeholder_for`."""
@@ -50,6 +51,8 @@ class StepPlan(NamedTuple):
     copy_sources: NDArray[np.int32] = np.empty(0, np.int32)
     copy_targets: NDArray[np.int32] = np.empty(0, np.int32)
     """Pages to copy before anything is computed. All are read before any is written."""
+    transfers: Transfers | None = None
+    """Between the pool and the lower tiers. A plan may have these and no tokens."""
 
 
 class ScoredPrompt(NamedTuple):
@@ -78,12 +81,17 @@ class Step:
         self.ends_a_prompt = False
         self.unwritten_pages: set[int] = set()
         """Those that its prompts fill. Attention in this step may read them, but a copy may not."""
+        self.transfers: Transfers | None = None
         self._copy_sources, self._copy_targets = array("i"), array("i")
         self._token_ids = array("i")
         self._tables: list[array[int]] = []
         self._starts, self._counts, self._outputs = array("i"), array("i"), array("i")
 
     def __bool__(self) -> bool:
+        return bool(self._starts or self._copy_sources or self.transfers)
+
+    @property
+    def has_tokens(self) -> bool:
         return bool(self._starts)
 
     def copy_page(self, source: int, target: int) -> None:
@@ -159,4 +167,5 @@ class Step:
             outputs=np.frombuffer(self._outputs, np.int32),
             copy_sources=np.frombuffer(self._copy_sources, np.int32),
             copy_targets=np.frombuffer(self._copy_targets, np.int32),
+            transfers=self.transfers,
         )

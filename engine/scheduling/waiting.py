@@ -43,7 +43,20 @@ class WaitingQueue:
     def __getitem__(self, ticket: int) -> Request:
         return self._requests[ticket]
 
+    def end_of(self, request: Request) -> Node:
+        return self._places[request].end
+
+    def cost(self, request: Request) -> int:
+        """The tokens left to compute. One that a lower tier holds counts as what its load costs."""
+        worth = 0.0
+        for node in self._places[request].end.path():
+            worth = max(worth, node.worth)
+            if node.pages:
+                break
+        return request.prompt_length - int(worth * self.block_size)
+
     def uncached_tokens(self, request: Request) -> int:
+        """Those that are not in the pool."""
         node = self._places[request].end
         while not node.pages and node.parent is not None:
             node = node.parent

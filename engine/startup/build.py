@@ -21,6 +21,7 @@ from klpm.engine.runner import devices
 from klpm.engine.runner.graphs import DecodeGraphs, padded_sizes
 from klpm.engine.runner.ranks import Ranks
 from klpm.engine.runner.runner import Runner
+from klpm.engine.startup.offloading import start_offload
 from klpm.engine.startup.self_check import check_graph_replay, passes, verified
 from klpm.engine.startup.sizing import MemoryBudget, refusing_out_of_memory
 from klpm.engine.startup.warm_up import warm_up
@@ -100,6 +101,8 @@ def start_runner(
         runner.allocate_pool(num_pages)
     if not options.enforce_eager:
         _add_graphs(runner, ranks)
+    if options.has_tiers:
+        runner.offload = start_offload(path, options, runner, ranks)
     return runner
 
 
@@ -128,6 +131,10 @@ def token_budget(options: EngineOptions, device: torch.device) -> int:
 def _check_flags(options: EngineOptions, device: torch.device) -> None:
     if device.type == "cpu" and options.gpu_memory_utilization is not None:
         raise StartupError("--gpu-memory-utilization needs a GPU; use --kv-cache-tokens")
+    if device.type == "cpu" and options.kv_offloading_size and options.backend != "triton":
+        raise StartupError(
+            "--kv-offloading-size needs a GPU; on a CPU, the pool is in host memory already"
+        )
     if device.type != "cpu" or options.backend == "triton":
         if options.quantization:
             raise StartupError("--quantization int8 does not work on a GPU or with Triton")

@@ -143,7 +143,8 @@ class CpuBackend:
         # torch copies element by element, so wide elements are faster than bytes.
         stores = [x.view(torch.int64).view(num_layers, strips.rows, -1) for x in (keys, values)]
         layers = list(map(KVCache, keys, values))
-        return KVPool(layers=layers, stores=stores, rows_of=strips.rows_of)
+        layout = f"strips of {self._library.lanes} lanes"
+        return KVPool(layers=layers, stores=stores, rows_of=strips.rows_of, layout=layout)
 
     def new_cache(self, num_pages: int) -> KVCache:
         return self.new_pool(1, num_pages).layers[0]

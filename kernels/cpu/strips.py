@@ -26,4 +26,5 @@ class StripLayout:
         run_start = strips - within_run
         run_length = (self.num_pages * self.strips_per_page - run_start).clamp(max=_RUN_STRIPS)
         heads = torch.arange(self.kv_heads)[:, None, None]
-        return (run_start * self.kv_heads + heads * run_length + within_run).flatten()
+        rows = run_start * self.kv_heads + heads * run_length + within_run
+        return rows.transpose(0, 1).flatten()  # From head after head to page after page.

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import socket
+import time
 from collections.abc import Sequence
 
 import uvicorn
@@ -46,6 +47,7 @@ class HttpServer(uvicorn.Server):
         )
         super().__init__(config)
         self.engine_lost = False
+        self.drain_seconds_left = 0.0
         self._service = service
         self._drain_timeout = options.drain_timeout
         self._engine_socket = engine_socket
@@ -69,10 +71,13 @@ class HttpServer(uvicorn.Server):
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         """Open requests get until the deadline to finish, and then an error."""
+        deadline = time.monotonic() + self._drain_timeout
         draining = asyncio.create_task(super().shutdown(sockets))
         await asyncio.wait([draining], timeout=self._drain_timeout)
         self._service.engine.close("the server is shutting down")
         await draining
+        if not self.engine_lost:
+            self.drain_seconds_left = max(0, deadline - time.monotonic())
 
     def _on_engine_lost(self) -> None:
         self.engine_lost = True

@@ -7,7 +7,7 @@ import sys
 import traceback
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from threading import Thread
 from typing import TYPE_CHECKING
 
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 _IMPORT_SWITCH_SECONDS = 0.0002
 """The preload needs the GIL briefly but often, and by default waits 5 ms for it each time."""
+_STORING_SECONDS = 0.05
+"""How often an otherwise idle engine looks at what the disk has done."""
 
 
 def run(engine: "Engine", sock: socket.socket) -> None:
@@ -29,16 +31,21 @@ def run(engine: "Engine", sock: socket.socket) -> None:
     inbox: SimpleQueue[Commands | None] = SimpleQueue()
     Thread(target=_read_commands, args=(sock, inbox), daemon=True).start()
     while True:
-        # An idle engine blocks here. A busy one takes only what has already arrived.
-        if not engine.has_work or not inbox.empty():
-            batches = [inbox.get()]
-            batches += [inbox.get() for _ in range(inbox.qsize())]
-            for commands in batches:
-                if commands is None:
-                    return
-                _apply(commands, engine)
-        events = engine.step() if engine.has_work else []
+        for commands in _arrived(inbox, engine):
+            if commands is None:
+                return
+            _apply(commands, engine)
+        events = engine.step() if engine.has_work or engine.is_storing else []
         sock.sendall(pack(Update(events=events, stats=engine.stats())))
+
+
+def _arrived(inbox: SimpleQueue[Commands | None], engine: "Engine") -> list[Commands | None]:
+    """An idle engine blocks here. A busy one takes only what has already arrived."""
+    batches = []
+    if not engine.has_work:
+        with suppress(Empty):
+            batches.append(inbox.get(timeout=_STORING_SECONDS if engine.is_storing else None))
+    return batches + [inbox.get() for _ in range(inbox.qsize())]
 
 
 def _apply(commands: Commands, engine: "Engine") -> None:
@@ -101,10 +108,10 @@ def main(sock: socket.socket) -> None:
     with suppress(ConnectionError):
         sock.sendall(pack(Ready(info=engine.info, stats=engine.stats())))
         run(engine, sock)
-    closed_on_purpose = sys.stdin.buffer.read(1)  # See EngineProcess.close.
-    if not closed_on_purpose:
+    flush_seconds = sys.stdin.buffer.readline()  # See EngineProcess.close.
+    if not flush_seconds:
         os._exit(1)  # The HTTP process died. The other ranks notice that we are gone, and fail too.
-    engine.close()
+    engine.close(float(flush_seconds))
 
 
 if __name__ == "__main__":

@@ -14,6 +14,8 @@ _EXIT_SECONDS = 5
 class EngineProcess:
     def __init__(self) -> None:
         self.socket, theirs = socket.socketpair()
+        self.flush_seconds = 0.0
+        """What `close` gives the engine to finish writing its disk cache."""
         self._ready = False
         with theirs:
             # -P keeps files in the working directory from shadowing the modules we import.
@@ -52,12 +54,12 @@ class EngineProcess:
 
     def close(self) -> None:
         assert self._process.stdin is not None
-        # This byte tells the engine that the socket closes on purpose, and not because we died.
+        # This line also tells the engine that the socket closes on purpose: we did not die.
         with suppress(BrokenPipeError), self._process.stdin as pipe:
-            pipe.write(b".")
+            pipe.write(b"%f\n" % self.flush_seconds)
         self.socket.close()
         # While it loads, the engine does not watch its socket and has nothing to clean up.
-        self._wait(_EXIT_SECONDS if self._ready else 0)
+        self._wait(self.flush_seconds + _EXIT_SECONDS if self._ready else 0)
 
     def _wait(self, seconds: float) -> int:
         try:

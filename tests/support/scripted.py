@@ -22,6 +22,8 @@ class ScriptedEngine:
     """Gives every request the tokens of `script`, one a step. A request that outlives the script
     stays open until it is aborted. A string in the script fails the request with that message."""
 
+    is_storing = False
+
     def __init__(self):
         self.reset([])
 

@@ -1,0 +1,41 @@
+"""Names everything but the tokens that decides the bytes of a KV page.
+
+It goes by the content of the model's files, never by their names or dates. Stored pages are found
+by it, so it must stay the same in later releases, unless the KV itself changes.
+"""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import xxhash
+from msgspec import json
+
+from klpm.engine.loading.source import SINGLE_FILE, read_shard_index
+from klpm.engine.storage.page_file import VERSION
+from klpm.engine.user_files import read_json_object
+
+_PIECE_BYTES = 1 << 20
+
+
+def fingerprint(path: Path, settings: Mapping[str, str | int], *, has_real_weights: bool) -> str:
+    """`settings` has the options that change the KV, its layout or its sharding."""
+    facts: dict[str, object] = {"version": VERSION, "settings": settings}
+    if path.is_dir():
+        facts["config"] = read_json_object(path / "config.json")
+        if has_real_weights:
+            index = read_shard_index(path)
+            names = sorted(set(index.values())) if index else [SINGLE_FILE]
+            facts["index"] = index or {}
+            facts["files"] = [_digest_of(path / name) for name in names]
+    else:
+        facts["files"] = [_digest_of(path)]
+    return xxhash.xxh3_128_hexdigest(json.encode(facts, order="sorted"))
+
+
+def _digest_of(path: Path) -> str:
+    digest = xxhash.xxh3_128()
+    piece = memoryview(bytearray(_PIECE_BYTES))
+    with path.open("rb", buffering=0) as file:
+        while size := file.readinto(piece):
+            digest.update(piece[:size])
+    return digest.hexdigest()

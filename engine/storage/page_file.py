@@ -1,0 +1,176 @@
+"""One file of KV pages. docs/tiers.md describes the format, which later releases must read.
+
+It is a safetensors file. It is read and written here, since that library would copy every page
+while it holds the GIL, and cannot read into memory that is already pinned.
+"""
+
+import os
+import struct
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+import xxhash
+from msgspec import DecodeError, Struct, field, json
+from numpy.typing import NDArray
+
+FORMAT, VERSION = "klpm-kv", "1"
+
+_LENGTH = struct.Struct("<Q")
+_HEADER_BYTES = 1024
+"""With its length. Spaces fill it up, so that a file's size follows from its number of pages."""
+_CHECKSUM_BYTES = 16
+_LONGEST_NAME = 80
+
+Slots = NDArray[np.uint8]
+"""Host memory, with a row for each slot."""
+
+
+class DamagedError(Exception):
+    """The file does not hold what it should."""
+
+
+class Metadata(Struct, frozen=True):
+    format: str
+    version: str
+    fingerprint: str
+    model: str
+    """For people alone."""
+    block_size: str
+
+
+class _Tensor(Struct, frozen=True):
+    dtype: str
+    shape: tuple[int, int]
+    data_offsets: tuple[int, int]
+
+
+class Header(Struct, frozen=True):
+    metadata: Metadata = field(name="__metadata__")
+    labels: _Tensor
+    checksums: _Tensor
+    pages: _Tensor
+
+    @property
+    def num_pages(self) -> int:
+        count, _ = self.pages.shape
+        return count
+
+
+def read_header(file: BinaryIO) -> Header:
+    data = file.read(_HEADER_BYTES)
+    try:
+        header = json.decode(data[_LENGTH.size :], type=Header)
+    except (DecodeError, UnicodeDecodeError):
+        raise DamagedError("its header cannot be read") from None
+    if (header.metadata.format, header.metadata.version) != (FORMAT, VERSION):
+        raise DamagedError("it has another format")
+    return header
+
+
+@dataclass(frozen=True, kw_only=True)
+class PageFiles:
+    """Reads and writes the files of one rank of one model. Raises OSError or DamagedError."""
+
+    fingerprint: str
+    rank: int
+    model: str
+    block_size: int
+    label_bytes: int
+    page_bytes: int
+
+    def file_bytes(self, num_pages: int) -> int:
+        return _HEADER_BYTES + num_pages * (self.label_bytes + _CHECKSUM_BYTES + self.page_bytes)
+
+    def write(
+        self, file: BinaryIO, labels: Sequence[bytes], memory: Slots, slots: Sequence[int]
+    ) -> None:
+        text = json.encode(self._header(len(labels))).ljust(_HEADER_BYTES - _LENGTH.size)
+        checksums = [
+            self._checksum(label, memory[slot]) for label, slot in zip(labels, slots, strict=True)
+        ]
+        file.write(b"".join([_LENGTH.pack(len(text)), text, *labels, *checksums]))
+        for _, span in spans(slots):
+            file.write(memory[span].data)
+
+    def labels_in(self, path: Path) -> list[bytes]:
+        """They are not checked until their pages are read."""
+        size = self.label_bytes
+        with path.open("rb") as file:
+            data = file.read(self._checked_header(file).num_pages * size)
+        return [data[start : start + size] for start in range(0, len(data), size)]
+
+    def read(
+        self,
+        path: Path,
+        rows: Sequence[int],
+        labels: Sequence[bytes],
+        memory: Slots,
+        slots: Sequence[int],
+    ) -> None:
+        """`rows` ascend. If this raises, the slots hold junk."""
+        with path.open("rb", buffering=0) as file:
+            header = self._checked_header(file)
+            if rows[-1] >= header.num_pages:
+                raise DamagedError("it has too few pages")
+            file.seek(_start_of(header.checksums))
+            checksums = file.read(header.num_pages * _CHECKSUM_BYTES)
+            for places, span in spans(rows):
+                file.seek(_start_of(header.pages) + span.start * self.page_bytes)
+                _prefetch(file, (span.stop - span.start) * self.page_bytes)
+                for _, slot_span in spans(slots[places]):
+                    if file.readinto(memory[slot_span].data) != memory[slot_span].nbytes:
+                        raise DamagedError("it is cut short")
+        for row, label, slot in zip(rows, labels, slots, strict=True):
+            stored = checksums[row * _CHECKSUM_BYTES : (row + 1) * _CHECKSUM_BYTES]
+            if stored != self._checksum(label, memory[slot]):
+                raise DamagedError("a checksum is wrong")
+
+    def _checksum(self, label: bytes, page: Slots) -> bytes:
+        """It covers what the page should be, so a sound page in the wrong place fails too."""
+        checksum = xxhash.xxh3_128(f"{self.fingerprint} {self.rank} ".encode() + label)
+        checksum.update(page.data)
+        return checksum.digest()
+
+    def _header(self, num_pages: int) -> Header:
+        name = self.model[-_LONGEST_NAME:].encode("ascii", errors="replace").decode()
+        metadata = Metadata(FORMAT, VERSION, self.fingerprint, name, str(self.block_size))
+        tensors, start = [], 0
+        for row_bytes in (self.label_bytes, _CHECKSUM_BYTES, self.page_bytes):
+            end = start + num_pages * row_bytes
+            tensors.append(_Tensor("U8", (num_pages, row_bytes), (start, end)))
+            start = end
+        return Header(metadata, *tensors)
+
+    def _checked_header(self, file: BinaryIO) -> Header:
+        header = read_header(file)
+        if header.metadata.fingerprint != self.fingerprint:
+            raise DamagedError("it is of another model")
+        expected = self._header(header.num_pages)
+        if header != Header(header.metadata, expected.labels, expected.checksums, expected.pages):
+            raise DamagedError("its tensors have the wrong shapes")
+        if os.fstat(file.fileno()).st_size != self.file_bytes(header.num_pages):
+            raise DamagedError("it has the wrong size")
+        return header
+
+
+def spans(numbers: Sequence[int]) -> Iterator[tuple[slice, slice]]:
+    """For each run of consecutive numbers: where it lies in the list, and the range it covers."""
+    start = 0
+    for end in range(1, len(numbers) + 1):
+        if end == len(numbers) or numbers[end] != numbers[end - 1] + 1:
+            yield slice(start, end), slice(numbers[start], numbers[end - 1] + 1)
+            start = end
+
+
+def _start_of(tensor: _Tensor) -> int:
+    start, _ = tensor.data_offsets
+    return _HEADER_BYTES + start
+
+
+def _prefetch(file: BinaryIO, size: int) -> None:
+    """Gives the disk the whole range at once. By itself, Linux reads ahead in small steps."""
+    if hasattr(os, "posix_fadvise"):
+        os.posix_fadvise(file.fileno(), file.tell(), size, os.POSIX_FADV_WILLNEED)
