@@ -123,12 +123,12 @@ class Tiers:
 
         Returns how many pages are worth waiting for.
         """
-        if self._disk is None or self.disk_cost >= 1:
+        if self._disk is None or max(self.disk_cost, self.host_cost) >= 1:
             return 0
         matches = list(
             islice(self._matches(key, computed), most_pages or self.sizes.most_in_transit)
         )
-        for found in matches:
+        for found in reversed(matches):
             self._host.touch(found.label)  # Or making room for the others might evict it.
         self._order_reads(self._disk, (found.label for found in matches))
         return len(matches)

@@ -23,6 +23,12 @@ class Loader:
         """Lets the policy see what the tiers hold of a new request."""
         self.tiers.mark(self._cache.tree, self._queue.end_of(request), request.reusable())
 
+    def clear(self) -> None:
+        """Empties the tiers, so no waiting request may keep a rank that it owes to them."""
+        self.tiers.clear()
+        for request in self._queue:
+            self.look_up(request)
+
     def begin_step(self) -> None:
         self.tiers.save_noted(self._cache.tree)
 

@@ -29,6 +29,8 @@ class Request:
         self.priority = submission.priority
         self.computed = 0
         """Tokens whose KV is written, or will be by a plan that is already out."""
+        self.most_computed = 0
+        """The furthest that it had got when it gave up its pages."""
         self.cached_tokens = 0
         self.was_admitted = False
         self.arrival = 0

@@ -87,8 +87,8 @@ class Scheduler:
     def reset_prefix_cache(self) -> None:
         """Forgets every cached page that no running request holds, in the tiers too."""
         self.cache.evict(self.cache.evictable)
-        if self._tiers:
-            self._tiers.clear()
+        if self._loader:
+            self._loader.clear()
 
     def schedule(self) -> Step:
         step = Step(self._token_budget)
@@ -239,9 +239,8 @@ class Scheduler:
 
     def _count_gain(self, request: Request, before: int) -> None:
         """What a request finds again after its preemption is no hit."""
-        if len(request.tokens) == request.prompt_length:
-            gained = min(request.computed - before, request.computed - request.cached_tokens)
-            self._count_hits(request, max(0, gained))
+        gained = request.computed - max(before, request.most_computed)
+        self._count_hits(request, max(0, gained))
 
     def _lease(self, request: Request, step: Step) -> None:
         """Gives it what is cached, and pages for all the rest of its known tokens.
@@ -342,6 +341,7 @@ class Scheduler:
         if self._tiers:
             self._tiers.note(key)
         request.lease = None
+        request.most_computed = max(request.most_computed, request.computed)
         if request in self._prefilling:
             self._prefilling.remove(request)
         else:

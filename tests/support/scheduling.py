@@ -28,12 +28,16 @@ def nodes(tree):
 
 
 class Harness:
-    """A slot's "KV" is a digest of all tokens up to it, so any stale or wrong page is noticed."""
+    """A slot's "KV" is a digest of the salt and all tokens up to it, so a wrong page shows."""
 
-    def __init__(self, pages=64, budget=64, block_size=4, overlap=False, pacer=None, **options):
-        self.size, self.overlap = block_size, overlap
+    def __init__(
+        self, pages=64, budget=64, block_size=4, overlap=False, pacer=None, storage=None, **options
+    ):
+        """`storage` is a `support.storage.Storage`, for tiers below the pool."""
+        self.size, self.overlap, self.storage = block_size, overlap, storage
+        tiers = storage.start(block_size) if storage else None
         self.scheduler = Scheduler(
-            SchedulerOptions(block_size=block_size, **options), pages, budget, pacer
+            SchedulerOptions(block_size=block_size, **options), pages, budget, pacer, tiers
         )
         self.cache = self.scheduler.cache
         self.slots, self.replies, self.cached, self.finished = {}, {}, {}, {}
@@ -48,8 +52,10 @@ class Harness:
         return request_id
 
     def step(self):
+        if self.storage:
+            self.storage.work()
         step = self.scheduler.schedule()
-        finished = (step, self._run(step.plan())) if step else None
+        finished = (step, self._run(step.plan(), self._salts(step))) if step else None
         if self.overlap:  # This step stays in flight, and the one before it is committed.
             finished, self._in_flight = self._in_flight, finished
         if finished is None:
@@ -63,7 +69,7 @@ class Harness:
 
     def drain(self):
         for _ in range(20_000):
-            if not self.scheduler.has_work:
+            if not (self.scheduler.has_work or (self.storage and self.storage.is_busy)):
                 return self.assert_idle()
             self.step()
         raise AssertionError("the scheduler makes no progress")
@@ -73,6 +79,8 @@ class Harness:
         assert not any(node.locks or node.waiters for node in nodes(self.cache.tree))
         assert all(len(node.pages) == node.end - node.start for node in nodes(self.cache.tree))
         self.assert_no_page_lost()
+        if self.storage:
+            self.storage.assert_idle()
 
     def assert_no_page_lost(self):
         tree = list(nodes(self.cache.tree))
@@ -85,7 +93,11 @@ class Harness:
             cached = sorted(label for label, child in node.children.items() if child.pages)
             assert node.cached_children == cached
 
-    def _run(self, plan):
+    def _salts(self, step):
+        by_table = {id(r.pages): r.salt for r in self.scheduler._requests.values()}
+        return [by_table[id(table)] for table in step._tables]
+
+    def _run(self, plan, salts):
         self.last_counts = plan.counts.tolist()
         ids = (
             token if token >= 0 else self._sampled[row_of_placeholder(token)]
@@ -93,14 +105,19 @@ class Harness:
         )
         self.computed_tokens += len(plan.token_ids)
         sampled, written = [], set()
+        if plan.transfers:
+            self.storage.save(plan.transfers, self.slots)
         copies = zip(plan.copy_sources.tolist(), plan.copy_targets.tolist(), strict=True)
         self.slots |= {
             (target, i): self.slots.get((source, i))
             for source, target in copies
             for i in range(self.size)
         }
+        if plan.transfers:
+            self.storage.restore(plan.transfers, self.slots)
+            self.storage.submit(plan.transfers.disk_orders)
         columns = [a.tolist() for a in (plan.tables, plan.starts, plan.counts, plan.outputs)]
-        for table, start, count, outputs in zip(*columns, strict=True):
+        for table, start, count, outputs, salt in zip(*columns, salts, strict=True):
             slots = [
                 (plan.pages[table + i // self.size], i % self.size) for i in range(start + count)
             ]
@@ -108,12 +125,12 @@ class Harness:
             for slot in slots[:start]:
                 token, digest = self.slots[slot]
                 tokens.append(token)
-                assert digest == hash(tuple(tokens))
+                assert digest == hash((salt, *tokens))
             for slot in slots[start:]:
                 assert slot not in written
                 written.add(slot)
                 tokens.append(next(ids))
-                self.slots[slot] = tokens[-1], hash(tuple(tokens))
+                self.slots[slot] = tokens[-1], hash((salt, *tokens))
             sampled += [next_token(tokens)] * outputs
         self._sampled = sampled
         return sampled
