@@ -77,8 +77,10 @@ def serve(
         )
         gc.freeze()  # Keeps full collections short, since they stall every stream.
         gc.enable()
-        server.run([listener])
-        process.flush_seconds = server.drain_seconds_left
+        try:
+            server.run([listener])
+        finally:  # After the drain, uvicorn raises the signal again, which ends in an exception.
+            process.flush_seconds = server.drain_seconds_left
         if server.engine_lost:
             raise EngineLostError(service.engine.stall or process.describe_exit())
 
