@@ -24,7 +24,7 @@ from klpm.engine.scheduling.scheduler import Scheduler
 from klpm.engine.scheduling.step_plan import Step, StepPlan
 from klpm.engine.startup.build import context_length, start_runner, token_budget
 from klpm.engine.startup.warm_up import warm_up_sampling
-from klpm.engine.tiering import Tiering
+from klpm.engine.tiering import start_tiering
 
 logger = logging.getLogger("klpm")
 
@@ -97,7 +97,7 @@ class Engine:
     def reset(self) -> None:
         """Forgets every request and the pool. This is the way back from an interrupted step."""
         budget = token_budget(self._options, self.ranks.device)
-        self._tiering = Tiering(self.runner.offload) if self.runner.offload else None
+        self._tiering = start_tiering(self.runner.offload)
         tiers = self._tiering.tiers if self._tiering else None
         self.scheduler = Scheduler(self._options, self.runner.num_pages, budget, self.pacer, tiers)
         self.sampler = Sampler(self.runner.backend, self._text_vocab_size, self._options.seed)

@@ -148,7 +148,7 @@ class EngineOptions(SchedulerOptions):
         elif folder is None:
             if self.kv_disk_cache_gib is not None:
                 raise StartupError("--kv-disk-cache-gib needs --kv-disk-cache")
-        elif not (isinstance(folder, str) and folder):
+        elif not (isinstance(folder, str) and folder and "\0" not in folder):
             raise StartupError(f"--kv-disk-cache must name a folder, not {folder!r}")
         if self.has_tiers and not self.enable_prefix_caching:
             name = "kv_disk_cache" if self.kv_disk_cache else "kv_offloading_size"

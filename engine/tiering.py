@@ -1,5 +1,6 @@
 """On rank 0: keeps the tiers' bookkeeping in step with what the disk and the device have done."""
 
+import logging
 import math
 import time
 
@@ -8,19 +9,20 @@ from klpm.engine.cache.tiers import Tiers
 from klpm.engine.runner.offload import Offload
 from klpm.engine.storage.speed import Speed
 
+logger = logging.getLogger("klpm")
+
+_SETTLE_SECONDS = 10
 _ASSUMED_HOST_BYTES_PER_SECOND = 10e9
 _POLL_SECONDS = 0.05
 
 
 class Tiering:
     def __init__(self, offload: Offload) -> None:
-        """Finds what earlier runs have stored."""
+        """Finds what earlier runs have stored. The disk must have no orders."""
         self._offload, self._disk = offload, offload.disk
         self._host_speed = Speed(_ASSUMED_HOST_BYTES_PER_SECOND)
         disk_tier = None
         if self._disk:
-            while self._disk.is_busy:  # With the orders of an engine that was interrupted.
-                self._disk.take_outcomes(_POLL_SECONDS)
             disk_tier = DiskTier(
                 capacity=self._disk.own_capacity,
                 file_bytes=self._disk.files.file_bytes,
@@ -61,3 +63,13 @@ class Tiering:
         deadline = time.monotonic() + timeout
         while self.is_busy and time.monotonic() < deadline:
             self.wait(_POLL_SECONDS)
+
+
+def start_tiering(offload: Offload | None) -> Tiering | None:
+    """Orders from before an interruption still use their slots, so they must end first."""
+    if offload is None:
+        return None
+    if offload.disk and not offload.disk.settle(_SETTLE_SECONDS):
+        logger.warning("The disk does not answer, so the KV cache goes on without its lower tiers")
+        return None
+    return Tiering(offload)

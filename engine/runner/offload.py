@@ -38,9 +38,14 @@ class Offload:
         self.disk, self.sizes = disk, sizes
         self.timed_copies: deque[TimedCopy] = deque(maxlen=_MOST_TIMED_COPIES)
         self._pool, self._memory = pool, memory
+        self._is_pinned = False
         self._device = pool.stores[0].device
         piece_bytes = _GPU_PIECE_BYTES if self._device.type == "cuda" else _CPU_PIECE_BYTES
         self._piece_pages = max(1, piece_bytes // pool.page_bytes)
+
+    def pin_memory(self) -> None:
+        devices.pin(self._memory, self._device)
+        self._is_pinned = True
 
     def save(self, transfers: Transfers) -> None:
         pieces = self._pieces(transfers.saved_pages, transfers.saved_slots, is_restore=False)
@@ -73,7 +78,9 @@ class Offload:
     def close(self) -> None:
         if self.disk:
             self.disk.close()
-        devices.unpin(self._memory, self._device)
+        if self._is_pinned:  # A failed call would leave an error for the next kernel to report.
+            devices.unpin(self._memory, self._device)
+            self._is_pinned = False
 
     def _pieces(
         self, pages: list[int], slots: list[int], is_restore: bool

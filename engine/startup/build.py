@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable
 from contextlib import nullcontext
 from dataclasses import replace
+from pathlib import Path
 
 import torch
 
@@ -25,6 +26,7 @@ from klpm.engine.startup.offloading import start_offload
 from klpm.engine.startup.self_check import check_graph_replay, passes, verified
 from klpm.engine.startup.sizing import MemoryBudget, refusing_out_of_memory
 from klpm.engine.startup.warm_up import warm_up
+from klpm.engine.storage.fingerprint import file_stamps
 from klpm.kernels.arithmetic import ceil_div
 from klpm.kernels.checks import Check
 from klpm.kernels.cpu.backend import CpuBackend
@@ -45,6 +47,7 @@ def start_runner(
     if "OMP_NUM_THREADS" not in os.environ:
         cores = min(torch.get_num_threads(), max(1, available_cores() // place.local_size))
         torch.set_num_threads(cores)
+    stamps = file_stamps(Path(path)) if options.kv_disk_cache else None
     devices.release_cached_memory(ranks.device)  # What an earlier engine left is free again.
     with ranks.together():
         shard = Shard.of(config, place.rank, place.size)
@@ -102,7 +105,7 @@ def start_runner(
     if not options.enforce_eager:
         _add_graphs(runner, ranks)
     if options.has_tiers:
-        runner.offload = start_offload(path, options, runner, ranks)
+        runner.offload = start_offload(path, options, runner, ranks, stamps)
     return runner
 
 

@@ -1,5 +1,6 @@
 """Sets up the tiers below the pool, on every rank alike."""
 
+import os
 from pathlib import Path
 
 import torch
@@ -9,12 +10,11 @@ from klpm.engine.cache.tiers import TierSizes
 from klpm.engine.errors import StartupError
 from klpm.engine.machine import available_memory
 from klpm.engine.options import DEFAULT_DISK_CACHE_GIB, EngineOptions
-from klpm.engine.runner import devices
 from klpm.engine.runner.offload import Offload
 from klpm.engine.runner.ranks import Ranks
 from klpm.engine.runner.runner import Runner
 from klpm.engine.storage.disk import Disk
-from klpm.engine.storage.fingerprint import fingerprint
+from klpm.engine.storage.fingerprint import Stamps, file_stamps, fingerprint
 from klpm.engine.storage.page_file import PageFiles
 
 _GIB = 2**30
@@ -28,16 +28,21 @@ _LEAST_FILES = 16
 """Under the cap, so that evicting one loses little."""
 
 
-def start_offload(path: str, options: EngineOptions, runner: Runner, ranks: Ranks) -> Offload:
+def start_offload(
+    path: str, options: EngineOptions, runner: Runner, ranks: Ranks, stamps: Stamps | None
+) -> Offload:
+    """`stamps` are those of the model's files from before the weights were loaded."""
     pool, place = runner.pool, ranks.place
     with ranks.together():
         num_slots = _host_slots(options, pool.page_bytes, ranks)
         files = _page_files(path, options, runner, ranks) if options.kv_disk_cache else None
+        if files and file_stamps(Path(path)) != stamps:
+            # The KV of the old weights would be stored under the fingerprint of the new ones.
+            raise StartupError(f"{path} changed while it was being loaded; start again")
         capacity = int((options.kv_disk_cache_gib or DEFAULT_DISK_CACHE_GIB) * _GIB)
         if files and capacity // place.local_size < files.file_bytes(1):
             raise StartupError("--kv-disk-cache-gib is too small for one page")
         memory = torch.empty(num_slots, pool.page_bytes, dtype=torch.uint8)
-        devices.pin(memory, ranks.device)
 
     pages_per_file = _FILE_BYTES // pool.page_bytes
     disk = None
@@ -45,7 +50,7 @@ def start_offload(path: str, options: EngineOptions, runner: Runner, ranks: Rank
         own_capacity = capacity // place.local_size
         pages_per_file = min(pages_per_file, own_capacity // _LEAST_FILES // pool.page_bytes)
         disk = Disk(
-            root=Path(str(options.kv_disk_cache)).expanduser().absolute(),
+            root=Path(os.path.expanduser(str(options.kv_disk_cache))).absolute(),
             capacity=capacity,
             files=files,
             memory=memory.numpy(),
@@ -64,6 +69,7 @@ def start_offload(path: str, options: EngineOptions, runner: Runner, ranks: Rank
     offload = Offload(pool, memory, disk, sizes)
     try:
         with ranks.together():
+            offload.pin_memory()
             if disk:
                 disk.start()
     except StartupError:

@@ -16,6 +16,8 @@ from queue import SimpleQueue
 from threading import Event, Thread
 from typing import NamedTuple
 
+from filelock import BaseFileLock
+
 from klpm.engine.cache.transfers import Delete, DiskOrder, Outcome, Read, Sweep, Write
 from klpm.engine.machine import Place
 from klpm.engine.storage import folder
@@ -29,6 +31,7 @@ _LEAST_PATIENCE_SECONDS = 1
 _PATIENCE = 3
 """A read that takes this many times its expected time makes the disk count as stalled."""
 _JOIN_SECONDS = 2
+_ACTIONS = {Read: "read", Write: "written", Delete: "deleted", Sweep: "deleted"}
 
 Agreement = Callable[[bool], bool]
 """Whether a condition holds on every rank."""
@@ -56,7 +59,7 @@ class Disk:
         self.own_capacity = capacity // place.local_size
         self._root, self._capacity, self._memory, self._place = root, capacity, memory, place
         self._agreements = new_agreement(), new_agreement()
-        self._lock = None
+        self._lock: BaseFileLock | None = None
         self._of_other_models: deque[folder.StoredFile] = deque()
         self._other_bytes = 0
         self._speed = Speed(_ASSUMED_BYTES_PER_SECOND)
@@ -108,8 +111,16 @@ class Disk:
         """On rank 0: whether some order's outcome has not been taken."""
         return self._unanswered > 0
 
+    def settle(self, timeout: float) -> bool:
+        """Waits for all orders and discards their outcomes. False if some are still under way."""
+        deadline = time.monotonic() + timeout
+        while self.is_busy and (left := deadline - time.monotonic()) > 0:
+            self.take_outcomes(left)
+        return not self.is_busy
+
     def seconds_per_page(self) -> float:
         if time.monotonic() > self._stalled_from:
+            self._report("read", TimeoutError("the disk does not answer in time"))
             return math.inf
         return self._speed.seconds_for(self.files.page_bytes)
 
@@ -135,7 +146,8 @@ class Disk:
             succeeded = agree(not self._is_closing and self._attempt(order))
             seconds = time.monotonic() - began
             if size:
-                self._speed.observe(size, seconds)
+                if succeeded:  # A missing file fails at once, which says nothing of the speed.
+                    self._speed.observe(size, seconds)
                 self._stalled_from = math.inf
             if self._place.rank == 0:
                 self._outcomes.append(Outcome(order, succeeded, seconds))
@@ -157,7 +169,7 @@ class Disk:
                 case Sweep():
                     self._sweep(order)
         except Exception as error:  # If the thread ended, requests would wait for it in vain.
-            self._report("read" if isinstance(order, Read) else "written", error)
+            self._report(_ACTIONS[type(order)], error)
             return False
         return True
 

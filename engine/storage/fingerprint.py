@@ -5,6 +5,7 @@ by it, so it must stay the same in later releases, unless the KV itself changes.
 """
 
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import xxhash
@@ -15,6 +16,8 @@ from klpm.engine.storage.page_file import VERSION
 from klpm.engine.user_files import read_json_object
 
 _PIECE_BYTES = 1 << 20
+
+Stamps = dict[Path, tuple[int, int, int]]
 
 
 def fingerprint(path: Path, settings: Mapping[str, str | int], *, has_real_weights: bool) -> str:
@@ -30,6 +33,17 @@ def fingerprint(path: Path, settings: Mapping[str, str | int], *, has_real_weigh
     else:
         facts["files"] = [_digest_of(path)]
     return xxhash.xxh3_128_hexdigest(json.encode(facts, order="sorted"))
+
+
+def file_stamps(path: Path) -> Stamps:
+    """They differ if the model's files were changed or replaced between two calls."""
+    files = [*path.glob("*.safetensors"), *path.glob("*.json")] if path.is_dir() else [path]
+    stamps = {}
+    for file in files:
+        with suppress(OSError):  # Loading reports the files that it needs and cannot read.
+            status = file.stat()
+            stamps[file] = status.st_ino, status.st_size, status.st_mtime_ns
+    return stamps
 
 
 def _digest_of(path: Path) -> str:

@@ -71,6 +71,8 @@ def creating(path: Path) -> Iterator[BinaryIO]:
     """The file gets its name only once it is whole. After a power cut, checksums see to that."""
     for folder in (path.parent.parent, path.parent):  # They may have been deleted meanwhile.
         folder.mkdir(_PRIVATE_FOLDER, parents=True, exist_ok=True)
+    if path.parent.is_symlink():  # No scan would find the file again, so it would escape the cap.
+        raise OSError(f"{path.parent.name} is a link")
     partial = path.with_suffix(".partial")
     descriptor = os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_EXCL, _PRIVATE_FILE)
     try:

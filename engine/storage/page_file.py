@@ -39,6 +39,7 @@ class Metadata(Struct, frozen=True):
     model: str
     """For people alone."""
     block_size: str
+    labels_checksum: str
 
 
 class _Tensor(Struct, frozen=True):
@@ -87,7 +88,16 @@ class PageFiles:
     def write(
         self, file: BinaryIO, labels: Sequence[bytes], memory: Slots, slots: Sequence[int]
     ) -> None:
-        text = json.encode(self._header(len(labels))).ljust(_HEADER_BYTES - _LENGTH.size)
+        name = self.model[-_LONGEST_NAME:].encode("ascii", errors="replace").decode()
+        metadata = Metadata(
+            format=FORMAT,
+            version=VERSION,
+            fingerprint=self.fingerprint,
+            model=name,
+            block_size=str(self.block_size),
+            labels_checksum=xxhash.xxh3_128_hexdigest(b"".join(labels)),
+        )
+        text = json.encode(self._header(metadata, len(labels))).ljust(_HEADER_BYTES - _LENGTH.size)
         checksums = [
             self._checksum(label, memory[slot]) for label, slot in zip(labels, slots, strict=True)
         ]
@@ -96,10 +106,12 @@ class PageFiles:
             file.write(memory[span].data)
 
     def labels_in(self, path: Path) -> list[bytes]:
-        """They are not checked until their pages are read."""
         size = self.label_bytes
         with path.open("rb") as file:
-            data = file.read(self._checked_header(file).num_pages * size)
+            header = self._checked_header(file)
+            data = file.read(header.num_pages * size)
+        if xxhash.xxh3_128_hexdigest(data) != header.metadata.labels_checksum:
+            raise DamagedError("its labels are damaged")
         return [data[start : start + size] for start in range(0, len(data), size)]
 
     def read(
@@ -134,9 +146,7 @@ class PageFiles:
         checksum.update(page.data)
         return checksum.digest()
 
-    def _header(self, num_pages: int) -> Header:
-        name = self.model[-_LONGEST_NAME:].encode("ascii", errors="replace").decode()
-        metadata = Metadata(FORMAT, VERSION, self.fingerprint, name, str(self.block_size))
+    def _header(self, metadata: Metadata, num_pages: int) -> Header:
         tensors, start = [], 0
         for row_bytes in (self.label_bytes, _CHECKSUM_BYTES, self.page_bytes):
             end = start + num_pages * row_bytes
@@ -148,8 +158,7 @@ class PageFiles:
         header = read_header(file)
         if header.metadata.fingerprint != self.fingerprint:
             raise DamagedError("it is of another model")
-        expected = self._header(header.num_pages)
-        if header != Header(header.metadata, expected.labels, expected.checksums, expected.pages):
+        if header != self._header(header.metadata, header.num_pages):
             raise DamagedError("its tensors have the wrong shapes")
         if os.fstat(file.fileno()).st_size != self.file_bytes(header.num_pages):
             raise DamagedError("it has the wrong size")
