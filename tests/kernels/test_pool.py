@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from klpm.kernels.pool import KVPool
 from klpm.kernels.seeded_inputs import fill_with_nan
 from support.backends import NATIVE, TRITON, AttentionCase, ints, make_backend
 
@@ -21,7 +22,7 @@ CASES = [
 ]
 
 
-def check_moving_every_page(backend, length):
+def check_moving_every_page(backend, length, move=KVPool.copy):
     """Sources and targets overlap, and each layer has keys and values of its own."""
     cases = [AttentionCase(backend, [([], length, 1)]) for _ in range(2)]
     num_pages = len(cases[0].qkv) // backend.config.block_size
@@ -36,7 +37,7 @@ def check_moving_every_page(backend, length):
 
     sources = np.array(cases[0].tables[0])
     targets = (sources + 3) % num_pages
-    pool.copy(ints(backend, sources), ints(backend, targets))
+    move(pool, ints(backend, sources), ints(backend, targets))
 
     for case, expected in zip(cases, before, strict=True):
         case.tables = [targets.tolist()]
@@ -49,6 +50,20 @@ def test_attention_reads_the_same_from_copied_pages(name, dtype, integer_cache, 
     backend = make_backend(name, dtype, block_size=block_size, integer_cache=integer_cache)
     # The native layout then has a whole run of strips and a short one.
     check_moving_every_page(backend, length=100 if name == "triton" else 650)
+
+
+def through_bytes(pool, sources, targets):
+    """Reads all pages at once and writes them singly, so each row must be one whole page."""
+    data = torch.empty(len(sources), pool.page_bytes, dtype=torch.uint8, device=sources.device)
+    pool.read(sources, data)
+    for target, row in zip(targets, data, strict=True):
+        pool.write(target[None], row[None])
+
+
+@pytest.mark.parametrize(("name", "dtype", "integer_cache"), CASES, ids=str)
+def test_attention_reads_the_same_from_restored_pages(name, dtype, integer_cache):
+    backend = make_backend(name, dtype, block_size=48, integer_cache=integer_cache)
+    check_moving_every_page(backend, length=100 if name == "triton" else 650, move=through_bytes)
 
 
 def test_a_large_copy_goes_a_few_planes_at_a_time(monkeypatch):

@@ -1,0 +1,31 @@
+"""Sends SIGKILL to engines while they write their disk cache. No later reply may differ."""
+
+import argparse
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import pytest
+import torch
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+from support.kills import survive_kills
+from support.models import save_tiny_llama
+from support.stored import always_load
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--kills", type=int, default=200)
+    kills = parser.parse_args().kills
+    torch.set_num_threads(1)
+    with TemporaryDirectory() as scratch, pytest.MonkeyPatch.context() as patch:
+        always_load(patch)
+        model = save_tiny_llama(Path(scratch, "model"))
+        counts = survive_kills(model, Path(scratch, "cache"), range(kills))
+    print(f"No reply differed after {kills} kills: {dict(counts)}")
+
+
+if __name__ == "__main__":
+    main()
