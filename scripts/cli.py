@@ -22,6 +22,7 @@ class _Command(NamedTuple):
 _COMMANDS = (
     _Command("serve", "serve", "Serve a model over the OpenAI API"),
     _Command("chat", "chat", "Chat with a running server"),
+    _Command("cache", "cache", "Show or clear a KV cache on disk"),
     _Command("simulate", "simulate", "Replay traffic through the scheduler, with no model"),
     _Command("solve", "solve", "Find an order that meets a TTFT limit, or prove there is none"),
     _Command("doctor", "doctor", "Check the kernels here and print a report"),

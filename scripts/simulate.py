@@ -9,6 +9,7 @@ from typing import Any, Literal
 import msgspec
 import numpy as np
 
+from klpm.engine.analysis.simulated_disk import Tier
 from klpm.engine.analysis.simulator import simulate, simulate_paper
 from klpm.engine.analysis.workloads import Query, at_load, stretched
 from klpm.engine.errors import StartupError
@@ -50,6 +51,10 @@ class Arguments(SchedulerOptions, TrafficOptions):
     """cache holds --kv-cache-tokens, or else 1,000,000. paper keeps only the last prompt."""
     c_attn: float = 0
     """With --cost-model paper, a token costs 1 + this times its prompt's length."""
+    tier_tokens: int | None = None
+    """Add a tier of this size below the pool, such as a disk cache."""
+    tier_cost: float = 0.05
+    """The time to load a token from the tier, over the time to compute it."""
     start: float = 0
     """Serve nothing before this time."""
     step_costs: Path | None = None
@@ -92,18 +97,23 @@ def main(argv: list[str]) -> None:
 
 def _check(arguments: Arguments) -> None:
     require_at_least(arguments, load=1e-9, rate=1e-12, seeds=1, c_attn=0, start=0)
+    require_at_least(arguments, tier_tokens=arguments.block_size, tier_cost=0)
+    if arguments.tier_tokens is None:
+        refuse_ignored(arguments, ["tier_cost"], "without --tier-tokens")
     if arguments.load and arguments.rate:
         raise StartupError("give --load or --rate, not both")
     if arguments.cost_model == "paper":
         cache_flags = ["kv_cache_tokens", "block_size", "eviction", "enable_prefix_caching"]
-        refuse_ignored(arguments, ["step_costs", *cache_flags], "with --cost-model paper")
+        refuse_ignored(
+            arguments, ["step_costs", "tier_tokens", *cache_flags], "with --cost-model paper"
+        )
     else:
         refuse_ignored(arguments, ["c_attn"], "without --cost-model paper")
     if not arguments.step_costs:
         batch_flags = ["max_num_seqs", "max_num_batched_tokens", "output_tokens"]
         refuse_ignored(arguments, batch_flags, "without --step-costs")
     if not arguments.enable_prefix_caching:
-        refuse_ignored(arguments, ["eviction"], "with --no-enable-prefix-caching")
+        refuse_ignored(arguments, ["eviction", "tier_tokens"], "with --no-enable-prefix-caching")
 
 
 def _variants(arguments: Arguments) -> dict[str, SchedulerOptions]:
@@ -185,7 +195,10 @@ def _run(
     if arguments.cost_model == "paper":
         outcome = simulate_paper(queries, options, c_attn=arguments.c_attn, start=arguments.start)
     else:
-        outcome = simulate(queries, options, cost, start=arguments.start)
+        tier = None
+        if arguments.tier_tokens:
+            tier = Tier(tokens=arguments.tier_tokens, cost=arguments.tier_cost)
+        outcome = simulate(queries, options, cost, start=arguments.start, tier=tier)
     return {"ttft": distribution(outcome.ttft), "cached_fraction": outcome.cached_fraction}
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from klpm.engine.analysis.simulated_disk import SimulatedDisk, Tier
 from klpm.engine.analysis.workloads import Query, overlap
 from klpm.engine.errors import StartupError
 from klpm.engine.options import CPU_TOKEN_BUDGET, SchedulerOptions
@@ -82,6 +83,7 @@ def simulate(
     cost: StepCost | None = None,
     *,
     start: float = 0,
+    tier: Tier | None = None,
 ) -> Outcome:
     """With `cost`, requests run in batches. Without, one runs at a time, up to its first token,
     and each uncached token takes one unit of time."""
@@ -93,9 +95,19 @@ def simulate(
     arrivals = _Arrivals(queries, start)
     if cost:
         token_budget = options.max_num_batched_tokens or CPU_TOKEN_BUDGET
-        scheduler = Scheduler(options, num_pages, token_budget, Pacer(cost))
+        pacer = Pacer(cost)
+        token_time = cost(np.array([0]), np.array([token_budget])) / token_budget
     else:
-        scheduler = Scheduler(options, num_pages, _ANY_PROMPT, _OneAtATime(arrivals))
+        token_budget, pacer, token_time = _ANY_PROMPT, _OneAtATime(arrivals), 1
+    disk = None
+    if tier:
+        disk = SimulatedDisk(
+            tier,
+            block_size=options.block_size,
+            token_time=token_time,
+            step_tokens=max(longest, token_budget) if cost else longest,
+        )
+    scheduler = Scheduler(options, num_pages, token_budget, pacer, disk.tiers if disk else None)
 
     def submission(index: int) -> Submission:
         query = queries[index]
@@ -106,7 +118,7 @@ def simulate(
         plan = step.plan()
         return cost(plan.starts, plan.counts) if cost else len(plan.token_ids)
 
-    return _replay(queries, scheduler, submission, duration, arrivals)
+    return _replay(queries, scheduler, submission, duration, arrivals, disk)
 
 
 def simulate_paper(
@@ -148,6 +160,7 @@ def _replay(
     submission: Callable[[int], Submission],
     duration: Callable[[Step], float],
     arrivals: _Arrivals,
+    disk: SimulatedDisk | None = None,
 ) -> Outcome:
     first_tokens: dict[int, float] = {}
     cached = 0
@@ -156,8 +169,15 @@ def _replay(
             arrivals.now = max(arrivals.now, arrivals.next_time)
         while arrivals.next_time <= arrivals.now:
             scheduler.add(submission(arrivals.take_next()))
+        if disk:
+            disk.finish_until(arrivals.now)
         step = scheduler.schedule()
-        arrivals.now += duration(step)
+        if disk and step.transfers:
+            disk.start(step.transfers, arrivals.now)
+        if step.has_tokens:
+            arrivals.now += duration(step)
+        elif disk and not step and disk.next_time < math.inf:
+            arrivals.now = min(disk.next_time, arrivals.next_time)
         for event in scheduler.commit(step, [_FILLER] * len(step.sampled)):
             if event.request_id not in first_tokens:
                 first_tokens[event.request_id] = arrivals.now

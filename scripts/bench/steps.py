@@ -53,7 +53,8 @@ def main(argv: list[str]) -> None:
     arguments = parse(Arguments, argv, "bench steps")
     require_at_least(arguments, prompt_tokens=16, rounds=1)
     text_and_sampling = ["chat_template", "tokenizer", "generation_config"]
-    refuse_ignored(arguments, text_and_sampling, "on the time of a step")
+    tiers = ["kv_disk_cache", "kv_disk_cache_gib", "kv_offloading_size"]
+    refuse_ignored(arguments, [*text_and_sampling, *tiers], "on the time of a step")
     options = part_of(arguments, EngineOptions)
     source = resolve_model(
         arguments.model, weights=options.has_real_weights, download_dir=options.download_dir

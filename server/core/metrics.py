@@ -4,19 +4,28 @@ import asyncio
 import logging
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from prometheus_client import CollectorRegistry, Histogram, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-from klpm.engine.protocol import EngineInfo
+from klpm.engine.protocol import EngineInfo, EngineStats
 from klpm.server.ipc.engine_client import EngineClient
 
 logger = logging.getLogger("klpm")
 
 _BUCKETS = tuple(digit * 10.0**power for power in range(-3, 4) for digit in (1, 2.5, 5, 7.5))
 _LOG_SECONDS = 10
+_TIER_COUNTERS = {
+    "hit_tokens": ("klpm:kv_tier_hits", "Tokens brought back from the tier"),
+    "read_bytes": ("vllm:kv_offload_load_bytes", "Bytes read from the tier"),
+    "read_seconds": ("vllm:kv_offload_load_time", "Seconds spent reading from the tier"),
+    "written_bytes": ("vllm:kv_offload_store_bytes", "Bytes written to the tier"),
+    "write_seconds": ("vllm:kv_offload_store_time", "Seconds spent writing to the tier"),
+    "dropped_pages": ("klpm:kv_tier_dropped_pages", "Pages that the tier could not store"),
+}
+"""The name and the meaning of each counter, by its field in `TierStats`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,6 +86,8 @@ class Metrics:
         yield self._counter_by_label(
             "klpm:admissions", "Greedy ones overtook an older one", "kind", admissions
         )
+        if stats.tiers:
+            yield from self._of_tiers(stats)
 
     async def log_periodically(self) -> None:
         """Silent while nothing happens."""
@@ -102,6 +113,22 @@ class Metrics:
                 )
             before = now
 
+    def _of_tiers(self, stats: EngineStats) -> Iterator[Metric]:
+        hits = sum(tier.hit_tokens for tier in stats.tiers.values())
+        yield self._counter(
+            "vllm:external_prefix_cache_queries", "Tokens looked up in tiers", stats.queried_tokens
+        )
+        yield self._counter("vllm:external_prefix_cache_hits", "Tokens found in tiers", hits)
+        for field, (name, meaning) in _TIER_COUNTERS.items():
+            counts = {label: getattr(tier, field) for label, tier in stats.tiers.items()}
+            yield self._counter_by_label(name, meaning, "tier", counts)
+        stored = GaugeMetricFamily(
+            "klpm:kv_tier_stored_bytes", "What the tier holds", labels=["model_name", "tier"]
+        )
+        for label, tier in stats.tiers.items():
+            stored.add_metric([self._model, label], tier.stored_bytes)
+        yield stored
+
     def _histogram(self, name: str, meaning: str) -> Histogram:
         family = Histogram(
             f"vllm:{name}_seconds",
@@ -123,7 +150,7 @@ class Metrics:
         return family
 
     def _counter_by_label(
-        self, name: str, meaning: str, label: str, counts: dict[str, int]
+        self, name: str, meaning: str, label: str, counts: Mapping[str, float]
     ) -> Metric:
         family = CounterMetricFamily(name, meaning, labels=["model_name", label])
         for label_value, count in counts.items():

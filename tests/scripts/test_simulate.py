@@ -188,3 +188,28 @@ def test_a_session_id_overrides_the_inference(tmp_path):
         line(4000, 9, [4], session_id=0),
     ]
     assert turns(tmp_path, lines) == [(None, 0), (None, 0), (0, 3), (1, 3)]
+
+
+def test_a_tier_finds_what_a_pool_of_its_size_would(run):
+    def cached(flags):
+        traffic = "--requests 40 --user-tokens 320 --doc-tokens 64 --k 1 --eviction lru --json "
+        return run(traffic + flags)["cached_fraction"]
+
+    large_pool = cached("--kv-cache-tokens 20000")
+    assert cached("--kv-cache-tokens 800 --tier-tokens 20000") == large_pool
+    assert cached("--kv-cache-tokens 800 --tier-tokens 20000 --tier-cost 2") < large_pool / 2
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--tier-cost 0.5", "--tier-cost has no effect without --tier-tokens"),
+        ("--tier-tokens 15", "--tier-tokens must be finite and at least 16"),
+        ("--tier-tokens 99 --tier-cost nan", "--tier-cost must be finite"),
+        ("--tier-tokens 99 --cost-model paper", "--tier-tokens has no effect"),
+        ("--tier-tokens 99 --no-enable-prefix-caching", "--tier-tokens has no effect"),
+    ],
+)
+def test_a_tier_that_cannot_be_simulated_is_refused(run, flags, message):
+    with pytest.raises(StartupError, match=message):
+        run(flags)

@@ -1,5 +1,6 @@
 import pytest
 
+from klpm.engine.analysis.simulated_disk import Tier
 from klpm.engine.analysis.simulator import simulate, simulate_paper
 from klpm.engine.analysis.workloads import Query, Segment
 from klpm.engine.options import SchedulerOptions
@@ -26,3 +27,37 @@ def test_a_turn_waits_for_the_whole_reply():
     second = Query(0, (Segment(0, 32), Segment(1, 10)), follows=0)
     outcome = simulate([first, second], SchedulerOptions(), StepCost(per_token=1))
     assert outcome.ttft.tolist() == [32, 10]
+
+
+def evicted_and_asked_again(arrival):
+    """In a pool of 2,048 tokens, the second prompt leaves nothing of the first."""
+    return [
+        Query(0, (Segment(0, 1024),)),
+        Query(10_000, (Segment(1, 2047),)),
+        Query(arrival, (Segment(0, 1024), Segment(2, 10))),
+    ]
+
+
+@pytest.mark.parametrize("k", [1, "auto"])
+@pytest.mark.parametrize(("cost", "token_time"), [(None, 1), (StepCost(per_token=2), 2)])
+@pytest.mark.parametrize(
+    ("tier", "tokens"),
+    [
+        (Tier(tokens=10_000, cost=0.25), 256 + 10),
+        (Tier(tokens=10_000, cost=0), 10),
+        (Tier(tokens=10_000, cost=1.5), 1034),
+        (Tier(tokens=1024, cost=0.25), 1034),
+    ],
+    ids=["loaded", "free", "slower than computing", "too small"],
+)
+def test_a_tier_brings_back_an_evicted_prefix_at_its_cost(k, cost, token_time, tier, tokens):
+    options = SchedulerOptions(k=k, kv_cache_tokens=2048)
+    outcome = simulate(evicted_and_asked_again(20_000), options, cost, tier=tier)
+    assert outcome.ttft.tolist() == [count * token_time for count in (1024, 2047, tokens)]
+
+
+def test_a_tier_reads_ahead_while_another_request_is_computed():
+    queries = [Query(20_000, (Segment(3, 500),)), *evicted_and_asked_again(20_000)]
+    options = SchedulerOptions(k=1, kv_cache_tokens=2048)
+    outcome = simulate(queries, options, tier=Tier(tokens=10_000, cost=0.25))
+    assert outcome.ttft[-1] == 500 + 10
