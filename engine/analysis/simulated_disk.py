@@ -11,6 +11,8 @@ from klpm.kernels.arithmetic import ceil_div
 
 _FILE_TOKENS = 512
 _LEAST_FILES = 16
+_MOST_FILES = 1024
+"""Each read costs the simulation a step, and smaller files would barely change what is evicted."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,7 +28,8 @@ class SimulatedDisk:
     def __init__(self, tier: Tier, *, block_size: int, token_time: float, step_tokens: int) -> None:
         """`token_time` is that of computing a token. No step computes more than `step_tokens`."""
         num_pages = tier.tokens // block_size
-        pages_per_file = max(1, min(_FILE_TOKENS // block_size, num_pages // _LEAST_FILES))
+        pages_per_file = min(_FILE_TOKENS // block_size, num_pages // _LEAST_FILES)
+        pages_per_file = max(1, pages_per_file, num_pages // _MOST_FILES)
         in_transit = 2 * (ceil_div(step_tokens, block_size) + pages_per_file)
         sizes = TierSizes(  # Sizes are counted in pages.
             block_size=block_size,
