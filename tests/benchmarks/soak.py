@@ -1,5 +1,7 @@
 """Sends a small model mixed traffic: good, bad and abandoned requests, in a pool that preempts.
 
+Below the pool is a disk cache that is always full.
+
 Run as `PYTHONPATH=tests python tests/benchmarks/soak.py [REQUESTS]`. The tests run a short form.
 """
 
@@ -9,10 +11,15 @@ import random
 import sys
 import tempfile
 from collections import Counter
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from threading import Event, Thread
+from urllib.request import urlopen
 
 import aiohttp
 import psutil
 from benchmarks.soak_requests import make_request
+from prometheus_client.parser import text_string_to_metric_families
 from tokenizers import Tokenizer
 
 from klpm.engine import LLM
@@ -21,6 +28,7 @@ from support.oracle import greedy
 from support.server import running_server, wait_until
 
 FLAGS = ("--dtype", "float32", "--kv-cache-tokens", 768, "--max-num-batched-tokens", 96)
+DISK_CAP = 2**20
 # How the last event of each route's stream may begin.
 STREAM_ENDS = {
     "/v1/completions": ("data: [DONE]",),
@@ -90,17 +98,57 @@ async def send_all(url, seeds, connections, outcomes, samples):
         await asyncio.gather(*(client(session) for _ in range(connections)))
 
 
+@contextmanager
+def watching_size(folder):
+    """Yields a list that gains the size of the folder's files every 20 ms."""
+    sizes, is_over = [], Event()
+
+    def watch():
+        while not is_over.wait(0.02):
+            # All are listed before any is measured, so that a file and the one that took its room
+            # are never both counted.
+            paths, size_by_inode = list(folder.glob("*/*")), {}
+            for path in paths:
+                with suppress(FileNotFoundError):
+                    status = path.stat()
+                    size_by_inode[status.st_ino] = status.st_size
+            sizes.append(sum(size_by_inode.values()))
+
+    watcher = Thread(target=watch)
+    watcher.start()
+    try:
+        yield sizes
+    finally:
+        is_over.set()
+        watcher.join()
+
+
+def disk_metrics(url):
+    with urlopen(url + "/metrics") as response:
+        families = list(text_string_to_metric_families(response.read().decode()))
+    samples = [sample for family in families for sample in family.samples]
+    return {sample.name: sample.value for sample in samples if sample.labels.get("tier") == "disk"}
+
+
 def soak(model, requests, connections):
     outcomes, samples, memory = Counter(), [], []
-    with running_server(model, *FLAGS, "--max-queued-requests", connections) as server:
+    cache = Path(model) / "disk cache"
+    flags = (*FLAGS, "--kv-disk-cache", cache, "--kv-disk-cache-gib", DISK_CAP / 2**30)
+    with (
+        watching_size(cache) as sizes,
+        running_server(model, *flags, "--max-queued-requests", connections) as server,
+    ):
         http = psutil.Process(server.process.pid)
         for quarter in range(4):
             seeds = iter(range(quarter, requests, 4))
             asyncio.run(send_all(server.url, seeds, connections, outcomes, samples))
             wait_until(lambda: not any(server.health()[key] for key in ("waiting", "running")))
             memory.append(sum(p.memory_info().rss for p in (http, *http.children())) // 2**20)
-        health = server.health()
+        health, disk = server.health(), disk_metrics(server.url)
     print(f"{dict(outcomes)}\n{health}\nMiB after each quarter: {memory}")
+    print(f"{disk}\nThe most on disk in {len(sizes)} looks: {max(sizes)} of {DISK_CAP} bytes")
+    assert DISK_CAP / 2 < max(sizes) <= DISK_CAP < disk["vllm:kv_offload_store_bytes_total"]
+    assert "KV cache file" not in "".join(server.log)
     assert health["used_pages"] == 0 and health["preemptions"] > 0
     assert memory[-1] - memory[0] < 25 and "Traceback" not in "".join(server.log)
     alone = LLM(model, dtype="float32", max_num_seqs=1, enable_prefix_caching=False)
