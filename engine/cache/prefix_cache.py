@@ -149,7 +149,9 @@ class PrefixCache:
 
 
 def _wanted_and_evictable(node: Node) -> int:
-    return len(node.pages) if node.waiters and not node.locks else 0
+    """What a lower tier gives back cheaply is no loss."""
+    is_stored = node.stored_worth > node.cached_end / 2
+    return len(node.pages) if node.waiters and not node.locks and not is_stored else 0
 
 
 def _least_recently_used(node: Node) -> Rank | None:

@@ -125,9 +125,12 @@ class Tiers:
         """
         if self._disk is None or max(self.disk_cost, self.host_cost) >= 1:
             return 0
-        matches = list(
-            islice(self._matches(key, computed), most_pages or self.sizes.most_in_transit)
-        )
+        stored = self._matches(key, computed)
+        matches = list(islice(stored, 1))
+        is_waiting = matches and self._host.slots.get(matches[0].label) in self._reading
+        if is_waiting and most_pages is None:
+            return 1  # This is asked at every step, and the rest was ordered with that page.
+        matches += islice(stored, (most_pages or self.sizes.most_in_transit) - 1)
         for found in reversed(matches):
             self._host.touch(found.label)  # Or making room for the others might evict it.
         self._order_reads(self._disk, (found.label for found in matches))

@@ -62,6 +62,7 @@ class Disk:
         self._lock: BaseFileLock | None = None
         self._of_other_models: deque[folder.StoredFile] = deque()
         self._other_bytes = 0
+        self._undeleted: list[str] = []
         self._speed = Speed(_ASSUMED_BYTES_PER_SECOND)
         self._stalled_from = math.inf
         self._reported: set[str] = set()
@@ -174,8 +175,10 @@ class Disk:
         return True
 
     def _delete(self, order: Delete) -> None:
-        for name in order.files:
-            self._path(name).unlink(missing_ok=True)
+        self._undeleted += order.files
+        while self._undeleted:  # After a failure, the next order tries again.
+            self._path(self._undeleted[-1]).unlink(missing_ok=True)
+            self._undeleted.pop()
         room = self._capacity - order.own_bytes * self._place.local_size
         while self._other_bytes > room and self._of_other_models:
             file = self._of_other_models.popleft()

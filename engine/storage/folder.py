@@ -9,11 +9,12 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
 from filelock import BaseFileLock, FileLock, Timeout
 
 from klpm.engine.errors import StartupError
+from klpm.engine.storage.direct_writer import DirectWriter
 
 _MODEL_FOLDER = re.compile(r"kv-(?P<fingerprint>[0-9a-f]{32})")
 _FILE = re.compile(r"(?P<name>[0-9a-f]{32})\.(?P<rank>\d+)\.(?P<kind>safetensors|partial)")
@@ -67,7 +68,7 @@ def delete_with_empty_folder(file: StoredFile) -> None:
 
 
 @contextmanager
-def creating(path: Path) -> Iterator[BinaryIO]:
+def creating(path: Path) -> Iterator[DirectWriter]:
     """The file gets its name only once it is whole. After a power cut, checksums see to that."""
     for folder in (path.parent.parent, path.parent):  # They may have been deleted meanwhile.
         folder.mkdir(_PRIVATE_FOLDER, parents=True, exist_ok=True)
@@ -76,10 +77,11 @@ def creating(path: Path) -> Iterator[BinaryIO]:
     partial = path.with_suffix(".partial")
     descriptor = os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_EXCL, _PRIVATE_FILE)
     try:
-        with open(descriptor, "wb") as file:
+        with DirectWriter(descriptor) as file:
             yield file
         partial.rename(path)
     finally:
+        os.close(descriptor)
         partial.unlink(missing_ok=True)
 
 

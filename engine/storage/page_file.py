@@ -8,6 +8,7 @@ import os
 import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from io import RawIOBase
 from pathlib import Path
 from typing import BinaryIO
 
@@ -86,7 +87,7 @@ class PageFiles:
         return _HEADER_BYTES + num_pages * (self.label_bytes + _CHECKSUM_BYTES + self.page_bytes)
 
     def write(
-        self, file: BinaryIO, labels: Sequence[bytes], memory: Slots, slots: Sequence[int]
+        self, file: RawIOBase, labels: Sequence[bytes], memory: Slots, slots: Sequence[int]
     ) -> None:
         name = self.model[-_LONGEST_NAME:].encode("ascii", errors="replace").decode()
         metadata = Metadata(

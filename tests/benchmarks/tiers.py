@@ -11,7 +11,7 @@ import random
 import tempfile
 import time
 from pathlib import Path
-from statistics import median
+from statistics import median, quantiles
 
 from klpm.engine.storage.folder import stored_files
 from klpm.scripts.bench.client import Job, Target
@@ -89,13 +89,14 @@ def time_overhead(folder, model, rounds):
         for turn in range(rounds + 1):
             seconds = {}
             for server in (plain, tiered) if turn % 2 else (tiered, plain):
-                seconds[server.url] = run(server, *(new_tokens(1024) for _ in range(4)))
-                leave_page_cache(folder)
+                seconds[server.url] = run(server, *(new_tokens(512) for _ in range(3)))
+                time.sleep(0.1)  # For the writes behind the last request.
             ratios.append(seconds[plain.url] / seconds[tiered.url])
     del ratios[0]  # It pays for warming up.
+    low, middle, high = quantiles(ratios)
     print(
-        f"Throughput with no reuse, with the tier over without: {median(ratios):.3f} "
-        f"({min(ratios):.3f} to {max(ratios):.3f})"
+        f"Throughput with no reuse, with the tier over without: median {middle:.3f}, "
+        f"quartiles {low:.3f} and {high:.3f}"
     )
 
 
@@ -103,7 +104,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("model", nargs="*")
-    parser.add_argument("--overhead-rounds", type=int, default=6)
+    parser.add_argument("--overhead-rounds", type=int, default=24)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory(dir=arguments.folder) as name:
         time_loads(Path(name), arguments.model)
