@@ -15,7 +15,7 @@ from klpm.engine.options import EngineOptions
 from klpm.engine.runner.devices import choose_device, has_bfloat16
 from klpm.engine.runner.ranks import Ranks
 from klpm.engine.startup.build import start_runner
-from klpm.engine.startup.self_check import check_graph_replay
+from klpm.engine.startup.recording import check_graph_replay
 from klpm.kernels.checks import Check, check_kernels
 from klpm.kernels.cpu.library import runnable_instruction_sets
 from klpm.kernels.interface import KernelConfig, UnsupportedError

@@ -107,26 +107,6 @@ class Stopwatch:
         return event
 
 
-class GraphRecorder:
-    """Records CUDA graphs. They never run at once, so they share their temporary memory."""
-
-    def __init__(self) -> None:
-        self._pool = torch.cuda.graph_pool_handle()
-        self._stream = torch.cuda.Stream()
-
-    def __call__(self, run: Callable[[], object]) -> Callable[[], object]:
-        # Once for real, on the same stream: Triton, cuBLAS and NCCL set up on first use.
-        self._stream.wait_stream(torch.cuda.current_stream())
-        with torch.cuda.stream(self._stream):
-            run()
-        torch.cuda.current_stream().wait_stream(self._stream)
-        graph = torch.cuda.CUDAGraph()
-        # NCCL's watchdog thread queries events, which would end a capture in the default mode.
-        with torch.cuda.graph(graph, self._pool, self._stream, capture_error_mode="thread_local"):
-            run()
-        return graph.replay
-
-
 class Download:
     """A copy to the host that is under way."""
 

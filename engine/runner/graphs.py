@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from klpm.engine.model.llama import Batch
-from klpm.engine.runner.inputs import FlatBatch, Layout, as_batch
+from klpm.engine.runner.inputs import Layout, as_batch
+from klpm.engine.runner.planning import FlatBatch
 from klpm.kernels.arithmetic import Ints
 from klpm.kernels.interface import Backend
 from klpm.kernels.records import COUNTS_WORDS, ENTRY_WORDS, ITEM_WORDS, MERGE_WORDS

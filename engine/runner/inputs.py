@@ -1,73 +1,28 @@
-"""Turns a step plan into the tensors that the model reads."""
+"""Turns a planned step into the tensors that the model reads."""
 
 from collections.abc import Sequence
-from typing import Generic, NamedTuple, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from klpm.engine.model.llama import Batch, OutputRows
-from klpm.engine.scheduling.step_plan import StepPlan
-from klpm.kernels.arithmetic import Ints, offsets, ranges, round_up
-from klpm.kernels.decode_planner import DecodePlanner
-from klpm.kernels.plan import AttentionPlan, Tiling, plan_attention
+from klpm.engine.runner.planning import FlatBatch, FlatOutputRows, HostBatch
+from klpm.kernels.arithmetic import Ints, round_up
+from klpm.kernels.plan import AttentionPlan
 
 _ALIGNMENT_WORDS = 4
 """Each array starts on 16 bytes: Triton would compile a kernel again for another alignment."""
 
-Array = TypeVar("Array")
 
-
-class FlatBatch(NamedTuple, Generic[Array]):
-    """The arrays of a `Batch`, in the order in which they lie in one buffer.
-
-    The fields are arrays on the host, tensors on the device, or the sizes to reserve for them.
-    """
-
-    token_ids: Array
-    positions: Array
-    slots: Array
-    plan_counts: Array
-    plan_items: Array
-    plan_entries: Array
-    plan_merges: Array
-    pages: Array
-    """Last, so that a graph's copy can stop where the page tables end."""
-
-
-class _FlatOutputRows(NamedTuple, Generic[Array]):
-    """The arrays of `OutputRows`. Its plan reads the page tables of the `FlatBatch`."""
-
-    rows: Array
-    plan_counts: Array
-    plan_items: Array
-    plan_entries: Array
-    plan_merges: Array
-
-
-def upload_batch(step: StepPlan, tiling: Tiling, device: torch.device) -> Batch:
-    """Plans any step's attention, and sends all inputs to the device in one copy."""
-    positions = ranges(step.starts, step.counts)
-    slots = _slots(positions, step.tables.repeat(step.counts), step.pages, tiling.block_size)
-    plan = plan_attention(step.starts, step.counts, step.pages, step.tables, tiling)
-    flat = _flatten(step.token_ids, positions, slots, plan)
-    if step.outputs.sum() == len(positions):
-        return as_batch(FlatBatch(*upload(flat, device)))
-
-    tensors = upload([*flat, *_plan_output_rows(step, tiling)], device)
-    batch = as_batch(FlatBatch(*tensors[: len(flat)]))
-    outputs = _FlatOutputRows(*tensors[len(flat) :])
+def upload_batch(host: HostBatch, device: torch.device) -> Batch:
+    """Sends all inputs to the device in one copy."""
+    if host.outputs is None:
+        return as_batch(FlatBatch(*upload(host.flat, device)))
+    tensors = upload([*host.flat, *host.outputs], device)
+    batch = as_batch(FlatBatch(*tensors[: len(host.flat)]))
+    outputs = FlatOutputRows(*tensors[len(host.flat) :])
     output_plan = _attention_plan(outputs, batch.plan.pages)
     return batch._replace(outputs=OutputRows(rows=outputs.rows, plan=output_plan))
-
-
-def plan_decode(step: StepPlan, planner: DecodePlanner, block_size: int) -> FlatBatch[Ints]:
-    """The inputs of a step in which every sequence has one token, and samples."""
-    positions = step.starts
-    slots = _slots(positions, step.tables, step.pages, block_size)
-    plan = planner.plan(positions, step.pages, step.tables)
-    return _flatten(step.token_ids, positions, slots, plan)
 
 
 def as_batch(flat: FlatBatch[Tensor]) -> Batch:
@@ -79,42 +34,8 @@ def as_batch(flat: FlatBatch[Tensor]) -> Batch:
     )
 
 
-def _slots(positions: Ints, tables: Ints, pages: Ints, block_size: int) -> Ints:
-    """Where each token's KV is stored. `tables` says where each token's page table begins."""
-    index_in_table, index_in_page = np.divmod(positions, block_size)
-    return pages[tables + index_in_table] * block_size + index_in_page
-
-
-def _flatten(
-    token_ids: Ints, positions: Ints, slots: Ints, plan: AttentionPlan[Ints]
-) -> FlatBatch[Ints]:
-    return FlatBatch(
-        token_ids=token_ids,
-        positions=positions,
-        slots=slots,
-        plan_counts=plan.counts,
-        plan_items=plan.items,
-        plan_entries=plan.entries,
-        plan_merges=plan.merges,
-        pages=plan.pages,
-    )
-
-
-def _plan_output_rows(step: StepPlan, tiling: Tiling) -> _FlatOutputRows[Ints]:
-    """Attention for the tokens that need logits, which are the last ones of each sequence."""
-    skipped = step.counts - step.outputs
-    plan = plan_attention(step.starts + skipped, step.outputs, step.pages, step.tables, tiling)
-    return _FlatOutputRows(
-        rows=ranges(offsets(step.counts) + skipped, step.outputs),
-        plan_counts=plan.counts,
-        plan_items=plan.items,
-        plan_entries=plan.entries,
-        plan_merges=plan.merges,
-    )
-
-
 def _attention_plan(
-    flat: FlatBatch[Tensor] | _FlatOutputRows[Tensor], pages: Tensor
+    flat: FlatBatch[Tensor] | FlatOutputRows[Tensor], pages: Tensor
 ) -> AttentionPlan[Tensor]:
     return AttentionPlan(
         counts=flat.plan_counts,

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from klpm.engine.model.llama import Batch, Llama
 from klpm.engine.runner.graphs import DecodeGraphs
-from klpm.engine.runner.inputs import plan_decode, upload, upload_batch
+from klpm.engine.runner.inputs import upload, upload_batch
 from klpm.engine.runner.offload import Offload
+from klpm.engine.runner.planning import Planner
 from klpm.engine.runner.ranks import Ranks
 from klpm.engine.scheduling.step_plan import StepPlan, row_of_placeholder
-from klpm.kernels.decode_planner import DecodePlanner
 from klpm.kernels.pool import KVPool
 
 _MIN_LOGIT_ROWS = 32
@@ -22,7 +22,7 @@ class Runner:
     def __init__(self, model: Llama, ranks: Ranks, max_seqs: int) -> None:
         self.model, self.backend, self.max_seqs = model, model.backend, max_seqs
         self._ranks = ranks
-        self.planner = DecodePlanner(self.backend.tiling)
+        self.planner = Planner(self.backend.tiling)
         self.sampled = torch.zeros(max_seqs, dtype=torch.int32, device=ranks.device)
         """The sampler writes here. A step that is launched early takes its tokens from here."""
         shape = max(max_seqs, _MIN_LOGIT_ROWS), model.weights.head.outputs
@@ -68,15 +68,15 @@ class Runner:
     def hidden_states(self, step: StepPlan) -> Tensor:
         """Of the step's output rows, whole on every rank. The next step overwrites them."""
         self.move_pages(step)
+        host = self.planner.plan(step)
         rows = len(step.token_ids)
         is_decode = rows == len(step.counts) == step.outputs.sum()
         if self.graphs and is_decode and rows <= self.graphs.sizes[-1]:
-            flat = plan_decode(step, self.planner, self.backend.config.block_size)
-            graph = self.graphs.load(flat)
+            graph = self.graphs.load(host.flat)
             self._fill_in_sampled(step, graph.batch.token_ids)
             graph.replay()
             return graph.hidden[:rows]
-        batch = upload_batch(step, self.backend.tiling, self._ranks.device)
+        batch = upload_batch(host, self._ranks.device)
         self._fill_in_sampled(step, batch.token_ids)
         if self._ranks.place.size > 1:
             # Kernels cannot be deferred: the collectives between them read their results.

@@ -1,7 +1,6 @@
 """Builds a runner on every rank alike: backend, weights, the pool in what is left, then graphs."""
 
 import os
-from collections.abc import Iterable
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -19,21 +18,17 @@ from klpm.engine.model.llama import Llama
 from klpm.engine.model.sharding import Shard
 from klpm.engine.options import CPU_TOKEN_BUDGET, GPU_TOKEN_BUDGET, EngineOptions
 from klpm.engine.runner import devices
-from klpm.engine.runner.graphs import DecodeGraphs, padded_sizes
 from klpm.engine.runner.ranks import Ranks
 from klpm.engine.runner.runner import Runner
+from klpm.engine.startup.backends import backend_for
 from klpm.engine.startup.offloading import start_offload
-from klpm.engine.startup.self_check import check_graph_replay, passes, verified
+from klpm.engine.startup.recording import add_graphs
+from klpm.engine.startup.self_check import verified
 from klpm.engine.startup.sizing import MemoryBudget, refusing_out_of_memory
 from klpm.engine.startup.warm_up import warm_up
 from klpm.engine.storage.fingerprint import file_stamps
-from klpm.kernels.arithmetic import ceil_div
-from klpm.kernels.checks import Check
 from klpm.kernels.cpu.backend import CpuBackend
 from klpm.kernels.cpu.repack import BadTensorError, Panels
-from klpm.kernels.interface import Backend, KernelConfig, UnsupportedError
-from klpm.kernels.reference import ReferenceBackend
-from klpm.kernels.selection import select_backend
 
 
 def start_runner(
@@ -56,7 +51,7 @@ def start_runner(
         _check_flags(options, ranks.device)
         checkpoint = _open(path, config, options)
         quantized_bits = _bits_if_kept_quantized(checkpoint, options, ranks.device)
-        backend = _backend(config, shard, options, ranks.device, quantized=bool(quantized_bits))
+        backend = backend_for(config, shard, options, ranks.device, quantized=bool(quantized_bits))
         if not isinstance(backend, CpuBackend):
             quantized_bits = None  # The other backends expand the weights.
         weight_bits = quantized_bits or 8 * backend.config.dtype.itemsize
@@ -103,7 +98,7 @@ def start_runner(
     with ranks.together(), refusing_out_of_memory():
         runner.allocate_pool(num_pages)
     if not options.enforce_eager:
-        _add_graphs(runner, ranks)
+        add_graphs(runner, ranks)
     if options.has_tiers:
         runner.offload = start_offload(path, options, runner, ranks, stamps)
     return runner
@@ -172,58 +167,3 @@ def _take(preload: Preload | None, is_usable: bool) -> dict[str, Panels]:
         return preload.finish()
     preload.discard()
     return {}
-
-
-def _backend(
-    config: ModelConfig, shard: Shard, options: EngineOptions, device: torch.device, quantized: bool
-) -> Backend:
-    integer_cache = None
-    if options.kv_cache_dtype == "int8":
-        integer_cache = torch.int8
-    elif quantized and options.dtype == "auto":
-        integer_cache = torch.int16  # More exact than 16-bit floats, and faster to multiply.
-    dtype: str = options.dtype
-    if dtype == "auto":
-        is_half = config.dtype == "float16" or not devices.has_bfloat16(device)
-        dtype = "float16" if is_half else "bfloat16"
-    kernel_config = KernelConfig(
-        device=device,
-        dtype=getattr(torch, dtype),
-        num_heads=len(shard.heads),
-        num_kv_heads=len(shard.kv_heads),
-        head_dim=config.head_dim,
-        block_size=options.block_size,
-        integer_cache=integer_cache,
-    )
-    try:
-        backend = select_backend(options.backend, kernel_config)
-    except UnsupportedError as reason:
-        raise StartupError(f"--backend {options.backend}: {reason}") from None
-    if integer_cache == torch.int16 and not isinstance(backend, CpuBackend):
-        # It fell back to the reference, for which integers are only more work.
-        return ReferenceBackend(replace(kernel_config, integer_cache=None))
-    return backend
-
-
-def _add_graphs(runner: Runner, ranks: Ranks) -> None:
-    backend, on_gpu = runner.backend, ranks.device.type == "cuda"
-    sizes: Iterable[int]
-    if backend.is_for_gpus:
-        sizes = padded_sizes(runner.max_seqs)
-    elif backend.can_capture and ranks.place.size == 1:
-        # On a CPU, a graph is cheap and a padding row is not, so each size gets its own graph.
-        # Such a graph cannot hold a collective, which is why the rank must be alone.
-        sizes = range(1, runner.max_seqs + 1)
-    else:
-        return
-    capture = devices.GraphRecorder() if on_gpu else backend.capture
-    pages = ceil_div(runner.model.max_positions, backend.config.block_size)
-    graphs = runner.graphs = DecodeGraphs(backend, capture, runner.forward, sizes, pages)
-
-    def record_and_check() -> list[Check]:
-        for size in reversed(graphs.sizes):  # The smaller ones reuse the largest one's memory.
-            graphs.graph(size)
-        return [check_graph_replay(runner)]
-
-    if on_gpu and not passes(record_and_check, ranks, fallback="eager"):
-        runner.graphs = None

@@ -4,8 +4,6 @@ import logging
 from collections.abc import Callable, Iterable
 
 from klpm.engine.runner.ranks import Ranks
-from klpm.engine.runner.runner import Runner
-from klpm.engine.startup.warm_up import made_up_step
 from klpm.kernels.checks import Check, check_kernels
 from klpm.kernels.interface import Backend
 from klpm.kernels.reference import ReferenceBackend
@@ -19,23 +17,6 @@ def verified(backend: Backend, ranks: Ranks) -> Backend:
     if all_have_it and passes(lambda: check_kernels(backend), ranks, fallback="reference"):
         return backend
     return ReferenceBackend(backend.config)
-
-
-def check_graph_replay(runner: Runner) -> Check:
-    """Compares a decode step through a graph with the same step without one.
-
-    The step has three rows, so that the graph has to pad it.
-    """
-    rows = min(3, runner.max_seqs, runner.num_pages)
-    length = min(3, runner.backend.config.block_size, runner.model.max_positions)
-    graphs = runner.graphs
-    runner.graphs = None
-    for position in range(length):  # The steps before the last one write the KV that it reads.
-        step = made_up_step(runner, starts=[position] * rows, counts=[1] * rows, own_pages=True)
-        expected = runner.hidden_states(step).clone()
-    runner.hidden_states(step).zero_()  # So that a replay which does nothing cannot pass.
-    runner.graphs = graphs
-    return Check.of("graph replay", runner.hidden_states(step), expected, tolerance=0.1)
 
 
 def passes(run_checks: Callable[[], Iterable[Check]], ranks: Ranks, fallback: str) -> bool:

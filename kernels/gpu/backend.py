@@ -136,11 +136,11 @@ class TritonBackend(ReferenceBackend):
 
 def _find_target(config: KernelConfig) -> tuple[Gpu, Launch]:
     try:
-        from klpm.kernels.gpu import launch
+        from klpm.kernels.gpu import driver, launch
     except ImportError as error:
         raise UnsupportedError(f"Triton cannot be imported: {error}") from error
     if config.device.type == "cuda":
-        return launch.describe(config.device), launch.on_gpu
+        return driver.describe(config.device), launch.on_gpu
     if config.device.type != "cpu":
         raise UnsupportedError("the Triton kernels need --device cuda, or cpu for the interpreter")
     if config.dtype == torch.bfloat16:

@@ -2,36 +2,13 @@
 
 from dataclasses import replace
 from functools import cache
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
-import torch
 import triton
 import triton.language as tl
 
-from klpm.kernels.gpu.attention import attend, merge
-from klpm.kernels.gpu.rowwise import add_rms_norm, rope_store, swiglu
-from klpm.kernels.gpu.sample import sample
-from klpm.kernels.gpu.tiles import Gpu
-from klpm.kernels.interface import UnsupportedError
-
-KERNELS = MappingProxyType(
-    {k.__name__: k for k in (attend, merge, add_rms_norm, rope_store, swiglu, sample)}
-)
-
-
-def describe(device: torch.device) -> Gpu:
-    try:
-        # Triton builds its driver here, which takes a C compiler and Python's headers.
-        driver = triton.runtime.driver.active
-        with torch.cuda.device(device):
-            target = driver.get_current_target()
-            limits = driver.utils.get_device_properties(driver.get_current_device())
-    except Exception as error:
-        raise UnsupportedError(f"Triton cannot use {device}: {error}") from error
-    processors, shared_bytes = limits["multiprocessor_count"], limits["max_shared_mem"]
-    return Gpu(target.backend, target.arch, target.warp_size, processors, shared_bytes)
+from klpm.kernels.gpu.registry import KERNELS
 
 
 def on_gpu(name: str, grid: tuple[int, ...], **arguments: Any) -> None:

@@ -17,9 +17,9 @@ from klpm.engine.model.llama import Batch
 from klpm.engine.options import EngineOptions, K, SchedulerOptions
 from klpm.engine.protocol import Submission
 from klpm.engine.runner.graphs import DecodeGraphs, padded_sizes
+from klpm.engine.runner.planning import Planner
 from klpm.engine.scheduling.scheduler import Scheduler
 from klpm.kernels.arithmetic import ceil_div
-from klpm.kernels.decode_planner import DecodePlanner
 from klpm.kernels.plan import Tiling
 from klpm.scripts.command import parse, require_at_least
 from klpm.server.ipc.wire import Update, pack
@@ -119,7 +119,7 @@ def _decoding(streams: int, context: int, shared: bool) -> Engine:
 
     vars(runner.model).update(forward=forward)
     vars(runner.backend).update(tiling=_A100_TILING, linear=lambda *_: None, sample=lambda *_: None)
-    runner.planner = DecodePlanner(_A100_TILING)
+    runner.planner = Planner(_A100_TILING)
     runner.graphs = DecodeGraphs(
         runner.backend,
         runner.backend.capture,
@@ -140,7 +140,7 @@ def _time_decoding(name: str, engine: Engine) -> None:
         pack(Update(engine.step(), engine.stats()))
 
     def step_with_new_plan() -> None:
-        engine.runner.planner = DecodePlanner(_A100_TILING)
+        engine.runner.planner = Planner(_A100_TILING)
         step()
 
     _report(f"{name}, stand-in kernels", step)

@@ -12,8 +12,10 @@ from klpm.engine.options import EngineOptions
 from klpm.engine.runner import devices
 from klpm.engine.runner.graphs import DecodeGraphs, padded_sizes
 from klpm.engine.runner.ranks import Ranks
+from klpm.engine.runner.recorder import GraphRecorder
 from klpm.engine.startup import sizing
-from klpm.engine.startup.self_check import check_graph_replay, verified
+from klpm.engine.startup.recording import check_graph_replay
+from klpm.engine.startup.self_check import verified
 from klpm.engine.startup.warm_up import warm_up
 from klpm.kernels.arithmetic import ceil_div
 from klpm.kernels.interface import KernelConfig
@@ -100,7 +102,7 @@ def test_ranks_take_consecutive_gpus(cuda):
 
 def test_a_graph_is_run_once_and_then_recorded(cuda):
     recording = []
-    replay = devices.GraphRecorder()(lambda: recording.append(cuda.graph.called))
+    replay = GraphRecorder()(lambda: recording.append(cuda.graph.called))
     assert recording == [False, True] and replay is cuda.CUDAGraph.return_value.replay
 
 

@@ -1,0 +1,46 @@
+"""Chooses a rank's backend, and the types in which it computes."""
+
+from dataclasses import replace
+
+import torch
+
+from klpm.engine.errors import StartupError
+from klpm.engine.model.config import ModelConfig
+from klpm.engine.model.sharding import Shard
+from klpm.engine.options import EngineOptions
+from klpm.engine.runner import devices
+from klpm.kernels.cpu.backend import CpuBackend
+from klpm.kernels.interface import Backend, KernelConfig, UnsupportedError
+from klpm.kernels.reference import ReferenceBackend
+from klpm.kernels.selection import select_backend
+
+
+def backend_for(
+    config: ModelConfig, shard: Shard, options: EngineOptions, device: torch.device, quantized: bool
+) -> Backend:
+    integer_cache = None
+    if options.kv_cache_dtype == "int8":
+        integer_cache = torch.int8
+    elif quantized and options.dtype == "auto":
+        integer_cache = torch.int16  # More exact than 16-bit floats, and faster to multiply.
+    dtype: str = options.dtype
+    if dtype == "auto":
+        is_half = config.dtype == "float16" or not devices.has_bfloat16(device)
+        dtype = "float16" if is_half else "bfloat16"
+    kernel_config = KernelConfig(
+        device=device,
+        dtype=getattr(torch, dtype),
+        num_heads=len(shard.heads),
+        num_kv_heads=len(shard.kv_heads),
+        head_dim=config.head_dim,
+        block_size=options.block_size,
+        integer_cache=integer_cache,
+    )
+    try:
+        backend = select_backend(options.backend, kernel_config)
+    except UnsupportedError as reason:
+        raise StartupError(f"--backend {options.backend}: {reason}") from None
+    if integer_cache == torch.int16 and not isinstance(backend, CpuBackend):
+        # It fell back to the reference, for which integers are only more work.
+        return ReferenceBackend(replace(kernel_config, integer_cache=None))
+    return backend
