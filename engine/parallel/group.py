@@ -71,9 +71,12 @@ class RankGroup(Ranks):
     def broadcast(self, tensor: Tensor) -> None:
         dist.broadcast(tensor, src=0)
 
-    def join_columns(self, tensor: Tensor) -> Tensor:
+    def join_columns(self, tensor: Tensor) -> Tensor | None:
+        if self.place.rank != 0:
+            dist.gather(tensor, dst=0)
+            return None
         parts = [torch.empty_like(tensor) for _ in range(self.place.size)]
-        dist.all_gather(parts, tensor)
+        dist.gather(tensor, parts, dst=0)
         return torch.cat(parts, 1)
 
     def minimum(self, value: int) -> int:

@@ -26,8 +26,8 @@ class Ranks:
     def broadcast(self, tensor: Tensor) -> None:
         pass
 
-    def join_columns(self, tensor: Tensor) -> Tensor:
-        """Every rank's tensor, side by side."""
+    def join_columns(self, tensor: Tensor) -> Tensor | None:
+        """On rank 0, every rank's tensor, side by side. The others send theirs and get None."""
         return tensor
 
     def minimum(self, value: int) -> int:

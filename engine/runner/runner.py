@@ -56,14 +56,16 @@ class Runner:
     def logits(self, hidden: Tensor) -> Iterator[Tensor]:
         """As float32, in slices that overwrite each other.
 
-        Only prompt logprobs make more than one slice. Every rank must take them all.
+        Only prompt logprobs make more than one slice. Every rank must exhaust the iterator, but
+        only rank 0 gets slices: the others send it their columns.
         """
         for first in range(0, len(hidden), len(self._logits)):
             part = hidden[first : first + len(self._logits)]
             logits = self._logits[: len(part)]
             self.model.logits(part, logits)
-            logits = self._ranks.join_columns(logits)
-            yield logits[:, : self.model.config.vocab_size].float()  # Without the padding.
+            joined = self._ranks.join_columns(logits)
+            if joined is not None:
+                yield joined[:, : self.model.config.vocab_size].float()  # Without the padding.
 
     def hidden_states(self, step: StepPlan) -> Tensor:
         """Of the step's output rows, whole on every rank. The next step overwrites them."""

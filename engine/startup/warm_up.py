@@ -32,10 +32,10 @@ def warm_up(runner: Runner, max_tokens: int, max_model_len: int) -> None:
         made_up_step(runner, starts=[0], counts=[1]),
     ]
     for step in steps:
-        (logits,) = runner.run(step)
-        copies = [log_softmax(logits) for _ in range(_LOGPROB_COPIES)]
-        _sample(runner, logits)
-        del copies
+        for logits in runner.run(step):  # Only rank 0 gets any.
+            copies = [log_softmax(logits) for _ in range(_LOGPROB_COPIES)]
+            _sample(runner, logits)
+            del copies
 
 
 def warm_up_sampling(runner: Runner, text_vocab_size: int) -> None:
