@@ -10,6 +10,7 @@ from torch import Tensor
 
 from klpm.kernels.blocks import GROUP
 from klpm.kernels.cpu.backend import CpuBackend
+from klpm.kernels.edits import EDIT, MASK_BITS, NONE, Edits
 from klpm.kernels.interface import Backend, HeadNorms, KernelConfig
 from klpm.kernels.records import as_words, make_records
 from klpm.kernels.reference import ReferenceBackend
@@ -60,6 +61,7 @@ def check_kernels(backend: Backend) -> Iterator[Check]:
     }
     for name, run in cases.items():
         yield Check.of(name, run(backend), run(reference), tolerance)
+    yield Check.of("penalties and masks", _edit(backend), _edit(reference), tolerance=1e-6)
     yield Check.of("sampling", _sample(backend), _sample(reference), tolerance=0)
     if isinstance(backend, CpuBackend):
         for type_name in RANDOM_TYPES:
@@ -159,6 +161,36 @@ def _attention(
 ) -> Tensor:
     problem = AttentionProblem(backend, sequences=sequences, shared=shared, cached=cached, new=new)
     return problem.run()
+
+
+def _edit(backend: Backend) -> Tensor:
+    words = 40
+    vocab = words * MASK_BITS - 7
+    counts = backend.new_token_counts(2, vocab)
+    for slot in range(2):
+        token_ids = np.arange(slot, vocab, 3)
+        counts.fill(slot, to_ints(backend, token_ids), to_ints(backend, token_ids % 4))
+    sequences = make_records(
+        EDIT,
+        3,
+        first_row=[0, 1, 4],
+        rows=[1, 3, 1],
+        slot=[1, 0, NONE],
+        first_token=[0, 1, 0],
+        accepted=[1, 2, 0],
+        first_mask=[NONE, 1, 0],
+        repetition=[1.3, 0.8, 1],
+        presence=[0.5, -0.2, 0],
+        frequency=[0.1, 0.3, 0],
+    )
+    tokens = np.array([4, 1100, 1100, 6, 8])
+    masks = np.random.default_rng(0).integers(-(2**31), 2**31, 4 * words)
+    edits = Edits(*(to_ints(backend, array) for array in (as_words(sequences), tokens, masks)))
+    logits = torch.randn(5, vocab, generator=torch.Generator().manual_seed(0))
+    logits = logits.to(backend.config.device)
+    for _ in range(2):  # The second call shows what the first one counted.
+        backend.edit_logits(logits, edits, counts)
+    return logits.clamp(min=-20)
 
 
 def _sample(backend: Backend) -> Tensor:

@@ -12,6 +12,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from klpm.kernels.edits import Edits, TokenCounts
 from klpm.kernels.plan import AttentionPlan, Tiling
 from klpm.kernels.pool import KVCache as KVCache
 from klpm.kernels.pool import KVPool
@@ -142,6 +143,12 @@ class Backend(Protocol):
         parts: Parts,
         out: Tensor,
     ) -> None: ...
+
+    def new_token_counts(self, slots: int, vocab_size: int) -> TokenCounts:
+        """For `edit_logits`. A slot must be filled before it is used."""
+
+    def edit_logits(self, logits: Tensor, edits: Edits, counts: TokenCounts) -> None:
+        """Counts accepted tokens, and applies penalties and masks as `edits.py` describes."""
 
     def sample(self, logits: Tensor, draws: Tensor, out: Tensor) -> None:
         """Picks a token per row as `sampling.py` describes. May overwrite the float32 `logits`."""

@@ -12,7 +12,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from klpm.kernels import sparse_edits
 from klpm.kernels.arithmetic import ceil_div, next_power_of_two, round_up
+from klpm.kernels.edits import Edits, TokenCounts
 from klpm.kernels.interface import HeadNorms, KernelConfig, KVCache, Matrix, Parts
 from klpm.kernels.plan import AttentionPlan, Tiling
 from klpm.kernels.pool import KVPool
@@ -183,6 +185,12 @@ class ReferenceBackend:
         weights = scores.softmax(-1).masked_fill_(hidden[:, None, None], 0)
         result = torch.einsum("thgk,hkd->thgd", weights, values)
         return result.flatten(1, 2), scores.logsumexp(-1).flatten(1)
+
+    def new_token_counts(self, slots: int, vocab_size: int) -> TokenCounts:
+        return sparse_edits.SparseCounts(vocab_size)
+
+    def edit_logits(self, logits: Tensor, edits: Edits, counts: TokenCounts) -> None:
+        sparse_edits.edit_logits(logits, edits, counts)
 
     def sample(self, logits: Tensor, draws: Tensor, out: Tensor) -> None:
         floats, integers = draws.view(torch.float32), draws.long()

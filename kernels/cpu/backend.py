@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from msgspec import Struct
 from torch import Tensor
 
+from klpm.kernels import sparse_edits
 from klpm.kernels.arithmetic import ceil_div, round_up
 from klpm.kernels.blocks import GROUP, Blocks
 from klpm.kernels.cpu import calls
@@ -17,6 +18,7 @@ from klpm.kernels.cpu.float_panels import DEPTH, pack_panels
 from klpm.kernels.cpu.library import Library
 from klpm.kernels.cpu.repack import Panels, Repacker
 from klpm.kernels.cpu.strips import StripLayout
+from klpm.kernels.edits import Edits, TokenCounts
 from klpm.kernels.interface import HeadNorms, KernelConfig, KVCache, Matrix, Parts, UnsupportedError
 from klpm.kernels.plan import AttentionPlan, Tiling
 from klpm.kernels.pool import KVPool
@@ -309,6 +311,12 @@ class CpuBackend:
                 max_parts=max_parts,
             )
         )
+
+    def new_token_counts(self, slots: int, vocab_size: int) -> TokenCounts:
+        return sparse_edits.SparseCounts(vocab_size)
+
+    def edit_logits(self, logits: Tensor, edits: Edits, counts: TokenCounts) -> None:
+        sparse_edits.edit_logits(logits, edits, counts)
 
     def sample(self, logits: Tensor, draws: Tensor, out: Tensor) -> None:
         rows, vocab = logits.shape

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 from klpm.kernels.arithmetic import ceil_div, next_power_of_two
+from klpm.kernels.edits import Edits, TokenCounts
+from klpm.kernels.gpu.dense_counts import DenseCounts, launch_edits
 from klpm.kernels.gpu.tiles import TARGETS, Gpu, attention_tiles
 from klpm.kernels.interface import HeadNorms, KernelConfig, KVCache, Parts, UnsupportedError
 from klpm.kernels.plan import AttentionPlan, Tiling
@@ -121,6 +123,12 @@ class TritonBackend(ReferenceBackend):
             HEADS=config.num_heads, HEAD_DIM=config.head_dim, PARTS=8, DIMS=self._wide.dims,
             num_warps=_warps(4 * self._wide.dims),
         )  # fmt: skip
+
+    def new_token_counts(self, slots: int, vocab_size: int) -> TokenCounts:
+        return DenseCounts(slots, vocab_size, self.config.device)
+
+    def edit_logits(self, logits: Tensor, edits: Edits, counts: TokenCounts) -> None:
+        launch_edits(self._launch, logits, edits, counts)
 
     def sample(self, logits: Tensor, draws: Tensor, out: Tensor) -> None:
         rows, vocab = logits.shape
