@@ -33,12 +33,13 @@ def sample(logits, draws, out, stride, VOCAB: tl.constexpr, CHUNK: tl.constexpr)
         top_p = tl.load(draw + _TOP_P).to(tl.float32, bitcast=True)
         top_k = tl.load(draw + _TOP_K)
         # Bisects for a floor that leaves top_k tokens, or else the fewest above that with ties.
+        # Each bound moves on to a weight that the row has, so ties end the search early too.
         floor, ceiling = 0, tl.where((top_k > 0) & (top_k < VOCAB), _ONE, 0)
         while floor < ceiling:
             middle = (floor + ceiling + 1) // 2
-            count, _ = _above(logits, peak, temperature, middle, VOCAB, CHUNK)
-            floor = tl.where(count >= top_k, middle, floor)
-            ceiling = tl.where(count > top_k, ceiling, tl.where(count < top_k, middle - 1, middle))
+            count, above, below = _around(logits, peak, temperature, middle, VOCAB, CHUNK)
+            floor = tl.where(count >= top_k, above, floor)
+            ceiling = tl.where(count > top_k, ceiling, tl.where(count < top_k, below, above))
         goal = 0.0
         if top_p < 1:
             _, goal = _above(logits, peak, temperature, floor, VOCAB, CHUNK)
@@ -92,6 +93,21 @@ def _above(logits, peak, temperature, floor, VOCAB: tl.constexpr, CHUNK: tl.cons
         count += kept.to(tl.int32)
         mass += tl.where(kept, weights, 0.0)
     return tl.sum(count), tl.sum(mass)
+
+
+@triton.jit
+def _around(logits, peak, temperature, floor, VOCAB: tl.constexpr, CHUNK: tl.constexpr):
+    """How many weights reach the floor, the lowest that does, and the highest that does not."""
+    count, below = tl.zeros((CHUNK,), tl.int32), tl.zeros((CHUNK,), tl.int32)
+    above = tl.full((CHUNK,), _ONE, tl.int32)
+    for first in range(0, VOCAB, CHUNK):
+        ids = first + tl.arange(0, CHUNK)
+        bits = _bits(_weigh(tl.load(logits + ids, ids < VOCAB, -_INF), peak, temperature))
+        kept = bits >= floor
+        count += kept.to(tl.int32)
+        above = tl.where(kept, tl.minimum(above, bits), above)
+        below = tl.where(kept, below, tl.maximum(below, bits))
+    return tl.sum(count), tl.min(above), tl.max(below)
 
 
 @triton.jit
