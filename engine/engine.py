@@ -18,11 +18,13 @@ from klpm.engine.protocol import EngineInfo, EngineStats, Submission, TokenEvent
 from klpm.engine.runner.devices import using
 from klpm.engine.runner.embeddings import Embeddings
 from klpm.engine.sampling.matchers import Matchers
-from klpm.engine.sampling.sampler import Picks, Sampler
+from klpm.engine.sampling.penalties import Penalties
+from klpm.engine.sampling.sampler import Logits, Picks, Sampler
 from klpm.engine.scheduling.pacing import Pacer
 from klpm.engine.scheduling.scheduler import Scheduler
 from klpm.engine.scheduling.step_plan import Step, StepPlan
 from klpm.engine.startup.build import context_length, start_runner, token_budget
+from klpm.engine.startup.sampling import room_for_counts, warm_up_edits
 from klpm.engine.startup.warm_up import warm_up_sampling
 from klpm.engine.tiering import start_tiering
 
@@ -34,14 +36,20 @@ _FLUSH_SECONDS = 10
 _NO_HEAD = "this model's files have no lm_head, so it gives embeddings but cannot generate or score"
 
 
-class _InFlight(NamedTuple):
-    """A step that is launched and not yet committed."""
+class _Launched(NamedTuple):
+    """A step whose forward pass the device has been given."""
 
     step: Step
     plan: StepPlan
-    picks: Picks
     embeddings: Embeddings | None
     launched_at: float
+
+
+class _InFlight(NamedTuple):
+    """A step that has sampled too, and is not yet committed."""
+
+    launched: _Launched
+    picks: Picks
 
 
 class Engine:
@@ -59,10 +67,11 @@ class Engine:
         config = preload.config if preload else load_config(path)
         Shard.of(config, size=options.tensor_parallel_size or 1)  # Refuses before workers start.
         self._options = options
-        self._text_vocab_size = text_vocab_size or config.vocab_size
+        self._text_vocab_size = min(text_vocab_size or config.vocab_size, config.vocab_size)
         self.ranks = lead_ranks(path, options, on_rank_lost)
         try:
-            self.runner = start_runner(path, config, options, self.ranks, preload)
+            with room_for_counts(self.ranks.device, options, self._text_vocab_size):
+                self.runner = start_runner(path, config, options, self.ranks, preload)
         except StartupError:
             self.ranks.close()
             raise
@@ -86,8 +95,10 @@ class Engine:
             why_no_logits=_NO_HEAD if lacks_head else None,
             why_no_embeddings=why_no_embeddings(path),
         )
+        self._penalties = Penalties(backend, self.runner.max_seqs, self._text_vocab_size)
         if self.ranks.device.type == "cuda":
             warm_up_sampling(self.runner, self._text_vocab_size)
+            warm_up_edits(backend, self._penalties.counts, self._text_vocab_size)
         _announce(self.info, self.ranks.place.size)
         self.matchers = Matchers()
         self.pacer = Pacer()
@@ -100,7 +111,10 @@ class Engine:
         self._tiering = start_tiering(self.runner.offload)
         tiers = self._tiering.tiers if self._tiering else None
         self.scheduler = Scheduler(self._options, self.runner.num_pages, budget, self.pacer, tiers)
-        self.sampler = Sampler(self.runner.backend, self._text_vocab_size, self._options.seed)
+        self._penalties.drop_all()
+        self.sampler = Sampler(
+            self.runner.backend, self._penalties, self._text_vocab_size, self._options.seed
+        )
         self._in_flight: _InFlight | None = None
         self.matchers.cancel_all()
 
@@ -130,19 +144,23 @@ class Engine:
 
     @torch.inference_mode()
     def step(self) -> list[TokenEvent]:
-        """With overlap, this launches one step and commits the one before it."""
+        """With overlap, this launches one step and commits the one before it.
+
+        The commit comes before the sampling, whose penalties and grammars need its tokens. The
+        device runs the forward pass meanwhile.
+        """
         events = self._add_compiled() if self.matchers else []
         if self._tiering:
             self._tiering.update(self.pacer.token_seconds())
         step = self.scheduler.schedule()
-        launched = self._launch(step) if step.has_tokens else None
-        if not launched:
+        if not step.has_tokens:
             self._move_pages_or_wait(step)
+            return events + self._commit_in_flight()
+        launched, logits = self._launch(step)
         events += self._commit_in_flight()
-        if launched:
-            self._in_flight = launched
-            if launched.picks.are_needed_first or not self.overlaps:
-                events += self._commit_in_flight()
+        self._in_flight = _InFlight(launched, self._sample(step, logits))
+        if not self.overlaps:
+            events += self._commit_in_flight()
         return events
 
     def stats(self) -> EngineStats:
@@ -173,9 +191,8 @@ class Engine:
                 self.scheduler.add(submission)
         return failures
 
-    def _launch(self, step: Step) -> _InFlight:
+    def _launch(self, step: Step) -> tuple[_Launched, Logits]:
         plan, launched_at = step.plan(), time.perf_counter()
-        out = self.runner.sampled[: len(step.sampled)]
         with using(self.ranks.device), self.ranks.running(plan):
             if step.embedded_rows:
                 hidden = self.runner.hidden_states(plan)
@@ -184,8 +201,12 @@ class Engine:
             else:
                 embeddings = None
                 logits = self.runner.run(plan)
-            picks = self.sampler.run(step, logits, out)
-        return _InFlight(step, plan, picks, embeddings, launched_at)
+            collected = self.sampler.collect(step, logits)
+        return _Launched(step, plan, embeddings, launched_at), collected
+
+    def _sample(self, step: Step, logits: Logits) -> Picks:
+        with using(self.ranks.device):
+            return self.sampler.run(step, logits, self.runner.sampled[: len(step.sampled)])
 
     def _move_pages_or_wait(self, step: Step) -> None:
         """For a step without tokens."""
@@ -199,7 +220,8 @@ class Engine:
     def _commit_in_flight(self) -> list[TokenEvent]:
         if self._in_flight is None:
             return []
-        step, plan, picks, embeddings, launched_at = self._in_flight
+        step, plan, embeddings, launched_at = self._in_flight.launched
+        picks = self._in_flight.picks
         self._in_flight = None
         token_ids = picks.tokens.result().tolist()
         # With overlap, the device begins a step only when the one before it has ended.

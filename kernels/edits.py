@@ -51,3 +51,6 @@ class TokenCounts(Protocol):
 
     def fill(self, slot: int, token_ids: Tensor, times_in_reply: Tensor) -> None:
         """Starts the slot anew. `token_ids` are the sequence's distinct tokens, in rising order."""
+
+    def release(self, slot: int) -> None:
+        """The slot will not be used until it is filled again."""

@@ -33,6 +33,10 @@ class SparseCounts:
         old, new = self._times_in_reply, times_in_reply.cpu().numpy()
         self._times_in_reply = np.concatenate([old[:start], new, old[end:]])
 
+    def release(self, slot: int) -> None:
+        nothing = torch.empty(0, dtype=torch.int32)
+        self.fill(slot, nothing, nothing)
+
     def add(self, slots: Ints, token_ids: Ints) -> None:
         """One more token for the reply in each of these slots, which must differ."""
         keys = np.sort(slots.astype(np.int64) * self._vocab_size + token_ids)

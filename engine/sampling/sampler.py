@@ -16,25 +16,31 @@ from klpm.engine.outputs import TokenLogprob
 from klpm.engine.protocol import Logprobs, Sampling, Submission, TokenEvent
 from klpm.engine.runner.devices import Download
 from klpm.engine.runner.inputs import upload
-from klpm.engine.sampling.edits import EditBatch, Edits
+from klpm.engine.sampling.edits import ListedEdits, has_listed_edits
 from klpm.engine.sampling.logprobs import Labels, Ranked, WantedLabels, log_softmax
+from klpm.engine.sampling.masks import GrammarMasks
+from klpm.engine.sampling.penalties import Penalties, unpenalized
 from klpm.engine.scheduling.request import Request
 from klpm.engine.scheduling.step_plan import Step
+from klpm.kernels.edits import Edits
 from klpm.kernels.interface import Backend
+from klpm.kernels.records import as_words
 from klpm.kernels.sampling import DRAW, DRAW_WORDS
 
 # Outside this range float32 would overflow, and the result is greedy or uniform anyway.
 _MIN_TEMPERATURE, _MAX_TEMPERATURE = 1e-5, 1e30
 _KEY_STEP = np.uint64(0x9E3779B97F4A7C15)
 """Added to a request's key for each position. It is 2**64 over the golden ratio."""
+_ENDED_DRAW = bytes(DRAW.itemsize)
+"""For the row of a request that ended in the step before. Nobody reads its token."""
 
 
 @dataclass
 class _Extras:
-    """For the few requests that need more than a draw."""
+    """For the few requests that need more than a draw and penalties."""
 
     sampling: Sampling
-    edits: Edits
+    grammar: GrammarMasks | None
     prompt: dict[int, TokenLogprob] = field(default_factory=dict)
     """By position, because a preempted request reads its prompt again."""
     error: Exception | None = None
@@ -60,6 +66,14 @@ class _RankedReplies(NamedTuple):
         return dict(zip(self.request_ids, self.ranked.result(self.tops), strict=True))
 
 
+class Logits(NamedTuple):
+    """What is kept of a step's logits until it samples."""
+
+    sampled: Tensor | None
+    """A row for each request in `Step.sampled`, if there is any."""
+    prompts: list[_RankedPrompt]
+
+
 @dataclass
 class Picks:
     """What a step sampled, on its way to the host."""
@@ -68,8 +82,6 @@ class Picks:
     replies: _RankedReplies | None = None
     labels: Labels | None = None
     prompts: list[_RankedPrompt] = field(default_factory=list)
-    are_needed_first: bool = False
-    """A penalty or a grammar reads these tokens on the host, so the next step cannot overlap."""
 
 
 def _draw_record(sampling: Sampling, seed: int) -> bytes:
@@ -91,9 +103,10 @@ class Sampler:
     So a seeded request gives the same reply in any batch, and after preemption.
     """
 
-    def __init__(self, backend: Backend, text_vocab_size: int, seed: int) -> None:
-        self._backend = backend
-        self._vocab_size = text_vocab_size
+    def __init__(self, backend: Backend, penalties: Penalties, vocab_size: int, seed: int) -> None:
+        self._backend, self._penalties = backend, penalties
+        self._vocab_size = vocab_size
+        """Columns of the logits from here on are padding, and have no text."""
         self._seeds = random.Random(seed)
         self._draws: dict[int, bytes] = {}
         """Each request's `DRAW` record. As bytes, because those are the fastest to join."""
@@ -103,27 +116,37 @@ class Sampler:
         sampling, request_id = submission.sampling, submission.request_id
         seed = self._seeds.getrandbits(64) if sampling.seed is None else sampling.seed
         self._draws[request_id] = _draw_record(sampling, seed)
-        edits = Edits(sampling, matcher)
+        self._penalties.add(request_id, sampling)
+        grammar = None
+        if matcher is not None:
+            grammar = GrammarMasks(matcher, submission.prompt_length, self._vocab_size)
         wants_logprobs = sampling.logprobs is not None or sampling.prompt_logprobs is not None
-        if edits.changes_logits or wants_logprobs or sampling.labels:
-            self._extras[request_id] = _Extras(sampling, edits)
+        if grammar or has_listed_edits(sampling) or wants_logprobs or sampling.labels:
+            self._extras[request_id] = _Extras(sampling, grammar)
 
     def drop(self, request_id: int) -> None:
         self._draws.pop(request_id, None)
         self._extras.pop(request_id, None)
+        self._penalties.drop(request_id)
 
-    def run(self, step: Step, logits: Iterable[Tensor], out: Tensor) -> Picks:
-        """Samples into `out`. `logits` comes in slices, each of which overwrites the last."""
+    def collect(self, step: Step, logits: Iterable[Tensor]) -> Logits:
+        """`logits` comes in slices, each of which overwrites the last."""
         prompts: list[_RankedPrompt] = []
         if step.scored_prompts:
             prompts, slices = self._rank_prompts(step, logits)
         else:
             slices = list(logits)  # Without prompt logprobs, there is at most one.
-        if step.sampled:
-            picks = self.sample(step, slices[0] if len(slices) == 1 else torch.cat(slices), out)
-        else:
+        if not step.sampled:
+            return Logits(None, prompts)
+        return Logits(slices[0] if len(slices) == 1 else torch.cat(slices), prompts)
+
+    def run(self, step: Step, logits: Logits, out: Tensor) -> Picks:
+        """Samples into `out`. Commit the step before first: penalties and grammars read it."""
+        if logits.sampled is None:
             picks = Picks(Download(out))
-        picks.prompts = prompts
+        else:
+            picks = self.sample(step, logits.sampled, out)
+        picks.prompts = logits.prompts
         return picks
 
     def sample(self, step: Step, logits: Tensor, out: Tensor) -> Picks:
@@ -136,17 +159,37 @@ class Sampler:
             }
             if extras_by_row:
                 return self._sample_with_extras(step, logits, out, extras_by_row)
-        return self._draw(step, logits, out)
+        draws = self._penalize_and_mask(step, logits, masks={})
+        return self._draw(logits, draws, out)
 
-    def _draw(self, step: Step, logits: Tensor, out: Tensor) -> Picks:
-        """Hot in a decode step, so the records are joined as bytes and edited as one array."""
-        records = bytearray().join([self._draws[request.id] for request in step.sampled])
+    def _penalize_and_mask(self, step: Step, logits: Tensor, masks: dict[int, bytearray]) -> Tensor:
+        """Returns the step's draws, which go to the device in the same copy as these edits.
+
+        Hot in a decode step, so the records are joined as bytes and edited as one array.
+        """
+        positions, draw_of = np.array(step.sampled_positions, np.int32), self._draws.get
+        records = bytearray().join([draw_of(request.id, _ENDED_DRAW) for request in step.sampled])
         draws = np.frombuffer(records, DRAW)
-        draws["key"] += np.array(step.sampled_positions, np.uint64) * _KEY_STEP
-        (words,) = upload([draws.view(np.int32)], logits.device)
-        # Columns past the tokenizer's last token are padding, and have no text.
-        self._backend.sample(logits[:, : self._vocab_size], words.view(-1, DRAW_WORDS), out)
+        draws["key"] += positions.astype(np.uint64) * _KEY_STEP
+        if self._penalties:
+            sequences, tokens = self._penalties.catch_up(step, positions)
+        elif masks:
+            sequences, tokens = unpenalized(len(positions)), np.empty(0, np.int32)
+        else:
+            return upload([as_words(draws)], logits.device)[0]
+        if masks:
+            sequences["first_mask"][list(masks)] = np.arange(len(masks))
+        bits = np.frombuffer(b"".join(masks.values()), np.int32)
+        words, *edits = upload([as_words(draws), as_words(sequences), tokens, bits], logits.device)
+        self._backend.edit_logits(self._with_text(logits), Edits(*edits), self._penalties.counts)
+        return words
+
+    def _draw(self, logits: Tensor, draws: Tensor, out: Tensor) -> Picks:
+        self._backend.sample(self._with_text(logits), draws.view(-1, DRAW_WORDS), out)
         return Picks(Download(out))
+
+    def _with_text(self, logits: Tensor) -> Tensor:
+        return logits[:, : self._vocab_size]
 
     def _sample_with_extras(
         self, step: Step, logits: Tensor, out: Tensor, extras_by_row: dict[int, _Extras]
@@ -168,10 +211,11 @@ class Sampler:
             (rows,) = upload([np.array(ranked_rows)], logits.device)
             logprobs = log_softmax(logits.index_select(0, rows))
 
-        self._edit_logits(step, logits, extras_by_row)
-        picks = self._draw(step, logits, out)
+        listed, masks = self._gather_edits(step, logits, extras_by_row)
+        draws = self._penalize_and_mask(step, logits, masks)
+        listed.apply(logits)
+        picks = self._draw(logits, draws, out)
         picks.labels = labels
-        picks.are_needed_first = any(extras.edits.reads_tokens for extras in extras_by_row.values())
         if ranked_rows:
             picks.replies = _RankedReplies(
                 request_ids=[step.sampled[row].id for row in ranked_rows],
@@ -180,15 +224,21 @@ class Sampler:
             )
         return picks
 
-    def _edit_logits(self, step: Step, logits: Tensor, extras_by_row: dict[int, _Extras]) -> None:
-        batch = EditBatch()
+    def _gather_edits(
+        self, step: Step, logits: Tensor, extras_by_row: dict[int, _Extras]
+    ) -> tuple[ListedEdits, dict[int, bytearray]]:
+        """The second result has the grammars' masks, by row."""
+        listed, masks = ListedEdits(), {}
         for row, extras in extras_by_row.items():
+            request, position = step.sampled[row], step.sampled_positions[row]
             try:
-                extras.edits.add_to(batch, row, step.sampled[row], step.sampled_positions[row])
+                listed.add(row, extras.sampling, request, position)
+                if extras.grammar:
+                    masks[row] = extras.grammar.mask_at(request, position)
             except Exception as error:
                 extras.error = error
                 logits[row] = torch.nan  # The row then samples -1, which ends this request alone.
-        batch.apply(logits)
+        return listed, masks
 
     def annotate(self, picks: Picks, events: list[TokenEvent]) -> None:
         """Adds to a step's events what their requests asked for, and forgets those that ended."""

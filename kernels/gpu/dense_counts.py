@@ -19,6 +19,9 @@ class DenseCounts:
     def fill(self, slot: int, token_ids: Tensor, times_in_reply: Tensor) -> None:
         self.table[slot].zero_().scatter_(0, token_ids.long(), times_in_reply + 1)
 
+    def release(self, slot: int) -> None:
+        pass  # Its row costs nothing until `fill` clears it.
+
 
 def launch_edits(
     launch: Callable[..., None], logits: Tensor, edits: Edits, counts: TokenCounts

@@ -17,6 +17,7 @@ from klpm.engine.runner.graphs import DecodeGraphs, padded_sizes
 from klpm.engine.runner.inputs import upload
 from klpm.engine.runner.ranks import Ranks
 from klpm.engine.runner.runner import Runner
+from klpm.engine.sampling.penalties import Penalties
 from klpm.engine.sampling.sampler import Sampler
 from klpm.engine.scheduling.scheduler import Scheduler
 from klpm.engine.scheduling.step_plan import StepPlan, placeholder_for
@@ -181,7 +182,7 @@ def test_logprobs_labels_and_penalties_wait_for_nothing_either(monkeypatch):
     for module in ("sampler", "logprobs"):
         monkeypatch.setattr(f"klpm.engine.sampling.{module}.Download", lambda tensor: None)
     runner, scheduler = make_runner(1, on_device), Scheduler(SchedulerOptions(), 32, MAX_TOKENS)
-    sampler = Sampler(runner.backend, 300, seed=0)
+    sampler = Sampler(runner.backend, Penalties(runner.backend, MAX_SEQS, 300), 300, seed=0)
     edited = Sampling(repetition_penalty=1.1, logit_bias={3: 1.0}, min_tokens=2, logprobs=0)
     for key, sampling in enumerate([Sampling(prompt_logprobs=2), Sampling(labels=[1, 2]), edited]):
         submission = Submission(key, bytes(4 * 50), 5, frozenset([2]), sampling)
@@ -189,5 +190,5 @@ def test_logprobs_labels_and_penalties_wait_for_nothing_either(monkeypatch):
         scheduler.add(submission)
     step = scheduler.schedule()
     with Traffic() as traffic:
-        sampler.run(step, runner.run(step.plan()), runner.sampled[:3])
+        sampler.run(step, sampler.collect(step, runner.run(step.plan())), runner.sampled[:3])
     assert set(traffic.crossings) == {"upload"}
