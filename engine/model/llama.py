@@ -100,7 +100,7 @@ class Llama:
         max_positions: int,
     ) -> None:
         self.config, self.weights, self.backend = config, weights, backend
-        self.max_positions = max_positions
+        self.max_tokens, self.max_positions = max_tokens, max_positions
         self._all_reduce = all_reduce
         device = backend.config.device
 

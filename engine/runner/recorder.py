@@ -19,7 +19,11 @@ class GraphRecorder:
             run()
         torch.cuda.current_stream().wait_stream(self._stream)
         graph = torch.cuda.CUDAGraph()
-        # NCCL's watchdog thread queries events, which would end a capture in the default mode.
-        with torch.cuda.graph(graph, self._pool, self._stream, capture_error_mode="thread_local"):
+        with (
+            # When a capture fails, torch's own context leaves its stream current.
+            torch.cuda.stream(self._stream),
+            # NCCL's watchdog thread queries events, which would end a capture in the default mode.
+            torch.cuda.graph(graph, self._pool, self._stream, capture_error_mode="thread_local"),
+        ):
             run()
         return graph.replay

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from klpm.engine.model.llama import Batch, Llama
-from klpm.engine.runner.graphs import DecodeGraphs
+from klpm.engine.runner.graphs import DecodeGraphs, output_rows
 from klpm.engine.runner.inputs import upload, upload_batch
 from klpm.engine.runner.offload import Offload
 from klpm.engine.runner.planning import Planner
@@ -70,21 +70,29 @@ class Runner:
     def hidden_states(self, step: StepPlan) -> Tensor:
         """Of the step's output rows, whole on every rank. The next step overwrites them."""
         self.move_pages(step)
-        host = self.planner.plan(step)
-        rows = len(step.token_ids)
-        is_decode = rows == len(step.counts) == step.outputs.sum()
-        if self.graphs and is_decode and rows <= self.graphs.sizes[-1]:
-            graph = self.graphs.load(host.flat)
-            self._fill_in_sampled(step, graph.batch.token_ids)
-            graph.replay()
-            return graph.hidden[:rows]
-        batch = upload_batch(host, self._ranks.device)
+        if self.graphs and self.graphs.holds(step):
+            return self._replay(self.graphs, step)
+        batch = upload_batch(self.planner.plan(step), self._ranks.device)
         self._fill_in_sampled(step, batch.token_ids)
         if self._ranks.place.size > 1:
             # Kernels cannot be deferred: the collectives between them read their results.
             return self.forward(batch)
         with self.backend.deferred():
             return self.forward(batch)
+
+    def _replay(self, graphs: DecodeGraphs, step: StepPlan) -> Tensor:
+        tokens, outputs = len(step.token_ids), int(step.outputs.sum())
+        if outputs == tokens:
+            graph = graphs.load(self.planner.plan(step).flat)
+        else:
+            # A graph computes every row, so the output rows need no attention plan of their own.
+            host = self.planner.plan(step._replace(outputs=step.counts))
+            graph = graphs.load(host.flat, output_rows(step))
+        self._fill_in_sampled(step, graph.batch.token_ids)
+        graph.replay()
+        if outputs == tokens:
+            return graph.hidden[:tokens]
+        return graph.hidden.index_select(0, graph.output_rows[:outputs])
 
     def forward(self, batch: Batch) -> Tensor:
         return self.model.forward(batch, self.pool.layers)

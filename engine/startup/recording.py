@@ -1,53 +1,110 @@
 """Gives a runner its graphs, and on a GPU checks that they replay rightly."""
 
-from collections.abc import Iterable
+import logging
+from collections.abc import Callable
+from functools import partial
 
-from klpm.engine.runner.graphs import DecodeGraphs, padded_sizes
+import numpy as np
+
+from klpm.engine.runner.graphs import Capture, DecodeGraphs, MixedGraphs, padded_sizes
 from klpm.engine.runner.ranks import Ranks
 from klpm.engine.runner.recorder import GraphRecorder
 from klpm.engine.runner.runner import Runner
+from klpm.engine.scheduling.step_plan import StepPlan
+from klpm.engine.startup.lockstep import succeeds_on_all_ranks
 from klpm.engine.startup.self_check import passes
 from klpm.engine.startup.warm_up import made_up_step
 from klpm.kernels.arithmetic import ceil_div
 from klpm.kernels.checks import Check
 
+logger = logging.getLogger("klpm")
+
+_MIXED_COUNTS = (1, 13, 5)
+"""A decode and two chunks, which get different attention tiles. No graph has just 19 rows."""
+_MIXED_OUTPUTS = (1, 2, 0)
+
 
 def add_graphs(runner: Runner, ranks: Ranks) -> None:
-    backend, on_gpu = runner.backend, ranks.device.type == "cuda"
-    sizes: Iterable[int]
-    if backend.is_for_gpus:
-        sizes = padded_sizes(runner.max_seqs)
+    backend = runner.backend
+    if backend.is_for_gpus and ranks.device.type == "cuda":
+        record_graphs(runner, ranks, GraphRecorder())
+    elif backend.is_for_gpus:
+        runner.graphs = padded_graphs(runner, backend.capture)
     elif backend.can_capture and ranks.place.size == 1:
         # On a CPU, a graph is cheap and a padding row is not, so each size gets its own graph.
         # Such a graph cannot hold a collective, which is why the rank must be alone.
         sizes = range(1, runner.max_seqs + 1)
-    else:
-        return
-    capture = GraphRecorder() if on_gpu else backend.capture
-    pages = ceil_div(runner.model.max_positions, backend.config.block_size)
-    graphs = runner.graphs = DecodeGraphs(backend, capture, runner.forward, sizes, pages)
+        pages = _pages_per_sequence(runner)
+        runner.graphs = DecodeGraphs(backend, backend.capture, runner.forward, sizes, pages)
 
-    def record_and_check() -> list[Check]:
-        for size in reversed(graphs.sizes):  # The smaller ones reuse the largest one's memory.
-            graphs.graph(size)
-        return [check_graph_replay(runner)]
 
-    if on_gpu and not passes(record_and_check, ranks, fallback="eager"):
+def padded_graphs(runner: Runner, capture: Capture) -> MixedGraphs:
+    """The graphs that a GPU uses. None is recorded yet."""
+    sizes, pages = padded_sizes(runner.model.max_tokens), _pages_per_sequence(runner)
+    return MixedGraphs(runner.backend, capture, runner.forward, sizes, pages, runner.max_seqs)
+
+
+def _pages_per_sequence(runner: Runner) -> int:
+    return ceil_div(runner.model.max_positions, runner.backend.config.block_size)
+
+
+def record_graphs(runner: Runner, ranks: Ranks, capture: Capture) -> None:
+    """Records and checks every padded graph. If that fails on any rank, none keeps its graphs."""
+    graphs = runner.graphs = padded_graphs(runner, capture)
+    checks: list[Check] = []
+    # The smaller graphs reuse the largest one's memory.
+    actions: dict[str, Callable[[], object]] = {
+        f"record the graph for {size} tokens": partial(graphs.graph, size)
+        for size in reversed(graphs.sizes)
+    }
+    actions["replay a graph"] = lambda: checks.append(check_graph_replay(runner))
+    for purpose, action in actions.items():
+        if not succeeds_on_all_ranks(action, ranks, purpose):
+            logger.error(
+                "SELF-CHECK FAILED: a rank could not %s. Falling back to eager execution, which is "
+                "much slower. Please report this with the output of `klpm doctor`.",
+                purpose,
+            )
+            runner.graphs = None
+            return
+    if not passes(lambda: checks, ranks, fallback="eager"):
         runner.graphs = None
 
 
 def check_graph_replay(runner: Runner) -> Check:
-    """Compares a decode step through a graph with the same step without one.
+    """Compares steps through graphs with the same steps without, and returns the worst result.
 
-    The step has three rows, so that the graph has to pad it.
+    One is a decode step of three rows, so that the graph has to pad it. The other has prefill.
     """
     rows = min(3, runner.max_seqs, runner.num_pages)
-    length = min(3, runner.backend.config.block_size, runner.model.max_positions)
-    graphs = runner.graphs
+    longest = min(runner.backend.config.block_size, runner.model.max_positions)
+    decodes = [
+        made_up_step(runner, starts=[position] * rows, counts=[1] * rows, own_pages=True)
+        for position in range(min(3, longest))
+    ]
+    checks = [_compare(runner, "graph replay", decodes)]
+
+    most = min(longest, runner.model.max_tokens // rows)
+    counts = [min(count, most) for count in _MIXED_COUNTS[:rows]]
+    if rows == 1:
+        counts = [min(max(_MIXED_COUNTS), most)]
+    mixed = made_up_step(runner, starts=[0] * rows, counts=counts, own_pages=True)
+    mixed = mixed._replace(outputs=np.minimum(mixed.counts, _MIXED_OUTPUTS[:rows], dtype=np.int32))
+    if runner.graphs and runner.graphs.holds(mixed):
+        checks.append(_compare(runner, "graph replay with prefill", [mixed]))
+    return max(checks, key=lambda check: (not check.passed, check.error))
+
+
+def _compare(runner: Runner, name: str, steps: list[StepPlan]) -> Check:
+    """Replays the last step. Those before it write the KV that it reads."""
+    step, graphs = steps[-1], runner.graphs
+    other_tokens = (step.token_ids + 1) % runner.model.config.vocab_size
     runner.graphs = None
-    for position in range(length):  # The steps before the last one write the KV that it reads.
-        step = made_up_step(runner, starts=[position] * rows, counts=[1] * rows, own_pages=True)
-        expected = runner.hidden_states(step).clone()
-    runner.hidden_states(step).zero_()  # So that a replay which does nothing cannot pass.
-    runner.graphs = graphs
-    return Check.of("graph replay", runner.hidden_states(step), expected, tolerance=0.1)
+    try:
+        for eager in steps:
+            expected = runner.hidden_states(eager).clone()
+        # So that a replay which leaves the KV or the result as it finds them cannot pass.
+        runner.hidden_states(step._replace(token_ids=other_tokens, outputs=step.counts)).zero_()
+    finally:
+        runner.graphs = graphs
+    return Check.of(name, runner.hidden_states(step), expected, tolerance=0.1)

@@ -13,7 +13,6 @@ from klpm.engine.model.llama import Llama
 from klpm.engine.model.sharding import Shard
 from klpm.engine.options import SchedulerOptions
 from klpm.engine.protocol import Sampling, Submission
-from klpm.engine.runner.graphs import DecodeGraphs, padded_sizes
 from klpm.engine.runner.inputs import upload
 from klpm.engine.runner.ranks import Ranks
 from klpm.engine.runner.runner import Runner
@@ -21,6 +20,7 @@ from klpm.engine.sampling.penalties import Penalties
 from klpm.engine.sampling.sampler import Sampler
 from klpm.engine.scheduling.scheduler import Scheduler
 from klpm.engine.scheduling.step_plan import StepPlan, placeholder_for
+from klpm.engine.startup.recording import padded_graphs
 from klpm.engine.startup.warm_up import warm_up
 from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.gpu.tiles import TARGETS
@@ -48,6 +48,7 @@ STEPS = {
     "prefill": ([0, 32], [70, 9], [1, 1]),
     "chunk without logits": ([0], [64], [0]),
     "mixed": ([400, 0], [1, 33], [1, 0]),
+    "several outputs of one sequence": ([400, 90], [4, 9], [4, 3]),
     "one long decode": ([500], [1], [1]),
     "padded decodes on one prefix": ([300] * 5, [1] * 5, [1] * 5),
 }
@@ -117,10 +118,11 @@ def make_runner(size, launch):
 
 
 def add_graphs(runner):
-    sizes, pages = padded_sizes(MAX_SEQS), MAX_POSITIONS // 16
-    runner.graphs = DecodeGraphs(runner.backend, capture, runner.forward, sizes, pages)
-    for size in sizes:
-        runner.graphs.graph(size)
+    """Only up to 64 tokens, so that some steps stay eager."""
+    graphs = runner.graphs = padded_graphs(runner, capture)
+    graphs.sizes = [1, 8, 64]
+    for size in graphs.sizes:
+        graphs.graph(size)
 
 
 def run_step(runner, starts, counts, outputs, copies=0):

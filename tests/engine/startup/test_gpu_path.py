@@ -10,29 +10,24 @@ from klpm.engine import LLM, StartupError
 from klpm.engine.machine import Place
 from klpm.engine.options import EngineOptions
 from klpm.engine.runner import devices
-from klpm.engine.runner.graphs import DecodeGraphs, padded_sizes
 from klpm.engine.runner.ranks import Ranks
 from klpm.engine.runner.recorder import GraphRecorder
 from klpm.engine.startup import sizing
-from klpm.engine.startup.recording import check_graph_replay
+from klpm.engine.startup.recording import check_graph_replay, padded_graphs, record_graphs
 from klpm.engine.startup.self_check import verified
 from klpm.engine.startup.warm_up import warm_up
-from klpm.kernels.arithmetic import ceil_div
 from klpm.kernels.interface import KernelConfig
 from klpm.kernels.reference import ReferenceBackend
+from support import interleaving
 from support.oracle import assert_matches, greedy, load_oracle
 
 GIB = 2**30
 
 
 def like_a_gpu(path, backend, **options):
-    llm = LLM(path, dtype="float32", backend=backend, device="cpu", **options)
+    llm = LLM(path, backend=backend, device="cpu", **{"dtype": "float32"} | options)
     runner, llm._engine.overlaps = llm._engine.runner, True
-    pages = ceil_div(runner.model.max_positions, 16)
-    sizes = padded_sizes(runner.max_seqs)
-    runner.graphs = DecodeGraphs(
-        runner.backend, runner.backend.capture, runner.forward, sizes, pages
-    )
+    runner.graphs = padded_graphs(runner, runner.backend.capture)
     return llm
 
 
@@ -42,7 +37,7 @@ def test_three_rows_in_a_graph_for_four_up_to_the_context_limit(tiny_model, back
     prompts = [[token] * 30 for token in (5, 6, 7)]
     outputs = assert_matches(llm, load_oracle(tiny_model), prompts, None)
     assert [len(output.outputs[0].token_ids) for output in outputs] == [18] * 3
-    assert list(llm._engine.runner.graphs._graphs) == [4]
+    assert list(llm._engine.runner.graphs._graphs) == [96, 4]
 
 
 @pytest.mark.parametrize("backend", ["auto", "reference"])
@@ -69,6 +64,33 @@ def test_start_up_runs_its_steps_and_catches_a_replay_that_does_nothing(tiny_mod
     for size, graph in runner.graphs._graphs.items():
         runner.graphs._graphs[size] = replace(graph, replay=lambda: None)
     assert not check_graph_replay(runner).passed
+
+
+@pytest.mark.parametrize("case", interleaving.CASES)
+def test_requests_that_arrive_between_replayed_steps(tiny_model, case, monkeypatch):
+    llm = like_a_gpu(tiny_model, "reference", **interleaving.OPTIONS)
+    monkeypatch.delattr("klpm.engine.runner.runner.upload_batch")  # No step may be eager.
+    case(interleaving.Arrivals(llm, load_oracle(tiny_model)))
+
+
+@pytest.mark.parametrize("fault", [None, "capture", "prefill"])
+@torch.inference_mode()
+def test_start_up_drops_graphs_that_fail_or_are_wrong_only_with_prefill(tiny_model, fault, caplog):
+    llm = like_a_gpu(tiny_model, "reference", max_num_batched_tokens=48)
+    engine = llm._engine
+    runner, sizes = engine.runner, iter(reversed(engine.runner.graphs.sizes))
+
+    def capture(run):
+        size = next(sizes)
+        if fault == "capture" and size == 8:
+            raise RuntimeError("operation not permitted when stream is capturing")
+        run()
+        return (lambda: None) if fault == "prefill" and size > 4 else run
+
+    record_graphs(runner, engine.ranks, capture)
+    assert (runner.graphs is None) == ("SELF-CHECK FAILED" in caplog.text) == bool(fault)
+    assert ("operation not permitted" in caplog.text) == (fault == "capture")
+    assert ("with prefill: MISMATCH" in caplog.text) == (fault == "prefill")
 
 
 @pytest.mark.parametrize(
