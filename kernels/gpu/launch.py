@@ -8,12 +8,19 @@ import numpy as np
 import triton
 import triton.language as tl
 
+from klpm.kernels.gpu.compiled import CompiledLaunches
 from klpm.kernels.gpu.registry import KERNELS
 
 
 def on_gpu(name: str, grid: tuple[int, ...], **arguments: Any) -> None:
     """Uses torch's current device and stream. An empty grid compiles the kernel and no more."""
-    KERNELS[name][grid](**arguments)
+    _launches(triton.runtime.driver.active).launch(KERNELS[name], grid, arguments)
+
+
+@cache
+def _launches(driver: Any) -> CompiledLaunches:
+    """Compiled kernels belong to the driver that loaded them."""
+    return CompiledLaunches(driver)
 
 
 def interpreted(name: str, grid: tuple[int, ...], **arguments: Any) -> None:
