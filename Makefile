@@ -3,7 +3,7 @@ BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py constraints.txt $(wildcard kernels/cpu/csrc/*)
 SANITIZED_TESTS := $(patsubst %,tests/kernels/test_%.py,backends integer_cache quantized_linear repack threads)
 
-.PHONY: serve test emulate sanitize lint types
+.PHONY: serve test emulate sanitize standin lint types
 
 # Example: make serve ARGS="meta-llama/Llama-3.2-1B-Instruct --port 9000"
 serve: .venv/.installed
@@ -23,6 +23,10 @@ sanitize: .venv/.installed-test
 	KLPM_TEST_CXXFLAGS="-fsanitize=address,undefined -fno-sanitize-recover=all" \
 	KLPM_TEST_EMULATE=avx512_bf16 \
 	$(BIN)/pytest $(SANITIZED_TESTS) -k avx --capture=sys --timeout 1800 $(ARGS)
+
+# The compiled GPU kernels and the engine on the stand-in GPU. `make test` runs a short form.
+standin: .venv/.installed-test
+	KLPM_TEST_STANDIN=full $(BIN)/pytest tests/standin $(ARGS)
 
 lint: .venv/.installed-test
 	$(BIN)/ruff check .

@@ -5,16 +5,22 @@ from types import MappingProxyType
 import numpy as np
 
 from standin.errors import KernelError
-from standin.ptx import Instruction
+from standin.ptx import Instruction, Operand
 from standin.threads import WARP, Step, Threads
 
-_ALL_LANES = (-1, 0xFFFFFFFF)
+_ALL_LANES = 0xFFFFFFFF
 
 
 def require_whole_warps(threads: Threads) -> None:
     warps = threads.active.reshape(-1, WARP)
     if (warps != warps[:, :1]).any():
         raise KernelError("only some lanes of a warp reached an instruction that needs them all")
+
+
+def _require_all_lanes(threads: Threads, instruction: Instruction, lanes: Operand) -> None:
+    if (threads.read(lanes, "b32")[threads.active] != _ALL_LANES).any():
+        raise instruction.unknown()
+    require_whole_warps(threads)
 
 
 def no_effect(threads: Threads) -> None:
@@ -40,11 +46,11 @@ def _shuffle(instruction: Instruction) -> Step:
     instruction.allow("sync", "bfly", "idx", "up")
     mode = instruction.modifiers[1]
     target, source, selector, clamp, lanes = instruction.operands
-    if lanes not in _ALL_LANES or clamp != (0 if mode == "up" else WARP - 1):
+    if clamp != (0 if mode == "up" else WARP - 1):
         raise instruction.unknown()
 
     def step(threads: Threads) -> None:
-        require_whole_warps(threads)
+        _require_all_lanes(threads, instruction, lanes)
         lane, other = threads.lane, threads.read(selector, "s32") % WARP
         if mode == "bfly":
             other = lane ^ other
@@ -71,12 +77,10 @@ _REDUCTIONS = MappingProxyType(
 def _reduce(instruction: Instruction) -> Step:
     instruction.allow("sync", *_REDUCTIONS)
     (type,), (target, source, lanes) = instruction.types, instruction.operands
-    if lanes not in _ALL_LANES:
-        raise instruction.unknown()
     reduction = _REDUCTIONS[instruction.modifiers[1]]
 
     def step(threads: Threads) -> None:
-        require_whole_warps(threads)
+        _require_all_lanes(threads, instruction, lanes)
         results = reduction.reduce(threads.read(source, type).reshape(-1, WARP), 1)
         threads.write(target, results.repeat(WARP), type)
 
@@ -85,10 +89,9 @@ def _reduce(instruction: Instruction) -> Step:
 
 def _elect(instruction: Instruction) -> Step:
     (leader, is_leader), lanes = instruction.operands
-    if lanes not in _ALL_LANES:
-        raise instruction.unknown()
 
     def step(threads: Threads) -> None:
+        _require_all_lanes(threads, instruction, lanes)
         threads.write_bits(leader, threads.read(0, "b32"))
         threads.write_bits(is_leader, threads.lane == 0)
 
