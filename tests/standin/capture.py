@@ -84,7 +84,7 @@ class Graph:
 
 
 class _HostGuard(TorchFunctionMode):
-    """All tensors are on the CPU here, so a copy to or from the host is known by how it is asked."""
+    """All tensors are on the CPU here, so a host copy is known by the call that asks for it."""
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None):
         name, kwargs = getattr(function, "__name__", ""), kwargs or {}

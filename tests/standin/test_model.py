@@ -12,7 +12,8 @@ from support.oracle import generate_with_logits
 pytestmark = needs_no_gpu
 
 PREFIX = list(range(10, 50))
-PROMPTS = [[*PREFIX, 60, 61, 62], [7, 8, 9], [*PREFIX, *range(100, 130)], [*PREFIX, 70]]
+# Each last token is chosen so that the reply has no near tie, which rounding could decide.
+PROMPTS = [[*PREFIX, 60, 61, 258], [7, 8, 207], [*PREFIX, *range(100, 130), 229], [*PREFIX, 206]]
 OPTIONS = {"max_num_batched_tokens": 32, "max_num_seqs": 4, "kv_cache_tokens": 512}
 
 
@@ -46,10 +47,9 @@ def test_a_model_generates_the_tokens_of_the_reference(model, arch):
         outputs, logits = generate_with_logits(llm, PROMPTS, max_tokens=5)
 
     for ours, theirs in zip(logits, expected_logits, strict=True):
-        print((ours-theirs).abs().max(), theirs.abs().max(), -theirs.topk(2).values.diff().T)
+        torch.testing.assert_close(ours, theirs, atol=0.3, rtol=0)  # The largest are about 12.
     for ours, theirs in zip(outputs, expected, strict=True):
         assert ours.outputs[0].token_ids == theirs.outputs[0].token_ids
     assert any(step.counts.min() == 1 < step.counts.max() for step in steps), "no mixed step"
     assert any(step.token_ids.min() < 0 for step in steps), "no step overlapped the one before"
-    print(gpu.replays,len(steps))
     assert gpu.replays
