@@ -7,7 +7,6 @@ type and alignment and all their other arguments are equal. That is stricter tha
 not matter which integers a version of Triton treats specially.
 """
 
-from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -16,6 +15,9 @@ _ALIGNMENT_BYTES = 16
 _KNOWN_ASSUMPTION = ("tt.divisibility", _ALIGNMENT_BYTES)
 _MAX_KINDS = 8192
 """An integer argument that keeps changing must not fill the memory."""
+
+
+_Kind = tuple[object, ...]
 
 
 class _Ready(NamedTuple):
@@ -27,7 +29,7 @@ class _Ready(NamedTuple):
 class CompiledLaunches:
     def __init__(self, driver: Any) -> None:
         self._driver = driver
-        self._ready: dict[Hashable, _Ready | None] = {}
+        self._ready: dict[_Kind, _Ready | None] = {}
         """None for a kind that must take the usual launch."""
 
     def launch(self, kernel: Any, grid: tuple[int, ...], arguments: dict[str, Any]) -> None:
@@ -57,9 +59,7 @@ class CompiledLaunches:
             self._ready[kind] = None
             kernel[grid](**arguments)
 
-    def _remember(
-        self, kind: Hashable, kernel: Any, compiled: Any, arguments: dict[str, Any]
-    ) -> None:
+    def _remember(self, kind: _Kind, kernel: Any, compiled: Any, arguments: dict[str, Any]) -> None:
         if any(isinstance(value, tuple) for value in arguments.values()):
             return  # It may hold tensors, which a kind neither describes nor should keep alive.
         if len(self._ready) == _MAX_KINDS:
