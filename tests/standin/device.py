@@ -142,9 +142,8 @@ class Device:
         arguments, extents = [], {}
         tensors = list(self._tensors)
         for number, (name, bits) in enumerate(kernel.parameters.items()):
-            value = int.from_bytes(
-                ctypes.string_at(parameters[number], max(1, bits // 8)), "little"
-            )
+            stored = ctypes.string_at(parameters[number], max(1, bits // 8))
+            value = int.from_bytes(stored, "little")
             arguments.append(value)
             if name in kernel.pointers and tensors and tensors[0].data_ptr() == value:
                 extents[number] = _extent(tensors.pop(0))

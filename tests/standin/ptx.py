@@ -79,7 +79,7 @@ def parse(text: str) -> Kernel:
     source = name
     for statement in body.split(";"):
         statement = statement.lstrip("{} \t\n").rstrip()  # Braces here only open or close a scope.
-        if statement.startswith(".loc\t") or statement.startswith(".loc "):
+        if re.match(r"\.loc\s", statement):
             _, file, line, *_ = statement.split()
             source = f"{files.get(file, name)}:{line}"
         elif statement.startswith(".reg"):

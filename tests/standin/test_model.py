@@ -52,4 +52,4 @@ def test_a_model_generates_the_tokens_of_the_reference(model, arch):
         assert ours.outputs[0].token_ids == theirs.outputs[0].token_ids
     assert any(step.counts.min() == 1 < step.counts.max() for step in steps), "no mixed step"
     assert any(step.token_ids.min() < 0 for step in steps), "no step overlapped the one before"
-    assert gpu.replays
+    assert gpu.replays == len(steps)
