@@ -33,3 +33,12 @@ def ranges(starts: Ints, counts: Ints) -> Ints:
 def offsets(counts: Ints) -> Ints:
     """Where each run begins, if runs of these lengths lie end to end."""
     return counts.cumsum() - counts
+
+
+def indices_in(known: Ints, values: Ints) -> Ints:
+    """Where each value is in `known`, or -1 if it is not there."""
+    if not len(known):
+        return np.full(len(values), -1)
+    ascending = known.argsort()
+    nearest = ascending.take(known[ascending].searchsorted(values), mode="clip")
+    return np.where(known[nearest] == values, nearest, -1)

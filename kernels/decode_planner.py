@@ -6,6 +6,7 @@ Private: may change in any release.
 import numpy as np
 
 from klpm.kernels.arithmetic import Ints
+from klpm.kernels.groups import Sharing
 from klpm.kernels.plan import AttentionPlan, Tiling, plan_attention
 from klpm.kernels.records import ENTRY, ITEM, as_records
 
@@ -18,11 +19,13 @@ class DecodePlanner:
         self._tiling = tiling
         self._last: _Reusable | None = None
 
-    def plan(self, starts: Ints, pages: Ints, tables: Ints) -> AttentionPlan[Ints]:
+    def plan(
+        self, starts: Ints, pages: Ints, tables: Ints, sharing: Sharing | None = None
+    ) -> AttentionPlan[Ints]:
         """As `plan_attention` with one query each. The next call may overwrite the result."""
         if self._last and self._last.fits(starts, pages, tables):
             return self._last.advance(pages, tables)
-        plan = plan_attention(starts, np.ones_like(starts), pages, tables, self._tiling)
+        plan = plan_attention(starts, np.ones_like(starts), pages, tables, self._tiling, sharing)
         self._last = _Reusable(plan, starts, self._tiling.block_size)
         return plan
 
@@ -39,7 +42,7 @@ class _Reusable:
 
     def fits(self, starts: Ints, pages: Ints, tables: Ints) -> bool:
         """From the arrays alone: another sequence may have taken a row at the same length."""
-        if self._reuses == _MAX_REUSES or not np.array_equal(starts, self._next_starts):
+        if self._reuses == _MAX_REUSES or starts.tobytes() != self._next_starts.tobytes():
             return False
         if len(self._entries) == len(self._items):
             return True  # No item is shared.

@@ -3,95 +3,112 @@
 Private: may change in any release.
 """
 
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from klpm.kernels.arithmetic import Ints, ceil_div
 
 MAX_LEVELS = 3
 """Most groups that one sequence belongs to, such as system prompt, user and document."""
+_ENDLESS = np.iinfo(np.int32).max
 
 
-@dataclass(frozen=True)
-class Group:
+class Sharing(NamedTuple):
+    """The part of the radix tree that some sequences pass through, as a depth-first walk sees it.
+
+    The sequences below any node are neighbours in `order`.
+    """
+
+    order: Ints
+    depths: Ints
+    """How many leading pages each has in common with the one before it. The first has none."""
+
+    def only(self, is_kept: NDArray[np.bool_]) -> "Sharing":
+        """`is_kept` has a value for each place in `order`."""
+        (places,) = is_kept.nonzero()
+        if len(places) == len(is_kept):
+            return self
+        if not len(places):
+            return Sharing(places, places)
+        # New neighbours share as much as the weakest link between them.
+        first_links = np.concatenate([[0], places[:-1] + 1])
+        depths = np.minimum.reduceat(self.depths[: places[-1] + 1], first_links)
+        return Sharing(self.order[places], depths)
+
+
+class Groups(NamedTuple):
+    """Each group is a run of `members`. The last four arrays have one value for each group."""
+
     members: Ints
-    first_page: int
-    end_page: int
+    """Indices of sequences. Some may be in no group."""
+    covered: Ints
+    """For each member, the pages that its groups read for it."""
+    first_members: Ints
+    queries: Ints
+    first_pages: Ints
+    end_pages: Ints
 
 
-@dataclass
-class _Branch:
-    """Neighbours in sorted order, from `first` to before `end`, that share `depth` pages."""
+def sharing_of_tables(pages: Ints, tables: Ints, lengths: Ints) -> Sharing:
+    """For a batch that comes without its tree. Compares `lengths[i]` pages of table `i`.
 
-    depth: int
-    first: int
-    end: int = 0
-    children: list["_Branch"] = field(default_factory=list)
+    Page tables are paths in the radix tree, so two that agree on a page agree on all before it.
+    """
+    # Sorted as bytes, tables with a common beginning become neighbours.
+    places = zip(tables.tolist(), lengths.tolist(), strict=True)
+    keys = [pages[table : table + length].tobytes() for table, length in places]
+    order = np.array(sorted(range(len(keys)), key=keys.__getitem__))
+    tables, lengths = tables[order], lengths[order]
+
+    # One bisection for all neighbours. With one less, adding a number of pages gives the last.
+    left, right = tables[:-1] - 1, tables[1:] - 1
+    limit = np.minimum(lengths[:-1], lengths[1:])
+    shared = np.zeros_like(limit)
+    for bit in reversed(range(int(lengths.max()).bit_length())):
+        trial = np.minimum(shared + (1 << bit), limit)
+        shared = np.where(pages[left + trial] == pages[right + trial], trial, shared)
+    return Sharing(order, np.concatenate([[0], shared]))
 
 
 def find_groups(
-    pages: Ints, tables: Ints, shareable: Ints, counts: Ints, tile_tokens: int, part_cost: float
-) -> list[Group]:
+    sharing: Sharing, shareable: Ints, counts: Ints, tile_tokens: int, part_cost: float
+) -> Groups | None:
     """Returns the groups that pay, outer ones first.
 
-    Sequence `i` has `counts[i]` queries and may share `shareable[i]` pages from `pages[tables[i]]`
-    on. Page tables are paths in the radix tree, so two that agree on a page agree on all before it.
+    Sequence `i` has `counts[i]` queries, and may share its first `shareable[i]` pages.
 
     Alone, each member reads the shared pages once. Together they read them once per tile. A group
     pays if that saves more than its partial results cost, at `part_cost` page reads per query.
     """
-    candidates = np.flatnonzero((counts < tile_tokens) & (shareable > part_cost))
-    first_pages = pages[tables[candidates]].tolist()
-    if len(set(first_pages)) == len(first_pages):
-        return []
-    # Sorted as bytes, tables with a common beginning become neighbours.
-    raw, size = pages.tobytes(), pages.itemsize
-    starts = tables[candidates] * size
-    ends = starts + shareable[candidates] * size
-    keys = [raw[start:end] for start, end in zip(starts.tolist(), ends.tolist(), strict=True)]
-    order = candidates[sorted(range(len(keys)), key=keys.__getitem__)]
-    queries_before = [0, *np.cumsum(counts[order]).tolist()]
+    if sharing.depths.max(initial=0) <= part_cost:
+        return None
+    may_gain = (counts > 0) & (counts < tile_tokens) & (shareable > part_cost)
+    members, depths = sharing.only(may_gain[sharing.order])
+    counts, shareable = counts[members], shareable[members]
+    depths = np.minimum(depths, shareable, dtype=np.int64)
+    depths[1:] = np.minimum(depths[1:], shareable[:-1])
 
-    groups = []
-    root = _branches(_shared_with_next(pages, tables[order], shareable[order]))
-    # Each with the pages that the groups above it cover, and the number of those groups.
-    pending = [(branch, 0, 0) for branch in root.children]
-    while pending:
-        branch, covered, level = pending.pop()
-        queries = queries_before[branch.end] - queries_before[branch.first]
-        members = branch.end - branch.first
-        saved_reads = members - ceil_div(queries, tile_tokens)
-        if saved_reads * (branch.depth - covered) > queries * part_cost:
-            groups.append(Group(order[branch.first : branch.end], covered, branch.depth))
-            covered, level = branch.depth, level + 1
-        if level < MAX_LEVELS:
-            pending.extend((child, covered, level) for child in branch.children)
-    return groups
-
-
-def _shared_with_next(pages: Ints, tables: Ints, lengths: Ints) -> list[int]:
-    """How many leading pages each table has in common with the next: one bisection for all."""
-    limit = np.minimum(lengths[:-1], lengths[1:])
-    # Less one, so that adding a number of pages gives the last of them.
-    left, right = tables[:-1] - 1, tables[1:] - 1
-    shared = np.zeros_like(limit)
-    for bit in reversed(range(int(limit.max()).bit_length())):
-        trial = np.minimum(shared + (1 << bit), limit)
-        shared = np.where(pages[left + trial] == pages[right + trial], trial, shared)
-    return shared.tolist()
-
-
-def _branches(shared_with_next: list[int]) -> _Branch:
-    """Rebuilds the part of the radix tree that the sorted tables pass through."""
-    path = [_Branch(depth=0, first=0)]
-    for index, depth in enumerate([*shared_with_next, 0]):
-        if depth > path[-1].depth:
-            path.append(_Branch(depth, index))
-        while depth < path[-1].depth:
-            closed = path.pop()
-            closed.end = index + 1
-            if depth > path[-1].depth:
-                path.append(_Branch(depth, closed.first))
-            path[-1].children.append(closed)
-    return path[0]
+    covered, levels = np.zeros((2, len(members)), np.int64)
+    found = []
+    # Each turn goes one branching down the tree, in all branches at once. A branch is a run of
+    # members, each of which but the first is linked to the one before it.
+    is_linked = depths > part_cost
+    while is_linked.any():
+        (firsts,) = (~is_linked).nonzero()
+        sizes = np.concatenate([firsts[1:], [len(members)]]) - firsts
+        queries = np.add.reduceat(counts, firsts)
+        first_pages = covered[firsts]
+        end_pages = np.minimum.reduceat(np.where(is_linked, depths, _ENDLESS), firsts)
+        saved_reads = sizes - ceil_div(queries, tile_tokens)
+        pays = saved_reads * (end_pages - first_pages) > queries * part_cost
+        if pays.any():
+            found.append(np.array([firsts, queries, first_pages, end_pages])[:, pays])
+            covered = np.where(pays, end_pages, first_pages).repeat(sizes)
+            levels += pays.repeat(sizes)
+        is_linked &= depths > np.maximum(end_pages.repeat(sizes), covered + part_cost)
+        is_linked &= levels < MAX_LEVELS
+    if not found:
+        return None
+    return Groups(members, covered, *np.concatenate(found, axis=1))

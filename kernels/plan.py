@@ -13,7 +13,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from klpm.kernels.arithmetic import Ints, ceil_div, offsets, ranges, round_up
-from klpm.kernels.groups import MAX_LEVELS, find_groups
+from klpm.kernels.groups import MAX_LEVELS, Groups, Sharing, find_groups, sharing_of_tables
 from klpm.kernels.records import COUNTS, ENTRY, ITEM, MERGE, WHOLE, as_words, make_records
 
 Array = TypeVar("Array")
@@ -24,7 +24,7 @@ class AttentionPlan(NamedTuple, Generic[Array]):
 
     counts: Array
     items: Array
-    """The one with the most work first."""
+    """Wide ones before narrow ones, and in each class the one with the most work first."""
     entries: Array
     merges: Array
     pages: Array
@@ -39,40 +39,51 @@ class Tiling:
     tile_tokens: int
     """Most query tokens in an item."""
     parallel_items: int = 1
-    """Long ranges are split until about this many items share the work."""
+    """Long ranges are split until about this many items share the work of each class."""
     min_split: int = 256
     """Shortest piece worth splitting off, in tokens."""
     part_cost: float = 32
     """What one partial result costs, in tokens of KV read. Infinity turns grouping off."""
+    wide_from: int = 1
+    """Items with fewer query tokens are of the narrow class, which runs apart from the wide one."""
 
     def max_items(self, tokens: int) -> int:
-        return (MAX_LEVELS + 1) * tokens + self.parallel_items
+        classes = 2 if 1 < self.wide_from <= tokens else 1
+        return (MAX_LEVELS + 1) * tokens + classes * self.parallel_items
 
     def max_entries(self, tokens: int) -> int:
         """Also bounds the parts."""
-        return (MAX_LEVELS + 1) * tokens + self.parallel_items * min(tokens, self.tile_tokens)
+        narrow_tokens = min(tokens, self.wide_from - 1)
+        wide_tokens = min(tokens, self.tile_tokens) if tokens >= self.wide_from else 0
+        return (MAX_LEVELS + 1) * tokens + self.parallel_items * (narrow_tokens + wide_tokens)
 
 
 def plan_attention(
-    starts: Ints, counts: Ints, pages: Ints, tables: Ints, tiling: Tiling
+    starts: Ints,
+    counts: Ints,
+    pages: Ints,
+    tables: Ints,
+    tiling: Tiling,
+    sharing: Sharing | None = None,
 ) -> AttentionPlan[Ints]:
     """Sequence `i` has `counts[i]` queries from position `starts[i]` on, in consecutive rows.
 
-    Its page table begins at `pages[tables[i]]`.
+    Its page table begins at `pages[tables[i]]`. Without `sharing`, the tables are compared.
     """
     positions = ranges(starts, counts)
     if not len(positions):
         return _flatten(np.empty(0, ITEM), np.empty(0, ENTRY), np.empty(0, MERGE), pages)
-    if not counts.all():
-        has_queries = counts > 0
-        starts, counts, tables = starts[has_queries], counts[has_queries], tables[has_queries]
+    groups = None
+    if len(counts) > 1:
+        shareable, part_cost = starts // tiling.block_size, tiling.part_cost / tiling.block_size
+        sharing = sharing or sharing_of_tables(pages, tables, shareable)
+        groups = find_groups(sharing, shareable, counts, tiling.tile_tokens, part_cost)
 
     # Until the items are in their final order, `first_entry` is an index into `rows`.
-    rows, items = _uncut_items(starts, counts, pages, tables, tiling)
+    rows, items = _uncut_items(starts, counts, tables, groups, tiling.block_size)
     items = _cut_queries(items, positions[rows], tiling.tile_tokens)
     items = _cut_keys(items, tiling)
-    work = items["entries"].astype(np.int64) * (items["kv_end"] - items["kv_start"])
-    items = items.take(np.argsort(-work))
+    items = _in_launch_order(items, tiling)
 
     tokens = rows[ranges(items["first_entry"], items["entries"])]
     items["first_entry"] = offsets(items["entries"])
@@ -95,44 +106,30 @@ def _flatten(
 
 
 def _uncut_items(
-    starts: Ints, counts: Ints, pages: Ints, tables: Ints, tiling: Tiling
+    starts: Ints, counts: Ints, tables: Ints, groups: Groups | None, block_size: int
 ) -> tuple[Ints, np.ndarray]:
     """The token rows of all items, end to end, and an item for each sequence and each group."""
-    size = tiling.block_size
+    rows: Ints = np.arange(counts.sum())
     first_rows = offsets(counts)
-    own_rows = np.arange(counts.sum())
-    own = make_records(
-        ITEM,
-        len(counts),
-        first_entry=first_rows,
-        entries=counts,
-        table=tables,
-        kv_start=0,
-        kv_end=starts + counts,
-    )
-    groups = find_groups(
-        pages, tables, starts // size, counts, tiling.tile_tokens, tiling.part_cost / size
-    )
-    if not groups:
-        return own_rows, own
-
-    members = np.concatenate([group.members for group in groups])
-    group_sizes = np.array([len(group.members) for group in groups])
-    first_members = offsets(group_sizes)
-    queries = np.add.reduceat(counts[members], first_members)
-    shared = make_records(
-        ITEM,
-        len(groups),
-        first_entry=len(own_rows) + offsets(queries),
-        entries=queries,
-        table=tables[members[first_members]],
-        kv_start=[group.first_page * size for group in groups],
-        kv_end=[group.end_page * size for group in groups],
-    )
-    # A sequence's own item begins where its innermost group ends.
-    np.maximum.at(own["kv_start"], members, shared["kv_end"].repeat(group_sizes))
-    shared_rows = ranges(first_rows[members], counts[members])
-    return np.concatenate([own_rows, shared_rows]), np.concatenate([own, shared])
+    items = np.zeros(len(counts) + (len(groups.queries) if groups else 0), ITEM)
+    own, shared = items[: len(counts)], items[len(counts) :]
+    own["first_entry"] = first_rows
+    own["entries"] = counts
+    own["table"] = tables
+    own["kv_end"] = starts + counts
+    if groups:
+        members = groups.members
+        member_counts = counts[members]
+        own["kv_start"][members] = groups.covered * block_size
+        shared["first_entry"] = len(rows) + offsets(member_counts)[groups.first_members]
+        shared["entries"] = groups.queries
+        shared["table"] = tables[members[groups.first_members]]
+        shared["kv_start"] = groups.first_pages * block_size
+        shared["kv_end"] = groups.end_pages * block_size
+        rows = np.concatenate([rows, ranges(first_rows[members], member_counts)])
+    if not counts.all():
+        items = items[items["entries"] > 0]
+    return rows, items
 
 
 def _cut_queries(items: np.ndarray, positions: Ints, tile_tokens: int) -> np.ndarray:
@@ -149,8 +146,14 @@ def _cut_queries(items: np.ndarray, positions: Ints, tile_tokens: int) -> np.nda
 
 def _cut_keys(items: np.ndarray, tiling: Tiling) -> np.ndarray:
     lengths = items["kv_end"] - items["kv_start"]
-    longest = max(tiling.min_split, ceil_div(int(lengths.sum()), tiling.parallel_items))
-    if lengths.max() <= longest:
+    # The classes run one after the other, so each must fill the device by itself.
+    is_wide = items["entries"] >= tiling.wide_from
+    wide_keys = int(lengths[is_wide].sum())
+    narrow_keys = int(lengths.sum()) - wide_keys
+    longest = np.where(
+        is_wide, _longest_piece(wide_keys, tiling), _longest_piece(narrow_keys, tiling)
+    )
+    if (lengths <= longest).all():
         return items
     # Pieces of equal length, in whole pages. Rounding them up can save the last one.
     piece_lengths = round_up(ceil_div(lengths, ceil_div(lengths, longest)), tiling.block_size)
@@ -162,9 +165,21 @@ def _cut_keys(items: np.ndarray, tiling: Tiling) -> np.ndarray:
     return items
 
 
+def _longest_piece(keys: int, tiling: Tiling) -> int:
+    return max(tiling.min_split, ceil_div(keys, tiling.parallel_items))
+
+
+def _in_launch_order(items: np.ndarray, tiling: Tiling) -> np.ndarray:
+    """Programs take items in turn, so the items of one class reach the most as neighbours."""
+    work = items["entries"].astype(np.int64) * (items["kv_end"] - items["kv_start"])
+    is_wide = items["entries"] >= tiling.wide_from
+    urgency = work + is_wide * work.max()
+    return items.take((-urgency).argsort())
+
+
 def _repeat(items: np.ndarray, times: Ints) -> tuple[np.ndarray, Ints]:
     """The repeated items, and which copy each one is."""
-    return items.repeat(times), ranges(np.zeros_like(times), times)
+    return items.repeat(times), ranges(np.zeros(len(times), np.int64), times)
 
 
 def _assign_parts(tokens: Ints, num_tokens: int) -> tuple[Ints, np.ndarray]:
@@ -173,10 +188,10 @@ def _assign_parts(tokens: Ints, num_tokens: int) -> tuple[Ints, np.ndarray]:
     if len(tokens) == num_tokens:
         return parts, np.empty(0, MERGE)
     entries_of_token = np.bincount(tokens)
-    partial = np.flatnonzero(entries_of_token[tokens] > 1)
+    (partial,) = (entries_of_token[tokens] > 1).nonzero()
     in_token_order = partial[tokens[partial].argsort(kind="stable")]
     parts[in_token_order] = np.arange(len(partial))
-    merged = np.flatnonzero(entries_of_token > 1)
+    (merged,) = (entries_of_token > 1).nonzero()
     sizes = entries_of_token[merged]
     merges = make_records(MERGE, len(merged), token=merged, first_part=offsets(sizes), parts=sizes)
     return parts, merges

@@ -64,10 +64,14 @@ class PrefixCache:
         return Lease(end, pages)
 
     def grow(self, lease: Lease, count: int) -> None:
+        lease.pages.fromlist(self.take(count))
+
+    def take(self, count: int) -> list[int]:
+        """Pages for the caller to append to leases. Evicts as many as are not free."""
         missing = count - self.pool.free
         if missing > 0:
             self.evict(missing)
-        lease.pages.fromlist(self.pool.take(count))
+        return self.pool.take(count)
 
     def publish(self, lease: Lease, key: Key) -> None:
         """Lets others share the pages of `key`, whose KV is written or sure to be written first."""

@@ -10,24 +10,21 @@ from threading import Event, Thread
 import numpy as np
 import torch
 import torch.distributed as dist
-from msgspec import json
 from torch import Tensor
 
-from klpm.engine.cache.transfers import Transfers
 from klpm.engine.errors import StartupError
 from klpm.engine.machine import Place
+from klpm.engine.parallel.plan_coding import PlanDecoder, PlanEncoder, message_words
 from klpm.engine.runner.ranks import Ranks
 from klpm.engine.scheduling.step_plan import StepPlan
-from klpm.kernels.arithmetic import round_up
 
 TIMEOUT_VARIABLE = "KLPM_GROUP_TIMEOUT"
 
 _FOR_EVER = timedelta(days=3650)
 _HEARTBEAT_SECONDS = 1
 _DEFAULT_TIMEOUT_SECONDS = 600
-_FIRST_MESSAGE = 2048
+_FIRST_MESSAGE = 3072
 """Its length in int32 words. A plan that fits takes one broadcast, and a longer one two."""
-_HEADER_WORDS = len(StepPlan._fields)
 _ERROR_BYTES = 1024
 
 
@@ -61,6 +58,7 @@ class RankGroup(Ranks):
         self._pulse = dist.new_group(backend="gloo", timeout=timeout)
         self._serving = True
         """False after a failed start-up, when the other ranks do not wait for plans."""
+        self._encoder, self._decoder = PlanEncoder(), PlanDecoder()
         self._closing = Event()
         self._heart = Thread(target=self._beat, args=(on_lost,), daemon=True)
         self._heart.start()
@@ -123,18 +121,10 @@ class RankGroup(Ranks):
         self.are_in_step = True
 
     def _send_plan(self, plan: StepPlan | None) -> None:
-        """Sends the length of each array, and then the arrays.
-
-        None tells the other ranks to stop. It goes as lengths that are all zero.
-        """
-        if plan is None:
-            arrays = []
-            sizes = [0] * _HEADER_WORDS
-        else:
-            arrays = list({**plan._asdict(), "transfers": _as_words(plan.transfers)}.values())
-            sizes = [len(array) for array in arrays]
-        padding = np.zeros(max(0, _FIRST_MESSAGE - _HEADER_WORDS - sum(sizes)), np.int32)
-        words = torch.from_numpy(np.concatenate([sizes, *arrays, padding], dtype=np.int32))
+        """None tells the other ranks to stop. It goes as a message of zeros."""
+        encoded = np.empty(0, np.int32) if plan is None else self._encoder.encode(plan)
+        padding = np.zeros(max(0, _FIRST_MESSAGE - len(encoded)), np.int32)
+        words = torch.from_numpy(np.concatenate([encoded, padding]))
         for message in (words[:_FIRST_MESSAGE], words[_FIRST_MESSAGE:]):
             if len(message):
                 dist.broadcast(message, src=0, group=self._control)
@@ -142,18 +132,12 @@ class RankGroup(Ranks):
     def receive_plan(self) -> StepPlan | None:
         """The next plan of rank 0, or None when it is time to stop."""
         words = self._receive(_FIRST_MESSAGE)
-        sizes = words[:_HEADER_WORDS].tolist()
-        if not any(sizes):
+        if not words.any():
             return None
-        missing = _HEADER_WORDS + sum(sizes) - _FIRST_MESSAGE
+        missing = message_words(words) - _FIRST_MESSAGE
         if missing > 0:
             words = np.concatenate([words, self._receive(missing)])
-        arrays, start = {}, _HEADER_WORDS
-        for name, size in zip(StepPlan._fields, sizes, strict=True):
-            arrays[name] = words[start : start + size]
-            start += size
-        text = arrays.pop("transfers").tobytes()
-        return StepPlan(**arrays, transfers=json.decode(text, type=Transfers) if text else None)
+        return self._decoder.decode(words)
 
     def close(self) -> None:
         """Returns when every rank has called it. Ranks that are out of step are not waited for."""
@@ -185,9 +169,3 @@ class RankGroup(Ranks):
         except RuntimeError:
             self.are_in_step = False
             on_lost()
-
-
-def _as_words(transfers: Transfers | None) -> np.ndarray:
-    """JSON, with spaces to fill up the last word."""
-    text = json.encode(transfers) if transfers else b""
-    return np.frombuffer(text.ljust(round_up(len(text), 4)), np.int32)

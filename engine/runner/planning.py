@@ -56,13 +56,15 @@ class Planner:
         positions: Ints
         if len(step.token_ids) == len(step.counts):
             positions, tables = step.starts, step.tables
-            plan = self._decodes.plan(positions, step.pages, tables)
+            plan = self._decodes.plan(positions, step.pages, tables, step.sharing)
         else:
             positions, tables = ranges(step.starts, step.counts), step.tables.repeat(step.counts)
-            plan = plan_attention(step.starts, step.counts, step.pages, step.tables, tiling)
+            plan = plan_attention(
+                step.starts, step.counts, step.pages, step.tables, tiling, step.sharing
+            )
         slots = _slots(positions, tables, step.pages, tiling.block_size)
         flat = _flatten(step.token_ids, positions, slots, plan)
-        if step.outputs.sum() == len(positions):
+        if step.outputs.tobytes() == step.counts.tobytes():
             return HostBatch(flat, outputs=None)
         return HostBatch(flat, _plan_output_rows(step, tiling))
 
@@ -91,7 +93,8 @@ def _flatten(
 def _plan_output_rows(step: StepPlan, tiling: Tiling) -> FlatOutputRows[Ints]:
     """Attention for the tokens that need logits, which are the last ones of each sequence."""
     skipped = step.counts - step.outputs
-    plan = plan_attention(step.starts + skipped, step.outputs, step.pages, step.tables, tiling)
+    starts = step.starts + skipped
+    plan = plan_attention(starts, step.outputs, step.pages, step.tables, tiling, step.sharing)
     return FlatOutputRows(
         rows=ranges(offsets(step.counts) + skipped, step.outputs),
         plan_counts=plan.counts,

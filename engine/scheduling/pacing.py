@@ -14,6 +14,8 @@ _FIXED_COSTS = 10
 """They get at least this many times a step's fixed cost, or short steps would waste the device."""
 _LEAST_TOKENS = 32
 _OBSERVATIONS_PER_FIT = 16
+_SECONDS_PER_FIT = 2.0
+"""A fit takes milliseconds, which would show if short steps had one as often as long ones."""
 _DECODES_PER_OBSERVATION = 32
 
 
@@ -24,6 +26,7 @@ class Pacer:
         self._cost = cost or StepCost()
         self._samples: dict[tuple[int, int], tuple[NDArray[np.float64], float]] = {}
         self._observations = self._decodes = 0
+        self._seconds_since_fit = 0.0
 
     def has_room(self, step: Step) -> bool:
         return step.budget > 0 and step.prefill_seconds < self._allowance()
@@ -55,6 +58,7 @@ class Pacer:
     def observe(self, plan: StepPlan, seconds: float) -> None:
         if plan.transfers and plan.transfers.restored_pages:
             return  # Its time is not that of computing.
+        self._seconds_since_fit += seconds
         tokens = len(plan.token_ids)
         if tokens == len(plan.counts):
             self._decodes += 1
@@ -65,7 +69,9 @@ class Pacer:
         is_new = size not in self._samples
         self._samples[size] = features(plan.starts, plan.counts), seconds
         self._observations += 1
-        if is_new or self._observations % _OBSERVATIONS_PER_FIT == 0:
+        is_due = self._observations % _OBSERVATIONS_PER_FIT == 0
+        if is_new or (is_due and self._seconds_since_fit >= _SECONDS_PER_FIT):
+            self._seconds_since_fit = 0
             self._cost = fit_step_cost(list(self._samples.values()))
 
     def _allowance(self) -> float:

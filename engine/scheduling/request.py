@@ -39,6 +39,8 @@ class Request:
         """For metrics alone."""
         self.lease: Lease | None = None
         """Held only while the request runs or is paused."""
+        self.lease_number = 0
+        """From `LeaseOrder`. It gets a new one with each lease."""
         self.pages = array("i")
         """The lease's page table."""
 

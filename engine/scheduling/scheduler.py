@@ -12,11 +12,13 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from klpm.engine.cache.lease_order import LeaseOrder
 from klpm.engine.cache.prefix_cache import PrefixCache
 from klpm.engine.cache.tiers import Tiers
 from klpm.engine.options import SchedulerOptions
 from klpm.engine.protocol import EngineStats, Submission, TokenEvent
 from klpm.engine.scheduling.auto import AutoK
+from klpm.engine.scheduling.decode_batch import DecodeBatch
 from klpm.engine.scheduling.loader import Loader
 from klpm.engine.scheduling.pacing import Pacer
 from klpm.engine.scheduling.policies import Hrrn, KLpm, Policy, RandomTies
@@ -57,7 +59,10 @@ class Scheduler:
         self._tiers = tiers
         self._loader = tiers and Loader(tiers, self.cache, self.waiting, self.policy)
         self._requests: dict[int, Request] = {}
+        self._lease_order = LeaseOrder()
         self._decoding: list[Request] = []
+        self._batch = DecodeBatch(options.block_size)
+        """Those of `_decoding` that have tokens left to sample."""
         self._prefilling: list[Request] = []
         """Several tokens behind. There is at most one, unless the policy pauses them."""
         self._blocked: Request | None = None
@@ -91,7 +96,7 @@ class Scheduler:
             self._loader.clear()
 
     def schedule(self) -> Step:
-        step = Step(self._token_budget)
+        step = Step(self._token_budget, self._lease_order)
         preemptions = self._counts.preemptions
         if self._loader:
             self._loader.begin_step()
@@ -151,22 +156,28 @@ class Scheduler:
     def _decode(self, step: Step) -> None:
         """Gives a token to each request that is one token behind.
 
-        This is hot in a decode step, so it filters whole lists and makes no call per request.
+        The budget holds them all, since each had a token in the step before.
         """
-        block_size, preemptions = self.cache.block_size, self._counts.preemptions
-        # At its greatest length, a request only waits for its last token to be committed.
-        active = [r for r in self._decoding if len(r.tokens) < r.max_length][: step.budget]
-        need_a_page = [r for r in active if r.computed == len(r.pages) * block_size]
-        for request in need_a_page:
-            # This one loses its lease if it is among those that make room.
-            while request.lease and not self.cache.available:
-                self._preempt_one()
-            if request.lease:
-                self.cache.grow(request.lease, 1)
-        if self._counts.preemptions > preemptions:
-            active = [request for request in active if request.lease]
-        step.add_one_token_each(active)
-        self.waiting.clock += len(active)
+        batch = self._batch
+        if not batch.requests:
+            return
+        rows = batch.rows_at_their_limit()
+        if rows:
+            self._end_or_grow(rows)
+        step.add_one_token_each(batch)
+        self.waiting.clock += len(batch.requests)
+
+    def _end_or_grow(self, rows: list[int]) -> None:
+        batch = self._batch
+        for request in [batch.requests[row] for row in rows]:
+            if len(request.tokens) == request.max_length:
+                batch.discard(request)  # It only waits for its last token to be committed.
+        rows = batch.rows_at_their_limit()
+        while len(rows) > self.cache.available:
+            self._preempt_one()
+            rows = batch.rows_at_their_limit()
+        for row, page in zip(rows, self.cache.take(len(rows)), strict=True):
+            batch.add_page(row, page)
 
     def _prefill(self, step: Step, may_start: bool) -> None:
         """Starts only what gets tokens in this step, so each choice is as late as it can be."""
@@ -257,6 +268,7 @@ class Scheduler:
         )
         # This may evict the page to copy. It is read before anything overwrites it.
         self.cache.grow(lease, self._pages_for(request) - shared_pages)
+        request.lease_number = self._lease_order.add(lease.pages)
         if part.tokens:
             step.copy_page(part.page, lease.pages[shared_pages])
             request.computed += part.tokens
@@ -278,6 +290,7 @@ class Scheduler:
         if request.computed == known:
             self._prefilling.remove(request)
             self._decoding.append(request)
+            self._batch.add(request)
             if request in self.waiting:
                 self._dequeue(request)
 
@@ -340,12 +353,14 @@ class Scheduler:
         self.cache.release(request.lease, key)
         if self._tiers:
             self._tiers.note(key)
+        self._lease_order.remove(request.lease_number)
         request.lease = None
         request.most_computed = max(request.most_computed, request.computed)
         if request in self._prefilling:
             self._prefilling.remove(request)
         else:
             self._decoding.remove(request)
+            self._batch.discard(request)
 
 
 def _priority_then_tokens_left(request: Request) -> tuple[int, int]:

@@ -1,15 +1,17 @@
 """What the scheduler tells the ranks to compute."""
 
 from array import array
-from itertools import count
 from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from klpm.engine.cache.lease_order import LeaseOrder
 from klpm.engine.cache.transfers import Transfers
+from klpm.engine.scheduling.decode_batch import DecodeBatch
 from klpm.engine.scheduling.request import Request
 from klpm.kernels.arithmetic import ceil_div
+from klpm.kernels.groups import Sharing
 
 
 class _Invertible(Protocol):
@@ -53,6 +55,10 @@ class StepPlan(NamedTuple):
     """Pages to copy before anything is computed. All are read before any is written."""
     transfers: Transfers | None = None
     """Between the pool and the lower tiers. A plan may have these and no tokens."""
+    sharing: Sharing | None = None
+    """Which sequences share pages. Without it, that is worked out from their page tables."""
+    leases: NDArray[np.int64] | None = None
+    """A number for each page table. From step to step, the table with one number only grows."""
 
 
 class ScoredPrompt(NamedTuple):
@@ -68,8 +74,9 @@ class ScoredPrompt(NamedTuple):
 class Step:
     """A plan in the making, and the requests that wait for its tokens."""
 
-    def __init__(self, budget: int) -> None:
+    def __init__(self, budget: int, lease_order: LeaseOrder) -> None:
         self.budget = budget
+        self._lease_order = lease_order
         self.sampled: list[Request] = []
         self.sampled_positions: list[int] = []
         """For each request in `sampled`, the position of the token that it samples."""
@@ -85,6 +92,7 @@ class Step:
         self._copy_sources, self._copy_targets = array("i"), array("i")
         self._token_ids = array("i")
         self._tables: list[array[int]] = []
+        self._table_sizes, self._leases = array("i"), array("q")
         self._starts, self._counts, self._outputs = array("i"), array("i"), array("i")
 
     def __bool__(self) -> bool:
@@ -127,6 +135,8 @@ class Step:
             self.embedded_rows[request.id] = sum(self._outputs) + outputs - 1
         self._token_ids += tokens[start:end]
         self._tables.append(request.pages)
+        self._table_sizes.append(len(request.pages))
+        self._leases.append(request.lease_number)
         self._starts.append(start)
         self._counts.append(end - start)
         self._outputs.append(outputs)
@@ -134,38 +144,43 @@ class Step:
         request.computed = end
         return end - start
 
-    def add_one_token_each(self, requests: list[Request]) -> None:
-        """Does what `add` does, for requests that are one token behind.
-
-        This is hot in a decode step, so it fills whole columns and makes no call per request.
-        """
-        starts = [request.computed for request in requests]
-        ends = [start + 1 for start in starts]
-        self._token_ids.fromlist([request.tokens[-1] for request in requests])
-        self._tables += [request.pages for request in requests]
-        placeholders = count(placeholder_for(len(self.sampled)), step=-1)
-        for placeholder, request, end in zip(placeholders, requests, ends, strict=False):
-            request.tokens.append(placeholder)
-            request.computed = end
-        self.sampled += requests
-        self.sampled_positions += ends
+    def add_one_token_each(self, batch: DecodeBatch) -> None:
+        """Does what `add` does, for a whole batch. This is hot, so it copies whole columns."""
+        requests = batch.requests
         ones = array("i", [1]) * len(requests)
-        self._starts.fromlist(starts)
+        self._tables += batch.tables
+        self._table_sizes += batch.table_sizes
+        self._leases += batch.leases
+        self._starts += batch.starts
         self._counts += ones
         self._outputs += ones
         self.budget -= len(requests)
+        batch.advance()
+
+        ends, token_ids = batch.starts.tolist(), []
+        placeholder = placeholder_for(len(self.sampled))
+        for request, end in zip(requests, ends, strict=True):
+            token_ids.append(request.tokens[-1])
+            request.tokens.append(placeholder)
+            request.computed = end
+            placeholder -= 1
+        self._token_ids.fromlist(token_ids)
+        self.sampled += requests
+        self.sampled_positions += ends
 
     def plan(self) -> StepPlan:
         """Call it before the next step is scheduled, which lets the page tables grow."""
-        sizes = np.fromiter(map(len, self._tables), np.int32, len(self._tables))
+        sizes = np.frombuffer(self._table_sizes, np.int32)
         return StepPlan(
             token_ids=np.frombuffer(self._token_ids, np.int32),
             pages=np.frombuffer(b"".join(self._tables), np.int32),
-            tables=sizes.cumsum(dtype=np.int32) - sizes,
+            tables=np.add.accumulate(sizes, dtype=np.int32) - sizes,
             starts=np.frombuffer(self._starts, np.int32),
             counts=np.frombuffer(self._counts, np.int32),
             outputs=np.frombuffer(self._outputs, np.int32),
             copy_sources=np.frombuffer(self._copy_sources, np.int32),
             copy_targets=np.frombuffer(self._copy_targets, np.int32),
             transfers=self.transfers,
+            sharing=self._lease_order.sharing(self._leases) if len(sizes) > 1 else None,
+            leases=np.frombuffer(self._leases, np.int64),
         )

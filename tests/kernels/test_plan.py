@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from klpm.kernels.decode_planner import DecodePlanner
-from klpm.kernels.groups import find_groups
+from klpm.kernels.groups import MAX_LEVELS, find_groups, sharing_of_tables
 from klpm.kernels.plan import Tiling, plan_attention
 
 
@@ -42,7 +42,14 @@ def check(plan, tables, starts, counts, tiling):
 def test_each_query_meets_each_of_its_keys_exactly_once(seed):
     rng = random.Random(seed)
     size = rng.choice([1, 4, 16])
-    tiling = Tiling(size, rng.choice([1, 4, 64]), rng.choice([1, 5, 50]), size, rng.choice([0, 4]))
+    tiling = Tiling(
+        size,
+        tile_tokens=rng.choice([1, 4, 64]),
+        parallel_items=rng.choice([1, 5, 50]),
+        min_split=size,
+        part_cost=rng.choice([0, 4]),
+        wide_from=rng.choice([1, 2, 5]),
+    )
     names, tables, starts, counts = {}, [], [], []
     for index in range(rng.randint(1, 20)):
         path = [rng.random() < 0.2 for _ in range(rng.randint(0, 12))]
@@ -54,9 +61,12 @@ def test_each_query_meets_each_of_its_keys_exactly_once(seed):
         starts.append(start)
         counts.append(count)
     pages, offsets = flatten(tables)
-    plan = plan_attention(np.array(starts), np.array(counts), pages, offsets, tiling)
-
-    check(plan, tables, starts, counts, tiling)
+    starts, counts = np.array(starts), np.array(counts)
+    # The tree also knows of shared pages that this step writes, which no group may read.
+    of_the_tree = sharing_of_tables(pages, offsets, np.array([len(table) for table in tables]))
+    for sharing in (None, of_the_tree):
+        plan = plan_attention(starts, counts, pages, offsets, tiling, sharing)
+        check(plan, tables, starts, counts, tiling)
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -85,8 +95,20 @@ def test_a_decode_plan_stays_right_as_sequences_grow_and_are_replaced(seed):
 def groups_of(tables, counts=None):
     pages, offsets = flatten(tables)
     lengths = np.array([len(table) for table in tables])
-    found = find_groups(pages, offsets, lengths, np.array(counts or [1] * len(tables)), 16, 2)
-    return sorted((sorted(g.members.tolist()), g.first_page, g.end_page) for g in found)
+    counts = np.array(counts or [1] * len(tables))
+    found = find_groups(sharing_of_tables(pages, offsets, lengths), lengths, counts, 16, 2)
+    if found is None:
+        return []
+    columns = found.first_members, found.queries, found.first_pages, found.end_pages
+    return sorted(
+        (sorted(found.members[first : first + queries].tolist()), first_page, end_page)
+        for first, queries, first_page, end_page in zip(*columns, strict=True)
+    )
+
+
+def test_groups_nest_no_deeper_than_the_bounds_allow_for():
+    tables = [list(range(10 * depth)) for depth in (1, 2, 3, 4, 5, 5)]
+    assert [end for _, _, end in groups_of(tables)] == [10, 20, 30, 40, 50][:MAX_LEVELS]
 
 
 def test_groups_nest_and_several_fit_in_a_batch():

@@ -2,7 +2,10 @@
 
 from array import array
 
+import numpy as np
+
 from klpm.engine.options import SchedulerOptions
+from klpm.engine.parallel.plan_coding import PlanDecoder, PlanEncoder
 from klpm.engine.protocol import Submission
 from klpm.engine.scheduling.scheduler import Scheduler
 from klpm.engine.scheduling.step_plan import row_of_placeholder
@@ -27,6 +30,22 @@ def nodes(tree):
         pending += node.children.values()
 
 
+def assert_sharing_is_that_of_the_tables(plan):
+    """Neighbours share what it says, and each page is in one unbroken run of them."""
+    if len(plan.tables) < 2:
+        return
+    pages, bounds = plan.pages.tolist(), [*plan.tables.tolist(), len(plan.pages)]
+    order, depths = (column.tolist() for column in plan.sharing)
+    assert sorted(order) == list(range(len(plan.tables)))
+    before, seen = [], set()
+    for row, depth in zip(order, depths, strict=True):
+        table = pages[bounds[row] : bounds[row + 1]]
+        assert table[:depth] == before[:depth] and depth <= len(before)
+        assert seen.isdisjoint(table[depth:])
+        before = table
+        seen.update(table)
+
+
 class Harness:
     """A slot's "KV" is a digest of the salt and all tokens up to it, so a wrong page shows."""
 
@@ -42,6 +61,9 @@ class Harness:
         self.cache = self.scheduler.cache
         self.slots, self.replies, self.cached, self.finished = {}, {}, {}, {}
         self.computed_tokens = 0
+        self.is_another_rank = False
+        """Then it runs each plan as that comes out of a message from rank 0."""
+        self._encoder, self._decoder = PlanEncoder(), PlanDecoder()
         self._in_flight, self._sampled = None, []
 
     def add(self, prompt, max_tokens=1, stop=(), **fields):
@@ -97,8 +119,18 @@ class Harness:
         by_table = {id(r.pages): r.salt for r in self.scheduler._requests.values()}
         return [by_table[id(table)] for table in step._tables]
 
+    def _as_another_rank_gets_it(self, plan):
+        received = self._decoder.decode(self._encoder.encode(plan))
+        assert received.pages.tolist() == plan.pages.tolist()
+        assert received.transfers == plan.transfers
+        assert np.array_equal(received.sharing, plan.sharing)
+        return received
+
     def _run(self, plan, salts):
         self.last_counts = plan.counts.tolist()
+        assert_sharing_is_that_of_the_tables(plan)
+        if self.is_another_rank:
+            plan = self._as_another_rank_gets_it(plan)
         ids = (
             token if token >= 0 else self._sampled[row_of_placeholder(token)]
             for token in plan.token_ids.tolist()

@@ -52,6 +52,7 @@ def random_traffic(seed):
         max_num_seqs=rng.choice([1, 3, 50]),
         enable_prefix_caching=seed % 10 != 0,
     )
+    harness.is_another_rank = seed % 3 == 0
     drive(harness, rng, steps=150, priorities=[-1, 0, 0, 3] if k == "auto" else [0])
 
 
