@@ -1,7 +1,7 @@
 """Quantized weights as a checkpoint hands them over: rows of blocks. Needs no torch.
 
 A block holds the codes of neighbouring weights in one row, and the scales that turn them into
-values. Most block types are GGUF's. Two are ours, for the formats that safetensors files use.
+values. Most block types are GGUF's. Three are ours, for the formats that safetensors files use.
 Private: may change in any release.
 """
 
@@ -32,6 +32,11 @@ class BlockType:
     def of_gguf(cls, name: str) -> "BlockType":
         length, size = gguf.GGML_QUANT_SIZES[gguf.GGMLQuantizationType[name]]
         return cls(name, length, size)
+
+    @classmethod
+    def own(cls, name: str, length: int) -> "BlockType":
+        """U4, I8 or F8, with one of OWN_BLOCK_LENGTHS."""
+        return cls(name, length, _own_block(length).itemsize)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,6 +99,11 @@ def signed_8_bit(name: str, codes: NDArray[np.int8], scales: np.ndarray) -> Bloc
     return _own_blocks(name, "I8", codes, scales, np.zeros_like(scales))
 
 
+def float_8_bit(name: str, codes: NDArray[np.uint8], scales: np.ndarray) -> Blocks:
+    """As `signed_8_bit`, where each code is the bits of a finite E4M3 float."""
+    return _own_blocks(name, "F8", codes.view(np.int8), scales, np.zeros_like(scales))
+
+
 def round_to_8_bits(name: str, values: NDArray[np.float32]) -> Blocks:
     """Q8_0 blocks: each group of a row has a float16 scale and codes from -127 to 127."""
     rows, width = values.shape
@@ -128,13 +138,22 @@ def _own_blocks(
     blocks["scale"] = scales
     blocks["minimum"] = minimums
     blocks["codes"] = codes.reshape(*scales.shape, length)
-    return Blocks.whole(name, BlockType(type_name, length, blocks.itemsize), blocks.view(np.uint8))
+    return Blocks.whole(name, BlockType.own(type_name, length), blocks.view(np.uint8))
 
 
 def _expand(stored: NDArray[np.uint8], type: BlockType) -> NDArray[np.float32]:
     # As one long row. Left to itself, gguf takes 16 rows at a time, which is slower.
     stored = np.ascontiguousarray(stored).reshape(1, -1)
-    if type.name not in ("U4", "I8"):
+    if type.name not in ("U4", "I8", "F8"):
         return gguf.dequantize(stored, gguf.GGMLQuantizationType[type.name])
     blocks = stored.view(_own_block(type.length))
-    return blocks["scale"][..., None] * blocks["codes"] + blocks["minimum"][..., None]
+    codes = blocks["codes"]
+    if type.name == "F8":
+        codes = _float8_values()[codes.view(np.uint8)]
+    return blocks["scale"][..., None] * codes + blocks["minimum"][..., None]
+
+
+def _float8_values() -> NDArray[np.float32]:
+    """Of each byte. Its sign, exponent and fraction in a float16 give 1/256 of its value."""
+    bits = np.arange(256, dtype=np.uint16)
+    return ((bits & 0x80) << 8 | (bits & 0x7F) << 7).view(np.float16).astype(np.float32) * 256

@@ -1,6 +1,6 @@
 """Compares a backend with the reference on the machine at hand. Private: may change."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,9 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from klpm.kernels.blocks import GROUP
+from klpm.kernels.blocks import GROUP, Blocks, BlockType, float_8_bit, signed_8_bit, unsigned_4_bit
 from klpm.kernels.cpu.backend import CpuBackend
 from klpm.kernels.edits import EDIT, MASK_BITS, NONE, Edits
+from klpm.kernels.gpu.backend import TritonBackend
+from klpm.kernels.gpu.products import MAX_FUSED_ROWS
 from klpm.kernels.interface import Backend, HeadNorms, KernelConfig
 from klpm.kernels.records import as_words, make_records
 from klpm.kernels.reference import ReferenceBackend
@@ -66,6 +68,34 @@ def check_kernels(backend: Backend) -> Iterator[Check]:
     if isinstance(backend, CpuBackend):
         for type_name in RANDOM_TYPES:
             yield from _check_quantized(backend, type_name)
+    if isinstance(backend, TritonBackend):
+        # Each type is compiled on its own, so only two that between them run every kernel.
+        yield from check_block_types(backend, [BlockType.of_gguf("Q5_K"), BlockType.own("F8", 128)])
+
+
+def check_block_types(backend: TritonBackend, types: Iterable[BlockType]) -> Iterator[Check]:
+    """Products with few and with many rows, and look-ups, against the expanded weights."""
+    outputs, inputs, tolerance = 40, 512, tolerance_of(backend.config.dtype)
+    generator = torch.Generator().manual_seed(0)
+    # Whole numbers with 7 in every group, which rounding to float8 leaves as they are.
+    x = torch.randint(-7, 8, (MAX_FUSED_ROWS + 1, inputs), generator=generator).float()
+    x[:, ::GROUP] = 7
+    on_device = x.to(backend.config.device, backend.activation_dtype)
+    for type in types:
+        blocks, bias = seeded_blocks(type, outputs, inputs), noise(backend, 0, outputs)
+        weights = torch.from_numpy(blocks.expand())
+        matrix = backend.join([backend.repack(blocks)], outputs, bias)
+        expected = x @ weights.T + bias.cpu()
+        for rows in (3, len(x)):
+            out = noise(backend, 1, rows, outputs)
+            backend.linear(on_device[:rows], matrix, out)
+            name = f"{type.name} matmul of {rows} rows"
+            # Tensor cores add float8 products with fewer bits than float32 has.
+            allowed = max(tolerance, 4e-3) if type.name == "F8" else tolerance
+            yield Check.of(name, out.cpu(), expected[:rows], allowed)
+        out = noise(backend, 1, outputs, inputs)
+        backend.embed(matrix, to_ints(backend, np.arange(outputs)), first_id=0, out=out)
+        yield Check.of(f"{type.name} embedding", out.cpu(), weights, tolerance)
 
 
 def check_build(backend: CpuBackend) -> Iterator[Check]:
@@ -109,6 +139,20 @@ def _check_quantized(backend: CpuBackend, type_name: str) -> Iterator[Check]:
     out = torch.zeros(outputs, inputs)
     backend.embed(plain, to_ints(backend, np.arange(outputs)), first_id=0, out=out)
     yield Check.of(f"{type_name} embedding", out, weights, tolerance=0)
+
+
+def seeded_blocks(type: BlockType, outputs: int, inputs: int) -> Blocks:
+    if type.name in RANDOM_TYPES:
+        return random_blocks(type.name, outputs, inputs)
+    rng = np.random.default_rng(0)
+    codes = rng.integers(0, 256, (outputs, inputs), np.uint8)
+    scales = rng.uniform(0.5, 1, (outputs, inputs // type.length)) * inputs**-0.5
+    if type.name == "U4":
+        return unsigned_4_bit("random U4", codes & 15, scales / 4, minimums=-2 * scales)
+    if type.name == "I8":
+        return signed_8_bit("random I8", codes.view(np.int8), scales / 64)
+    codes[codes & 0x7F == 0x7F] = 0  # These are NaN.
+    return float_8_bit("random F8", codes, scales / 128)
 
 
 def _embed(backend: Backend) -> Tensor:

@@ -223,11 +223,16 @@ def _on_host(words: Tensor, record: np.dtype) -> np.ndarray:
     return as_records(words.cpu().numpy(), record)
 
 
+def hadamard_run(head_dim: int) -> int:
+    """How many neighbouring channels an int8 cache mixes: a power of two from 16 on, or 1."""
+    run = math.gcd(head_dim, next_power_of_two(head_dim))
+    return run if run >= 16 else 1
+
+
 def _hadamard(size: int) -> Tensor:
-    """An orthogonal matrix that mixes each run of channels. A run is a power of two, from 16 on."""
-    run = math.gcd(size, next_power_of_two(size))
+    """An orthogonal matrix that mixes each run of channels."""
     block = torch.ones(1, 1)
-    while run >= 16 and len(block) < run:
+    while len(block) < hadamard_run(size):
         block = torch.kron(torch.tensor([[1.0, 1.0], [1.0, -1.0]]), block)
     return torch.kron(torch.eye(size // len(block)), block / math.sqrt(len(block)))
 

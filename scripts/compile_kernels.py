@@ -1,18 +1,25 @@
 """`klpm compile-kernels`: builds the Triton kernels for GPUs that need not be present."""
 
 import sys
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import TYPE_CHECKING, Literal
 
 import torch
 from torch import Tensor
 
+from klpm.kernels.arithmetic import round_up
+from klpm.kernels.blocks import BlockType
+from klpm.kernels.checks import seeded_blocks
+from klpm.kernels.edits import Edits
 from klpm.kernels.gpu.backend import TritonBackend
+from klpm.kernels.gpu.planes import CODES
 from klpm.kernels.gpu.tiles import TARGETS, Gpu
 from klpm.kernels.interface import HeadNorms, KernelConfig, Parts
 from klpm.kernels.plan import AttentionPlan
 from klpm.kernels.sampling import DRAW_WORDS
+from klpm.kernels.seeded_inputs import RANDOM_TYPES
 from klpm.scripts.bench.shapes import SHAPES, Shape
 from klpm.scripts.command import parse
 
@@ -20,25 +27,32 @@ if TYPE_CHECKING:
     from klpm.kernels.gpu.offline import Usage, Variant
 
 _COLUMNS = "Target", "Model", "Ranks", "Kernel", "Registers", "Stack", "Shared", "Tensor cores"
+_PRODUCTS = ("attend", "quantized_matmul", "float8_matmul")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Arguments:
     """Compile the Triton kernels, and print what each needs. Nothing is run, so no GPU is needed.
 
-    Fails if, on an NVIDIA target, a kernel spills registers or exceeds shared memory, or attention
-    does not use tensor cores.
+    Fails if, on an NVIDIA target, a kernel spills registers or exceeds shared memory, or, from sm_80
+    on, a product does not use tensor cores. Older targets are always compiled in float16.
     """
 
     targets: tuple[str, ...] = tuple(TARGETS)
     models: tuple[str, ...] = tuple(SHAPES)
     tensor_parallel_sizes: tuple[Literal[1, 2, 4, 8], ...] = (1, 2, 4, 8)
     dtype: Literal["bfloat16", "float16"] = "bfloat16"
+    block_types: tuple[str, ...] = tuple(CODES)
+    """The types of quantized weights."""
 
 
 def main(argv: list[str]) -> None:
     arguments = parse(Arguments, argv, "compile-kernels")
-    for chosen, known in (arguments.targets, TARGETS), (arguments.models, SHAPES):
+    for chosen, known in (
+        (arguments.targets, TARGETS),
+        (arguments.models, SHAPES),
+        (arguments.block_types, CODES),
+    ):
         if unknown := [name for name in chosen if name not in known]:
             sys.exit(f"{unknown[0]} is not one of {', '.join(known)}")
     try:
@@ -48,14 +62,15 @@ def main(argv: list[str]) -> None:
 
     _print_row(_COLUMNS)
     print("|---" * len(_COLUMNS) + "|")
-    failures, dtype = [], getattr(torch, arguments.dtype)
+    failures = []
     for target, model in product(arguments.targets, arguments.models):
         gpu, sizes = TARGETS[target], arguments.tensor_parallel_sizes
+        dtype = torch.float16 if _is_before_sm_80(gpu) else getattr(torch, arguments.dtype)
         # A row covers a kernel at every size, each of which may compile it differently.
         rows: dict[str, list[Usage]] = {}
         for ranks in sizes:
-            for variant in variants(SHAPES[model], ranks, dtype, gpu):
-                used, label = usage(variant.compile()), _label(variant)
+            for label, variant in _labelled(SHAPES[model], ranks, dtype, gpu, arguments):
+                used = usage(variant.compile())
                 rows.setdefault(label, []).append(used)
                 where = f"{label} for {model} on {ranks} x {target}"
                 failures += [f"{where} {fault}" for fault in faults(variant, used)]
@@ -75,14 +90,30 @@ def main(argv: list[str]) -> None:
         sys.exit("\n".join(failures))
 
 
-def variants(shape: Shape, ranks: int, dtype: torch.dtype, gpu: Gpu) -> list["Variant"]:
+def _labelled(
+    shape: Shape, ranks: int, dtype: torch.dtype, gpu: Gpu, arguments: Arguments
+) -> Iterator[tuple[str, "Variant"]]:
+    plain = variants(shape, ranks, dtype, gpu)
+    for variant in plain:
+        yield _label(variant), variant
+    for variant in variants(shape, ranks, dtype, gpu, integer_cache=torch.int8):
+        if variant not in plain:
+            yield f"{_label(variant)}, int8 cache", variant
+    for name in arguments.block_types:
+        for variant in quantized_variants(name, shape.mlp // ranks, dtype, gpu):
+            yield f"{_label(variant)}, {name}", variant
+
+
+def variants(
+    shape: Shape, ranks: int, dtype: torch.dtype, gpu: Gpu, integer_cache: torch.dtype | None = None
+) -> list["Variant"]:
     """What one rank compiles: the backend's own launches for a step, on tensors with no memory."""
     from klpm.kernels.gpu.offline import Recorder
 
     heads, kv_heads, tokens = shape.heads // ranks, max(1, shape.kv_heads // ranks), 64
     config = KernelConfig(torch.device("meta"), dtype, heads, kv_heads, shape.head_dim, 16)
     recorder = Recorder(gpu)
-    backend = TritonBackend(config, (gpu, recorder))
+    backend = TritonBackend(replace(config, integer_cache=integer_cache), (gpu, recorder))
 
     def rows(width: int, dtype: torch.dtype = dtype) -> Tensor:
         return torch.empty(tokens, width, dtype=dtype, device=config.device)
@@ -97,17 +128,39 @@ def variants(shape: Shape, ranks: int, dtype: torch.dtype, gpu: Gpu) -> list["Va
     backend.add_rms_norm(None, x, x[0], 1e-5, x)
     backend.add_rms_norm(x, x, x[0], 1e-5, x)
     backend.linear(x, gate_up, rows(shape.mlp // ranks))
+    counts = backend.new_token_counts(1, shape.vocab)
+    backend.edit_logits(rows(shape.vocab, torch.float32), Edits(ints, ints, ints), counts)
     backend.sample(rows(shape.vocab, torch.float32), rows(DRAW_WORDS, torch.int32), ints)
     return recorder.variants
+
+
+def quantized_variants(name: str, inputs: int, dtype: torch.dtype, gpu: Gpu) -> list["Variant"]:
+    """For a matrix of one type of block, with a bias. Ours have the usual 128 weights."""
+    from klpm.kernels.gpu.offline import Recorder
+
+    recorder = Recorder(gpu)
+    backend = TritonBackend(KernelConfig(torch.device("cpu"), dtype, 1, 1, 64, 16), (gpu, recorder))
+    type = BlockType.of_gguf(name) if name in RANDOM_TYPES else BlockType.own(name, 128)
+    blocks = seeded_blocks(type, 1, round_up(inputs, type.length)).select(slice(1), slice(inputs))
+    matrix = backend.join([backend.repack(blocks)], outputs=1, bias=torch.zeros(1))
+    backend.linear(torch.empty(1, inputs, dtype=dtype), matrix, torch.empty(1, 1, dtype=dtype))
+    backend.embed(matrix, torch.zeros(1, dtype=torch.int32), 0, torch.empty(1, inputs, dtype=dtype))
+    return recorder.variants
+
+
+def _is_before_sm_80(gpu: Gpu) -> bool:
+    """Such a GPU has no bfloat16, and Triton does not use its tensor cores."""
+    return isinstance(gpu.arch, int) and gpu.arch < 80
 
 
 def faults(variant: "Variant", used: "Usage") -> list[str]:
     if variant.gpu.platform != "cuda":
         return []
+    needs_tensor_cores = variant.name in _PRODUCTS and not _is_before_sm_80(variant.gpu)
     checks = {
         "spills registers": used.stack_bytes > 0,
         "exceeds shared memory": used.shared_bytes > variant.gpu.shared_bytes,
-        "uses no tensor cores": variant.name == "attend" and not used.tensor_cores,
+        "uses no tensor cores": needs_tensor_cores and not used.tensor_cores,
     }
     return [fault for fault, found in checks.items() if found]
 
@@ -117,6 +170,8 @@ def _label(variant: "Variant") -> str:
     if variant.name == "attend":
         schedule = f"{options['num_warps']} warps, {options['num_stages']} stages"
         return f"attend {constants['ROWS']}x{constants['KEYS']}, {schedule}"
+    if variant.name == "float8_matmul":
+        return f"float8_matmul {constants['ROWS']}x{constants['OUTPUTS']}"
     if constants.get("norms") is not None:
         return "rope_store (head norms)"
     if variant.name == "add_rms_norm" and constants["update"] is None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from klpm.kernels.blocks import OWN_BLOCK_LENGTHS, Blocks, signed_8_bit, unsigned_4_bit
+from klpm.kernels.blocks import OWN_BLOCK_LENGTHS, Blocks, float_8_bit, signed_8_bit, unsigned_4_bit
 
 INT8_OFFSET = 128
 """What is added to a signed byte to make it an unsigned code."""
@@ -35,10 +35,13 @@ class QuantizedRows:
     def exact_blocks(self, name: str) -> Blocks | None:
         """None if no block type can hold these values."""
         length = self._block_length()
-        if length is None or self.zeros is None:
+        if length is None:
             return None
         groups = self.groups[::length]
-        scales, zeros = self.scales[:, groups], self.zeros[:, groups]
+        scales = self.scales[:, groups]
+        if self.zeros is None:
+            return float_8_bit(name, self.codes.view(torch.uint8).numpy(), scales.numpy())
+        zeros = self.zeros[:, groups]
         if self.bits == 4:
             minimums = -scales * zeros
             return unsigned_4_bit(name, self.codes.numpy(), scales.numpy(), minimums.numpy())

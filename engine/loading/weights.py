@@ -11,8 +11,10 @@ from klpm.engine.loading.checkpoint import Checkpoint, round_rows
 from klpm.engine.model.config import ModelConfig
 from klpm.engine.model.llama import Layer, Weights
 from klpm.engine.model.sharding import Shard
+from klpm.kernels.blocks import Blocks
 from klpm.kernels.cpu.backend import CpuBackend
 from klpm.kernels.cpu.repack import Panels
+from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.interface import Backend, HeadNorms, Matrix
 
 _CHUNK_VALUES = 2**22
@@ -178,10 +180,15 @@ class _Loader:
         backend = self._backend
         outputs = sum(len(share.rows.own) for share in shares) + padding
         inputs = len(shares[0].columns.own)
-        if self._quantized and isinstance(backend, CpuBackend):
-            parts = self._repack(shares, backend)
-            if parts:
-                return backend.join(parts, outputs, bias, gated, refined)
+        stored = self._blocks(shares) if self._quantized else []
+        if stored and isinstance(backend, CpuBackend):
+            panels = [
+                self._preloaded.get(share.name) or backend.repack(blocks)
+                for share, blocks in zip(shares, stored, strict=True)
+            ]
+            return backend.join(panels, outputs, bias, gated, refined)
+        if stored and isinstance(backend, TritonBackend):
+            return backend.join(list(map(backend.repack, stored)), outputs, bias, gated)
         chunks: Iterator[Tensor]
         if gated:
             gates, ups = map(self._chunks, shares)
@@ -191,7 +198,7 @@ class _Loader:
             chunks = chain(*map(self._chunks, shares), [torch.zeros(padding, inputs)])
         return backend.pack(chunks, outputs, inputs, bias, gated)
 
-    def _repack(self, shares: Sequence[_Share], backend: CpuBackend) -> list[Panels]:
+    def _blocks(self, shares: Sequence[_Share]) -> list[Blocks]:
         """Nothing if all are stored as floats. If only some are, those are rounded to 8 bits."""
         stored = [self._checkpoint.read_blocks(share.name, share.shape) for share in shares]
         if not any(stored):
@@ -199,8 +206,7 @@ class _Loader:
         parts = []
         for share, blocks in zip(shares, stored, strict=True):
             whole = blocks or round_rows(self._checkpoint, share.name, share.shape)
-            own = whole.select(share.rows.own_slice(), share.columns.own_slice())
-            parts.append(self._preloaded.get(share.name) or backend.repack(own))
+            parts.append(whole.select(share.rows.own_slice(), share.columns.own_slice()))
         return parts
 
     def _chunks(self, share: _Share) -> Iterator[Tensor]:

@@ -14,7 +14,7 @@ from klpm.engine.loading.preload import Preload
 from klpm.engine.loading.weights import count_parameters, load_weights
 from klpm.engine.machine import available_cores
 from klpm.engine.model.config import ModelConfig
-from klpm.engine.model.llama import Llama
+from klpm.engine.model.llama import Llama, Weights
 from klpm.engine.model.sharding import Shard
 from klpm.engine.options import CPU_TOKEN_BUDGET, GPU_TOKEN_BUDGET, EngineOptions
 from klpm.engine.runner import devices
@@ -23,12 +23,15 @@ from klpm.engine.runner.runner import Runner
 from klpm.engine.startup.backends import backend_for
 from klpm.engine.startup.offloading import start_offload
 from klpm.engine.startup.recording import add_graphs
-from klpm.engine.startup.self_check import verified
+from klpm.engine.startup.self_check import passes, verified
 from klpm.engine.startup.sizing import MemoryBudget, refusing_out_of_memory
 from klpm.engine.startup.warm_up import warm_up
 from klpm.engine.storage.fingerprint import file_stamps
+from klpm.kernels.checks import check_block_types
 from klpm.kernels.cpu.backend import CpuBackend
 from klpm.kernels.cpu.repack import BadTensorError, Panels
+from klpm.kernels.gpu.backend import TritonBackend
+from klpm.kernels.interface import Backend
 
 
 def start_runner(
@@ -50,32 +53,45 @@ def start_runner(
         memory = MemoryBudget(ranks, options)
         _check_flags(options, ranks.device)
         checkpoint = _open(path, config, options)
-        quantized_bits = _bits_if_kept_quantized(checkpoint, options, ranks.device)
-        backend = backend_for(config, shard, options, ranks.device, quantized=bool(quantized_bits))
-        if not isinstance(backend, CpuBackend):
-            quantized_bits = None  # The other backends expand the weights.
-        weight_bits = quantized_bits or 8 * backend.config.dtype.itemsize
-        preloaded = _take(preload, is_usable=bool(quantized_bits) and place.size == 1)
-        weight_bytes = int(count_parameters(config, shard) * weight_bits / 8)
-        loaded_bytes = sum(panels.memory.nbytes for panels in preloaded.values())
-        memory.require("the weights", weight_bytes - loaded_bytes)
+        quantized_bits = _bits_if_kept_quantized(checkpoint, options)
+        may_be_native = ranks.device.type == "cpu" and options.backend in ("auto", "cpu")
+        is_for_integer_kernels = bool(quantized_bits) and may_be_native
+        backend = backend_for(config, shard, options, ranks.device, is_for_integer_kernels)
+        is_native = is_for_integer_kernels and isinstance(backend, CpuBackend)
+        preloaded = _take(preload, is_usable=is_native and place.size == 1)
     if on_gpu:
         backend = verified(backend, ranks)
+    if not isinstance(backend, CpuBackend | TritonBackend):
+        quantized_bits = None  # The reference expands the weights.
+
+    def load(quantized_bits: float | None) -> Weights:
+        weight_bits = quantized_bits or 8 * backend.config.dtype.itemsize
+        weight_bytes = int(count_parameters(config, shard) * weight_bits / 8)
+        loaded_bytes = sum(panels.memory.nbytes for panels in preloaded.values())
+        with ranks.together():
+            memory.require("the weights", weight_bytes - loaded_bytes)
+        with ranks.together(), refusing_out_of_memory():
+            try:
+                weights = load_weights(
+                    checkpoint,
+                    config,
+                    shard,
+                    backend,
+                    quantized=bool(quantized_bits),
+                    preloaded=preloaded,
+                )
+            except BadTensorError as error:
+                raise StartupError(f"{path}: {error}") from None
+        return replace(weights, quantized_bits=quantized_bits)
+
+    weights = load(quantized_bits)
+    if quantized_bits and not _reads_its_block_types(backend, ranks):
+        del weights
+        devices.release_cached_memory(ranks.device)
+        weights = load(quantized_bits=None)
 
     max_tokens = token_budget(options, ranks.device)
     with ranks.together(), refusing_out_of_memory():
-        try:
-            weights = load_weights(
-                checkpoint,
-                config,
-                shard,
-                backend,
-                quantized=bool(quantized_bits),
-                preloaded=preloaded,
-            )
-        except BadTensorError as error:
-            raise StartupError(f"{path}: {error}") from None
-        weights = replace(weights, quantized_bits=quantized_bits)
         model = Llama(
             config,
             weights,
@@ -133,11 +149,6 @@ def _check_flags(options: EngineOptions, device: torch.device) -> None:
         raise StartupError(
             "--kv-offloading-size needs a GPU; on a CPU, the pool is in host memory already"
         )
-    if device.type != "cpu" or options.backend == "triton":
-        if options.quantization:
-            raise StartupError("--quantization int8 does not work on a GPU or with Triton")
-        if options.kv_cache_dtype == "int8":
-            raise StartupError("--kv-cache-dtype int8 does not work on a GPU or with Triton")
 
 
 def _open(path: str, config: ModelConfig, options: EngineOptions) -> Checkpoint:
@@ -150,14 +161,19 @@ def _open(path: str, config: ModelConfig, options: EngineOptions) -> Checkpoint:
     return RoundedCheckpoint(checkpoint)
 
 
-def _bits_if_kept_quantized(
-    checkpoint: Checkpoint, options: EngineOptions, device: torch.device
-) -> float | None:
+def _bits_if_kept_quantized(checkpoint: Checkpoint, options: EngineOptions) -> float | None:
     """An explicit --dtype expands a quantized checkpoint, but does not undo --quantization."""
-    may_be_native = device.type == "cpu" and options.backend in ("auto", "cpu")
-    if may_be_native and (options.dtype == "auto" or options.quantization):
+    if options.dtype == "auto" or options.quantization:
         return checkpoint.quantized_bits
     return None
+
+
+def _reads_its_block_types(backend: Backend, ranks: Ranks) -> bool:
+    """Triton compiles its kernels for each type of block, so those of the model are checked."""
+    if not isinstance(backend, TritonBackend):
+        return True
+    types = list(backend.products.types)
+    return passes(lambda: check_block_types(backend, types), ranks, fallback="unquantized")
 
 
 def _take(preload: Preload | None, is_usable: bool) -> dict[str, Panels]:

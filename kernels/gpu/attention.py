@@ -33,7 +33,8 @@ _LOWEST = tl.constexpr(-1e30)
 
 @triton.jit(do_not_specialize=["counts", "items", "entries", "pages", "heads_per_row"])
 def attend(
-    queries, keys, values, out, part_values, part_lse, counts, items, entries, pages, heads_per_row,
+    queries, keys, values, key_scales, value_scales, out, part_values, part_lse,
+    counts, items, entries, pages, heads_per_row,
     SCALE: tl.constexpr, KV_HEADS: tl.constexpr, GROUP: tl.constexpr, HEAD_DIM: tl.constexpr,
     PAGE: tl.constexpr, MIN_TOKENS: tl.constexpr,
     ROWS: tl.constexpr, KEYS: tl.constexpr, DIMS: tl.constexpr,
@@ -41,10 +42,14 @@ def attend(
     """Computes, for one KV head, the items of at least MIN_TOKENS tokens that fit in ROWS.
 
     A row of the tile is a token and one query head of the group, so all share each key loaded.
+    The scales are those of an int8 cache, or None.
     """
     kv_head = tl.program_id(0)
     keys += kv_head * (PAGE * HEAD_DIM)
     values += kv_head * (PAGE * HEAD_DIM)
+    if key_scales is not None:
+        key_scales += kv_head * PAGE
+        value_scales += kv_head * PAGE
     # Usually one turn. The grid need not cover the longest plan that a recorded step could hold.
     num_items = tl.load(counts + _COUNTS_ITEMS)
     for index in tl.range(tl.program_id(1), num_items, tl.num_programs(1), disable_licm=True):
@@ -69,18 +74,21 @@ def attend(
             if MIN_TOKENS == 1:
                 # Decodes wait for memory, so masks cost them less than a second loop would.
                 result, total, peak = _accumulate(
-                    result, total, peak, q, keys, values, table, 0, length, visible,
+                    result, total, peak, q, keys, values, key_scales, value_scales,
+                    table, 0, length, visible,
                     SCALE, KV_HEADS, HEAD_DIM, PAGE, KEYS, STAGES=None,
                 )  # fmt: skip
             else:
                 common = tl.maximum(tl.min(visible), 0) // KEYS * KEYS
                 result, total, peak = _accumulate(
-                    result, total, peak, q, keys, values, table, 0, common, None,
+                    result, total, peak, q, keys, values, key_scales, value_scales,
+                    table, 0, common, None,
                     SCALE, KV_HEADS, HEAD_DIM, PAGE, KEYS, STAGES=None,
                 )  # fmt: skip
                 # The diagonal is short: it gets no pipeline, and a tile that needs few registers.
                 result, total, peak = _accumulate(
-                    result, total, peak, q, keys, values, table, common, length, visible,
+                    result, total, peak, q, keys, values, key_scales, value_scales,
+                    table, common, length, visible,
                     SCALE, KV_HEADS, HEAD_DIM, PAGE, min(KEYS, 32), STAGES=1,
                 )  # fmt: skip
             # A piece of a split range can lie wholly after a token: it gives 0, with lse -inf.
@@ -111,7 +119,7 @@ def _rows(item, entries, GROUP: tl.constexpr, ROWS: tl.constexpr):
 
 @triton.jit
 def _accumulate(
-    result, total, peak, q, keys, values, table, begin, end, visible,
+    result, total, peak, q, keys, values, key_scales, value_scales, table, begin, end, visible,
     SCALE: tl.constexpr, KV_HEADS: tl.constexpr, HEAD_DIM: tl.constexpr, PAGE: tl.constexpr,
     KEYS: tl.constexpr, STAGES: tl.constexpr,
 ):  # fmt: skip
@@ -121,6 +129,10 @@ def _accumulate(
     for first in tl.range(begin, end, KEYS, num_stages=STAGES):
         key = first + lanes
         rows = page.to(tl.int64) * (KV_HEADS * PAGE * HEAD_DIM) + key % PAGE * HEAD_DIM
+        if key_scales is not None:
+            slots = page.to(tl.int64) * (KV_HEADS * PAGE) + key % PAGE
+            key_scale = tl.load(key_scales + slots, key < end, 0.0)
+            value_scale = tl.load(value_scales + slots, key < end, 0.0)
         # Pages are looked up a turn ahead, so that no stage of the pipeline is spent on them.
         page = tl.load(table + (key + KEYS) // PAGE, key + KEYS < end, 0)
         mask = dims < HEAD_DIM
@@ -129,7 +141,12 @@ def _accumulate(
             mask = mask & (key < end)[:, None]
         k = tl.load(keys + rows[:, None] + dims, mask, 0.0)
         v = tl.load(values + rows[:, None] + dims, mask, 0.0)
-        scores = tl.dot(q, tl.trans(k), input_precision="ieee")
+        if key_scales is not None:
+            # Scaling the softmax weights instead would make many too small for a float16.
+            v = (v.to(tl.float32) * value_scale[:, None]).to(q.dtype)
+        scores = tl.dot(q, tl.trans(k.to(q.dtype)), input_precision="ieee")
+        if key_scales is not None:
+            scores *= key_scale[None, :]
         if visible is not None:
             scores = tl.where(key[None, :] < visible[:, None], scores, -float("inf"))
         new_peak = tl.maximum(peak, tl.max(scores, 1) * (SCALE / _LN2))

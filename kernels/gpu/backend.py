@@ -1,10 +1,10 @@
-"""Launches the Triton kernels. Weights, pages and matrix products are the reference's.
+"""Launches the Triton kernels. Pages, and float weights and their products, are the reference's.
 
 A launch depends on the shapes of tensors and never on their contents, so it can be recorded. What
 gets compiled depends on the model alone: any one forward pass and one sample compile everything.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -12,13 +12,16 @@ import torch
 from torch import Tensor
 
 from klpm.kernels.arithmetic import ceil_div, next_power_of_two
+from klpm.kernels.blocks import Blocks
 from klpm.kernels.edits import Edits, TokenCounts
 from klpm.kernels.gpu.dense_counts import DenseCounts, launch_edits
+from klpm.kernels.gpu.planes import Planes, repack
+from klpm.kernels.gpu.products import QuantizedProducts, SegmentedMatrix
 from klpm.kernels.gpu.tiles import TARGETS, Gpu, attention_tiles
-from klpm.kernels.interface import HeadNorms, KernelConfig, KVCache, Parts, UnsupportedError
+from klpm.kernels.interface import HeadNorms, KernelConfig, KVCache, Matrix, Parts, UnsupportedError
 from klpm.kernels.plan import AttentionPlan, Tiling
 from klpm.kernels.records import ITEM_WORDS, MERGE_WORDS
-from klpm.kernels.reference import ReferenceBackend
+from klpm.kernels.reference import ReferenceBackend, hadamard_run
 
 Launch = Callable[..., None]
 """Takes a kernel's name, its grid, and by keyword its arguments, constants and options."""
@@ -30,11 +33,12 @@ class TritonBackend(ReferenceBackend):
 
     def __init__(self, config: KernelConfig, target: tuple[Gpu, Launch] | None = None) -> None:
         """With a `target`, it chooses kernels for that GPU and hands their launches over."""
-        if config.integer_cache:
-            raise UnsupportedError("the Triton kernels have no integer KV cache")
+        if config.integer_cache == torch.int16:
+            raise UnsupportedError("the Triton kernels have no int16 KV cache")
         super().__init__(config)
         self.gpu, launch = target or _find_target(config)
         self._launch = partial(launch, enable_fp_fusion=True)
+        self.products = QuantizedProducts(config, self.gpu, self._launch)
         self._narrow, self._wide = attention_tiles(config, self.gpu)
         self.tiling = Tiling(
             config.block_size,
@@ -45,6 +49,36 @@ class TritonBackend(ReferenceBackend):
             # Grouping adds up to two parts, each written and read in float32 for the whole group.
             part_cost=max(32, 4 * config.group),
         )
+
+    def repack(self, blocks: Blocks) -> Planes:
+        """Raises BadTensorError."""
+        return repack(blocks, self.config.device)
+
+    def join(
+        self, parts: Sequence[Planes], outputs: int, bias: Tensor | None = None, gated: bool = False
+    ) -> Matrix:
+        """A quantized matrix whose outputs are those of the parts, one after the other.
+
+        Outputs beyond theirs are padding, which `linear` leaves unwritten. A gated matrix has two
+        parts, the gate and the up projection.
+        """
+        return self.products.join(parts, outputs, bias, gated)
+
+    def embed(self, table: Matrix, ids: Tensor, first_id: int, out: Tensor) -> None:
+        if isinstance(table, SegmentedMatrix):
+            self.products.embed(table, ids, first_id, out)
+        else:
+            super().embed(table, ids, first_id, out)
+
+    def linear(self, x: Tensor, weight: Matrix, out: Tensor) -> None:
+        if not isinstance(weight, SegmentedMatrix):
+            super().linear(x, weight, out)
+        elif weight.gated:
+            gate_up = x.new_empty(len(x), weight.outputs)
+            self.products.multiply(x, weight, gate_up)
+            self._swiglu(gate_up, out)
+        else:
+            self.products.multiply(x, weight, out)
 
     def _swiglu(self, gate_up: Tensor, out: Tensor) -> None:
         rows, width = out.shape
@@ -76,13 +110,30 @@ class TritonBackend(ReferenceBackend):
         config = self.config
         heads = config.num_heads + 2 * config.num_kv_heads
         rows, pairs = min(16, next_power_of_two(heads)), next_power_of_two(config.head_dim // 2)
+        keys, values = (None, None) if config.integer_cache else (cache.keys, cache.values)
         self._launch(
             "rope_store", (len(qkv), ceil_div(heads, rows)),
-            **_dense(qkv=qkv, keys=cache.keys, values=cache.values, cos_sin=cos_sin),
+            **_dense(qkv=qkv, keys=keys, values=values, cos_sin=cos_sin),
             **_dense(positions=positions, slots=slots, norms=norms.weights if norms else None),
             eps=float(norms.eps) if norms else 0.0,
             HEADS=config.num_heads, KV_HEADS=config.num_kv_heads, HEAD_DIM=config.head_dim,
             PAGE=config.block_size, ROWS=rows, PAIRS=pairs, num_warps=_warps(rows * pairs),
+        )  # fmt: skip
+        if config.integer_cache:
+            self._launch_on_heads(
+                "store_rounded", len(qkv), config.num_kv_heads,
+                **_dense(qkv=qkv, slots=slots, **vars(cache)),
+                KV_HEADS=config.num_kv_heads, PAGE=config.block_size,
+            )  # fmt: skip
+
+    def _launch_on_heads(self, name: str, tokens: int, heads: int, **arguments: object) -> None:
+        """For the kernels of an int8 cache, in which a program takes a few heads of one token."""
+        head_dim = self.config.head_dim
+        rows, dims = min(8, next_power_of_two(heads)), next_power_of_two(head_dim)
+        self._launch(
+            name, (tokens, ceil_div(heads, rows)), **arguments,
+            HEADS=self.config.num_heads, HEAD_DIM=head_dim, ROWS=rows, DIMS=dims,
+            ROUNDS=hadamard_run(head_dim).bit_length() - 1, num_warps=_warps(rows * dims),
         )  # fmt: skip
 
     def attention(
@@ -98,6 +149,13 @@ class TritonBackend(ReferenceBackend):
         heads_per_row, rest = divmod(queries.stride(0), config.head_dim)
         if rest or queries.stride(1) != 1:
             raise ValueError("the queries must be a slice of rows that hold whole heads")
+        if config.integer_cache:
+            spread = queries.new_empty(queries.shape)
+            self._launch_on_heads(
+                "spread_queries", tokens, config.num_heads,
+                queries=queries, out=spread, heads_per_row=heads_per_row,
+            )  # fmt: skip
+            queries, heads_per_row = spread, config.num_heads
         results = _dense(out=out, part_values=parts.values, part_lse=parts.lse)
         wide_from = self._narrow.rows // config.group + 1
         for tile, min_tokens, usual_items in (
@@ -110,7 +168,7 @@ class TritonBackend(ReferenceBackend):
             self._launch(
                 "attend", (config.num_kv_heads, programs),
                 queries=queries, heads_per_row=heads_per_row, **results,
-                **_dense(keys=cache.keys, values=cache.values, pages=plan.pages),
+                **_dense(**vars(cache), pages=plan.pages),
                 **_dense(counts=plan.counts, items=plan.items, entries=plan.entries),
                 SCALE=config.head_dim**-0.5, KV_HEADS=config.num_kv_heads, GROUP=config.group,
                 HEAD_DIM=config.head_dim, PAGE=config.block_size, MIN_TOKENS=min_tokens,

@@ -29,7 +29,10 @@ def rope_store(
     HEADS: tl.constexpr, KV_HEADS: tl.constexpr, HEAD_DIM: tl.constexpr, PAGE: tl.constexpr,
     ROWS: tl.constexpr, PAIRS: tl.constexpr,
 ):  # fmt: skip
-    """Takes ROWS heads of one token, counting through its queries, keys and values."""
+    """Takes ROWS heads of one token, counting through its queries, keys and values.
+
+    Without `keys` and `values`, it stores nothing in the cache, and rotates the keys in place too.
+    """
     HALF: tl.constexpr = HEAD_DIM // 2
     token = tl.program_id(0).to(tl.int64)
     slot = tl.load(slots + token).to(tl.int64)
@@ -50,11 +53,14 @@ def rope_store(
         new_low, new_high = x * cos - y * sin, y * cos + x * sin
 
         is_query, is_value = head < HEADS, head >= HEADS + KV_HEADS
-        kv_head = head - tl.where(is_value, HEADS + KV_HEADS, HEADS)
-        target = ((slot // PAGE * KV_HEADS + kv_head) * PAGE + slot % PAGE) * HEAD_DIM + pair
-        _store_halves(source, new_low, new_high, mask & is_query, HALF)
-        _store_halves(keys + target, new_low, new_high, mask & ~is_query & ~is_value, HALF)
-        _store_halves(values + target, low, high, mask & is_value, HALF)
+        if keys is None:
+            _store_halves(source, new_low, new_high, mask & ~is_value, HALF)
+        else:
+            kv_head = head - tl.where(is_value, HEADS + KV_HEADS, HEADS)
+            target = ((slot // PAGE * KV_HEADS + kv_head) * PAGE + slot % PAGE) * HEAD_DIM + pair
+            _store_halves(source, new_low, new_high, mask & is_query, HALF)
+            _store_halves(keys + target, new_low, new_high, mask & ~is_query & ~is_value, HALF)
+            _store_halves(values + target, low, high, mask & is_value, HALF)
 
 
 @triton.jit

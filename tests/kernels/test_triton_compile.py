@@ -50,9 +50,10 @@ def shared_bytes(variant):
 
 
 def test_the_command_compiles_a_model_within_the_limits(capsys):
-    main(["--targets", "sm_80", "--models", "Llama-3.1-8B", "--tensor-parallel-sizes", "8"])
+    model = ["--models", "Llama-3.1-8B", "--tensor-parallel-sizes", "8", "--block-types", "Q5_K"]
+    main(["--targets", "sm_80", *model])
     rows = capsys.readouterr().out.splitlines()[2:]
-    assert len(rows) == 9 and sum("mma.sync" in row for row in rows) == 2
+    assert len(rows) == 18 and sum("mma.sync" in row for row in rows) == 5
     # The short cut that the test of other shapes takes gives the compiler's own figure.
     wide = variants(LLAMA, 8, torch.bfloat16, TARGETS["sm_80"])[0]
     assert f"| {shared_bytes(wide):,} of" in rows[0]
@@ -72,7 +73,7 @@ def test_the_command_fails_on_each_fault(monkeypatch):
     monkeypatch.setattr(offline.Variant, "compile", lambda self: None)
     monkeypatch.setattr(offline, "usage", lambda _: offline.Usage(255, 8, 101_377, ""))
     with pytest.raises(SystemExit, match=r"(?s)spills.*exceeds shared memory.*no tensor cores"):
-        main(["--targets", "sm_89", "--tensor-parallel-sizes", "1"])
+        main(["--targets", "sm_89", "--tensor-parallel-sizes", "1", "--block-types", "F8"])
     with pytest.raises(SystemExit, match="sm_1 is not one of sm_80"):
         main(["--targets", "sm_1"])
 
@@ -99,6 +100,7 @@ def test_indices_are_widened_before_they_are_multiplied():
     # What stays in int32, with the factors: it is bounded by one page, one row or the plan's size.
     bounded = {
         "attend": {3, 4, 5, 32, 64, 128, 2048},
+        "edit_logits": {1024},
         "merge": {3},
         "rope_store": {16},
         "swiglu": {2, 1024, 2048},

@@ -94,9 +94,7 @@ def test_int8_through_the_engine(original, repacked, backend):
     assert ("lm_head.weight" in repacked) == (backend == "cpu")
 
 
-def test_int8_is_refused_for_a_quantized_model_and_with_triton(original, tmp_path):
+def test_int8_is_refused_for_a_quantized_model(original, tmp_path):
     quantized, _ = save_quantized(original, tmp_path, AWQ)
     with pytest.raises(StartupError, match="quantized already"):
         LLM(quantized, quantization="int8", **OPTIONS)
-    with pytest.raises(StartupError, match="with Triton"):
-        LLM(original, quantization="int8", backend="triton", **OPTIONS)

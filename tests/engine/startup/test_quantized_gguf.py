@@ -157,7 +157,7 @@ def test_an_int8_cache_nearly_doubles_the_pool(llama, monkeypatch):
 
 
 def test_an_explicit_dtype_expands_the_weights(llama, monkeypatch):
-    monkeypatch.setattr("klpm.engine.loading.weights._Loader._repack", None)
+    monkeypatch.setattr("klpm.engine.loading.weights._Loader._blocks", None)
     info, logprobs = run(llama, dtype="float16")
     assert (info.dtype, info.quantized_bits, info.integer_cache) == ("float16", None, None)
     assert_close(logprobs, run(llama, dtype="float32")[1])
