@@ -34,8 +34,8 @@ _PRODUCTS = ("attend", "quantized_matmul", "float8_matmul")
 class Arguments:
     """Compile the Triton kernels, and print what each needs. Nothing is run, so no GPU is needed.
 
-    Fails if, on an NVIDIA target, a kernel spills registers or exceeds shared memory, or, from sm_80
-    on, a product does not use tensor cores. Older targets are always compiled in float16.
+    Fails if, on an NVIDIA target, a kernel spills registers or exceeds shared memory, or, from
+    sm_80 on, a product does not use tensor cores. Older targets are always compiled in float16.
     """
 
     targets: tuple[str, ...] = tuple(TARGETS)

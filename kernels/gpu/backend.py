@@ -40,6 +40,9 @@ class TritonBackend(ReferenceBackend):
         self._launch = partial(launch, enable_fp_fusion=True)
         self.products = QuantizedProducts(config, self.gpu, self._launch)
         self._narrow, self._wide = attention_tiles(config, self.gpu)
+        if config.integer_cache:
+            # Keys and values pass through registers to become floats, so fewer fit.
+            self._wide = replace(self._wide, keys=min(32, self._wide.keys))
         self.tiling = Tiling(
             config.block_size,
             tile_tokens=self._wide.rows // config.group,

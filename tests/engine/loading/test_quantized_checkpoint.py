@@ -43,13 +43,13 @@ BLOCK_TYPES = {
     replace(W8A8, per_tensor=True): ("I8", 128),
     replace(W8A8, symmetric=False): ROUNDED,
     replace(W8A8, symmetric=False, per_tensor=True): ROUNDED,
-    Format("float-quantized"): ROUNDED,
-    Format("float-quantized", per_tensor=True): ROUNDED,
-    Format("float-quantized", group=128, group_rows=16): ROUNDED,
-    FP8: ROUNDED,
-    Format("fp8"): ROUNDED,
-    Format("fp8", group=128, group_rows=8): ROUNDED,
-    Format("fp8", group=256, group_rows=32): ROUNDED,
+    Format("float-quantized"): ("F8", 128),
+    Format("float-quantized", per_tensor=True): ("F8", 128),
+    Format("float-quantized", group=128, group_rows=16): ("F8", 128),
+    FP8: ("F8", 128),
+    Format("fp8"): ("F8", 128),
+    Format("fp8", group=128, group_rows=8): ("F8", 128),
+    Format("fp8", group=256, group_rows=32): ("F8", 128),
 }
 
 

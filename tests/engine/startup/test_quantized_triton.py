@@ -27,6 +27,8 @@ def mixed(original, tmp_path_factory):
     tensors = {
         "token_embd.weight": random_blocks("Q8_0", 300, 64, seed=1),
         "blk.0.attn_q.weight": random_blocks("Q5_0", 64, 64, seed=2),
+        "blk.0.attn_k.weight": random_blocks("Q5_0", 32, 64, seed=6),
+        "blk.0.attn_v.weight": random_blocks("Q8_0", 32, 64, seed=7),
         "blk.0.ffn_gate.weight": random_blocks("Q5_0", 96, 64, seed=3),
         "blk.0.ffn_up.weight": random_blocks("Q8_0", 96, 64, seed=4),
         "blk.0.ffn_down.weight": random_blocks("Q5_0", 64, 96, seed=5),
