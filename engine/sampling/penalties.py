@@ -1,5 +1,8 @@
 """Keeps the device's token counts up to date for the requests that have penalties."""
 
+from array import array
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,7 +12,16 @@ from klpm.engine.scheduling.request import Request
 from klpm.engine.scheduling.step_plan import Step
 from klpm.kernels.edits import EDIT, NONE
 from klpm.kernels.interface import Backend
-from klpm.kernels.records import make_records
+from klpm.kernels.records import as_records, as_words, make_records
+
+
+class _Rows(NamedTuple):
+    """What is worked out anew only when the batch changes."""
+
+    requests: list[Request]
+    slots: NDArray[np.intp]
+    one_token_each: np.ndarray
+    """The `EDIT` records for a step in which each request has one new token."""
 
 
 class Penalties:
@@ -30,6 +42,9 @@ class Penalties:
         self._counted = np.zeros(slots + 1, np.int32)
         """How many of the request's tokens the slot has seen."""
         self._records = unpenalized(slots + 1)
+        self._rows: _Rows | None = None
+        self._next_positions = b""
+        """Of `_rows`, if each request gets one more token. As bytes, which compare fastest."""
 
     def __bool__(self) -> bool:
         return bool(self._settings)
@@ -48,6 +63,7 @@ class Penalties:
         """Also mends whatever an interrupted step left half done."""
         self._settings.clear()
         self._slots.clear()
+        self._rows = None
         self._free = list(range(self._slot_count))
         for slot in self._free:
             self.counts.release(slot)
@@ -57,20 +73,33 @@ class Penalties:
 
         This is hot in a decode step, so it makes no call per request.
         """
+        rows = self._rows
+        if rows and rows.requests == step.sampled and positions.tobytes() == self._next_positions:
+            records = _copy_of(rows.one_token_each)
+            places = zip(step.sampled, step.sampled_positions, strict=True)
+            tokens = array("i", [request.tokens[end - 1] for request, end in places]).tobytes()
+        else:
+            rows = self._rows = self._find_rows(step)
+            starts = np.where(rows.slots == NONE, positions, self._counted[rows.slots])
+            accepted = positions - starts
+            records = _copy_of(rows.one_token_each)
+            records["first_token"] = accepted.cumsum() - accepted
+            records["accepted"] = accepted
+            spans = zip(step.sampled, starts.tolist(), step.sampled_positions, strict=True)
+            tokens = b"".join([request.tokens[start:end] for request, start, end in spans])
+        self._counted[rows.slots] = positions
+        self._next_positions = (positions + 1).tobytes()
+        return records, np.frombuffer(tokens, np.int32)
+
+    def _find_rows(self, step: Step) -> _Rows:
         if len(self._slots) < len(self._settings):
             self._give_slots(step)
         slot_of = self._slots.get
         slots = np.array([slot_of(request.id, NONE) for request in step.sampled], np.intp)
-        starts = np.where(slots == NONE, positions, self._counted[slots])
-        self._counted[slots] = positions
-        accepted = positions - starts
-        spans = zip(step.sampled, starts.tolist(), step.sampled_positions, strict=True)
-        tokens = b"".join([request.tokens[start:end] for request, start, end in spans])
         records = self._records.take(slots)
-        records["first_row"] = np.arange(len(slots))
-        records["first_token"] = accepted.cumsum() - accepted
-        records["accepted"] = accepted
-        return records, np.frombuffer(tokens, np.int32)
+        records["first_row"] = records["first_token"] = np.arange(len(slots))
+        records["accepted"] = 1
+        return _Rows(step.sampled, slots, records)
 
     def _give_slots(self, step: Step) -> None:
         newcomers = [
@@ -108,6 +137,12 @@ class Penalties:
         slot = self._slots.pop(request_id)
         self.counts.release(slot)
         self._free.append(slot)
+        self._rows = None
+
+
+def _copy_of(records: np.ndarray) -> np.ndarray:
+    """As words, because numpy copies records field by field."""
+    return as_records(as_words(records).copy(), EDIT)
 
 
 def unpenalized(rows: int) -> np.ndarray:

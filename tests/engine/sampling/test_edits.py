@@ -100,7 +100,7 @@ def test_counts_stay_right_while_requests_come_go_and_lose_their_slots(name):
     backend.sample = lambda *_: None
     sampler = Sampler(backend, Penalties(backend, slots, VOCAB), VOCAB, seed=0)
     generator, running = torch.Generator().manual_seed(0), {}
-    for request_id in range(30):
+    for request_id in range(16):
         if len(running) == 2 * slots:
             ended = rng.choice(list(running))
             sampler.drop(ended.id)
@@ -108,16 +108,15 @@ def test_counts_stay_right_while_requests_come_go_and_lose_their_slots(name):
         prompt = [VOCAB + 2, *rng.choices(COMMON_TOKENS, k=3)]  # The first has no text.
         sampling = Sampling(**random_penalties(rng))
         running[start(sampler, request_id, prompt, sampling)] = sampling
-        step = SampledRows(rng.sample(list(running), min(slots, len(running))))
-        before = torch.randn(len(step.sampled), VOCAB, generator=generator)
-        logits = before.to(backend.config.device, copy=True)
-        sampler.sample(step, logits, torch.zeros(len(logits), dtype=torch.int32))
-        for request, row, edited in zip(step.sampled, before, logits, strict=True):
-            tokens = list(request.tokens)
-            assert torch.equal(
-                edited.cpu(), penalized(row, tokens[:4], tokens[4:], running[request])
-            )
-            request.tokens.extend(rng.choices(COMMON_TOKENS, k=rng.randint(1, 3)))
+        batch = rng.sample(list(running), min(slots, len(running)))
+        for _ in range(3):
+            before = torch.randn(len(batch), VOCAB, generator=generator)
+            logits = before.to(backend.config.device, copy=True)
+            sampler.sample(SampledRows(batch), logits, torch.zeros(len(batch), dtype=torch.int32))
+            for request, row, edited in zip(batch, before, logits.cpu(), strict=True):
+                prompt, reply = list(request.tokens[:4]), list(request.tokens[4:])
+                assert torch.equal(edited, penalized(row, prompt, reply, running[request]))
+                request.tokens.extend(rng.choices(COMMON_TOKENS, k=rng.choice([1, 1, 1, 3])))
 
 
 @pytest.mark.parametrize("name", ["reference", *["cpu"] * bool(NATIVE), *TRITON])
