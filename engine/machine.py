@@ -1,7 +1,8 @@
-"""What this process is given: memory and cores, inside a container too, and a rank. No torch."""
+"""What this process is given: memory, cores and GPUs, in a container too, and a rank. No torch."""
 
 import math
 import os
+import re
 import resource
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +12,9 @@ import psutil
 from msgspec import Struct
 
 _FILESYSTEM_ROOT = Path("/")
+_NVIDIA_VENDOR = "0x10de"
+_DISPLAY_CLASS = "0x03"
+"""How the PCI class of a GPU begins, with or without a socket for a screen."""
 
 
 class _MemoryFiles(NamedTuple):
@@ -78,6 +82,23 @@ def available_cores(root: Path = _FILESYSTEM_ROOT) -> int:
             if quota.isdigit():  # "max" and -1 mean that there is no limit.
                 cores = min(cores, math.ceil(int(quota) / int(period)))
     return cores
+
+
+def nvidia_driver(root: Path = _FILESYSTEM_ROOT) -> str | None:
+    """The version of the kernel module that is loaded, such as 580.65.06."""
+    for word in _words(root / "proc/driver/nvidia/version"):
+        if re.fullmatch(r"\d{3,}(\.\d+)+", word):
+            return word
+    return None
+
+
+def has_nvidia_gpu(root: Path = _FILESYSTEM_ROOT) -> bool:
+    """Asks the PCI bus, which needs no driver."""
+    for device in root.glob("sys/bus/pci/devices/*"):
+        is_gpu = "".join(_words(device / "class")).startswith(_DISPLAY_CLASS)
+        if is_gpu and _words(device / "vendor") == [_NVIDIA_VENDOR]:
+            return True
+    return False
 
 
 def _cgroups(root: Path, controller: str) -> Iterator[Path]:

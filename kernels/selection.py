@@ -5,8 +5,9 @@ import logging
 from klpm.kernels.checks import check_build
 from klpm.kernels.cpu.backend import CpuBackend
 from klpm.kernels.cpu.library import Library, wanted_instruction_sets
+from klpm.kernels.fallback import reference_for
 from klpm.kernels.interface import Backend, KernelConfig, UnsupportedError
-from klpm.kernels.reference import ReferenceBackend
+from klpm.kernels.notices import framed
 
 logger = logging.getLogger("klpm")
 
@@ -14,7 +15,7 @@ logger = logging.getLogger("klpm")
 def select_backend(name: str, config: KernelConfig) -> Backend:
     """Only `auto` falls back. On a CPU, `triton` runs in the interpreter."""
     if name == "reference":
-        return ReferenceBackend(config)
+        return reference_for(config)
     try:
         if name == "triton" or (name == "auto" and config.device.type == "cuda"):
             from klpm.kernels.gpu.backend import TritonBackend
@@ -24,8 +25,11 @@ def select_backend(name: str, config: KernelConfig) -> Backend:
     except UnsupportedError as reason:
         if name != "auto":
             raise
-        logger.warning("Using the reference backend, which is slow: %s", reason)
-        return ReferenceBackend(config)
+        message = f"Using the reference backend, which is slow: {reason}"
+        if config.device.type == "cuda":
+            message = framed("THIS GPU CANNOT RUN KLPM'S KERNELS.", message)
+        logger.warning("%s", message)
+        return reference_for(config)
 
 
 def _checked_native_backend(config: KernelConfig) -> CpuBackend:

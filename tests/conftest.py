@@ -6,6 +6,29 @@ import pytest
 # Tests share the cores, and threads that spin while they wait would starve each other.
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 
+KERNEL_TESTS = Path(__file__).parent / "kernels"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--gpu", action="store_true", help="run only the kernels' tests, on a GPU")
+
+
+def pytest_configure(config):
+    # Most tests leave the device on auto, and expect the CPU's backend and any number of ranks.
+    # The servers and ranks that they start inherit the variable.
+    if not config.getoption("--gpu"):
+        os.environ["CUDA_VISIBLE_DEVICES"] = "-1"
+        return
+    import torch
+
+    if not torch.cuda.is_available():
+        raise pytest.UsageError("--gpu: torch can use no GPU here; `klpm doctor` says why")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--gpu"):
+        items[:] = [item for item in items if item.path.is_relative_to(KERNEL_TESTS)]
+
 
 @pytest.fixture(scope="session")
 def tiny_model(tmp_path_factory) -> Path:

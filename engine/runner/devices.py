@@ -1,5 +1,6 @@
 """The engine's calls into `torch.cuda`."""
 
+import logging
 import re
 import time
 from collections.abc import Callable
@@ -11,17 +12,32 @@ from torch import Tensor
 
 from klpm.engine.errors import StartupError
 from klpm.engine.machine import Place
+from klpm.engine.runner.gpu_faults import why_gpus_are_unusable
+from klpm.kernels.notices import framed
+
+logger = logging.getLogger("klpm")
 
 
 def choose_device(name: str, place: Place) -> torch.device:
     """Picks this rank's device and makes it current. A machine's ranks take consecutive GPUs."""
-    if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
+    if name == "cpu":
         return torch.device("cpu")
     match = re.fullmatch(r"auto|cuda(?::(?P<index>\d+))?", name)
     if not match:
         raise StartupError(f"--device must be auto, cpu, cuda or cuda:N, not {name!r}")
     first = int(match["index"] or 0)
-    visible = torch.cuda.device_count()
+    if reason := why_gpus_are_unusable(range(first, first + place.local_size)):
+        if name != "auto":
+            raise StartupError(f"--device {name}: {reason}")
+        if place.local_rank == 0:
+            headline = "THIS MACHINE'S GPU CANNOT BE USED. Running on the CPU, which is far slower."
+            advice = "If the CPU is what you want, give --device cpu."
+            logger.warning("%s", framed(headline, f"The cause: {reason}.", advice))
+        return torch.device("cpu")
+    # torch counts through the driver's management library, also GPUs on which CUDA cannot start.
+    visible = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    if name == "auto" and not visible:
+        return torch.device("cpu")
     if first + place.local_size > visible:
         raise StartupError(
             f"--device {name} needs {first + place.local_size} GPUs, and torch sees {visible}"

@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterable
 
 from klpm.engine.runner.ranks import Ranks
 from klpm.kernels.checks import Check, check_kernels
+from klpm.kernels.fallback import reference_for
 from klpm.kernels.interface import Backend
-from klpm.kernels.reference import ReferenceBackend
+from klpm.kernels.notices import framed
 
 logger = logging.getLogger("klpm")
 
@@ -14,9 +15,12 @@ logger = logging.getLogger("klpm")
 def verified(backend: Backend, ranks: Ranks) -> Backend:
     """The backend if its kernels agree with the reference on every rank, or else the reference."""
     all_have_it = ranks.all_true(backend.name != "reference")
+    if backend.name != "reference" and not all_have_it:
+        headline = "Falling back to reference execution, which is much slower."
+        logger.warning("%s", framed(headline, "Another rank cannot run the kernels; see its log."))
     if all_have_it and passes(lambda: check_kernels(backend), ranks, fallback="reference"):
         return backend
-    return ReferenceBackend(backend.config)
+    return reference_for(backend.config)
 
 
 def passes(run_checks: Callable[[], Iterable[Check]], ranks: Ranks, fallback: str) -> bool:
@@ -27,13 +31,10 @@ def passes(run_checks: Callable[[], Iterable[Check]], ranks: Ranks, fallback: st
         faults = [f"{type(error).__name__}: {error}"]
     if ranks.all_true(not faults):
         return True
-    border = "!" * 80
-    lines = [
-        border,
+    message = framed(
         f"SELF-CHECK FAILED. Falling back to {fallback} execution, which is much slower.",
         "\n".join(faults) or "The fault is on another rank.",
         "Please report this with the output of `klpm doctor`.",
-        border,
-    ]
-    logger.error("\n%s", "\n".join(lines))
+    )
+    logger.error("%s", message)
     return False

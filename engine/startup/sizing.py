@@ -16,6 +16,8 @@ _MAX_POOL_TOKENS = 2**24
 """Where sizing from memory stops. Only a toy model gets there."""
 _DEFAULT_GPU_SHARE = 0.9
 _MAX_REASON_LENGTH = 300
+_SMALLER_STEPS = "lower --max-num-batched-tokens, --max-num-seqs or --max-model-len"
+"""These flags set the memory of the largest step."""
 
 
 class MemoryBudget:
@@ -41,15 +43,18 @@ class MemoryBudget:
             pages = options.kv_cache_tokens // options.block_size
             self.require(f"--kv-cache-tokens {options.kv_cache_tokens}", pages * page_bytes)
             return pages
+        hint = ""
         if self._on_gpu:
             free, total = devices.gpu_memory(self._ranks.device)
             allowed = int(total * (options.gpu_memory_utilization or _DEFAULT_GPU_SHARE))
             taken = self._free_at_start - free
             room = min(free, allowed - taken) - _GRAPH_RESERVE
+            hint = f"; {_SMALLER_STEPS}"
+            if min(free, total - taken) - _GRAPH_RESERVE >= page_bytes:
+                hint = f"; raise --gpu-memory-utilization, or {_SMALLER_STEPS}"
         else:
             room = self._free() // 2  # The machine's memory is not ours alone.
         if room < page_bytes:
-            hint = "; raise --gpu-memory-utilization" if self._on_gpu else ""
             raise StartupError(f"not enough memory for a KV cache beside the weights{hint}")
         return min(room // page_bytes, _MAX_POOL_TOKENS // options.block_size)
 

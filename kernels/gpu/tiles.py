@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from types import MappingProxyType
 
+import torch
+
 from klpm.kernels.arithmetic import next_power_of_two
 from klpm.kernels.interface import KernelConfig, UnsupportedError
 
@@ -20,6 +22,14 @@ class Gpu:
     processors: int
     shared_bytes: int
     """The most shared memory that one program may have."""
+
+    @property
+    def uses_tensor_cores(self) -> bool:
+        """Before sm_80, Triton compiles a product to plain multiply-adds."""
+        return not (isinstance(self.arch, int) and self.arch < 80)
+
+
+T4 = Gpu("cuda", arch=75, warp_size=32, processors=40, shared_bytes=65_536)
 
 
 TARGETS = MappingProxyType(
@@ -50,18 +60,28 @@ class Tile:
 
 def attention_tiles(config: KernelConfig, gpu: Gpu) -> tuple[Tile, Tile]:
     """A narrow tile for decodes, which wait for memory, and a wide one for everything else."""
-    if isinstance(gpu.arch, int) and gpu.arch < 80:
-        raise UnsupportedError(f"Triton needs sm_80 or later, and this GPU is sm_{gpu.arch}")
+    if isinstance(gpu.arch, int) and gpu.arch < 75:
+        raise UnsupportedError(
+            f"the Triton kernels need sm_75 or later, and this GPU is sm_{gpu.arch}"
+        )
+    if not gpu.uses_tensor_cores and config.dtype != torch.float16:
+        raise UnsupportedError(f"on sm_{gpu.arch}, the Triton kernels need --dtype float16")
     if config.head_dim > _MAX_HEAD_DIM:
         raise UnsupportedError(f"the Triton kernels take a head size up to {_MAX_HEAD_DIM}")
     dims = max(_MIN_DOT, next_power_of_two(config.head_dim))
     row_bytes = dims * config.dtype.itemsize
     # Registers limit the rows: they hold the queries and the float32 results.
     wide = min(128, 32_768 // row_bytes)
+    if not gpu.uses_tensor_cores:
+        wide //= 2  # Each thread also holds whole rows of both factors.
     if config.group > wide:
         raise UnsupportedError(f"the Triton kernels take up to {wide} query heads per KV head")
 
     def tile(rows: int) -> Tile:
+        if not gpu.uses_tensor_cores:
+            # These GPUs have no asynchronous copy either, so a pipeline would only take registers.
+            warps = 8 if rows * row_bytes > 4096 else 4
+            return Tile(rows=rows, keys=_MIN_DOT, dims=dims, warps=warps, stages=1)
         keys = min(64, 16_384 // row_bytes)
         stages = 3 if gpu.platform == "cuda" else 2
         # Shared memory holds the queries, and keys and values for each stage in flight. The

@@ -22,6 +22,8 @@ EMULATED = [
 ]
 TRITON = ["triton"] if find_spec("triton") else []
 TRITON_DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+TRITON_HAS_BFLOAT16 = torch.cuda.is_bf16_supported(including_emulation=False)
+"""The interpreter has none, and neither has a T4."""
 DTYPES = [torch.float32, torch.bfloat16, torch.float16]
 TOLERANCE = {torch.float32: 2e-5, torch.bfloat16: 2e-2, torch.float16: 3e-3}
 
@@ -35,7 +37,7 @@ def cases(names):
         pytest.param(name, dtype, id=f"{name}-{str(dtype).removeprefix('torch.')}")
         for name in names
         for dtype in DTYPES
-        if not interpreted(name) or dtype != torch.bfloat16
+        if name != "triton" or dtype != torch.bfloat16 or TRITON_HAS_BFLOAT16
     ]
 
 
