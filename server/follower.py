@@ -3,6 +3,7 @@
 import os
 import signal
 import time
+from dataclasses import replace
 from threading import Thread
 
 from klpm.engine.machine import Place
@@ -12,12 +13,20 @@ from klpm.engine.options import EngineOptions
 def follow(model: str | None, options: EngineOptions, place: Place, drain_timeout: float) -> None:
     _outlast_signals(drain_timeout + 2)
     from klpm.engine.loading.source import resolve_model
+    from klpm.engine.parallel.meeting import Meeting
     from klpm.engine.parallel.worker import run_worker
+    from klpm.engine.runner.devices import choose_device
 
-    source = resolve_model(
-        model, weights=options.has_real_weights, download_dir=options.download_dir
-    )
-    run_worker(source.path, options, place, store=None)
+    meeting = Meeting(place)
+    with meeting.preparing():
+        device = choose_device(options.device, place)
+        source = resolve_model(
+            model, weights=options.has_real_weights, download_dir=options.download_dir
+        )
+    meeting.wait(device)
+    # The device is settled, so `auto` need not explain its choice a second time.
+    settled = replace(options, device="cpu") if device.type == "cpu" else options
+    run_worker(source.path, settled, place, meeting.store)
 
 
 def _outlast_signals(seconds: float) -> None:

@@ -15,6 +15,7 @@ from klpm.engine.errors import StartupError
 from klpm.engine.machine import Place, torchrun_place
 from klpm.engine.options import EngineOptions
 from klpm.engine.parallel.group import RankGroup
+from klpm.engine.parallel.meeting import Meeting
 from klpm.engine.parallel.worker import Assignment
 from klpm.engine.runner.devices import choose_device
 from klpm.engine.runner.ranks import Ranks
@@ -29,7 +30,11 @@ def lead_ranks(path: str, options: EngineOptions, on_lost: Callable[[], object])
         return Ranks(choose_device(options.device, Place()))
     place = torchrun_place()
     if place:
-        return RankGroup(choose_device(options.device, place), place, store=None, on_lost=on_lost)
+        meeting = Meeting(place)
+        with meeting.preparing():
+            device = choose_device(options.device, place)
+        meeting.wait(device)
+        return RankGroup(device, place, meeting.store, on_lost)
     return _OwnRanks(path, options, size, on_lost)
 
 

@@ -96,7 +96,7 @@ def test_torchrun_with_four_ranks(model, expected, master_port):
 
 
 def test_torchrun_on_two_nodes(model, expected, master_port, monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    monkeypatch.delenv("GLOO_SOCKET_IFNAME", raising=False)
     first, second = (
         (*TORCHRUN, *master_port, "--nnodes", "2", "--node-rank", node, *MODULE) for node in "01"
     )
@@ -105,6 +105,7 @@ def test_torchrun_on_two_nodes(model, expected, master_port, monkeypatch):
             with running_server(model, "--dtype", "float32", launcher=first) as server:
                 assert texts(server) == expected
                 kill_during_a_stream(server, [server.process, other], has_rank(0))
+            assert any("reaches the others over lo" in line for line in server.log)
         finally:
             other.terminate()
 
