@@ -1,18 +1,22 @@
 """`klpm doctor`: versions, devices, and every kernel against the reference."""
 
+import logging
 import platform
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from importlib.metadata import PackageNotFoundError, version
 from typing import Literal
 
 import torch
 
-from klpm.engine.machine import Place, available_memory
+from klpm.engine.machine import Place, available_memory, nvidia_driver
 from klpm.engine.model.config import ModelConfig
 from klpm.engine.options import EngineOptions
 from klpm.engine.runner.devices import choose_device, has_bfloat16
+from klpm.engine.runner.gpu_faults import why_gpus_are_unusable
 from klpm.engine.runner.ranks import Ranks
 from klpm.engine.startup.build import start_runner
 from klpm.engine.startup.recording import check_graph_replay
@@ -20,6 +24,7 @@ from klpm.kernels.checks import Check, check_kernels
 from klpm.kernels.cpu.library import runnable_instruction_sets
 from klpm.kernels.interface import KernelConfig, UnsupportedError
 from klpm.kernels.selection import select_backend
+from klpm.scripts import doctor_runs
 from klpm.scripts.bench.hardware import describe_device
 from klpm.scripts.command import parse
 
@@ -47,28 +52,96 @@ class Arguments:
     """Check the kernels on this machine, and print a report to paste into a bug report."""
 
     device: str = "auto"
+    """auto, cpu, cuda or cuda:N."""
     backend: Literal["auto", "triton", "cpu"] = "auto"
+    """Which kernels to check."""
+    full: bool = False
+    """Also check NCCL if there are several GPUs, and time the kernels and a short serving run."""
 
 
 @torch.inference_mode()
 def main(argv: list[str]) -> None:
     arguments = parse(Arguments, argv, "doctor")
-    device = choose_device(arguments.device, Place())
-    print("\n".join(_environment()), flush=True)
+    with _logging_to_stdout():
+        device = _choose_device(arguments.device)
+        sections: dict[str, Callable[[], bool]] = {
+            "Machine": partial(_check_machine, arguments),
+            "Kernels": partial(_check_kernels, arguments, device),
+            "Graphs": lambda: _report("a toy model", _graph_checks(arguments, device)),
+        }
+        if arguments.full:
+            sections["NCCL"] = partial(doctor_runs.check_nccl, device)
+            sections["Kernel timings"] = partial(
+                doctor_runs.time_kernels, device, arguments.backend
+            )
+            sections["Serving"] = partial(doctor_runs.time_serving, device, arguments.backend)
+        failed = [title for title, run in sections.items() if not _section(title, run)]
+    if failed:
+        print(f"\nFAILED: {', '.join(failed)}.")
+        sys.exit("Some checks FAILED.")
+    print("\nNo check failed.")
+
+
+@contextmanager
+def _logging_to_stdout() -> Iterator[None]:
+    """What start-up warns of belongs in the report."""
+    logger = logging.getLogger("klpm")
+    handlers = logger.handlers
+    logger.handlers = [logging.StreamHandler(sys.stdout)]
+    try:
+        yield
+    finally:
+        logger.handlers = handlers
+
+
+def _choose_device(name: str) -> torch.device:
+    """Where the GPU cannot be used, the first section says why, and the others check the CPU."""
+    is_a_gpu = name == "auto" or name.partition(":")[0] == "cuda"
+    if is_a_gpu and _gpu_fault(name):
+        return torch.device("cpu")
+    return choose_device(name, Place())
+
+
+def _gpu_fault(name: str) -> str | None:
+    _, _, index = name.partition(":")
+    return why_gpus_are_unusable([int(index) if index.isdecimal() else 0])
+
+
+def _section(title: str, run: Callable[[], bool]) -> bool:
+    print(f"\n## {title}", flush=True)
+    try:
+        return run()
+    except UnsupportedError as reason:
+        print(f"Skipped: {reason}")
+        return True
+    except Exception as error:
+        print(f"{type(error).__name__}: {error}")
+        return False
+
+
+def _check_machine(arguments: Arguments) -> bool:
+    fault = _gpu_fault(arguments.device)
+    if fault:
+        print(f"The GPU cannot be used: {fault}")
+    for line in _environment():
+        print(line)
+    return not fault or arguments.device == "cpu"
+
+
+def _check_kernels(arguments: Arguments, device: torch.device) -> bool:
     dtypes = [torch.float16, torch.float32]
     if has_bfloat16(device):
         dtypes.append(torch.bfloat16)
+    # On a GPU, asking for Triton by name gives the reason for a refusal, where auto falls back.
+    name = "triton" if device.type == "cuda" and arguments.backend == "auto" else arguments.backend
     results = []
     for dtype in dtypes:
         type_name = str(dtype).removeprefix("torch.")
         for heads, kv_heads, head_dim in _HEAD_SHAPES:
             title = f"{type_name}, {heads} and {kv_heads} heads of {head_dim}"
             config = KernelConfig(device, dtype, heads, kv_heads, head_dim, block_size=16)
-            results.append(_report(title, _kernel_checks(arguments.backend, config)))
-    results.append(_report("a toy model", _graph_checks(arguments, device)))
-    if not all(results):
-        sys.exit("Some checks FAILED.")
-    print("No check failed.")
+            results.append(_report(title, _kernel_checks(name, config)))
+    return all(results)
 
 
 def _environment() -> Iterator[str]:
@@ -80,10 +153,13 @@ def _environment() -> Iterator[str]:
             yield f"{package} is not installed"
     yield f"CPU: {describe_device(torch.device('cpu'))}, {available_memory() / 2**30:.1f} GiB free"
     yield f"Native kernels: {', '.join(runnable_instruction_sets()) or 'none'}"
+    yield f"NVIDIA driver: {nvidia_driver() or 'none'}"
     yield f"CUDA {torch.version.cuda}, HIP {torch.version.hip}, {torch.cuda.device_count()} GPUs"
+    if not torch.cuda.is_available():
+        return  # torch also counts GPUs that it cannot describe.
     for index in range(torch.cuda.device_count()):
         yield f"GPU {index}: {describe_device(torch.device('cuda', index))}"
-    if torch.cuda.is_available() and torch.distributed.is_nccl_available():
+    if torch.distributed.is_nccl_available():
         yield f"NCCL {torch.cuda.nccl.version()}"
 
 
