@@ -7,6 +7,7 @@ import torch
 
 IS_FULL = os.environ.get("KLPM_TEST_STANDIN") == "full"
 
+full_form_only = pytest.mark.skipif(not IS_FULL, reason="`make standin` runs it")
 needs_no_gpu = pytest.mark.skipif(
     torch.cuda.is_available(), reason="the stand-in cannot replace a driver that is loaded"
 )

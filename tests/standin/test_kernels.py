@@ -6,14 +6,15 @@ from dataclasses import replace
 import pytest
 import torch
 
-from klpm.kernels.checks import Check, check_kernels, tolerance_of
+from klpm.kernels.blocks import BlockType
+from klpm.kernels.checks import Check, check_block_types, check_kernels, tolerance_of
 from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.gpu.registry import KERNELS
 from klpm.kernels.interface import KernelConfig
 from klpm.kernels.reference import ReferenceBackend
-from klpm.kernels.seeded_inputs import AttentionProblem, noise
+from klpm.kernels.seeded_inputs import RANDOM_TYPES, AttentionProblem, noise
 from standin import KernelError, stand_in_gpu
-from standin.forms import cases, needs_no_gpu
+from standin.forms import cases, full_form_only, needs_no_gpu
 
 pytestmark = needs_no_gpu
 
@@ -22,21 +23,46 @@ SMALL = KernelConfig(
 )
 CONFIGS = {
     "small": SMALL,
-    "float16": replace(SMALL, dtype=torch.float16),
+    "int8 cache": replace(SMALL, integer_cache=torch.int8),
     "head size 128": replace(SMALL, head_dim=128),
     "odd sizes": replace(SMALL, num_heads=7, num_kv_heads=1, head_dim=96),
+    "float16": replace(SMALL, dtype=torch.float16),
 }
+FLOAT8_KERNELS = {"round_to_float8", "float8_matmul"}
+INT8_CACHE_KERNELS = {"store_rounded", "spread_queries"}
 
 
 def failures(checks):
     return [str(check) for check in checks if not check.passed]
 
 
-@pytest.mark.parametrize("arch", cases([90], full=[80, 89]))
-def test_every_kernel_matches_the_reference(arch):
+@pytest.mark.parametrize(
+    ("arch", "name"),
+    cases(
+        [(90, "small")],
+        full=[(80, "small"), (89, "small"), (80, "int8 cache"), (90, "int8 cache")],
+    ),
+)
+def test_every_kernel_matches_the_reference(arch, name):
+    config = CONFIGS[name]
     with stand_in_gpu(arch, processors=4) as gpu:
-        assert failures(check_kernels(TritonBackend(SMALL))) == []
-    assert set(gpu.executed) == set(KERNELS)
+        assert failures(check_kernels(TritonBackend(config))) == []
+    unused = set() if config.integer_cache else INT8_CACHE_KERNELS
+    if arch < 89:
+        unused = unused | FLOAT8_KERNELS
+    assert set(gpu.executed) == set(KERNELS) - unused
+
+
+@full_form_only
+@pytest.mark.parametrize("arch", [80, 90])
+def test_every_type_of_block_matches_its_expansion(arch):
+    types = [
+        *map(BlockType.of_gguf, RANDOM_TYPES),
+        BlockType.own("U4", 32),
+        BlockType.own("I8", 256),
+    ]
+    with stand_in_gpu(arch):
+        assert failures(check_block_types(TritonBackend(SMALL), types)) == []
 
 
 @pytest.mark.parametrize(

@@ -4,10 +4,12 @@ import pytest
 import torch
 
 from klpm.engine import LLM
+from klpm.engine.runner.recorder import GraphRecorder
+from klpm.engine.startup.recording import record_graphs
 from standin import stand_in_gpu
-from standin.forms import cases, needs_no_gpu
+from standin.forms import cases, full_form_only, needs_no_gpu
 from support.models import save_tiny_llama
-from support.oracle import generate_with_logits
+from support.oracle import generate_with_logits, greedy
 
 pytestmark = needs_no_gpu
 
@@ -21,6 +23,10 @@ OPTIONS = {"max_num_batched_tokens": 32, "max_num_seqs": 4, "kv_cache_tokens": 5
 def model(tmp_path_factory):
     # The heads are those of the kernels' tests, whose compiled attention is then used again.
     return save_tiny_llama(tmp_path_factory.mktemp("model"), head_dim=64)
+
+
+def tokens(outputs):
+    return [output.outputs[0].token_ids for output in outputs]
 
 
 def record_steps(llm):
@@ -48,8 +54,47 @@ def test_a_model_generates_the_tokens_of_the_reference(model, arch):
 
     for ours, theirs in zip(logits, expected_logits, strict=True):
         torch.testing.assert_close(ours, theirs, atol=0.3, rtol=0)  # The largest are about 12.
-    for ours, theirs in zip(outputs, expected, strict=True):
-        assert ours.outputs[0].token_ids == theirs.outputs[0].token_ids
+    assert tokens(outputs) == tokens(expected)
     assert any(step.counts.min() == 1 < step.counts.max() for step in steps), "no mixed step"
     assert any(step.token_ids.min() < 0 for step in steps), "no step overlapped the one before"
     assert gpu.replays == len(steps)
+
+
+@full_form_only
+@pytest.mark.parametrize(
+    ("arch", "options"),
+    [
+        (80, {"enforce_eager": True}),
+        (80, {"quantization": "int8"}),
+        (90, {"kv_cache_dtype": "int8"}),
+    ],
+    ids=str,
+)
+def test_other_options_stay_close_to_the_reference(model, arch, options):
+    with LLM(model, backend="reference", dtype="bfloat16", **OPTIONS) as llm:
+        _, expected = generate_with_logits(llm, PROMPTS, max_tokens=3)
+    with (
+        stand_in_gpu(arch, processors=2),
+        LLM(model, backend="triton", dtype="bfloat16", **OPTIONS, **options) as llm,
+    ):
+        _, logits = generate_with_logits(llm, PROMPTS, max_tokens=3)
+    torch.testing.assert_close(logits, expected, atol=0.6, rtol=0)
+
+
+@full_form_only
+def test_the_graphs_that_start_up_records_pass_its_check_and_serve_penalties(model):
+    prompts, params = PROMPTS[:2], greedy(5, frequency_penalty=-2.0, repetition_penalty=0.25)
+    with LLM(model, backend="reference", dtype="bfloat16", **OPTIONS) as llm:
+        expected = llm.generate(prompts, params, progress=False)
+        plain = llm.generate(prompts, greedy(5), progress=False)
+    with (
+        stand_in_gpu(90, processors=2) as gpu,
+        LLM(model, backend="triton", dtype="bfloat16", **OPTIONS) as llm,
+    ):
+        engine = llm._engine
+        with torch.inference_mode():
+            record_graphs(engine.runner, engine.ranks, GraphRecorder())
+        assert engine.runner.graphs is not None
+        outputs = llm.generate(prompts, params, progress=False)
+    assert tokens(outputs) == tokens(expected) != tokens(plain)
+    assert gpu.executed["edit_logits"]
