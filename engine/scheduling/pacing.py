@@ -16,7 +16,8 @@ _LEAST_TOKENS = 32
 _OBSERVATIONS_PER_FIT = 16
 _SECONDS_PER_FIT = 2.0
 """A fit takes milliseconds, which would show if short steps had one as often as long ones."""
-_DECODES_PER_OBSERVATION = 32
+_SHORT_STEPS_PER_OBSERVATION = 32
+_SHORT_STEP_SECONDS = 0.02
 
 
 class Pacer:
@@ -25,7 +26,7 @@ class Pacer:
     def __init__(self, cost: StepCost | None = None) -> None:
         self._cost = cost or StepCost()
         self._samples: dict[tuple[int, int], tuple[NDArray[np.float64], float]] = {}
-        self._observations = self._decodes = 0
+        self._observations = self._short_steps = 0
         self._seconds_since_fit = 0.0
 
     def has_room(self, step: Step) -> bool:
@@ -60,13 +61,14 @@ class Pacer:
             return  # Its time is not that of computing.
         self._seconds_since_fit += seconds
         tokens = len(plan.token_ids)
-        if tokens == len(plan.counts):
-            self._decodes += 1
-            if self._decodes % _DECODES_PER_OBSERVATION != 1:
-                return  # Decode steps are many, and short enough for this work to show.
         # The latest step of each size is kept. A run of equal steps would say too little.
         size = tokens.bit_length(), len(plan.pages).bit_length()
         is_new = size not in self._samples
+        is_decode = tokens == len(plan.counts)
+        if is_decode or (seconds < _SHORT_STEP_SECONDS and not is_new):
+            self._short_steps += 1
+            if self._short_steps % _SHORT_STEPS_PER_OBSERVATION != 1:
+                return  # They are many, and short enough for this work to show.
         self._samples[size] = features(plan.starts, plan.counts), seconds
         self._observations += 1
         is_due = self._observations % _OBSERVATIONS_PER_FIT == 0

@@ -169,10 +169,13 @@ class Scheduler:
 
     def _end_or_grow(self, rows: list[int]) -> None:
         batch = self._batch
-        for request in [batch.requests[row] for row in rows]:
-            if len(request.tokens) == request.max_length:
-                batch.discard(request)  # It only waits for its last token to be committed.
-        rows = batch.rows_at_their_limit()
+        at_limit = [batch.requests[row] for row in rows]
+        # At its greatest length, a request only waits for its last token to be committed.
+        ending = [request for request in at_limit if len(request.tokens) == request.max_length]
+        if ending:
+            for request in ending:
+                batch.discard(request)
+            rows = batch.rows_at_their_limit()
         while len(rows) > self.cache.available:
             self._preempt_one()
             rows = batch.rows_at_their_limit()
@@ -290,7 +293,8 @@ class Scheduler:
         if request.computed == known:
             self._prefilling.remove(request)
             self._decoding.append(request)
-            self._batch.add(request)
+            if len(request.tokens) < request.max_length:
+                self._batch.add(request)
             if request in self.waiting:
                 self._dequeue(request)
 
