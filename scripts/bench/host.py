@@ -21,6 +21,8 @@ from klpm.engine.runner.planning import Planner
 from klpm.engine.scheduling.scheduler import Scheduler
 from klpm.kernels.arithmetic import ceil_div
 from klpm.kernels.plan import Tiling
+from klpm.scripts.bench.hollow_engine import drop_launch
+from klpm.scripts.bench.host_steps import Traffic
 from klpm.scripts.command import parse, require_at_least
 from klpm.server.ipc.wire import Update, pack
 
@@ -33,7 +35,7 @@ _A100_TILING = Tiling(16, tile_tokens=32, parallel_items=27, min_split=128)
 
 @dataclass(frozen=True, kw_only=True)
 class Arguments:
-    """Time the queue, the scheduler and the host's part of a decode step."""
+    """Time the queue, the scheduler and the host's part of a step."""
 
     waiting: int = 10_000
     """Requests in the queue."""
@@ -55,6 +57,18 @@ def main(argv: list[str]) -> None:
     print(f"{arguments.streams} streams with {arguments.context} tokens each")
     for name, shared in (("unrelated", False), ("in two levels of groups", True)):
         _time_decoding(name, _decoding(arguments.streams, arguments.context, shared))
+    _time_whole_steps(arguments.streams, arguments.context)
+
+
+def _time_whole_steps(streams: int, context: int) -> None:
+    has_gpu = torch.cuda.is_available()
+    launcher = "Triton's launcher" if has_gpu else "launches dropped, as there is no GPU"
+    print(f"CPU time of a step with Llama-3.1-8B's layers and no matrix products; {launcher}")
+    # A step that is launched overlaps with one that is committed, so it takes two places.
+    traffic = Traffic(max(2, streams), context, steps=_REPEATS // 4)
+    with traffic.engine(None if has_gpu else drop_launch) as engine:
+        for row in traffic.rows():
+            print(f"  {row}: mean {traffic.milliseconds(engine, row):.3f} ms")
 
 
 def _prompts(count: int, length: int, shared: bool = True) -> list[bytes]:

@@ -24,6 +24,7 @@ def test_each_row_times_the_work_that_it_names(capsys, monkeypatch):
     monkeypatch.setattr(Scheduler, "abort", counting_abort)
     monkeypatch.setattr(host, "time", SimpleNamespace(perf_counter=lambda: clock.ticks / 1000))
     monkeypatch.setattr(host, "_REPEATS", 40)
+    monkeypatch.setattr(host, "_time_whole_steps", lambda streams, context: None)
     host.main(["--waiting", "10", "--prompt-tokens", "1024", "--streams", "8", "--context", "128"])
 
     rows = re.findall(r"  (.+): mean (\S+) ms, P99 (\S+) ms", capsys.readouterr().out)
