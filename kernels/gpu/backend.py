@@ -49,6 +49,7 @@ class TritonBackend(ReferenceBackend):
             # An item is one program per KV head, and a processor holds about two programs.
             parallel_items=ceil_div(2 * self.gpu.processors, config.num_kv_heads),
             min_split=128,
+            wide_from=self._narrow.rows // config.group + 1,
             # Grouping adds up to two parts, each written and read in float32 for the whole group.
             part_cost=max(32, 4 * config.group),
         )
@@ -160,9 +161,8 @@ class TritonBackend(ReferenceBackend):
             )  # fmt: skip
             queries, heads_per_row = spread, config.num_heads
         results = _dense(out=out, part_values=parts.values, part_lse=parts.lse)
-        wide_from = self._narrow.rows // config.group + 1
         for tile, min_tokens, usual_items in (
-            (self._wide, wide_from, ceil_div(tokens, tiling.tile_tokens)),
+            (self._wide, tiling.wide_from, ceil_div(tokens, tiling.tile_tokens)),
             (self._narrow, 1, tokens),
         ):
             programs = min(len(plan.items) // ITEM_WORDS, usual_items + tiling.parallel_items)

@@ -3,10 +3,15 @@ import random
 
 import numpy as np
 import pytest
+import torch
 
 from klpm.kernels.decode_planner import DecodePlanner
+from klpm.kernels.gpu.backend import TritonBackend
+from klpm.kernels.gpu.tiles import TARGETS
 from klpm.kernels.groups import MAX_LEVELS, find_groups, sharing_of_tables
-from klpm.kernels.plan import Tiling, plan_attention
+from klpm.kernels.interface import KernelConfig, Parts
+from klpm.kernels.plan import AttentionPlan, Tiling, plan_attention
+from klpm.kernels.records import ITEM, as_records
 
 
 def flatten(tables):
@@ -129,3 +134,39 @@ def test_a_prefix_too_short_to_pay_joins_the_groups_below_it():
 
 def test_requests_that_fill_their_own_tiles_are_not_grouped():
     assert groups_of([list(range(100))] * 2, counts=[15, 15]) == []
+
+
+@pytest.mark.parametrize(
+    ("starts", "counts"),
+    [
+        ([16_384] + [2048] * 64, [30] + [1] * 64),
+        ([32_768, 4096], [1, 2048]),
+        ([32_768, 0], [1, 512]),
+    ],
+    ids=["30 tokens on 16k beside 64 decodes", "32k beside a long chunk", "32k beside a short one"],
+)
+def test_each_attention_launch_has_work_for_every_multiprocessor_of_an_h100(starts, counts):
+    """With Llama-3.1-8B's heads. Programs are counted from the real launches, as `attend` loops."""
+    config = KernelConfig(torch.device("cpu"), torch.bfloat16, 32, 8, 128, block_size=16)
+    launches = []
+
+    def note(name, grid, **arguments):
+        if name == "attend":
+            launches.append((grid, arguments["MIN_TOKENS"], arguments["ROWS"] // config.group))
+
+    backend = TritonBackend(config, (TARGETS["sm_90"], note))
+    starts, counts = np.array(starts), np.array(counts)
+    sizes = (starts + counts) // 16 + 1
+    tables = sizes.cumsum() - sizes
+    plan = plan_attention(starts, counts, np.arange(sizes.sum()), tables, backend.tiling)
+    queries = torch.empty(counts.sum(), 32 * 128, dtype=torch.bfloat16)
+    on_device = AttentionPlan(*map(torch.from_numpy, plan))
+    backend.attention(queries, backend.new_cache(1), on_device, Parts.allocate(1, config), queries)
+
+    tokens = as_records(plan.items, ITEM)["entries"]
+    assert len(launches) == 2
+    for (kv_heads, programs), fewest, most in launches:
+        taken = np.flatnonzero((fewest <= tokens) & (tokens <= most))
+        assert kv_heads * len(set(taken % programs)) >= 132
+    assert len(tokens) <= backend.tiling.max_items(counts.sum())
+    assert tokens.sum() <= backend.tiling.max_entries(counts.sum())

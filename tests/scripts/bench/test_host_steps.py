@@ -22,7 +22,9 @@ def test_each_row_runs_the_steps_that_it_names(capsys, monkeypatch):
 
     monkeypatch.setattr(Runner, "hidden_states", note_plan)
     monkeypatch.setattr(Traffic, "milliseconds", note_row)
-    monkeypatch.setattr(Traffic, "engine", lambda traffic, launch: engine(traffic, launch, layers=1))
+    monkeypatch.setattr(
+        Traffic, "engine", lambda traffic, launch: engine(traffic, launch, layers=1)
+    )
     monkeypatch.setattr(host, "drop_launch", lambda name, grid, **_: launches.append(name))
     monkeypatch.setattr(host, "_REPEATS", 32)
     monkeypatch.setattr(host_steps, "_WARM_UP_STEPS", 4)
