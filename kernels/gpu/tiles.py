@@ -29,9 +29,6 @@ class Gpu:
         return not (isinstance(self.arch, int) and self.arch < 80)
 
 
-T4 = Gpu("cuda", arch=75, warp_size=32, processors=40, shared_bytes=65_536)
-
-
 TARGETS = MappingProxyType(
     {
         # A100
@@ -44,6 +41,8 @@ TARGETS = MappingProxyType(
         "sm_100": Gpu("cuda", arch=100, warp_size=32, processors=148, shared_bytes=232_448),
         # MI300X
         "gfx942": Gpu("hip", arch="gfx942", warp_size=64, processors=304, shared_bytes=65_536),
+        # T4
+        "sm_75": Gpu("cuda", arch=75, warp_size=32, processors=40, shared_bytes=65_536),
     }
 )
 

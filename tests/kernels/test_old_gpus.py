@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from klpm.kernels import fallback
 from klpm.kernels.gpu.backend import TritonBackend
-from klpm.kernels.gpu.tiles import T4
+from klpm.kernels.gpu.tiles import TARGETS
 from klpm.kernels.interface import KernelConfig, Parts
 from klpm.kernels.plan import AttentionPlan, plan_attention
 from klpm.kernels.reference import ReferenceBackend
@@ -17,6 +17,7 @@ from klpm.scripts.bench.shapes import SHAPES
 from klpm.scripts.compile_kernels import variants
 from support.backends import MIXED_BATCH, AttentionCase, assert_close, ints, shared_prefixes
 
+T4 = TARGETS["sm_75"]
 CONFIG = KernelConfig(torch.device("cpu"), torch.float32, 4, 2, 32, 16)
 
 

@@ -13,13 +13,14 @@ from klpm.engine.runner import devices
 from klpm.engine.runner.ranks import Ranks
 from klpm.engine.startup.sizing import MemoryBudget
 from klpm.kernels.fallback import PiecewiseReference
-from klpm.kernels.gpu.tiles import T4
+from klpm.kernels.gpu.tiles import TARGETS
 from klpm.kernels.interface import KernelConfig, UnsupportedError
 from klpm.kernels.selection import select_backend
 from support.gpu_machine import mock_gpu_machine
 from support.oracle import greedy
 
 GIB = 2**30
+T4 = TARGETS["sm_75"]
 ON_GPU = KernelConfig(torch.device("cuda", 0), torch.float16, 32, 8, 128, 16)
 
 
