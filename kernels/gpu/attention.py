@@ -29,6 +29,8 @@ _MERGE_PARTS = tl.constexpr(word_of(MERGE, "parts"))
 _LN2 = tl.constexpr(math.log(2))
 # Running maxima start here. From -inf, a row that has seen no key would compute inf - inf.
 _LOWEST = tl.constexpr(-1e30)
+# Softmax weights times an int8 cache's scales would otherwise be too small for a float16.
+_WEIGHT_GAIN = tl.constexpr(64.0)
 
 
 @triton.jit(do_not_specialize=["counts", "items", "entries", "pages", "heads_per_row"])
@@ -93,6 +95,8 @@ def attend(
                 )  # fmt: skip
             # A piece of a split range can lie wholly after a token: it gives 0, with lse -inf.
             result *= tl.where(total == 0, 0.0, 1 / total)[:, None]
+            if value_scales is not None:
+                result *= 1 / _WEIGHT_GAIN
 
             entry, head, real = _rows(item, entries, GROUP, ROWS)
             part = tl.load(entry + _ENTRY_PART)
@@ -141,9 +145,6 @@ def _accumulate(
             mask = mask & (key < end)[:, None]
         k = tl.load(keys + rows[:, None] + dims, mask, 0.0)
         v = tl.load(values + rows[:, None] + dims, mask, 0.0)
-        if key_scales is not None:
-            # Scaling the softmax weights instead would make many too small for a float16.
-            v = (v.to(tl.float32) * value_scale[:, None]).to(q.dtype)
         scores = tl.dot(q, tl.trans(k.to(q.dtype)), input_precision="ieee")
         if key_scales is not None:
             scores *= key_scale[None, :]
@@ -153,7 +154,10 @@ def _accumulate(
         weights = tl.exp2(scores * (SCALE / _LN2) - new_peak[:, None])
         decay = tl.exp2(peak - new_peak)
         total = total * decay + tl.sum(weights, 1)
-        result = tl.dot(weights.to(v.dtype), v, result * decay[:, None], input_precision="ieee")
+        if value_scales is not None:
+            weights *= (value_scale * _WEIGHT_GAIN)[None, :]
+        result *= decay[:, None]
+        result = tl.dot(weights.to(q.dtype), v.to(q.dtype), result, input_precision="ieee")
         peak = new_peak
     return result, total, peak
 

@@ -147,7 +147,7 @@ def test_no_number_of_rows_compiles_anything_that_one_row_did_not(type):
 def test_the_int8_cache_is_the_references(dtype, head_dim):
     backend = make_backend("triton", dtype, 6, 3, head_dim, integer_cache=torch.int8)
     ours, theirs = (
-        AttentionProblem(each, sequences=1, shared=0, cached=3, new=10)
+        AttentionProblem(each, sequences=1, shared=0, cached=38, new=10)
         for each in (backend, ReferenceBackend(backend.config))
     )
     for name, actual in vars(ours._cache).items():
