@@ -65,7 +65,7 @@ def main(argv: list[str]) -> None:
     failures = []
     for target, model in product(arguments.targets, arguments.models):
         gpu, sizes = TARGETS[target], arguments.tensor_parallel_sizes
-        dtype = torch.float16 if _is_before_sm_80(gpu) else getattr(torch, arguments.dtype)
+        dtype = getattr(torch, arguments.dtype) if gpu.uses_tensor_cores else torch.float16
         # A row covers a kernel at every size, each of which may compile it differently.
         rows: dict[str, list[Usage]] = {}
         for ranks in sizes:
@@ -148,15 +148,10 @@ def quantized_variants(name: str, inputs: int, dtype: torch.dtype, gpu: Gpu) -> 
     return recorder.variants
 
 
-def _is_before_sm_80(gpu: Gpu) -> bool:
-    """Such a GPU has no bfloat16, and Triton does not use its tensor cores."""
-    return isinstance(gpu.arch, int) and gpu.arch < 80
-
-
 def faults(variant: "Variant", used: "Usage") -> list[str]:
     if variant.gpu.platform != "cuda":
         return []
-    needs_tensor_cores = variant.name in _PRODUCTS and not _is_before_sm_80(variant.gpu)
+    needs_tensor_cores = variant.name in _PRODUCTS and variant.gpu.uses_tensor_cores
     checks = {
         "spills registers": used.stack_bytes > 0,
         "exceeds shared memory": used.shared_bytes > variant.gpu.shared_bytes,

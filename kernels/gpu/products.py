@@ -56,9 +56,9 @@ class QuantizedProducts:
         self._launch = launch
         # AMD's float8 is another format than the checkpoints'.
         self.has_float8 = isinstance(gpu.arch, int) and gpu.arch >= 89
-        # Without tensor cores for Triton, a product holds whole rows of both tiles in registers.
-        is_old = isinstance(gpu.arch, int) and gpu.arch < 80
-        self._fused_depth = 32 if is_old or config.dtype == torch.float32 else 128
+        # Without tensor cores, a product holds whole rows of both tiles in registers.
+        is_on_tensor_cores = gpu.uses_tensor_cores and config.dtype != torch.float32
+        self._fused_depth = 128 if is_on_tensor_cores else 32
         self._compiled: WeakValueDictionary[int, SegmentedMatrix] = WeakValueDictionary()
         self.types: list[BlockType] = []
         """Of every matrix joined so far."""
