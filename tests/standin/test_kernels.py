@@ -40,7 +40,13 @@ def failures(checks):
     ("arch", "name"),
     cases(
         [(90, "small")],
-        full=[(80, "small"), (89, "small"), (80, "int8 cache"), (90, "int8 cache")],
+        full=[
+            (75, "float16"),
+            (80, "small"),
+            (89, "small"),
+            (80, "int8 cache"),
+            (90, "int8 cache"),
+        ],
     ),
 )
 def test_every_kernel_matches_the_reference(arch, name):
