@@ -50,6 +50,16 @@ class Arguments:
 def main(argv: list[str]) -> None:
     arguments = parse(Arguments, argv, "bench host")
     require_at_least(arguments, waiting=1, prompt_tokens=1024, streams=1, context=8)
+    # A GPU's uploads are copies on the CPU here. Shared among threads, they would add waiting.
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        _time_all(arguments)
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _time_all(arguments: Arguments) -> None:
     ks: tuple[K, ...] = ("auto", 2)
     for k in ks:
         print(f"{arguments.waiting} waiting prompts of {arguments.prompt_tokens} tokens, k={k}")

@@ -24,7 +24,7 @@ FOLDERS = ("engine", "kernels", "server", "scripts")
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("other", type=Path)
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--steps", type=int, default=48, help="timed in each round")
     parser.add_argument("--layers", type=int, default=32, help="1 leaves out most launches")
     parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
@@ -74,7 +74,8 @@ def summary(times):
 
 
 def ratio(first, second):
-    return statistics.median(first) / statistics.median(second)
+    """Round by round, since the machine's speed drifts."""
+    return statistics.median(one / other for one, other in zip(first, second, strict=True))
 
 
 def time_rows_on_demand(tree, steps, layers):
