@@ -28,6 +28,11 @@ _FIRST_MESSAGE = 3072
 _ERROR_BYTES = 1024
 
 
+def timeout_seconds() -> float:
+    """How long a rank waits for another that gives no sign of life."""
+    return float(os.environ.get(TIMEOUT_VARIABLE, _DEFAULT_TIMEOUT_SECONDS))
+
+
 class RankGroup(Ranks):
     def __init__(
         self,
@@ -41,9 +46,7 @@ class RankGroup(Ranks):
         self.place = place
         if place.local_size == place.size and sys.platform == "linux":
             os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")  # Nothing needs to listen outside.
-        timeout = timedelta(
-            seconds=float(os.environ.get(TIMEOUT_VARIABLE, _DEFAULT_TIMEOUT_SECONDS))
-        )
+        timeout = timedelta(seconds=timeout_seconds())
         on_gpu = device.type == "cuda"
         dist.init_process_group(
             "nccl" if on_gpu else "gloo",
@@ -59,7 +62,7 @@ class RankGroup(Ranks):
         self._serving = True
         """False after a failed start-up, when the other ranks do not wait for plans."""
         self._encoder, self._decoder = PlanEncoder(), PlanDecoder()
-        self._closing = Event()
+        self._closing, self._lost = Event(), Event()
         self._heart = Thread(target=self._beat, args=(on_lost,), daemon=True)
         self._heart.start()
 
@@ -119,6 +122,12 @@ class RankGroup(Ranks):
         self._send_plan(plan)
         yield
         self.are_in_step = True
+        self.raise_if_lost()
+
+    def raise_if_lost(self) -> None:
+        if self._lost.is_set():
+            self.are_in_step = False
+            raise RuntimeError("another rank is gone; start the engine again")
 
     def _send_plan(self, plan: StepPlan | None) -> None:
         """None tells the other ranks to stop. It goes as a message of zeros."""
@@ -167,5 +176,10 @@ class RankGroup(Ranks):
                 if all_closing:
                     return
         except RuntimeError:
+            self._lost.set()
             self.are_in_step = False
             on_lost()
+            if self.device.type == "cuda" and dist.group.WORLD is not None:
+                # Ends the kernels that wait for the lost rank, and so frees the main thread. It
+                # comes last, because it may not return while a graph that uses NCCL exists.
+                dist.group.WORLD.abort()

@@ -21,7 +21,7 @@ from msgspec import Struct, json
 
 from klpm.engine.errors import StartupError
 from klpm.engine.machine import Place
-from klpm.engine.parallel.group import _DEFAULT_TIMEOUT_SECONDS, TIMEOUT_VARIABLE
+from klpm.engine.parallel.group import TIMEOUT_VARIABLE, timeout_seconds
 
 logger = logging.getLogger("klpm")
 
@@ -41,7 +41,7 @@ class _Report(Struct):
 class Meeting:
     def __init__(self, place: Place) -> None:
         self._place = place
-        self._timeout = float(os.environ.get(TIMEOUT_VARIABLE, _DEFAULT_TIMEOUT_SECONDS))
+        self._timeout = timeout_seconds()
         with _blaming_the_master():
             meeting = dist.rendezvous("env://", timeout=timedelta(seconds=self._timeout))
             self.store, _rank, _size = next(meeting)

@@ -52,5 +52,8 @@ class Ranks:
         """On rank 0: has the other ranks run the plan, while the body runs it here."""
         yield
 
+    def raise_if_lost(self) -> None:
+        """Call it after waiting for a step: without a rank, its collectives give wrong values."""
+
     def close(self) -> None:
         pass

@@ -1,6 +1,8 @@
 """Records CUDA graphs."""
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import torch
 
@@ -20,6 +22,7 @@ class GraphRecorder:
         torch.cuda.current_stream().wait_stream(self._stream)
         graph = torch.cuda.CUDAGraph()
         with (
+            _no_garbage_collection(),
             # When a capture fails, torch's own context leaves its stream current.
             torch.cuda.stream(self._stream),
             # NCCL's watchdog thread queries events, which would end a capture in the default mode.
@@ -27,3 +30,15 @@ class GraphRecorder:
         ):
             run()
         return graph.replay
+
+
+@contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """A collection could free an earlier engine's graphs, which CUDA forbids during a capture."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

@@ -108,15 +108,22 @@ def start_runner(
         # reach them. So a rank that runs out of memory here must end its process.
         with refusing_out_of_memory() if place.size == 1 else nullcontext():
             warm_up(runner, max_tokens, max_model_len)
+    # On a GPU, rank 0 will also keep a count of each token for each sequence's penalties.
+    counts = runner.max_seqs * config.vocab_size if on_gpu and place.rank == 0 else 0
     with ranks.together():
-        num_pages = memory.pool_pages(backend.page_bytes * config.num_layers)
+        page_bytes = backend.page_bytes * config.num_layers
+        num_pages = memory.pool_pages(page_bytes, reserved=counts * torch.int32.itemsize)
     num_pages = ranks.minimum(num_pages)
     with ranks.together(), refusing_out_of_memory():
         runner.allocate_pool(num_pages)
     if not options.enforce_eager:
         add_graphs(runner, ranks)
     if options.has_tiers:
-        runner.offload = start_offload(path, options, runner, ranks, stamps)
+        try:
+            runner.offload = start_offload(path, options, runner, ranks, stamps)
+        except StartupError:
+            runner.close()  # The caller closes the ranks, and NCCL would wait for the graphs.
+            raise
     return runner
 
 

@@ -36,16 +36,21 @@ class MemoryBudget:
                 f"{free / _GIB:.2f} GiB available"
             )
 
-    def pool_pages(self, page_bytes: int) -> int:
-        """On a GPU, call it after the largest step has run, while torch still holds that peak."""
+    def pool_pages(self, page_bytes: int, reserved: int = 0) -> int:
+        """On a GPU, call it after the largest step has run, while torch still holds that peak.
+
+        `reserved` bytes of the GPU are left for what is allocated after the pool.
+        """
         options = self._options
         if options.kv_cache_tokens is not None:
             pages = options.kv_cache_tokens // options.block_size
-            self.require(f"--kv-cache-tokens {options.kv_cache_tokens}", pages * page_bytes)
+            needed = pages * page_bytes + reserved
+            self.require(f"--kv-cache-tokens {options.kv_cache_tokens}", needed)
             return pages
         hint = ""
         if self._on_gpu:
             free, total = devices.gpu_memory(self._ranks.device)
+            free -= reserved
             allowed = int(total * (options.gpu_memory_utilization or _DEFAULT_GPU_SHARE))
             taken = self._free_at_start - free
             room = min(free, allowed - taken) - _GRAPH_RESERVE
