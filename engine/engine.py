@@ -24,7 +24,7 @@ from klpm.engine.scheduling.pacing import Pacer
 from klpm.engine.scheduling.scheduler import Scheduler
 from klpm.engine.scheduling.step_plan import Step, StepPlan
 from klpm.engine.startup.build import context_length, start_runner, token_budget
-from klpm.engine.startup.sampling import room_for_counts, warm_up_edits
+from klpm.engine.startup.sampling import warm_up_edits
 from klpm.engine.startup.warm_up import warm_up_sampling
 from klpm.engine.tiering import start_tiering
 
@@ -70,8 +70,7 @@ class Engine:
         self._text_vocab_size = min(text_vocab_size or config.vocab_size, config.vocab_size)
         self.ranks = lead_ranks(path, options, on_rank_lost)
         try:
-            with room_for_counts(self.ranks.device, options, self._text_vocab_size):
-                self.runner = start_runner(path, config, options, self.ranks, preload)
+            self.runner = start_runner(path, config, options, self.ranks, preload)
         except StartupError:
             self.ranks.close()
             raise
@@ -224,6 +223,7 @@ class Engine:
         picks = self._in_flight.picks
         self._in_flight = None
         token_ids = picks.tokens.result().tolist()
+        self.ranks.raise_if_lost()
         # With overlap, the device begins a step only when the one before it has ended.
         began = max(launched_at, self._last_step_ended)
         self._last_step_ended = time.perf_counter()

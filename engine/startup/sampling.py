@@ -1,36 +1,13 @@
-"""What sampling needs at start-up on a GPU: memory for its counts, and its kernel compiled."""
-
-from collections.abc import Iterator
-from contextlib import contextmanager
+"""What sampling needs at start-up on a GPU: its kernel compiled."""
 
 import numpy as np
 import torch
 
-from klpm.engine.options import EngineOptions
-from klpm.engine.runner.devices import release_cached_memory
 from klpm.engine.runner.inputs import upload
 from klpm.engine.sampling.penalties import unpenalized
-from klpm.engine.startup.build import token_budget
-from klpm.engine.startup.sizing import refusing_out_of_memory
 from klpm.kernels.edits import Edits, TokenCounts
 from klpm.kernels.interface import Backend
 from klpm.kernels.records import as_words
-
-
-@contextmanager
-def room_for_counts(
-    device: torch.device, options: EngineOptions, vocab_size: int
-) -> Iterator[None]:
-    """Keeps the memory of the token counts from a KV pool that is sized inside."""
-    if device.type != "cuda":
-        yield
-        return
-    release_cached_memory(device)  # Or this might hold on to part of an earlier engine's pool.
-    slots = min(options.max_num_seqs, token_budget(options, device))
-    with refusing_out_of_memory():
-        room = torch.empty(slots, vocab_size, dtype=torch.int32, device=device)
-    yield
-    del room
 
 
 def warm_up_edits(backend: Backend, counts: TokenCounts, vocab_size: int) -> None:
