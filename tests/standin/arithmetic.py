@@ -206,7 +206,14 @@ def _compare(instruction: Instruction) -> Step:
 _TO_WHOLE = MappingProxyType({"rni": np.rint, "rzi": np.trunc, "rmi": np.floor, "rpi": np.ceil})
 
 
+def _truncate_to_float16(value: np.ndarray) -> np.ndarray:
+    nearest = value.astype(np.float16)
+    return np.where(np.abs(nearest) > np.abs(value), np.nextafter(nearest, np.float16(0)), nearest)
+
+
 def _convert(instruction: Instruction) -> Step:
+    if instruction.name == "cvt.rz.f16.f32":
+        return _apply(instruction, _truncate_to_float16, ["f32"], "f16")
     result_type, source_type = instruction.types
     instruction.allow("rn", "ftz", *_TO_WHOLE, *(["satfinite"] if result_type[0] == "e" else []))
     roundings = [_TO_WHOLE[name] for name in instruction.modifiers if name in _TO_WHOLE]

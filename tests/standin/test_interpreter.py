@@ -67,6 +67,7 @@ def test_threads_that_loop_for_different_times_meet_again():
         ("lop3.b32 %r0, 12, 10, 1, 0xEA;", 12 & 10 | 1),
         ("cvt.rzi.s32.f32 %r0, 0f7F800000;", 2**31 - 1),
         ("cvt.rn.bf16x2.f32 %r0, 0f3F808000, 0f3F818000;", 0x3F803F82),
+        (".reg .b16 %h; cvt.rz.f16.f32 %h, 0fBF803FFF; cvt.u32.u16 %r0, %h;", 0xBC01),
         ("setp.ltu.f32 %p0, 0f7FC00000, 0f00000000; selp.b32 %r0, 1, 0, %p0;", 1),
     ],
 )
