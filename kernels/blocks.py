@@ -20,6 +20,10 @@ _EXPAND_VALUES = 2**18
 """How many values are expanded at once: few enough to stay in the processor's cache."""
 
 
+class BadTensorError(ValueError):
+    """A tensor cannot be run. The message names it."""
+
+
 @dataclass(frozen=True)
 class BlockType:
     name: str
@@ -122,6 +126,18 @@ def round_to_8_bits(name: str, values: NDArray[np.float32]) -> Blocks:
             target["codes"] = np.rint(part * inverses[:, None]).clip(-127, 127)
     data = blocks.view(np.uint8).reshape(rows, values.shape[1] // GROUP * blocks.itemsize)
     return Blocks.whole(name, BlockType.of_gguf("Q8_0"), data).select(slice(None), slice(width))
+
+
+def as_8_bits(blocks: Blocks) -> Blocks:
+    """Rounded to Q8_0, for a type that the kernels cannot read. Raises BadTensorError."""
+    length, wanted = blocks.type.length, blocks.enclosing_blocks
+    enclosing = replace(blocks, columns=range(wanted.start * length, wanted.stop * length))
+    try:
+        rounded = round_to_8_bits(blocks.name, enclosing.expand())
+    except NotImplementedError:
+        message = f"tensor {blocks.name} has the unsupported type {blocks.type.name}"
+        raise BadTensorError(message) from None
+    return rounded.select(slice(None), slice(blocks.lead, blocks.lead + len(blocks.columns)))
 
 
 def _own_block(length: int) -> np.dtype:

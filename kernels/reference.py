@@ -145,7 +145,6 @@ class ReferenceBackend:
         parts: Parts,
         out: Tensor,
     ) -> None:
-        size = self.config.block_size
         (counts,) = _on_host(plan.counts, COUNTS)
         all_entries = plan.entries.view(-1, words_in(ENTRY))
         out = out.view(len(out), -1, self.config.head_dim)
@@ -154,20 +153,26 @@ class ReferenceBackend:
             tokens = entries[:, word_of(ENTRY, "token")]
             positions = entries[:, word_of(ENTRY, "position")]
             part = entries[:, word_of(ENTRY, "part")]
-            start, end = int(item["kv_start"]), int(item["kv_end"])
-            pages = plan.pages[item["table"] :][start // size : ceil_div(end, size)]
-            keys = _gather(cache.keys, cache.key_scales, pages, end - start)
-            values = _gather(cache.values, cache.value_scales, pages, end - start)
-            hidden = torch.arange(start, end, device=out.device) > positions[:, None]
-            result, lse = self._attend(queries[tokens], keys, values, hidden)
+            table, span = plan.pages[item["table"] :], range(item["kv_start"], item["kv_end"])
+            result, lse = self.attend_to_span(queries[tokens], positions, cache, table, span)
             whole = part == WHOLE
             out[tokens[whole]] = result[whole].to(out.dtype)
             parts.values[part[~whole]] = result[~whole]
             parts.lse[part[~whole]] = lse[~whole]
         for merge in _on_host(plan.merges, MERGE)[: counts["merges"]]:
             own = slice(merge["first_part"], merge["first_part"] + merge["parts"])
-            weights = parts.lse[own].softmax(0)
-            out[merge["token"]] = (weights[..., None] * parts.values[own]).sum(0)
+            out[merge["token"]], _lse = merge_results(parts.values[own], parts.lse[own])
+
+    def attend_to_span(
+        self, queries: Tensor, positions: Tensor, cache: KVCache, table: Tensor, span: range
+    ) -> tuple[Tensor, Tensor]:
+        """The result and its log-sum-exp, for a span of a page table that starts with a page."""
+        size = self.config.block_size
+        pages = table[span.start // size : ceil_div(span.stop, size)]
+        keys = _gather(cache.keys, cache.key_scales, pages, len(span))
+        values = _gather(cache.values, cache.value_scales, pages, len(span))
+        hidden = torch.arange(span.start, span.stop, device=queries.device) > positions[:, None]
+        return self._attend(queries, keys, values, hidden)
 
     def _spread(self, heads: Tensor) -> Tensor:
         """In float32. For an int8 cache, rotated so that large channels spread over the rest."""
@@ -217,6 +222,12 @@ class ReferenceBackend:
 
     def deferred(self) -> AbstractContextManager[object]:
         return nullcontext()
+
+
+def merge_results(results: Tensor, lses: Tensor) -> tuple[Tensor, Tensor]:
+    """Joins partial results along the first axis. A query that has seen no key gets zeros."""
+    weights = lses.softmax(0).masked_fill_(lses == -torch.inf, 0)
+    return (weights[..., None] * results).sum(0), lses.logsumexp(0)
 
 
 def _on_host(words: Tensor, record: np.dtype) -> np.ndarray:

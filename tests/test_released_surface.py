@@ -119,7 +119,15 @@ def command_facts(command):
                 yield f"command {command}: {names[0]} may be {choice}"
         defaults = re.findall(r"\(default: (.+?)\)", entry)  # Any before the last are prose.
         if defaults and defaults[-1] != "None":
-            yield f"command {command}: {names[0]} defaults to {defaults[-1]}"
+            takes_a_list = "...]" in invocation
+            for default in beginnings(defaults[-1]) if takes_a_list else [defaults[-1]]:
+                yield f"command {command}: {names[0]} defaults to {default}"
+
+
+def beginnings(default):
+    """A list may gain entries at its end, so a release may have pinned any beginning of it."""
+    entries = default.split()
+    return [" ".join(entries[:count]) for count in range(1, len(entries) + 1)]
 
 
 def get(server, path):

@@ -4,7 +4,7 @@ This needs no torch, so it can run while torch is imported. It releases the GIL.
 """
 
 import ctypes
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import IntEnum
 from importlib.util import find_spec
 from types import MappingProxyType
@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from klpm.kernels.arithmetic import round_up
-from klpm.kernels.blocks import GROUP, Blocks, round_to_8_bits
+from klpm.kernels.blocks import GROUP, BadTensorError, Blocks, as_8_bits
 from klpm.kernels.cpu import calls
 from klpm.kernels.cpu.arena import Arena
 from klpm.kernels.cpu.calls import Address
@@ -62,10 +62,6 @@ TARGETS = MappingProxyType(
 """The block types that keep their values, in the order of `BlockType` in csrc/repack.cpp."""
 
 
-class BadTensorError(ValueError):
-    """A tensor cannot be run. The message names it."""
-
-
 @dataclass(frozen=True, kw_only=True)
 class Panels:
     """Some rows and columns of one tensor, repacked."""
@@ -104,7 +100,7 @@ class Repacker:
         """Raises BadTensorError."""
         _check_shape(blocks)
         if blocks.type.name not in TARGETS:
-            blocks = _widened(blocks)
+            blocks = as_8_bits(blocks)
         data, wanted = blocks.data, blocks.enclosing_blocks
         rows = np.ascontiguousarray(blocks.rows, np.int64)
 
@@ -143,15 +139,3 @@ def _check_shape(blocks: Blocks) -> None:
     has_all_columns = blocks.enclosing_blocks.stop * blocks.type.size <= data.shape[1]
     if not (data.flags.c_contiguous and has_all_rows and has_all_columns):
         raise BadTensorError(f"tensor {blocks.name} is smaller than its shape says")
-
-
-def _widened(blocks: Blocks) -> Blocks:
-    """A rare type, rounded to 8 bits. Those types have 4 bits or fewer, so little is lost."""
-    length, wanted = blocks.type.length, blocks.enclosing_blocks
-    enclosing = replace(blocks, columns=range(wanted.start * length, wanted.stop * length))
-    try:
-        rounded = round_to_8_bits(blocks.name, enclosing.expand())
-    except NotImplementedError:
-        message = f"tensor {blocks.name} has the unsupported type {blocks.type.name}"
-        raise BadTensorError(message) from None
-    return rounded.select(slice(None), slice(blocks.lead, blocks.lead + len(blocks.columns)))

@@ -15,8 +15,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from klpm.kernels.blocks import Blocks, BlockType, round_to_8_bits
-from klpm.kernels.cpu.repack import BadTensorError
+from klpm.kernels.blocks import BadTensorError, Blocks, BlockType, as_8_bits
 
 _BYTES_AT_ONCE = 2**22
 """Of stored blocks. Unpacking them takes several times as much of the device's memory."""
@@ -76,7 +75,7 @@ class Planes:
 def repack(blocks: Blocks, device: torch.device) -> Planes:
     """The bytes are uploaded as they are stored, and moved on the device. Raises BadTensorError."""
     if blocks.type.name not in CODES:
-        blocks = _rounded(blocks)
+        blocks = as_8_bits(blocks)
     type, wanted, outputs = blocks.type, blocks.enclosing_blocks, len(blocks.rows)
     columns = slice(wanted.start * type.size, wanted.stop * type.size)
     step = max(1, _BYTES_AT_ONCE // (len(wanted) * type.size))
@@ -104,14 +103,6 @@ def concatenate(parts: Sequence[Planes], alternate: bool) -> Planes:
         planes = [part.tensors[name] for part in parts]
         tensors[name] = torch.stack(planes, 1).flatten(0, 1) if alternate else torch.cat(planes)
     return replace(parts[0], tensors=tensors)
-
-
-def _rounded(blocks: Blocks) -> Blocks:
-    try:
-        return round_to_8_bits(blocks.name, blocks.expand())
-    except NotImplementedError:
-        message = f"tensor {blocks.name} has the unsupported type {blocks.type.name}"
-        raise BadTensorError(message) from None
 
 
 def _pack_codes(codes: Tensor, format: Codes) -> dict[str, Tensor]:

@@ -140,8 +140,8 @@ def test_refusals_say_why(changes, reason):
 
 
 def test_an_old_gpu_is_refused():
-    with pytest.raises(UnsupportedError, match="sm_75"):
-        TritonBackend(CONFIG, (replace(TARGETS["sm_80"], arch=75), print))
+    with pytest.raises(UnsupportedError, match="need sm_75 or later, and this GPU is sm_70"):
+        TritonBackend(CONFIG, (replace(TARGETS["sm_80"], arch=70), print))
 
 
 def test_layouts_that_the_kernels_would_misread_are_refused():
