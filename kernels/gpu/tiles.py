@@ -91,6 +91,8 @@ def attention_tiles(config: KernelConfig, gpu: Gpu) -> tuple[Tile, Tile]:
         while stages > 1 and held + 2 * keys * row_bytes * (stages - 1) > gpu.shared_bytes:
             stages -= 1
         warps = 8 if rows * row_bytes > 16_384 else 4
+        if gpu.platform == "hip" and config.integer_cache and warps == 8:
+            stages = 1  # With a second, the largest tiles spill registers.
         return Tile(rows=rows, keys=keys, dims=dims, warps=warps, stages=stages)
 
     return tile(max(_MIN_DOT, next_power_of_two(config.group))), tile(wide)
