@@ -103,7 +103,7 @@ class EngineOptions(SchedulerOptions):
     """Split the model over this many processes, one for each GPU. Default: 1, or under torchrun
     all its processes."""
     enforce_eager: bool = False
-    """Do not record decode steps as graphs (CUDA graphs on a GPU) to replay them."""
+    """Do not record steps as graphs (CUDA graphs on a GPU) to replay them."""
     chat_template: str | None = None
     """A Jinja file, or the template itself, to use instead of the model's."""
     tokenizer: str | None = None
