@@ -11,6 +11,9 @@ import triton.language as tl  # noqa: E402
 
 from klpm.kernels.gpu.compiled import CompiledLaunches  # noqa: E402
 from standin import triton_device  # noqa: E402
+from standin.forms import needs_no_gpu  # noqa: E402
+
+pytestmark = needs_no_gpu
 
 SIZE = 128
 
