@@ -23,6 +23,8 @@ from klpm.engine.sampling.sampler import Logits, Picks, Sampler
 from klpm.engine.scheduling.pacing import Pacer
 from klpm.engine.scheduling.scheduler import Scheduler
 from klpm.engine.scheduling.step_plan import Step, StepPlan
+from klpm.engine.speculation.payoff import Payoff
+from klpm.engine.speculation.speculator import Speculator
 from klpm.engine.startup.build import context_length, start_runner, token_budget
 from klpm.engine.startup.sampling import warm_up_edits
 from klpm.engine.startup.warm_up import warm_up_sampling
@@ -33,6 +35,8 @@ logger = logging.getLogger("klpm")
 _WAIT_SECONDS = 0.005
 """How long a step with nothing else to do waits for a grammar to compile, or for the disk."""
 _FLUSH_SECONDS = 10
+_CPU_ROW_COST, _GPU_ROW_COST = 0.15, 0.01
+"""What one more row adds to a step, over its fixed cost, until that has been measured."""
 _NO_HEAD = "this model's files have no lm_head, so it gives embeddings but cannot generate or score"
 
 
@@ -101,6 +105,7 @@ class Engine:
         _announce(self.info, self.ranks.place.size)
         self.matchers = Matchers()
         self.pacer = Pacer()
+        self.payoff = Payoff(_GPU_ROW_COST if self.ranks.device.type == "cuda" else _CPU_ROW_COST)
         self._last_step_ended = 0.0
         self.reset()
 
@@ -109,10 +114,16 @@ class Engine:
         budget = token_budget(self._options, self.ranks.device)
         self._tiering = start_tiering(self.runner.offload)
         tiers = self._tiering.tiers if self._tiering else None
-        self.scheduler = Scheduler(self._options, self.runner.num_pages, budget, self.pacer, tiers)
         self._penalties.drop_all()
         self.sampler = Sampler(
             self.runner.backend, self._penalties, self._text_vocab_size, self._options.seed
+        )
+        self._speculator = None
+        if self._options.speculation == "auto":
+            max_rows = min(self.runner.max_rows, budget)
+            self._speculator = Speculator(self.payoff, max_rows, self.sampler.grammar_of)
+        self.scheduler = Scheduler(
+            self._options, self.runner.num_pages, budget, self.pacer, tiers, self._speculator
         )
         self._in_flight: _InFlight | None = None
         self.matchers.cancel_all()
@@ -158,7 +169,7 @@ class Engine:
         launched, logits = self._launch(step)
         events += self._commit_in_flight()
         self._in_flight = _InFlight(launched, self._sample(step, logits))
-        if not self.overlaps:
+        if not self.overlaps or step.drafts or self._should_draft_next(step):
             events += self._commit_in_flight()
         return events
 
@@ -176,6 +187,12 @@ class Engine:
             self._tiering = None
             self.runner.close()
             self.ranks.close()
+
+    def _should_draft_next(self, step: Step) -> bool:
+        """Drafts go on from a step's tokens, so that step cannot overlap the next."""
+        if self._speculator is None or not step.has_only_decodes:
+            return False
+        return self._speculator.would_pay(self.scheduler.decoding)
 
     def _add_compiled(self) -> list[TokenEvent]:
         """Queues the requests whose grammars are ready. Returns events for those that failed."""
@@ -222,17 +239,32 @@ class Engine:
         step, plan, embeddings, launched_at = self._in_flight.launched
         picks = self._in_flight.picks
         self._in_flight = None
+        waiting_from = time.perf_counter()
         token_ids = picks.tokens.result().tolist()
         self.ranks.raise_if_lost()
         # With overlap, the device begins a step only when the one before it has ended.
         began = max(launched_at, self._last_step_ended)
         self._last_step_ended = time.perf_counter()
-        self.pacer.observe(plan, self._last_step_ended - began)
+        self._observe(
+            step, plan, self._last_step_ended - began, self._last_step_ended - waiting_from
+        )
         events = self.scheduler.commit(step, token_ids)
         self.sampler.annotate(picks, events)
         if embeddings:
             embeddings.annotate(events)
         return events
+
+    def _observe(self, step: Step, plan: StepPlan, seconds: float, waited: float) -> None:
+        """`waited` is the part of the step's time for which the host had nothing to do."""
+        if not step.drafts:
+            self.pacer.observe(plan, seconds)
+        if step.has_only_decodes:
+            self.payoff.observe(
+                requests=len(plan.counts),
+                rows=len(plan.token_ids),
+                seconds=seconds,
+                host_share=max(0, 1 - waited / seconds) if self.overlaps else 0,
+            )
 
 
 def _refusal(submission: Submission, reason: str) -> TokenEvent:

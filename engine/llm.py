@@ -184,6 +184,8 @@ class LLM:
                 while engine.has_work:
                     for event in engine.step():
                         choice = choices_by_id[event.request_id]
+                        if choice.reply.finish_reason:
+                            continue  # The rest of a step's tokens, after a stop string.
                         choice.feed(event)
                         if choice.reply.finish_reason:
                             engine.abort(event.request_id)  # It may have met a stop string.

@@ -102,6 +102,9 @@ class EngineOptions(SchedulerOptions):
     tensor_parallel_size: int | None = None
     """Split the model over this many processes, one for each GPU. Default: 1, or under torchrun
     all its processes."""
+    speculation: Literal["auto", "off"] = "auto"
+    """auto guesses the next tokens from earlier text and checks several in one step, when that
+    saves time."""
     enforce_eager: bool = False
     """Do not record steps as graphs (CUDA graphs on a GPU) to replay them."""
     chat_template: str | None = None

@@ -49,6 +49,8 @@ class Submission(Struct, frozen=True):
     salt: bytes = b""
     priority: int = 0
     """Lower runs first."""
+    prediction: bytes = b""
+    """What the client expects the reply to be, in the form of `prompt`. Only a source of drafts."""
 
     @property
     def prompt_length(self) -> int:
@@ -118,6 +120,13 @@ class TierStats(Struct):
     stored_bytes: int = 0
 
 
+class DraftStats(Struct):
+    drafts: int = 0
+    drafted_tokens: int = 0
+    accepted_by_position: list[int] = []
+    """How many drafts had their first token accepted, their second, and so on."""
+
+
 class EngineStats(Struct, frozen=True):
     waiting: int
     running: int
@@ -136,3 +145,5 @@ class EngineStats(Struct, frozen=True):
     """When the oldest waiting request arrived, on `time.monotonic`."""
     tiers: dict[str, TierStats] = {}
     """Those of "host" and "disk" that are in use."""
+    drafts: DraftStats | None = None
+    """None without speculation."""

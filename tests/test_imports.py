@@ -9,7 +9,7 @@ ROOT = Path(__file__).parents[1]
 # Each may import from those before it.
 LAYERS = ("kernels", "engine", "server", "scripts")
 ENGINE_LAYERS = (
-    *("cache", "scheduling", "analysis"),
+    *("cache", "scheduling", "speculation", "analysis"),
     *(
         "model",
         "loading",

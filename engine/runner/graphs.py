@@ -70,7 +70,7 @@ class DecodeGraphs:
         self._graphs: dict[int, Graph] = {}
 
     def holds(self, step: StepPlan) -> bool:
-        is_decode = len(step.token_ids) == len(step.counts) == step.outputs.sum()
+        is_decode = len(step.token_ids) == step.outputs.sum()  # With or without drafts.
         return is_decode and self._has_room(step)
 
     def _has_room(self, step: StepPlan) -> bool:

@@ -15,7 +15,7 @@ from klpm.engine.scheduling.step_plan import StepPlan, row_of_placeholder
 from klpm.kernels.pool import KVPool
 
 _MIN_LOGIT_ROWS = 32
-"""So that prompt logprobs do not come a row at a time when `max_seqs` is small."""
+"""So that drafts and prompt logprobs have room when `max_seqs` is small."""
 
 
 class Runner:
@@ -23,9 +23,11 @@ class Runner:
         self.model, self.backend, self.max_seqs = model, model.backend, max_seqs
         self._ranks = ranks
         self.planner = Planner(self.backend.tiling)
-        self.sampled = torch.zeros(max_seqs, dtype=torch.int32, device=ranks.device)
+        self.max_rows = max(max_seqs, _MIN_LOGIT_ROWS)
+        """The most rows of logits at a time."""
+        self.sampled = torch.zeros(self.max_rows, dtype=torch.int32, device=ranks.device)
         """The sampler writes here. A step that is launched early takes its tokens from here."""
-        shape = max(max_seqs, _MIN_LOGIT_ROWS), model.weights.head.outputs
+        shape = self.max_rows, model.weights.head.outputs
         self._logits = torch.empty(shape, dtype=self.backend.activation_dtype, device=ranks.device)
         self.offload: Offload | None = None
         self.allocate_pool(1)

@@ -1,5 +1,7 @@
 """Which tokens a request's grammar allows next, as packed bits."""
 
+from contextlib import suppress
+
 from llguidance import LLMatcher
 
 from klpm.engine.errors import InvalidRequestError
@@ -18,13 +20,39 @@ class GrammarMasks:
         self._matcher = matcher
         self._consumed = prompt_length
         self._mask_bytes = round_up(vocab_size, MASK_BITS) // _BYTE_BITS
+        self._after_draft: list[bytearray] = []
+        """The mask after each token of this step's draft."""
 
     def mask_at(self, request: Request, position: int) -> bytearray:
         """For the token at `position`, in the form that kernels/edits.py describes."""
+        drafted = position - len(request.tokens)
+        if drafted >= 0:
+            return self._after_draft[drafted]
+        self._catch_up(request, position)
+        return _mask(self._matcher, request.stop_token_ids, self._mask_bytes)
+
+    def forced(self, request: Request) -> list[int]:
+        """The tokens that must come from the request's placeholder on."""
+        self._catch_up(request, len(request.tokens) - 1)
+        return self._matcher.compute_ff_tokens()
+
+    def allow(self, request: Request, draft: list[int]) -> int:
+        """Makes the masks for a draft, as far as the grammar allows it. Returns how far that is."""
+        self._catch_up(request, len(request.tokens) - 1)
+        self._after_draft = []
+        allowed = draft[: self._matcher.validate_tokens(draft)]
+        if allowed:
+            ahead = self._matcher.deep_copy()  # Some grammars cannot take tokens back.
+            with suppress(InvalidRequestError):  # It is raised again if the reply gets there.
+                for token in allowed:
+                    ahead.consume_token(token)
+                    self._after_draft.append(_mask(ahead, request.stop_token_ids, self._mask_bytes))
+        return len(self._after_draft)
+
+    def _catch_up(self, request: Request, position: int) -> None:
         for token in request.tokens[self._consumed : position]:
             self._matcher.consume_token(token)
         self._consumed = position
-        return _mask(self._matcher, request.stop_token_ids, self._mask_bytes)
 
 
 def _mask(matcher: LLMatcher, stop_token_ids: frozenset[int], size: int) -> bytearray:

@@ -15,6 +15,13 @@ from klpm.kernels.interface import Backend
 from klpm.kernels.records import as_records, as_words, make_records
 
 
+class _Next(NamedTuple):
+    """Each request of a step once, with the position of its next token."""
+
+    sampled: list[Request]
+    sampled_positions: list[int]
+
+
 class _Rows(NamedTuple):
     """What is worked out anew only when the batch changes."""
 
@@ -69,10 +76,23 @@ class Penalties:
             self.counts.release(slot)
 
     def catch_up(self, step: Step, positions: NDArray[np.int32]) -> tuple[np.ndarray, np.ndarray]:
-        """An `EDIT` for each row, and the tokens that they name. The backend must then get them.
+        """An `EDIT` for each request, and the tokens that they name. The backend must get them."""
+        if not step.drafts:
+            return self._catch_up(_Next(step.sampled, step.sampled_positions), positions)
+        first_rows = [draft.first_row for draft in step.drafts]
+        positions = positions[first_rows]
+        first = _Next([draft.request for draft in step.drafts], positions.tolist())
+        records, accepted = self._catch_up(first, positions)
+        tokens: list[int] = []
+        for record, draft in zip(records, step.drafts, strict=True):
+            start = record["first_token"]
+            record["first_token"] = len(tokens)
+            record["first_row"], record["rows"] = draft.first_row, 1 + len(draft.tokens)
+            tokens += [*accepted[start : start + record["accepted"]].tolist(), *draft.tokens]
+        return records, np.array(tokens, np.int32)
 
-        This is hot in a decode step, so it makes no call per request.
-        """
+    def _catch_up(self, step: _Next, positions: NDArray[np.int32]) -> tuple[np.ndarray, np.ndarray]:
+        """This is hot in a decode step, so it makes no call per request."""
         rows = self._rows
         if rows and rows.requests == step.sampled and positions.tobytes() == self._next_positions:
             records = _copy_of(rows.one_token_each)
@@ -91,7 +111,7 @@ class Penalties:
         self._next_positions = (positions + 1).tobytes()
         return records, np.frombuffer(tokens, np.int32)
 
-    def _find_rows(self, step: Step) -> _Rows:
+    def _find_rows(self, step: _Next) -> _Rows:
         if len(self._slots) < len(self._settings):
             self._give_slots(step)
         slot_of = self._slots.get
@@ -101,7 +121,7 @@ class Penalties:
         records["accepted"] = 1
         return _Rows(step.sampled, slots, records)
 
-    def _give_slots(self, step: Step) -> None:
+    def _give_slots(self, step: _Next) -> None:
         newcomers = [
             row
             for row, request in enumerate(step.sampled)

@@ -2,6 +2,7 @@
 
 import hashlib
 import random
+from collections import defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -22,7 +23,7 @@ from klpm.engine.sampling.masks import GrammarMasks
 from klpm.engine.sampling.penalties import Penalties, unpenalized
 from klpm.engine.scheduling.request import Request
 from klpm.engine.scheduling.step_plan import Step
-from klpm.kernels.edits import Edits
+from klpm.kernels.edits import NONE, Edits
 from klpm.kernels.interface import Backend
 from klpm.kernels.records import as_words
 from klpm.kernels.sampling import DRAW, DRAW_WORDS
@@ -62,8 +63,12 @@ class _RankedReplies(NamedTuple):
     """How many of the likeliest tokens each request wants."""
     ranked: Ranked
 
-    def result(self) -> dict[int, TokenLogprob]:
-        return dict(zip(self.request_ids, self.ranked.result(self.tops), strict=True))
+    def result(self) -> dict[int, deque[TokenLogprob]]:
+        """By request id. A request with a draft has several rows."""
+        by_request = defaultdict(deque[TokenLogprob])
+        for request_id, entry in zip(self.request_ids, self.ranked.result(self.tops), strict=True):
+            by_request[request_id].append(entry)
+        return by_request
 
 
 class Logits(NamedTuple):
@@ -124,6 +129,10 @@ class Sampler:
         if grammar or has_listed_edits(sampling) or wants_logprobs or sampling.labels:
             self._extras[request_id] = _Extras(sampling, grammar)
 
+    def grammar_of(self, request_id: int) -> GrammarMasks | None:
+        extras = self._extras.get(request_id)
+        return extras.grammar if extras else None
+
     def drop(self, request_id: int) -> None:
         self._draws.pop(request_id, None)
         self._extras.pop(request_id, None)
@@ -178,7 +187,9 @@ class Sampler:
         else:
             return upload([as_words(draws)], logits.device)[0]
         if masks:
-            sequences["first_mask"][list(masks)] = np.arange(len(masks))
+            mask_of_row = np.full(len(positions), NONE)
+            mask_of_row[list(masks)] = np.arange(len(masks))
+            sequences["first_mask"] = mask_of_row[sequences["first_row"]]
         bits = np.frombuffer(b"".join(masks.values()), np.int32)
         words, *edits = upload([as_words(draws), as_words(sequences), tokens, bits], logits.device)
         self._backend.edit_logits(self._with_text(logits), Edits(*edits), self._penalties.counts)
@@ -252,7 +263,7 @@ class Sampler:
             if request_id in self._extras:
                 extras = self._extras[request_id]
                 event.logprobs = Logprobs(
-                    token=replies.get(request_id),
+                    token=replies[request_id].popleft() if request_id in replies else None,
                     prompt=list(extras.prompt.values()),
                     labels=labels.get(request_id, []),
                 )

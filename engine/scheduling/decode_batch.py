@@ -54,5 +54,9 @@ class DecodeBatch:
         starts = np.frombuffer(self.starts, np.int32)
         starts += 1
 
+    def skip(self, request: Request, count: int) -> None:
+        """Moves one request on by the drafted tokens that it has accepted."""
+        self.starts[self.requests.index(request)] += count
+
     def _limit(self, request: Request) -> int:
         return min(len(request.pages) * self._block_size, request.max_length - 1)

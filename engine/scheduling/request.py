@@ -27,6 +27,7 @@ class Request:
         self.embeds = submission.sampling.embeds
         self.salt = submission.salt
         self.priority = submission.priority
+        self.prediction = submission.prediction
         self.computed = 0
         """Tokens whose KV is written, or will be by a plan that is already out."""
         self.most_computed = 0

@@ -9,7 +9,7 @@ them can always go on, and the pool cannot deadlock.
 
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from klpm.engine.cache.lease_order import LeaseOrder
@@ -19,6 +19,7 @@ from klpm.engine.options import SchedulerOptions
 from klpm.engine.protocol import EngineStats, Submission, TokenEvent
 from klpm.engine.scheduling.auto import AutoK
 from klpm.engine.scheduling.decode_batch import DecodeBatch
+from klpm.engine.scheduling.drafting import Drafter, Drafting
 from klpm.engine.scheduling.loader import Loader
 from klpm.engine.scheduling.pacing import Pacer
 from klpm.engine.scheduling.policies import Hrrn, KLpm, Policy, RandomTies
@@ -47,6 +48,7 @@ class Scheduler:
         token_budget: int,
         pacer: Pacer | None = None,
         tiers: Tiers | None = None,
+        drafter: Drafter | None = None,
     ) -> None:
         self._pacer = pacer or Pacer()
         self._options = options
@@ -63,6 +65,7 @@ class Scheduler:
         self._decoding: list[Request] = []
         self._batch = DecodeBatch(options.block_size)
         """Those of `_decoding` that have tokens left to sample."""
+        self._drafting = drafter and Drafting(drafter, self.cache, self._batch)
         self._prefilling: list[Request] = []
         """Several tokens behind. There is at most one, unless the policy pauses them."""
         self._blocked: Request | None = None
@@ -73,6 +76,11 @@ class Scheduler:
     @property
     def has_work(self) -> bool:
         return bool(self._requests or (self._tiers and self._tiers.has_orders))
+
+    @property
+    def decoding(self) -> Sequence[Request]:
+        """The requests that will get a token in the next step."""
+        return self._batch.requests
 
     def add(self, submission: Submission) -> None:
         request = Request(submission, self.cache.block_size, self._options.enable_prefix_caching)
@@ -94,6 +102,8 @@ class Scheduler:
         self.cache.evict(self.cache.evictable)
         if self._loader:
             self._loader.clear()
+        if self._drafting:
+            self._drafting.drafter.clear()
 
     def schedule(self) -> Step:
         step = Step(self._token_budget, self._lease_order)
@@ -103,6 +113,8 @@ class Scheduler:
         self._decode(step)
         # After a preemption, pages are too scarce to start anything.
         self._prefill(step, may_start=self._counts.preemptions == preemptions)
+        if self._drafting:
+            self._drafting.add_to(step)
         if self._loader:
             self._loader.end_step(step, is_idle=not self._requests)
         return step
@@ -110,9 +122,12 @@ class Scheduler:
     def commit(self, step: Step, token_ids: Sequence[int]) -> list[TokenEvent]:
         """Takes the tokens that `step` sampled. A negative one ends its request with an error."""
         requests, events = self._requests, []
-        for request, position, token in zip(
-            step.sampled, step.sampled_positions, token_ids, strict=True
-        ):
+        rows: Iterable[tuple[Request, int, int]]
+        if self._drafting and step.drafts:
+            rows = self._drafting.accept(step, token_ids)
+        else:
+            rows = zip(step.sampled, step.sampled_positions, token_ids, strict=True)
+        for request, position, token in rows:
             if request.id not in requests:
                 continue  # It ended or was aborted while the step ran.
             request.tokens[position] = token
@@ -141,6 +156,7 @@ class Scheduler:
             queried_tokens=self._counts.queried_tokens,
             hit_tokens=self._counts.hit_tokens,
             tiers=self._tiers.stats() if self._tiers else {},
+            drafts=self._drafting.stats if self._drafting else None,
         )
 
     def _make_policy(self) -> Policy:
@@ -344,6 +360,8 @@ class Scheduler:
 
     def _retire(self, request: Request) -> None:
         del self._requests[request.id]
+        if self._drafting:
+            self._drafting.drafter.retire(request)
         if request.lease is None and request not in self.waiting:
             self._preempted.remove(request)
         if request.lease is not None:

@@ -1,6 +1,7 @@
 """What the scheduler tells the ranks to compute."""
 
 from array import array
+from collections.abc import Mapping
 from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
@@ -71,6 +72,14 @@ class ScoredPrompt(NamedTuple):
     """Of the prompt tokens that the rows from `first_row` on predict."""
 
 
+class Draft(NamedTuple):
+    """Guessed tokens that follow a request's last one. Each has a row of logits, after its own."""
+
+    request: Request
+    first_row: int
+    tokens: list[int]
+
+
 class Step:
     """A plan in the making, and the requests that wait for its tokens."""
 
@@ -80,6 +89,8 @@ class Step:
         self.sampled: list[Request] = []
         self.sampled_positions: list[int] = []
         """For each request in `sampled`, the position of the token that it samples."""
+        self.drafts: list[Draft] = []
+        """If there are any, this has an entry for each request, and `sampled` one for each row."""
         self.scored_prompts: list[ScoredPrompt] = []
         self.embedded_rows: dict[int, int] = {}
         """By request id, the output row that holds the embedding of a prompt that ends here."""
@@ -101,6 +112,16 @@ class Step:
     @property
     def has_tokens(self) -> bool:
         return bool(self._starts)
+
+    @property
+    def has_only_decodes(self) -> bool:
+        return not self.unwritten_pages
+
+    @property
+    def awaits_earlier_tokens(self) -> bool:
+        """Whether it computes tokens that the step before has not yet committed."""
+        # All decodes were in that step, so the first one tells.
+        return self._token_ids[0] < 0
 
     def copy_page(self, source: int, target: int) -> None:
         self._copy_sources.append(source)
@@ -167,6 +188,25 @@ class Step:
         self._token_ids.fromlist(token_ids)
         self.sampled += requests
         self.sampled_positions += ends
+
+    def add_drafts(self, drafts: Mapping[int, list[int]]) -> None:
+        """For a step of nothing but decodes. The keys are their rows.
+
+        The requests learn of a draft only when it is accepted. Commit the step before the next is
+        scheduled, since its placeholders no longer name their rows.
+        """
+        decodes = list(zip(self.sampled, self.sampled_positions, self._token_ids, strict=True))
+        self.sampled, self.sampled_positions, self._token_ids = [], [], array("i")
+        for index, (request, position, last_token) in enumerate(decodes):
+            tokens = drafts.get(index, [])
+            rows = 1 + len(tokens)
+            self.drafts.append(Draft(request, first_row=len(self.sampled), tokens=tokens))
+            self.sampled += [request] * rows
+            self.sampled_positions += range(position, position + rows)
+            self._token_ids.fromlist([last_token, *tokens])
+            self._counts[index] = self._outputs[index] = rows
+            self._table_sizes[index] = len(request.pages)
+            self.budget -= len(tokens)
 
     def plan(self) -> StepPlan:
         """Call it before the next step is scheduled, which lets the page tables grow."""

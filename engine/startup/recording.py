@@ -33,9 +33,11 @@ def add_graphs(runner: Runner, ranks: Ranks) -> None:
     elif backend.can_capture and ranks.place.size == 1:
         # On a CPU, a graph is cheap and a padding row is not, so each size gets its own graph.
         # Such a graph cannot hold a collective, which is why the rank must be alone.
-        sizes = range(1, runner.max_seqs + 1)
+        sizes = range(1, min(runner.max_rows, runner.model.max_tokens) + 1)
         pages = _pages_per_sequence(runner)
-        runner.graphs = DecodeGraphs(backend, backend.capture, runner.forward, sizes, pages)
+        runner.graphs = DecodeGraphs(
+            backend, backend.capture, runner.forward, sizes, pages, runner.max_seqs
+        )
 
 
 def padded_graphs(runner: Runner, capture: Capture) -> MixedGraphs:

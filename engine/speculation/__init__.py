@@ -1,0 +1,3 @@
+"""Guesses a reply's next tokens from text that was seen before. Needs no torch and no model."""
+
+__all__: list[str] = []

@@ -1,0 +1,138 @@
+"""Finds what followed the same tokens before: in earlier text, or in the reply itself.
+
+A look-up reads a fixed number of tokens, however long the prompt is.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+GRAM_LENGTHS = (16, 4, 2)
+"""The endings by which text is found, in the order in which they are tried. Powers of two."""
+CONTEXT_TOKENS = max(GRAM_LENGTHS)
+LONGEST_DRAFT = 24
+
+_END = -1
+"""Stands between the texts of a `History`."""
+_MULTIPLIER = 0x9E3779B97F4A7C15
+_WORD = 2**64
+_SLOTS_PER_TOKEN_BITS = 2
+_MOST_REPLY_GRAMS = 1 << 14
+
+
+class Guess(NamedTuple):
+    matched: int
+    """How many tokens before it agree with the request's last ones, up to CONTEXT_TOKENS."""
+    tokens: list[int]
+
+
+NO_GUESS = Guess(0, [])
+
+
+class History:
+    """A ring of texts, and a hash table from each n-gram to the place after its last occurrence.
+
+    Nothing is ever deleted. An entry may be stale or belong to another n-gram, so a look-up checks
+    the tokens and the salt that it finds there.
+    """
+
+    def __init__(self, capacity_bits: int = 20) -> None:
+        self.capacity = 1 << capacity_bits
+        self._slot_bits = capacity_bits + _SLOTS_PER_TOKEN_BITS
+        self._tokens = np.zeros(self.capacity, np.int32)
+        self._owners = np.zeros(self.capacity, np.uint64)
+        """0 where nothing was written."""
+        self._places = np.zeros(1 << self._slot_bits, np.int32)
+        self._written = 0
+
+    def add(self, salt: bytes, text: Sequence[int]) -> None:
+        tokens = np.asarray(text, np.int32)[-(self.capacity // 4) :]
+        if self._written + len(tokens) + 2 > self.capacity:
+            self._written = 0
+        start = self._written + 1
+        end = self._written = start + len(tokens)
+        self._tokens[start - 1] = self._tokens[end] = _END
+        self._tokens[start:end] = tokens
+        owner = _owner_of(salt)
+        self._owners[start - 1 : end + 1] = owner
+
+        # The last token has no successor. Each round joins pairs of hashes into twice the length.
+        hashes, length = tokens[:-1].astype(np.uint64), 1
+        while length < CONTEXT_TOKENS and len(hashes) > length:
+            shift = np.uint64(pow(_MULTIPLIER, length, _WORD))
+            hashes = hashes[:-length] * shift + hashes[length:]
+            length *= 2
+            if length in GRAM_LENGTHS:
+                self._places[self._slots(hashes, owner)] = np.arange(start + length, end)
+
+    def guess(self, salt: bytes, ending: Sequence[int]) -> Guess:
+        """`ending` is the request's last CONTEXT_TOKENS tokens, or all of them if it has fewer."""
+        owner = _owner_of(salt)
+        lengths = [length for length in GRAM_LENGTHS if length <= len(ending)]
+        hashes = np.array([_hash(ending[-length:]) for length in lengths], np.uint64)
+        places = self._places[self._slots(hashes, owner)].tolist()
+        for length, place in zip(lengths, places, strict=True):
+            if self._owners[place] != owner:
+                continue
+            before = self._tokens[max(0, place - CONTEXT_TOKENS) : place].tolist()
+            matched = _common_ending(before, ending)
+            after = self._tokens[place : place + LONGEST_DRAFT].tolist()
+            if _END in after:
+                del after[after.index(_END) :]
+            if matched >= length and after:
+                return Guess(matched, after)
+        return NO_GUESS
+
+    def _slots(self, hashes: NDArray[np.uint64], owner: int) -> NDArray[np.uint64]:
+        mixed = (hashes + np.uint64(owner)) * np.uint64(_MULTIPLIER)
+        return mixed >> np.uint64(64 - self._slot_bits)
+
+
+class OwnReply:
+    """The same for a reply that is still growing, which a `History` cannot hold."""
+
+    def __init__(self, prompt_length: int) -> None:
+        self._indexed = prompt_length
+        self._places: dict[tuple[int, ...], int] = {}
+
+    def guess(self, tokens: Sequence[int]) -> Guess:
+        """`tokens` are the prompt and the reply so far."""
+        if len(self._places) > _MOST_REPLY_GRAMS:
+            self._places.clear()
+        # After a long time without look-ups, only the latest tokens are worth the work.
+        for place in range(max(self._indexed, len(tokens) - 4 * LONGEST_DRAFT), len(tokens)):
+            before = tuple(tokens[max(0, place - CONTEXT_TOKENS) : place])
+            for length in GRAM_LENGTHS:
+                self._places[before[-length:]] = place
+        self._indexed = len(tokens)
+
+        ending = tuple(tokens[-CONTEXT_TOKENS:])
+        for length in GRAM_LENGTHS:
+            if ending[-length:] in self._places:
+                place = self._places[ending[-length:]]
+                matched = _common_ending(tokens[max(0, place - CONTEXT_TOKENS) : place], ending)
+                return Guess(matched, list(tokens[place : place + LONGEST_DRAFT]))
+        return NO_GUESS
+
+
+def _owner_of(salt: bytes) -> int:
+    """A salt is a digest already. The result is never 0."""
+    return int.from_bytes(salt[:8]) | 1
+
+
+def _hash(tokens: Sequence[int]) -> int:
+    value = 0
+    for token in tokens:
+        value = (value * _MULTIPLIER + token) % _WORD
+    return value
+
+
+def _common_ending(one: Sequence[int], other: Sequence[int]) -> int:
+    count = 0
+    for first, second in zip(reversed(one), reversed(other), strict=False):
+        if first != second:
+            break
+        count += 1
+    return count
