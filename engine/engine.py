@@ -35,7 +35,7 @@ logger = logging.getLogger("klpm")
 _WAIT_SECONDS = 0.005
 """How long a step with nothing else to do waits for a grammar to compile, or for the disk."""
 _FLUSH_SECONDS = 10
-_CPU_ROW_COST, _GPU_ROW_COST = 0.15, 0.01
+_CPU_ROW_COST, _GPU_ROW_COST = 0.25, 0.01
 """What one more row adds to a step, over its fixed cost, until that has been measured."""
 _NO_HEAD = "this model's files have no lm_head, so it gives embeddings but cannot generate or score"
 

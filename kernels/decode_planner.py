@@ -23,7 +23,11 @@ class DecodePlanner:
         self, starts: Ints, pages: Ints, tables: Ints, sharing: Sharing | None = None
     ) -> AttentionPlan[Ints]:
         """As `plan_attention` with one query each. The next call may overwrite the result."""
-        if self._last and self._last.fits(starts, pages, tables):
+        # A lone sequence that begins a page may have reached the next of its fixed cuts.
+        tiling = self._tiling
+        has_cuts = tiling.has_fixed_cuts and len(starts) == 1
+        is_at_cut = has_cuts and starts[0] % tiling.block_size == 0
+        if self._last and not is_at_cut and self._last.fits(starts, pages, tables):
             return self._last.advance(pages, tables)
         plan = plan_attention(starts, np.ones_like(starts), pages, tables, self._tiling, sharing)
         self._last = _Reusable(plan, starts, self._tiling.block_size)

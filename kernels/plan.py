@@ -12,11 +12,15 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from klpm.kernels.arithmetic import Ints, ceil_div, offsets, ranges, round_up
+from klpm.kernels.arithmetic import Ints, ceil_div, next_power_of_two, offsets, ranges, round_up
 from klpm.kernels.groups import MAX_LEVELS, Groups, Sharing, find_groups, sharing_of_tables
 from klpm.kernels.records import COUNTS, ENTRY, ITEM, MERGE, WHOLE, as_words, make_records
 
 Array = TypeVar("Array")
+
+_FEW_TOKENS = 32
+_MOST_DOUBLINGS = 17
+"""From the shortest split to the longest context, with room to spare."""
 
 
 class AttentionPlan(NamedTuple, Generic[Array]):
@@ -47,15 +51,31 @@ class Tiling:
     wide_from: int = 1
     """Items with fewer query tokens are of the narrow class, which runs apart from the wide one."""
 
+    has_fixed_cuts: bool = False
+    """Whether a few tokens of a lone sequence have their keys split at fixed positions. A token's
+    sums then run in the same order, and give the same bits, with or without a draft around it."""
+
+    @property
+    def cuts_per_doubling(self) -> int:
+        return max(1, next_power_of_two(self.parallel_items) // 2)
+
+    def _most_fixed_pieces(self, tokens: int) -> int:
+        """Counted for each token."""
+        if not self.has_fixed_cuts:
+            return 0
+        return min(tokens, _FEW_TOKENS) * self.cuts_per_doubling * _MOST_DOUBLINGS
+
     def max_items(self, tokens: int) -> int:
         classes = 2 if 1 < self.wide_from <= tokens else 1
-        return (MAX_LEVELS + 1) * tokens + classes * self.parallel_items
+        usual = (MAX_LEVELS + 1) * tokens + classes * self.parallel_items
+        return max(usual, self._most_fixed_pieces(tokens))
 
     def max_entries(self, tokens: int) -> int:
         """Also bounds the parts."""
         narrow_tokens = min(tokens, self.wide_from - 1)
         wide_tokens = min(tokens, self.tile_tokens) if tokens >= self.wide_from else 0
-        return (MAX_LEVELS + 1) * tokens + self.parallel_items * (narrow_tokens + wide_tokens)
+        usual = (MAX_LEVELS + 1) * tokens + self.parallel_items * (narrow_tokens + wide_tokens)
+        return max(usual, self._most_fixed_pieces(tokens))
 
 
 def plan_attention(
@@ -82,7 +102,10 @@ def plan_attention(
     # Until the items are in their final order, `first_entry` is an index into `rows`.
     rows, items = _uncut_items(starts, counts, tables, groups, tiling.block_size)
     items = _cut_queries(items, positions[rows], tiling.tile_tokens)
-    items = _cut_keys(items, tiling)
+    if tiling.has_fixed_cuts and len(counts) == 1 and len(positions) <= _FEW_TOKENS:
+        items = _cut_keys_at_fixed_positions(items, tiling)
+    else:
+        items = _cut_keys(items, tiling)
     items = _in_launch_order(items, tiling)
 
     tokens = rows[ranges(items["first_entry"], items["entries"])]
@@ -162,6 +185,19 @@ def _cut_keys(items: np.ndarray, tiling: Tiling) -> np.ndarray:
     piece_lengths = piece_lengths.repeat(pieces)
     items["kv_start"] += piece * piece_lengths
     items["kv_end"] = np.minimum(items["kv_end"], items["kv_start"] + piece_lengths)
+    return items
+
+
+def _cut_keys_at_fixed_positions(items: np.ndarray, tiling: Tiling) -> np.ndarray:
+    """The pieces double in length whenever the position does, so there are never many."""
+    cuts, end = [0], int(items["kv_end"].max())
+    while cuts[-1] < end:
+        power_below = next_power_of_two(cuts[-1] + 1) // 2
+        length = max(tiling.min_split, power_below // tiling.cuts_per_doubling)
+        cuts.append(cuts[-1] + round_up(length, tiling.block_size))
+    items, piece = _repeat(items, np.searchsorted(cuts, items["kv_end"]))
+    items["kv_start"] = np.take(cuts, piece)
+    items["kv_end"] = np.minimum(items["kv_end"], np.take(cuts, piece + 1))
     return items
 
 

@@ -4,10 +4,10 @@ A look-up reads a fixed number of tokens, however long the prompt is.
 """
 
 from collections.abc import Sequence
+from operator import mul
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 GRAM_LENGTHS = (16, 4, 2)
 """The endings by which text is found, in the order in which they are tried. Powers of two."""
@@ -18,6 +18,8 @@ _END = -1
 """Stands between the texts of a `History`."""
 _MULTIPLIER = 0x9E3779B97F4A7C15
 _WORD = 2**64
+_POWERS = tuple(pow(_MULTIPLIER, power, _WORD) for power in range(CONTEXT_TOKENS))
+"""An n-gram's hash is the sum of its tokens times these, from the last token backwards."""
 _SLOTS_PER_TOKEN_BITS = 2
 _MOST_REPLY_GRAMS = 1 << 14
 
@@ -40,11 +42,12 @@ class History:
 
     def __init__(self, capacity_bits: int = 20) -> None:
         self.capacity = 1 << capacity_bits
-        self._slot_bits = capacity_bits + _SLOTS_PER_TOKEN_BITS
+        slot_bits = capacity_bits + _SLOTS_PER_TOKEN_BITS
+        self._slot_shift = 64 - slot_bits
         self._tokens = np.zeros(self.capacity, np.int32)
         self._owners = np.zeros(self.capacity, np.uint64)
         """0 where nothing was written."""
-        self._places = np.zeros(1 << self._slot_bits, np.int32)
+        self._places = np.zeros(1 << slot_bits, np.int32)
         self._written = 0
 
     def add(self, salt: bytes, text: Sequence[int]) -> None:
@@ -61,20 +64,22 @@ class History:
         # The last token has no successor. Each round joins pairs of hashes into twice the length.
         hashes, length = tokens[:-1].astype(np.uint64), 1
         while length < CONTEXT_TOKENS and len(hashes) > length:
-            shift = np.uint64(pow(_MULTIPLIER, length, _WORD))
+            shift = np.uint64(_POWERS[length])
             hashes = hashes[:-length] * shift + hashes[length:]
             length *= 2
             if length in GRAM_LENGTHS:
-                self._places[self._slots(hashes, owner)] = np.arange(start + length, end)
+                mixed = (hashes + np.uint64(owner)) * np.uint64(_MULTIPLIER)
+                self._places[mixed >> np.uint64(self._slot_shift)] = np.arange(start + length, end)
 
     def guess(self, salt: bytes, ending: Sequence[int]) -> Guess:
         """`ending` is the request's last CONTEXT_TOKENS tokens, or all of them if it has fewer."""
+        # This runs in every step with cold caches, where each call into numpy would cost dearly.
         owner = _owner_of(salt)
-        lengths = [length for length in GRAM_LENGTHS if length <= len(ending)]
-        hashes = np.array([_hash(ending[-length:]) for length in lengths], np.uint64)
-        places = self._places[self._slots(hashes, owner)].tolist()
-        for length, place in zip(lengths, places, strict=True):
-            if self._owners[place] != owner:
+        for length in GRAM_LENGTHS:
+            gram_hash = sum(map(mul, reversed(ending), _POWERS[:length]))
+            mixed = (gram_hash + owner) * _MULTIPLIER % _WORD
+            place = self._places.item(mixed >> self._slot_shift)
+            if self._owners.item(place) != owner:
                 continue
             before = self._tokens[max(0, place - CONTEXT_TOKENS) : place].tolist()
             matched = _common_ending(before, ending)
@@ -84,10 +89,6 @@ class History:
             if matched >= length and after:
                 return Guess(matched, after)
         return NO_GUESS
-
-    def _slots(self, hashes: NDArray[np.uint64], owner: int) -> NDArray[np.uint64]:
-        mixed = (hashes + np.uint64(owner)) * np.uint64(_MULTIPLIER)
-        return mixed >> np.uint64(64 - self._slot_bits)
 
 
 class OwnReply:
@@ -120,13 +121,6 @@ class OwnReply:
 def _owner_of(salt: bytes) -> int:
     """A salt is a digest already. The result is never 0."""
     return int.from_bytes(salt[:8]) | 1
-
-
-def _hash(tokens: Sequence[int]) -> int:
-    value = 0
-    for token in tokens:
-        value = (value * _MULTIPLIER + token) % _WORD
-    return value
 
 
 def _common_ending(one: Sequence[int], other: Sequence[int]) -> int:

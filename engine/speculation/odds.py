@@ -31,6 +31,8 @@ class Odds:
 
     def learn(self, tokens: Sequence[int]) -> None:
         """Compares the last guess with the tokens that the request has now."""
+        if self._guess is NO_GUESS:
+            return
         guess, self._guess = self._guess, NO_GUESS
         pairs = zip(guess.tokens, tokens[self._position :], strict=False)
         for matched, (guessed, sampled) in enumerate(pairs, start=guess.matched):

@@ -113,6 +113,8 @@ class Speculator:
             tokens, chances = self._guess(requests[row], least_chance)
             if tokens:
                 candidates.append(_Candidate(row, tokens, chances))
+        if not candidates:
+            return {}
         ranked = sorted(chain(*(candidate.chances for candidate in candidates)), reverse=True)[
             :room
         ]
@@ -147,6 +149,9 @@ class Speculator:
             tokens, chances = guess.tokens, drafting.odds.expect(guess, len(known))
         grammar = self._grammar_of(request.id)
         forced = grammar.forced(request)[:LONGEST_DRAFT] if grammar else []
+        if not (tokens or forced):
+            drafting.is_promising = False
+            return [], []
         if forced:
             tokens, chances = _after_forced(forced, tokens, chances)
         # The row after the last drafted token samples any stop token, or the reply's last token.

@@ -70,6 +70,7 @@ class CpuBackend:
             config.block_size,
             tile_tokens=_ITEM_ROWS // config.group,
             parallel_items=ceil_div(4 * torch.get_num_threads(), config.num_kv_heads),
+            has_fixed_cuts=True,
         )
         self._panel = 2 * self._library.lanes
         head_bytes = round_up(config.head_dim, self._panel) * config.cache_dtype.itemsize

@@ -7,6 +7,7 @@ earlier round, so each round has its own files, people and topics.
 """
 
 import argparse
+import colorsys
 import inspect
 import json
 import textwrap
@@ -18,11 +19,12 @@ from statistics import median
 FUNCTIONS = (
     textwrap.dedent,
     textwrap.indent,
-    json.load,
-    inspect.cleandoc,
-    inspect.unwrap,
-    inspect.getsourcefile,
+    textwrap.shorten,
+    colorsys.rgb_to_hsv,
+    colorsys.hsv_to_rgb,
+    colorsys.rgb_to_hls,
 )
+"""The demo model copies these nearly right. On some others it strays into a loop."""
 PEOPLE = (
     "Maria is 34, a nurse in Lisbon, Portugal. She speaks Portuguese and likes sailing.",
     "Kenji is 52, a baker in Osaka, Japan. He speaks Japanese and likes chess.",
@@ -52,9 +54,17 @@ SCHEMA = {
 def copy(turn):
     """The demo model is too small to follow an order to copy, so the copy is begun for it."""
     source = inspect.getsource(FUNCTIONS[turn])
-    first_line = source.partition("\n")[0]
-    prompt = f"# The file:\n{source}\n# The same file again, unchanged:\n{first_line}\n"
-    return "/v1/completions", {"prompt": prompt, "max_tokens": len(source) // 5, "temperature": 0}
+    beginning = "\n".join(source.splitlines()[:3]).rstrip()
+    prompt = (
+        f"<|im_start|>user\n```python\n{source}```\nRepeat this file exactly.<|im_end|>\n"
+        f"<|im_start|>assistant\n```python\n{beginning}"
+    )
+    return "/v1/completions", {
+        "prompt": prompt,
+        "max_tokens": len(source) // 3,
+        "stop": ["```"],
+        "temperature": 0,
+    }
 
 
 def schema(turn):
@@ -114,7 +124,7 @@ def main():
             continue
         speeds, texts = defaultdict(list), defaultdict(list)
         for turn in range(len(PEOPLE)):
-            for name in list(urls)[:: -1 if turn % 2 else 1]:
+            for name in reversed(urls) if turn % 2 else urls:
                 speed, text = measure(urls[name], *workload(turn))
                 speeds[name].append(speed)
                 texts[name].append(text)
