@@ -38,7 +38,7 @@ class ServerOptions:
     max_queued_requests: int = 16_384
     """Sequences that may wait for their first token. More get 429."""
     max_queued_tokens: int = 2**25
-    """The same, for the tokens of their prompts."""
+    """The same, for the tokens of their prompts and predictions."""
     drain_timeout: float = 10
     """Seconds that open requests get to finish after SIGTERM or Ctrl-C."""
     stall_timeout: float = 300

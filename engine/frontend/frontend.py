@@ -6,7 +6,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from klpm.engine import limits
-from klpm.engine.errors import InvalidRequestError
+from klpm.engine.errors import InvalidRequestError, PromptTooLongError
 from klpm.engine.frontend.choice import Choice
 from klpm.engine.frontend.intake import Intake
 from klpm.engine.frontend.priorities import checked_priority, one_for_each
@@ -59,8 +59,10 @@ class Frontend:
             self._check_allowed_tokens(params.allowed_token_ids or ())
             token_ids = self._prompt_of(request, token_limit)
             form = self._form_of(request, token_ids, forms)
+            prediction = self._prediction_of(request)
+            submissions = self.intake.accept(token_ids, params, form.grammar, priority, prediction)
             choices = []
-            for submission in self.intake.accept(token_ids, params, form.grammar, priority):
+            for submission in submissions:
                 reply = Reply(
                     self.tokenizer,
                     submission,
@@ -139,6 +141,20 @@ class Frontend:
             request.prompt, add_special_tokens=request.add_special_tokens, token_limit=token_limit
         )
         return self.intake.truncated(token_ids, request.params)
+
+    def _prediction_of(self, request: GenerationRequest) -> Sequence[int]:
+        if not request.prediction:
+            return ()
+        context = self.info.max_model_len
+        try:
+            token_ids = self.tokenizer.encode(
+                request.prediction, add_special_tokens=False, param="prediction", limit=context
+            )
+        except PromptTooLongError:  # Its wording would make clients shorten the chat.
+            message = f"prediction has more tokens than the limit of {context}"
+            raise InvalidRequestError(message, "prediction") from None
+        limits.at_most("prediction", len(token_ids), context, "tokens")
+        return token_ids
 
     def _form_of(
         self, request: GenerationRequest, token_ids: Sequence[int], known: dict[object, ReplyForm]

@@ -31,6 +31,7 @@ class Intake:
         params: SamplingParams,
         grammar: str | None = None,
         priority: int = 0,
+        prediction: Sequence[int] = (),
     ) -> list[Submission]:
         """One submission for each of the `n` replies. Any schema comes as `grammar`."""
         if self._info.why_no_logits:
@@ -47,6 +48,7 @@ class Intake:
             message = "min_tokens bans the stop tokens, and allowed_token_ids has no others"
             raise InvalidRequestError(message, "min_tokens")
         prompt_bytes = self.token_ids(prompt, "prompt").tobytes()
+        prediction_bytes = self.token_ids(prediction, "prediction").tobytes()
         sampling = self._sampling(params, grammar)
         salt = _hashed_salt(params.cache_salt)
 
@@ -63,6 +65,7 @@ class Intake:
                 sampling=sampling,
                 salt=salt,
                 priority=priority,
+                prediction=prediction_bytes,
             )
             submissions.append(submission)
         return submissions

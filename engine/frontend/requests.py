@@ -58,6 +58,8 @@ class GenerationRequest:
     """Whether reasoning comes as `Thought` parts. If not, it stays in the text, with its tags."""
     priority: int = 0
     """Lower runs first."""
+    prediction: str = ""
+    """What the caller expects the reply to be. It can make the reply faster, but not different."""
 
 
 @dataclass(frozen=True, kw_only=True)

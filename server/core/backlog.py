@@ -59,4 +59,5 @@ class Backlog:
 
 def _size_in_tokens(submission: Submission) -> int:
     grammar = submission.sampling.grammar or ""
-    return submission.prompt_length + len(grammar) // _GRAMMAR_CHARACTERS_PER_TOKEN
+    predicted = len(memoryview(submission.prediction).cast("i"))
+    return submission.prompt_length + predicted + len(grammar) // _GRAMMAR_CHARACTERS_PER_TOKEN

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from prometheus_client import CollectorRegistry, Histogram, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-from klpm.engine.protocol import EngineInfo, EngineStats
+from klpm.engine.protocol import DraftStats, EngineInfo, EngineStats
 from klpm.server.ipc.engine_client import EngineClient
 
 logger = logging.getLogger("klpm")
@@ -88,6 +88,8 @@ class Metrics:
         )
         if stats.tiers:
             yield from self._of_tiers(stats)
+        if stats.drafts is not None:
+            yield from self._of_drafts(stats.drafts)
 
     async def log_periodically(self) -> None:
         """Silent while nothing happens."""
@@ -128,6 +130,22 @@ class Metrics:
         for label, tier in stats.tiers.items():
             stored.add_metric([self._model, label], tier.stored_bytes)
         yield stored
+
+    def _of_drafts(self, stats: DraftStats) -> Iterator[Metric]:
+        accepted = stats.accepted_by_position
+        yield self._counter("vllm:spec_decode_num_drafts", "Drafts checked", stats.drafts)
+        yield self._counter(
+            "vllm:spec_decode_num_draft_tokens", "Tokens drafted", stats.drafted_tokens
+        )
+        yield self._counter(
+            "vllm:spec_decode_num_accepted_tokens", "Drafted tokens accepted", sum(accepted)
+        )
+        yield self._counter_by_label(
+            "vllm:spec_decode_num_accepted_tokens_per_pos",
+            "Drafted tokens accepted, by their place in the draft",
+            "position",
+            {str(position): count for position, count in enumerate(accepted)},
+        )
 
     def _histogram(self, name: str, meaning: str) -> Histogram:
         family = Histogram(

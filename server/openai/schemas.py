@@ -197,6 +197,19 @@ class Conversation(ModelRequest):
     chat_template_kwargs: dict[str, Any] = Field({})
 
 
+class PredictedText(Body):
+    type: Literal["text"]
+    text: str
+
+
+class Prediction(Body):
+    type: Literal["content"]
+    content: Annotated[
+        str | Annotated[list[PredictedText], Field(fail_fast=True)],
+        must_be("a string or a list of text parts"),
+    ]
+
+
 class ChatRequest(SamplingRequest, Conversation):
     neutral: ClassVar[Mapping[str, Any]] = {
         **SamplingRequest.neutral,
@@ -208,6 +221,7 @@ class ChatRequest(SamplingRequest, Conversation):
         "include_reasoning": True,
     }
     messages: Messages
+    prediction: Prediction | None = None
     logprobs: bool = False
     top_logprobs: TopCount = 0
     tool_choice: Annotated[

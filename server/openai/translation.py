@@ -60,6 +60,7 @@ def chat_request(
         is_schema_strict=_is_strict(body.response_format),
         schema_field="response_format",
         priority=body.priority,
+        prediction=_predicted_text(body.prediction),
     )
 
 
@@ -119,6 +120,14 @@ def _message(message: schemas.Message) -> dict[str, Any]:
     if message.refusal and not message.content:
         plain["content"] = message.refusal
     return plain
+
+
+def _predicted_text(prediction: schemas.Prediction | None) -> str:
+    if prediction is None:
+        return ""
+    if isinstance(prediction.content, str):
+        return prediction.content
+    return "".join(part.text for part in prediction.content)
 
 
 def _is_strict(format: schemas.ResponseFormat) -> bool:
