@@ -55,6 +55,7 @@ def hollow_engine(
         device="cpu" if launch else "cuda",
         backend="triton",
         load_format="dummy",
+        speculation="off",
         block_size=BLOCK_SIZE,
         max_num_seqs=streams,
         max_num_batched_tokens=streams + _STEP_TOKENS,

@@ -127,6 +127,7 @@ def _decoding(streams: int, context: int, shared: bool) -> Engine:
         device="cpu",
         backend="reference",
         load_format="dummy",
+        speculation="off",
         max_num_seqs=streams,
         max_num_batched_tokens=streams + _PREFILL_STEP_TOKENS,
         kv_cache_tokens=streams * (length + _BLOCK_SIZE),

@@ -1,12 +1,14 @@
 """`klpm bench steps`: times a real engine's steps and fits the simulator's costs to them."""
 
 import time
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
 from klpm.engine.engine import Engine
+from klpm.engine.errors import StartupError
 from klpm.engine.frontend.intake import Intake
 from klpm.engine.loading.source import resolve_model
 from klpm.engine.options import EngineOptions
@@ -22,7 +24,10 @@ _OUTPUT_TOKENS = 3
 
 @dataclass(frozen=True, kw_only=True)
 class Arguments(EngineOptions):
-    """Fit step costs for `klpm simulate --step-costs`. Give the flags that you serve with."""
+    """Fit step costs for `klpm simulate --step-costs`. Give the flags that you serve with.
+
+    Steps are always timed without speculation.
+    """
 
     model: ModelArgument = None
     """A Hugging Face folder, a .gguf file or a hub id. Default: a small demo model."""
@@ -55,7 +60,10 @@ def main(argv: list[str]) -> None:
     text_and_sampling = ["chat_template", "tokenizer", "generation_config"]
     tiers = ["kv_disk_cache", "kv_disk_cache_gib", "kv_offloading_size"]
     refuse_ignored(arguments, [*text_and_sampling, *tiers], "on the time of a step")
-    options = part_of(arguments, EngineOptions)
+    # The simulator has no drafts. The flag's default is auto, so only argv shows a wish for them.
+    if "--speculation=auto" in argv or ("--speculation", "auto") in pairwise(argv):
+        raise StartupError("--speculation auto has no effect, as steps are timed without drafts")
+    options = replace(part_of(arguments, EngineOptions), speculation="off")
     source = resolve_model(
         arguments.model, weights=options.has_real_weights, download_dir=options.download_dir
     )
