@@ -121,7 +121,9 @@ class Engine:
         self._speculator = None
         if self._options.speculation == "auto":
             max_rows = min(self.runner.max_rows, budget)
-            self._speculator = Speculator(self.payoff, max_rows, self.sampler.grammar_of)
+            self._speculator = Speculator(
+                self.payoff, max_rows, self._text_vocab_size, self.sampler.grammar_of
+            )
         self.scheduler = Scheduler(
             self._options, self.runner.num_pages, budget, self.pacer, tiers, self._speculator
         )

@@ -4,6 +4,8 @@ from array import array
 from collections.abc import Iterator, Sequence
 from typing import Protocol
 
+from msgspec.structs import replace
+
 from klpm.engine.cache.prefix_cache import PrefixCache
 from klpm.engine.protocol import DraftStats
 from klpm.engine.scheduling.decode_batch import DecodeBatch
@@ -31,7 +33,7 @@ class Drafting:
 
     def __init__(self, drafter: Drafter, cache: PrefixCache, batch: DecodeBatch) -> None:
         self.drafter = drafter
-        self.stats = DraftStats()
+        self._stats = DraftStats()
         self._cache, self._batch = cache, batch
 
     def add_to(self, step: Step) -> None:
@@ -60,6 +62,10 @@ class Drafting:
             for row in range(first_row, first_row + accepted + 1):
                 yield request, step.sampled_positions[row], token_ids[row]
 
+    def stats(self) -> DraftStats:
+        """A copy, which later steps leave alone."""
+        return replace(self._stats, accepted_by_position=self._stats.accepted_by_position.copy())
+
     def _make_room(self, row: int, count: int) -> int:
         """Returns how many drafted tokens the request has pages for. They preempt nobody."""
         request, cache = self._batch.requests[row], self._cache
@@ -72,7 +78,7 @@ class Drafting:
         return min(count, len(request.pages) * cache.block_size - request.computed)
 
     def _count(self, drafted: int, accepted: int) -> None:
-        stats = self.stats
+        stats = self._stats
         stats.drafts += 1
         stats.drafted_tokens += drafted
         stats.accepted_by_position += [0] * (drafted - len(stats.accepted_by_position))

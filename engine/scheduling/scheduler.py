@@ -156,7 +156,7 @@ class Scheduler:
             queried_tokens=self._counts.queried_tokens,
             hit_tokens=self._counts.hit_tokens,
             tiers=self._tiers.stats() if self._tiers else {},
-            drafts=self._drafting.stats if self._drafting else None,
+            drafts=self._drafting.stats() if self._drafting else None,
         )
 
     def _make_policy(self) -> Policy:

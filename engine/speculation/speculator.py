@@ -60,9 +60,14 @@ class Speculator:
     """A `Drafter`. Under load it does next to nothing: text is indexed only when drafts may pay."""
 
     def __init__(
-        self, payoff: Payoff, max_rows: int, grammar_of: Callable[[int], Grammar | None]
+        self,
+        payoff: Payoff,
+        max_rows: int,
+        vocab_size: int,
+        grammar_of: Callable[[int], Grammar | None],
     ) -> None:
-        """`grammar_of` takes a request's id."""
+        """Only tokens below `vocab_size` can be sampled. `grammar_of` takes a request's id."""
+        self._vocab_size = vocab_size
         self._payoff, self._max_rows, self._grammar_of = payoff, max_rows, grammar_of
         self._drafting: dict[int, _Drafting] = {}
         self._steps = 0
@@ -115,9 +120,8 @@ class Speculator:
                 candidates.append(_Candidate(row, tokens, chances))
         if not candidates:
             return {}
-        ranked = sorted(chain(*(candidate.chances for candidate in candidates)), reverse=True)[
-            :room
-        ]
+        all_chances = chain.from_iterable(candidate.chances for candidate in candidates)
+        ranked = sorted(all_chances, reverse=True)[:room]
         count = self._payoff.rows_to_add(len(requests), ranked)
         if not count:
             return {}
@@ -155,7 +159,9 @@ class Speculator:
         if forced:
             tokens, chances = _after_forced(forced, tokens, chances)
         # The row after the last drafted token samples any stop token, or the reply's last token.
-        tokens = list(takewhile(lambda token: token not in request.stop_token_ids, tokens))
+        # A prompt may have ids with no text, which neither penalties nor grammars can take.
+        stops, vocab_size = request.stop_token_ids, self._vocab_size
+        tokens = list(takewhile(lambda token: token < vocab_size and token not in stops, tokens))
         length = min(
             len(tokens),
             request.max_length - len(request.tokens),
