@@ -50,13 +50,21 @@ class Harness:
     """A slot's "KV" is a digest of the salt and all tokens up to it, so a wrong page shows."""
 
     def __init__(
-        self, pages=64, budget=64, block_size=4, overlap=False, pacer=None, storage=None, **options
+        self,
+        pages=64,
+        budget=64,
+        block_size=4,
+        overlap=False,
+        pacer=None,
+        storage=None,
+        drafter=None,
+        **options,
     ):
         """`storage` is a `support.storage.Storage`, for tiers below the pool."""
         self.size, self.overlap, self.storage = block_size, overlap, storage
         tiers = storage.start(block_size) if storage else None
         self.scheduler = Scheduler(
-            SchedulerOptions(block_size=block_size, **options), pages, budget, pacer, tiers
+            SchedulerOptions(block_size=block_size, **options), pages, budget, pacer, tiers, drafter
         )
         self.cache = self.scheduler.cache
         self.slots, self.replies, self.cached, self.finished = {}, {}, {}, {}
@@ -80,9 +88,18 @@ class Harness:
         finished = (step, self._run(step.plan(), self._salts(step))) if step else None
         if self.overlap:  # This step stays in flight, and the one before it is committed.
             finished, self._in_flight = self._in_flight, finished
-        if finished is None:
-            return
-        step, token_ids = finished
+        if finished:
+            self._commit(*finished)
+        if step.drafts:
+            self.commit_in_flight()
+
+    def commit_in_flight(self):
+        """As the engine does with overlap, before and after a step with drafts."""
+        finished, self._in_flight = self._in_flight, None
+        if finished:
+            self._commit(*finished)
+
+    def _commit(self, step, token_ids):
         for event in self.scheduler.commit(step, token_ids):
             self.replies[event.request_id].append(event.token_id)
             self.cached[event.request_id] = event.cached_tokens
@@ -163,6 +180,6 @@ class Harness:
                 written.add(slot)
                 tokens.append(next(ids))
                 self.slots[slot] = tokens[-1], hash((salt, *tokens))
-            sampled += [next_token(tokens)] * outputs
+            sampled += [next_token(tokens[: len(tokens) - back]) for back in range(outputs)][::-1]
         self._sampled = sampled
         return sampled
