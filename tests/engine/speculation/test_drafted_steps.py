@@ -148,13 +148,14 @@ def test_a_step_with_prefill_has_no_draft():
     assert harness.last_counts == [4, 4]
 
 
-def test_drafts_in_a_full_pool_preempt_nobody():
-    harness = Harness(pages=6, drafter=StandInDrafter(0.7, lengths=[9]))
-    prompts = [[0] * 5, [1] * 5]
-    for prompt in prompts:
-        harness.add(prompt, 8)
+def test_a_draft_leaves_the_last_page_to_the_request_that_needs_it_next():
+    harness = Harness(pages=4, drafter=StandInDrafter(0, lengths=[9]), scheduling_policy="fcfs")
+    jobs = [([0] * 5, 8), ([1] * 3, 3)]
+    for job in jobs:
+        harness.add(*job)
     before = harness.scheduler.stats()
     harness.drain()
     after = harness.scheduler.stats()
-    assert (before.drafts.drafts, after.preemptions) == (0, 0) and after.drafts.drafts
-    assert list(harness.replies.values()) == [undisturbed(prompt, 8) for prompt in prompts]
+    assert after.preemptions == 0
+    assert before.drafts.drafts == 0 < after.drafts.drafts
+    assert list(harness.replies.values()) == [undisturbed(*job) for job in jobs]

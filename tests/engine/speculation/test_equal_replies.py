@@ -10,7 +10,8 @@ import torch
 from msgspec.structs import replace
 
 from klpm.engine import LLM, SamplingParams
-from klpm.engine.llm import GenerationRequest, _output
+from klpm.engine.frontend.requests import GenerationRequest
+from klpm.engine.llm import _output
 from klpm.kernels.cpu.library import runnable_instruction_sets
 from support.models import EOS_ID, save_tiny_llama
 from support.ranks import reusable_workers
@@ -173,6 +174,14 @@ def test_guessed_ids_with_no_text_reach_neither_penalties_nor_grammars(tmp_path)
         expected = undisturbed(llm, jobs)
     with LLM(tmp_path, backend="reference", **OPTIONS) as llm:
         assert_equal_in_traffic(llm, jobs, expected, wrong_token=383)
+
+
+def test_a_schemas_keys_are_drafted_with_no_text_to_copy(tiny_model):
+    with LLM(tiny_model, backend="reference", **OPTIONS) as llm:
+        always_draft(llm)
+        params = SamplingParams(temperature=0, max_tokens=8, json_schema=SCHEMA)
+        undisturbed(llm, [Job([10], params)])
+        assert sum(llm._engine.stats().drafts.accepted_by_position) >= 4
 
 
 def logits_by_position(llm, prompt, prediction=b""):
