@@ -65,7 +65,7 @@ class _RankedReplies(NamedTuple):
 
     def result(self) -> dict[int, deque[TokenLogprob]]:
         """By request id. A request with a draft has several rows."""
-        by_request = defaultdict(deque[TokenLogprob])
+        by_request: dict[int, deque[TokenLogprob]] = defaultdict(deque)
         for request_id, entry in zip(self.request_ids, self.ranked.result(self.tops), strict=True):
             by_request[request_id].append(entry)
         return by_request
