@@ -101,7 +101,7 @@ class Speculator:
         text = request.tokens[start : request.computed]
         if text[-1] < 0:
             text.pop()  # With overlap, an aborted request can have a placeholder here.
-        self._unindexed.append(_Text(request.salt, text))
+        self._unindexed.append(_Text(_salt_of(request), text))
         self._unindexed_tokens += len(text)
         while self._unindexed_tokens > self._history.capacity:
             self._unindexed_tokens -= len(self._unindexed.popleft().tokens)
@@ -148,7 +148,7 @@ class Speculator:
         with memoryview(request.tokens) as all_tokens, all_tokens[:-1] as known:
             drafting.odds.learn(known)
             ending = known[-CONTEXT_TOKENS:].tolist()
-            earlier = self._history.guess(request.salt, ending)
+            earlier = self._history.guess(_salt_of(request), ending)
             guess = max(drafting.reply.guess(known), earlier, key=_longest_match_then_draft)
             tokens, chances = guess.tokens, drafting.odds.expect(guess, len(known))
         grammar = self._grammar_of(request.id)
@@ -171,12 +171,12 @@ class Speculator:
         return tokens[:length], chances[:length]
 
     def _begin(self, request: Request) -> _Drafting:
-        self._index(_Text(request.salt, request.tokens[: request.prompt_length]))
+        self._index(_Text(_salt_of(request), request.tokens[: request.prompt_length]))
         if request.prediction:
             # After the prompt's end, it is found from the reply's first token on.
             start = max(0, request.prompt_length - CONTEXT_TOKENS)
             ending = request.tokens[start : request.prompt_length]
-            self._history.add(request.salt, ending + array("i", request.prediction))
+            self._history.add(_salt_of(request), ending + array("i", request.prediction))
         drafting = self._drafting[request.id] = _Drafting(OwnReply(request.prompt_length))
         return drafting
 
@@ -197,6 +197,11 @@ class Speculator:
                 break
             known = end - CONTEXT_TOKENS
         self._history.add(salt, tokens[known:])
+
+
+def _salt_of(request: Request) -> bytes:
+    """With prefix caching off, requests share nothing, so each has a salt of its own."""
+    return request.salt if request.cacheable else (request.id + 1).to_bytes(7) + b"\0"
 
 
 def _longest_match_then_draft(guess: Guess) -> tuple[int, int]:

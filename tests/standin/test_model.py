@@ -17,6 +17,7 @@ PREFIX = list(range(10, 50))
 # Each last token is chosen so that the reply has no near tie, which rounding could decide.
 PROMPTS = [[*PREFIX, 60, 61, 258], [7, 8, 207], [*PREFIX, *range(100, 130), 229], [*PREFIX, 206]]
 OPTIONS = {"max_num_batched_tokens": 32, "max_num_seqs": 4, "kv_cache_tokens": 512}
+OPTIONS["speculation"] = "off"  # Drafts follow the clock, and these tests count steps.
 
 
 @pytest.fixture(scope="module")

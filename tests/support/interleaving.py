@@ -25,12 +25,13 @@ class Arrivals:
         self.engine, self._intake, self._oracle = llm._engine, llm._frontend.intake, oracle
         self.engine.reset()
         self.finished, self.cached = [], {}
-        self._prompts, self._replies, self._logits = {}, defaultdict(list), defaultdict(list)
+        self._prompts, self._replies, self._logits = {}, defaultdict(list), defaultdict(dict)
         sample = self.engine.sampler.sample
 
         def record(step, logits, *rest):
-            for request, row in zip(step.sampled, logits, strict=True):
-                self._logits[request.id].append(row.cpu().clone())
+            rows = zip(step.sampled, step.sampled_positions, logits, strict=True)
+            for request, position, row in rows:  # A rejected draft's rows come again.
+                self._logits[request.id][position] = row.cpu().clone()
             return sample(step, logits, *rest)
 
         self.engine.sampler.sample = record
@@ -60,7 +61,8 @@ class Arrivals:
         reply = self._replies[request]
         known = torch.tensor([self._prompts[request] + reply[:-1]])
         expected = self._oracle(known, logits_to_keep=len(reply)).logits[0]
-        torch.testing.assert_close(torch.stack(self._logits[request]), expected, atol=1e-3, rtol=0)
+        rows = list(self._logits[request].values())[: len(reply)]
+        torch.testing.assert_close(torch.stack(rows), expected, atol=1e-3, rtol=0)
         assert reply == expected.argmax(-1).tolist()
 
 

@@ -20,12 +20,13 @@ def greedy(max_tokens, **settings):
 
 def generate_with_logits(llm, prompts, max_tokens):
     """Each prompt's output, and the logits from which its tokens were picked."""
-    sampler, rows = llm._engine.sampler, defaultdict(list)
+    sampler, rows = llm._engine.sampler, defaultdict(dict)
     sample = sampler.sample
 
     def record(step, logits, *rest):
-        for request, row in zip(step.sampled, logits, strict=True):
-            rows[request.id].append(row.cpu().clone())
+        places = zip(step.sampled, step.sampled_positions, logits, strict=True)
+        for request, position, row in places:  # A rejected draft's rows come again.
+            rows[request.id][position] = row.cpu().clone()
         return sample(step, logits, *rest)
 
     sampler.sample = record
@@ -33,7 +34,7 @@ def generate_with_logits(llm, prompts, max_tokens):
         outputs = llm.generate(prompts, greedy(max_tokens), progress=False)
     finally:
         del sampler.sample
-    return outputs, [torch.stack(rows[request_id]) for request_id in sorted(rows)]
+    return outputs, [torch.stack([*rows[request_id].values()]) for request_id in sorted(rows)]
 
 
 @torch.no_grad()

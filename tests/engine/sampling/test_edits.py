@@ -49,7 +49,7 @@ class SampledRows:
     """All that the sampler may read of a step."""
 
     def __init__(self, requests):
-        self.sampled = requests
+        self.sampled, self.drafts = requests, []
         self.sampled_positions = [len(request.tokens) for request in requests]
 
 
@@ -121,7 +121,8 @@ def test_counts_stay_right_while_requests_come_go_and_lose_their_slots(name):
 
 @pytest.mark.parametrize("name", ["reference", *["cpu"] * bool(NATIVE), *TRITON])
 def test_penalties_and_a_grammar_overlap_and_survive_preemption(tiny_model, name):
-    llm = LLM(tiny_model, backend=name, dtype="float32", kv_cache_tokens=64, max_num_seqs=4)
+    options = {"kv_cache_tokens": 64, "max_num_seqs": 4, "speculation": "off"}
+    llm = LLM(tiny_model, backend=name, dtype="float32", **options)
     engine, rows = llm._engine, {}
     engine.overlaps, sample, launch = True, engine.sampler.sample, engine._launch
     overlapped = []

@@ -110,7 +110,7 @@ def test_a_changed_model_gets_no_hit(tiny_model, tmp_path, cache, complaints, ch
 
 def test_weights_that_change_during_the_start_are_refused(tiny_model, tmp_path, cache, monkeypatch):
     model = shutil.copytree(tiny_model, tmp_path / "model")
-    monkeypatch.setattr(build, "_add_graphs", lambda *_: fine_tune(model))
+    monkeypatch.setattr(build, "add_graphs", lambda *_: fine_tune(model))
     with pytest.raises(StartupError, match="changed while it was being loaded"):
         start(model, cache)
 

@@ -7,6 +7,7 @@ from fastapi import Request
 
 from klpm.engine import SamplingParams
 from klpm.engine.frontend.requests import GenerationRequest
+from klpm.engine.text.parts import text_in
 from klpm.server.dialects import DIALECTS
 from klpm.server.http import exchange
 from klpm.server.http.dialect import Dialect, Encoder
@@ -23,7 +24,8 @@ class Question(Body):
 
 class AnswerEncoder(Encoder):
     def whole(self, deltas, usage):
-        return json.dumps({"answer": deltas[0].text, "tokens": usage.generated_tokens}).encode()
+        answer = text_in(deltas[0].parts)
+        return json.dumps({"answer": answer, "tokens": usage.generated_tokens}).encode()
 
 
 def add_routes(app, service):
