@@ -6,6 +6,8 @@ long context. On a GPU, that peak would be lost to the KV pool.
 Private: may change in any release.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -22,13 +24,19 @@ def reference_for(config: KernelConfig) -> ReferenceBackend:
 
 class PiecewiseReference(ReferenceBackend):
     def attend_to_span(
-        self, queries: Tensor, positions: Tensor, cache: KVCache, table: Tensor, span: range
+        self,
+        queries: Tensor,
+        positions: Tensor,
+        cache: KVCache,
+        table: Tensor,
+        span: range,
+        window: int | None,
     ) -> tuple[Tensor, Tensor]:
         length = round_up(_PIECE_TOKENS, self.config.block_size)
-        result, lse = super().attend_to_span(queries, positions, cache, table, span[:length])
+        attend = partial(super().attend_to_span, queries, positions, cache, table, window=window)
+        result, lse = attend(span[:length])
         for first in range(length, len(span), length):
-            piece = span[first : first + length]
-            next_result, next_lse = super().attend_to_span(queries, positions, cache, table, piece)
+            next_result, next_lse = attend(span[first : first + length])
             results, lses = torch.stack([result, next_result]), torch.stack([lse, next_lse])
             result, lse = merge_results(results, lses)
         return result, lse

@@ -7,7 +7,7 @@ Tensors are two-dimensional with a row per token, and indices are int32.
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Literal, Protocol
 
 import torch
 from torch import Tensor
@@ -34,6 +34,8 @@ class KernelConfig:
     block_size: int
     integer_cache: torch.dtype | None = None
     """int16 or int8, to store keys and values so, each with a float32 scale."""
+    activation: Literal["silu", "gelu"] = "silu"
+    """Of gated matrices. GELU is the form with tanh."""
 
     @property
     def cache_dtype(self) -> torch.dtype:
@@ -53,7 +55,7 @@ class Matrix:
     inputs: int
     bias: Tensor | None = None
     gated: bool = False
-    """Rows alternate between gate and up, and the product is `silu(gate) * up`."""
+    """Rows alternate between gate and up, and the product is `activation(gate) * up`."""
 
 
 @dataclass(frozen=True)
@@ -108,8 +110,10 @@ class Backend(Protocol):
     def new_cache(self, num_pages: int) -> KVCache:
         """One layer on its own."""
 
-    def embed(self, table: Matrix, ids: Tensor, first_id: int, out: Tensor) -> None:
-        """Row `id - first_id` of the table, or zeros if another rank holds that id."""
+    def embed(
+        self, table: Matrix, ids: Tensor, first_id: int, out: Tensor, scale: float = 1.0
+    ) -> None:
+        """Row `id - first_id` of the table times `scale`, or zeros if another rank has it."""
 
     def take_rows(self, x: Tensor, rows: Tensor, out: Tensor) -> None: ...
 
@@ -142,7 +146,12 @@ class Backend(Protocol):
         plan: AttentionPlan[Tensor],
         parts: Parts,
         out: Tensor,
-    ) -> None: ...
+        window: int | None = None,
+    ) -> None:
+        """With a window, a query at position p sees the keys from p - window + 1 to p.
+
+        One plan serves every window: an item skips the keys that none of its tokens sees.
+        """
 
     def new_token_counts(self, slots: int, vocab_size: int) -> TokenCounts:
         """For `edit_logits`. A slot must be filled before it is used."""

@@ -77,26 +77,33 @@ class ReferenceBackend:
         memory = torch.empty(count, padded_size, dtype=dtype, device=self.config.device)
         return memory[:, :size].view(count, *shape)
 
-    def embed(self, table: Matrix, ids: Tensor, first_id: int, out: Tensor) -> None:
+    def embed(
+        self, table: Matrix, ids: Tensor, first_id: int, out: Tensor, scale: float = 1.0
+    ) -> None:
         rows = ids - first_id
         held = rows.clamp(0, table.outputs - 1)
         torch.index_select(table.data, 0, held, out=out)
         out.masked_fill_((held != rows)[:, None], 0)
+        if scale != 1:
+            out *= scale
 
     def take_rows(self, x: Tensor, rows: Tensor, out: Tensor) -> None:
         torch.index_select(x, 0, rows, out=out)
 
     def linear(self, x: Tensor, weight: Matrix, out: Tensor) -> None:
         if weight.gated:
-            self._swiglu(F.linear(x, weight.data), out)
+            self._apply_gate(F.linear(x, weight.data), out)
         elif weight.bias is None:
             torch.mm(x, weight.data.T, out=out)
         else:
             torch.addmm(weight.bias, x, weight.data.T, out=out)
 
-    def _swiglu(self, gate_up: Tensor, out: Tensor) -> None:
-        gate, up = gate_up[:, 0::2], gate_up[:, 1::2]
-        out.copy_(F.silu(gate.float()) * up)
+    def _apply_gate(self, gate_up: Tensor, out: Tensor) -> None:
+        gate, up = gate_up[:, 0::2].float(), gate_up[:, 1::2]
+        if self.config.activation == "gelu":
+            out.copy_(F.gelu(gate, approximate="tanh") * up)
+        else:
+            out.copy_(F.silu(gate) * up)
 
     def add_rms_norm(
         self, update: Tensor | None, residual: Tensor, weight: Tensor, eps: float, out: Tensor
@@ -144,6 +151,7 @@ class ReferenceBackend:
         plan: AttentionPlan[Tensor],
         parts: Parts,
         out: Tensor,
+        window: int | None = None,
     ) -> None:
         (counts,) = _on_host(plan.counts, COUNTS)
         all_entries = plan.entries.view(-1, words_in(ENTRY))
@@ -154,7 +162,11 @@ class ReferenceBackend:
             positions = entries[:, word_of(ENTRY, "position")]
             part = entries[:, word_of(ENTRY, "part")]
             table, span = plan.pages[item["table"] :], range(item["kv_start"], item["kv_end"])
-            result, lse = self.attend_to_span(queries[tokens], positions, cache, table, span)
+            if window is not None:
+                span = self._from_page_of(int(positions.min()) - window + 1, span)
+            result, lse = self.attend_to_span(
+                queries[tokens], positions, cache, table, span, window
+            )
             whole = part == WHOLE
             out[tokens[whole]] = result[whole].to(out.dtype)
             parts.values[part[~whole]] = result[~whole]
@@ -163,15 +175,29 @@ class ReferenceBackend:
             own = slice(merge["first_part"], merge["first_part"] + merge["parts"])
             out[merge["token"]], _lse = merge_results(parts.values[own], parts.lse[own])
 
+    def _from_page_of(self, position: int, span: range) -> range:
+        """What is left of the span, which may be nothing."""
+        page_start = position - position % self.config.block_size
+        return span[max(0, page_start - span.start) :]
+
     def attend_to_span(
-        self, queries: Tensor, positions: Tensor, cache: KVCache, table: Tensor, span: range
+        self,
+        queries: Tensor,
+        positions: Tensor,
+        cache: KVCache,
+        table: Tensor,
+        span: range,
+        window: int | None,
     ) -> tuple[Tensor, Tensor]:
         """The result and its log-sum-exp, for a span of a page table that starts with a page."""
         size = self.config.block_size
         pages = table[span.start // size : ceil_div(span.stop, size)]
         keys = _gather(cache.keys, cache.key_scales, pages, len(span))
         values = _gather(cache.values, cache.value_scales, pages, len(span))
-        hidden = torch.arange(span.start, span.stop, device=queries.device) > positions[:, None]
+        key_positions = torch.arange(span.start, span.stop, device=queries.device)
+        hidden = key_positions > positions[:, None]
+        if window is not None:
+            hidden |= key_positions <= positions[:, None] - window
         return self._attend(queries, keys, values, hidden)
 
     def _spread(self, heads: Tensor) -> Tensor:
@@ -186,7 +212,7 @@ class ReferenceBackend:
         queries = self._spread(queries)
         scores = torch.einsum("thgd,hkd->thgk", queries * config.head_dim**-0.5, keys)
         scores.masked_fill_(hidden[:, None, None], -torch.inf)
-        # A piece of a split range can lie wholly after a query.
+        # A piece of a split range can lie wholly after a query, or before its window.
         weights = scores.softmax(-1).masked_fill_(hidden[:, None, None], 0)
         result = torch.einsum("thgk,hkd->thgd", weights, values)
         return result.flatten(1, 2), scores.logsumexp(-1).flatten(1)

@@ -152,7 +152,9 @@ class CpuBackend:
     def new_cache(self, num_pages: int) -> KVCache:
         return self.new_pool(1, num_pages).layers[0]
 
-    def embed(self, table: Matrix, ids: Tensor, first_id: int, out: Tensor) -> None:
+    def embed(
+        self, table: Matrix, ids: Tensor, first_id: int, out: Tensor, scale: float = 1.0
+    ) -> None:
         rows = len(ids)
         if isinstance(table, QuantizedMatrix):
             return self._call(
@@ -163,6 +165,7 @@ class CpuBackend:
                     ids=self._ints(ids, rows),
                     rows=rows,
                     out=self._floats(out, rows, table.inputs),
+                    scale=scale,
                 )
             )
         self._call(
@@ -174,6 +177,7 @@ class CpuBackend:
                 ids=self._ints(ids, rows),
                 rows=rows,
                 out=self._floats(out, rows, table.inputs),
+                scale=scale,
             )
         )
 
@@ -210,6 +214,7 @@ class CpuBackend:
                 out=self._strided(out, rows, _out_width(weight)),
                 out_stride=out.stride(0),
                 packed_x=self._scratch_of(scratch_bytes),
+                activation=calls.ACTIVATIONS.index(self.config.activation),
             )
         )
 
@@ -234,6 +239,7 @@ class CpuBackend:
                 out_stride=out.stride(0),
                 rounded_rows=scratch,
                 rounded=Address(scratch + row_bytes),
+                activation=calls.ACTIVATIONS.index(self.config.activation),
             )
         )
 
@@ -285,6 +291,7 @@ class CpuBackend:
         plan: AttentionPlan[Tensor],
         parts: Parts,
         out: Tensor,
+        window: int | None = None,
     ) -> None:
         config, rows, max_parts = self.config, queries.shape[0], parts.lse.shape[0]
         width = config.num_heads * config.head_dim
@@ -310,6 +317,7 @@ class CpuBackend:
                 ),
                 part_lse=self._floats(parts.lse, max_parts, config.num_heads),
                 max_parts=max_parts,
+                window=window or 0,
             )
         )
 

@@ -38,6 +38,7 @@ class Linear(Struct, kw_only=True):
     out: Address
     out_stride: int
     packed_x: Address
+    activation: int
 
 
 class Embed(Struct, kw_only=True):
@@ -48,6 +49,7 @@ class Embed(Struct, kw_only=True):
     ids: Address
     rows: int
     out: Address
+    scale: float
 
 
 class Layout(Struct, kw_only=True, frozen=True):
@@ -93,6 +95,7 @@ class QuantizedLinear(Struct, kw_only=True):
     out_stride: int
     rounded_rows: Address
     rounded: Address
+    activation: int
 
 
 class QuantizedEmbed(Struct, kw_only=True):
@@ -102,6 +105,7 @@ class QuantizedEmbed(Struct, kw_only=True):
     ids: Address
     rows: int
     out: Address
+    scale: float
 
 
 class TakeRows(Struct, kw_only=True):
@@ -155,6 +159,7 @@ class Attention(Struct, kw_only=True):
     part_values: Address
     part_lse: Address
     max_parts: int
+    window: int
 
 
 class Sample(Struct, kw_only=True):
@@ -180,6 +185,8 @@ KERNELS = (
 """In the order of `Kernel` in csrc/library.cpp."""
 TYPES = ("float32", "bfloat16", "float16", "int16", "int8")
 """In the order of `Type` there."""
+ACTIVATIONS = ("silu", "gelu")
+"""In the order of `Activation` in csrc/simd.h."""
 CALL_BYTES = 256
 INPUT_GROUP_BYTES, ROUNDED_ROW_BYTES = 60, 132
 """The sizes of `InputGroup` and `RoundedRow` in csrc/rounded_input.h."""

@@ -68,11 +68,15 @@ class TritonBackend(ReferenceBackend):
         """
         return self.products.join(parts, outputs, bias, gated)
 
-    def embed(self, table: Matrix, ids: Tensor, first_id: int, out: Tensor) -> None:
+    def embed(
+        self, table: Matrix, ids: Tensor, first_id: int, out: Tensor, scale: float = 1.0
+    ) -> None:
         if isinstance(table, SegmentedMatrix):
             self.products.embed(table, ids, first_id, out)
+            if scale != 1:
+                out *= scale
         else:
-            super().embed(table, ids, first_id, out)
+            super().embed(table, ids, first_id, out, scale)
 
     def linear(self, x: Tensor, weight: Matrix, out: Tensor) -> None:
         if not isinstance(weight, SegmentedMatrix):
@@ -80,15 +84,15 @@ class TritonBackend(ReferenceBackend):
         elif weight.gated:
             gate_up = x.new_empty(len(x), weight.outputs)
             self.products.multiply(x, weight, gate_up)
-            self._swiglu(gate_up, out)
+            self._apply_gate(gate_up, out)
         else:
             self.products.multiply(x, weight, out)
 
-    def _swiglu(self, gate_up: Tensor, out: Tensor) -> None:
+    def _apply_gate(self, gate_up: Tensor, out: Tensor) -> None:
         rows, width = out.shape
         self._launch(
-            "swiglu", (rows, ceil_div(width, 1024)), **_dense(gate_up=gate_up, out=out),
-            WIDTH=width, COLUMNS=1024, num_warps=4,
+            "apply_gate", (rows, ceil_div(width, 1024)), **_dense(gate_up=gate_up, out=out),
+            WIDTH=width, COLUMNS=1024, ACTIVATION=self.config.activation, num_warps=4,
         )  # fmt: skip
 
     def add_rms_norm(
@@ -147,6 +151,7 @@ class TritonBackend(ReferenceBackend):
         plan: AttentionPlan[Tensor],
         parts: Parts,
         out: Tensor,
+        window: int | None = None,
     ) -> None:
         config, tiling, tokens = self.config, self.tiling, len(queries)
         # In heads, the stride shows its alignment without the kernel being specialised on it.
@@ -175,7 +180,7 @@ class TritonBackend(ReferenceBackend):
                 **_dense(counts=plan.counts, items=plan.items, entries=plan.entries),
                 SCALE=config.head_dim**-0.5, KV_HEADS=config.num_kv_heads, GROUP=config.group,
                 HEAD_DIM=config.head_dim, PAGE=config.block_size, MIN_TOKENS=min_tokens,
-                ROWS=tile.rows, KEYS=tile.keys, DIMS=tile.dims,
+                WINDOW=window, ROWS=tile.rows, KEYS=tile.keys, DIMS=tile.dims,
                 num_warps=tile.warps, num_stages=tile.stages,
             )  # fmt: skip
         self._launch(

@@ -2,8 +2,14 @@
 
 # mypy: disable-error-code="no-untyped-def"
 
+import math
+
 import triton
 import triton.language as tl
+
+# As (1 + tanh(y)) / 2 is sigmoid(2 * y), GELU is x * sigmoid(x * (linear + cubic * x * x)).
+_GELU_LINEAR = tl.constexpr(2 * math.sqrt(2 / math.pi))
+_GELU_CUBIC = tl.constexpr(2 * math.sqrt(2 / math.pi) * 0.044715)
 
 
 @triton.jit
@@ -70,11 +76,14 @@ def _store_halves(target, low, high, mask, HALF: tl.constexpr):
 
 
 @triton.jit
-def swiglu(gate_up, out, WIDTH: tl.constexpr, COLUMNS: tl.constexpr):
+def apply_gate(gate_up, out, WIDTH: tl.constexpr, COLUMNS: tl.constexpr, ACTIVATION: tl.constexpr):
     row, first = tl.program_id(0).to(tl.int64), tl.program_id(1) * COLUMNS
     # One dense load, split in registers: loads with a stride of two would not be vectorised.
     both = 2 * first + tl.arange(0, 2 * COLUMNS)
     pairs = tl.load(gate_up + row * (2 * WIDTH) + both, both < 2 * WIDTH).to(tl.float32)
     gate, up = tl.split(tl.reshape(pairs, (COLUMNS, 2)))
     columns = first + tl.arange(0, COLUMNS)
-    tl.store(out + row * WIDTH + columns, gate * tl.sigmoid(gate) * up, columns < WIDTH)
+    logit = gate
+    if ACTIVATION == "gelu":
+        logit *= gate * gate * _GELU_CUBIC + _GELU_LINEAR
+    tl.store(out + row * WIDTH + columns, gate * tl.sigmoid(logit) * up, columns < WIDTH)

@@ -90,7 +90,7 @@ def _leave_out_products(engine: Engine) -> None:
 
     def linear(x: Tensor, weight: Matrix, out: Tensor) -> None:
         if weight.gated:
-            backend._swiglu(gate_up[: len(x)], out)
+            backend._apply_gate(gate_up[: len(x)], out)
 
     vars(backend).update(linear=linear)
     # Converting the logits is a GPU's work too.

@@ -103,7 +103,7 @@ def test_indices_are_widened_before_they_are_multiplied():
         "edit_logits": {1024},
         "merge": {3},
         "rope_store": {16},
-        "swiglu": {2, 1024, 2048},
+        "apply_gate": {2, 1024, 2048},
     }
     for variant in variants(LLAMA, 1, torch.bfloat16, TARGETS["sm_80"]):
         code = str(lower(variant, "ttir"))
@@ -136,7 +136,7 @@ def test_no_batch_compiles_anything_that_the_first_did_not(head_dim):
         queries = x if sequences == 3 else qkv[:, : 4 * head_dim]
         backend.attention(queries, cache, AttentionPlan(*plan), parts, x)
         backend.add_rms_norm(x, x, x[0], 1e-5, x)
-        backend._swiglu(qkv, torch.empty(tokens, 3 * head_dim, dtype=config.dtype))
+        backend._apply_gate(qkv, torch.empty(tokens, 3 * head_dim, dtype=config.dtype))
         backend.sample(torch.empty(tokens, 304)[:, :301], draws.view(tokens, -1), indices)
 
     step(1, 1, 1)

@@ -42,10 +42,19 @@ def cases(names):
 
 
 def make_backend(
-    name, dtype=torch.float32, heads=6, kv_heads=2, head_dim=32, block_size=16, integer_cache=None
+    name,
+    dtype=torch.float32,
+    heads=6,
+    kv_heads=2,
+    head_dim=32,
+    block_size=16,
+    integer_cache=None,
+    activation="silu",
 ):
     device = TRITON_DEVICE if name == "triton" else torch.device("cpu")
-    config = KernelConfig(device, dtype, heads, kv_heads, head_dim, block_size, integer_cache)
+    config = KernelConfig(
+        device, dtype, heads, kv_heads, head_dim, block_size, integer_cache, activation
+    )
     if name == "triton":
         return TritonBackend(config)
     if name == "reference":
@@ -169,7 +178,7 @@ class AttentionCase:
             self.starts, self.counts, pages, tables, tiling or self.backend.tiling
         )
 
-    def run(self, plan):
+    def run(self, plan, window=None):
         backend, config = self.backend, self.backend.config
         new = [slots[start:] for slots, start in zip(self.slots, self.starts, strict=True)]
         queries = self.qkv[np.concatenate(new)].flatten(1)[:, : config.num_heads * config.head_dim]
@@ -177,18 +186,19 @@ class AttentionCase:
         parts = Parts.allocate(len(plan.entries) // 3, config)
         parts.values.fill_(torch.nan)
         on_device = AttentionPlan._make(ints(backend, array) for array in plan)
-        backend.attention(queries, self.cache, on_device, parts, out)
+        backend.attention(queries, self.cache, on_device, parts, out, window)
         return out
 
-    def expected(self):
+    def expected(self, window=None):
         config, results = self.backend.config, []
         for slots, start in zip(self.slots, self.starts, strict=True):
             heads = self.qkv[slots].cpu().double().transpose(0, 1)
             q, k, v = heads.split([config.num_heads, config.num_kv_heads, config.num_kv_heads])
             k, v = (x.repeat_interleave(config.group, 0) for x in (k, v))
             scores = q[:, start:] @ k.mT / config.head_dim**0.5
-            future = torch.arange(len(slots)) > torch.arange(start, len(slots))[:, None]
-            results.append((scores.masked_fill(future, -torch.inf).softmax(-1) @ v).transpose(0, 1))
+            behind = torch.arange(start, len(slots))[:, None] - torch.arange(len(slots))
+            hidden = (behind < 0) | (behind >= (window or len(slots)))
+            results.append((scores.masked_fill(hidden, -torch.inf).softmax(-1) @ v).transpose(0, 1))
         return torch.cat(results).flatten(1)
 
 

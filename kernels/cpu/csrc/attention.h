@@ -31,6 +31,7 @@ template <class T> struct Attention {
   i64 max_pages;
   float *part_values, *part_lse;
   i64 max_parts;
+  i64 window;  // How many keys a token sees, its own included. 0 is all.
 
   void run(Team& team) const {
     if (!team.in_range(counts->items, max_items + 1) ||
@@ -61,6 +62,19 @@ template <class T> struct Attention {
     return valid;
   }
 
+  i32 first_visible(const Entry& entry) const {
+    return window > 0 ? std::max<i64>(0, i64{entry.position} + 1 - window) : 0;
+  }
+
+  // The start of the first strip that a token of the item sees. It may lie past the item's end.
+  i64 first_needed(const Item& item) const {
+    if (window <= 0) return item.kv_start;
+    i64 first = INT32_MAX;
+    for (i64 e = 0; e < item.entries; e++)
+      first = std::min<i64>(first, first_visible(entries[item.first_entry + e]));
+    return std::max<i64>(item.kv_start, first / kDepth * kDepth);
+  }
+
   // Where the strips from `start` on lie. Past the item's end, its last strip repeats.
   void find_strips(const Item& item, i64 kv_head, i64 start, i64* offsets) const {
     const u32 per_page = page_size / kDepth;
@@ -88,19 +102,24 @@ template <class T> struct Attention {
         const float divisor =
             spans.pack_query(query, packed + tiles.first(tile) * padded, tiles.size(tile), r);
         // The peak starts finite, so that a row which sees no key gives no NaN.
-        rows[row] = {splat(0), -1e30f, divisor * kLog2E / std::sqrt(float(dim)), entry.position};
+        rows[row] = {splat(0), -1e30f, divisor * kLog2E / std::sqrt(float(dim)),
+                     first_visible(entry), entry.position};
       }
     std::fill_n(sums, tiles.rows * padded, 0.0f);
 
     Span<T> span;
-    find_strips(item, kv_head, item.kv_start, span.next_offsets);
-    for (span.start = item.kv_start; span.start < item.kv_end; span.start += kSpan) {
-      span.length = std::min(kSpan, item.kv_end - span.start);
+    span.start = first_needed(item);
+    find_strips(item, kv_head, span.start, span.next_offsets);
+    for (; span.start < item.kv_end; span.start += span.length) {
+      // A window shortens the first span and moves no other, so the bits of a token's result do
+      // not depend on where the windows of the item's other tokens start.
+      const i64 skipped = (span.start - item.kv_start) % kSpan;
+      span.length = std::min(kSpan - skipped, item.kv_end - span.start);
       for (i64 s = 0; s < kSpanStrips; s++) {
         span.keys[s] = cache.keys + span.next_offsets[s];
         span.values[s] = cache.values + span.next_offsets[s];
       }
-      find_strips(item, kv_head, span.start + kSpan, span.next_offsets);
+      find_strips(item, kv_head, span.start + span.length, span.next_offsets);
       spans.begin(span);
       for (i64 tile = 0; tile < tiles.count; tile++)
         with_rows(tiles.size(tile), [&](auto height) {

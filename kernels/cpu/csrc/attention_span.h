@@ -15,8 +15,11 @@ struct Row {
   Vec total;
   float peak;
   float scale;  // Turns a score into those units.
-  i32 position;
+  i32 first_position, position;  // Of the first and the last key that it sees.
 };
+
+// The keys of a span that one row may see.
+struct Visible { i64 begin, end; };
 
 // The keys and values that every row tile of an item reads before the item moves on.
 template <class T> struct Span {
@@ -24,12 +27,13 @@ template <class T> struct Span {
   const T *keys[kSpanStrips], *values[kSpanStrips];
   i64 next_offsets[kSpanStrips];  // The strips of the following span, to prefetch.
 
-  // How many of the keys each row may see. Returns the most.
-  INLINE i64 find_visible(const Row* rows, int count, i64* visible) const {
+  // Returns the end of the keys that any row sees, or 0 if none sees any.
+  INLINE i64 find_visible(const Row* rows, int count, Visible* visible) const {
     i64 most = 0;
     for (int r = 0; r < count; r++) {
-      visible[r] = std::clamp<i64>(rows[r].position + 1 - start, 0, length);
-      most = std::max(most, visible[r]);
+      visible[r].begin = std::clamp<i64>(rows[r].first_position - start, 0, length);
+      visible[r].end = std::clamp<i64>(rows[r].position + 1 - start, 0, length);
+      if (visible[r].begin < visible[r].end) most = std::max(most, visible[r].end);
     }
     return most;
   }
@@ -38,14 +42,21 @@ template <class T> struct Span {
 // Hides the scores that a row may not see and takes in the largest of the others. `rescale` says
 // by how much each row's earlier sums shrink.
 template <int Rows>
-INLINE void raise_peaks(float (*scores)[Rows][kDepth], i64 strips, const i64* visible, Row* rows,
-                        float* rescale) {
+INLINE void raise_peaks(float (*scores)[Rows][kDepth], i64 strips, const Visible* visible,
+                        Row* rows, float* rescale) {
   Vec peaks[Rows];
-  for (int r = 0; r < Rows; r++)
-    for (i64 column = visible[r] / kLanes * kLanes; column < strips * kDepth; column += kLanes) {
+  for (int r = 0; r < Rows; r++) {
+    const i64 columns = strips * kDepth;
+    const i64 begin = std::min(visible[r].begin, columns), end = visible[r].end;
+    for (i64 column = 0; column < begin; column += kLanes) {
       float* at = scores[column / kDepth][r] + column % kDepth;
-      store(at, keep_first(load(at), visible[r] - column, splat(-INFINITY)));
+      store(at, keep_first(splat(-INFINITY), begin - column, load(at)));
     }
+    for (i64 column = end / kLanes * kLanes; column < columns; column += kLanes) {
+      float* at = scores[column / kDepth][r] + column % kDepth;
+      store(at, keep_first(load(at), end - column, splat(-INFINITY)));
+    }
+  }
   UNROLL for (int r = 0; r < Rows; r++) peaks[r] = splat(-INFINITY);
   for (i64 s = 0; s < strips; s++)
     UNROLL for (int r = 0; r < Rows; r++)
@@ -82,7 +93,7 @@ template <class T> class FloatSpans {
   template <int Rows>
   NOINLINE void update(const Span<T>& span, const Left<T>* packed, Row* rows, float* sums,
                        bool first_reader) const {
-    i64 visible[Rows];
+    Visible visible[Rows];
     const i64 length = span.find_visible(rows, Rows, visible);
     if (length == 0) return;
     const i64 strips = ceil_div(length, kDepth), padded = cache.padded_dim();
@@ -140,7 +151,7 @@ template <class T> class FloatSpans {
 
   // Turns scores into weights, and says by how much each row's earlier sums shrink.
   template <int Rows>
-  INLINE void update_softmax(float (*scores)[Rows][kDepth], i64 strips, const i64* visible,
+  INLINE void update_softmax(float (*scores)[Rows][kDepth], i64 strips, const Visible* visible,
                              Row* rows, float* rescale,
                              Left<T> (*weights)[Rows][kDepth]) const {
     raise_peaks<Rows>(scores, strips, visible, rows, rescale);
@@ -182,7 +193,7 @@ template <class T> class IntegerSpans {
   template <int Rows>
   NOINLINE void update(const Span<T>& span, const i16* packed, Row* rows, float* sums,
                        bool first_reader) const {
-    i64 visible[Rows];
+    Visible visible[Rows];
     const i64 length = span.find_visible(rows, Rows, visible);
     if (length == 0) return;
     const i64 strips = ceil_div(length, kDepth);

@@ -20,6 +20,7 @@ template <class T> struct Linear {
   float* out;
   i64 out_stride;
   Left<T>* packed_x;  // Scratch for all of x.
+  Activation activation;  // Of a gated matrix.
 
   // A task's share of x and its unfinished sums fit in L2 beside the panel in use.
   static constexpr i64 kTaskRows = 144, kTaskPanels = 8, kPassDepth = 768;
@@ -123,7 +124,7 @@ template <class T> struct Linear {
       Vec first = load(sums + r * kPanel), second = load(sums + r * kPanel + kLanes);
       float* to = out + (row + r) * out_stride;
       if (gated) {
-        store_first(to + column / 2, silu(first) * second, (outputs - column) / 2);
+        store_first(to + column / 2, activate(first, activation) * second, (outputs - column) / 2);
         continue;
       }
       if (bias) {
@@ -142,6 +143,7 @@ template <class T> struct Embed {
   const i32* ids;
   i64 rows;
   float* out;
+  double scale;
 
   void run(Team& team) const {
     team.for_each_row(rows, [&](i64 row) {
@@ -155,6 +157,8 @@ template <class T> struct Embed {
           weight + (id / kPanel * ceil_div(width, kDepth) * 2 + id / kLanes % 2) * kBlockSize;
       for (i64 k = 0; k < width; k++)
         to[k] = widen(panel[k / kDepth * 2 * kBlockSize + in_block<T>(k % kDepth, id % kLanes)]);
+      if (scale != 1)
+        for (i64 k = 0; k < width; k++) to[k] *= float(scale);
     });
   }
 };

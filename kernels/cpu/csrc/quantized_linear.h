@@ -28,6 +28,7 @@ struct QuantizedLinear {
   // Scratch for all of x. The groups are stored as [row tile][group][row of the tile].
   RoundedRow* rounded_rows;
   InputGroup* rounded;
+  Activation activation;  // Of a gated matrix.
 
   void run(Team& team) const {
     const RowTiles tiles(rows);
@@ -51,7 +52,7 @@ struct QuantizedLinear {
   static constexpr i64 kTaskRows = 264, kTaskStrips = 128 / kStrip;
 
   // What becomes of a finished sum.
-  enum Finish { kStore, kStoreSilu, kMultiply };
+  enum Finish { kStore, kStoreActivated, kMultiply };
 
   // Neighbouring strips of one segment.
   struct Run {
@@ -77,7 +78,7 @@ struct QuantizedLinear {
   // Calls `body` for the runs that make up the strips of `out` from `first` to before `end`.
   template <class Body> void for_each_run(i64 first, i64 end, Body body) const {
     if (gated) {
-      body(Run{segments[0], first, end, 0, kStoreSilu});
+      body(Run{segments[0], first, end, 0, kStoreActivated});
       body(Run{segments[1], first, end, 0, kMultiply});
       return;
     }
@@ -275,7 +276,7 @@ struct QuantizedLinear {
         if (r + kRowsAhead < height) __builtin_prefetch(to + kRowsAhead * stride + k, 1);
         const Vec shift = shifts ? load_first(shifts + k, width - k) : splat(0);
         Vec value = fma(sums[k / kStrip * height + r][k / kLanes % 2], unit, shift);
-        if (finish == kStoreSilu) value = silu(value);
+        if (finish == kStoreActivated) value = activate(value, activation);
         if (finish == kMultiply) value *= load_first(to + k, width - k);
         store_first(to + k, value, width - k);
       }
@@ -289,6 +290,7 @@ struct QuantizedEmbed {
   const i32* ids;
   i64 rows;
   float* out;
+  double scale;
 
   void run(Team& team) const {
     team.for_each_row(rows, [&](i64 row) {
@@ -300,6 +302,8 @@ struct QuantizedEmbed {
       with_reader(table->layout, [&](auto tag) {
         expand<typename decltype(tag)::Type>(id, out + row * width);
       });
+      if (scale != 1)
+        for (i64 k = 0; k < width; k++) out[row * width + k] *= float(scale);
     });
   }
 

@@ -94,7 +94,7 @@ def test_start_up_drops_graphs_that_fail_or_are_wrong_only_with_prefill(tiny_mod
 
 
 @pytest.mark.parametrize(
-    "kernel", [None, "add_rms_norm", "_swiglu", "rope_store", "attention", "sample"]
+    "kernel", [None, "add_rms_norm", "_apply_gate", "rope_store", "attention", "sample"]
 )
 def test_a_kernel_that_is_wrong_falls_back_loudly(kernel, caplog):
     backend = ReferenceBackend(KernelConfig(torch.device("cpu"), torch.float32, 4, 2, 32, 16))
