@@ -72,7 +72,7 @@ def rope_divisors(path: Path, header: GgufHeader, head_dim: int) -> NDArray[np.f
     tensor = header.tensors.get("rope_freqs.weight")
     if tensor is None:
         return np.ones(count, np.float32)
-    divisors = np.fromfile(path, np.float32, count, offset=tensor.offset)
+    divisors = np.fromfile(tensor.file, np.float32, count, offset=tensor.offset)
     if (tensor.type.name, tensor.shape) != ("F32", (count,)) or not (divisors > 0).all():
         raise ValueError(f"tensor rope_freqs.weight must hold {count} positive float32 values")
     return divisors

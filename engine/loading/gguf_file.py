@@ -6,6 +6,7 @@ and would be paid in each process. This skips them, and decodes them only for th
 
 import math
 import mmap
+import re
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from klpm.kernels.arithmetic import round_up
 
 _MAGIC = b"GGUF"
 _DEFAULT_ALIGNMENT = 32
+_FIRST_PART = re.compile(r"(?P<stem>.*)-00001-of-(?P<count>\d{5})\.gguf")
 _LENGTH = struct.Struct("<Q")
 _UINT32 = GGUFValueType.UINT32
 _UINT64 = GGUFValueType.UINT64
@@ -45,6 +47,7 @@ class GgufTensor:
     shape: tuple[int, ...]
     """Rows first, as in torch."""
     type: GGMLQuantizationType
+    file: Path
     offset: int
     """From the start of the file."""
 
@@ -84,7 +87,43 @@ class GgufHeader:
     tensors: dict[str, GgufTensor]
 
 
+def gguf_parts(path: Path) -> list[Path]:
+    """The files of a split model, going by the name of the first. Any other file is alone."""
+    match = _FIRST_PART.fullmatch(path.name)
+    if not match:
+        return [path]
+    stem, count = match["stem"], int(match["count"])
+    others = [f"{stem}-{number:05}-of-{count:05}.gguf" for number in range(2, count + 1)]
+    return [path, *map(path.with_name, others)]
+
+
 def read_gguf_header(path: Path) -> GgufHeader:
+    """Of a split model, `path` is the first part, and the result has the tensors of all parts."""
+    first = _read_one_header(path)
+    count = first.metadata.get("split.count", 1)
+    if count in (0, 1):  # Merging the parts leaves a 0.
+        return first
+    parts = gguf_parts(path)
+    if len(parts) != count:
+        raise StartupError(
+            f"{path}: this GGUF is split into {count} parts; pass the first, "
+            f"under its original name, which ends in -00001-of-{count!s:0>5}.gguf"
+        )
+    tensors: dict[str, GgufTensor] = {}
+    for index, part in enumerate(parts):
+        header = _read_one_header(part) if index else first
+        if (header.metadata.get("split.no"), header.metadata.get("split.count")) != (index, count):
+            raise StartupError(f"{part}: its header is not that of part {index + 1} of {count}")
+        if repeated := tensors.keys() & header.tensors.keys():
+            raise StartupError(f"{part}: tensor {min(repeated)!r} is in an earlier part too")
+        tensors |= header.tensors
+    expected = first.metadata.get("split.tensors.count", len(tensors))
+    if len(tensors) != expected:
+        raise StartupError(f"{path}: the parts hold {len(tensors)} tensors, not {expected}")
+    return GgufHeader(first.metadata, tensors)
+
+
+def _read_one_header(path: Path) -> GgufHeader:
     """Also checks that every tensor has whole blocks, and bytes of its own in the file."""
     try:
         with path.open("rb") as file:
@@ -165,8 +204,6 @@ def _parse(path: Path, cursor: _Cursor) -> GgufHeader:
         key = cursor.value(_STRING)
         kind = cursor.value(_UINT32)
         metadata[key] = cursor.value(kind)
-    if metadata.get("split.count", 1) > 1:
-        raise StartupError(f"{path}: a split GGUF is not supported; merge it with llama-gguf-split")
     entries = [_read_tensor_entry(cursor) for _ in range(num_tensors)]
     alignment = metadata.get("general.alignment", _DEFAULT_ALIGNMENT)
     if type(alignment) is not int or alignment < 1:
@@ -178,7 +215,9 @@ def _parse(path: Path, cursor: _Cursor) -> GgufHeader:
         fault = "appears twice" if name in tensors else _fault_of(entry, alignment)
         if fault:
             raise StartupError(f"{path}: tensor {name!r} {fault}")
-        tensors[name] = GgufTensor(shape, GGMLQuantizationType(kind), data_start + offset)
+        tensors[name] = GgufTensor(
+            shape=shape, type=GGMLQuantizationType(kind), file=path, offset=data_start + offset
+        )
     _check_extents(path, tensors, file_size=len(cursor.data))
     return GgufHeader(metadata, tensors)
 

@@ -67,7 +67,7 @@ class GgufTensors:
             # For Llama, GGUF interleaves the two rotary halves of each head.
             rows = rows.reshape(-1, self._head_dim // 2, 2).swapaxes(1, 2).ravel()
         mapped = np.memmap(
-            self._path,
+            tensor.file,
             np.uint8,
             mode="r",
             offset=tensor.offset,

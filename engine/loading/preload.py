@@ -11,7 +11,7 @@ from pathlib import Path
 from threading import Thread
 
 from klpm.engine.loading.config import load_config
-from klpm.engine.loading.gguf_file import read_gguf_header
+from klpm.engine.loading.gguf_file import gguf_parts, read_gguf_header
 from klpm.engine.loading.gguf_tensors import GgufTensors
 from klpm.engine.machine import available_memory
 from klpm.engine.options import EngineOptions
@@ -77,4 +77,5 @@ def _may_have_gpu() -> bool:
 
 def _fits_in_memory(file: Path) -> bool:
     # Twice the file, since the rare types grow when they are repacked.
-    return 2 * file.stat().st_size + _SPARE_BYTES < available_memory()
+    size = sum(part.stat().st_size for part in gguf_parts(file))
+    return 2 * size + _SPARE_BYTES < available_memory()

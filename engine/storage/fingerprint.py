@@ -11,6 +11,7 @@ from pathlib import Path
 import xxhash
 from msgspec import json
 
+from klpm.engine.loading.gguf_file import gguf_parts
 from klpm.engine.loading.source import SINGLE_FILE, read_shard_index
 from klpm.engine.storage.page_file import VERSION
 from klpm.engine.user_files import read_json_object
@@ -31,13 +32,16 @@ def fingerprint(path: Path, settings: Mapping[str, str | int], *, has_real_weigh
             facts["index"] = index or {}
             facts["files"] = [_digest_of(path / name) for name in names]
     else:
-        facts["files"] = [_digest_of(path)]
+        facts["files"] = [_digest_of(part) for part in gguf_parts(path) if part.exists()]
     return xxhash.xxh3_128_hexdigest(json.encode(facts, order="sorted"))
 
 
 def file_stamps(path: Path) -> Stamps:
     """They differ if the model's files were changed or replaced between two calls."""
-    files = [*path.glob("*.safetensors"), *path.glob("*.json")] if path.is_dir() else [path]
+    if path.is_dir():
+        files = [*path.glob("*.safetensors"), *path.glob("*.json")]
+    else:
+        files = gguf_parts(path)
     stamps = {}
     for file in files:
         with suppress(OSError):  # Loading reports the files that it needs and cannot read.

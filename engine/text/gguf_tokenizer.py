@@ -1,7 +1,9 @@
 """Rebuilds a tokenizer from GGUF metadata."""
 
+import logging
 from collections.abc import Iterable, Mapping
-from typing import Any
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 from gguf import TokenType
 from tokenizers import (
@@ -15,16 +17,71 @@ from tokenizers import (
     processors,
 )
 
-_LLAMA3_NAMES = ("llama-bpe", "llama3", "llama-v3")
+logger = logging.getLogger("klpm")
+
 _ID_KEYS = {
     "bos_token": "bos_token_id",
     "eos_token": "eos_token_id",
     "unk_token": "unknown_token_id",
     "pad_token": "padding_token_id",
 }
-_WORDS = (
-    r"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+|\p{N}{1,%d}"
-    r"| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+"
+# Phi-3's other added tokens swallow the white space after them, which GGUF does not record.
+_PHI3_KEEPS_SPACE = ("<unk>", "<s>", "<|endoftext|>")
+
+_CONTRACTION = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)"
+_LEAD = r"[^\r\n\p{L}\p{N}]?"
+_UPPER = r"[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]"
+_LOWER = r"[\p{Ll}\p{Lm}\p{Lo}\p{M}]"
+_SPACES = r"\s*[\r\n]+|\s+(?!\S)|\s+"
+
+
+def _words(digits: int) -> str:
+    """`digits` is the most that stay together."""
+    number = rf"\p{{N}}{{1,{digits}}}"
+    return "|".join(
+        [_CONTRACTION, _LEAD + r"\p{L}+", number, r" ?[^\s\p{L}\p{N}]+[\r\n]*", _SPACES]
+    )
+
+
+def _cased_words(digits: int, ending: str = "") -> str:
+    """A capital after a small letter begins a new word."""
+    words = [f"{_LEAD}{_UPPER}*{_LOWER}+{ending}", f"{_LEAD}{_UPPER}+{_LOWER}*{ending}"]
+    number = rf"\p{{N}}{{1,{digits}}}"
+    return "|".join([*words, number, r" ?[^\s\p{L}\p{N}]+[\r\n/]*", _SPACES])
+
+
+class _Splitting(NamedTuple):
+    """How text was split when a vocabulary's merges were learned. A guess gives wrong ids."""
+
+    pattern: str | None = None
+    """None is GPT-2's."""
+    isolates_digits: bool = False
+    composes_accents: bool = False
+    prefers_whole_words: bool = False
+    adds_bos: bool = False
+    """llama.cpp's default, for older files that do not say."""
+
+
+_LLAMA3 = _Splitting(_words(digits=3), prefers_whole_words=True, adds_bos=True)
+_QWEN2 = _Splitting(_words(digits=1), composes_accents=True)
+_STARCODER = _Splitting(isolates_digits=True)
+# By `tokenizer.ggml.pre`, which names the first model that llama.cpp met with each.
+_SPLITTINGS = MappingProxyType(
+    {
+        "gpt-2": _Splitting(),
+        "smollm": _STARCODER,
+        "starcoder": _STARCODER,
+        "refact": _STARCODER,  # Granite 3
+        "llama-bpe": _LLAMA3,
+        "llama3": _LLAMA3,
+        "llama-v3": _LLAMA3,
+        "smaug-bpe": _Splitting(_words(digits=3)),  # SmolLM3
+        "dbrx": _Splitting(_words(digits=3)),  # Phi-4 and Granite 4
+        "qwen2": _QWEN2,
+        "deepseek-r1-qwen": _QWEN2,
+        "tekken": _Splitting(_cased_words(digits=1), prefers_whole_words=True, adds_bos=True),
+        "gpt-4o": _Splitting(_cased_words(digits=3, ending=f"{_CONTRACTION}?")),  # Phi-4-mini
+    }
 )
 
 
@@ -40,7 +97,9 @@ def tokenizer_from_gguf(metadata: Mapping[str, Any]) -> tuple[Tokenizer, dict[st
     named = {name: tokens[i] for name, i in ids.items() if 0 <= i < len(tokens)}
 
     if fields["model"] == "gpt2":
-        tokenizer = _byte_level(vocab, fields.get("merges", []), fields.get("pre", "default"))
+        splitting = _splitting_named(fields.get("pre") or "default")
+        tokenizer = _byte_level(vocab, fields.get("merges", []), splitting)
+        adds_bos = splitting.adds_bos
     elif fields["model"] == "llama":
         pieces = {token: i for token, i in vocab.items() if types[i] == TokenType.NORMAL}
         merges = _merges_by_score(pieces, fields["scores"])
@@ -48,19 +107,24 @@ def tokenizer_from_gguf(metadata: Mapping[str, Any]) -> tuple[Tokenizer, dict[st
             vocab, merges, unk_token=named.get("unk_token"), fuse_unk=True, byte_fallback=True
         )
         tokenizer = _sentencepiece(model, fields.get("add_space_prefix", True))
+        adds_bos = True
     else:
         raise ValueError(f"tokenizer.ggml.model {fields['model']!r} is not supported")
 
     whole = (TokenType.CONTROL, TokenType.UNKNOWN, TokenType.USER_DEFINED)
+    is_phi3 = metadata.get("general.architecture") == "phi3" and fields["model"] == "llama"
     tokenizer.add_tokens(
         [
-            AddedToken(token, normalized=False, special=kind != TokenType.USER_DEFINED)
+            AddedToken(
+                token,
+                normalized=False,
+                special=kind != TokenType.USER_DEFINED,
+                rstrip=is_phi3 and token not in _PHI3_KEEPS_SPACE,
+            )
             for token, kind in zip(tokens, types, strict=True)
             if kind in whole
         ]
     )
-    # Older files have no flag. These are llama.cpp's defaults.
-    adds_bos = fields["model"] == "llama" or fields.get("pre") in _LLAMA3_NAMES
     if fields.get("add_bos_token", adds_bos) and "bos_token" in named:
         tokenizer.post_processor = processors.TemplateProcessing(
             single="BOS $A", special_tokens=[("BOS", ids["bos_token"])]
@@ -69,27 +133,35 @@ def tokenizer_from_gguf(metadata: Mapping[str, Any]) -> tuple[Tokenizer, dict[st
     return tokenizer, settings, max(vocab.values(), default=-1) + 1
 
 
-def _byte_level(vocab: dict[str, int], merges: Iterable[str], name: str) -> Tokenizer:
-    """`name` says how text was split when the merges were learned. A guess gives wrong ids."""
+def _splitting_named(name: str) -> _Splitting:
+    if name == "default":
+        logger.warning(
+            "This GGUF file does not say how to split text (tokenizer.ggml.pre), so klpm guesses "
+            "GPT-2's way. A wrong guess gives WRONG TOKENS AND WORSE REPLIES. Use a newer "
+            "conversion, or pass --tokenizer with the original model."
+        )
+        return _SPLITTINGS["gpt-2"]
+    if name not in _SPLITTINGS:
+        raise ValueError(
+            f"tokenizer.ggml.pre {name!r} is not supported; "
+            "pass --tokenizer with the original model"
+        )
+    return _SPLITTINGS[name]
+
+
+def _byte_level(vocab: dict[str, int], merges: Iterable[str], splitting: _Splitting) -> Tokenizer:
     steps: list[Any] = []
-    if name in ("gpt-2", "default", "smollm"):
-        if name == "smollm":
-            steps.append(pre_tokenizers.Digits(individual_digits=True))
-        steps.append(pre_tokenizers.ByteLevel(add_prefix_space=False))
-    elif name in (*_LLAMA3_NAMES, "qwen2"):
-        digits_in_a_word = 1 if name == "qwen2" else 3
-        steps = [
-            pre_tokenizers.Split(Regex(_WORDS % digits_in_a_word), "isolated"),
-            pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False),
-        ]
-    else:
-        raise ValueError(f"tokenizer.ggml.pre {name!r} is not supported")
+    if splitting.isolates_digits:
+        steps.append(pre_tokenizers.Digits(individual_digits=True))
+    if splitting.pattern:
+        steps.append(pre_tokenizers.Split(Regex(splitting.pattern), "isolated"))
+    steps.append(pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=not splitting.pattern))
     pairs = []
     for merge in merges:
         left, _, right = merge.partition(" ")
         pairs.append((left, right))
-    tokenizer = Tokenizer(models.BPE(vocab, pairs, ignore_merges=name in _LLAMA3_NAMES))
-    if name == "qwen2":
+    tokenizer = Tokenizer(models.BPE(vocab, pairs, ignore_merges=splitting.prefers_whole_words))
+    if splitting.composes_accents:
         tokenizer.normalizer = normalizers.NFC()
     tokenizer.pre_tokenizer = pre_tokenizers.Sequence(steps)
     tokenizer.decoder = decoders.ByteLevel()

@@ -110,18 +110,22 @@ def edit_json(file, **changes) -> None:
     Path(file).write_text(json.dumps({k: v for k, v in values.items() if v is not ...}))
 
 
-def save_as_gguf(folder, file, *, quantization="F32", metadata=None, tensors=None) -> Path:
+def save_as_gguf(
+    folder, file, *, quantization="F32", metadata=None, tensors=None, tensors_per_part=0
+) -> Path:
     """Converts a folder as llama.cpp does.
 
     `metadata` and `tensors` add or replace entries by their GGUF names; None removes one.
     A tensor is an array of floats, or `Blocks` that are stored as they are.
+    With `tensors_per_part` the file is split, and the result is the first part.
     """
     model = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32)
     entries = _model_metadata(model.config) | _tokenizer_metadata(Path(folder), model.config)
     entries |= metadata or {}
     family = model.config.model_type.replace("mistral", "llama")
     entries = {key.replace("llama.", f"{family}."): value for key, value in entries.items()}
-    writer = gguf.GGUFWriter(file, entries.pop("general.architecture", family))
+    architecture = entries.pop("general.architecture", family)
+    writer = gguf.GGUFWriter(file, architecture, split_max_tensors=tensors_per_part)
     for key, value in entries.items():
         if type(value) is int and value >= 0:
             writer.add_uint32(key, value)
@@ -139,7 +143,7 @@ def save_as_gguf(folder, file, *, quantization="F32", metadata=None, tensors=Non
     writer.write_kv_data_to_file()
     writer.write_tensors_to_file()
     writer.close()
-    return Path(file)
+    return writer.format_shard_names(Path(file))[0]
 
 
 def _model_metadata(config):

@@ -1,0 +1,45 @@
+"""How each kind of GGUF vocabulary splits text."""
+
+import pytest
+from gguf import TokenType
+
+from klpm.engine.text.gguf_tokenizer import tokenizer_from_gguf
+
+
+def build(architecture="llama", **fields):
+    metadata = {f"tokenizer.ggml.{key}": value for key, value in fields.items()}
+    return tokenizer_from_gguf(metadata | {"general.architecture": architecture})[0]
+
+
+@pytest.mark.parametrize(
+    ("names", "expected"),
+    [
+        (["gpt-2"], "iPhone|'|S| 1234|.|\n|/|x"),
+        (["smollm", "refact", "starcoder"], "iPhone|'|S| |1|2|3|4|.|\n|/|x"),
+        (["llama-bpe", "dbrx", "smaug-bpe"], "iPhone|'S| |123|4|.\n|/x"),
+        (["qwen2", "deepseek-r1-qwen"], "iPhone|'S| |1|2|3|4|.\n|/x"),
+        (["tekken"], "i|Phone|'S| |1|2|3|4|.\n/|x"),
+        (["gpt-4o"], "i|Phone'S| |123|4|.\n/|x"),
+    ],
+)
+def test_a_pre_tokenizer_splits_as_its_models_do(names, expected, caplog):
+    text = expected.replace("|", "")
+    for name in names:
+        words = build(model="gpt2", pre=name, tokens=["a"]).pre_tokenizer.pre_tokenize_str(text)
+        assert "|".join(text[start:end] for _, (start, end) in words) == expected
+    assert not caplog.records
+
+
+@pytest.mark.parametrize("fields", [{}, {"pre": "default"}])
+def test_a_guessed_pre_tokenizer_is_warned_of(fields, caplog):
+    build(model="gpt2", tokens=["a"], **fields)
+    (record,) = caplog.records
+    assert record.levelname == "WARNING"
+    assert "tokenizer.ggml.pre" in record.message
+
+
+@pytest.mark.parametrize(("architecture", "ids"), [("phi3", [0, 1, 3]), ("llama", [0, 1, 2, 3])])
+def test_only_phi3_drops_white_space_after_a_turn_marker(architecture, ids):
+    tokens, types = ["<|user|>", "▁", "\n", "a"], [TokenType.CONTROL] + [TokenType.NORMAL] * 3
+    tokenizer = build(architecture, model="llama", tokens=tokens, token_type=types, scores=[0] * 4)
+    assert tokenizer.encode("<|user|>\na").ids == ids
