@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from klpm.engine.model.config import ModelConfig
 from klpm.kernels.blocks import Blocks, round_to_8_bits
 
 ALL = slice(None)
@@ -31,6 +32,8 @@ class VocabularyNames(NamedTuple):
 class Checkpoint(ABC):
     quantized_bits: float | None = None
     """About how many bits a weight takes if it stays quantized. None if none is quantized."""
+    norms_include_one = False
+    """For a family whose norms multiply by 1 + weight: whether that sum is what is stored."""
 
     @abstractmethod
     def read(
@@ -46,6 +49,10 @@ class Checkpoint(ABC):
         """The whole matrix as it is quantized, or None if it is stored as floats."""
         return None
 
+    def refuse_unread_tensors(self, config: ModelConfig) -> None:
+        """Raises StartupError if the files hold a part of the model that the loader would skip."""
+        return None
+
     def vocabulary_names(self, tied: bool) -> VocabularyNames:
         """`tied` is what the config says, which the stored tensors can overrule."""
         return VocabularyNames(embedding=EMBEDDING, head=EMBEDDING if tied else HEAD)
@@ -58,6 +65,7 @@ class RoundedCheckpoint(Checkpoint):
 
     def __init__(self, original: Checkpoint) -> None:
         self._original = original
+        self.norms_include_one = original.norms_include_one
 
     def read(
         self, name: str, shape: tuple[int, ...], rows: slice = ALL, columns: slice = ALL
@@ -92,6 +100,7 @@ class DummyCheckpoint(Checkpoint):
     So reading is as fast as a copy, and a value does not depend on the slice that is read.
     """
 
+    norms_include_one = True
     _WINDOWS = 1_048_573  # A prime, so that no two rows of a tensor are equal.
     _DEVIATION = 0.02
 

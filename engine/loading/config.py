@@ -3,50 +3,61 @@
 The files are read directly: transformers' config classes take seconds to import, with torch.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-from msgspec import Meta, Struct, ValidationError, convert
+from msgspec import Struct, ValidationError, convert
 
 from klpm.engine.errors import StartupError, require_supported
 from klpm.engine.loading import gguf_config
+from klpm.engine.loading.attention_config import (
+    AttentionFields,
+    Size,
+    layers_without_rope,
+    read_local_rope,
+    read_rope,
+    windowed_layers,
+    without_nulls,
+)
 from klpm.engine.loading.gguf_file import GgufHeader, read_gguf_header
 from klpm.engine.loading.quantization_config import read_quantization
-from klpm.engine.model.config import FAMILIES, ModelConfig
+from klpm.engine.model.config import LongRope, ModelConfig
+from klpm.engine.model.families import FAMILIES, Family
 from klpm.engine.model.rope import Positive, Rope
 from klpm.engine.user_files import read_json_object
 
-_Size = Annotated[int, Meta(gt=0, lt=2**31)]
-
-_DEFAULT_WINDOW = 4096
 _MAX_HEAD_DIM = 1024
+_MAX_LAYERS = 4096
+_REFUSED_KEYS = ("attention_bias", "mlp_bias", "per_layer_config")
+_EXPERT_KEYS = ("num_local_experts", "num_experts", "n_routed_experts", "moe_num_experts")
+_HYBRID_WORDS = ("mamba", "ssm_", "linear_attention", "conv_", "hybrid_")
+"""In the keys or the layer types of a model that has layers other than attention."""
 
 
-class _Fields(Struct, frozen=True):
+class _Fields(AttentionFields, frozen=True, kw_only=True):
     """What we read of config.json, with transformers' defaults."""
 
-    vocab_size: _Size
-    hidden_size: _Size
-    intermediate_size: _Size
-    num_hidden_layers: _Size
-    num_attention_heads: _Size
-    num_key_value_heads: _Size | None = None
-    head_dim: _Size | None = None
+    vocab_size: Size
+    hidden_size: Size
+    intermediate_size: Size
+    num_attention_heads: Size
+    num_key_value_heads: Size | None = None
+    head_dim: Size | None = None
     rms_norm_eps: Positive = 1e-6
-    max_position_embeddings: _Size = 2048
     tie_word_embeddings: bool = False
     dtype: str | None = None
     torch_dtype: str | None = None
-    rope_theta: Positive = 10000.0
-    partial_rotary_factor: float = 1.0
-    rope_scaling: dict[str, Any] = {}
-    rope_parameters: dict[str, Any] = {}
-    architectures: list[str] = []
-    sliding_window: _Size | None = None
+    architectures: tuple[str, ...] = ()
+    query_pre_attn_scalar: Positive | None = None
+    attention_multiplier: Positive | None = None
+    embedding_multiplier: Positive = 1.0
+    residual_multiplier: Positive = 1.0
+    logits_scaling: Positive = 1.0
 
 
 class _Ends(Struct, frozen=True):
@@ -61,7 +72,7 @@ def load_config(path: str | Path, header: GgufHeader | None = None) -> ModelConf
             return _from_gguf(path, header or read_gguf_header(path))
     file = path / "config.json"
     with _blame(file):
-        values = read_json_object(file)
+        values = _text_model(read_json_object(file))
         config = _from_json(values)
         ends = _eos_ids(values)
     file = path / "generation_config.json"
@@ -82,30 +93,83 @@ def _blame(file: Path) -> Iterator[None]:
         raise StartupError(f"{file}: {error}") from None
 
 
-def _from_json(values: dict[str, Any]) -> ModelConfig:
+def _text_model(values: dict[str, Any]) -> dict[str, Any]:
+    """Of a Gemma 3 that also reads images, the config of the part that reads text."""
+    if values.get("model_type") != "gemma3":
+        return values
+    for architecture in convert(values.get("architectures") or [], list[str]):
+        require_supported("architecture", architecture, "Gemma3ForConditionalGeneration")
+    shared = ("dtype", "torch_dtype", "eos_token_id", "quantization_config", "tie_word_embeddings")
+    outer = without_nulls({key: values.get(key) for key in shared})
+    text = convert(values.get("text_config") or {}, dict[str, Any])
+    return text | outer | {"model_type": "gemma3_text", "architectures": []}
+
+
+def _family_of(values: dict[str, Any]) -> Family:
     model_type = values.get("model_type")
-    require_supported("model_type", model_type, *FAMILIES)
-    family = FAMILIES[str(model_type)]
-    has_window = family.always_slides or values.get("use_sliding_window")
-    window = values.get("sliding_window", _DEFAULT_WINDOW) if has_window else None
-    values = _without_nulls(values | {"sliding_window": window})
-    require_supported("hidden_act", values.get("hidden_act", "silu"), "silu", "swish")
-    for name in ("attention_bias", "mlp_bias"):
-        require_supported(name, values.get(name, False), False)
+    if isinstance(model_type, str) and model_type in FAMILIES:
+        return FAMILIES[model_type]
+    if isinstance(values.get("text_config"), dict):
+        values = values | values["text_config"]
+    kind = ""
+    if any(values.get(key) for key in _EXPERT_KEYS):
+        kind = ", a mixture of experts,"
+    elif any(word in f"{list(values)} {values.get('layer_types')}" for word in _HYBRID_WORDS):
+        kind = ", a hybrid or state-space model,"
+    listed = ", ".join(map(repr, ["gemma3", *FAMILIES]))
+    raise ValueError(f"model_type {model_type!r}{kind} is not supported, only {listed}")
+
+
+def _read_fields(given: dict[str, Any], family: Family) -> _Fields:
+    """Refuses what we would compute wrongly. As in transformers, other families' keys are idle."""
+    foreign = {key for other in FAMILIES.values() for key in other.own_keys} - {*family.own_keys}
+    foreign.discard("partial_rotary_factor")  # It is refused instead: some rope types heed it.
+    values = {key: value for key, value in without_nulls(given).items() if key not in foreign}
+    values = {**family.defaults, **values}
+    if "sliding_window" in given:  # Here, null is not the default: it means no window.
+        has_windows = family.windowed_layers != "none" and values.get("use_sliding_window", True)
+        values["sliding_window"] = given["sliding_window"] if has_windows else None
+    for key in (*_REFUSED_KEYS, *family.refused_keys):
+        if values.get(key):
+            raise ValueError(f"{key} {values[key]!r} is not supported")
+    require_supported("is_causal", values.get("is_causal", True), True)
+    if family.activation == "gelu":
+        tanh_form = "gelu_pytorch_tanh"
+        require_supported(
+            "hidden_activation", values.get("hidden_activation", tanh_form), tanh_form
+        )
+    else:
+        require_supported("hidden_act", values.get("hidden_act", "silu"), "silu", "swish")
     fields = convert(values, _Fields)
+    if fields.num_hidden_layers > _MAX_LAYERS:
+        raise ValueError(f"num_hidden_layers must be at most {_MAX_LAYERS}")
     without_head = family.architecture.replace("ForCausalLM", "Model")
     for architecture in fields.architectures:
-        name = architecture.replace("LLaMA", "Llama")
+        name = architecture.replace("LLaMA", "Llama").replace("TextModel", "Model")
+        if family is FAMILIES["ministral"]:  # Its first checkpoints name Mistral's class.
+            name = name.replace("Mistral", "Ministral")
         require_supported("architecture", name, family.architecture, without_head)
+    return fields
+
+
+def _from_json(values: dict[str, Any]) -> ModelConfig:
+    family = _family_of(values)
+    fields = _read_fields(values, family)
     num_heads = fields.num_attention_heads
     num_kv_heads = fields.num_key_value_heads or num_heads
-    head_dim = fields.head_dim or family.default_head_dim or fields.hidden_size // num_heads
+    head_dim = fields.head_dim or fields.hidden_size // num_heads
     if num_heads % num_kv_heads:
         raise ValueError(f"num_key_value_heads {num_kv_heads} must divide the {num_heads} heads")
     if head_dim % 2 or not 0 < head_dim <= _MAX_HEAD_DIM:
         raise ValueError(
             f"head_dim must be an even number from 2 to {_MAX_HEAD_DIM}, not {head_dim}"
         )
+    rope, local_frequencies = read_rope(fields, family), None
+    if family.has_local_rope:
+        local_frequencies = _frequencies(read_local_rope(fields, family), head_dim)
+    windowed = windowed_layers(fields, family)
+    scalar = fields.query_pre_attn_scalar
+    embedding_scale = math.sqrt(fields.hidden_size) if family.scales_embedding else 1.0
     return ModelConfig(
         vocab_size=fields.vocab_size,
         hidden_size=fields.hidden_size,
@@ -118,24 +182,34 @@ def _from_json(values: dict[str, Any]) -> ModelConfig:
         max_position_embeddings=fields.max_position_embeddings,
         tie_word_embeddings=fields.tie_word_embeddings,
         dtype=fields.dtype or fields.torch_dtype,
-        rope_inverse_frequencies=tuple(_rope(fields).inverse_frequencies(head_dim).tolist()),
+        rope_inverse_frequencies=_frequencies(rope, head_dim),
         eos_token_ids=(),
-        family=str(model_type),
-        sliding_window=fields.sliding_window,
-        quantization=read_quantization(values),
+        family=values["model_type"],
+        rope_scale=rope.scale(),
+        long_rope=_long_rope(rope, head_dim),
+        local_rope_inverse_frequencies=local_frequencies,
+        layers_without_rope=layers_without_rope(fields),
+        sliding_window=fields.sliding_window if windowed else None,
+        windowed_layers=windowed,
+        attention_scale=scalar**-0.5 if scalar else fields.attention_multiplier,
+        embedding_scale=embedding_scale * fields.embedding_multiplier,
+        residual_scale=fields.residual_multiplier,
+        logit_scale=1 / fields.logits_scaling,
+        quantization=read_quantization(without_nulls(values)),
     )
 
 
-def _rope(fields: _Fields) -> Rope:
-    """transformers 5 keeps everything in `rope_parameters`; 4 has theta beside `rope_scaling`."""
-    given = _without_nulls(fields.rope_scaling or fields.rope_parameters)
-    defaults = {
-        "rope_type": given.get("type", "default"),
-        "rope_theta": fields.rope_parameters.get("rope_theta") or fields.rope_theta,
-        "partial_rotary_factor": fields.partial_rotary_factor,
-        "original_max_position_embeddings": fields.max_position_embeddings,
-    }
-    return convert(defaults | given, Rope)
+def _frequencies(rope: Rope, head_dim: int, is_long: bool = False) -> tuple[float, ...]:
+    return tuple(rope.inverse_frequencies(head_dim, is_long).tolist())
+
+
+def _long_rope(rope: Rope, head_dim: int) -> LongRope | None:
+    if rope.rope_type != "longrope":
+        return None
+    return LongRope(
+        original_context=int(rope.original_max_position_embeddings),
+        inverse_frequencies=_frequencies(rope, head_dim, is_long=True),
+    )
 
 
 def _from_gguf(path: Path, header: GgufHeader) -> ModelConfig:
@@ -157,7 +231,3 @@ def _with_eos(config: ModelConfig, ids: list[int]) -> ModelConfig:
     """Drops ids that cannot be sampled, such as the -1 that some files use for none."""
     kept = dict.fromkeys(i for i in ids if 0 <= i < config.vocab_size)
     return replace(config, eos_token_ids=tuple(kept))
-
-
-def _without_nulls(values: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in values.items() if value is not None}

@@ -15,7 +15,7 @@ from klpm.engine.loading.checkpoint import (
 from klpm.engine.loading.quantized_layouts import ModuleReader
 from klpm.engine.loading.quantized_rows import QuantizedRows
 from klpm.engine.loading.safetensors_checkpoint import SafetensorsCheckpoint
-from klpm.engine.model.config import Quantization
+from klpm.engine.model.config import ModelConfig, Quantization
 from klpm.kernels.blocks import OWN_BLOCK_LENGTHS, Blocks
 
 _SCALE_NAMES = ("scales", "weight_scale", "weight_scale_inv")
@@ -41,6 +41,9 @@ class QuantizedCheckpoint(Checkpoint):
         if self._is_float(name):
             return None
         return self._unpack(name, shape, ALL).exact_blocks(name) or round_rows(self, name, shape)
+
+    def refuse_unread_tensors(self, config: ModelConfig) -> None:
+        self._files.refuse_unread_tensors(config)
 
     def vocabulary_names(self, tied: bool) -> VocabularyNames:
         return self._files.vocabulary_names(tied)

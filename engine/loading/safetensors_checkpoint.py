@@ -17,6 +17,8 @@ from klpm.engine.loading.checkpoint import (
     VocabularyNames,
 )
 from klpm.engine.loading.source import INDEX_FILE, SINGLE_FILE, read_shard_index
+from klpm.engine.loading.unread_tensors import unread_tensors
+from klpm.engine.model.config import ModelConfig
 
 _COMPARED_ROWS = 1024
 
@@ -42,7 +44,7 @@ class SafetensorsCheckpoint(Checkpoint):
         for name, file in (index or dict.fromkeys(held[SINGLE_FILE], SINGLE_FILE)).items():
             if name not in held[file]:
                 raise StartupError(f"{folder / file}: tensor {name} is missing")
-            self.tensors[name] = held[file][name]
+            self.tensors[_text_model_name(name)] = held[file][name]
         # Embedding models are saved from the class that has no head, and so without its prefix.
         self._is_base_model = "norm.weight" in self.tensors
         if self._is_base_model:
@@ -65,6 +67,17 @@ class SafetensorsCheckpoint(Checkpoint):
                 return VocabularyNames(embedding=HEAD, head=HEAD)
             tied = EMBEDDING in self.tensors and self._are_equal(EMBEDDING, HEAD)
         return super().vocabulary_names(tied)
+
+    def refuse_unread_tensors(self, config: ModelConfig) -> None:
+        for name in unread_tensors(self.tensors, config):
+            stored = self.tensors[name]
+            # GPTQ's tools write a bias of zeros for each matrix that has none.
+            if name.endswith(".bias") and not self.map(name, stored.shape, FLOAT_TYPES).any():
+                continue
+            raise StartupError(
+                f"{stored.file}: tensor {stored.name} is not supported: a {config.family} model "
+                "has none, and leaving it out could change the result"
+            )
 
     def describe(self, name: str) -> StoredTensor:
         if name not in self.tensors:
@@ -114,6 +127,13 @@ class SafetensorsCheckpoint(Checkpoint):
             raise StartupError(f"{file} is missing or cannot be read") from None
         except SafetensorError as error:
             raise StartupError(f"{file}: truncated or not a safetensors file ({error})") from None
+
+
+def _text_model_name(name: str) -> str:
+    """Multimodal checkpoints keep the text model under one of two prefixes."""
+    if name.startswith("model.language_model."):
+        return name.replace("language_model.", "", 1)
+    return name.removeprefix("language_model.")
 
 
 def _is_of_head(name: str) -> bool:

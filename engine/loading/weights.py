@@ -1,9 +1,12 @@
 """Reads one rank's share of a checkpoint into a backend's layout, a few rows at a time."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -47,10 +50,36 @@ class _Share(NamedTuple):
     name: str
     rows: _Split
     columns: _Split
+    head_order: tuple[int, ...] | None = None
+    """The order in which the rows of each head are wanted, if it is not the stored one."""
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.rows.size, self.columns.size
+
+    @property
+    def is_as_stored(self) -> bool:
+        return len(self.rows.own) == self.rows.size and self.head_order is None
+
+    def row_order(self, count: int) -> np.ndarray | slice:
+        """An index into `count` rows that are whole heads."""
+        if self.head_order is None:
+            return slice(None)
+        return np.arange(count).reshape(-1, len(self.head_order))[:, self.head_order].ravel()
+
+
+def _partial_rotary_order(config: ModelConfig) -> tuple[int, ...] | None:
+    """The kernels pair each value of a head with the one half a head further on.
+
+    If only a head's first values rotate, their two halves must move that far apart. Queries and
+    keys move alike, so their products stay the same.
+    """
+    rotary_dim, head_dim = config.rotary_dim, config.head_dim
+    if rotary_dim == head_dim:
+        return None
+    rotating, resting = np.split(np.arange(head_dim), [rotary_dim])
+    halves = np.hstack([rotating.reshape(2, -1), resting.reshape(2, -1)])
+    return tuple(halves.ravel().tolist())
 
 
 def count_parameters(config: ModelConfig, shard: Shard) -> int:
@@ -85,7 +114,7 @@ def load_weights(
         embedding=embedding,
         head=embedding if names.head == names.embedding else loader.vocabulary(names.head),
         layers=[loader.layer(f"model.layers.{index}") for index in range(config.num_layers)],
-        final_norm=loader.norm("model.norm", config.hidden_size),
+        final_norm=loader.norm("model.norm", config.hidden_size, scale=config.logit_scale),
     )
 
 
@@ -112,14 +141,21 @@ class _Loader:
 
     def layer(self, name: str) -> Layer:
         attention, mlp = f"{name}.self_attn", f"{name}.mlp"
+        traits = self._config.traits
+
+        def norm(kind: str) -> Tensor:
+            return self.norm(f"{name}.{kind}_layernorm", self._hidden.size)
+
         return Layer(
-            attention_norm=self.norm(f"{name}.input_layernorm", self._hidden.size),
+            attention_norm=norm("input"),
             qkv=self._qkv(attention),
-            head_norms=self._head_norms(attention) if self._config.has_head_norms else None,
+            head_norms=self._head_norms(attention) if traits.has_head_norms else None,
             attention_out=self._to_hidden(f"{attention}.o_proj", inputs=self._query),
-            mlp_norm=self.norm(f"{name}.post_attention_layernorm", self._hidden.size),
+            attention_post_norm=norm("post_attention") if traits.has_post_norms else None,
+            mlp_norm=norm("pre_feedforward" if traits.has_post_norms else "post_attention"),
             gate_up=self._gate_up(mlp),
             down=self._to_hidden(f"{mlp}.down_proj", inputs=self._mlp),
+            mlp_post_norm=norm("post_feedforward") if traits.has_post_norms else None,
         )
 
     def vocabulary(self, name: str) -> Matrix:
@@ -130,8 +166,11 @@ class _Loader:
         # The head's inputs have large outliers, and nothing comes after it to average errors out.
         return self._matrix([share], padding=len(own) - len(real.own), refined=True)
 
-    def norm(self, name: str, size: int) -> Tensor:
-        weight = self._checkpoint.read(f"{name}.weight", (size,))
+    def norm(self, name: str, size: int, scale: float = 1.0) -> Tensor:
+        weight = self._checkpoint.read(f"{name}.weight", (size,)).float()
+        if self._config.traits.norms_add_one and not self._checkpoint.norms_include_one:
+            weight += 1
+        weight *= scale
         return weight.to(self._backend.config.device, self._backend.activation_dtype)
 
     def _qkv(self, attention: str) -> Matrix:
@@ -141,12 +180,11 @@ class _Loader:
             f"{attention}.k_proj": self._kv,
             f"{attention}.v_proj": self._kv,
         }
-        shares = [
-            _Share(f"{name}.weight", rows=rows, columns=self._hidden)
-            for name, rows in projections.items()
-        ]
+        query, key, value = self._from_hidden(projections, fused=f"{attention}.qkv_proj")
+        order = _partial_rotary_order(self._config)
+        shares = [query._replace(head_order=order), key._replace(head_order=order), value]
         bias = None
-        if self._config.has_qkv_bias:
+        if self._config.traits.has_qkv_bias:
             biases = [
                 self._checkpoint.read(f"{name}.bias", (rows.size,), rows.own_slice())
                 for name, rows in projections.items()
@@ -160,9 +198,23 @@ class _Loader:
         return HeadNorms(weights=torch.stack([query_norm, key_norm]), eps=self._config.rms_norm_eps)
 
     def _gate_up(self, mlp: str) -> Matrix:
-        gate = _Share(f"{mlp}.gate_proj.weight", rows=self._mlp, columns=self._hidden)
-        up = _Share(f"{mlp}.up_proj.weight", rows=self._mlp, columns=self._hidden)
-        return self._matrix([gate, up], gated=True)
+        projections = {f"{mlp}.gate_proj": self._mlp, f"{mlp}.up_proj": self._mlp}
+        return self._matrix(self._from_hidden(projections, fused=f"{mlp}.gate_up_proj"), gated=True)
+
+    def _from_hidden(self, projections: dict[str, _Split], fused: str) -> list[_Share]:
+        """A share of each projection. Some families store them in order, in the module `fused`."""
+        if not self._config.traits.has_fused_projections:
+            return [
+                _Share(f"{name}.weight", rows=rows, columns=self._hidden)
+                for name, rows in projections.items()
+            ]
+        size = sum(rows.size for rows in projections.values())
+        shares, first = [], 0
+        for rows in projections.values():
+            own = range(first + rows.own.start, first + rows.own.stop)
+            shares.append(_Share(f"{fused}.weight", rows=_Split(size, own), columns=self._hidden))
+            first += rows.size
+        return shares
 
     def _to_hidden(self, name: str, inputs: _Split) -> Matrix:
         """A projection back to the hidden size. The ranks split it by its inputs."""
@@ -183,7 +235,7 @@ class _Loader:
         stored = self._blocks(shares) if self._quantized else []
         if stored and isinstance(backend, CpuBackend):
             panels = [
-                self._preloaded.get(share.name) or backend.repack(blocks)
+                (share.is_as_stored and self._preloaded.get(share.name)) or backend.repack(blocks)
                 for share, blocks in zip(shares, stored, strict=True)
             ]
             return backend.join(panels, outputs, bias, gated, refined)
@@ -200,20 +252,23 @@ class _Loader:
 
     def _blocks(self, shares: Sequence[_Share]) -> list[Blocks]:
         """Nothing if all are stored as floats. If only some are, those are rounded to 8 bits."""
-        stored = [self._checkpoint.read_blocks(share.name, share.shape) for share in shares]
-        if not any(stored):
+        shapes = {share.name: share.shape for share in shares}  # A fused tensor is read once.
+        stored = {name: self._checkpoint.read_blocks(name, shape) for name, shape in shapes.items()}
+        if not any(stored.values()):
             return []
         parts = []
-        for share, blocks in zip(shares, stored, strict=True):
-            whole = blocks or round_rows(self._checkpoint, share.name, share.shape)
-            parts.append(whole.select(share.rows.own_slice(), share.columns.own_slice()))
+        for share in shares:
+            whole = stored[share.name] or round_rows(self._checkpoint, share.name, share.shape)
+            part = whole.select(share.rows.own_slice(), share.columns.own_slice())
+            parts.append(replace(part, rows=part.rows[share.row_order(len(part.rows))]))
         return parts
 
     def _chunks(self, share: _Share) -> Iterator[Tensor]:
         """A share as floats, a few rows at a time."""
         rows, columns = share.rows, share.columns
-        multiples = max(1, _CHUNK_VALUES // columns.size // _CHUNK_ROW_MULTIPLE)
-        step = multiples * _CHUNK_ROW_MULTIPLE
+        unit = math.lcm(_CHUNK_ROW_MULTIPLE, len(share.head_order) if share.head_order else 1)
+        step = unit * max(1, _CHUNK_VALUES // columns.size // unit)
         for first in rows.own[::step]:
             chunk_rows = slice(first, min(first + step, rows.own.stop))
-            yield self._checkpoint.read(share.name, share.shape, chunk_rows, columns.own_slice())
+            chunk = self._checkpoint.read(share.name, share.shape, chunk_rows, columns.own_slice())
+            yield chunk[share.row_order(len(chunk))]

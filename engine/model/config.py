@@ -1,34 +1,9 @@
 """A model's family and shape: all that the forward pass needs to know besides the weights."""
 
 from dataclasses import dataclass
-from types import MappingProxyType
 from typing import Literal
 
-
-@dataclass(frozen=True, kw_only=True)
-class Family:
-    """How a family of models differs from Llama."""
-
-    architecture: str
-    """Its class in transformers, which config.json names."""
-    has_qkv_bias: bool = False
-    has_head_norms: bool = False
-    default_head_dim: int | None = None
-    """For a config.json without `head_dim`. None means the hidden size divided by the heads."""
-    always_slides: bool = False
-    """`sliding_window` counts even if config.json does not set `use_sliding_window`."""
-
-
-FAMILIES = MappingProxyType(
-    {
-        "llama": Family(architecture="LlamaForCausalLM"),
-        "mistral": Family(architecture="MistralForCausalLM", always_slides=True),
-        "qwen2": Family(architecture="Qwen2ForCausalLM", has_qkv_bias=True),
-        "qwen3": Family(architecture="Qwen3ForCausalLM", has_head_norms=True, default_head_dim=128),
-    }
-)
-"""By the `model_type` of config.json."""
-
+from klpm.engine.model.families import FAMILIES, Family
 
 Layout = Literal["awq", "gptq", "gptq_v2", "packed", "int8", "fp8"]
 """loading/quantized_layouts.py describes each."""
@@ -50,6 +25,14 @@ class Quantization:
 
 
 @dataclass(frozen=True, kw_only=True)
+class LongRope:
+    """The frequencies that take over when the served context is longer than `original_context`."""
+
+    original_context: int
+    inverse_frequencies: tuple[float, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
 class ModelConfig:
     vocab_size: int
     hidden_size: int
@@ -64,19 +47,41 @@ class ModelConfig:
     dtype: str | None
     """Such as "bfloat16". None for a quantized GGUF file, or if the checkpoint does not say."""
     rope_inverse_frequencies: tuple[float, ...]
-    """head_dim / 2 float32 values, with any scaling applied."""
+    """A float32 value for each pair of a head's values that rotates, with any scaling applied."""
     eos_token_ids: tuple[int, ...]
     family: str = "llama"
     """A key of `FAMILIES`."""
+    rope_scale: float = 1.0
+    """Multiplies the part of each query and key that rotates."""
+    long_rope: LongRope | None = None
+    local_rope_inverse_frequencies: tuple[float, ...] | None = None
+    """For the layers with a window, if they have their own."""
+    layers_without_rope: tuple[int, ...] = ()
     sliding_window: int | None = None
-    """Sliding attention is not implemented, so the context must fit in this window."""
+    """How many tokens a token sees in the `windowed_layers`, itself included."""
+    windowed_layers: tuple[int, ...] = ()
+    attention_scale: float | None = None
+    """Multiplies the product of a query and a key. None means 1 / sqrt(head_dim)."""
+    embedding_scale: float = 1.0
+    residual_scale: float = 1.0
+    """Multiplies what attention and the MLP add to the residual."""
+    logit_scale: float = 1.0
     quantization: Quantization | None = None
     """None for a GGUF file, in which each tensor has a type of its own."""
 
     @property
-    def has_qkv_bias(self) -> bool:
-        return FAMILIES[self.family].has_qkv_bias
+    def traits(self) -> Family:
+        return FAMILIES[self.family]
 
     @property
-    def has_head_norms(self) -> bool:
-        return FAMILIES[self.family].has_head_norms
+    def rotary_dim(self) -> int:
+        return 2 * len(self.rope_inverse_frequencies)
+
+    def uses_long_rope(self, context: int) -> bool:
+        """Cached keys cannot change their frequencies, so the served context decides for all."""
+        return self.long_rope is not None and context > self.long_rope.original_context
+
+    def window_of(self, layer: int, context: int) -> int | None:
+        """None if the layer sees all of a context of this length."""
+        window = self.sliding_window
+        return window if window and window < context and layer in self.windowed_layers else None

@@ -1,4 +1,4 @@
-"""The forward pass of Llama, Mistral and Qwen, in terms of a backend's kernels."""
+"""The forward pass of Llama and of every family like it, in terms of a backend's kernels."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from klpm.engine.model.config import ModelConfig
+from klpm.engine.model.rope_tables import rope_tables
 from klpm.kernels.interface import Backend, HeadNorms, KVCache, Matrix, Parts
 from klpm.kernels.plan import AttentionPlan
-
-_ROPE_PIECE_ROWS = 8192
 
 
 @dataclass(frozen=True)
@@ -20,11 +19,14 @@ class Layer:
     qkv: Matrix
     """With a bias in Qwen2."""
     head_norms: HeadNorms | None
-    """In Qwen3."""
+    """In Qwen3 and Gemma."""
     attention_out: Matrix
     mlp_norm: Tensor
     gate_up: Matrix
     down: Matrix
+    attention_post_norm: Tensor | None = None
+    mlp_post_norm: Tensor | None = None
+    """Both in Gemma."""
 
 
 @dataclass(frozen=True)
@@ -77,18 +79,6 @@ class _Activations:
         return _Activations(**{name: buffer[:rows] for name, buffer in vars(self).items()})
 
 
-def _rope_table(config: ModelConfig, max_positions: int) -> Tensor:
-    """A row for each position: its cosines, and then its sines."""
-    frequencies = torch.tensor(config.rope_inverse_frequencies)
-    table = torch.empty(max_positions, config.head_dim)
-    # In pieces, so that the temporaries of a long context stay in the processor's cache.
-    for first in range(0, max_positions, _ROPE_PIECE_ROWS):
-        rows = table[first : first + _ROPE_PIECE_ROWS]
-        angles = torch.arange(first, first + len(rows))[:, None] * frequencies
-        torch.cat([angles.cos(), angles.sin()], 1, out=rows)
-    return table
-
-
 class Llama:
     def __init__(
         self,
@@ -118,23 +108,35 @@ class Llama:
             update=buffer(config.hidden_size),
         )
         self._parts = Parts.allocate(backend.tiling.max_entries(max_tokens), backend.config)
-        self._cos_sin = _rope_table(config, max_positions).to(device)
+        self._rope_tables = rope_tables(config, max_positions, device)
+        self._windows = [config.window_of(i, max_positions) for i in range(config.num_layers)]
+        # The residual is kept divided by `residual_scale`, so that updates are added as they are.
+        # Only norms read it, and they give the same result if their epsilon is scaled to match.
+        self._embedding_scale = config.embedding_scale / config.residual_scale
+        self._eps = config.rms_norm_eps / config.residual_scale**2
 
     def forward(self, batch: Batch, caches: list[KVCache]) -> Tensor:
         """Returns the final hidden states of the output rows, valid until the next call."""
-        kernels, weights, eps = self.backend, self.weights, self.config.rms_norm_eps
+        kernels, weights, eps = self.backend, self.weights, self._eps
         x = self._activations.first(len(batch.token_ids))
         queries = x.qkv[:, : x.queries.shape[1]]
         plan = batch.plan
         update = None  # Before the first layer, there is nothing to add to the residual.
-        kernels.embed(weights.embedding, batch.token_ids, weights.first_token, x.residual)
+        kernels.embed(
+            weights.embedding,
+            batch.token_ids,
+            weights.first_token,
+            x.residual,
+            self._embedding_scale,
+        )
         self._all_reduce(x.residual)
 
-        for layer, cache in zip(weights.layers, caches, strict=True):
+        layers = zip(weights.layers, caches, self._rope_tables, self._windows, strict=True)
+        for layer, cache, cos_sin, window in layers:
             kernels.add_rms_norm(update, x.residual, layer.attention_norm, eps, x.normed)
             kernels.linear(x.normed, layer.qkv, x.qkv)
             kernels.rope_store(
-                x.qkv, batch.positions, batch.slots, self._cos_sin, cache, layer.head_norms
+                x.qkv, batch.positions, batch.slots, cos_sin, cache, layer.head_norms
             )
             if layer is weights.layers[-1] and batch.outputs is not None:
                 # All KV is now stored, so rows that need no logits have nothing left to do.
@@ -142,18 +144,26 @@ class Llama:
                     return x.normed[:0]
                 x = self._keep_rows(x, queries, batch.outputs.rows)
                 queries, plan = x.queries, batch.outputs.plan
-            kernels.attention(queries, cache, plan, self._parts, x.attended)
-            kernels.linear(x.attended, layer.attention_out, x.update)
-            self._all_reduce(x.update)
+            kernels.attention(queries, cache, plan, self._parts, x.attended, window)
+            self._write_update(x, x.attended, layer.attention_out, layer.attention_post_norm)
 
             kernels.add_rms_norm(x.update, x.residual, layer.mlp_norm, eps, x.normed)
             kernels.linear(x.normed, layer.gate_up, x.mlp)
-            kernels.linear(x.mlp, layer.down, x.update)
-            self._all_reduce(x.update)
+            self._write_update(x, x.mlp, layer.down, layer.mlp_post_norm)
             update = x.update
 
         kernels.add_rms_norm(update, x.residual, weights.final_norm, eps, x.normed)
         return x.normed
+
+    def _write_update(
+        self, x: _Activations, inputs: Tensor, matrix: Matrix, post_norm: Tensor | None
+    ) -> None:
+        """Projects back to the hidden size, sums over the ranks, and leaves that in `x.update`."""
+        projected = x.update if post_norm is None else x.normed
+        self.backend.linear(inputs, matrix, projected)
+        self._all_reduce(projected)
+        if post_norm is not None:
+            self.backend.add_rms_norm(None, projected, post_norm, self._eps, x.update)
 
     def _keep_rows(self, x: _Activations, queries: Tensor, rows: Tensor) -> _Activations:
         """Activations for `rows` alone, with their residuals and queries moved to the front."""

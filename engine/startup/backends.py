@@ -35,12 +35,25 @@ def backend_for(
         head_dim=config.head_dim,
         block_size=options.block_size,
         integer_cache=integer_cache,
+        activation=config.traits.activation,
     )
+    backend = _select(options, kernel_config)
+    if config.traits.overflows_float16 and backend.activation_dtype == torch.float16:
+        wider = "bfloat16" if devices.has_bfloat16(device) else "float32"
+        if options.dtype != "auto":
+            raise StartupError(
+                f"--dtype float16: the activations of {config.family} overflow it; use {wider}"
+            )
+        backend = _select(options, replace(kernel_config, dtype=getattr(torch, wider)))
+    return backend
+
+
+def _select(options: EngineOptions, kernel_config: KernelConfig) -> Backend:
     try:
         backend = select_backend(options.backend, kernel_config)
     except UnsupportedError as reason:
         raise StartupError(f"--backend {options.backend}: {reason}") from None
-    if integer_cache == torch.int16 and not isinstance(backend, CpuBackend):
+    if kernel_config.integer_cache == torch.int16 and not isinstance(backend, CpuBackend):
         # It fell back to the reference, for which integers are only more work.
         return ReferenceBackend(replace(kernel_config, integer_cache=None))
     return backend

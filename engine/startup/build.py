@@ -133,14 +133,7 @@ def context_length(config: ModelConfig, options: EngineOptions) -> int:
         raise StartupError(
             f"--max-model-len is over the model's max_position_embeddings ({longest})"
         )
-    length = options.max_model_len or longest
-    window = config.sliding_window
-    if window and length > window:
-        raise StartupError(
-            f"sliding_window {window} is shorter than the context of {length} tokens, and sliding "
-            f"attention is not supported; use --max-model-len {window}"
-        )
-    return length
+    return options.max_model_len or longest
 
 
 def token_budget(options: EngineOptions, device: torch.device) -> int:
@@ -161,6 +154,7 @@ def _check_flags(options: EngineOptions, device: torch.device) -> None:
 def _open(path: str, config: ModelConfig, options: EngineOptions) -> Checkpoint:
     dummy = not options.has_real_weights
     checkpoint = open_checkpoint(path, config, dummy=dummy, seed=options.seed)
+    checkpoint.refuse_unread_tensors(config)
     if not options.quantization:
         return checkpoint
     if checkpoint.quantized_bits:

@@ -106,6 +106,9 @@ def _page_files(path: str, options: EngineOptions, runner: Runner, ranks: Ranks)
         "runs_quantized": runner.model.weights.quantized_bits is not None,
         "ranks": ranks.place.size,
     }
+    model = runner.model
+    if model.config.long_rope:  # Then keys depend on --max-model-len.
+        settings["uses_long_rope"] = model.config.uses_long_rope(model.max_positions)
     if not options.has_real_weights:
         settings["dummy_weights"] = f"seed {options.seed}, torch {torch.__version__}"
     return PageFiles(

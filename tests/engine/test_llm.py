@@ -246,13 +246,3 @@ def test_other_policies_refuse_priorities(tiny_model, options):
         llm.generate(PROMPT, priority=1)
     with pytest.raises(InvalidRequestError, match=r"priority .* needs --k auto"):
         llm.score(PROMPT, [[5]], [7], priority=-1)
-
-
-@pytest.mark.parametrize(
-    "settings", [{"family": "mistral"}, {"family": "qwen2", "use_sliding_window": True}]
-)
-def test_a_sliding_window_shorter_than_the_context_is_refused(tmp_path, settings):
-    save_tiny_llama(tmp_path, sliding_window=100, **settings)
-    with pytest.raises(StartupError, match=r"sliding_window 100 .* --max-model-len 100"):
-        LLM(tmp_path)
-    assert reply(LLM(tmp_path, max_model_len=100), greedy(2)).finish_reason == "length"

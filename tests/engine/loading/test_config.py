@@ -103,7 +103,7 @@ def assert_refused(path, *words):
         ({"quantization_config": {"quant_method": "bitsandbytes"}}, "bitsandbytes"),
         ({"partial_rotary_factor": 0.5}, "partial_rotary_factor"),
         ({"rope_parameters": {"partial_rotary_factor": 0.5}}, "partial_rotary_factor"),
-        ({"rope_parameters": {"rope_type": "yarn", "factor": 2}}, "yarn"),
+        ({"rope_parameters": {"rope_type": "longrope"}}, "short_factor"),
         ({"rope_scaling": {"type": "dynamic", "factor": 2}}, "dynamic"),
         ({"rope_scaling": LLAMA3 | {"low_freq_factor": None}}, "low_freq_factor"),
         ({"rope_parameters": {"rope_theta": float("nan")}}, "rope_theta"),
@@ -124,7 +124,7 @@ def test_an_unsupported_config_is_refused_by_name(folder, changes, word):
     ("changes", "word"),
     [
         ({"metadata": {"general.architecture": "gemma"}}, "gemma"),
-        ({"metadata": {"llama.rope.scaling.type": "yarn"}}, "yarn"),
+        ({"metadata": {"llama.rope.scaling.type": "dynamic"}}, "dynamic"),
         ({"metadata": {"llama.rope.dimension_count": 4}}, "llama.rope.dimension_count"),
         ({"metadata": {"llama.block_count": None}}, "llama.block_count"),
         ({"metadata": {"split.count": 2}}, "split"),

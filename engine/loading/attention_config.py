@@ -1,0 +1,115 @@
+"""Reads from config.json how each layer attends: its window and its rotary embedding."""
+
+from typing import Annotated, Any
+
+from msgspec import Meta, Struct, convert
+
+from klpm.engine.errors import require_supported
+from klpm.engine.model.families import Family
+from klpm.engine.model.rope import Positive, Rope
+
+Size = Annotated[int, Meta(gt=0, lt=2**31)]
+
+FULL, SLIDING = "full_attention", "sliding_attention"
+_REFUSED_ROPE_KEYS = ("short_mscale", "long_mscale", "llama_4_scaling_beta")
+
+
+class AttentionFields(Struct, frozen=True, kw_only=True):
+    """With transformers' defaults."""
+
+    num_hidden_layers: Size
+    max_position_embeddings: Size = 2048
+    original_max_position_embeddings: Size | None = None
+    rope_theta: Positive = 10000.0
+    rope_local_base_freq: Positive = 10000.0
+    partial_rotary_factor: float = 1.0
+    rope_scaling: dict[str, Any] = {}
+    rope_parameters: dict[str, Any] = {}
+    no_rope_layers: list[int | bool] | None = None
+    """Despite its name, 1 marks a layer that has a rotary embedding."""
+    no_rope_layer_interval: Size | None = None
+    sliding_window: Size | None = None
+    use_sliding_window: bool = True
+    layer_types: list[str] | None = None
+    max_window_layers: int = 28
+    sliding_window_pattern: Size = 6
+
+
+def layers_without_rope(fields: AttentionFields) -> tuple[int, ...]:
+    layers, interval = range(fields.num_hidden_layers), fields.no_rope_layer_interval
+    if fields.no_rope_layers is not None:
+        if len(fields.no_rope_layers) < len(layers):
+            raise ValueError(f"no_rope_layers must have an entry for each of {len(layers)} layers")
+        return tuple(layer for layer in layers if not fields.no_rope_layers[layer])
+    return tuple(layers[interval - 1 :: interval]) if interval else ()
+
+
+def windowed_layers(fields: AttentionFields, family: Family) -> tuple[int, ...]:
+    layers, rule = range(fields.num_hidden_layers), family.windowed_layers
+    if rule == "none":
+        return ()
+    for kind in fields.layer_types or ():
+        require_supported("layer_types", kind, FULL, SLIDING)
+    if not (fields.sliding_window and fields.use_sliding_window):
+        if family.has_local_rope and set(fields.layer_types or [SLIDING]) != {FULL}:
+            raise ValueError("sliding_window is null, but some layers need a window")
+        return ()
+    if fields.layer_types is not None:
+        if len(fields.layer_types) != len(layers):
+            raise ValueError(f"layer_types must have an entry for each of {len(layers)} layers")
+        return tuple(layer for layer in layers if fields.layer_types[layer] == SLIDING)
+    if rule == "from_max_window_layers":
+        return tuple(layer for layer in layers if layer >= fields.max_window_layers)
+    if rule == "by_pattern":
+        return tuple(layer for layer in layers if (layer + 1) % fields.sliding_window_pattern)
+    if rule == "without_rope":
+        return layers_without_rope(fields)
+    return tuple(layers)
+
+
+def read_rope(fields: AttentionFields, family: Family) -> Rope:
+    """transformers 5 keeps everything in `rope_parameters`; 4 has theta beside `rope_scaling`."""
+    if family.has_local_rope:
+        given = _parameters_of(fields, FULL) | fields.rope_scaling
+        return _rope(given, fields.rope_theta, fields, family)
+    theta = fields.rope_parameters.get("rope_theta") or fields.rope_theta
+    return _rope(fields.rope_scaling or fields.rope_parameters, theta, fields, family)
+
+
+def read_local_rope(fields: AttentionFields, family: Family) -> Rope:
+    rope = _rope(_parameters_of(fields, SLIDING), fields.rope_local_base_freq, fields, family)
+    require_supported(f"the rope type of {SLIDING}", rope.rope_type, "default", "linear")
+    return rope
+
+
+def without_nulls(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _parameters_of(fields: AttentionFields, layer_type: str) -> dict[str, Any]:
+    for key in fields.rope_parameters:
+        require_supported("the rope_parameters key", key, FULL, SLIDING)
+    return convert(fields.rope_parameters.get(layer_type) or {}, dict[str, Any])
+
+
+def _rope(given: dict[str, Any], theta: float, fields: AttentionFields, family: Family) -> Rope:
+    given = without_nulls(given)
+    for key in (*_REFUSED_ROPE_KEYS, FULL, SLIDING):
+        if given.get(key):
+            raise ValueError(f"the rope parameter {key} is not supported")
+    defaults = {
+        "rope_theta": theta,
+        "partial_rotary_factor": fields.partial_rotary_factor,
+        "original_max_position_embeddings": fields.max_position_embeddings,
+    }
+    kind = str(given.get("rope_type", given.get("type", "default")))
+    given |= {
+        "rope_type": family.rope_aliases.get(kind, kind),
+        "max_position_embeddings": fields.max_position_embeddings,
+    }
+    if fields.original_max_position_embeddings:  # In transformers too, the outer one wins.
+        given["original_max_position_embeddings"] = fields.original_max_position_embeddings
+    rope = convert(defaults | given, Rope)
+    if "partial_rotary_factor" not in family.own_keys:
+        require_supported("partial_rotary_factor", rope.partial_rotary_factor, 1)
+    return rope

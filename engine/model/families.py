@@ -1,0 +1,153 @@
+"""How each family of models differs from Llama. Safetensors and GGUF both use this table."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from types import MappingProxyType
+from typing import Literal
+
+WindowedLayers = Literal["none", "all", "from_max_window_layers", "by_pattern", "without_rope"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Family:
+    architecture: str
+    """Its class in transformers, which config.json names."""
+    gguf_architecture: str
+    """The `general.architecture` of its GGUF files. Of several families, the first reads them."""
+    is_interleaved_in_gguf: bool = False
+    """GGUF interleaves the two rotary halves of each query and key head."""
+    defaults: Mapping[str, object] = field(default_factory=dict)
+    """What transformers assumes for the keys that config.json leaves out, if not as for Llama."""
+    own_keys: tuple[str, ...] = ()
+    """The keys of config.json that count in this family, and that most others ignore."""
+    refused_keys: tuple[str, ...] = ()
+    """The keys that would change its result in a way that is not implemented."""
+    windowed_layers: WindowedLayers = "none"
+    """Which layers have a sliding window, unless `layer_types` lists them."""
+    activation: Literal["silu", "gelu"] = "silu"
+    has_qkv_bias: bool = False
+    has_head_norms: bool = False
+    has_post_norms: bool = False
+    """The outputs of attention and of the MLP are normed before they join the residual."""
+    has_fused_projections: bool = False
+    """One tensor holds queries, keys and values, and another holds gate and up."""
+    has_local_rope: bool = False
+    """Layers with a window have rotary frequencies of their own."""
+    norms_add_one: bool = False
+    """A norm multiplies by 1 + weight."""
+    scales_embedding: bool = False
+    """By the square root of the hidden size."""
+    overflows_float16: bool = False
+    rope_aliases: Mapping[str, str] = field(default_factory=dict)
+    """Older names of rope types."""
+
+
+FAMILIES = MappingProxyType(
+    {
+        "llama": Family(
+            architecture="LlamaForCausalLM", gguf_architecture="llama", is_interleaved_in_gguf=True
+        ),
+        "mistral": Family(
+            architecture="MistralForCausalLM",
+            gguf_architecture="llama",
+            is_interleaved_in_gguf=True,
+            defaults={"sliding_window": 4096},
+            windowed_layers="all",
+        ),
+        "ministral": Family(
+            architecture="MinistralForCausalLM",
+            gguf_architecture="llama",
+            is_interleaved_in_gguf=True,
+            defaults={"sliding_window": 4096, "max_position_embeddings": 131072},
+            windowed_layers="all",
+        ),
+        "qwen2": Family(
+            architecture="Qwen2ForCausalLM",
+            gguf_architecture="qwen2",
+            defaults={"sliding_window": 4096, "use_sliding_window": False},
+            own_keys=("use_sliding_window",),
+            windowed_layers="from_max_window_layers",
+            has_qkv_bias=True,
+        ),
+        "qwen3": Family(
+            architecture="Qwen3ForCausalLM",
+            gguf_architecture="qwen3",
+            defaults={"sliding_window": 4096, "use_sliding_window": False, "head_dim": 128},
+            own_keys=("use_sliding_window",),
+            windowed_layers="from_max_window_layers",
+            has_head_norms=True,
+        ),
+        "gemma3_text": Family(
+            architecture="Gemma3ForCausalLM",
+            gguf_architecture="gemma3",
+            defaults={
+                "vocab_size": 262208,
+                "hidden_size": 2304,
+                "intermediate_size": 9216,
+                "num_hidden_layers": 26,
+                "num_attention_heads": 8,
+                "num_key_value_heads": 4,
+                "head_dim": 256,
+                "max_position_embeddings": 131072,
+                "tie_word_embeddings": True,
+                "rope_theta": 1e6,
+                "query_pre_attn_scalar": 256,
+                "sliding_window": 4096,
+            },
+            own_keys=("query_pre_attn_scalar",),
+            refused_keys=(
+                "attn_logit_softcapping",
+                "final_logit_softcapping",
+                "use_bidirectional_attention",
+            ),
+            windowed_layers="by_pattern",
+            activation="gelu",
+            has_head_norms=True,
+            has_post_norms=True,
+            has_local_rope=True,
+            norms_add_one=True,
+            scales_embedding=True,
+            overflows_float16=True,
+        ),
+        "phi3": Family(
+            architecture="Phi3ForCausalLM",
+            gguf_architecture="phi3",
+            defaults={
+                "rms_norm_eps": 1e-5,
+                "max_position_embeddings": 4096,
+                "original_max_position_embeddings": 4096,
+            },
+            own_keys=("partial_rotary_factor",),
+            windowed_layers="all",
+            has_fused_projections=True,
+            rope_aliases={"su": "longrope", "yarn": "longrope"},
+        ),
+        "granite": Family(
+            architecture="GraniteForCausalLM",
+            gguf_architecture="granite",
+            is_interleaved_in_gguf=True,
+            defaults={"attention_multiplier": 1.0},
+            own_keys=(
+                "attention_multiplier",
+                "embedding_multiplier",
+                "residual_multiplier",
+                "logits_scaling",
+            ),
+        ),
+        "smollm3": Family(
+            architecture="SmolLM3ForCausalLM",
+            gguf_architecture="smollm3",
+            is_interleaved_in_gguf=True,
+            defaults={
+                "max_position_embeddings": 32768,
+                "tie_word_embeddings": True,
+                "rope_theta": 2e6,
+                "no_rope_layer_interval": 4,
+                "use_sliding_window": False,
+            },
+            own_keys=("no_rope_layers", "no_rope_layer_interval", "use_sliding_window"),
+            windowed_layers="without_rope",
+        ),
+    }
+)
+"""By the `model_type` of config.json."""

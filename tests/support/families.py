@@ -1,0 +1,60 @@
+"""Settings for `save_tiny_llama` that exercise all that sets each family apart."""
+
+WINDOW = 12
+FULL, SLIDING = "full_attention", "sliding_attention"
+YARN = {"rope_type": "yarn", "factor": 8.0, "original_max_position_embeddings": 64}
+
+
+def longrope(pairs):
+    return {
+        "rope_type": "longrope",
+        "short_factor": [1 + 0.1 * pair for pair in range(pairs)],
+        "long_factor": [2.0 + pair for pair in range(pairs)],
+    }
+
+
+FAMILY_SHAPES = {
+    "gemma3": {
+        "family": "gemma3_text",
+        "head_dim": 16,
+        "query_pre_attn_scalar": 40,
+        "sliding_window": WINDOW,
+        "layer_types": [SLIDING, FULL],
+        "rope_parameters": {
+            FULL: {"rope_type": "linear", "factor": 8.0, "rope_theta": 1e6},
+            SLIDING: {"rope_type": "default", "rope_theta": 100.0},
+        },
+    },
+    "phi3": {"family": "phi3", "sliding_window": WINDOW},
+    # transformers takes the long factors only past the original context, so prompts exceed it.
+    "phi4-mini": {
+        "family": "phi3",
+        "hidden_size": 128,
+        "tie_word_embeddings": True,
+        "original_max_position_embeddings": 16,
+        "rope_parameters": longrope(6) | {"partial_rotary_factor": 0.75},
+    },
+    "granite": {
+        "family": "granite",
+        "rms_norm_eps": 0.05,  # Large enough to matter.
+        "attention_multiplier": 0.2,
+        "embedding_multiplier": 6.0,
+        "residual_multiplier": 0.22,
+        "logits_scaling": 3.0,
+    },
+    "smollm3": {"family": "smollm3", "no_rope_layer_interval": 2},
+    "ministral": {
+        "family": "ministral",
+        "head_dim": 16,
+        "sliding_window": WINDOW,
+        "layer_types": [FULL, SLIDING],
+    },
+    "mistral": {"family": "mistral", "sliding_window": WINDOW},
+    "qwen2-yarn": {
+        "family": "qwen2",
+        "use_sliding_window": True,
+        "sliding_window": WINDOW,
+        "max_window_layers": 1,
+        "rope_parameters": YARN,
+    },
+}
