@@ -6,16 +6,9 @@ from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from gguf import TokenType
-from tokenizers import (
-    AddedToken,
-    Regex,
-    Tokenizer,
-    decoders,
-    models,
-    normalizers,
-    pre_tokenizers,
-    processors,
-)
+from msgspec import Raw
+
+from klpm.engine.text.tokenizer_definition import Definition, bpe_model
 
 logger = logging.getLogger("klpm")
 
@@ -85,7 +78,7 @@ _SPLITTINGS = MappingProxyType(
 )
 
 
-def tokenizer_from_gguf(metadata: Mapping[str, Any]) -> tuple[Tokenizer, dict[str, Any], int]:
+def tokenizer_from_gguf(metadata: Mapping[str, Any]) -> tuple[Definition, dict[str, Any], int]:
     """The tokenizer, what tokenizer_config.json would say about it, and its highest id plus 1."""
     fields = {key.removeprefix("tokenizer.ggml."): value for key, value in metadata.items()}
     tokens = list(fields["tokens"])
@@ -103,7 +96,7 @@ def tokenizer_from_gguf(metadata: Mapping[str, Any]) -> tuple[Tokenizer, dict[st
     elif fields["model"] == "llama":
         pieces = {token: i for token, i in vocab.items() if types[i] == TokenType.NORMAL}
         merges = _merges_by_score(pieces, fields["scores"])
-        model = models.BPE(
+        model = bpe_model(
             vocab, merges, unk_token=named.get("unk_token"), fuse_unk=True, byte_fallback=True
         )
         tokenizer = _sentencepiece(model, fields.get("add_space_prefix", True))
@@ -113,22 +106,16 @@ def tokenizer_from_gguf(metadata: Mapping[str, Any]) -> tuple[Tokenizer, dict[st
 
     whole = (TokenType.CONTROL, TokenType.UNKNOWN, TokenType.USER_DEFINED)
     is_phi3 = metadata.get("general.architecture") == "phi3" and fields["model"] == "llama"
-    tokenizer.add_tokens(
-        [
-            AddedToken(
-                token,
-                normalized=False,
-                special=kind != TokenType.USER_DEFINED,
-                rstrip=is_phi3 and token not in _PHI3_KEEPS_SPACE,
-            )
-            for token, kind in zip(tokens, types, strict=True)
-            if kind in whole
-        ]
-    )
+    for token, kind in zip(tokens, types, strict=True):
+        if kind in whole:
+            flags = {
+                "normalized": False,
+                "special": kind != TokenType.USER_DEFINED,
+                "rstrip": is_phi3 and token not in _PHI3_KEEPS_SPACE,
+            }
+            tokenizer.add_token(vocab[token], token, flags)
     if fields.get("add_bos_token", adds_bos) and "bos_token" in named:
-        tokenizer.post_processor = processors.TemplateProcessing(
-            single="BOS $A", special_tokens=[("BOS", ids["bos_token"])]
-        )
+        tokenizer.post_processor = _bos_first(named["bos_token"], ids["bos_token"])
     settings = {**named, "chat_template": metadata.get("tokenizer.chat_template")}
     return tokenizer, settings, max(vocab.values(), default=-1) + 1
 
@@ -149,36 +136,58 @@ def _splitting_named(name: str) -> _Splitting:
     return _SPLITTINGS[name]
 
 
-def _byte_level(vocab: dict[str, int], merges: Iterable[str], splitting: _Splitting) -> Tokenizer:
-    steps: list[Any] = []
+def _byte_level(vocab: dict[str, int], merges: Iterable[str], splitting: _Splitting) -> Definition:
+    steps: list[dict[str, Any]] = []
     if splitting.isolates_digits:
-        steps.append(pre_tokenizers.Digits(individual_digits=True))
+        steps.append({"type": "Digits", "individual_digits": True})
     if splitting.pattern:
-        steps.append(pre_tokenizers.Split(Regex(splitting.pattern), "isolated"))
-    steps.append(pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=not splitting.pattern))
+        pattern = {"Regex": splitting.pattern}
+        steps.append({"type": "Split", "pattern": pattern, "behavior": "Isolated", "invert": False})
+    byte_level = {
+        "type": "ByteLevel",
+        "add_prefix_space": False,
+        "trim_offsets": True,
+        "use_regex": not splitting.pattern,
+    }
     pairs = []
     for merge in merges:
         left, _, right = merge.partition(" ")
         pairs.append((left, right))
-    tokenizer = Tokenizer(models.BPE(vocab, pairs, ignore_merges=splitting.prefers_whole_words))
-    if splitting.composes_accents:
-        tokenizer.normalizer = normalizers.NFC()
-    tokenizer.pre_tokenizer = pre_tokenizers.Sequence(steps)
-    tokenizer.decoder = decoders.ByteLevel()
-    return tokenizer
+    return Definition(
+        model=bpe_model(vocab, pairs, ignore_merges=splitting.prefers_whole_words),
+        normalizer={"type": "NFC"} if splitting.composes_accents else None,
+        pre_tokenizer={"type": "Sequence", "pretokenizers": [*steps, byte_level]},
+        decoder=byte_level,
+    )
 
 
-def _sentencepiece(model: models.BPE, space_prefix: bool) -> Tokenizer:
+def _sentencepiece(model: Raw, space_prefix: bool) -> Definition:
     """As in Llama 2's tokenizer.json and llama.cpp, text after a special token gets a space too."""
-    tokenizer = Tokenizer(model)
-    normalizing: list[Any] = [normalizers.Replace(" ", "▁")]
-    decoding: list[Any] = [decoders.Replace("▁", " "), decoders.ByteFallback(), decoders.Fuse()]
+    normalizing = [_replacing(" ", "▁")]
+    decoding = [_replacing("▁", " "), {"type": "ByteFallback"}, {"type": "Fuse"}]
     if space_prefix:
-        normalizing.insert(0, normalizers.Prepend("▁"))
-        decoding.append(decoders.Strip(" ", left=1))
-    tokenizer.normalizer = normalizers.Sequence(normalizing)
-    tokenizer.decoder = decoders.Sequence(decoding)
-    return tokenizer
+        normalizing.insert(0, {"type": "Prepend", "prepend": "▁"})
+        decoding.append({"type": "Strip", "content": " ", "start": 1, "stop": 0})
+    return Definition(
+        model=model,
+        normalizer={"type": "Sequence", "normalizers": normalizing},
+        decoder={"type": "Sequence", "decoders": decoding},
+    )
+
+
+def _replacing(old: str, new: str) -> dict[str, Any]:
+    return {"type": "Replace", "pattern": {"String": old}, "content": new}
+
+
+def _bos_first(token: str, token_id: int) -> dict[str, Any]:
+    bos = {"SpecialToken": {"id": token, "type_id": 0}}
+    first, second = ({"Sequence": {"id": name, "type_id": 0}} for name in ("A", "B"))
+    return {
+        "type": "TemplateProcessing",
+        "single": [bos, first],
+        "pair": [bos, first, second],
+        "special_tokens": {token: {"id": token, "ids": [token_id], "tokens": [token]}},
+    }
 
 
 def _merges_by_score(pieces: dict[str, int], scores: list[float]) -> list[tuple[str, str]]:

@@ -1,6 +1,5 @@
 """From text and chat messages to token ids, and from token ids to bytes."""
 
-import json
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -8,13 +7,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import tokenizers
 from jinja2 import TemplateSyntaxError
 
 from klpm.engine.errors import InvalidRequestError, PromptTooLongError, StartupError
 from klpm.engine.loading.gguf_file import GgufHeader
 from klpm.engine.protocol import Vocabulary
 from klpm.engine.text.chat_template import ChatTemplate
+from klpm.engine.text.tokenizer_definition import Definition, Encoder, bpe_model
 from klpm.engine.text.tokenizer_files import (
     TokenizerFiles,
     read_template_option,
@@ -46,11 +45,10 @@ class Tokenizer:
     """Safe to call from several threads."""
 
     def __init__(self, files: TokenizerFiles) -> None:
-        self._backend = backend = files.backend
-        backend.no_truncation()
-        backend.no_padding()
+        self._backend = backend = files.encoder
+        self._definition = files.definition
         self._named_tokens = files.named_tokens
-        self._added = backend.get_added_tokens_decoder()
+        self._added = backend.added_tokens
         self.added_token_ids = {token.content: i for i, token in self._added.items()}
         self._special_ids = frozenset(
             i
@@ -64,15 +62,17 @@ class Tokenizer:
         self.eos_token = files.named_tokens.get("eos_token")
         self.pad_token = files.named_tokens.get("pad_token")
         self.eos_token_id = backend.token_to_id(self.eos_token) if self.eos_token else None
-        self._added_prefix = backend.encode("").ids[:1]
+        self._added_prefix = backend.encode("", add_special_tokens=True)[:1]
         """The BOS that encoding adds, or an empty list."""
 
-        steps = _decoder_steps(backend)
+        steps = files.definition.decoder_steps()
         self._byte_level = "ByteLevel" in steps
         if self.vocab_size and not steps.keys() & {"ByteLevel", "ByteFallback", "Metaspace"}:
             raise ValueError(f"the tokenizer's decoder {list(steps)} is not supported")
         strips_space = bool(steps.get("Strip", {}).get("start"))
-        prepends_space = steps.get("Metaspace", {}).get("prepend_scheme", "never") != "never"
+        metaspace = steps.get("Metaspace", {"prepend_scheme": "never"})
+        older_scheme = "always" if metaspace.get("add_prefix_space", True) else "never"
+        prepends_space = metaspace.get("prepend_scheme", older_scheme) != "never"
         self.adds_leading_space = strips_space or prepends_space
         """SentencePiece puts a space before the text, which decoding must take off again."""
 
@@ -134,7 +134,7 @@ class Tokenizer:
 
     def vocabulary(self, eos_ids: Iterable[int]) -> Vocabulary:
         self._require_vocabulary("json_schema")
-        return Vocabulary(tokenizer_json=self._backend.to_str(), eos_ids=sorted(eos_ids))
+        return Vocabulary(tokenizer_json=self._definition.to_json(), eos_ids=sorted(eos_ids))
 
     def decode(self, ids: Iterable[int], *, skip_special_tokens: bool = True) -> str:
         data = b"".join(self.token_bytes(i, skip_special_tokens=skip_special_tokens) for i in ids)
@@ -181,7 +181,7 @@ class Tokenizer:
             raise InvalidRequestError(f"{param} must not hold a lone surrogate", param) from None
         if limit and self._is_surely_over(text, limit):
             raise PromptTooLongError(f"more than {limit}", limit, param)
-        return self._ids(text, add_special_tokens)
+        return self._backend.encode(text, add_special_tokens=add_special_tokens)
 
     def _is_surely_over(self, text: str, limit: int) -> bool:
         """Counts the tokens of a long text piece by piece, and stops once they pass the limit."""
@@ -192,14 +192,10 @@ class Tokenizer:
         count = 0
         for start in range(0, len(text), piece_length):
             piece = text[start : start + piece_length]
-            count += len(self._ids(piece, add_special_tokens=False)) - _CUT_TOKENS
+            count += len(self._backend.encode(piece, add_special_tokens=False)) - _CUT_TOKENS
             if count > limit:
                 return True
         return False
-
-    def _ids(self, text: str, add_special_tokens: bool) -> list[int]:
-        # The batch call releases the GIL, and this form of it skips the offsets.
-        return self._backend.encode_batch_fast([text], add_special_tokens=add_special_tokens)[0].ids
 
 
 def load_tokenizer(
@@ -220,8 +216,10 @@ def load_tokenizer(
         missing = "tokenizer.json" if path.is_dir() else "tokenizer.ggml.tokens"
         raise StartupError(f"{path}: {missing} is missing")
     if files is None:
-        empty = tokenizers.Tokenizer(tokenizers.models.BPE())
-        files = TokenizerFiles(backend=empty, named_tokens={}, chat_template=None)
+        empty = Definition(model=bpe_model({}, []))
+        files = TokenizerFiles(
+            definition=empty, encoder=Encoder(empty), named_tokens={}, chat_template=None
+        )
     if chat_template is not None:
         files = replace(files, chat_template=read_template_option(chat_template))
     try:
@@ -230,13 +228,6 @@ def load_tokenizer(
         raise StartupError(f"{path}: {error}") from None
 
 
-def _vocab_size(backend: tokenizers.Tokenizer) -> int | None:
+def _vocab_size(backend: Encoder) -> int | None:
     token_ids = backend.get_vocab().values()  # They can have gaps, so counting is not enough.
     return max(token_ids) + 1 if token_ids else None
-
-
-def _decoder_steps(backend: tokenizers.Tokenizer) -> dict[str, dict[str, Any]]:
-    if backend.decoder is None:
-        return {}
-    decoder = json.loads(backend.decoder.__getstate__())
-    return {step["type"]: step for step in decoder.get("decoders", [decoder])}

@@ -2,13 +2,15 @@
 
 import pytest
 from gguf import TokenType
+from tokenizers import Tokenizer
 
 from klpm.engine.text.gguf_tokenizer import tokenizer_from_gguf
 
 
 def build(architecture="llama", **fields):
     metadata = {f"tokenizer.ggml.{key}": value for key, value in fields.items()}
-    return tokenizer_from_gguf(metadata | {"general.architecture": architecture})[0]
+    definition = tokenizer_from_gguf(metadata | {"general.architecture": architecture})[0]
+    return Tokenizer.from_str(definition.to_json())
 
 
 @pytest.mark.parametrize(

@@ -202,3 +202,23 @@ tokenizer.load_tokenizer(path).encode_chat([dict(role="user", content="hi")])
 assert not sys.modules.keys() & {{"torch", "transformers"}}
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_leading_spaces_follow_the_file_and_not_transformers(tmp_path):
+    """The table in docs/model-files.md, on a file that is laid out like Mistral's."""
+    vocab = {"<unk>": 0, "<s>": 1, "</s>": 2, "▁": 3, "a": 4, "▁a": 5}
+    saved = tokenizers.Tokenizer(tokenizers.models.BPE(vocab, [("▁", "a")], byte_fallback=True))
+    saved.add_special_tokens(["<unk>", "<s>", "</s>"])
+    spaces = [tokenizers.normalizers.Prepend("▁"), tokenizers.normalizers.Replace(" ", "▁")]
+    saved.normalizer = tokenizers.normalizers.Sequence(spaces)
+    saved.decoder = tokenizers.decoders.Metaspace()
+    saved.save(str(tmp_path / "tokenizer.json"))
+    (tmp_path / "tokenizer_config.json").write_text('{"tokenizer_class": "LlamaTokenizer"}')
+    ours, theirs = load_tokenizer(tmp_path), AutoTokenizer.from_pretrained(tmp_path)
+    for text, by_file, by_transformers in [
+        ("a", [5], [5]),
+        (" a", [3, 5], [5]),
+        ("<s>a", [1, 5], [1, 4]),
+    ]:
+        assert ours.encode(text) == saved.encode(text).ids == by_file
+        assert theirs.encode(text, add_special_tokens=False) == by_transformers

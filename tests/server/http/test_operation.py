@@ -8,7 +8,7 @@ import time
 import pytest
 
 from klpm.engine import limits
-from klpm.engine.text.tokenizer import Tokenizer
+from klpm.engine.text.tokenizer_definition import Encoder
 from klpm.server.dialects import DIALECTS
 from klpm.server.http import bodies
 from klpm.server.http.app import create_app
@@ -128,15 +128,15 @@ def test_large_bodies_together_are_limited_and_small_ones_go_on(api, monkeypatch
 
 
 def test_a_huge_prompt_is_not_read_to_its_end_and_holds_nobody_up(api, monkeypatch):
-    ids, read, others_served = Tokenizer._ids, [], threading.Event()
+    ids, read, others_served = Encoder.encode, [], threading.Event()
 
     def slow_for_long_text(self, text, add_special_tokens):
         if len(text) > 1000:
             read.append(len(text))
             assert others_served.wait(60)
-        return ids(self, text, add_special_tokens)
+        return ids(self, text, add_special_tokens=add_special_tokens)
 
-    monkeypatch.setattr(Tokenizer, "_ids", slow_for_long_text)
+    monkeypatch.setattr(Encoder, "encode", slow_for_long_text)
     body = {"messages": [{"role": "user", "content": "word " * 1_000_000}]}
     huge = [api.send("/v1/chat/completions", body) for _ in range(8)]
     wait_until(lambda: len(read) == 4)
