@@ -69,7 +69,7 @@ def load_config(path: str | Path, header: GgufHeader | None = None) -> ModelConf
     path = Path(path)
     if not path.is_dir():
         with _blame(path):
-            return _from_gguf(path, header or read_gguf_header(path))
+            return _from_gguf(header or read_gguf_header(path))
     file = path / "config.json"
     with _blame(file):
         values = _text_model(read_json_object(file))
@@ -212,10 +212,10 @@ def _long_rope(rope: Rope, head_dim: int) -> LongRope | None:
     )
 
 
-def _from_gguf(path: Path, header: GgufHeader) -> ModelConfig:
+def _from_gguf(header: GgufHeader) -> ModelConfig:
     config = _from_json(gguf_config.config_values(header))
     frequencies = np.array(config.rope_inverse_frequencies, np.float32)
-    frequencies /= gguf_config.rope_divisors(path, header, config.head_dim)
+    frequencies /= gguf_config.rope_divisors(header, len(frequencies))
     config = replace(config, rope_inverse_frequencies=tuple(frequencies.tolist()))
     return _with_eos(config, gguf_config.end_token_ids(header))
 

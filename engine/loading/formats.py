@@ -26,6 +26,8 @@ def open_checkpoint(
 
 
 class _GgufCheckpoint(Checkpoint):
+    norms_include_one = True
+
     def __init__(self, path: Path, config: ModelConfig) -> None:
         self._path = path
         self._tensors = GgufTensors(path, config)

@@ -21,6 +21,12 @@ CHAT_TEMPLATE = (
 _WORDS = (
     "Ġthe Ġred Ġgreen Ġblue user assistant system Hello Ġworld Ġand Ġof Ġis Ġcapital ĠFrance 123"
 )
+_GGUF_ARCHITECTURES = {
+    "mistral": "llama",
+    "ministral": "llama",
+    "ministral3": "mistral3",
+    "gemma3_text": "gemma3",
+}
 
 
 def save_tiny_llama(folder, *, seed=0, tokenizer=True, family="llama", **overrides) -> Path:
@@ -124,7 +130,7 @@ def save_as_gguf(
     model = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32)
     entries = _model_metadata(model.config) | _tokenizer_metadata(Path(folder), model.config)
     entries |= metadata or {}
-    family = model.config.model_type.replace("mistral", "llama")
+    family = _GGUF_ARCHITECTURES.get(model.config.model_type, model.config.model_type)
     entries = {key.replace("llama.", f"{family}."): value for key, value in entries.items()}
     architecture = entries.pop("general.architecture", family)
     writer = gguf.GGUFWriter(file, architecture, split_max_tensors=tensors_per_part)
@@ -149,8 +155,9 @@ def save_as_gguf(
 
 
 def _model_metadata(config):
-    rope = config.rope_parameters
-    linear = rope["rope_type"] == "linear"
+    rope = config.rope_parameters.get("full_attention", config.rope_parameters)
+    scaled = rope["rope_type"] in ("linear", "yarn")
+    head_dim = getattr(config, "head_dim", config.hidden_size // config.num_attention_heads)
     return {
         "llama.vocab_size": config.vocab_size,
         "llama.block_count": config.num_hidden_layers,
@@ -159,13 +166,13 @@ def _model_metadata(config):
         "llama.feed_forward_length": config.intermediate_size,
         "llama.attention.head_count": config.num_attention_heads,
         "llama.attention.head_count_kv": config.num_key_value_heads,
-        "llama.attention.key_length": config.head_dim,
-        "llama.attention.value_length": config.head_dim,
+        "llama.attention.key_length": head_dim,
+        "llama.attention.value_length": head_dim,
         "llama.attention.layer_norm_rms_epsilon": config.rms_norm_eps,
-        "llama.rope.dimension_count": config.head_dim,
+        "llama.rope.dimension_count": int(head_dim * rope.get("partial_rotary_factor", 1)),
         "llama.rope.freq_base": float(rope["rope_theta"]),
-        "llama.rope.scaling.type": "linear" if linear else None,
-        "llama.rope.scaling.factor": float(rope["factor"]) if linear else None,
+        "llama.rope.scaling.type": rope["rope_type"] if scaled else None,
+        "llama.rope.scaling.factor": float(rope["factor"]) if scaled else None,
     }
 
 
@@ -193,16 +200,22 @@ def _tokenizer_metadata(folder, config):
 
 def _gguf_tensors(model):
     config = model.config
-    names = gguf.get_tensor_name_map(gguf.MODEL_ARCH.QWEN3, config.num_hidden_layers)
+    own_names = {"gemma3_text": gguf.MODEL_ARCH.GEMMA3, "phi3": gguf.MODEL_ARCH.PHI3}
+    architecture = own_names.get(config.model_type, gguf.MODEL_ARCH.QWEN3)
+    names = gguf.get_tensor_name_map(architecture, config.num_hidden_layers)
+    is_gemma = config.model_type == "gemma3_text"
     heads = {"q_proj": config.num_attention_heads, "k_proj": config.num_key_value_heads}
     tensors = {}
     for name, weight in model.named_parameters():  # Leaves out a tied head.
         array = weight.detach().numpy()
         count = heads.get(name.split(".")[-2])
-        if count and "qwen" not in config.model_type:  # Interleaves each head's rotary halves.
+        if is_gemma and name.endswith("norm.weight"):
+            array = array + 1
+        if count and not is_gemma and "qwen" not in config.model_type:
+            # Interleaves each head's rotary halves.
             array = array.reshape(count, 2, -1, array.shape[1]).swapaxes(1, 2).reshape(array.shape)
         tensors[names.get_name(name, try_suffixes=(".weight", ".bias"))] = array
-    if config.rope_parameters["rope_type"] == "llama3":
+    if config.rope_parameters.get("rope_type") == "llama3":
         rotary = model.model.rotary_emb
         plain, _ = rotary.compute_default_rope_parameters(config)
         tensors["rope_freqs.weight"] = np.asarray(plain / rotary.inv_freq)
