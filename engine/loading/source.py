@@ -1,16 +1,17 @@
 """Finds a model's files on disk from what the user typed, and downloads them if needed."""
 
-import glob
 import os
 import re
 from pathlib import Path
-from typing import Any
 
 from msgspec import Struct
 
-from klpm.engine.errors import StartupError
+from klpm.engine.errors import StartupError, require_supported
+from klpm.engine.loading import hub
 from klpm.engine.loading.config import load_config
 from klpm.engine.loading.demo import DEMO_NAME, fetch_demo_model
+from klpm.engine.loading.gguf_choice import choose_gguf, gguf_models
+from klpm.engine.model.families import FAMILIES
 from klpm.engine.user_files import read_json_object
 
 SINGLE_FILE = "model.safetensors"
@@ -41,28 +42,26 @@ class ModelSource(Struct, frozen=True):
 def resolve_model(
     model: str | Path | None, *, weights: bool = True, download_dir: str | None = None
 ) -> ModelSource:
-    """None is the demo model. Without `weights`, a hub model's weights are not downloaded."""
+    """None is the demo model. Without `weights`, a hub model's safetensors are not downloaded."""
     if model is None:
         return ModelSource(str(fetch_demo_model()), DEMO_NAME)
     name = str(model)
-    # Links are not followed: in a hub cache they lead to blobs whose names mean nothing.
-    path = Path(os.path.expanduser(name)).absolute()
-    if name and os.path.exists(path):
-        if os.path.isdir(path) and not os.path.exists(path / "config.json"):
-            raise StartupError(f"{path}: no config.json here; pass a model folder or a .gguf file")
-        return ModelSource(str(path), name)
-    if isinstance(model, str) and _HUB_ID.fullmatch(name):
-        return ModelSource(str(_fetch_from_hub(name, weights, download_dir)), name)
+    if path := _existing(name):
+        return ModelSource(str(_in_folder(path, weights) if path.is_dir() else path), name)
+    place, tag = _split_tag(name)
+    if (folder := _existing(place)) and folder.is_dir():
+        return ModelSource(str(_gguf_in_folder(folder, tag)), name)
+    if isinstance(model, str) and _HUB_ID.fullmatch(place):
+        return ModelSource(str(_fetch_model(place, tag, weights, download_dir)), name)
     raise StartupError(f"{name!r} is not a file, a folder or a hub id (owner/name)")
 
 
 def resolve_tokenizer(name: str, download_dir: str | None) -> Path:
     """A folder or a GGUF file. Unlike a model's, the folder needs no config.json."""
-    path = Path(os.path.expanduser(name)).absolute()
-    if name and os.path.exists(path):
+    if path := _existing(name):
         return path
     if _HUB_ID.fullmatch(name):
-        return _download(name, list(_SMALL_FILES), download_dir)
+        return hub.download(name, list(_SMALL_FILES), download_dir)
     raise StartupError(f"--tokenizer: {name!r} is not a file, a folder or a hub id (owner/name)")
 
 
@@ -82,34 +81,85 @@ def read_shard_index(folder: Path) -> dict[str, str] | None:
     return files
 
 
-def _fetch_from_hub(repo_id: str, weights: bool, download_dir: str | None) -> Path:
+def _existing(name: str) -> Path | None:
+    # Links are not followed: in a hub cache they lead to blobs whose names mean nothing.
+    path = Path(os.path.expanduser(name)).absolute()
+    return path if name and os.path.exists(path) else None
+
+
+def _split_tag(name: str) -> tuple[str, str | None]:
+    """In `owner/name:Q4_K_M`, the tag is what follows the colon."""
+    place, _, tag = name.rpartition(":")
+    return (place, tag) if place and tag else (name, None)
+
+
+def _holds_only_gguf(files: list[str]) -> bool:
+    """A config.json proves nothing, as many GGUF repositories keep one."""
+    has_safetensors = "config.json" in files and (SINGLE_FILE in files or INDEX_FILE in files)
+    return not has_safetensors and bool(gguf_models(files))
+
+
+def _files_in(folder: Path) -> list[str]:
+    try:
+        return os.listdir(folder)
+    except OSError as error:
+        raise StartupError(f"{folder}: {error.strerror}") from None
+
+
+def _in_folder(folder: Path, weights: bool) -> Path:
+    has_config = os.path.exists(folder / "config.json")
+    if has_config and not weights:
+        return folder
+    if _holds_only_gguf(_files_in(folder)):
+        return _gguf_in_folder(folder, tag=None)
+    if not has_config:
+        raise StartupError(f"{folder}: no config.json and no GGUF model here")
+    return folder
+
+
+def _gguf_in_folder(folder: Path, tag: str | None) -> Path:
+    return folder / choose_gguf(str(folder), _files_in(folder), tag)[0]
+
+
+def _fetch_model(repo_id: str, tag: str | None, weights: bool, download_dir: str | None) -> Path:
     """Asks for files by name, so it never fetches code, pickles or a second copy of the weights."""
-    folder = _download(repo_id, list(_SMALL_FILES), download_dir)
-    if not (folder / "config.json").exists():
-        raise StartupError(
-            f"{repo_id}: no config.json; for GGUF, download a file and pass its path"
-        )
+    listing = hub.list_repository(repo_id, download_dir)
+    where = f"{repo_id} (in the cache, without the hub)" if listing.is_from_cache else repo_id
+
+    def fetch(files: list[str]) -> Path:
+        return hub.download(repo_id, files, download_dir, from_cache=listing.is_from_cache)
+
+    if tag is not None or _holds_only_gguf(listing.files):
+        _refuse_architecture(repo_id, listing.gguf_architecture)
+        try:
+            parts = choose_gguf(repo_id, listing.files, tag)
+        except StartupError as error:
+            if listing.is_from_cache:
+                raise StartupError(f"{error} (without the hub, only the cache counts)") from None
+            raise
+        return fetch(parts) / parts[0]
+    if "config.json" not in listing.files:
+        raise StartupError(f"{where}: no config.json and no GGUF model")
+    small_files = [file for file in _SMALL_FILES if file in listing.files]
+    folder = fetch(small_files)
     if not weights:
         return folder
     load_config(folder)  # Refuse an unsupported model before downloading gigabytes of it.
     index = read_shard_index(folder)
     shards = sorted(set(index.values())) if index else [SINGLE_FILE]
+    for shard in shards:
+        if shard not in listing.files:
+            raise StartupError(f"{where}: {shard} is missing")
     # The small files again, in case the repository has moved to a new revision in between.
-    return _download(repo_id, [*_SMALL_FILES, *shards], download_dir)
+    return fetch([*small_files, *shards])
 
 
-def _download(repo_id: str, files: list[str], download_dir: str | None) -> Path:
-    from huggingface_hub import errors, snapshot_download  # Slow to import, and seldom needed.
-
-    settings: dict[str, Any] = {"allow_patterns": [glob.escape(file) for file in files]}
-    if download_dir is not None:
-        settings["cache_dir"] = os.path.abspath(os.path.expanduser(download_dir))
+def _refuse_architecture(repo_id: str, architecture: str | None) -> None:
+    # The hub describes only one file, which may be the image projector beside a usable model.
+    if architecture is None or architecture == "clip":
+        return
+    supported = dict.fromkeys(family.gguf_architecture for family in FAMILIES.values())
     try:
-        return Path(snapshot_download(repo_id, **settings))
-    except errors.GatedRepoError:
-        reason = "it is gated: accept its licence on the hub and set HF_TOKEN"
-    except errors.RepositoryNotFoundError:
-        reason = "the hub has no such model (a private one needs HF_TOKEN)"
-    except Exception as error:  # Its HTTP client's errors share no base class with its own.
-        reason = " ".join(str(error).split())
-    raise StartupError(f"{repo_id}: not a local path, and the download failed: {reason}")
+        require_supported("general.architecture", architecture, *supported)
+    except ValueError as error:
+        raise StartupError(f"{repo_id}: {error}") from None

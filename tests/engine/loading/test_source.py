@@ -1,9 +1,7 @@
 import hashlib
-import json
 import shutil
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
-from fnmatch import fnmatch
 from pathlib import Path
 
 import huggingface_hub
@@ -13,7 +11,7 @@ from klpm.engine.errors import StartupError
 from klpm.engine.loading import demo
 from klpm.engine.loading.config import load_config
 from klpm.engine.loading.source import ModelSource, resolve_model
-from support.models import edit_json, save_as_gguf
+from support.models import save_as_gguf
 
 
 @pytest.fixture(autouse=True)
@@ -53,32 +51,52 @@ def test_a_cached_hub_model_resolves_offline(tiny_model, tmp_path):
         resolve_model("owner/other")
 
 
-def test_only_the_needed_hub_files_are_fetched(tiny_model, tmp_path, monkeypatch):
-    remote = shutil.copytree(tiny_model, tmp_path / "remote")
-    (remote / "model.safetensors").rename(remote / "part-1.safetensors")
-    index = {"weight_map": {"a": "part-1.safetensors"}}
-    (remote / "model.safetensors.index.json").write_text(json.dumps(index))
-    needed = {file.name for file in remote.iterdir()}
-    for name in ("consolidated.safetensors", "pytorch_model.bin", "modeling.py"):
-        (remote / name).touch()
+def folder_of(tmp_path, *names):
+    for name in names:
+        (tmp_path / name).touch()
+    return tmp_path
 
-    def snapshot_download(repo_id, allow_patterns):
-        (local := tmp_path / repo_id).mkdir(parents=True, exist_ok=True)
-        for file in remote.iterdir():
-            if any(fnmatch(file.name, pattern) for pattern in allow_patterns):
-                shutil.copy(file, local)
-        return str(local)
 
-    def fetched(repo_id, **options):
-        return {file.name for file in Path(resolve_model(repo_id, **options).path).iterdir()}
+@pytest.mark.parametrize(
+    "others",
+    [[], ["config.json"], ["mmproj-F16.gguf", "m.imatrix.gguf", "._m-Q8_0.gguf", "README.md"]],
+)
+def test_a_folder_with_one_gguf_model_names_it(tmp_path, others):
+    folder = folder_of(tmp_path, "m-Q8_0.gguf", *others)
+    assert resolve_model(folder) == ModelSource(str(folder / "m-Q8_0.gguf"), str(folder))
 
-    monkeypatch.setattr(huggingface_hub, "snapshot_download", snapshot_download)
-    assert fetched("owner/a", weights=False) == needed - {"part-1.safetensors"}
-    assert fetched("owner/b") == needed
-    edit_json(remote / "config.json", model_type="gemma")
-    with pytest.raises(StartupError, match="gemma"):
-        fetched("owner/c")
-    assert not (tmp_path / "owner/c/part-1.safetensors").exists()
+
+def test_safetensors_come_before_gguf(tmp_path):
+    folder = folder_of(tmp_path, "m.gguf", "config.json", "model.safetensors")
+    assert resolve_model(folder).path == str(folder)
+
+
+def test_a_tag_picks_one_of_several_gguf_models(tmp_path):
+    files = {
+        "Q4_K_M": "m-Q4_K_M.gguf",
+        "UD-Q4_K_M": "m-UD-Q4_K_M.gguf",
+        "q4_k": "m.Q4_K.gguf",
+        "IQ4_XS": "m.i1-IQ4_XS-imatrix.gguf",
+        "F16": "m-f16.gguf",
+        "BF16": "m-BF16-00001-of-00002.gguf",
+        "Q6_K": "m-q6_k.gguf",
+        "a-Q8_0.gguf": "a-Q8_0.gguf",
+    }
+    others = ["m-BF16-00002-of-00002.gguf", "m-q6_k-00001-of-00002.gguf", "b-Q8_0.gguf"]
+    folder = folder_of(tmp_path, *files.values(), *others)
+    for tag, file in files.items():
+        assert resolve_model(f"{folder}:{tag}").path == str(folder / file)
+    with pytest.raises(StartupError, match=r"several GGUF models.* BF16, Q4_K_M, UD-Q4_K_M, F16"):
+        resolve_model(folder)
+    with pytest.raises(StartupError, match=r"one of a-Q8_0\.gguf, b-Q8_0\.gguf$"):
+        resolve_model(f"{folder}:Q8_0")
+    with pytest.raises(StartupError, match=r"no GGUF model 'Q4', only .*IQ4_XS"):
+        resolve_model(f"{folder}:Q4")
+
+
+def test_a_missing_part_is_named(tmp_path):
+    with pytest.raises(StartupError, match=r"m-00001-of-00002\.gguf is missing"):
+        resolve_model(folder_of(tmp_path, "m-00002-of-00002.gguf"))
 
 
 @pytest.fixture

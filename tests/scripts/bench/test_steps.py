@@ -20,9 +20,9 @@ def test_a_flag_without_effect_is_refused(tiny_model, tmp_path, flag):
 
 
 def test_a_model_is_fetched_into_the_download_dir(tmp_path, monkeypatch):
-    def download(repo_id, files, download_dir):
+    def list_repository(repo_id, download_dir):
         raise StartupError(f"{repo_id} would go to {download_dir}")
 
-    monkeypatch.setattr("klpm.engine.loading.source._download", download)
+    monkeypatch.setattr("klpm.engine.loading.hub.list_repository", list_repository)
     with pytest.raises(StartupError, match="owner/model would go to elsewhere"):
         steps.main(["owner/model", "--download-dir", "elsewhere", "--output", str(tmp_path / "o")])

@@ -1,0 +1,151 @@
+"""Hub names, through the real huggingface_hub client and a loopback server."""
+
+import json
+import random
+from pathlib import Path
+from threading import Thread
+
+import pytest
+from huggingface_hub import constants
+
+from klpm.engine.errors import StartupError
+from klpm.engine.loading.source import resolve_model, resolve_tokenizer
+from support.hub import TOKEN, Hub, Repository
+
+CONFIG = {
+    "model_type": "llama",
+    "vocab_size": 32,
+    "hidden_size": 32,
+    "intermediate_size": 32,
+    "num_hidden_layers": 1,
+    "num_attention_heads": 2,
+}
+SMALL = {"config.json": json.dumps(CONFIG).encode(), "tokenizer.json": b"{}"}
+PARTS = [f"Q8_0/m-Q8_0-0000{number}-of-00002.gguf" for number in (1, 2)]
+GGUF = {name: name.encode() for name in ("m-Q4_K_M.gguf", "mmproj-Q8_0.gguf", *PARTS)}
+WEIGHTS = random.Random(0).randbytes(4096)
+
+
+@pytest.fixture(scope="module")
+def hub():
+    with Hub() as server:
+        Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+@pytest.fixture
+def publish(hub, monkeypatch, tmp_path):
+    """Points the client at the loopback server, with an empty cache and no token."""
+    template = constants.HUGGINGFACE_CO_URL_TEMPLATE.replace(constants.ENDPOINT, hub.url)
+    settings = {
+        "ENDPOINT": hub.url,
+        "HUGGINGFACE_CO_URL_TEMPLATE": template,
+        "HF_HUB_OFFLINE": False,
+        "HF_HUB_DISABLE_TELEMETRY": True,
+        "HF_HUB_CACHE": str(tmp_path / "hub"),
+        "HF_TOKEN_PATH": str(tmp_path / "token"),
+        "DOWNLOAD_CHUNK_SIZE": 1024,
+    }
+    for name, value in settings.items():
+        monkeypatch.setattr(constants, name, value)
+    for name in ("HF_TOKEN", "HUGGING_FACE_HUB_TOKEN"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    hub.repositories.clear()
+
+    def publish(files, **settings):
+        hub.repositories["owner/m"] = Repository(files, **settings)
+        return hub.repositories["owner/m"]
+
+    return publish
+
+
+def test_only_the_needed_files_are_fetched(publish, tmp_path):
+    index = json.dumps({"weight_map": {"a": "part-1.safetensors"}}).encode()
+    small = SMALL | {"model.safetensors.index.json": index}
+    unwanted = dict.fromkeys(["consolidated.safetensors", "model.bin", "model.py", "m.gguf"], b"x")
+    repository = publish(small | unwanted | {"part-1.safetensors": WEIGHTS})
+    elsewhere = str(tmp_path / "elsewhere")
+    resolve_model("owner/m", weights=False, download_dir=elsewhere)
+    assert repository.fetched() == set(small)
+    folder = Path(resolve_model("owner/m", download_dir=elsewhere).path)
+    assert repository.fetched() == {*small, "part-1.safetensors"}
+    assert folder.is_relative_to(elsewhere) and resolve_tokenizer("owner/m", elsewhere) == folder
+    assert (folder / "part-1.safetensors").read_bytes() == WEIGHTS
+
+
+@pytest.mark.parametrize(("tag", "files"), [("q4_k_m", ["m-Q4_K_M.gguf"]), ("Q8_0", PARTS)])
+def test_a_tag_fetches_one_model_which_then_resolves_offline(publish, monkeypatch, tag, files):
+    repository = publish(GGUF | SMALL, architecture="llama")
+    source = resolve_model(f"owner/m:{tag}")
+    assert source.name == f"owner/m:{tag}" and Path(source.path).read_bytes() == GGUF[files[0]]
+    assert repository.fetched() == set(files)
+    repository.is_down = True
+    assert resolve_model(f"owner/m:{tag}") == source
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
+    assert resolve_model(f"owner/m:{tag}") == source
+    with pytest.raises(StartupError, match=r"no GGUF model 'F16'.*only the cache"):
+        resolve_model("owner/m:F16")
+
+
+def test_a_repository_needs_a_tag_only_if_it_has_several_models(publish):
+    repository = publish(GGUF, architecture="clip")
+    with pytest.raises(StartupError, match=r"owner/m:CHOICE.* Q8_0, Q4_K_M$"):
+        resolve_model("owner/m")
+    assert not repository.fetched()
+    for part in PARTS:
+        repository.files = {name: data for name, data in repository.files.items() if name != part}
+    assert Path(resolve_model("owner/m").path).name == "m-Q4_K_M.gguf"
+
+
+@pytest.mark.parametrize("kind", ["qwen3_moe", "jamba"])
+def test_an_unsupported_config_is_refused_before_the_weights(publish, kind):
+    config = json.dumps(CONFIG | {"model_type": kind}).encode()
+    repository = publish({"config.json": config, "model.safetensors": WEIGHTS})
+    with pytest.raises(StartupError, match=kind):
+        resolve_model("owner/m")
+    assert repository.fetched() == {"config.json"}
+
+
+def test_an_unsupported_gguf_is_refused_before_any_download(publish):
+    repository = publish(GGUF, architecture="qwen3moe")
+    with pytest.raises(StartupError, match=r"^owner/m: .*qwen3moe"):
+        resolve_model("owner/m:Q4_K_M")
+    assert not repository.fetched()
+
+
+def test_a_missing_repository_and_missing_weights_are_named(publish):
+    publish(SMALL | {"pytorch_model.bin": WEIGHTS})
+    with pytest.raises(StartupError, match="the hub has no such model"):
+        resolve_model("owner/other")
+    with pytest.raises(StartupError, match=r"model\.safetensors is missing"):
+        resolve_model("owner/m")
+
+
+@pytest.mark.parametrize("name", ["owner/m", "owner/m:Q4_K_M"])
+def test_a_gated_repository_needs_a_token(publish, monkeypatch, name):
+    repository = publish(SMALL | GGUF | {"model.safetensors": WEIGHTS}, gated=True)
+    with pytest.raises(StartupError, match=r"it is gated.*HF_TOKEN"):
+        resolve_model(name)
+    assert not repository.fetched()
+    monkeypatch.setenv("HF_TOKEN", TOKEN)
+    assert Path(resolve_model(name).path).exists()
+
+
+def test_a_dropped_connection_is_resumed(publish):
+    repository = publish({"m.gguf": WEIGHTS}, cuts={"m.gguf": 2048})
+    assert Path(resolve_model("owner/m").path).read_bytes() == WEIGHTS
+    assert repository.transfers == [("m.gguf", 0), ("m.gguf", 2048)]
+
+
+def test_an_interrupted_download_is_never_used_and_the_next_start_ends_it(publish):
+    files = SMALL | {"model.safetensors": WEIGHTS}
+    repository = publish(files, cuts={"model.safetensors": 2048}, down_after_cut=True)
+    with pytest.raises(StartupError, match=r"^owner/m: .*the download failed: [^\n]+$"):
+        resolve_model("owner/m")
+    with pytest.raises(StartupError, match=r"in the cache.*model\.safetensors is missing"):
+        resolve_model("owner/m")
+    repository.is_down = False
+    assert Path(resolve_model("owner/m").path, "model.safetensors").read_bytes() == WEIGHTS
+    assert repository.transfers.count(("config.json", 0)) == 1
