@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from klpm.engine.loading.checkpoint import Checkpoint, round_rows
+from klpm.engine.loading.progress import layers_with_progress
 from klpm.engine.model.config import ModelConfig
 from klpm.engine.model.llama import Layer, Weights
 from klpm.engine.model.sharding import Shard
@@ -109,11 +110,13 @@ def load_weights(
     loader = _Loader(checkpoint, config, shard, backend, quantized, preloaded or {})
     names = checkpoint.vocabulary_names(config.tie_word_embeddings)
     embedding = loader.vocabulary(names.embedding)
+    is_first_rank = shard.vocab.start == 0
+    indices = layers_with_progress(config.num_layers, shown=is_first_rank)
     return Weights(
         first_token=shard.vocab.start,
         embedding=embedding,
         head=embedding if names.head == names.embedding else loader.vocabulary(names.head),
-        layers=[loader.layer(f"model.layers.{index}") for index in range(config.num_layers)],
+        layers=[loader.layer(f"model.layers.{index}") for index in indices],
         final_norm=loader.norm("model.norm", config.hidden_size, scale=config.logit_scale),
     )
 
