@@ -56,10 +56,11 @@ def check_kernels(backend: Backend) -> Iterator[Check]:
         "head norms": _head_norms,
         "matmul of one row": partial(_linear, rows=1),
         "matmul and bias": partial(_linear, rows=19, has_bias=True),
-        "matmul and SwiGLU": partial(_linear, rows=19, gated=True),
+        "gated matmul": partial(_linear, rows=19, gated=True),
         "rope and prefill attention": partial(_attention, sequences=2, cached=21, new=150),
         "split decode attention": partial(_attention, sequences=1, cached=700),
         "shared-prefix attention": partial(_attention, sequences=9, shared=320, cached=5),
+        "windowed attention": _windowed_attention,
     }
     for name, run in cases.items():
         yield Check.of(name, run(backend), run(reference), tolerance)
@@ -103,7 +104,9 @@ def check_build(backend: CpuBackend) -> Iterator[Check]:
     reference, tolerance = ReferenceBackend(backend.config), _tolerance(backend.config)
     cases: dict[str, Callable[[Backend], Tensor]] = {
         "matmul": partial(_linear, rows=7),
+        "gated matmul": partial(_linear, rows=7, gated=True),
         "attention": partial(_attention, sequences=1, cached=21, new=5),
+        "windowed attention": _windowed_attention,
     }
     for name, run in cases.items():
         yield Check.of(name, run(backend), run(reference), tolerance)
@@ -159,7 +162,7 @@ def _embed(backend: Backend) -> Tensor:
     table = backend.pack([noise(backend, 0, 40, 256).cpu()], outputs=40, inputs=256)
     ids = to_ints(backend, np.array([49, 3, 10, 27]))  # Another rank holds id 3.
     out = noise(backend, 1, len(ids), 256)
-    backend.embed(table, ids, first_id=10, out=out)
+    backend.embed(table, ids, first_id=10, out=out, scale=1.5)
     return out
 
 
@@ -205,6 +208,14 @@ def _attention(
 ) -> Tensor:
     problem = AttentionProblem(backend, sequences=sequences, shared=shared, cached=cached, new=new)
     return problem.run()
+
+
+def _windowed_attention(backend: Backend) -> Tensor:
+    """A decode and a short prefill, whose windows start inside a page and skip those before it."""
+    problems = [
+        AttentionProblem(backend, sequences=1, shared=0, cached=70, new=new) for new in (1, 20)
+    ]
+    return torch.cat([problem.run(window=27) for problem in problems])
 
 
 def _edit(backend: Backend) -> Tensor:

@@ -121,8 +121,10 @@ class AttentionProblem:
         self._parts = Parts.allocate(len(plan.entries) // ENTRY_WORDS, config)
         self._out = torch.empty_like(self._queries, memory_format=torch.contiguous_format)
 
-    def run(self) -> Tensor:
-        self.backend.attention(self._queries, self._cache, self._plan, self._parts, self._out)
+    def run(self, window: int | None = None) -> Tensor:
+        self.backend.attention(
+            self._queries, self._cache, self._plan, self._parts, self._out, window
+        )
         return self._out
 
     def dense(self) -> tuple[Tensor, Tensor, Tensor]:

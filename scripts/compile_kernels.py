@@ -122,12 +122,15 @@ def variants(
     qkv, attended = rows((heads + 2 * kv_heads) * shape.head_dim), rows(heads * shape.head_dim)
     plan, parts = AttentionPlan(ints, ints, ints, ints, ints), Parts.allocate(tokens, config)
     gate_up = backend.pack([], 2 * shape.mlp // ranks, shape.hidden, gated=True)
-    backend.attention(qkv[:, : attended.shape[1]], cache, plan, parts, attended)
+    for window in (None, 512):
+        backend.attention(qkv[:, : attended.shape[1]], cache, plan, parts, attended, window)
     for norms in (None, HeadNorms(rows(shape.head_dim)[:2], 1e-6)):
         backend.rope_store(qkv, ints, ints, rows(shape.head_dim, torch.float32), cache, norms)
     backend.add_rms_norm(None, x, x[0], 1e-5, x)
     backend.add_rms_norm(x, x, x[0], 1e-5, x)
     backend.linear(x, gate_up, rows(shape.mlp // ranks))
+    with_gelu = TritonBackend(replace(config, activation="gelu"), (gpu, recorder))
+    with_gelu.linear(x, gate_up, rows(shape.mlp // ranks))
     counts = backend.new_token_counts(1, shape.vocab)
     backend.edit_logits(rows(shape.vocab, torch.float32), Edits(ints, ints, ints), counts)
     backend.sample(rows(shape.vocab, torch.float32), rows(DRAW_WORDS, torch.int32), ints)
@@ -164,7 +167,10 @@ def _label(variant: "Variant") -> str:
     constants, options = variant.constants, variant.options
     if variant.name == "attend":
         schedule = f"{options['num_warps']} warps, {options['num_stages']} stages"
-        return f"attend {constants['ROWS']}x{constants['KEYS']}, {schedule}"
+        name = "attend" if constants["window"] is None else "attend in a window"
+        return f"{name} {constants['ROWS']}x{constants['KEYS']}, {schedule}"
+    if variant.name == "apply_gate":
+        return f"apply_gate ({constants['ACTIVATION']})"
     if variant.name == "float8_matmul":
         return f"float8_matmul {constants['ROWS']}x{constants['OUTPUTS']}"
     if constants.get("norms") is not None:

@@ -33,18 +33,18 @@ _LOWEST = tl.constexpr(-1e30)
 _WEIGHT_GAIN = tl.constexpr(64.0)
 
 
-@triton.jit(do_not_specialize=["counts", "items", "entries", "pages", "heads_per_row"])
+@triton.jit(do_not_specialize=["counts", "items", "entries", "pages", "heads_per_row", "window"])
 def attend(
     queries, keys, values, key_scales, value_scales, out, part_values, part_lse,
-    counts, items, entries, pages, heads_per_row,
+    counts, items, entries, pages, heads_per_row, window,
     SCALE: tl.constexpr, KV_HEADS: tl.constexpr, GROUP: tl.constexpr, HEAD_DIM: tl.constexpr,
-    PAGE: tl.constexpr, MIN_TOKENS: tl.constexpr, WINDOW: tl.constexpr,
+    PAGE: tl.constexpr, MIN_TOKENS: tl.constexpr,
     ROWS: tl.constexpr, KEYS: tl.constexpr, DIMS: tl.constexpr,
 ):  # fmt: skip
     """Computes, for one KV head, the items of at least MIN_TOKENS tokens that fit in ROWS.
 
     A row of the tile is a token and one query head of the group, so all share each key loaded.
-    The scales are those of an int8 cache, or None. WINDOW is a number of keys, or None.
+    The scales are those of an int8 cache, or None. A window of None compiles to no code.
     """
     kv_head = tl.program_id(0)
     keys += kv_head * (PAGE * HEAD_DIM)
@@ -66,39 +66,39 @@ def attend(
 
             # Keys are counted from the item's start, which is the start of a page.
             start = tl.load(item + _ITEM_KV_START)
-            if WINDOW is not None:
+            if window is not None:
                 # Pages before every token's window are skipped, which may leave no length.
-                earliest = tl.min(tl.load(entry + _ENTRY_POSITION)) + 1 - WINDOW
+                earliest = tl.min(tl.load(entry + _ENTRY_POSITION)) + 1 - window
                 start = tl.maximum(start, earliest) // PAGE * PAGE
             table = pages + tl.load(item + _ITEM_TABLE) + start // PAGE
             length = tl.load(item + _ITEM_KV_END) - start
             visible = tl.load(entry + _ENTRY_POSITION) + 1 - start
-            if WINDOW is None:
+            if window is None:
                 visible = tl.minimum(visible, length)
 
             result = tl.zeros((ROWS, DIMS), tl.float32)
             total = tl.zeros((ROWS,), tl.float32)
             peak = tl.full((ROWS,), _LOWEST, tl.float32)
-            if MIN_TOKENS == 1 or WINDOW is not None:
+            if MIN_TOKENS == 1 or window is not None:
                 # Decodes wait for memory, so masks cost them less than a second loop would.
                 # A window hides keys at both ends, and is short, so it is masked throughout too.
                 result, total, peak = _accumulate(
                     result, total, peak, q, keys, values, key_scales, value_scales,
-                    table, 0, length, visible,
-                    SCALE, KV_HEADS, HEAD_DIM, PAGE, WINDOW, KEYS, STAGES=None,
+                    table, 0, length, visible, window,
+                    SCALE, KV_HEADS, HEAD_DIM, PAGE, KEYS, STAGES=None,
                 )  # fmt: skip
             else:
                 common = tl.maximum(tl.min(visible), 0) // KEYS * KEYS
                 result, total, peak = _accumulate(
                     result, total, peak, q, keys, values, key_scales, value_scales,
-                    table, 0, common, None,
-                    SCALE, KV_HEADS, HEAD_DIM, PAGE, WINDOW, KEYS, STAGES=None,
+                    table, 0, common, None, None,
+                    SCALE, KV_HEADS, HEAD_DIM, PAGE, KEYS, STAGES=None,
                 )  # fmt: skip
                 # The diagonal is short: it gets no pipeline, and a tile that needs few registers.
                 result, total, peak = _accumulate(
                     result, total, peak, q, keys, values, key_scales, value_scales,
-                    table, common, length, visible,
-                    SCALE, KV_HEADS, HEAD_DIM, PAGE, WINDOW, min(KEYS, 32), STAGES=1,
+                    table, common, length, visible, window,
+                    SCALE, KV_HEADS, HEAD_DIM, PAGE, min(KEYS, 32), STAGES=1,
                 )  # fmt: skip
             # A token may see no key of a piece of a split range: it gives 0, with lse -inf.
             result *= tl.where(total == 0, 0.0, 1 / total)[:, None]
@@ -130,9 +130,10 @@ def _rows(item, entries, GROUP: tl.constexpr, ROWS: tl.constexpr):
 
 @triton.jit
 def _accumulate(
-    result, total, peak, q, keys, values, key_scales, value_scales, table, begin, end, visible,
+    result, total, peak, q, keys, values, key_scales, value_scales,
+    table, begin, end, visible, window,
     SCALE: tl.constexpr, KV_HEADS: tl.constexpr, HEAD_DIM: tl.constexpr, PAGE: tl.constexpr,
-    WINDOW: tl.constexpr, KEYS: tl.constexpr, STAGES: tl.constexpr,
+    KEYS: tl.constexpr, STAGES: tl.constexpr,
 ):  # fmt: skip
     """Online softmax in base 2. Without `visible`, the tiles are whole and every row sees them."""
     lanes, dims = tl.arange(0, KEYS), tl.arange(0, q.shape[1])[None, :]
@@ -155,10 +156,11 @@ def _accumulate(
         scores = tl.dot(q, tl.trans(k.to(q.dtype)), input_precision="ieee")
         if key_scales is not None:
             scores *= key_scale[None, :]
-        if WINDOW is not None:
+        if window is not None:
             # Unsigned, so that one comparison also hides the keys after the row's own.
             behind = (visible[:, None] - 1 - key[None, :]).to(tl.uint32)
-            scores = tl.where((behind < WINDOW) & (key < end)[None, :], scores, -float("inf"))
+            is_seen = (behind < tl.cast(window, tl.uint32)) & (key < end)[None, :]
+            scores = tl.where(is_seen, scores, -float("inf"))
         elif visible is not None:
             scores = tl.where(key[None, :] < visible[:, None], scores, -float("inf"))
         new_peak = tl.maximum(peak, tl.max(scores, 1) * (SCALE / _LN2))

@@ -166,8 +166,11 @@ class TritonBackend(ReferenceBackend):
             )  # fmt: skip
             queries, heads_per_row = spread, config.num_heads
         results = _dense(out=out, part_values=parts.values, part_lse=parts.lse)
+        wide = self._wide
+        if window is not None:
+            wide = replace(wide, keys=min(32, wide.keys))  # Its masks take registers too.
         for tile, min_tokens, usual_items in (
-            (self._wide, tiling.wide_from, ceil_div(tokens, tiling.tile_tokens)),
+            (wide, tiling.wide_from, ceil_div(tokens, tiling.tile_tokens)),
             (self._narrow, 1, tokens),
         ):
             programs = min(len(plan.items) // ITEM_WORDS, usual_items + tiling.parallel_items)
@@ -175,12 +178,12 @@ class TritonBackend(ReferenceBackend):
                 programs = 0  # No item can need this tile. The launch still compiles it.
             self._launch(
                 "attend", (config.num_kv_heads, programs),
-                queries=queries, heads_per_row=heads_per_row, **results,
+                queries=queries, heads_per_row=heads_per_row, window=window, **results,
                 **_dense(**vars(cache), pages=plan.pages),
                 **_dense(counts=plan.counts, items=plan.items, entries=plan.entries),
                 SCALE=config.head_dim**-0.5, KV_HEADS=config.num_kv_heads, GROUP=config.group,
                 HEAD_DIM=config.head_dim, PAGE=config.block_size, MIN_TOKENS=min_tokens,
-                WINDOW=window, ROWS=tile.rows, KEYS=tile.keys, DIMS=tile.dims,
+                ROWS=tile.rows, KEYS=tile.keys, DIMS=tile.dims,
                 num_warps=tile.warps, num_stages=tile.stages,
             )  # fmt: skip
         self._launch(

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 
 from klpm.kernels.interface import HeadNorms
 from klpm.kernels.sampling import DRAW, DRAW_WORDS
-from klpm.kernels.seeded_inputs import fill_with_nan
+from klpm.kernels.seeded_inputs import fill_with_nan, random_blocks
 from support.backends import (
     EMULATED,
     HEAD_SHAPES,
@@ -55,6 +55,36 @@ def test_linear(name, dtype, kind):
         backend.linear(x, matrix, out[:rows])
         assert_close(backend, out[:rows], expected)
         assert out[rows].isnan().all()
+
+
+@every_backend
+@pytest.mark.parametrize("is_quantized", [False, True], ids=["floats", "quantized"])
+def test_gelu_and_a_scaled_embedding(name, is_quantized):
+    if is_quantized and name == "reference":
+        pytest.skip("the reference has no quantized weights")
+    backend = make_backend(name, activation="gelu")
+    blocks = [random_blocks("Q8_0", 21, 64, seed) for seed in range(2)]
+    gate, up = (torch.from_numpy(part.expand()) for part in blocks)
+    if is_quantized:
+        parts = list(map(backend.repack, blocks))
+        gated, table = backend.join(parts, 42, gated=True), backend.join(parts[:1], 21)
+    else:
+        gated = backend.pack([torch.stack([gate, up], 1).flatten(0, 1)], 42, 64, gated=True)
+        table = backend.pack([gate], 21, 64)
+    # The rounding of activations leaves these as they are. The last row saturates the GELU.
+    x = torch.randint(-127, 128, (7, 64)).float()
+    x[:, ::32] = 127
+    x[:-1] /= 64
+    out = blank(backend, 7, 21)
+    backend.linear(x.to(out.device), gated, out)
+    gates, ups = x.double() @ gate.double().T, x.double() @ up.double().T
+    sizes = ups.abs().amax(1, keepdim=True)
+    expected = F.gelu(gates, approximate="tanh") * ups
+    assert_close(backend, out.cpu() / sizes, expected / sizes)
+
+    out = blank(backend, 22, 64)
+    backend.embed(table, ints(backend, range(22)), 0, out, scale=25.3)
+    assert_close(backend, out, F.pad(gate, (0, 0, 0, 1)) * 25.3)
 
 
 @every_case

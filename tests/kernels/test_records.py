@@ -88,7 +88,7 @@ def test_the_native_structs_match_their_declarations():
         claims += claims_on_record(name, record)
     for number, arguments in enumerate(calls.KERNELS):
         claims += [f"k{arguments.__name__} == {number}", *claims_on_arguments(arguments)]
-    for number, name in enumerate(calls.TYPES):
+    for number, name in [*enumerate(calls.TYPES), *enumerate(calls.ACTIVATIONS)]:
         claims.append(f"k{name.title()} == {number}")
     assert compiler_errors(claims) == ""
 

@@ -20,7 +20,7 @@ template <class T> struct Linear {
   float* out;
   i64 out_stride;
   Left<T>* packed_x;  // Scratch for all of x.
-  Activation activation;  // Of a gated matrix.
+  i64 activation;  // The Activation of a gated matrix.
 
   // A task's share of x and its unfinished sums fit in L2 beside the panel in use.
   static constexpr i64 kTaskRows = 144, kTaskPanels = 8, kPassDepth = 768;

@@ -28,7 +28,7 @@ struct QuantizedLinear {
   // Scratch for all of x. The groups are stored as [row tile][group][row of the tile].
   RoundedRow* rounded_rows;
   InputGroup* rounded;
-  Activation activation;  // Of a gated matrix.
+  i64 activation;  // The Activation of a gated matrix.
 
   void run(Team& team) const {
     const RowTiles tiles(rows);

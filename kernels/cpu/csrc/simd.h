@@ -129,7 +129,7 @@ INLINE Vec rough_exp2(Vec x) {
 enum Activation : i64 { kSilu, kGelu };
 
 // Both are x times a sigmoid, since the (1 + tanh(y)) / 2 of GELU is sigmoid(2 * y).
-INLINE Vec activate(Vec x, Activation activation) {
+INLINE Vec activate(Vec x, i64 activation) {
   constexpr float kLinear = 1.59576912f, kCubic = kLinear * 0.044715f;  // From 2 * sqrt(2 / pi).
   const Vec logit = activation == kGelu ? x * fma(x * x, splat(kCubic), splat(kLinear)) : x;
   return x / (splat(1) + exp2(logit * splat(-kLog2E)));
