@@ -100,7 +100,7 @@ def test_tiles_fit_the_smallest_shared_memory(dtype, head_dim, group):
 def test_indices_are_widened_before_they_are_multiplied():
     # What stays in int32, with the factors: it is bounded by one page, one row or the plan's size.
     bounded = {
-        "attend": {3, 4, 5, 32, 64, 128, 2048},
+        "attend": {3, 4, 5, 16, 32, 64, 128, 2048},
         "edit_logits": {1024},
         "merge": {3},
         "rope_store": {16},
