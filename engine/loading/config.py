@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
-from msgspec import Struct, ValidationError, convert
+from msgspec import Meta, Struct, ValidationError, convert
 
 from klpm.engine.errors import StartupError, require_supported
 from klpm.engine.loading import gguf_config
@@ -30,6 +30,8 @@ from klpm.engine.model.config import LongRope, ModelConfig
 from klpm.engine.model.families import FAMILIES, Family
 from klpm.engine.model.rope import Positive, Rope
 from klpm.engine.user_files import read_json_object
+
+_Multiplier = Annotated[float, Meta(ge=1e-6, le=1e6)]
 
 _MAX_HEAD_DIM = 1024
 _MAX_LAYERS = 4096
@@ -53,11 +55,11 @@ class _Fields(AttentionFields, frozen=True, kw_only=True):
     dtype: str | None = None
     torch_dtype: str | None = None
     architectures: tuple[str, ...] = ()
-    query_pre_attn_scalar: Positive | None = None
-    attention_multiplier: Positive | None = None
-    embedding_multiplier: Positive = 1.0
-    residual_multiplier: Positive = 1.0
-    logits_scaling: Positive = 1.0
+    query_pre_attn_scalar: _Multiplier | None = None
+    attention_multiplier: _Multiplier | None = None
+    embedding_multiplier: _Multiplier = 1.0
+    residual_multiplier: _Multiplier = 1.0
+    logits_scaling: _Multiplier = 1.0
 
 
 class _Ends(Struct, frozen=True):

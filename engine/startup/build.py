@@ -66,10 +66,9 @@ def start_runner(
 
     def load(quantized_bits: float | None) -> Weights:
         weight_bits = quantized_bits or 8 * backend.config.dtype.itemsize
-        weight_bytes = int(count_parameters(config, shard) * weight_bits / 8)
         loaded_bytes = sum(panels.memory.nbytes for panels in preloaded.values())
         with ranks.together():
-            memory.require("the weights", weight_bytes - loaded_bytes)
+            memory.require_weights(count_parameters(config, shard), weight_bits, loaded_bytes)
         with ranks.together(), refusing_out_of_memory():
             try:
                 weights = load_weights(

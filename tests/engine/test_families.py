@@ -4,16 +4,20 @@ KLPM_TEST_ALL_FAMILIES=1 runs every family on the slow paths too: interpreted Tr
 """
 
 import copy
+import json
 import os
 import random
+import shutil
 
 import pytest
+import torch
+from safetensors.torch import load_file, save_file
 
-from klpm.engine import LLM
+from klpm.engine import LLM, StartupError
 from support.backends import NATIVE, TRITON
 from support.families import FAMILY_SHAPES, WINDOW
-from support.models import save_tiny_llama
-from support.oracle import assert_matches, load_oracle
+from support.models import edit_json, save_tiny_llama
+from support.oracle import assert_matches, generate_with_logits, load_oracle, oracle_logits
 
 BACKENDS = ["reference", "cpu"] if NATIVE else ["reference"]
 ON_SLOW_PATHS = list(FAMILY_SHAPES) if os.environ.get("KLPM_TEST_ALL_FAMILIES") else ["gemma3"]
@@ -63,3 +67,97 @@ def test_on_triton(saved, name, backend):
 @pytest.mark.parametrize("name", sorted({*ON_SLOW_PATHS, "phi4-mini"}))
 def test_on_two_ranks(saved, name):
     check_cold_hit_and_chunked(saved(name), tensor_parallel_size=2)
+
+
+def test_a_windowed_model_loads_its_kv_from_disk(saved, tmp_path):
+    folder, prompt = saved("gemma3"), tokens(7 * WINDOW, 0)
+    for is_stored in (False, True):
+        with LLM(folder, kv_disk_cache=str(tmp_path), **OPTIONS) as llm:
+            (output,) = assert_matches(llm, load_oracle(folder), [prompt], 3)
+        assert (output.num_cached_tokens > 4 * WINDOW) == is_stored
+
+
+def test_longrope_follows_the_served_context_and_keeps_its_stored_kv_apart(tmp_path):
+    shape = copy.deepcopy(FAMILY_SHAPES["phi4-mini"]) | {"original_max_position_embeddings": 64}
+    folder = save_tiny_llama(tmp_path / "model", **shape)
+    oracle, options = load_oracle(folder), OPTIONS | {"kv_disk_cache": str(tmp_path / "cache")}
+    # The prompts begin alike. transformers takes the long factors for the second alone.
+    for context, length, is_stored in [(64, 50, False), (128, 80, False), (64, 50, True)]:
+        with LLM(folder, max_model_len=context, **options) as llm:
+            (output,) = assert_matches(llm, oracle, [tokens(length, 0)], 2)
+        assert bool(output.num_cached_tokens) == is_stored
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_fused_and_partly_rotating_heads_in_quantized_blocks(saved, backend):
+    folder = saved("phi4-mini")
+    with LLM(folder, quantization="int8", backend=backend, kv_cache_tokens=512) as llm:
+        (output,), (logits,) = generate_with_logits(llm, [tokens(40, 0)], 4)
+    expected = oracle_logits(load_oracle(folder), output)
+    assert (logits - expected).norm() < 0.1 * expected.norm()
+
+
+def copy_with_tensors(source, folder, edit):
+    shutil.copytree(source, folder, dirs_exist_ok=True)
+    save_file(edit(load_file(source / "model.safetensors")), folder / "model.safetensors")
+
+
+@pytest.mark.parametrize("prefix", ["language_model.model.", "model.language_model."])
+def test_the_text_model_of_a_multimodal_gemma(saved, tmp_path, prefix):
+    def nest(tensors):
+        text = {prefix + name.removeprefix("model."): value for name, value in tensors.items()}
+        return text | {"vision_tower.vision_model.post_layernorm.bias": torch.ones(4)}
+
+    source = saved("gemma3")
+    copy_with_tensors(source, tmp_path, nest)
+    # As the published files have it: the keys of transformers 4, and no key that has its default.
+    text = json.loads((source / "config.json").read_text())
+    for key in ("rope_parameters", "layer_types", "architectures", "tie_word_embeddings"):
+        del text[key]
+    text |= {
+        "rope_scaling": {"rope_type": "linear", "factor": 8.0},
+        "rope_local_base_freq": 100.0,
+        "sliding_window_pattern": 2,
+    }
+    outer = {"model_type": "gemma3", "architectures": ["Gemma3ForConditionalGeneration"]}
+    (tmp_path / "config.json").write_text(json.dumps(outer | {"text_config": text}))
+    with LLM(tmp_path, **OPTIONS) as llm:
+        assert_matches(llm, load_oracle(source), [tokens(40, 0)], 2)
+
+
+def test_gemma_never_computes_in_float16(saved, tmp_path):
+    shutil.copytree(saved("gemma3"), tmp_path, dirs_exist_ok=True)
+    edit_json(tmp_path / "config.json", dtype="float16")
+    with LLM(tmp_path, backend="reference", kv_cache_tokens=512) as llm:
+        assert llm._engine.info.dtype in ("bfloat16", "float32")
+    with pytest.raises(StartupError, match=r"--dtype float16: .* overflow"):
+        LLM(tmp_path, backend="reference", dtype="float16")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "model.layers.0.self_attn.q_norm.weight",
+        "model.layers.1.self_attn.o_proj.bias",
+        "model.layers.1.mlp.experts.0.up_proj.weight",
+        "model.layers.0.self_attn.q_proj.lora_A.weight",
+        "lm_head.bias",
+    ],
+)
+def test_a_tensor_that_nothing_reads_is_refused(tiny_model, tmp_path, name):
+    copy_with_tensors(tiny_model, tmp_path, lambda tensors: tensors | {name: torch.ones(8)})
+    with pytest.raises(StartupError, match=f"tensor {name} is not supported"):
+        LLM(tmp_path)
+
+
+def test_harmless_tensors_are_accepted(tiny_model, tmp_path):
+    extra = {
+        "model.layers.0.self_attn.rotary_emb.inv_freq": torch.ones(4),
+        "model.layers.0.self_attn.k_scale": torch.ones(1),
+        "model.layers.0.mlp.down_proj.bias": torch.zeros(64),
+        "model.layers.2.eh_proj.weight": torch.ones(4, 4),
+        "v_head.summary.weight": torch.ones(1, 64),
+    }
+    copy_with_tensors(tiny_model, tmp_path, lambda tensors: tensors | extra)
+    with LLM(tmp_path, **OPTIONS) as llm:
+        assert_matches(llm, load_oracle(tiny_model), [tokens(9, 0)], 1)

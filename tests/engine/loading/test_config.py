@@ -17,6 +17,7 @@ LLAMA3 = {
     "high_freq_factor": 4.0,
     "original_max_position_embeddings": 8192,
 }
+GEMMA = {"model_type": "gemma3_text", "architectures": [], "rope_parameters": ...}
 ROPES = [{"rope_type": "default"}, {"rope_type": "linear", "factor": 3.0}, LLAMA3]
 
 
@@ -44,6 +45,35 @@ def test_both_rope_layouts_match_transformers(folder, rope, head_dim):
     scaling = None if rope["rope_type"] == "default" else rope
     edit_json(file, rope_parameters=..., rope_theta=500000.0, rope_scaling=scaling)
     assert load_config(folder) == new
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        {},
+        {"factor": None},
+        {"attention_factor": 0.9, "beta_fast": 16, "beta_slow": 2},
+        {"mscale": 1.0, "mscale_all_dim": 0.7, "truncate": False},
+    ],
+)
+def test_yarn_matches_transformers(folder, extra):
+    rope = {"rope_type": "yarn", "factor": 4.0, "original_max_position_embeddings": 32768} | extra
+    edit_json(
+        folder / "config.json",
+        head_dim=128,
+        max_position_embeddings=262144,
+        rope_parameters=rope | {"rope_theta": 1e6},
+    )
+    assert_rope_matches(folder, folder)
+    expected = LlamaRotaryEmbedding(AutoConfig.from_pretrained(folder)).attention_scaling
+    assert load_config(folder).rope_scale == pytest.approx(expected)
+
+
+def test_keys_that_transformers_ignores_change_nothing(folder):
+    expected = load_config(folder)
+    foreign = {"logits_scaling": 8, "sliding_window": 4, "no_rope_layers": [0, 0]}
+    edit_json(folder / "config.json", unsloth_fixed=True, pretraining_tp=2, **foreign)
+    assert load_config(folder) == expected
 
 
 def test_a_llama_2_config_gets_the_defaults_of_transformers(folder):
@@ -97,6 +127,17 @@ def assert_refused(path, *words):
     [
         ({"model_type": "gemma"}, "gemma"),
         ({"architectures": ["LlamaForSequenceClassification"]}, "SequenceClassification"),
+        ({"model_type": "qwen3_moe", "num_experts": 128}, "'qwen3_moe', a mixture of experts"),
+        ({"model_type": "llama4", "text_config": {"num_local_experts": 16}}, "experts"),
+        ({"model_type": "falcon_h1", "mamba_d_state": 256}, "'falcon_h1', a hybrid"),
+        ({"model_type": "mistral", "architectures": [], "layer_types": ["mamba"] * 2}, "mamba"),
+        (GEMMA | {"final_logit_softcapping": 30.0}, "final_logit_softcapping"),
+        (GEMMA | {"use_bidirectional_attention": True}, "use_bidirectional_attention"),
+        (GEMMA | {"hidden_activation": "gelu"}, "hidden_activation"),
+        (GEMMA | {"layer_types": ["full_attention"]}, "layer_types"),
+        (GEMMA | {"sliding_window": None}, "sliding_window"),
+        ({"rope_scaling": {"type": "yarn", "long_mscale": 1.2}}, "long_mscale"),
+        ({"is_causal": False}, "is_causal"),
         ({"attention_bias": True}, "attention_bias"),
         ({"mlp_bias": True}, "mlp_bias"),
         ({"hidden_act": "gelu"}, "gelu"),
