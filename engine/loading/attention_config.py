@@ -11,7 +11,7 @@ from klpm.engine.model.rope import Positive, Rope
 Size = Annotated[int, Meta(gt=0, lt=2**31)]
 
 FULL, SLIDING = "full_attention", "sliding_attention"
-_REFUSED_ROPE_KEYS = ("short_mscale", "long_mscale", "llama_4_scaling_beta")
+_REFUSED_ROPE_KEYS = ("short_mscale", "long_mscale")
 
 
 class AttentionFields(Struct, frozen=True, kw_only=True):
@@ -112,4 +112,8 @@ def _rope(given: dict[str, Any], theta: float, fields: AttentionFields, family: 
     rope = convert(defaults | given, Rope)
     if "partial_rotary_factor" not in family.own_keys:
         require_supported("partial_rotary_factor", rope.partial_rotary_factor, 1)
+    if not family.scales_late_queries:
+        require_supported("llama_4_scaling_beta", rope.llama_4_scaling_beta, 0)
+    elif "llama_4_scaling_beta" not in given:
+        raise ValueError("the rope parameter llama_4_scaling_beta is missing")
     return rope

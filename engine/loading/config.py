@@ -27,7 +27,7 @@ from klpm.engine.loading.attention_config import (
 from klpm.engine.loading.gguf_file import GgufHeader, read_gguf_header
 from klpm.engine.loading.quantization_config import read_quantization
 from klpm.engine.model.config import LongRope, ModelConfig
-from klpm.engine.model.families import FAMILIES, Family
+from klpm.engine.model.families import FAMILIES, MULTIMODAL, Family
 from klpm.engine.model.rope import Positive, Rope
 from klpm.engine.user_files import read_json_object
 
@@ -96,15 +96,17 @@ def _blame(file: Path) -> Iterator[None]:
 
 
 def _text_model(values: dict[str, Any]) -> dict[str, Any]:
-    """Of a Gemma 3 that also reads images, the config of the part that reads text."""
-    if values.get("model_type") != "gemma3":
+    """Of a model that also reads images, the config of the part that reads text."""
+    whole = MULTIMODAL.get(str(values.get("model_type")))
+    if whole is None:
         return values
     for architecture in convert(values.get("architectures") or [], list[str]):
-        require_supported("architecture", architecture, "Gemma3ForConditionalGeneration")
+        require_supported("architecture", architecture, whole.architecture)
     shared = ("dtype", "torch_dtype", "eos_token_id", "quantization_config", "tie_word_embeddings")
     outer = without_nulls({key: values.get(key) for key in shared})
     text = convert(values.get("text_config") or {}, dict[str, Any])
-    return text | outer | {"model_type": "gemma3_text", "architectures": []}
+    defaults = {"model_type": whole.text_model_type, "tie_word_embeddings": True}
+    return defaults | text | outer | {"architectures": []}
 
 
 def _family_of(values: dict[str, Any]) -> Family:
@@ -118,7 +120,7 @@ def _family_of(values: dict[str, Any]) -> Family:
         kind = ", a mixture of experts,"
     elif any(word in f"{list(values)} {values.get('layer_types')}" for word in _HYBRID_WORDS):
         kind = ", a hybrid or state-space model,"
-    listed = ", ".join(map(repr, ["gemma3", *FAMILIES]))
+    listed = ", ".join(map(repr, [*FAMILIES, *MULTIMODAL]))
     raise ValueError(f"model_type {model_type!r}{kind} is not supported, only {listed}")
 
 
@@ -170,6 +172,7 @@ def _from_json(values: dict[str, Any]) -> ModelConfig:
     if family.has_local_rope:
         local_frequencies = _frequencies(read_local_rope(fields, family), head_dim)
     windowed = windowed_layers(fields, family)
+    original_context = int(rope.original_max_position_embeddings)
     scalar = fields.query_pre_attn_scalar
     embedding_scale = math.sqrt(fields.hidden_size) if family.scales_embedding else 1.0
     return ModelConfig(
@@ -189,6 +192,7 @@ def _from_json(values: dict[str, Any]) -> ModelConfig:
         family=values["model_type"],
         rope_scale=rope.scale(),
         long_rope=_long_rope(rope, head_dim),
+        unscaled_context=original_context if rope.llama_4_scaling_beta else None,
         local_rope_inverse_frequencies=local_frequencies,
         layers_without_rope=layers_without_rope(fields),
         sliding_window=fields.sliding_window if windowed else None,

@@ -54,6 +54,8 @@ class ModelConfig:
     rope_scale: float = 1.0
     """Multiplies the part of each query and key that rotates."""
     long_rope: LongRope | None = None
+    unscaled_context: int | None = None
+    """Past it, the model scales each query by its position, which is not implemented."""
     local_rope_inverse_frequencies: tuple[float, ...] | None = None
     """For the layers with a window, if they have their own."""
     layers_without_rope: tuple[int, ...] = ()

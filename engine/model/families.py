@@ -37,6 +37,8 @@ class Family:
     """A norm multiplies by 1 + weight."""
     scales_embedding: bool = False
     """By the square root of the hidden size."""
+    scales_late_queries: bool = False
+    """Past its original context, by `llama_4_scaling_beta`. The context is limited to that."""
     overflows_float16: bool = False
     rope_aliases: Mapping[str, str] = field(default_factory=dict)
     """Older names of rope types."""
@@ -60,6 +62,14 @@ FAMILIES = MappingProxyType(
             is_interleaved_in_gguf=True,
             defaults={"sliding_window": 4096, "max_position_embeddings": 131072},
             windowed_layers="all",
+        ),
+        "ministral3": Family(
+            architecture="Ministral3ForCausalLM",
+            gguf_architecture="llama",  # Files that call themselves mistral3 are not read.
+            is_interleaved_in_gguf=True,
+            defaults={"head_dim": 128, "rms_norm_eps": 1e-5, "max_position_embeddings": 262144},
+            windowed_layers="all",
+            scales_late_queries=True,
         ),
         "qwen2": Family(
             architecture="Qwen2ForCausalLM",
@@ -147,6 +157,28 @@ FAMILIES = MappingProxyType(
             },
             own_keys=("no_rope_layers", "no_rope_layer_interval", "use_sliding_window"),
             windowed_layers="without_rope",
+        ),
+    }
+)
+"""By the `model_type` of config.json."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Multimodal:
+    """A model that also reads images. Only the text model inside it is loaded."""
+
+    architecture: str
+    text_model_type: str
+    """Unless its `text_config` names another."""
+
+
+MULTIMODAL = MappingProxyType(
+    {
+        "gemma3": Multimodal(
+            architecture="Gemma3ForConditionalGeneration", text_model_type="gemma3_text"
+        ),
+        "mistral3": Multimodal(
+            architecture="Mistral3ForConditionalGeneration", text_model_type="mistral"
         ),
     }
 )

@@ -26,6 +26,7 @@ class Rope(Struct, frozen=True):
     beta_slow: NotNegative = 0
     mscale: NotNegative = 0
     mscale_all_dim: NotNegative = 0
+    llama_4_scaling_beta: NotNegative = 0
     truncate: bool = True
     short_factor: list[Positive] | None = None
     long_factor: list[Positive] | None = None

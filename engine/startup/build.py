@@ -132,6 +132,12 @@ def context_length(config: ModelConfig, options: EngineOptions) -> int:
         raise StartupError(
             f"--max-model-len is over the model's max_position_embeddings ({longest})"
         )
+    longest = min(longest, config.unscaled_context or longest)
+    if (options.max_model_len or 0) > longest:
+        raise StartupError(
+            f"past {longest} tokens, the model needs llama_4_scaling_beta, which is not "
+            f"supported; use --max-model-len {longest}"
+        )
     return options.max_model_len or longest
 
 

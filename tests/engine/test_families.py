@@ -125,6 +125,21 @@ def test_the_text_model_of_a_multimodal_gemma(saved, tmp_path, prefix):
         assert_matches(llm, load_oracle(source), [tokens(40, 0)], 2)
 
 
+def test_ministral_3_is_served_up_to_where_its_queries_would_be_scaled(saved, tmp_path):
+    source = saved("ministral3")
+    copy_with_tensors(
+        source, tmp_path, lambda tensors: {f"language_model.{k}": v for k, v in tensors.items()}
+    )
+    text = json.loads((source / "config.json").read_text())
+    outer = {"model_type": "mistral3", "architectures": ["Mistral3ForConditionalGeneration"]}
+    (tmp_path / "config.json").write_text(json.dumps(outer | {"text_config": text}))
+    with LLM(tmp_path, **OPTIONS) as llm:
+        assert llm._engine.info.max_model_len == 128
+        assert_matches(llm, load_oracle(source), [tokens(126, 0)], 2)
+    with pytest.raises(StartupError, match=r"llama_4_scaling_beta.* --max-model-len 128"):
+        LLM(tmp_path, max_model_len=129)
+
+
 def test_gemma_never_computes_in_float16(saved, tmp_path):
     shutil.copytree(saved("gemma3"), tmp_path, dirs_exist_ok=True)
     edit_json(tmp_path / "config.json", dtype="float16")

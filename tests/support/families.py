@@ -49,6 +49,19 @@ FAMILY_SHAPES = {
         "sliding_window": WINDOW,
         "layer_types": [FULL, SLIDING],
     },
+    "ministral3": {
+        "family": "ministral3",
+        "head_dim": 16,
+        "rope_parameters": {
+            "rope_type": "yarn",
+            "rope_theta": 1e6,
+            "factor": 4.0,
+            "original_max_position_embeddings": 128,
+            "mscale": 1.0,
+            "mscale_all_dim": 1.0,
+            "llama_4_scaling_beta": 0.1,
+        },
+    },
     "mistral": {"family": "mistral", "sliding_window": WINDOW},
     "qwen2-yarn": {
         "family": "qwen2",

@@ -44,7 +44,7 @@ def save_tiny_llama(folder, *, seed=0, tokenizer=True, family="llama", **overrid
         "bos_token_id": BOS_ID,
         "eos_token_id": EOS_ID,
     }
-    if family in ("phi3", "smollm3"):
+    if family in ("phi3", "smollm3", "ministral3"):
         defaults["pad_token_id"] = None  # Theirs is outside a tiny vocabulary.
     config = AutoConfig.for_model(family, **defaults | overrides)
     with torch.random.fork_rng(devices=[]), torch.no_grad():
