@@ -9,6 +9,7 @@ import torch
 from klpm.engine import LLM
 from support import interleaving
 from support.backends import NATIVE, TRITON
+from support.families import FAMILY_SHAPES
 from support.models import save_as_gguf, save_tiny_llama
 from support.oracle import assert_matches, generate_with_logits, load_oracle, oracle_logits
 
@@ -117,6 +118,14 @@ def check_half_precision(path, oracle, dtype, backend, prompts):
 def test_small_model_in_half_precision(tiny_model, dtype, backend):
     prompts = [tokens(60, seed) for seed in range(4)]
     check_half_precision(tiny_model, load_oracle(tiny_model), dtype, backend, prompts)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("name", ["gemma3", "granite"])
+def test_factors_folded_into_weights_in_bfloat16(tmp_path, name, backend):
+    save_tiny_llama(tmp_path, **copy.deepcopy(FAMILY_SHAPES[name]))
+    prompts = [tokens(60, seed) for seed in range(4)]
+    check_half_precision(tmp_path, load_oracle(tmp_path), "bfloat16", backend, prompts)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

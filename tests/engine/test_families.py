@@ -18,6 +18,7 @@ from support.backends import NATIVE, TRITON
 from support.families import FAMILY_SHAPES, WINDOW
 from support.models import edit_json, save_tiny_llama
 from support.oracle import assert_matches, generate_with_logits, load_oracle, oracle_logits
+from support.ranks import reusable_workers
 
 BACKENDS = ["reference", "cpu"] if NATIVE else ["reference"]
 ON_SLOW_PATHS = list(FAMILY_SHAPES) if os.environ.get("KLPM_TEST_ALL_FAMILIES") else ["gemma3"]
@@ -61,12 +62,18 @@ def test_each_family_matches(saved, name, backend):
 @pytest.mark.parametrize("backend", TRITON)
 @pytest.mark.parametrize("name", ON_SLOW_PATHS)
 def test_on_triton(saved, name, backend):
-    check_cold_hit_and_chunked(saved(name), backend=backend)
+    """The interpreter is slow, so this is one prompt in two chunks, and then a hit on it."""
+    folder, prompt = saved(name), tokens(3 * WINDOW, 0)
+    with LLM(folder, backend=backend, max_num_batched_tokens=2 * WINDOW, **OPTIONS) as llm:
+        for cached in (0, len(prompt) - 1):
+            (output,) = assert_matches(llm, load_oracle(folder), [prompt], 1)
+            assert output.num_cached_tokens == cached
 
 
-@pytest.mark.parametrize("name", sorted({*ON_SLOW_PATHS, "phi4-mini"}))
-def test_on_two_ranks(saved, name):
-    check_cold_hit_and_chunked(saved(name), tensor_parallel_size=2)
+def test_on_two_ranks(saved):
+    with reusable_workers():
+        for name in sorted({*ON_SLOW_PATHS, "phi4-mini"}):
+            check_cold_hit_and_chunked(saved(name), tensor_parallel_size=2)
 
 
 def test_a_windowed_model_loads_its_kv_from_disk(saved, tmp_path):
