@@ -65,7 +65,7 @@ FAMILIES = MappingProxyType(
         ),
         "ministral3": Family(
             architecture="Ministral3ForCausalLM",
-            gguf_architecture="llama",  # Files that call themselves mistral3 are not read.
+            gguf_architecture="mistral3",
             is_interleaved_in_gguf=True,
             defaults={"head_dim": 128, "rms_norm_eps": 1e-5, "max_position_embeddings": 262144},
             windowed_layers="all",
