@@ -25,7 +25,8 @@ from klpm.engine.loading.source import resolve_model
 from klpm.engine.options import EngineOptions
 from klpm.engine.runner.runner import Runner
 from klpm.engine.scheduling.step_plan import StepPlan
-from klpm.engine.text.tokenizer import load_tokenizer
+from klpm.engine.text.tokenizer_definition import Encoder
+from klpm.engine.text.tokenizer_files import read_tokenizer_files
 from klpm.engine.user_files import read_text
 from klpm.kernels.arithmetic import round_up
 from klpm.scripts.bench.divergence import Divergence, standard_error
@@ -115,9 +116,10 @@ def _check_fit(context: int, path: str, peer: SavedLogits | None) -> None:
 
 def _chunks(arguments: Arguments, path: str, peer: SavedLogits | None) -> np.ndarray:
     """A row of token ids for each chunk."""
-    tokenizer, context = load_tokenizer(path), arguments.context
+    encoder, context = _plain_text_encoder(path), arguments.context
     if arguments.text:
-        tokens = tokenizer.encode(read_text(arguments.text.expanduser()).removesuffix("\n"))
+        text = read_text(arguments.text.expanduser()).removesuffix("\n")
+        tokens = encoder.encode(text, add_special_tokens=True)
         count = min(arguments.chunks, len(tokens) // context)
         if not count:
             raise StartupError(f"--text has {len(tokens)} tokens, fewer than --context")
@@ -130,9 +132,26 @@ def _chunks(arguments: Arguments, path: str, peer: SavedLogits | None) -> np.nda
         chunks = peer.tokens[: arguments.chunks].copy()
     else:
         raise StartupError("give --text or --peer-logits")
-    if added_tokens := tokenizer.encode(""):
+    if added_tokens := encoder.encode("", add_special_tokens=True):
         chunks[:, 0] = added_tokens[0]  # BOS
     return chunks
+
+
+def _plain_text_encoder(path: str) -> Encoder:
+    """Like llama-perplexity's, it finds no special tokens in a text. WikiText is full of <unk>."""
+    files = read_tokenizer_files(Path(path))
+    if files is None:
+        raise StartupError(f"{path} has no tokenizer")
+    definition, kept = files.definition, []
+    vocabulary = definition.model_vocabulary()
+    for token in definition.added_tokens:
+        if not token["special"]:
+            kept.append(token)
+        elif token["content"] not in vocabulary:
+            # Dropping it would renumber the later ones, so it gets a name that no text has.
+            kept.append(token | {"content": f"\0{token['content']}\0"})
+    definition.added_tokens = kept
+    return Encoder(definition)
 
 
 def _baseline_options(context: int) -> EngineOptions:

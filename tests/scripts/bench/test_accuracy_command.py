@@ -129,3 +129,9 @@ def test_a_peer_file_that_does_not_fit_is_refused(tiny_model, tokens, tmp_path):
     assert_refused("truncated")
     file.write_text(TEXT)
     assert_refused("not a file from")
+
+
+def test_the_name_of_a_special_token_is_scored_as_plain_text(tiny_model):
+    text, tokenizer = "Hello </s> world", AutoTokenizer.from_pretrained(tiny_model)
+    ids = accuracy._plain_text_encoder(str(tiny_model)).encode(text, add_special_tokens=True)
+    assert ids == tokenizer.encode(text, split_special_tokens=True) != tokenizer.encode(text)
