@@ -8,7 +8,7 @@ import pytest
 from klpm.engine import LLM, StartupError
 from klpm.engine.loading.config import load_config
 from support.models import save_as_gguf, save_tiny_llama
-from support.oracle import assert_matches, load_oracle
+from support.oracle import assert_matches, generate_with_logits, load_oracle, oracle_logits
 
 PROMPT = list(range(10, 300, 7))  # Longer than the windows and the original contexts.
 SHORT, LONG = [1.0, 1.25, 1.5], [1.5, 3.0, 7.0]
@@ -149,3 +149,12 @@ def test_the_end_of_a_turn_ends_a_reply(tmp_path, case, end):
 def test_what_would_change_the_result_is_refused_by_name(tiny_model, tmp_path, metadata, message):
     with pytest.raises(StartupError, match=message):
         load_config(save_as_gguf(tiny_model, tmp_path / "a.gguf", metadata=metadata))
+
+
+def test_fused_projections_run_quantized(tmp_path):
+    save_tiny_llama(tmp_path, family="phi3", partial_rotary_factor=0.75)
+    file = save_as_gguf(tmp_path, tmp_path / "a.gguf", quantization="Q8_0")
+    with LLM(file, device="cpu", kv_cache_tokens=512) as llm:
+        (output,), (logits,) = generate_with_logits(llm, [PROMPT], 1)
+    expected = oracle_logits(load_oracle(tmp_path), output)
+    assert (logits - expected).std() < 0.1 * expected.std()
