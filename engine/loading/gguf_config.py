@@ -163,7 +163,7 @@ def _model_type(keys: _Keys) -> str:
             f"a mixture of experts is not supported, and {architecture}.expert_count says it is one"
         )
     known = dict.fromkeys(family.gguf_architecture for family in FAMILIES.values())
-    require_supported("general.architecture", architecture, *known, "mistral3")
+    require_supported("general.architecture", architecture, *known)
     # Older Mistral files call themselves llama. Without a window, nothing sets them apart.
     if architecture == "mistral3" or (
         architecture == "llama" and keys.has("attention.sliding_window")

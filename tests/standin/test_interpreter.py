@@ -1,4 +1,4 @@
-"""The interpreter's own checks, on hand-written PTX."""
+"""The interpreter's own checks, on small pieces of PTX."""
 
 import numpy as np
 import pytest
