@@ -5,6 +5,8 @@ import pytest
 
 # Tests share the cores, and threads that spin while they wait would starve each other.
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+# No test may reach the real hub. Those of downloads turn this off, for a loopback server.
+os.environ["HF_HUB_OFFLINE"] = "1"
 
 KERNEL_TESTS = Path(__file__).parent / "kernels"
 

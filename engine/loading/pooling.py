@@ -35,8 +35,6 @@ def why_no_embeddings(path: str) -> str | None:
 
 
 def _unsupported_stage(folder: Path) -> str | None:
-    if read_json_object(folder / "config.json").get("is_causal") is False:
-        return "attention in both directions (is_causal is false)"
     listing = folder / "modules.json"
     if not listing.exists():
         return None

@@ -4,7 +4,6 @@ import json
 import shlex
 import shutil
 
-import huggingface_hub
 import pytest
 
 from klpm.engine.errors import StartupError
@@ -86,15 +85,3 @@ def test_tokenizer(tiny_model, demo_model, tmp_path):
         describe(str(tiny_model), EngineOptions(tokenizer=str(demo_model)))
     with pytest.raises(StartupError, match="--tokenizer: 'absent'"):
         describe(str(tiny_model), EngineOptions(tokenizer="absent"))
-
-
-def test_download_dir_holds_the_model_and_the_tokenizer(tiny_model, tmp_path, monkeypatch):
-    folders = {}
-
-    def snapshot_download(repo_id, allow_patterns, cache_dir):
-        folders[repo_id] = cache_dir
-        return tiny_model
-
-    monkeypatch.setattr(huggingface_hub, "snapshot_download", snapshot_download)
-    describe("owner/model", EngineOptions(tokenizer="owner/words", download_dir=str(tmp_path)))
-    assert folders == {"owner/model": str(tmp_path), "owner/words": str(tmp_path)}

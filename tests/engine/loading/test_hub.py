@@ -9,7 +9,9 @@ import pytest
 from huggingface_hub import constants
 
 from klpm.engine.errors import StartupError
+from klpm.engine.frontend.description import describe
 from klpm.engine.loading.source import resolve_model, resolve_tokenizer
+from klpm.engine.options import EngineOptions
 from support.hub import TOKEN, Hub, Repository
 
 CONFIG = {
@@ -149,3 +151,13 @@ def test_an_interrupted_download_is_never_used_and_the_next_start_ends_it(publis
     repository.is_down = False
     assert Path(resolve_model("owner/m").path, "model.safetensors").read_bytes() == WEIGHTS
     assert repository.transfers.count(("config.json", 0)) == 1
+
+
+def test_download_dir_holds_the_model_and_the_tokenizer(hub, publish, tiny_model, tmp_path):
+    files = {file.name: file.read_bytes() for file in tiny_model.iterdir()}
+    publish(files)
+    hub.repositories["owner/words"] = Repository(files)
+    elsewhere = tmp_path / "elsewhere"
+    describe("owner/m", EngineOptions(tokenizer="owner/words", download_dir=str(elsewhere)))
+    held = {folder.name for folder in elsewhere.glob("models--*")}
+    assert held == {"models--owner--m", "models--owner--words"}

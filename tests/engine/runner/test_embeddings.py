@@ -11,7 +11,7 @@ from klpm.engine import LLM, InvalidRequestError
 from klpm.engine.frontend.requests import EmbeddingRequest
 from klpm.engine.protocol import Sampling, Submission
 from support.backends import TRITON
-from support.models import edit_json, save_tiny_embedder
+from support.models import save_tiny_embedder
 from support.oracle import load_oracle
 from support.ranks import reusable_workers
 
@@ -103,9 +103,10 @@ def test_a_model_without_a_head_only_embeds(tmp_path):
 
 
 def test_a_model_that_embeds_in_another_way_only_generates(tmp_path):
-    edit_json(save_tiny_embedder(tmp_path) / "config.json", is_causal=False)
+    modules = '[{"type": "sentence_transformers.models.Dense"}]'
+    (save_tiny_embedder(tmp_path) / "modules.json").write_text(modules)
     with LLM(tmp_path, kv_cache_tokens=512) as llm:
         (generated,) = run(llm._engine, (SHORT, Sampling()))
-        with pytest.raises(InvalidRequestError, match="is_causal"):
+        with pytest.raises(InvalidRequestError, match="a Dense module"):
             llm._frontend.prepare_embedding(EmbeddingRequest(inputs=[SHORT]))
     assert generated.finish_reason == "length"
