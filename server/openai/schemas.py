@@ -51,7 +51,26 @@ class StructuredOutputs(Body):
     grammar: str | None = None
 
 
-class SamplingRequest(ModelRequest):
+class SamplingFields(Body):
+    """Those that completions, chat and Responses all pass on to `SamplingParams` by name."""
+
+    temperature: float | None = None
+    top_p: float | None = None
+    top_k: int | None = None
+    min_p: float | None = None
+    seed: int | None = None
+    presence_penalty: float | None = None
+    frequency_penalty: float | None = None
+    repetition_penalty: float | None = None
+    min_tokens: int | None = None
+    stop: Annotated[str | Texts | None, must_be("a string or a list of strings")] = None
+    stop_token_ids: TokenIds | None = None
+    ignore_eos: bool | None = None
+    allowed_token_ids: TokenIds | None = None
+    cache_salt: str | None = None
+
+
+class SamplingRequest(SamplingFields, ModelRequest):
     neutral: ClassVar[Mapping[str, Any]] = {
         "logprobs": False,
         "top_logprobs": 0,
@@ -74,29 +93,15 @@ class SamplingRequest(ModelRequest):
     best_of: int | None = None
     max_tokens: int | None = Field(None, ge=0)
     max_completion_tokens: int | None = Field(None, ge=0)
-    min_tokens: int | None = None
-    temperature: float | None = None
-    top_p: float | None = None
-    top_k: int | None = None
-    min_p: float | None = None
-    seed: int | None = None
-    presence_penalty: float | None = None
-    frequency_penalty: float | None = None
-    repetition_penalty: float | None = None
     logit_bias: dict[str, Any] = Field({}, max_length=limits.MAX_LISTED_TOKENS)
-    stop: Annotated[str | Texts | None, must_be("a string or a list of strings")] = None
-    stop_token_ids: TokenIds | None = None
-    ignore_eos: bool | None = None
     response_format: ResponseFormat = ResponseFormat()
     structured_outputs: StructuredOutputs | None = None
-    allowed_token_ids: TokenIds | None = None
     skip_special_tokens: bool = True
     include_stop_str_in_output: bool = False
     truncate_prompt_tokens: int | None = None
     prompt_logprobs: TopCount | None = None
     return_token_ids: bool = False
     request_id: str | None = Field(None, pattern=r"^[ -~]{1,128}$")
-    cache_salt: str | None = None
     priority: int = 0
     user: str | None = None
 

@@ -6,9 +6,10 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import Field
 
 from klpm.engine import limits
-from klpm.server.http.fields import Body, Texts, TokenIds, must_be
+from klpm.server.http.fields import Body, must_be
 from klpm.server.openai.responses.items import InputItem
 from klpm.server.openai.responses.unions import by_type, or_string
+from klpm.server.openai.schemas import SamplingFields
 
 _ONLY_FUNCTIONS = "this server hosts no tools, and takes only functions"
 
@@ -96,25 +97,11 @@ Included = Literal[
 InputItems = Annotated[list[InputItem], Field(max_length=limits.MAX_MESSAGES, fail_fast=True)]
 
 
-class Sampling(Body):
+class Sampling(SamplingFields):
     """Each field is passed on to `SamplingParams` under its name. Most are vLLM's additions."""
 
-    temperature: float | None = None
-    top_p: float | None = None
-    top_k: int | None = None
-    min_p: float | None = None
-    seed: int | None = None
-    presence_penalty: float | None = None
-    frequency_penalty: float | None = None
-    repetition_penalty: float | None = None
-    min_tokens: int | None = None
-    stop: Annotated[str | Texts | None, must_be("a string or a list of strings")] = None
-    stop_token_ids: TokenIds | None = None
-    ignore_eos: bool | None = None
-    allowed_token_ids: TokenIds | None = None
     skip_special_tokens: bool | None = None
     include_stop_str_in_output: bool | None = None
-    cache_salt: str | None = None
 
 
 class ResponseRequest(Sampling):
