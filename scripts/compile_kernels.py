@@ -34,8 +34,8 @@ _PRODUCTS = ("attend", "quantized_matmul", "float8_matmul")
 class Arguments:
     """Compile the Triton kernels, and print what each needs. Nothing is run, so no GPU is needed.
 
-    Fails if, on an NVIDIA target, a kernel spills registers or exceeds shared memory, or, from
-    sm_80 on, a product does not use tensor cores. Older targets are always compiled in float16.
+    Fails if a kernel spills registers or exceeds shared memory, or if a product does not use
+    tensor cores. Targets before sm_80 need no tensor cores, and are always compiled in float16.
     """
 
     targets: tuple[str, ...] = tuple(TARGETS)
@@ -111,7 +111,14 @@ def variants(
     from klpm.kernels.gpu.offline import Recorder
 
     heads, kv_heads, tokens = shape.heads // ranks, max(1, shape.kv_heads // ranks), 64
-    config = KernelConfig(torch.device("meta"), dtype, heads, kv_heads, shape.head_dim, 16)
+    config = KernelConfig(
+        torch.device("meta"),
+        dtype,
+        num_heads=heads,
+        num_kv_heads=kv_heads,
+        head_dim=shape.head_dim,
+        block_size=16,
+    )
     recorder = Recorder(gpu)
     backend = TritonBackend(replace(config, integer_cache=integer_cache), (gpu, recorder))
 
@@ -142,7 +149,10 @@ def quantized_variants(name: str, inputs: int, dtype: torch.dtype, gpu: Gpu) -> 
     from klpm.kernels.gpu.offline import Recorder
 
     recorder = Recorder(gpu)
-    backend = TritonBackend(KernelConfig(torch.device("cpu"), dtype, 1, 1, 64, 16), (gpu, recorder))
+    config = KernelConfig(
+        torch.device("cpu"), dtype, num_heads=1, num_kv_heads=1, head_dim=64, block_size=16
+    )
+    backend = TritonBackend(config, (gpu, recorder))
     type = BlockType.of_gguf(name) if name in RANDOM_TYPES else BlockType.own(name, 128)
     blocks = seeded_blocks(type, 1, round_up(inputs, type.length)).select(slice(1), slice(inputs))
     matrix = backend.join([backend.repack(blocks)], outputs=1, bias=torch.zeros(1))
@@ -152,8 +162,6 @@ def quantized_variants(name: str, inputs: int, dtype: torch.dtype, gpu: Gpu) -> 
 
 
 def faults(variant: "Variant", used: "Usage") -> list[str]:
-    if variant.gpu.platform != "cuda":
-        return []
     needs_tensor_cores = variant.name in _PRODUCTS and variant.gpu.uses_tensor_cores
     checks = {
         "spills registers": used.stack_bytes > 0,

@@ -39,17 +39,14 @@ class TritonBackend(ReferenceBackend):
         self.gpu, launch = target or _find_target(config)
         self._launch = partial(launch, enable_fp_fusion=True)
         self.products = QuantizedProducts(config, self.gpu, self._launch)
-        self._narrow, self._wide = attention_tiles(config, self.gpu)
-        if config.integer_cache:
-            # Keys and values pass through registers to become floats, so fewer fit.
-            self._wide = replace(self._wide, keys=min(32, self._wide.keys))
+        self._tiles = attention_tiles(config, self.gpu)
         self.tiling = Tiling(
             config.block_size,
-            tile_tokens=self._wide.rows // config.group,
+            tile_tokens=self._tiles.wide.rows // config.group,
             # An item is one program per KV head, and a processor holds about two programs.
             parallel_items=ceil_div(2 * self.gpu.processors, config.num_kv_heads),
             min_split=128,
-            wide_from=self._narrow.rows // config.group + 1,
+            wide_from=self._tiles.narrow.rows // config.group + 1,
             # Grouping adds up to two parts, each written and read in float32 for the whole group.
             part_cost=max(32, 4 * config.group),
         )
@@ -166,12 +163,10 @@ class TritonBackend(ReferenceBackend):
             )  # fmt: skip
             queries, heads_per_row = spread, config.num_heads
         results = _dense(out=out, part_values=parts.values, part_lse=parts.lse)
-        wide = self._wide
-        if window is not None:
-            wide = replace(wide, keys=min(32, wide.keys))  # Its masks take registers too.
+        wide = self._tiles.wide if window is None else self._tiles.wide_in_window
         for tile, min_tokens, usual_items in (
             (wide, tiling.wide_from, ceil_div(tokens, tiling.tile_tokens)),
-            (self._narrow, 1, tokens),
+            (self._tiles.narrow, 1, tokens),
         ):
             programs = min(len(plan.items) // ITEM_WORDS, usual_items + tiling.parallel_items)
             if tokens < min_tokens:
@@ -189,8 +184,8 @@ class TritonBackend(ReferenceBackend):
         self._launch(
             "merge", (len(plan.merges) // MERGE_WORDS, config.num_heads),
             **results, **_dense(counts=plan.counts, merges=plan.merges),
-            HEADS=config.num_heads, HEAD_DIM=config.head_dim, PARTS=8, DIMS=self._wide.dims,
-            num_warps=_warps(4 * self._wide.dims),
+            HEADS=config.num_heads, HEAD_DIM=config.head_dim, PARTS=8, DIMS=self._tiles.wide.dims,
+            num_warps=_warps(4 * self._tiles.wide.dims),
         )  # fmt: skip
 
     def new_token_counts(self, slots: int, vocab_size: int) -> TokenCounts:

@@ -1,7 +1,8 @@
 """Fits attention's tiles to a GPU, which need not be present."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import MappingProxyType
+from typing import NamedTuple
 
 import torch
 
@@ -57,8 +58,15 @@ class Tile:
     stages: int
 
 
-def attention_tiles(config: KernelConfig, gpu: Gpu) -> tuple[Tile, Tile]:
-    """A narrow tile for decodes, which wait for memory, and a wide one for everything else."""
+class AttentionTiles(NamedTuple):
+    narrow: Tile
+    """For decodes, which wait for memory."""
+    wide: Tile
+    """For everything else."""
+    wide_in_window: Tile
+
+
+def attention_tiles(config: KernelConfig, gpu: Gpu) -> AttentionTiles:
     if isinstance(gpu.arch, int) and gpu.arch < 75:
         raise UnsupportedError(
             f"the Triton kernels need sm_75 or later, and this GPU is sm_{gpu.arch}"
@@ -73,6 +81,9 @@ def attention_tiles(config: KernelConfig, gpu: Gpu) -> tuple[Tile, Tile]:
     wide = min(128, 32_768 // row_bytes)
     if not gpu.uses_tensor_cores:
         wide //= 2  # Each thread also holds whole rows of both factors.
+    has_widest_heads = dims == _MAX_HEAD_DIM
+    if has_widest_heads and gpu.arch == 100 and config.integer_cache:
+        wide //= 2  # No number of keys avoids a spill there.
     if config.group > wide:
         raise UnsupportedError(f"the Triton kernels take up to {wide} query heads per KV head")
 
@@ -95,4 +106,13 @@ def attention_tiles(config: KernelConfig, gpu: Gpu) -> tuple[Tile, Tile]:
             stages = 1  # With a second, the largest tiles spill registers.
         return Tile(rows=rows, keys=keys, dims=dims, warps=warps, stages=stages)
 
-    return tile(max(_MIN_DOT, next_power_of_two(config.group))), tile(wide)
+    full = tile(wide)
+    if has_widest_heads and (gpu.arch == 100 or (gpu.platform == "hip" and config.integer_cache)):
+        full = replace(full, keys=_MIN_DOT)  # With more, these spill registers.
+    # A window's masks take registers, and so do integer keys and values as they become floats.
+    reduced = replace(full, keys=min(32, full.keys))
+    return AttentionTiles(
+        narrow=tile(max(_MIN_DOT, next_power_of_two(config.group))),
+        wide=reduced if config.integer_cache else full,
+        wide_in_window=reduced,
+    )

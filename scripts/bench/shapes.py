@@ -21,5 +21,8 @@ SHAPES = MappingProxyType(
         "Llama-3.1-8B": Shape(
             hidden=4096, mlp=14_336, heads=32, kv_heads=8, head_dim=128, vocab=128_256
         ),
+        "Gemma-3-4B": Shape(
+            hidden=2560, mlp=10_240, heads=8, kv_heads=4, head_dim=256, vocab=262_208
+        ),
     }
 )

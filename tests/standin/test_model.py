@@ -8,8 +8,9 @@ from klpm.engine.runner.recorder import GraphRecorder
 from klpm.engine.startup.recording import record_graphs
 from standin import stand_in_gpu
 from standin.forms import cases, full_form_only, needs_no_gpu
+from support.families import FAMILY_SHAPES
 from support.models import save_tiny_llama
-from support.oracle import generate_with_logits, greedy
+from support.oracle import generate_with_logits, greedy, load_oracle, oracle_logits
 
 pytestmark = needs_no_gpu
 
@@ -99,3 +100,21 @@ def test_the_graphs_that_start_up_records_pass_its_check_and_serve_penalties(mod
         outputs = llm.generate(prompts, params, progress=False)
     assert tokens(outputs) == tokens(expected) != tokens(plain)
     assert gpu.executed["edit_logits"]
+
+
+@full_form_only
+@pytest.mark.parametrize("arch", [80, 90])
+def test_gemma_with_its_window_and_wide_heads_matches_transformers_in_graphs(tmp_path, arch):
+    heads = {"num_attention_heads": 2, "num_key_value_heads": 1, "head_dim": 256}
+    save_tiny_llama(tmp_path, **FAMILY_SHAPES["gemma3"] | heads | {"query_pre_attn_scalar": 4096})
+    with (
+        stand_in_gpu(arch, processors=2) as gpu,
+        LLM(tmp_path, backend="triton", dtype="bfloat16", **OPTIONS) as llm,
+    ):
+        steps = record_steps(llm)
+        outputs, logits = generate_with_logits(llm, PROMPTS, max_tokens=3)
+    assert gpu.replays == len(steps)
+    oracle = load_oracle(tmp_path)
+    for output, ours in zip(outputs, logits, strict=True):
+        expected = oracle_logits(oracle, output)
+        torch.testing.assert_close(ours, expected, atol=0.3, rtol=0)  # The largest are about 9.
