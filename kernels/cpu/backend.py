@@ -13,6 +13,7 @@ from klpm.kernels import sparse_edits
 from klpm.kernels.arithmetic import ceil_div, round_up
 from klpm.kernels.blocks import GROUP, Blocks
 from klpm.kernels.cpu import calls
+from klpm.kernels.cpu.addresses import AddressOf
 from klpm.kernels.cpu.calls import NULL, Address
 from klpm.kernels.cpu.float_panels import DEPTH, pack_panels
 from klpm.kernels.cpu.library import Library
@@ -33,7 +34,7 @@ _MAX_HEAD_DIM = 256
 @dataclass
 class _Recording:
     calls: bytearray = field(default_factory=bytearray)
-    owners: list[Tensor | Matrix] = field(default_factory=list)
+    owners: list[object] = field(default_factory=list)
     """Kept alive, because the calls hold their addresses."""
 
 
@@ -84,6 +85,7 @@ class CpuBackend:
             raise UnsupportedError(f"the native kernels do not load: {error}") from error
         self._scratch = torch.empty(0, dtype=torch.uint8)
         self._recording: _Recording | None = None
+        self._address_of = AddressOf()
 
     def pack(
         self,
@@ -162,21 +164,21 @@ class CpuBackend:
                     table=self._segments(table),
                     width=table.inputs,
                     first_id=first_id,
-                    ids=self._ints(ids, rows),
+                    ids=self._address_of.ints(ids, rows),
                     rows=rows,
-                    out=self._floats(out, rows, table.inputs),
+                    out=self._address_of.floats(out, rows, table.inputs),
                     scale=scale,
                 )
             )
         self._call(
             calls.Embed(
-                weight=self._stored(table.data),
+                weight=self._address_of.flat(table.data, self.config.dtype),
                 entries=table.outputs,
                 width=table.inputs,
                 first_id=first_id,
-                ids=self._ints(ids, rows),
+                ids=self._address_of.ints(ids, rows),
                 rows=rows,
-                out=self._floats(out, rows, table.inputs),
+                out=self._address_of.floats(out, rows, table.inputs),
                 scale=scale,
             )
         )
@@ -186,13 +188,13 @@ class CpuBackend:
         count = len(rows)
         self._call(
             calls.TakeRows(
-                x=self._strided(x, available, width),
+                x=self._address_of.strided(x, available, width),
                 stride=x.stride(0),
                 available=available,
                 width=width,
-                rows=self._ints(rows, count),
+                rows=self._address_of.ints(rows, count),
                 count=count,
-                out=self._floats(out, count, width),
+                out=self._address_of.floats(out, count, width),
             )
         )
 
@@ -203,15 +205,15 @@ class CpuBackend:
         scratch_bytes = rows * round_up(weight.inputs, DEPTH) * torch.float32.itemsize
         self._call(
             calls.Linear(
-                weight=self._stored(weight.data),
-                bias=NULL if weight.bias is None else self._address(weight.bias),
+                weight=self._address_of.flat(weight.data, self.config.dtype),
+                bias=NULL if weight.bias is None else self._address_of.unchecked(weight.bias),
                 outputs=weight.outputs,
                 inputs=weight.inputs,
                 gated=weight.gated,
-                x=self._strided(x, rows, weight.inputs),
+                x=self._address_of.strided(x, rows, weight.inputs),
                 x_stride=x.stride(0),
                 rows=rows,
-                out=self._strided(out, rows, _out_width(weight)),
+                out=self._address_of.strided(out, rows, _out_width(weight)),
                 out_stride=out.stride(0),
                 packed_x=self._scratch_of(scratch_bytes),
                 activation=calls.ACTIVATIONS.index(self.config.activation),
@@ -223,19 +225,20 @@ class CpuBackend:
         row_bytes = rows * calls.ROUNDED_ROW_BYTES
         group_bytes = rows * ceil_div(lead + weight.inputs, GROUP) * calls.INPUT_GROUP_BYTES
         scratch = self._scratch_of(row_bytes + group_bytes)
+        bias = NULL if weight.bias is None else self._address_of.floats(weight.bias, weight.outputs)
         self._call(
             calls.QuantizedLinear(
                 segments=self._segments(weight),
                 count=len(weight.parts),
-                bias=NULL if weight.bias is None else self._floats(weight.bias, weight.outputs),
+                bias=bias,
                 inputs=weight.inputs,
                 lead=lead,
                 refined=weight.refined,
                 gated=weight.gated,
-                x=self._strided(x, rows, weight.inputs),
+                x=self._address_of.strided(x, rows, weight.inputs),
                 x_stride=x.stride(0),
                 rows=rows,
-                out=self._strided(out, rows, _out_width(weight)),
+                out=self._address_of.strided(out, rows, _out_width(weight)),
                 out_stride=out.stride(0),
                 rounded_rows=scratch,
                 rounded=Address(scratch + row_bytes),
@@ -249,13 +252,13 @@ class CpuBackend:
         rows, width = residual.shape
         self._call(
             calls.AddRmsNorm(
-                update=NULL if update is None else self._floats(update, rows, width),
-                residual=self._floats(residual, rows, width),
-                weight=self._floats(weight, width),
+                update=NULL if update is None else self._address_of.floats(update, rows, width),
+                residual=self._address_of.floats(residual, rows, width),
+                weight=self._address_of.floats(weight, width),
                 rows=rows,
                 width=width,
                 eps=eps,
-                out=self._floats(out, rows, width),
+                out=self._address_of.floats(out, rows, width),
             )
         )
 
@@ -270,16 +273,17 @@ class CpuBackend:
     ) -> None:
         config, rows, max_positions = self.config, qkv.shape[0], cos_sin.shape[0]
         width = (config.num_heads + 2 * config.num_kv_heads) * config.head_dim
+        scales = self._address_of.floats(norms.weights, 2, config.head_dim) if norms else NULL
         self._call(
             calls.RopeStore(
                 cache=self._pool(cache),
-                qkv=self._floats(qkv, rows, width),
+                qkv=self._address_of.floats(qkv, rows, width),
                 rows=rows,
-                positions=self._ints(positions, rows),
-                slots=self._ints(slots, rows),
-                cos_sin=self._floats(cos_sin, max_positions, config.head_dim),
+                positions=self._address_of.ints(positions, rows),
+                slots=self._address_of.ints(slots, rows),
+                cos_sin=self._address_of.floats(cos_sin, max_positions, config.head_dim),
                 max_positions=max_positions,
-                norm_weights=self._floats(norms.weights, 2, config.head_dim) if norms else NULL,
+                norm_weights=scales,
                 eps=norms.eps if norms else 0,
             )
         )
@@ -299,23 +303,23 @@ class CpuBackend:
             calls.Attention(
                 cache=self._pool(cache),
                 page_size=config.block_size,
-                queries=self._strided(queries, rows, width),
+                queries=self._address_of.strided(queries, rows, width),
                 query_stride=queries.stride(0),
                 tokens=rows,
-                out=self._floats(out, rows, width),
-                counts=self._ints(plan.counts, COUNTS_WORDS),
-                items=self._words(plan.items),
+                out=self._address_of.floats(out, rows, width),
+                counts=self._address_of.ints(plan.counts, COUNTS_WORDS),
+                items=self._address_of.flat(plan.items, torch.int32),
                 max_items=plan.items.numel() // ITEM_WORDS,
-                entries=self._words(plan.entries),
+                entries=self._address_of.flat(plan.entries, torch.int32),
                 max_entries=plan.entries.numel() // ENTRY_WORDS,
-                merges=self._words(plan.merges),
+                merges=self._address_of.flat(plan.merges, torch.int32),
                 max_merges=plan.merges.numel() // MERGE_WORDS,
-                pages=self._words(plan.pages),
+                pages=self._address_of.flat(plan.pages, torch.int32),
                 max_pages=plan.pages.numel(),
-                part_values=self._floats(
+                part_values=self._address_of.floats(
                     parts.values, max_parts, config.num_heads, config.head_dim
                 ),
-                part_lse=self._floats(parts.lse, max_parts, config.num_heads),
+                part_lse=self._address_of.floats(parts.lse, max_parts, config.num_heads),
                 max_parts=max_parts,
                 window=window or 0,
             )
@@ -331,12 +335,12 @@ class CpuBackend:
         rows, vocab = logits.shape
         self._call(
             calls.Sample(
-                logits=self._strided(logits, rows, vocab),
+                logits=self._address_of.strided(logits, rows, vocab),
                 stride=logits.stride(0),
                 rows=rows,
                 vocab=vocab,
-                draws=self._ints(draws, rows, DRAW_WORDS),
-                out=self._ints(out, rows),
+                draws=self._address_of.ints(draws, rows, DRAW_WORDS),
+                out=self._address_of.ints(out, rows),
             )
         )
 
@@ -356,10 +360,11 @@ class CpuBackend:
     @contextmanager
     def _record(self) -> Iterator[_Recording]:
         self._recording = _Recording()
+        self._address_of.owners = self._recording.owners
         try:
             yield self._recording
         finally:
-            self._recording = None
+            self._recording = self._address_of.owners = None
 
     def _call(self, arguments: Struct) -> None:
         uses_cache = isinstance(arguments, calls.RopeStore | calls.Attention)
@@ -373,8 +378,8 @@ class CpuBackend:
     def _pool(self, cache: KVCache) -> calls.Pool:
         size = min(cache.keys.numel(), cache.values.numel())
         return calls.Pool(
-            keys=self._bytes(cache.keys),
-            values=self._bytes(cache.values),
+            keys=self._address_of.flat(cache.keys, torch.uint8),
+            values=self._address_of.flat(cache.values, torch.uint8),
             strips=size // (DEPTH * self._slot_bytes),
             heads=self.config.num_heads,
             kv_heads=self.config.num_kv_heads,
@@ -387,46 +392,11 @@ class CpuBackend:
     def _scratch_of(self, size: int) -> Address:
         if size > len(self._scratch):
             self._scratch = self._zeros(2 * size)
-        return self._address(self._scratch)
+        return self._address_of.unchecked(self._scratch)
 
     def _segments(self, matrix: QuantizedMatrix) -> Address:
-        if self._recording is not None:
-            self._recording.owners.append(matrix)
-        return self._bytes(matrix.data)
-
-    def _bytes(self, tensor: Tensor) -> Address:
-        return self._checked(tensor, torch.uint8, (tensor.numel(),), dense=tensor.is_contiguous())
-
-    def _words(self, tensor: Tensor) -> Address:
-        return self._ints(tensor, tensor.numel())
-
-    def _ints(self, tensor: Tensor, *shape: int) -> Address:
-        return self._checked(tensor, torch.int32, shape, dense=tensor.is_contiguous())
-
-    def _floats(self, tensor: Tensor, *shape: int) -> Address:
-        return self._checked(tensor, torch.float32, shape, dense=tensor.is_contiguous())
-
-    def _stored(self, tensor: Tensor) -> Address:
-        return self._checked(tensor, self.config.dtype, (tensor.numel(),), dense=True)
-
-    def _strided(self, tensor: Tensor, *shape: int) -> Address:
-        """Float32 rows, which may have gaps between them."""
-        return self._checked(tensor, torch.float32, shape, dense=tensor.stride(1) == 1)
-
-    def _checked(
-        self, tensor: Tensor, dtype: torch.dtype, shape: tuple[int, ...], dense: bool
-    ) -> Address:
-        if tensor.dtype != dtype or tensor.shape != shape or not dense or not tensor.is_cpu:
-            raise ValueError(
-                f"a native kernel needs a dense {dtype} tensor of shape {shape}, "
-                f"not {tensor.dtype} of shape {tuple(tensor.shape)} with strides {tensor.stride()}"
-            )
-        return self._address(tensor)
-
-    def _address(self, tensor: Tensor) -> Address:
-        if self._recording is not None:
-            self._recording.owners.append(tensor)
-        return Address(tensor.data_ptr())
+        self._address_of.keep(matrix)
+        return self._address_of.flat(matrix.data, torch.uint8)
 
 
 def _out_width(weight: Matrix) -> int:

@@ -79,7 +79,7 @@ class _TightBackend(CpuBackend):
 
     def _scratch_of(self, size):
         self._scratch = torch.full([size], 0xFF, dtype=torch.uint8)
-        return self._address(self._scratch)
+        return self._address_of.unchecked(self._scratch)
 
 
 def noise(backend, *shape):
