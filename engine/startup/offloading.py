@@ -107,6 +107,8 @@ def _page_files(path: str, options: EngineOptions, runner: Runner, ranks: Ranks)
         "ranks": ranks.place.size,
     }
     model = runner.model
+    if options.quantization and model.weights.quantized_bits is None:
+        settings["expanded_after_rounding_to"] = options.quantization
     if model.config.long_rope:  # Then keys depend on --max-model-len.
         settings["uses_long_rope"] = model.config.uses_long_rope(model.max_positions)
     if not options.has_real_weights:

@@ -89,6 +89,14 @@ def fine_tune(model):
     assert file.stat().st_size == before.st_size
 
 
+@pytest.mark.parametrize("backend", ["reference", "auto"])
+def test_rounded_weights_share_no_pages_with_the_originals(tiny_model, cache, backend):
+    rounded = {"backend": backend, "quantization": "int8"}
+    ask_once(tiny_model, cache, **rounded)
+    assert ask_once(tiny_model, cache, backend=backend)[1] == 0
+    assert ask_once(tiny_model, cache, **rounded)[1] == STORED
+
+
 def change_rope_theta(model):
     rope = {"rope_type": "default", "rope_theta": 500.0}
     edit_json(model / "config.json", rope_parameters=rope, rope_theta=500.0)
