@@ -1,6 +1,5 @@
 """The step loop: schedule, run, commit. It deals in token ids and knows no text."""
 
-import logging
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,12 +8,11 @@ import torch
 
 from klpm.engine.errors import StartupError
 from klpm.engine.loading.config import load_config
-from klpm.engine.loading.pooling import why_no_embeddings
 from klpm.engine.loading.preload import Preload
 from klpm.engine.model.sharding import Shard
 from klpm.engine.options import EngineOptions
 from klpm.engine.parallel.launcher import lead_ranks
-from klpm.engine.protocol import EngineInfo, EngineStats, Submission, TokenEvent
+from klpm.engine.protocol import EngineStats, Submission, TokenEvent
 from klpm.engine.runner.devices import using
 from klpm.engine.runner.embeddings import Embeddings
 from klpm.engine.sampling.matchers import Matchers
@@ -25,19 +23,16 @@ from klpm.engine.scheduling.scheduler import Scheduler
 from klpm.engine.scheduling.step_plan import Step, StepPlan
 from klpm.engine.speculation.payoff import Payoff
 from klpm.engine.speculation.speculator import Speculator
-from klpm.engine.startup.build import context_length, start_runner, token_budget
-from klpm.engine.startup.sampling import warm_up_edits
-from klpm.engine.startup.warm_up import warm_up_sampling
+from klpm.engine.startup.build import start_runner, token_budget
+from klpm.engine.startup.summary import announce, summarize
+from klpm.engine.startup.warm_up import warm_up_edits, warm_up_sampling
 from klpm.engine.tiering import start_tiering
-
-logger = logging.getLogger("klpm")
 
 _WAIT_SECONDS = 0.005
 """How long a step with nothing else to do waits for a grammar to compile, or for the disk."""
 _FLUSH_SECONDS = 10
 _CPU_ROW_COST, _GPU_ROW_COST = 0.25, 0.01
 """What one more row adds to a step, over its fixed cost, until that has been measured."""
-_NO_HEAD = "this model's files have no lm_head, so it gives embeddings but cannot generate or score"
 
 
 class _Launched(NamedTuple):
@@ -82,27 +77,12 @@ class Engine:
         # With overlap, the host plans a step while the device runs the one before. On a CPU both
         # use the same cores, so it would save no time and only make the scheduler choose earlier.
         self.overlaps = self.ranks.device.type == "cuda" or backend.is_for_gpus
-        integer_cache = backend.config.integer_cache
-        weights = self.runner.model.weights
-        lacks_head = weights.head is weights.embedding and not config.tie_word_embeddings
-        self.info = EngineInfo(
-            backend=backend.name,
-            device=str(self.ranks.device),
-            dtype=_name_of(backend.config.dtype),
-            vocab_size=config.vocab_size,
-            max_model_len=context_length(config, options),
-            kv_cache_tokens=self.runner.num_pages * options.block_size,
-            block_size=options.block_size,
-            quantized_bits=weights.quantized_bits,
-            integer_cache=_name_of(integer_cache) if integer_cache else None,
-            why_no_logits=_NO_HEAD if lacks_head else None,
-            why_no_embeddings=why_no_embeddings(path),
-        )
+        self.info = summarize(path, options, self.runner)
         self._penalties = Penalties(backend, self.runner.max_seqs, self._text_vocab_size)
         if self.ranks.device.type == "cuda":
             warm_up_sampling(self.runner, self._text_vocab_size)
             warm_up_edits(backend, self._penalties.counts, self._text_vocab_size)
-        _announce(self.info, self.ranks.place.size)
+        announce(self.info, self.ranks.place.size)
         self.matchers = Matchers()
         self.pacer = Pacer()
         self.payoff = Payoff(_GPU_ROW_COST if self.ranks.device.type == "cuda" else _CPU_ROW_COST)
@@ -212,14 +192,9 @@ class Engine:
     def _launch(self, step: Step) -> tuple[_Launched, Logits]:
         plan, launched_at = step.plan(), time.perf_counter()
         with using(self.ranks.device), self.ranks.running(plan):
-            if step.embedded_rows:
-                hidden = self.runner.hidden_states(plan)
-                embeddings = Embeddings(hidden, step.embedded_rows)
-                logits = self.runner.logits(hidden)
-            else:
-                embeddings = None
-                logits = self.runner.run(plan)
-            collected = self.sampler.collect(step, logits)
+            hidden = self.runner.hidden_states(plan)
+            embeddings = Embeddings(hidden, step.embedded_rows) if step.embedded_rows else None
+            collected = self.sampler.collect(step, self.runner.logits(hidden))
         return _Launched(step, plan, embeddings, launched_at), collected
 
     def _sample(self, step: Step, logits: Logits) -> Picks:
@@ -278,27 +253,3 @@ def _refusal(submission: Submission, reason: str) -> TokenEvent:
         error=reason,
         is_bad_request=True,
     )
-
-
-def _name_of(dtype: torch.dtype) -> str:
-    return str(dtype).removeprefix("torch.")
-
-
-def _announce(info: EngineInfo, ranks: int) -> None:
-    where = info.device
-    if ranks > 1:
-        where += f" and {ranks - 1} more ranks"
-    weights = f"in {info.dtype}"
-    if info.quantized_bits:
-        weights = f"quantized to {info.quantized_bits:.1f} bits"
-    logger.info(
-        "Backend %s on %s, weights %s, context %d tokens, KV cache %d tokens in %s",
-        info.backend,
-        where,
-        weights,
-        info.max_model_len,
-        info.kv_cache_tokens,
-        info.integer_cache or info.dtype,
-    )
-    if info.kv_cache_tokens < info.max_model_len:
-        logger.warning("The KV cache is smaller than the context, so it limits a request's length")

@@ -10,6 +10,15 @@ FinishReason = Literal["stop", "length", "error"]
 _BYTES_PER_TOKEN = 4
 
 
+class ThinkingBudget(Struct, frozen=True, kw_only=True):
+    tokens: int
+    """The closing tag is forced, so that it is among this many first tokens of the reply."""
+    opening_id: int
+    closing_id: int
+    is_open: bool
+    """Whether the prompt ends inside the block."""
+
+
 class Sampling(Struct, frozen=True):
     """The part of `SamplingParams` that the sampler reads."""
 
@@ -33,6 +42,7 @@ class Sampling(Struct, frozen=True):
     """Whether the hidden state of the prompt's last token is wanted."""
     allowed_token_ids: bytes = b""
     """As native int32. If there are any, no other token can be picked."""
+    thinking: ThinkingBudget | None = None
 
 
 class Submission(Struct, frozen=True):
@@ -105,6 +115,7 @@ class EngineInfo(Struct, frozen=True):
     """The type of the KV cache, unless that is `dtype`."""
     why_no_logits: str | None = None
     why_no_embeddings: str | None = None
+    embedding_size: int = 0
 
 
 class TierStats(Struct):

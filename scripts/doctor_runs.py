@@ -24,6 +24,7 @@ from klpm.engine.runner.devices import has_bfloat16
 from klpm.kernels.interface import UnsupportedError
 from klpm.scripts.bench.client import Job, Target, Timing
 from klpm.scripts.bench.shapes import SHAPES, Shape
+from klpm.server.options import ServerOptions
 
 _KLPM = ("-c", "from klpm.scripts.cli import main; main()")
 _LIMIT_SECONDS = 600
@@ -88,8 +89,8 @@ def _serve(device: torch.device, backend: str, size: int) -> bool:
             url = _wait_for_address(server)
             if url is None:
                 return False
-            # The server takes its key from the same variable.
-            target = Target("klpm", url, "doctor", os.environ.get("KLPM_API_KEY"), _LIMIT_SECONDS)
+            # The server finds the same key in the environment.
+            target = Target("klpm", url, "doctor", ServerOptions().key, _LIMIT_SECONDS)
             has_served = _send_requests(target, shape.vocab)
             has_fallen_back = " ERROR " in server.output()
     return has_served and not has_fallen_back

@@ -12,7 +12,7 @@ from klpm.engine.options import EngineOptions
 
 def follow(model: str | None, options: EngineOptions, place: Place, drain_timeout: float) -> None:
     _outlast_signals(drain_timeout + 2)
-    from klpm.engine.loading.source import resolve_model
+    from klpm.engine.loading.source import resolve_for_engine
     from klpm.engine.parallel.meeting import Meeting
     from klpm.engine.parallel.worker import run_worker
     from klpm.engine.runner.devices import choose_device
@@ -20,9 +20,7 @@ def follow(model: str | None, options: EngineOptions, place: Place, drain_timeou
     meeting = Meeting(place)
     with meeting.preparing():
         device = choose_device(options.device, place)
-        source = resolve_model(
-            model, weights=options.has_real_weights, download_dir=options.download_dir
-        )
+        source = resolve_for_engine(model, options)
     meeting.wait(device)
     # The device is settled, so `auto` need not explain its choice a second time.
     settled = replace(options, device="cpu") if device.type == "cpu" else options

@@ -6,7 +6,7 @@ requests wait on it. Every walk is a loop: the tree can be thousands of nodes de
 """
 
 from bisect import bisect_left
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -227,7 +227,7 @@ class RadixTree:
         return low
 
 
-def common_length(first: bytes, second: bytes) -> int:
+def common_length(first: Sequence[int], second: Sequence[int]) -> int:
     for index, (one, other) in enumerate(zip(first, second, strict=False)):
         if one != other:
             return index

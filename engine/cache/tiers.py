@@ -10,6 +10,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice, takewhile
 
+from msgspec.structs import replace
+
 from klpm.engine.cache.disk_tier import DiskTier
 from klpm.engine.cache.host_tier import HostTier
 from klpm.engine.cache.labels import Found, closest, labels_of
@@ -57,13 +59,13 @@ class Tiers:
         return bool(self._transfers or self._noted or self._unwritten) or has_removed
 
     def stats(self) -> dict[str, TierStats]:
+        """Copies, which later steps leave alone."""
         stats = {}
         if self.sizes.keeps_in_host:
-            self.host_stats.stored_bytes = len(self._host.slots) * self.sizes.page_bytes
-            stats["host"] = self.host_stats
+            in_host = len(self._host.slots) * self.sizes.page_bytes
+            stats["host"] = replace(self.host_stats, stored_bytes=in_host)
         if self._disk:
-            self.disk_stats.stored_bytes = self._disk.used_bytes
-            stats["disk"] = self.disk_stats
+            stats["disk"] = replace(self.disk_stats, stored_bytes=self._disk.used_bytes)
         return stats
 
     def mark(self, tree: RadixTree, end: Node, key: Key) -> None:

@@ -9,7 +9,7 @@ from klpm.engine.errors import InvalidRequestError, StartupError
 from klpm.engine.heap import trim_heap
 from klpm.engine.loading.config import load_config
 from klpm.engine.loading.gguf_file import read_gguf_header
-from klpm.engine.loading.source import ModelSource, resolve_model, resolve_tokenizer
+from klpm.engine.loading.source import ModelSource, resolve_for_engine, resolve_tokenizer
 from klpm.engine.options import EngineOptions
 from klpm.engine.sampling.params import SamplingParams
 from klpm.engine.text.tokenizer import Tokenizer, load_tokenizer
@@ -29,9 +29,7 @@ class Description:
 
 
 def describe(model: str | None, options: EngineOptions) -> Description:
-    source = resolve_model(
-        model, weights=options.has_real_weights, download_dir=options.download_dir
-    )
+    source = resolve_for_engine(model, options)
     return describe_source(source, options)
 
 

@@ -10,7 +10,7 @@ from klpm.engine.errors import InvalidRequestError, PromptTooLongError
 from klpm.engine.frontend.choice import Choice
 from klpm.engine.frontend.intake import Intake
 from klpm.engine.frontend.priorities import checked_priority, one_for_each
-from klpm.engine.frontend.reply_form import ReplyForm, reasoning_after, reply_form
+from klpm.engine.frontend.reply_form import ReplyForm, reasoning_after, reply_form, thinking_budget
 from klpm.engine.frontend.requests import (
     Chat,
     EmbeddingRequest,
@@ -59,8 +59,14 @@ class Frontend:
             self._check_allowed_tokens(params.allowed_token_ids or ())
             token_ids = self._prompt_of(request, token_limit)
             form = self._form_of(request, token_ids, forms)
-            prediction = self._prediction_of(request)
-            submissions = self.intake.accept(token_ids, params, form.grammar, priority, prediction)
+            submissions = self.intake.accept(
+                token_ids,
+                params,
+                grammar=form.grammar,
+                priority=priority,
+                prediction=self._prediction_of(request),
+                thinking=thinking_budget(request, self.tokenizer, form.reasoning),
+            )
             choices = []
             for submission in submissions:
                 reply = Reply(
@@ -103,6 +109,10 @@ class Frontend:
     def prepare_embedding(self, request: EmbeddingRequest) -> list[Choice]:
         """One choice for each input."""
         priority = checked_priority(request.priority, self._scheduling)
+        size = self.info.embedding_size
+        if request.dimensions and request.dimensions > size:
+            message = f"dimensions must be at most {size}, the size of this model's embeddings"
+            raise InvalidRequestError(message, "dimensions")
         choices = []
         for index, prompt in enumerate(request.inputs):
             token_ids = self.encode(

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from klpm.engine import limits
 from klpm.engine.errors import InvalidRequestError, PromptTooLongError
-from klpm.engine.protocol import EngineInfo, Sampling, Submission
+from klpm.engine.protocol import EngineInfo, Sampling, Submission, ThinkingBudget
 from klpm.engine.sampling.params import SamplingParams
 
 _SEED_STEP = 0x9E3779B97F4A7C15
@@ -32,6 +32,7 @@ class Intake:
         grammar: str | None = None,
         priority: int = 0,
         prediction: Sequence[int] = (),
+        thinking: ThinkingBudget | None = None,
     ) -> list[Submission]:
         """One submission for each of the `n` replies. Any schema comes as `grammar`."""
         if self._info.why_no_logits:
@@ -44,12 +45,13 @@ class Intake:
         stop_token_ids = frozenset(self.token_ids(params.stop_token_ids, "stop_token_ids"))
         if not params.ignore_eos:
             stop_token_ids |= self.eos_token_ids
-        if params.min_tokens and stop_token_ids.issuperset(params.allowed_token_ids or [-1]):
+        allowed = params.allowed_token_ids
+        if params.min_tokens and allowed and stop_token_ids.issuperset(allowed):
             message = "min_tokens bans the stop tokens, and allowed_token_ids has no others"
             raise InvalidRequestError(message, "min_tokens")
         prompt_bytes = self.token_ids(prompt, "prompt").tobytes()
         prediction_bytes = self.token_ids(prediction, "prediction").tobytes()
-        sampling = self._sampling(params, grammar)
+        sampling = self._sampling(params, grammar, thinking)
         salt = _hashed_salt(params.cache_salt)
 
         submissions = []
@@ -106,7 +108,9 @@ class Intake:
             salt=_hashed_salt(cache_salt),
         )
 
-    def _sampling(self, params: SamplingParams, grammar: str | None) -> Sampling:
+    def _sampling(
+        self, params: SamplingParams, grammar: str | None, thinking: ThinkingBudget | None
+    ) -> Sampling:
         biased = self.token_ids(params.logit_bias, "logit_bias")
         allowed = self.token_ids(params.allowed_token_ids or (), "allowed_token_ids")
         return Sampling(
@@ -123,6 +127,7 @@ class Intake:
             prompt_logprobs=None if params.prompt_logprobs is None else int(params.prompt_logprobs),
             grammar=grammar,
             allowed_token_ids=allowed.tobytes(),
+            thinking=thinking,
         )
 
     def _check_grammar(self, params: SamplingParams) -> None:

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from klpm.engine.errors import InvalidRequestError
 from klpm.engine.frontend.requests import Chat, GenerationRequest
 from klpm.engine.frontend.tool_use import callables_of, strict_functions
+from klpm.engine.protocol import ThinkingBudget
 from klpm.engine.text.grammars import answer_rule
 from klpm.engine.text.messages import plain_messages
 from klpm.engine.text.reasoning import Reasoning, ReasoningTags
@@ -52,6 +54,31 @@ def reasoning_after(
     if tail.rstrip().endswith(tags.opening):
         return replace(closed, is_open=True, written_opening=tail[tail.rindex(tags.opening) :])
     return None if tail.rstrip().endswith(tags.closing) else closed
+
+
+def thinking_budget(
+    request: GenerationRequest, tokenizer: Tokenizer, reasoning: Reasoning | None
+) -> ThinkingBudget | None:
+    budget, max_tokens = request.budget_tokens, request.params.max_tokens
+    if reasoning is None or budget is None:
+        return None
+    # Anthropic requires a budget below max_tokens, so clients that want no limit send one less.
+    if max_tokens is not None and budget >= max_tokens - 1:
+        return None
+    opening, closing = reasoning.tags
+    added = tokenizer.added_token_ids
+    if opening not in added or closing not in added:
+        raise InvalidRequestError(
+            f"budget_tokens cannot be enforced, since this model has no tokens for {opening} and "
+            f"{closing}. Leave it out, or raise it to max_tokens - 1",
+            "budget_tokens",
+        )
+    return ThinkingBudget(
+        tokens=budget,
+        opening_id=added[opening],
+        closing_id=added[closing],
+        is_open=reasoning.is_open,
+    )
 
 
 def reply_form(

@@ -56,6 +56,8 @@ class GenerationRequest:
     """If not, the keywords of the schema that cannot be enforced are left out."""
     separates_reasoning: bool = False
     """Whether reasoning comes as `Thought` parts. If not, it stays in the text, with its tags."""
+    budget_tokens: int | None = None
+    """The most tokens of reasoning, with its tags."""
     priority: int = 0
     """Lower runs first."""
     prediction: str = ""
@@ -79,6 +81,8 @@ class EmbeddingRequest:
     """Asks for the hidden state of each input's last token."""
 
     inputs: Sequence[TextOrIds]
+    dimensions: int | None = None
+    """How many of the values the caller needs. It gets all of them."""
     add_special_tokens: bool = True
     cache_salt: str | None = None
     priority: int = 0

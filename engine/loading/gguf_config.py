@@ -162,8 +162,7 @@ def _model_type(keys: _Keys) -> str:
         raise ValueError(
             f"a mixture of experts is not supported, and {architecture}.expert_count says it is one"
         )
-    known = dict.fromkeys(family.gguf_architecture for family in FAMILIES.values())
-    require_supported("general.architecture", architecture, *known)
+    require_architecture(architecture)
     # Older Mistral files call themselves llama. Without a window, nothing sets them apart.
     if architecture == "mistral3" or (
         architecture == "llama" and keys.has("attention.sliding_window")
@@ -258,3 +257,9 @@ def _read_factors(header: GgufHeader, name: str, count: int) -> NDArray[np.float
         if (factors > 0).all():
             return factors
     raise ValueError(f"tensor {name} must hold {count} positive float32 values")
+
+
+def require_architecture(architecture: str) -> None:
+    """Raises ValueError."""
+    known = dict.fromkeys(family.gguf_architecture for family in FAMILIES.values())
+    require_supported("general.architecture", architecture, *known)

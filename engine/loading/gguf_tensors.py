@@ -20,7 +20,7 @@ _END_MODULES = {
 _FUSED_MODULES = {"self_attn.qkv_proj": "attn_qkv", "mlp.gate_up_proj": "ffn_up"}
 
 
-def _layer_modules(family: Family) -> dict[str, str]:
+def layer_modules(family: Family) -> dict[str, str]:
     """The GGUF name of each module of a layer, by its Hugging Face name."""
     modules = {
         "input_layernorm": "attn_norm",
@@ -47,8 +47,10 @@ def _layer_modules(family: Family) -> dict[str, str]:
 
 def layer_tensor_names(family: Family) -> set[str]:
     """What the loader reads of each layer, without the prefix `blk.N.`."""
-    biases = {f"attn_{kind}.bias" for kind in "qkv" if family.has_qkv_bias}
-    return {f"{module}.weight" for module in _layer_modules(family).values()} | biases
+    names = {f"{module}.weight" for module in layer_modules(family).values()}
+    if family.has_qkv_bias:
+        names |= {"attn_q.bias", "attn_k.bias", "attn_v.bias"}
+    return names
 
 
 class GgufTensors:
@@ -57,7 +59,7 @@ class GgufTensors:
         self._tensors = (header or read_gguf_header(path)).tensors
         self._head_dim = config.head_dim
         self._is_interleaved = config.traits.is_interleaved_in_gguf
-        self._modules = _END_MODULES | _layer_modules(config.traits)
+        self._modules = _END_MODULES | layer_modules(config.traits)
 
     @property
     def quantized_bits(self) -> float | None:

@@ -18,8 +18,6 @@ from klpm.engine.options import EngineOptions
 from klpm.kernels.cpu.repack import Panels, Repacker
 
 _GPU_DRIVER_FILES = ("/dev/nvidiactl", "/dev/kfd", "/dev/dxg")
-_FUSED = ("qkv_proj.weight", "gate_up_proj.weight")
-"""The loader repacks these in parts."""
 _SPARE_BYTES = 2**30
 """For torch and the tokenizer, which load at the same time."""
 
@@ -30,11 +28,7 @@ class Preload:
         self.config = load_config(path, header)
         self._tensors = GgufTensors(path, self.config, header)
         self._repacker = Repacker()
-        self._pending = deque(
-            (name, shape)
-            for name, shape in self._tensors.quantized_matrices()
-            if not name.endswith(_FUSED)
-        )
+        self._pending = deque(self._tensors.quantized_matrices())
         self._panels: dict[str, Panels] = {}
         self._thread = Thread(target=self._repack_pending, name="preload", daemon=True)
         self._thread.start()

@@ -16,7 +16,7 @@ from klpm.engine.loading.checkpoint import (
     Checkpoint,
     VocabularyNames,
 )
-from klpm.engine.loading.source import INDEX_FILE, SINGLE_FILE, read_shard_index
+from klpm.engine.loading.source import INDEX_FILE, SINGLE_FILE, read_shard_index, weight_files
 from klpm.engine.loading.unread_tensors import unread_tensors
 from klpm.engine.model.config import ModelConfig
 
@@ -38,7 +38,7 @@ class SafetensorsCheckpoint(Checkpoint):
         self._listing = folder / (INDEX_FILE if index else SINGLE_FILE)
         if not self._listing.exists():
             raise StartupError(f"{self._listing} is missing; pickled weights (.bin) are not read")
-        files = sorted(set(index.values())) if index else [SINGLE_FILE]
+        files = weight_files(index)
         held = {file: self._header(folder / file) for file in files}
         self.tensors: dict[str, StoredTensor] = {}
         for name, file in (index or dict.fromkeys(held[SINGLE_FILE], SINGLE_FILE)).items():

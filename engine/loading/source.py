@@ -2,16 +2,18 @@
 
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
 
 from msgspec import Struct
 
-from klpm.engine.errors import StartupError, require_supported
+from klpm.engine.errors import StartupError
 from klpm.engine.loading import hub
 from klpm.engine.loading.config import load_config
 from klpm.engine.loading.demo import DEMO_NAME, fetch_demo_model
 from klpm.engine.loading.gguf_choice import choose_gguf, gguf_models
-from klpm.engine.model.families import FAMILIES
+from klpm.engine.loading.gguf_config import require_architecture
+from klpm.engine.options import EngineOptions
 from klpm.engine.user_files import read_json_object
 
 SINGLE_FILE = "model.safetensors"
@@ -56,6 +58,10 @@ def resolve_model(
     raise StartupError(f"{name!r} is not a file, a folder or a hub id (owner/name)")
 
 
+def resolve_for_engine(model: str | Path | None, options: EngineOptions) -> ModelSource:
+    return resolve_model(model, weights=options.has_real_weights, download_dir=options.download_dir)
+
+
 def resolve_tokenizer(name: str, download_dir: str | None) -> Path:
     """A folder or a GGUF file. Unlike a model's, the folder needs no config.json."""
     if path := _existing(name):
@@ -79,6 +85,11 @@ def read_shard_index(folder: Path) -> dict[str, str] | None:
         ):
             raise StartupError(f"{index}: {file!r} is not a safetensors file in the same folder")
     return files
+
+
+def weight_files(index: Mapping[str, str] | None) -> list[str]:
+    """The names of a folder's safetensors files, given its index."""
+    return sorted(set(index.values())) if index else [SINGLE_FILE]
 
 
 def _existing(name: str) -> Path | None:
@@ -145,8 +156,7 @@ def _fetch_model(repo_id: str, tag: str | None, weights: bool, download_dir: str
     if not weights:
         return folder
     load_config(folder)  # Refuse an unsupported model before downloading gigabytes of it.
-    index = read_shard_index(folder)
-    shards = sorted(set(index.values())) if index else [SINGLE_FILE]
+    shards = weight_files(read_shard_index(folder))
     for shard in shards:
         if shard not in listing.files:
             raise StartupError(f"{where}: {shard} is missing")
@@ -158,8 +168,7 @@ def _refuse_architecture(repo_id: str, architecture: str | None) -> None:
     # The hub describes only one file, which may be the image projector beside a usable model.
     if architecture is None or architecture == "clip":
         return
-    supported = dict.fromkeys(family.gguf_architecture for family in FAMILIES.values())
     try:
-        require_supported("general.architecture", architecture, *supported)
+        require_architecture(architecture)
     except ValueError as error:
         raise StartupError(f"{repo_id}: {error}") from None

@@ -7,18 +7,19 @@ from training, or layers past `num_hidden_layers`.
 import re
 from collections.abc import Iterable
 
+from klpm.engine.loading.gguf_tensors import layer_modules
 from klpm.engine.model.config import ModelConfig
-from klpm.engine.model.families import Family
 
 _IN_LAYER = re.compile(r"model\.layers\.(\d{1,9})\.(.+)")
 _END_BIASES = ("model.embed_tokens.bias", "model.norm.bias", "lm_head.bias")
+_QKV_BIASES = ("self_attn.q_proj.bias", "self_attn.k_proj.bias", "self_attn.v_proj.bias")
 _HARMLESS = re.compile(r".*\.(rotary_emb\..+|(q|k|v|kv|prob)_(scale|zero_point)|_extra_state)")
 """Rotary tables, which follow from the config, and the scales for another engine's KV cache."""
 
 
 def unread_tensors(names: Iterable[str], config: ModelConfig) -> list[str]:
-    modules = _layer_modules(config.traits)
-    biases = [f"self_attn.{kind}_proj.bias" for kind in "qkv" if config.traits.has_qkv_bias]
+    modules = layer_modules(config.traits).keys()
+    biases = _QKV_BIASES if config.traits.has_qkv_bias else ()
 
     def is_unread(name: str) -> bool:
         match = _IN_LAYER.fullmatch(name)
@@ -33,16 +34,3 @@ def unread_tensors(names: Iterable[str], config: ModelConfig) -> list[str]:
         return "lora_" in part or not any(part.startswith(f"{module}.") for module in modules)
 
     return sorted(filter(is_unread, names))
-
-
-def _layer_modules(family: Family) -> list[str]:
-    modules = ["input_layernorm", "post_attention_layernorm", "self_attn.o_proj", "mlp.down_proj"]
-    if family.has_fused_projections:
-        modules += ["self_attn.qkv_proj", "mlp.gate_up_proj"]
-    else:
-        modules += [f"self_attn.{kind}_proj" for kind in "qkv"] + ["mlp.gate_proj", "mlp.up_proj"]
-    if family.has_head_norms:
-        modules += ["self_attn.q_norm", "self_attn.k_norm"]
-    if family.has_post_norms:
-        modules += ["pre_feedforward_layernorm", "post_feedforward_layernorm"]
-    return modules

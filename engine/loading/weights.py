@@ -237,10 +237,12 @@ class _Loader:
         inputs = len(shares[0].columns.own)
         stored = self._blocks(shares) if self._quantized else []
         if stored and isinstance(backend, CpuBackend):
-            panels = [
-                (share.is_as_stored and self._preloaded.get(share.name)) or backend.repack(blocks)
-                for share, blocks in zip(shares, stored, strict=True)
-            ]
+            panels = []
+            for share, blocks in zip(shares, stored, strict=True):
+                if share.is_as_stored and share.name in self._preloaded:
+                    panels.append(self._preloaded[share.name])
+                else:
+                    panels.append(backend.repack(blocks))
             return backend.join(panels, outputs, bias, gated, refined)
         if stored and isinstance(backend, TritonBackend):
             return backend.join(list(map(backend.repack, stored)), outputs, bias, gated)

@@ -44,8 +44,10 @@ class ListedEdits:
         if position < request.prompt_length + sampling.min_tokens:
             self._shift(row, dict.fromkeys(request.stop_token_ids, -np.inf))
         if sampling.allowed_token_ids:
-            allowed = np.frombuffer(sampling.allowed_token_ids, np.int32)
-            self.allowed.append(_RowEdit(row, allowed, np.zeros(len(allowed), np.float32)))
+            self.allow_only(row, np.frombuffer(sampling.allowed_token_ids, np.int32))
+
+    def allow_only(self, row: int, token_ids: NDArray[np.int32]) -> None:
+        self.allowed.append(_RowEdit(row, token_ids, np.zeros(len(token_ids), np.float32)))
 
     def apply(self, logits: Tensor) -> None:
         if self.shifts:

@@ -55,6 +55,11 @@ class GrammarMasks:
         self._consumed = position
 
 
+def allows(mask: bytearray, token: int) -> bool:
+    byte, bit = divmod(token, _BYTE_BITS)
+    return bool(mask[byte] & (1 << bit))
+
+
 def _mask(matcher: LLMatcher, stop_token_ids: frozenset[int], size: int) -> bytearray:
     mask = bytearray(matcher.compute_bitmask()[:size].ljust(size, b"\0"))
     if matcher.is_error():

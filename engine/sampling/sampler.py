@@ -19,9 +19,10 @@ from klpm.engine.runner.devices import Download
 from klpm.engine.runner.inputs import upload
 from klpm.engine.sampling.edits import ListedEdits, has_listed_edits
 from klpm.engine.sampling.logprobs import Labels, Ranked, WantedLabels, log_softmax
-from klpm.engine.sampling.masks import GrammarMasks
+from klpm.engine.sampling.masks import GrammarMasks, allows
 from klpm.engine.sampling.penalties import Penalties, unpenalized
-from klpm.engine.scheduling.request import Request
+from klpm.engine.sampling.prompt_logprobs import RankedPrompt, rank_prompts
+from klpm.engine.sampling.thinking import Thinking
 from klpm.engine.scheduling.step_plan import Step
 from klpm.kernels.edits import NONE, Edits
 from klpm.kernels.interface import Backend
@@ -42,17 +43,10 @@ class _Extras:
 
     sampling: Sampling
     grammar: GrammarMasks | None
+    thinking: Thinking | None
     prompt: dict[int, TokenLogprob] = field(default_factory=dict)
     """By position, because a preempted request reads its prompt again."""
     error: Exception | None = None
-
-
-class _RankedPrompt(NamedTuple):
-    """The logprobs of some consecutive tokens of one prompt."""
-
-    extras: _Extras
-    positions: range
-    ranked: Ranked
 
 
 class _RankedReplies(NamedTuple):
@@ -76,7 +70,7 @@ class Logits(NamedTuple):
 
     sampled: Tensor | None
     """A row for each request in `Step.sampled`, if there is any."""
-    prompts: list[_RankedPrompt]
+    prompts: list[RankedPrompt]
 
 
 @dataclass
@@ -86,7 +80,7 @@ class Picks:
     tokens: Download
     replies: _RankedReplies | None = None
     labels: Labels | None = None
-    prompts: list[_RankedPrompt] = field(default_factory=list)
+    prompts: list[RankedPrompt] = field(default_factory=list)
 
 
 def _draw_record(sampling: Sampling, seed: int) -> bytes:
@@ -125,9 +119,12 @@ class Sampler:
         grammar = None
         if matcher is not None:
             grammar = GrammarMasks(matcher, submission.prompt_length, self._vocab_size)
+        thinking = None
+        if sampling.thinking:
+            thinking = Thinking(sampling.thinking, submission.prompt_length)
         wants_logprobs = sampling.logprobs is not None or sampling.prompt_logprobs is not None
-        if grammar or has_listed_edits(sampling) or wants_logprobs or sampling.labels:
-            self._extras[request_id] = _Extras(sampling, grammar)
+        if grammar or thinking or has_listed_edits(sampling) or wants_logprobs or sampling.labels:
+            self._extras[request_id] = _Extras(sampling, grammar, thinking)
 
     def grammar_of(self, request_id: int) -> GrammarMasks | None:
         extras = self._extras.get(request_id)
@@ -140,9 +137,9 @@ class Sampler:
 
     def collect(self, step: Step, logits: Iterable[Tensor]) -> Logits:
         """`logits` comes in slices, each of which overwrites the last."""
-        prompts: list[_RankedPrompt] = []
+        prompts: list[RankedPrompt] = []
         if step.scored_prompts:
-            prompts, slices = self._rank_prompts(step, logits)
+            prompts, slices = rank_prompts(step, logits, self._prompt_top_of, self._vocab_size)
         else:
             slices = list(logits)  # Without prompt logprobs, there is at most one.
         if not step.sampled:
@@ -170,6 +167,9 @@ class Sampler:
                 return self._sample_with_extras(step, logits, out, extras_by_row)
         draws = self._penalize_and_mask(step, logits, masks={})
         return self._draw(logits, draws, out)
+
+    def _prompt_top_of(self, request_id: int) -> int:
+        return self._extras[request_id].sampling.prompt_logprobs or 0
 
     def _penalize_and_mask(self, step: Step, logits: Tensor, masks: dict[int, bytearray]) -> Tensor:
         """Returns the step's draws, which go to the device in the same copy as these edits.
@@ -246,6 +246,11 @@ class Sampler:
                 listed.add(row, extras.sampling, request, position)
                 if extras.grammar:
                     masks[row] = extras.grammar.mask_at(request, position)
+                if extras.thinking and extras.thinking.must_close(step, request, position):
+                    closing_id = extras.thinking.budget.closing_id
+                    # A grammar has the character finished first, if the last token split one.
+                    if row not in masks or allows(masks[row], closing_id):
+                        listed.allow_only(row, np.array([closing_id], np.int32))
             except Exception as error:
                 extras.error = error
                 logits[row] = torch.nan  # The row then samples -1, which ends this request alone.
@@ -254,8 +259,8 @@ class Sampler:
     def annotate(self, picks: Picks, events: list[TokenEvent]) -> None:
         """Adds to a step's events what their requests asked for, and forgets those that ended."""
         for part in picks.prompts:
-            tops = [part.extras.sampling.prompt_logprobs or 0] * len(part.positions)
-            part.extras.prompt.update(zip(part.positions, part.ranked.result(tops), strict=True))
+            if part.request_id in self._extras:  # With overlap, it may have been aborted since.
+                self._extras[part.request_id].prompt.update(part.result())
         labels = picks.labels.result() if picks.labels else {}
         replies = picks.replies.result() if picks.replies else {}
         for event in events:
@@ -273,35 +278,3 @@ class Sampler:
                     event.is_bad_request = isinstance(extras.error, InvalidRequestError)
             if event.finish_reason:
                 self.drop(request_id)
-
-    def _rank_prompts(
-        self, step: Step, logits: Iterable[Tensor]
-    ) -> tuple[list[_RankedPrompt], list[Tensor]]:
-        """Ranks the rows that predict a prompt token. Also returns copies of the other rows."""
-        prompts, sampled_slices = [], []
-        slice_start = 0
-        for part in logits:
-            slice_end = slice_start + len(part)
-            is_sampled = np.ones(len(part), bool)
-            for request, first_row, positions in step.scored_prompts:
-                # The prompt's rows that lie in this slice, counted among all rows of the step.
-                start = max(first_row, slice_start)
-                end = min(first_row + len(positions), slice_end)
-                if start >= end:
-                    continue
-                rows = slice(start - slice_start, end - slice_start)
-                is_sampled[rows] = False
-                predicted = positions[start - first_row : end - first_row]
-                prompts.append(self._rank_prompt(request, predicted, part[rows]))
-            (sampled_rows,) = upload([np.flatnonzero(is_sampled)], part.device)
-            sampled_slices.append(part.index_select(0, sampled_rows))
-            slice_start = slice_end
-        return prompts, sampled_slices
-
-    def _rank_prompt(self, request: Request, positions: range, logits: Tensor) -> _RankedPrompt:
-        extras = self._extras[request.id]
-        token_ids = np.array(request.tokens[positions.start : positions.stop])
-        (targets,) = upload([token_ids], logits.device)
-        top = extras.sampling.prompt_logprobs or 0
-        ranked = Ranked(log_softmax(logits), targets, top, self._vocab_size)
-        return _RankedPrompt(extras, positions, ranked)

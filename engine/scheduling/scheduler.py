@@ -59,13 +59,13 @@ class Scheduler:
         self.waiting = WaitingQueue(self.cache.tree, options.block_size)
         self.policy = self._make_policy()
         self._tiers = tiers
-        self._loader = tiers and Loader(tiers, self.cache, self.waiting, self.policy)
+        self._loader = Loader(tiers, self.cache, self.waiting, self.policy) if tiers else None
         self._requests: dict[int, Request] = {}
         self._lease_order = LeaseOrder()
         self._decoding: list[Request] = []
         self._batch = DecodeBatch(options.block_size)
         """Those of `_decoding` that have tokens left to sample."""
-        self._drafting = drafter and Drafting(drafter, self.cache, self._batch)
+        self._drafting = Drafting(drafter, self.cache, self._batch) if drafter else None
         self._prefilling: list[Request] = []
         """Several tokens behind. There is at most one, unless the policy pauses them."""
         self._blocked: Request | None = None

@@ -208,6 +208,12 @@ class Step:
             self._table_sizes[index] = len(request.pages)
             self.budget -= len(tokens)
 
+    def draft_of(self, request: Request) -> list[int]:
+        for draft in self.drafts:
+            if draft.request is request:
+                return draft.tokens
+        return []
+
     def plan(self) -> StepPlan:
         """Call it before the next step is scheduled, which lets the page tables grow."""
         sizes = np.frombuffer(self._table_sizes, np.int32)

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from klpm.engine.cache.radix_tree import common_length
+
 GRAM_LENGTHS = (16, 4, 2)
 """The endings by which text is found, in the order in which they are tried. Powers of two."""
 CONTEXT_TOKENS = max(GRAM_LENGTHS)
@@ -124,9 +126,4 @@ def _owner_of(salt: bytes) -> int:
 
 
 def _common_ending(one: Sequence[int], other: Sequence[int]) -> int:
-    count = 0
-    for first, second in zip(reversed(one), reversed(other), strict=False):
-        if first != second:
-            break
-        count += 1
-    return count
+    return common_length(one[::-1], other[::-1])

@@ -5,10 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
+from klpm.engine.runner.inputs import upload
 from klpm.engine.runner.runner import Runner
 from klpm.engine.sampling.logprobs import log_softmax
+from klpm.engine.sampling.penalties import unpenalized
 from klpm.engine.scheduling.step_plan import StepPlan
 from klpm.kernels.arithmetic import ceil_div, round_up
+from klpm.kernels.edits import Edits, TokenCounts
+from klpm.kernels.interface import Backend
+from klpm.kernels.records import as_words
 from klpm.kernels.sampling import DRAW_WORDS
 
 _LONG_CONTEXT_TOKENS = 128
@@ -74,3 +79,10 @@ def made_up_step(
         counts=np.array(counts, np.int32),
         outputs=np.ones(len(starts), np.int32),
     )
+
+
+def warm_up_edits(backend: Backend, counts: TokenCounts, vocab_size: int) -> None:
+    """Compiles the one kernel that serves all penalties and masks. It changes no count."""
+    device, nothing = backend.config.device, np.empty(0, np.int32)
+    edits = Edits(*upload([as_words(unpenalized(1)), nothing, nothing], device))
+    backend.edit_logits(torch.zeros(1, vocab_size, device=device), edits, counts)

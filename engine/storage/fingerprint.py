@@ -12,7 +12,7 @@ import xxhash
 from msgspec import json
 
 from klpm.engine.loading.gguf_file import gguf_parts
-from klpm.engine.loading.source import SINGLE_FILE, read_shard_index
+from klpm.engine.loading.source import read_shard_index, weight_files
 from klpm.engine.storage.page_file import VERSION
 from klpm.engine.user_files import read_json_object
 
@@ -28,7 +28,7 @@ def fingerprint(path: Path, settings: Mapping[str, str | int], *, has_real_weigh
         facts["config"] = read_json_object(path / "config.json")
         if has_real_weights:
             index = read_shard_index(path)
-            names = sorted(set(index.values())) if index else [SINGLE_FILE]
+            names = weight_files(index)
             facts["index"] = index or {}
             facts["files"] = [_digest_of(path / name) for name in names]
     else:

@@ -13,14 +13,13 @@ from jinja2.sandbox import ImmutableSandboxedEnvironment
 
 from klpm.engine.errors import InvalidRequestError
 from klpm.engine.text.messages import Message, Verbatim, plain_messages, plain_tools
-from klpm.engine.text.template_traits import (
-    Tools,
-    probe,
+from klpm.engine.text.template_traits import Tools, probe
+from klpm.engine.text.tool_calls import FORMATS, ToolFormat
+from klpm.engine.text.tools_as_text import (
     with_calls_as_text,
     with_results_from_user,
     with_tools_as_text,
 )
-from klpm.engine.text.tool_calls import FORMATS, ToolFormat
 
 _END_MARK = "KLPM_CONTINUES_HERE"
 

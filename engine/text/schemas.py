@@ -44,7 +44,9 @@ def resolved(schema: object, root: Schema) -> Schema:
     """With a reference to one of the root's definitions replaced by that definition."""
     if not isinstance(schema, Mapping):
         return {}
-    section, _, name = str(schema.get("$ref")).removeprefix("#/").partition("/")
+    if "$ref" not in schema:
+        return schema
+    section, _, name = str(schema["$ref"]).removeprefix("#/").partition("/")
     definitions = root.get(section)
     if isinstance(definitions, Mapping) and isinstance(definitions.get(name), Mapping):
         return {**definitions[name], **{key: schema[key] for key in schema if key != "$ref"}}

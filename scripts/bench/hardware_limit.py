@@ -46,7 +46,7 @@ class HardwareLimit:
         if weights == "int8":
             quantized_bytes = weight_count * RoundedCheckpoint.quantized_bits / 8
         elif weights == "auto":
-            quantized_bytes = quantized_bytes_per_step(Path(path), config.tie_word_embeddings)
+            quantized_bytes = quantized_bytes_per_step(Path(path), config)
         matmul_peak = self.peaks.arithmetic(8 if quantized_bytes else None)
         attention_peak = self.peaks.arithmetic(16 if quantized_bytes else None)
         self._arithmetic = StepCost(

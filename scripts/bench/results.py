@@ -78,4 +78,6 @@ def read_runs(path: Path) -> list[Run]:
         msgspec.convert(runs, list[_SavedRun])
     except msgspec.ValidationError as error:
         raise StartupError(f"{path}: not a file from `klpm bench serve` ({error})") from None
-    return list(runs or ())
+    if not runs:
+        raise StartupError(f"{path}: it holds no runs")
+    return list(runs)

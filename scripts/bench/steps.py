@@ -10,7 +10,7 @@ import numpy as np
 from klpm.engine.engine import Engine
 from klpm.engine.errors import StartupError
 from klpm.engine.frontend.intake import Intake
-from klpm.engine.loading.source import resolve_model
+from klpm.engine.loading.source import resolve_for_engine
 from klpm.engine.options import EngineOptions
 from klpm.engine.runner.runner import Runner
 from klpm.engine.sampling.params import SamplingParams
@@ -44,13 +44,13 @@ class Arguments(EngineOptions):
 
 def _watch_plans(runner: Runner) -> list[StepPlan]:
     """A list that gains each plan that the runner is given from now on."""
-    plans, run = [], runner.run
+    plans, run = [], runner.hidden_states
 
     def note_and_run(plan: StepPlan) -> object:
         plans.append(plan)
         return run(plan)
 
-    vars(runner).update(run=note_and_run)
+    vars(runner).update(hidden_states=note_and_run)
     return plans
 
 
@@ -64,9 +64,7 @@ def main(argv: list[str]) -> None:
     if "--speculation=auto" in argv or ("--speculation", "auto") in pairwise(argv):
         raise StartupError("--speculation auto has no effect, as steps are timed without drafts")
     options = replace(part_of(arguments, EngineOptions), speculation="off")
-    source = resolve_model(
-        arguments.model, weights=options.has_real_weights, download_dir=options.download_dir
-    )
+    source = resolve_for_engine(arguments.model, options)
     engine = Engine(source.path, options, None)
     engine.overlaps = False  # So that a call's time belongs to one step.
     plans = _watch_plans(engine.runner)

@@ -7,27 +7,26 @@ from gguf import GGML_QUANT_SIZES
 
 from klpm.engine.errors import StartupError
 from klpm.engine.loading.gguf_file import read_gguf_header
-from klpm.engine.loading.source import SINGLE_FILE, read_shard_index
-from klpm.engine.user_files import read_json_object
+from klpm.engine.loading.source import read_shard_index, weight_files
+from klpm.engine.model.config import ModelConfig
 
 
-def quantized_bytes_per_step(path: Path, has_tied_head: bool) -> int | None:
+def quantized_bytes_per_step(path: Path, config: ModelConfig) -> int | None:
     """None if the model is not quantized. An embedding is read whole only if it is the head."""
     if path.is_dir():
-        if not read_json_object(path / "config.json").get("quantization_config"):
+        if not config.quantization:
             return None
-        index = read_shard_index(path)
         sizes: dict[str, int] = {}
-        for file in set(index.values()) if index else {SINGLE_FILE}:
+        for file in weight_files(read_shard_index(path)):
             sizes |= _safetensors_sizes(path / file)
-        unread = "lm_head." if has_tied_head else "model.embed_tokens."
+        unread = "lm_head." if config.tie_word_embeddings else "model.embed_tokens."
     else:
         tensors = read_gguf_header(path).tensors
         block_lengths = {GGML_QUANT_SIZES[tensor.type][0] for tensor in tensors.values()}
         if block_lengths == {1}:
             return None
         sizes = {name: tensor.num_bytes for name, tensor in tensors.items()}
-        unread = "output." if has_tied_head else "token_embd."
+        unread = "output." if config.tie_word_embeddings else "token_embd."
     return sum(size for name, size in sizes.items() if not name.startswith(unread))
 
 

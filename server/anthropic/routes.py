@@ -26,9 +26,7 @@ def add_routes(app: FastAPI, service: Service) -> None:
         generation = await exchange.prepare(service, request, _lane(body), work)
         exchange.submit(generation, request, stream=body.stream)
         encoder = MessageEncoder(body, model=service.name, request_id=request.state.request_id)
-        if body.stream:
-            return exchange.StreamResponse(generation, encoder)
-        return exchange.WholeResponse(generation, encoder)
+        return exchange.respond(generation, encoder, stream=body.stream)
 
     @app.post("/v1/messages/count_tokens", responses=openapi.TOKEN_COUNT)
     async def count_tokens(body: schemas.CountTokensRequest, request: Request) -> Response:

@@ -38,6 +38,7 @@ def generation_request(
         schema_field="output_format" if body.output_format else "output_config.format",
         is_schema_strict=True,
         separates_reasoning=True,
+        budget_tokens=body.thinking.budget_tokens if body.thinking else None,
         priority=body.priority,
     )
 

@@ -1,4 +1,4 @@
-"""The three steps of a route, in any dialect: `prepare`, `submit`, and return a response.
+"""The three steps of a route, in any dialect: `prepare`, `submit`, and `respond`.
 
 The responses are plain ASGI. They only read a generation, for as long as the client stays.
 """
@@ -41,6 +41,13 @@ def submit(generation: Generation, request: Request, *, stream: bool) -> None:
     """Starts the work. It ends with the HTTP request, even if no response is ever sent."""
     request.state.cleanup.callback(generation.abort)
     generation.start(received_at=request.state.received_at, stream=stream)
+
+
+def respond(generation: Generation, encoder: StreamEncoder, *, stream: bool) -> Response:
+    """A route that never streams returns a `WholeResponse` instead."""
+    if stream:
+        return StreamResponse(generation, encoder)
+    return WholeResponse(generation, encoder)
 
 
 class WholeResponse(Response):

@@ -10,7 +10,7 @@ from msgspec import json
 from klpm.server.core.generation import Generation
 from klpm.server.core.service import Lane, Service
 from klpm.server.http import exchange
-from klpm.server.http.dialect import Dialect, StreamEncoder
+from klpm.server.http.dialect import Dialect
 from klpm.server.http.middleware import bearer_key
 from klpm.server.openai import openapi, schemas, translation
 from klpm.server.openai.encoders import ChatEncoder, CompletionEncoder, ScoreEncoder
@@ -36,7 +36,7 @@ def add_routes(app: FastAPI, service: Service) -> None:
         generation = await prepare(body, request, work)
         exchange.submit(generation, request, stream=body.stream)
         encoder = CompletionEncoder(service, body, request.state.request_id)
-        return _response(generation, encoder, stream=body.stream)
+        return exchange.respond(generation, encoder, stream=body.stream)
 
     @app.post("/v1/chat/completions", responses=openapi.COMPLETION)
     async def chat_completions(body: schemas.ChatRequest, request: Request) -> Response:
@@ -47,7 +47,7 @@ def add_routes(app: FastAPI, service: Service) -> None:
         generation = await prepare(body, request, work)
         exchange.submit(generation, request, stream=body.stream)
         encoder = ChatEncoder(service, body, request.state.request_id)
-        return _response(generation, encoder, stream=body.stream)
+        return exchange.respond(generation, encoder, stream=body.stream)
 
     async def start_scoring(body: schemas.ScoreRequest, request: Request) -> Generation:
         def work() -> Generation:
@@ -122,12 +122,6 @@ def _lane(body: schemas.ModelRequest) -> Lane:
     if isinstance(body, schemas.ScoreRequest):
         return "score"
     return "plain"
-
-
-def _response(generation: Generation, encoder: StreamEncoder, *, stream: bool) -> Response:
-    if stream:
-        return exchange.StreamResponse(generation, encoder)
-    return exchange.WholeResponse(generation, encoder)
 
 
 def _json(**body: object) -> Response:

@@ -7,9 +7,8 @@ from pydantic import Field
 
 from klpm.engine import limits
 from klpm.server.http.fields import Body, Texts, TokenIds, must_be
+from klpm.server.openai.prompts import OneOrMorePrompts, Prompt, Prompts, as_list
 
-Prompt = str | TokenIds
-Prompts = Annotated[list[Prompt], Field(max_length=limits.MAX_SEQUENCES, fail_fast=True)]
 TopCount = Annotated[int, Field(ge=0, le=limits.MAX_TOP_LOGPROBS)]
 
 
@@ -107,22 +106,13 @@ class SamplingRequest(SamplingFields, ModelRequest):
 
 
 class CompletionRequest(SamplingRequest):
-    prompt: Annotated[
-        Prompt | Prompts,
-        must_be(
-            f"a string, a list of token ids, or a list of up to {limits.MAX_SEQUENCES} of those"
-        ),
-    ]
+    prompt: OneOrMorePrompts
     echo: bool = False
     logprobs: TopCount | None = None
     add_special_tokens: bool = True
 
     def prompts(self) -> list[Prompt]:
-        """A list of integers is one prompt, and so is an empty list."""
-        prompt: Any = self.prompt
-        if isinstance(prompt, list) and prompt and not isinstance(prompt[0], int):
-            return prompt
-        return [prompt]
+        return as_list(self.prompt)
 
 
 class CalledFunction(Body):

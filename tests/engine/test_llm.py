@@ -157,7 +157,7 @@ def test_pages_of_a_step_that_never_ran_are_not_hit(llm, monkeypatch):
 
     prompt = list(range(100, 140))
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(llm._engine.runner, "run", interrupt)
+        patch.setattr(llm._engine.runner, "hidden_states", interrupt)
         llm.generate(prompt, progress=False)
     assert llm.generate(prompt, progress=False)[0].num_cached_tokens == 0
 

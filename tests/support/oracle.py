@@ -18,6 +18,12 @@ def greedy(max_tokens, **settings):
     return SamplingParams(temperature=0, max_tokens=max_tokens, ignore_eos=True, **settings)
 
 
+def always_draft(llm):
+    """Rows are free, however fast the machine is."""
+    llm._engine.payoff.row_cost = 0
+    llm._engine.payoff.observe = lambda **step: None
+
+
 def generate_with_logits(llm, prompts, max_tokens):
     """Each prompt's output, and the logits from which its tokens were picked."""
     sampler, rows = llm._engine.sampler, defaultdict(dict)

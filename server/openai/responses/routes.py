@@ -49,9 +49,7 @@ def add_routes(app: FastAPI, service: Service) -> None:
 
         generation, encoder = await exchange.prepare(service, request, _lane(body, history), work)
         exchange.submit(generation, request, stream=body.stream)
-        if body.stream:
-            return exchange.StreamResponse(generation, encoder)
-        return exchange.WholeResponse(generation, encoder)
+        return exchange.respond(generation, encoder, stream=body.stream)
 
     @app.get(_ONE_RESPONSE, operation_id="get_response", responses=openapi.RETRIEVED)
     async def get_response(response_id: str, request: Request) -> Response:

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 from msgspec import Raw, json
 
-from klpm.engine.errors import InvalidRequestError
 from klpm.engine.frontend.choice import Delta
 from klpm.engine.frontend.scoring import label_scores
 from klpm.server.core.generation import Usage
@@ -86,11 +85,6 @@ class EmbeddingEncoder(Encoder):
 def _unit_vector(hidden_state: bytes, dimensions: int | None) -> np.ndarray:
     """The first `dimensions` values, scaled to length 1, as little-endian float32."""
     values = np.frombuffer(hidden_state, np.float32)
-    if dimensions and dimensions > len(values):
-        raise InvalidRequestError(
-            f"dimensions must be at most {len(values)}, the size of this model's embeddings",
-            "dimensions",
-        )
     kept = values[:dimensions].astype(np.float64)
     return (kept / max(float(np.linalg.norm(kept)), _MIN_NORM)).astype("<f4")
 

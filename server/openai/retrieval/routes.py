@@ -14,8 +14,10 @@ from klpm.server.http.dialect import Dialect
 from klpm.server.http.middleware import bearer_key
 from klpm.server.openai import openapi
 from klpm.server.openai.errors import error_body
+from klpm.server.openai.prompts import as_list
 from klpm.server.openai.retrieval import schemas
 from klpm.server.openai.retrieval.encoders import EmbeddingEncoder, RankingEncoder
+from klpm.server.openai.retrieval.openapi import EmbeddingList, Ranking
 from klpm.server.openai.retrieval.reranking import Reranker
 
 _RERANK_PATHS = ("/v1/rerank", "/v2/rerank", "/rerank")
@@ -43,13 +45,14 @@ def add_routes(app: FastAPI, service: Service) -> None:
         return exchange.WholeResponse(generation, encoder)
 
     for path in _RERANK_PATHS:
-        app.post(path, responses={200: {"model": schemas.Ranking}})(rerank)
+        app.post(path, responses={200: {"model": Ranking}})(rerank)
 
-    @app.post(_EMBEDDINGS_PATH, responses={200: {"model": schemas.EmbeddingList}})
+    @app.post(_EMBEDDINGS_PATH, responses={200: {"model": EmbeddingList}})
     async def embeddings(body: schemas.EmbeddingBody, request: Request) -> Response:
         def work() -> Generation:
             wanted = EmbeddingRequest(
-                inputs=body.inputs(),
+                inputs=as_list(body.input),
+                dimensions=body.dimensions,
                 add_special_tokens=body.add_special_tokens,
                 cache_salt=body.cache_salt,
                 priority=body.priority,

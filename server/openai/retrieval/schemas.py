@@ -1,15 +1,13 @@
-"""The request bodies, and what the OpenAPI document says of the responses."""
+"""The request bodies of reranking and embeddings."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import BaseModel, Field
+from pydantic import Field
 
 from klpm.engine import limits
-from klpm.server.http.fields import Body, TokenIds, must_be
-
-_Input = str | TokenIds
-_Inputs = Annotated[list[_Input], Field(max_length=limits.MAX_SEQUENCES, fail_fast=True)]
+from klpm.server.http.fields import Body, must_be
+from klpm.server.openai.prompts import OneOrMorePrompts
 
 
 class RetrievalBody(Body):
@@ -40,57 +38,7 @@ class RerankBody(RetrievalBody):
 
 
 class EmbeddingBody(RetrievalBody):
-    input: Annotated[
-        _Input | _Inputs,
-        must_be(
-            f"a string, a list of token ids, or a list of up to {limits.MAX_SEQUENCES} of those"
-        ),
-    ]
+    input: OneOrMorePrompts
     dimensions: int | None = Field(None, ge=1)
     encoding_format: Literal["float", "base64"] = "float"
     add_special_tokens: bool = True
-
-    def inputs(self) -> list[_Input]:
-        """A list of integers is one input, and so is an empty list."""
-        given: Any = self.input
-        if isinstance(given, list) and given and not isinstance(given[0], int):
-            return given
-        return [given]
-
-
-class RetrievalUsage(BaseModel):
-    prompt_tokens: int
-    total_tokens: int
-    prompt_tokens_details: dict[Literal["cached_tokens"], int]
-
-
-class RankedDocument(BaseModel):
-    index: int
-    relevance_score: float = Field(ge=0, le=1)
-    document: dict[Literal["text"], str] = {}
-
-
-class RankingMeta(BaseModel):
-    tokens: dict[Literal["input_tokens", "output_tokens"], int]
-    cached_tokens: int
-
-
-class Ranking(BaseModel):
-    id: str
-    model: str
-    results: list[RankedDocument]
-    usage: RetrievalUsage
-    meta: RankingMeta
-
-
-class Embedding(BaseModel):
-    object: Literal["embedding"]
-    index: int
-    embedding: list[float] | str
-
-
-class EmbeddingList(BaseModel):
-    object: Literal["list"]
-    model: str
-    data: list[Embedding]
-    usage: RetrievalUsage

@@ -14,7 +14,7 @@ from klpm.engine.runner.inputs import upload
 from klpm.engine.sampling.penalties import Penalties
 from klpm.engine.sampling.sampler import Sampler
 from klpm.engine.scheduling.request import Request
-from klpm.engine.startup.sampling import warm_up_edits
+from klpm.engine.startup.warm_up import warm_up_edits
 from klpm.kernels.edits import EDIT, NONE, Edits
 from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.gpu.tiles import TARGETS

@@ -14,6 +14,7 @@ from klpm.engine.frontend.requests import GenerationRequest
 from klpm.engine.llm import _output
 from klpm.kernels.cpu.library import runnable_instruction_sets
 from support.models import EOS_ID, save_tiny_llama
+from support.oracle import always_draft
 from support.ranks import reusable_workers
 
 needs_native = pytest.mark.skipif(not runnable_instruction_sets(), reason="needs native kernels")
@@ -60,12 +61,6 @@ def random_jobs(seed, features, max_tokens):
         )
         jobs.append(Job(prompt, params))
     return jobs
-
-
-def always_draft(llm):
-    """Rows are free, however fast the machine is."""
-    llm._engine.payoff.row_cost = 0
-    llm._engine.payoff.observe = lambda **step: None
 
 
 def undisturbed(llm, jobs):

@@ -5,6 +5,7 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
+from klpm.engine.loading.config import load_config
 from klpm.scripts.bench import hardware, hardware_limit
 from klpm.scripts.bench.hardware import Peaks
 from klpm.scripts.bench.stored_weights import quantized_bytes_per_step
@@ -51,13 +52,14 @@ def test_only_a_quantized_model_has_the_integer_peaks(limit, quantized, tiny_mod
     assert limit(tiny_model, "long", peaks) == pytest.approx(512 / seconds, rel=0.01)
 
 
-def test_the_stored_bytes_of_safetensors(tiny_model, tmp_path):
+@pytest.mark.parametrize("key", ["quantization_config", "compression_config"])
+def test_the_stored_bytes_of_safetensors(tiny_model, tmp_path, key):
     folder = shutil.copytree(tiny_model, tmp_path / "model")
-    assert quantized_bytes_per_step(folder, has_tied_head=False) is None
-    edit_json(folder / "config.json", quantization_config={"quant_method": "fp8"})
+    assert quantized_bytes_per_step(folder, load_config(folder)) is None
+    edit_json(folder / "config.json", **{key: {"quant_method": "fp8"}})
     tensors = load_file(folder / "model.safetensors")
     expected = sum(tensor.nbytes for name, tensor in tensors.items() if "embed" not in name)
-    assert quantized_bytes_per_step(folder, has_tied_head=False) == expected
+    assert quantized_bytes_per_step(folder, load_config(folder)) == expected
 
 
 def test_a_slow_matmul_is_not_tried_at_a_larger_size():

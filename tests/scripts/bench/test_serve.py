@@ -8,7 +8,8 @@ from klpm.engine.analysis.workloads import shuffled_queue, stretched
 from klpm.scripts.bench import hardware_limit, serve
 from klpm.scripts.bench.client import Job, Target
 from klpm.scripts.bench.hardware import Peaks
-from klpm.scripts.bench.workloads import fixed_workloads, ranking_prompt
+from klpm.scripts.bench.prompts import ranking_prompt
+from klpm.scripts.bench.workloads import fixed_workloads
 from support.models import save_tiny_llama
 from support.server import running_server
 
@@ -165,3 +166,9 @@ def test_agents_and_mixed(server, tiny_model, tmp_path, capsys, monkeypatch):
     (tmp_path / "runs.json").write_text(json.dumps({"runs": [agents, mixed]}))
     serve.main(f"--compare {tmp_path}/runs.json --workload mixed".split())
     assert "By class of request" in capsys.readouterr().out
+
+
+def test_a_file_without_runs_is_refused(tmp_path):
+    (tmp_path / "runs.json").write_text('{"runs": []}')
+    with pytest.raises(StartupError, match="no runs"):
+        serve.main(f"--compare {tmp_path}/runs.json --workload prefill".split())

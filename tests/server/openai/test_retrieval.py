@@ -194,6 +194,7 @@ def test_every_route_needs_the_key(api_with):
         ("/v1/embeddings", {"input": ["a"] * 1025}, "input", "1024"),
         ("/v1/embeddings", {"input": ["a", "word " * 99]}, "input", "too long"),
         ("/v1/embeddings", {"input": "a", "dimensions": 0}, "dimensions", "1"),
+        ("/v1/embeddings", {"input": "a", "dimensions": 99_999}, "dimensions", "at most"),
     ],
 )
 def test_bad_input_is_named_and_reaches_no_engine(api, path, body, param, words):
