@@ -5,8 +5,10 @@ import pytest
 
 # Tests share the cores, and threads that spin while they wait would starve each other.
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
-# No test may reach the real hub. Those of downloads turn this off, for a loopback server.
+# Only the `demo_model` fixture reaches the hub. Tests of downloads use a loopback server.
 os.environ["HF_HUB_OFFLINE"] = "1"
+# What the user's own cache holds must not decide which weights the tests get.
+os.environ["KLPM_CACHE"] = str(Path(__file__).parents[1] / "build" / "test-models")
 
 KERNEL_TESTS = Path(__file__).parent / "kernels"
 
@@ -42,8 +44,19 @@ def tiny_model(tmp_path_factory) -> Path:
 
 
 @pytest.fixture(scope="session")
-def demo_model() -> Path:
-    """The demo GGUF file, fetched into the user's cache on first use."""
-    from klpm.engine.loading.demo import fetch_demo_model
+def demo_model() -> None:
+    """Fetches the default model, so that klpm can start offline without a model's name."""
+    from support.demo import fetch_demo_model
 
-    return fetch_demo_model()
+    fetched = fetch_demo_model()
+    if "the download failed" in fetched.stderr:
+        pytest.skip(fetched.stderr.splitlines()[-1])
+    assert fetched.returncode == 0, fetched.stderr
+
+
+@pytest.fixture(scope="session")
+def demo_gguf() -> Path:
+    """A Q4_1 copy of the demo model."""
+    from support.demo import fetch_demo_gguf
+
+    return fetch_demo_gguf()

@@ -49,7 +49,7 @@ def runtime_distributions():
 @pytest.fixture
 def plain_install(tmp_path, monkeypatch):
     """Holds for every Python process that the test starts, and for their children."""
-    kept = runtime_distributions() | {"klpm", "pip"}
+    kept = runtime_distributions() | {"klpm"}
     hidden = [
         module
         for module, owners in metadata.packages_distributions().items()

@@ -27,7 +27,7 @@ def list_repository(repo_id: str, download_dir: str | None) -> Listing:
     try:
         info = HfApi().model_info(repo_id, timeout=_LISTING_SECONDS)
     except Exception as error:  # Its HTTP client's errors share no base class with its own.
-        cached = _cached_files(repo_id, download_dir)
+        cached = cached_files(repo_id, download_dir)
         if not cached:
             raise _failure(repo_id, error) from None
         return Listing(cached, is_from_cache=True)
@@ -53,7 +53,7 @@ def download(
     return Path(folder)
 
 
-def _cached_files(repo_id: str, download_dir: str | None) -> list[str]:
+def cached_files(repo_id: str, download_dir: str | None) -> list[str]:
     try:
         folder = download(repo_id, [], download_dir, from_cache=True)
     except StartupError:

@@ -2,15 +2,15 @@
 
 import os
 import re
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 
 from msgspec import Struct
 
 from klpm.engine.errors import StartupError
-from klpm.engine.loading import hub
+from klpm.engine.loading import demo, hub
 from klpm.engine.loading.config import load_config
-from klpm.engine.loading.demo import DEMO_NAME, fetch_demo_model
 from klpm.engine.loading.gguf_choice import choose_gguf, gguf_models
 from klpm.engine.loading.gguf_config import require_architecture
 from klpm.engine.options import EngineOptions
@@ -46,7 +46,7 @@ def resolve_model(
 ) -> ModelSource:
     """None is the demo model. Without `weights`, a hub model's safetensors are not downloaded."""
     if model is None:
-        return ModelSource(str(fetch_demo_model()), DEMO_NAME)
+        return ModelSource(str(_fetch_demo(weights, download_dir)), demo.DEMO_NAME)
     name = str(model)
     if path := _existing(name):
         return ModelSource(str(_in_folder(path, weights) if path.is_dir() else path), name)
@@ -130,6 +130,28 @@ def _in_folder(folder: Path, weights: bool) -> Path:
 
 def _gguf_in_folder(folder: Path, tag: str | None) -> Path:
     return folder / choose_gguf(str(folder), _files_in(folder), tag)[0]
+
+
+def _fetch_demo(weights: bool, download_dir: str | None) -> Path:
+    """Only the first start asks the hub."""
+    if file := demo.stored_gguf():
+        return file
+    folder = download_dir or str(demo.cache_folder())
+    # The weights are fetched last, so with them the model is whole.
+    if SINGLE_FILE in hub.cached_files(demo.DEMO_REPOSITORY, folder):
+        return hub.download(demo.DEMO_REPOSITORY, [], folder, from_cache=True)
+    if weights:
+        print(
+            f"Fetching the demo model, {demo.DEMO_REPOSITORY} (Apache-2.0, 270 MB), into {folder}."
+            "\nIt is small enough for any CPU, and often wrong.",
+            file=sys.stderr,
+            flush=True,
+        )
+    try:
+        return _fetch_model(demo.DEMO_REPOSITORY, None, weights, folder)
+    except StartupError as error:
+        advice = "name a model of your own, or set HF_ENDPOINT (a mirror) or KLPM_CACHE (a folder)"
+        raise StartupError(f"no demo model: {error}; {advice}") from None
 
 
 def _fetch_model(repo_id: str, tag: str | None, weights: bool, download_dir: str | None) -> Path:

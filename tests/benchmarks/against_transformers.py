@@ -11,18 +11,16 @@ import torch
 from transformers import AutoModelForCausalLM
 
 from klpm.engine import LLM, SamplingParams
-from klpm.engine.loading.demo import fetch_demo_model
+from klpm.engine.loading.source import resolve_model
 
 WORKLOADS = {"prefill": (1024, 1), "decode": (16, 128)}
 ROUNDS = 3
 
 
 def main():
-    path = fetch_demo_model()
+    path = resolve_model(None).path
     llm = LLM(path, dtype="bfloat16")
-    peer = AutoModelForCausalLM.from_pretrained(
-        path.parent, gguf_file=path.name, dtype=torch.bfloat16
-    )
+    peer = AutoModelForCausalLM.from_pretrained(path, dtype=torch.bfloat16)
 
     def ours(prompt, count):
         params = SamplingParams(temperature=0, max_tokens=count, ignore_eos=True)

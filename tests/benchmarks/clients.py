@@ -1,12 +1,12 @@
-"""Real client libraries against the demo model, with only their base URL changed.
+"""Real client libraries against the demo model's Q4_1 copy, with only their base URL changed.
 
 Run it with a Python that has the libraries of docs/clients.md. That Python needs no klpm:
 
-    PYTHONPATH=tests python tests/benchmarks/clients.py --klpm .venv/bin/klpm
+    PYTHONPATH=tests python tests/benchmarks/clients.py --klpm .venv/bin/klpm --model FILE
 
 The demo model is too weak to choose a tool, and repeats a call that it is made to write. So each
 round trip forces one call with the library's own settings. Replies are greedy and short, so that
-their words can be checked.
+their words can be checked. In 16 bits, the model repeats the call even after the tool's result.
 """
 
 import argparse
@@ -538,14 +538,17 @@ def main():
     by_name = {library.__name__: library for library in LIBRARIES}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--klpm", default="klpm", help="the command that starts the server")
-    parser.add_argument("--url", help="a running server of the demo model, to use instead")
+    server = parser.add_mutually_exclusive_group(required=True)
+    server.add_argument("--model", help="the demo model's Q4_1 file")
+    server.add_argument("--url", help="a running server of that file, to use instead")
     parser.add_argument("--only", nargs="+", choices=by_name, default=list(by_name))
     options = parser.parse_args()
 
     with ExitStack() as stack:
         url = options.url
         if not url:
-            url = stack.enter_context(running_server(launcher=(options.klpm, "serve"))).url
+            flags = (options.model, "--served-model-name", "demo")
+            url = stack.enter_context(running_server(*flags, launcher=(options.klpm, "serve"))).url
         refused = keep_to(url)
         model = fetch(f"{url}/v1/models")["data"][0]["id"]
         outcomes = []

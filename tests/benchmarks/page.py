@@ -23,7 +23,7 @@ from selenium import webdriver
 from selenium.webdriver import Keys
 from selenium.webdriver.common.by import By
 
-from klpm.engine.loading.demo import fetch_demo_model
+from klpm.engine.loading.source import resolve_model
 from klpm.engine.text.tokenizer import load_tokenizer
 from support.scripted import scripted_server
 from support.server import running_server, wait_until
@@ -258,7 +258,7 @@ def main():
     arguments = parser.parse_args()
     if arguments.gallery:
         arguments.gallery.mkdir(parents=True, exist_ok=True)
-    tokenizer = load_tokenizer(str(fetch_demo_model()), None)
+    tokenizer = load_tokenizer(resolve_model(None).path, None)
     with chromium() as browser:
         print("Chromium", browser.capabilities["browserVersion"])
         page = Page(browser, arguments.gallery)

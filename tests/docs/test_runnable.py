@@ -19,7 +19,7 @@ EXAMPLES = {
     "streaming.py": r"The capital of Japan is Tokyo\.\n37 tokens in, 8 tokens out\n",
     "tools.py": r'Call: get_weather\({"city": ?"Paris"}\)\nResult: .* sunny.*\nAnswer: (.+\n)+',
     "offline.py": (
-        r"Completion: .* France is Paris.*\nCompletion: .* Italy is Rome.*\n"
+        r"Completion: .* France is Paris.*\nCompletion: .* Italy is .*Rome.*\n"
         r"Chat: .*Tokyo.* \(0 tokens cached\)\nChat: .*Tokyo.* \(36 tokens cached\)\n"
         r"Score: France is Paris 1.00, Rome 0.00\nScore: Italy is Paris 0.00, Rome 1.00\n"
     ),

@@ -96,12 +96,12 @@ def test_requests_that_arrive_between_steps(tmp_path, case, backend):
 
 
 @pytest.fixture(scope="module")
-def demo_oracle(demo_model):
-    return load_oracle(demo_model)
+def demo_oracle(demo_gguf):
+    return load_oracle(demo_gguf)
 
 
-def test_demo_model_in_float32(demo_model, demo_oracle):
-    check_every_path(demo_model, demo_oracle, BACKENDS[-1])
+def test_demo_model_in_float32(demo_gguf, demo_oracle):
+    check_every_path(demo_gguf, demo_oracle, BACKENDS[-1])
 
 
 def check_half_precision(path, oracle, dtype, backend, prompts):
@@ -129,7 +129,5 @@ def test_factors_folded_into_weights_in_bfloat16(tmp_path, name, backend):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-def test_demo_model_in_bfloat16(demo_model, demo_oracle, backend):
-    check_half_precision(
-        demo_model, demo_oracle, "bfloat16", backend, [tokens(40, 0), tokens(9, 1)]
-    )
+def test_demo_model_in_bfloat16(demo_gguf, demo_oracle, backend):
+    check_half_precision(demo_gguf, demo_oracle, "bfloat16", backend, [tokens(40, 0), tokens(9, 1)])

@@ -76,12 +76,12 @@ def test_generation_config(tiny_model, tmp_path):
         defaults(str(tmp_path))
 
 
-def test_tokenizer(tiny_model, demo_model, tmp_path):
+def test_tokenizer(tiny_model, demo_gguf, tmp_path):
     shutil.copy(tiny_model / "tokenizer.json", tmp_path)
     (tmp_path / "chat_template.jinja").write_text("other {{ messages[0].content }}")
     described = describe(str(tiny_model), EngineOptions(tokenizer=str(tmp_path)))
     assert described.tokenizer.chat_template.startswith("other")
     with pytest.raises(StartupError, match="--tokenizer has 49152 tokens"):
-        describe(str(tiny_model), EngineOptions(tokenizer=str(demo_model)))
+        describe(str(tiny_model), EngineOptions(tokenizer=str(demo_gguf)))
     with pytest.raises(StartupError, match="--tokenizer: 'absent'"):
         describe(str(tiny_model), EngineOptions(tokenizer="absent"))

@@ -9,8 +9,8 @@ from support.scripted import scripted_server
 
 
 @pytest.fixture(scope="module")
-def demo_tokenizer(demo_model):
-    return load_tokenizer(str(demo_model), None)
+def demo_tokenizer(demo_gguf):
+    return load_tokenizer(str(demo_gguf), None)
 
 
 @pytest.fixture(scope="module")

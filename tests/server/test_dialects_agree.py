@@ -117,8 +117,8 @@ def prompt_of(api, path, body):
 
 
 @pytest.mark.parametrize("template", [TEMPLATE, None], ids=["with tools and reasoning", "demo"])
-def test_a_conversation_is_the_same_prompt_in_every_dialect(api_with, demo_model, template):
-    tokenizer = load_tokenizer(demo_model, template)
+def test_a_conversation_is_the_same_prompt_in_every_dialect(api_with, demo_gguf, template):
+    tokenizer = load_tokenizer(demo_gguf, template)
     api = api_with(tokenizer)
     prompt = prompt_of(api, "/v1/chat/completions", chat_body())
     assert prompt_of(api, "/v1/responses", responses_body()) == prompt

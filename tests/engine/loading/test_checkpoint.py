@@ -125,16 +125,16 @@ def test_gguf_slices_come_in_the_row_order_of_transformers(tiny_model, weights, 
     assert_reads(opened(file), {k: rounded(v) if v.ndim == 2 else v for k, v in weights.items()})
 
 
-def test_the_demo_model_matches_transformers(demo_model):
+def test_the_demo_model_matches_transformers(demo_gguf):
     # Two layers hold every kind of tensor, and take much less time than thirty.
     oracle = LlamaForCausalLM.from_pretrained(
-        demo_model.parent, gguf_file=demo_model.name, dtype=torch.float32, num_hidden_layers=2
+        demo_gguf.parent, gguf_file=demo_gguf.name, dtype=torch.float32, num_hidden_layers=2
     )
-    config = load_config(demo_model)
+    config = load_config(demo_gguf)
     assert config.tie_word_embeddings and config.eos_token_ids == (oracle.config.eos_token_id,)
     frequencies = torch.tensor(config.rope_inverse_frequencies)
     torch.testing.assert_close(frequencies, oracle.model.rotary_emb.inv_freq, rtol=2e-7, atol=0)
-    checkpoint = open_checkpoint(demo_model, config)
+    checkpoint = open_checkpoint(demo_gguf, config)
     for name, weight in oracle.named_parameters():
         assert torch.equal(checkpoint.read(name, tuple(weight.shape)), weight), name
 

@@ -56,9 +56,9 @@ def publish(hub, monkeypatch, tmp_path):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     hub.repositories.clear()
 
-    def publish(files, **settings):
-        hub.repositories["owner/m"] = Repository(files, **settings)
-        return hub.repositories["owner/m"]
+    def publish(files, name="owner/m", **settings):
+        hub.repositories[name] = Repository(files, **settings)
+        return hub.repositories[name]
 
     return publish
 
@@ -161,3 +161,26 @@ def test_download_dir_holds_the_model_and_the_tokenizer(hub, publish, tiny_model
     describe("owner/m", EngineOptions(tokenizer="owner/words", download_dir=str(elsewhere)))
     held = {folder.name for folder in elsewhere.glob("models--*")}
     assert held == {"models--owner--m", "models--owner--words"}
+
+
+def test_the_demo_model_is_fetched_once(publish, monkeypatch, tmp_path, capfd):
+    name = "HuggingFaceTB/SmolLM2-135M-Instruct"
+    monkeypatch.setenv("KLPM_CACHE", str(tmp_path / "demo"))
+    publish(SMALL | {"model.safetensors": WEIGHTS}, name)
+    resolve_model(None, weights=False)  # The config alone must not pass for the whole model.
+    source = resolve_model(None)
+    assert source.name == "SmolLM2-135M-Instruct"
+    assert Path(source.path).is_relative_to(tmp_path / "demo")
+    assert Path(source.path, "model.safetensors").read_bytes() == WEIGHTS
+    publish({}, name)  # A start that asked the hub again would now fail.
+    assert resolve_model(None) == source
+    output = capfd.readouterr()
+    assert output.err.count("Fetching the demo model") == 1 and not output.out
+
+
+def test_a_demo_folder_that_cannot_be_made_is_named(publish, monkeypatch, tmp_path):
+    publish(SMALL | {"model.safetensors": WEIGHTS}, "HuggingFaceTB/SmolLM2-135M-Instruct")
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("KLPM_CACHE", str(tmp_path / "file" / "cache"))
+    with pytest.raises(StartupError, match=r"Not a directory.*KLPM_CACHE"):
+        resolve_model(None)

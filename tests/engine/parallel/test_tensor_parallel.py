@@ -40,9 +40,9 @@ def test_fewer_kv_heads_than_ranks(tiny_model, edits):
         assert_matches(llm, load_oracle(tiny_model), PROMPTS, 3)
 
 
-def test_a_shape_that_cannot_be_split_is_refused_with_the_sizes_that_work(demo_model):
+def test_a_shape_that_cannot_be_split_is_refused_with_the_sizes_that_work(demo_gguf):
     with pytest.raises(StartupError, match=r"3 KV heads; sizes that work: 1, 3, 9$"):
-        LLM(demo_model, tensor_parallel_size=2)
+        LLM(demo_gguf, tensor_parallel_size=2)
 
 
 @pytest.mark.parametrize("as_gguf", [False, True])

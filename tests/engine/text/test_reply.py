@@ -29,8 +29,8 @@ def run(tokenizer, ids, reason, *, prompt=(BOS_ID,), stop=(), stop_ids=(EOS_ID,)
     return reply, deltas
 
 
-def test_a_stop_string_across_tokens_never_leaks(demo_model):
-    tokenizer = load_tokenizer(demo_model)
+def test_a_stop_string_across_tokens_never_leaks(demo_gguf):
+    tokenizer = load_tokenizer(demo_gguf)
     ids = [i for text in ("go", " EN", "Do", "ne") for i in tokenizer.encode(text)]
     reply, deltas = run(tokenizer, ids, "length", stop=["END"])
     assert (deltas, reply.finish_reason, reply.token_ids) == (["go", " ", "", ""], "stop", ids[:3])
@@ -50,8 +50,8 @@ def test_a_stop_string_across_tokens_never_leaks(demo_model):
         ("aENDb", ["N", "ENDING"], 3, "aENDb"),
     ],
 )
-def test_a_stop_string_counts_if_it_ends_after_min_tokens(demo_model, text, stop, min_tokens, kept):
-    tokenizer = load_tokenizer(demo_model)
+def test_a_stop_string_counts_if_it_ends_after_min_tokens(demo_gguf, text, stop, min_tokens, kept):
+    tokenizer = load_tokenizer(demo_gguf)
     ids = [token for letter in text for token in tokenizer.encode(letter)]
     reply, _ = run(tokenizer, ids, "length", stop=stop, min_tokens=min_tokens)
     assert (reply.text, reply.finish_reason) == (kept, "length" if kept == text else "stop")

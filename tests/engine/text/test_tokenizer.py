@@ -46,8 +46,8 @@ def test_a_folder_and_its_gguf_match_transformers(tiny_model, tmp_path):
             assert getattr(ours, name) == getattr(oracle, name)
 
 
-def test_the_demo_tokenizer_matches_transformers(demo_model):
-    ours, oracle = load_tokenizer(demo_model), gguf_oracle(demo_model)
+def test_the_demo_tokenizer_matches_transformers(demo_gguf):
+    ours, oracle = load_tokenizer(demo_gguf), gguf_oracle(demo_gguf)
     # Not TEXTS[2]: transformers ignores the pre-tokenizer's name, which matters before a digit.
     assert_same_ids(ours, oracle, [*TEXTS[:2], "<|im_start|> a<|im_end|>\n"])
     assert ours.encode_chat(CHAT[1:]) == oracle.apply_chat_template(

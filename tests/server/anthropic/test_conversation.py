@@ -33,8 +33,8 @@ CALL = FORMATS["hermes"].write("weather", '{"city": "Málaga"}')
 
 
 @pytest.fixture(scope="module")
-def thinking_tokenizer(demo_model):
-    return load_tokenizer(str(demo_model), TEMPLATE)
+def thinking_tokenizer(demo_gguf):
+    return load_tokenizer(str(demo_gguf), TEMPLATE)
 
 
 @pytest.fixture

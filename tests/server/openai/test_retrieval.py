@@ -158,8 +158,8 @@ def test_more_dimensions_than_the_model_has_are_refused(client):
     ],
     ids=["drops system", "refuses system", "takes pairs"],
 )
-def test_other_templates_and_a_client_that_leaves(api_with, demo_model, template, expected):
-    api = api_with(load_tokenizer(demo_model, template))
+def test_other_templates_and_a_client_that_leaves(api_with, demo_gguf, template, expected):
+    api = api_with(load_tokenizer(demo_gguf, template))
     body = RERANK | {"query": "q and more", "max_tokens_per_query": 1, "instruction": "i"}
     connection = api.send("/v1/rerank", body)
     wait_until(lambda: api.engine.added)

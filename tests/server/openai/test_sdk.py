@@ -28,8 +28,9 @@ class Weather(pydantic.BaseModel):
 
 
 @pytest.fixture(scope="module")
-def server(demo_model):
-    with running_server("--kv-cache-tokens", 16384) as running:
+def server(demo_gguf):
+    flags = ("--served-model-name", DEMO["model"], "--kv-cache-tokens", 16384)
+    with running_server(demo_gguf, *flags) as running:
         yield running
 
 

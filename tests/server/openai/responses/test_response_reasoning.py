@@ -35,8 +35,8 @@ REPLY = f"<think>{THOUGHT}</think>Looking.{CALL}"
 
 
 @pytest.fixture(scope="module")
-def thinking_tokenizer(demo_model):
-    return load_tokenizer(str(demo_model), TEMPLATE)
+def thinking_tokenizer(demo_gguf):
+    return load_tokenizer(str(demo_gguf), TEMPLATE)
 
 
 @pytest.fixture
