@@ -97,7 +97,16 @@ INLINE Bits load_bits(const void* p) {
   return bits;
 }
 INLINE Vec low_halves(Bits pairs) { return (Vec)(pairs << 16); }
+#ifdef __AVX512F__
 INLINE Vec high_halves(Bits pairs) { return (Vec)(pairs & 0xffff0000); }
+#else
+// The mask stays in memory. In one of only 16 registers, it makes a full tile spill its sums.
+INLINE Vec high_halves(Bits pairs) {
+  static constexpr Bits kMask = Bits{} + 0xffff0000;
+  asm("vpand %1, %0, %0" : "+x"(pairs) : "m"(kMask));
+  return (Vec)pairs;
+}
+#endif
 
 constexpr float kLog2E = 1.44269504f;
 
