@@ -30,9 +30,17 @@ def bench(server, tmp_path, flags):
     return json.loads(output.read_text())["runs"]
 
 
+def assert_cached(run, *, cached_tokens, prompt_tokens, requests):
+    """Reuse is to the token, and random ids can match an unrelated prompt's first few by chance."""
+    by_chance = round(run["cached_fraction"] * prompt_tokens) - cached_tokens
+    assert 0 <= by_chance <= 3 * requests
+
+
 def test_runs_are_cold_count_hits_and_can_be_compared(server, tmp_path, capsys):
     runs = bench(server, tmp_path, "--rounds 2")
-    assert [(run["failures"], run["cached_fraction"]) for run in runs] == [(0, 6 * 48 / 512)] * 2
+    assert [run["failures"] for run in runs] == [0, 0]
+    for run in runs:
+        assert_cached(run, cached_tokens=6 * 48, prompt_tokens=512, requests=8)
     capsys.readouterr()
     serve.main(["--compare", str(tmp_path / "runs.json"), "--plot", str(tmp_path / "plot.png")])
     assert "ours" in capsys.readouterr().out and (tmp_path / "plot.png").stat().st_size
@@ -59,7 +67,7 @@ def test_fixed_workloads_against_a_limit(server, tiny_model, tmp_path, capsys, m
     runs = {
         run["workload"]: run for run in json.loads((tmp_path / "runs.json").read_text())["runs"]
     }
-    assert runs["shared"]["cached_fraction"] == 2048 / 2056
+    assert_cached(runs["shared"], cached_tokens=32 * 2048, prompt_tokens=32 * 2056, requests=32)
     weights = 2 * 64 * (2 * 80 + 3 * 160) + 320 * 64
     assert runs["decode"]["hardware_limit"] == pytest.approx(1e6 / weights)
     assert "lead of a" in capsys.readouterr().out
@@ -69,7 +77,8 @@ def test_long_workloads_count_only_their_new_tokens(server, tmp_path):
     flags = f"--workload long long-decode --cached-tokens 640 --output {tmp_path}/runs.json"
     serve.main(f"--url {server.url} --token-ids 4 300 {flags}".split())
     long, decode = json.loads((tmp_path / "runs.json").read_text())["runs"]
-    assert (long["cached_fraction"], decode["cached_fraction"]) == (640 / 1152, 640 / 641)
+    assert_cached(long, cached_tokens=640, prompt_tokens=1152, requests=1)
+    assert decode["cached_fraction"] == 640 / 641
     assert long["prompt_tokens_per_second"] * long["seconds"] == pytest.approx(512)
     assert decode["output_tokens_per_second"] * decode["seconds"] == pytest.approx(64)
 
