@@ -8,7 +8,7 @@ from klpm.engine.analysis.workloads import shuffled_queue, stretched
 from klpm.scripts.bench import hardware_limit, serve
 from klpm.scripts.bench.client import Job, Target
 from klpm.scripts.bench.hardware import Peaks
-from klpm.scripts.bench.prompts import ranking_prompt
+from klpm.scripts.bench.prompts import ranking_prompt, token_prompt
 from klpm.scripts.bench.workloads import fixed_workloads
 from support.models import save_tiny_llama
 from support.server import running_server
@@ -21,6 +21,22 @@ def server(tmp_path_factory):
         yield running
 
 
+@pytest.fixture
+def no_chance_matches(server, monkeypatch):
+    """Reuse is to the token, so exact counts need each segment to begin with an id of its own."""
+    server.post("/reset_prefix_cache", {})
+    first_ids = {}
+
+    def prompt_with_own_first_ids(query, salt, token_ids):
+        prompt, start = token_prompt(query, salt, token_ids), 0
+        for segment in query.segments:
+            prompt[start] = first_ids.setdefault((salt, segment.name), token_ids[len(first_ids)])
+            start += segment.tokens
+        return prompt
+
+    monkeypatch.setattr(serve, "token_prompt", prompt_with_own_first_ids)
+
+
 def bench(server, tmp_path, flags):
     traffic = "--requests 8 --user-tokens 48 --doc-tokens 16 --output-tokens 3"
     if "--text" not in flags:
@@ -30,17 +46,10 @@ def bench(server, tmp_path, flags):
     return json.loads(output.read_text())["runs"]
 
 
-def assert_cached(run, *, cached_tokens, prompt_tokens, requests):
-    """Reuse is to the token, and random ids can match an unrelated prompt's first few by chance."""
-    by_chance = round(run["cached_fraction"] * prompt_tokens) - cached_tokens
-    assert 0 <= by_chance <= 3 * requests
-
-
+@pytest.mark.usefixtures("no_chance_matches")
 def test_runs_are_cold_count_hits_and_can_be_compared(server, tmp_path, capsys):
     runs = bench(server, tmp_path, "--rounds 2")
-    assert [run["failures"] for run in runs] == [0, 0]
-    for run in runs:
-        assert_cached(run, cached_tokens=6 * 48, prompt_tokens=512, requests=8)
+    assert [(run["failures"], run["cached_fraction"]) for run in runs] == [(0, 6 * 48 / 512)] * 2
     capsys.readouterr()
     serve.main(["--compare", str(tmp_path / "runs.json"), "--plot", str(tmp_path / "plot.png")])
     assert "ours" in capsys.readouterr().out and (tmp_path / "plot.png").stat().st_size
@@ -59,6 +68,7 @@ def test_failures_are_counted_and_named(server, tmp_path):
         bench(server, tmp_path, "--base-tokens 5000")
 
 
+@pytest.mark.usefixtures("no_chance_matches")
 def test_fixed_workloads_against_a_limit(server, tiny_model, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(hardware_limit, "measure_peaks", lambda *_: Peaks(1e15, 2e6))
     flags = f"--workload prefill decode shared streams --streams 2 --limit-for {tiny_model}"
@@ -67,18 +77,18 @@ def test_fixed_workloads_against_a_limit(server, tiny_model, tmp_path, capsys, m
     runs = {
         run["workload"]: run for run in json.loads((tmp_path / "runs.json").read_text())["runs"]
     }
-    assert_cached(runs["shared"], cached_tokens=32 * 2048, prompt_tokens=32 * 2056, requests=32)
+    assert runs["shared"]["cached_fraction"] == 2048 / 2056
     weights = 2 * 64 * (2 * 80 + 3 * 160) + 320 * 64
     assert runs["decode"]["hardware_limit"] == pytest.approx(1e6 / weights)
     assert "lead of a" in capsys.readouterr().out
 
 
+@pytest.mark.usefixtures("no_chance_matches")
 def test_long_workloads_count_only_their_new_tokens(server, tmp_path):
     flags = f"--workload long long-decode --cached-tokens 640 --output {tmp_path}/runs.json"
     serve.main(f"--url {server.url} --token-ids 4 300 {flags}".split())
     long, decode = json.loads((tmp_path / "runs.json").read_text())["runs"]
-    assert_cached(long, cached_tokens=640, prompt_tokens=1152, requests=1)
-    assert decode["cached_fraction"] == 640 / 641
+    assert (long["cached_fraction"], decode["cached_fraction"]) == (640 / 1152, 640 / 641)
     assert long["prompt_tokens_per_second"] * long["seconds"] == pytest.approx(512)
     assert decode["output_tokens_per_second"] * decode["seconds"] == pytest.approx(64)
 
