@@ -8,7 +8,7 @@ import torch
 
 from klpm.engine.errors import StartupError
 from klpm.engine.loading.config import load_config
-from klpm.engine.loading.preload import Preload
+from klpm.engine.loading.gguf.preload import Preload
 from klpm.engine.model.sharding import Shard
 from klpm.engine.options import EngineOptions
 from klpm.engine.parallel.launcher import lead_ranks
@@ -20,13 +20,14 @@ from klpm.engine.sampling.penalties import Penalties
 from klpm.engine.sampling.sampler import Logits, Picks, Sampler
 from klpm.engine.scheduling.pacing import Pacer
 from klpm.engine.scheduling.scheduler import Scheduler
-from klpm.engine.scheduling.step_plan import Step, StepPlan
+from klpm.engine.scheduling.step import Step
+from klpm.engine.scheduling.step_plan import StepPlan
 from klpm.engine.speculation.payoff import Payoff
 from klpm.engine.speculation.speculator import Speculator
 from klpm.engine.startup.build import start_runner, token_budget
 from klpm.engine.startup.summary import announce, summarize
 from klpm.engine.startup.warm_up import warm_up_edits, warm_up_sampling
-from klpm.engine.tiering import start_tiering
+from klpm.engine.tiers.tiering import start_tiering
 
 _WAIT_SECONDS = 0.005
 """How long a step with nothing else to do waits for a grammar to compile, or for the disk."""

@@ -25,7 +25,7 @@ from klpm.engine.options import EngineOptions
 from klpm.engine.outputs import CompletionOutput, RequestOutput
 from klpm.engine.runner.devices import release_cached_memory
 from klpm.engine.sampling.params import SamplingParams
-from klpm.engine.text.parts import text_in
+from klpm.engine.text.replies.parts import text_in
 
 _Prompt = str | Sequence[int]
 _Conversation = Sequence[Mapping[str, Any]]

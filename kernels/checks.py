@@ -8,15 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from klpm.kernels.blocks import GROUP, Blocks, BlockType, float_8_bit, signed_8_bit, unsigned_4_bit
 from klpm.kernels.cpu.backend import CpuBackend
-from klpm.kernels.edits import EDIT, MASK_BITS, NONE, Edits
 from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.gpu.products import MAX_FUSED_ROWS
 from klpm.kernels.interface import Backend, HeadNorms, KernelConfig
+from klpm.kernels.quant.blocks import (
+    GROUP,
+    Blocks,
+    BlockType,
+    float_8_bit,
+    signed_8_bit,
+    unsigned_4_bit,
+)
 from klpm.kernels.records import as_words, make_records
 from klpm.kernels.reference import ReferenceBackend
-from klpm.kernels.sampling import DRAW, DRAW_WORDS
+from klpm.kernels.sampling.draws import DRAW, DRAW_WORDS
+from klpm.kernels.sampling.edits import EDIT, MASK_BITS, NONE, Edits
 from klpm.kernels.seeded_inputs import RANDOM_TYPES, AttentionProblem, noise, random_blocks, to_ints
 
 

@@ -12,10 +12,10 @@ from typing import Literal, Protocol
 import torch
 from torch import Tensor
 
-from klpm.kernels.edits import Edits, TokenCounts
-from klpm.kernels.plan import AttentionPlan, Tiling
-from klpm.kernels.pool import KVCache as KVCache
-from klpm.kernels.pool import KVPool
+from klpm.kernels.attention.plan import AttentionPlan, Tiling
+from klpm.kernels.attention.pool import KVCache as KVCache
+from klpm.kernels.attention.pool import KVPool
+from klpm.kernels.sampling.edits import Edits, TokenCounts
 
 
 class UnsupportedError(Exception):

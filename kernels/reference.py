@@ -12,14 +12,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from klpm.kernels import sparse_edits
 from klpm.kernels.arithmetic import ceil_div, next_power_of_two, round_up
-from klpm.kernels.edits import Edits, TokenCounts
+from klpm.kernels.attention.plan import AttentionPlan, Tiling
+from klpm.kernels.attention.pool import KVPool
 from klpm.kernels.interface import HeadNorms, KernelConfig, KVCache, Matrix, Parts
-from klpm.kernels.plan import AttentionPlan, Tiling
-from klpm.kernels.pool import KVPool
 from klpm.kernels.records import COUNTS, ENTRY, ITEM, MERGE, WHOLE, as_records, word_of, words_in
-from klpm.kernels.sampling import DRAW, MIX_MULTIPLIERS
+from klpm.kernels.sampling import sparse_edits
+from klpm.kernels.sampling.draws import DRAW, MIX_MULTIPLIERS
+from klpm.kernels.sampling.edits import Edits, TokenCounts
 
 
 class ReferenceBackend:

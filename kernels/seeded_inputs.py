@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from klpm.kernels.arithmetic import ceil_div
-from klpm.kernels.blocks import Blocks, BlockType
+from klpm.kernels.attention.plan import AttentionPlan, plan_attention
 from klpm.kernels.interface import Backend, KVCache, Parts
-from klpm.kernels.plan import AttentionPlan, plan_attention
+from klpm.kernels.quant.blocks import Blocks, BlockType
 from klpm.kernels.records import ENTRY_WORDS
 
 

@@ -12,8 +12,8 @@ from typing import Annotated, NamedTuple
 import tyro
 
 from klpm.engine.errors import StartupError
-from klpm.engine.storage import folder
-from klpm.engine.storage.page_file import DamagedError, read_header
+from klpm.engine.tiers.disk import folder
+from klpm.engine.tiers.disk.page_file import DamagedError, read_header
 from klpm.scripts.command import parse
 from klpm.scripts.output import print_records
 

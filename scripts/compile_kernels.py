@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 
 from klpm.kernels.arithmetic import round_up
-from klpm.kernels.blocks import BlockType
+from klpm.kernels.attention.plan import AttentionPlan
 from klpm.kernels.checks import seeded_blocks
-from klpm.kernels.edits import Edits
 from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.gpu.planes import CODES
 from klpm.kernels.gpu.tiles import TARGETS, Gpu
 from klpm.kernels.interface import HeadNorms, KernelConfig, Parts
-from klpm.kernels.plan import AttentionPlan
-from klpm.kernels.sampling import DRAW_WORDS
+from klpm.kernels.quant.blocks import BlockType
+from klpm.kernels.sampling.draws import DRAW_WORDS
+from klpm.kernels.sampling.edits import Edits
 from klpm.kernels.seeded_inputs import RANDOM_TYPES
 from klpm.scripts.bench.shapes import SHAPES, Shape
 from klpm.scripts.command import parse

@@ -12,7 +12,7 @@ from klpm.engine.options import EngineOptions
 
 def follow(model: str | None, options: EngineOptions, place: Place, drain_timeout: float) -> None:
     _outlast_signals(drain_timeout + 2)
-    from klpm.engine.loading.source import resolve_for_engine
+    from klpm.engine.loading.sources.source import resolve_for_engine
     from klpm.engine.parallel.meeting import Meeting
     from klpm.engine.parallel.worker import run_worker
     from klpm.engine.runner.devices import choose_device

@@ -32,7 +32,7 @@ def serve(
     # Each slow import comes as late as it can, so that it overlaps the child's start-up.
     with _listen(server_options) as listener, closing(EngineProcess()) as process:
         gc.disable()  # Imports and the tokenizer make many objects, and no cycles to collect.
-        from klpm.engine.loading.source import resolve_for_engine
+        from klpm.engine.loading.sources.source import resolve_for_engine
 
         source = resolve_for_engine(model, options)
         process.send(Load(path=os.fsencode(source.path), options=options))

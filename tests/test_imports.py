@@ -13,7 +13,6 @@ ENGINE_LAYERS = (
     *(
         "model",
         "loading",
-        "storage",
         "text",
         "runner",
         "sampling",

@@ -4,9 +4,9 @@ import math
 from collections import deque
 from dataclasses import dataclass
 
-from klpm.engine.cache.disk_tier import DiskTier
-from klpm.engine.cache.tiers import Tiers, TierSizes
-from klpm.engine.cache.transfers import Outcome, Read, Transfers
+from klpm.engine.tiers.disk.index import DiskTier
+from klpm.engine.tiers.ledger import Ledger, TierSizes
+from klpm.engine.tiers.transfers import Outcome, Read, Transfers
 from klpm.kernels.arithmetic import ceil_div
 
 _FILE_TOKENS = 512
@@ -40,7 +40,7 @@ class SimulatedDisk:
             pages_per_file=pages_per_file,
         )
         files = DiskTier(capacity=num_pages, file_bytes=lambda pages: pages, files={})
-        self.tiers = Tiers(sizes, files)
+        self.tiers = Ledger(sizes, files)
         self.tiers.disk_cost = tier.cost
         self._page_time = tier.cost * token_time * block_size
         self._reads: deque[tuple[float, Outcome]] = deque()

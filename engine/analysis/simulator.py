@@ -17,7 +17,7 @@ from klpm.engine.protocol import Submission
 from klpm.engine.scheduling.costs import StepCost, paper_cost
 from klpm.engine.scheduling.pacing import Pacer
 from klpm.engine.scheduling.scheduler import Scheduler
-from klpm.engine.scheduling.step_plan import Step
+from klpm.engine.scheduling.step import Step
 from klpm.kernels.arithmetic import round_up
 
 _DEFAULT_CACHE_TOKENS = 1_000_000

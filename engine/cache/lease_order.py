@@ -8,7 +8,7 @@ from itertools import count
 import numpy as np
 
 from klpm.kernels.arithmetic import indices_in
-from klpm.kernels.groups import Sharing
+from klpm.kernels.attention.groups import Sharing
 
 
 class LeaseOrder:

@@ -7,9 +7,9 @@ from msgspec import Struct
 
 from klpm.engine.outputs import TokenLogprob
 from klpm.engine.protocol import FinishReason, Submission, TokenEvent
-from klpm.engine.text.parts import Part, Text, joined
-from klpm.engine.text.reply import Reply
-from klpm.engine.text.reply_parser import ReplyParser
+from klpm.engine.text.replies.parts import Part, Text, joined
+from klpm.engine.text.replies.reply import Reply
+from klpm.engine.text.replies.reply_parser import ReplyParser
 
 EndOfChoice = FinishReason | Literal["tool_calls"]
 

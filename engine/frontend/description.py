@@ -8,11 +8,11 @@ from typing import Any
 from klpm.engine.errors import InvalidRequestError, StartupError
 from klpm.engine.heap import trim_heap
 from klpm.engine.loading.config import load_config
-from klpm.engine.loading.gguf_file import read_gguf_header
-from klpm.engine.loading.source import ModelSource, resolve_for_engine, resolve_tokenizer
+from klpm.engine.loading.gguf.header import read_gguf_header
+from klpm.engine.loading.sources.source import ModelSource, resolve_for_engine, resolve_tokenizer
 from klpm.engine.options import EngineOptions
 from klpm.engine.sampling.params import SamplingParams
-from klpm.engine.text.tokenizer import Tokenizer, load_tokenizer
+from klpm.engine.text.tokenizer.tokenizer import Tokenizer, load_tokenizer
 from klpm.engine.user_files import read_json_object
 
 _RECOMMENDED_SETTINGS = ("temperature", "top_p", "top_k", "min_p", "repetition_penalty")

@@ -21,9 +21,9 @@ from klpm.engine.frontend.requests import (
 from klpm.engine.frontend.scoring import scoring_prompts
 from klpm.engine.options import SchedulerOptions
 from klpm.engine.protocol import EngineInfo, Submission
-from klpm.engine.text.reasoning import reasoning_tags
-from klpm.engine.text.reply import Reply
-from klpm.engine.text.tokenizer import Tokenizer
+from klpm.engine.text.replies.reasoning import reasoning_tags
+from klpm.engine.text.replies.reply import Reply
+from klpm.engine.text.tokenizer.tokenizer import Tokenizer
 
 
 class Frontend:

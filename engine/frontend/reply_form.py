@@ -7,14 +7,14 @@ from klpm.engine.errors import InvalidRequestError
 from klpm.engine.frontend.requests import Chat, GenerationRequest
 from klpm.engine.frontend.tool_use import callables_of, strict_functions
 from klpm.engine.protocol import ThinkingBudget
-from klpm.engine.text.grammars import answer_rule
-from klpm.engine.text.messages import plain_messages
-from klpm.engine.text.reasoning import Reasoning, ReasoningTags
-from klpm.engine.text.reply_grammar import ReplyGrammar
-from klpm.engine.text.reply_parser import ReplyParser
-from klpm.engine.text.tokenizer import Tokenizer
-from klpm.engine.text.tool_calls import ToolFormat
-from klpm.engine.text.tool_parser import Callables
+from klpm.engine.text.chat.messages import plain_messages
+from klpm.engine.text.replies.grammars import answer_rule
+from klpm.engine.text.replies.reasoning import Reasoning, ReasoningTags
+from klpm.engine.text.replies.reply_grammar import ReplyGrammar
+from klpm.engine.text.replies.reply_parser import ReplyParser
+from klpm.engine.text.replies.tool_calls import ToolFormat
+from klpm.engine.text.replies.tool_parser import Callables
+from klpm.engine.text.tokenizer.tokenizer import Tokenizer
 
 _TAIL_TOKENS = 32
 """Enough to hold a tag that ends the prompt, even at one token for each character."""

@@ -7,7 +7,7 @@ import numpy as np
 from klpm.engine import limits
 from klpm.engine.errors import InvalidRequestError
 from klpm.engine.frontend.requests import TextOrIds
-from klpm.engine.text.tokenizer import Tokenizer
+from klpm.engine.text.tokenizer.tokenizer import Tokenizer
 
 
 def scoring_prompts(

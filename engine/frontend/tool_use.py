@@ -2,8 +2,8 @@
 
 from klpm.engine.errors import InvalidRequestError
 from klpm.engine.frontend.requests import Chat, ToolChoice
-from klpm.engine.text.tool_calls import Schema, ToolFormat
-from klpm.engine.text.tool_parser import Callables
+from klpm.engine.text.replies.tool_calls import Schema, ToolFormat
+from klpm.engine.text.replies.tool_parser import Callables
 
 _NO_ARGUMENTS = {"properties": {}, "additionalProperties": False}
 

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from klpm.engine.model.config import ModelConfig
-from klpm.kernels.blocks import Blocks, round_to_8_bits
+from klpm.kernels.quant.blocks import Blocks, round_to_8_bits
 
 ALL = slice(None)
 FLOAT_TYPES = MappingProxyType({"F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16})

@@ -14,7 +14,6 @@ import numpy as np
 from msgspec import Meta, Struct, ValidationError, convert
 
 from klpm.engine.errors import StartupError, require_supported
-from klpm.engine.loading import gguf_config
 from klpm.engine.loading.attention_config import (
     AttentionFields,
     Size,
@@ -24,8 +23,9 @@ from klpm.engine.loading.attention_config import (
     windowed_layers,
     without_nulls,
 )
-from klpm.engine.loading.gguf_file import GgufHeader, read_gguf_header
-from klpm.engine.loading.quantization_config import read_quantization
+from klpm.engine.loading.gguf import config as gguf_config
+from klpm.engine.loading.gguf.header import GgufHeader, read_gguf_header
+from klpm.engine.loading.safetensors.quantization_config import read_quantization
 from klpm.engine.model.config import LongRope, ModelConfig
 from klpm.engine.model.families import FAMILIES, MULTIMODAL, Family
 from klpm.engine.model.rope import Positive, Rope

@@ -6,11 +6,11 @@ import torch
 
 from klpm.engine.errors import StartupError
 from klpm.engine.loading.checkpoint import ALL, FLOAT_TYPES, Checkpoint, DummyCheckpoint
-from klpm.engine.loading.gguf_tensors import GgufTensors
-from klpm.engine.loading.quantized_checkpoint import QuantizedCheckpoint
-from klpm.engine.loading.safetensors_checkpoint import SafetensorsCheckpoint
+from klpm.engine.loading.gguf.tensors import GgufTensors
+from klpm.engine.loading.safetensors.checkpoint import SafetensorsCheckpoint
+from klpm.engine.loading.safetensors.quantized_checkpoint import QuantizedCheckpoint
 from klpm.engine.model.config import ModelConfig
-from klpm.kernels.blocks import Blocks
+from klpm.kernels.quant.blocks import Blocks
 
 
 def open_checkpoint(

@@ -7,7 +7,7 @@ from training, or layers past `num_hidden_layers`.
 import re
 from collections.abc import Iterable
 
-from klpm.engine.loading.gguf_tensors import layer_modules
+from klpm.engine.loading.gguf.tensors import layer_modules
 from klpm.engine.model.config import ModelConfig
 
 _IN_LAYER = re.compile(r"model\.layers\.(\d{1,9})\.(.+)")

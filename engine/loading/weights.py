@@ -13,13 +13,13 @@ from torch import Tensor
 from klpm.engine.loading.checkpoint import Checkpoint, round_rows
 from klpm.engine.loading.progress import layers_with_progress
 from klpm.engine.model.config import ModelConfig
-from klpm.engine.model.llama import Layer, Weights
+from klpm.engine.model.decoder import Layer, Weights
 from klpm.engine.model.sharding import Shard
-from klpm.kernels.blocks import Blocks
 from klpm.kernels.cpu.backend import CpuBackend
 from klpm.kernels.cpu.repack import Panels
 from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.interface import Backend, HeadNorms, Matrix
+from klpm.kernels.quant.blocks import Blocks
 
 _CHUNK_VALUES = 2**22
 """About how many values are read at once."""

@@ -9,10 +9,10 @@ import numpy as np
 from msgspec import json
 from numpy.typing import NDArray
 
-from klpm.engine.cache.transfers import Transfers
 from klpm.engine.scheduling.step_plan import StepPlan
+from klpm.engine.tiers.transfers import Transfers
 from klpm.kernels.arithmetic import Ints, indices_in, offsets, ranges, round_up
-from klpm.kernels.groups import Sharing
+from klpm.kernels.attention.groups import Sharing
 
 Words = NDArray[np.int32]
 _NOTHING = np.empty(0, np.int32)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from klpm.engine.model.llama import Batch
+from klpm.engine.model.batch import Batch
 from klpm.engine.runner.inputs import Layout, as_batch
 from klpm.engine.runner.planning import FlatBatch
 from klpm.engine.scheduling.step_plan import StepPlan

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from klpm.engine.model.llama import Batch, OutputRows
+from klpm.engine.model.batch import Batch, OutputRows
 from klpm.engine.runner.planning import FlatBatch, FlatOutputRows, HostBatch
 from klpm.kernels.arithmetic import Ints, round_up
-from klpm.kernels.plan import AttentionPlan
+from klpm.kernels.attention.plan import AttentionPlan
 
 _ALIGNMENT_WORDS = 4
 """Each array starts on 16 bytes: Triton would compile a kernel again for another alignment."""

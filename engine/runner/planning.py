@@ -6,8 +6,8 @@ import numpy as np
 
 from klpm.engine.scheduling.step_plan import StepPlan
 from klpm.kernels.arithmetic import Ints, offsets, ranges
-from klpm.kernels.decode_planner import DecodePlanner
-from klpm.kernels.plan import AttentionPlan, Tiling, plan_attention
+from klpm.kernels.attention.decode_planner import DecodePlanner
+from klpm.kernels.attention.plan import AttentionPlan, Tiling, plan_attention
 
 Array = TypeVar("Array")
 

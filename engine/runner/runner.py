@@ -5,21 +5,22 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from klpm.engine.model.llama import Batch, Llama
+from klpm.engine.model.batch import Batch
+from klpm.engine.model.decoder import Decoder
 from klpm.engine.runner.graphs import DecodeGraphs, output_rows
 from klpm.engine.runner.inputs import upload, upload_batch
-from klpm.engine.runner.offload import Offload
 from klpm.engine.runner.planning import Planner
 from klpm.engine.runner.ranks import Ranks
 from klpm.engine.scheduling.step_plan import StepPlan, row_of_placeholder
-from klpm.kernels.pool import KVPool
+from klpm.engine.tiers.mover import PageMover
+from klpm.kernels.attention.pool import KVPool
 
 _MIN_LOGIT_ROWS = 32
 """So that drafts and prompt logprobs have room when `max_seqs` is small."""
 
 
 class Runner:
-    def __init__(self, model: Llama, ranks: Ranks, max_seqs: int) -> None:
+    def __init__(self, model: Decoder, ranks: Ranks, max_seqs: int) -> None:
         self.model, self.backend, self.max_seqs = model, model.backend, max_seqs
         self._ranks = ranks
         self.planner = Planner(self.backend.tiling)
@@ -29,7 +30,7 @@ class Runner:
         """The sampler writes here. A step that is launched early takes its tokens from here."""
         shape = self.max_rows, model.weights.head.outputs
         self._logits = torch.empty(shape, dtype=self.backend.activation_dtype, device=ranks.device)
-        self.offload: Offload | None = None
+        self.offload: PageMover | None = None
         self.allocate_pool(1)
 
     def allocate_pool(self, num_pages: int) -> None:

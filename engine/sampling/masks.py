@@ -7,7 +7,7 @@ from llguidance import LLMatcher
 from klpm.engine.errors import InvalidRequestError
 from klpm.engine.scheduling.request import Request
 from klpm.kernels.arithmetic import round_up
-from klpm.kernels.edits import MASK_BITS
+from klpm.kernels.sampling.edits import MASK_BITS
 
 _MAX_REASON_LENGTH = 300
 _BYTE_BITS = 8
@@ -24,7 +24,7 @@ class GrammarMasks:
         """The mask after each token of this step's draft."""
 
     def mask_at(self, request: Request, position: int) -> bytearray:
-        """For the token at `position`, in the form that kernels/edits.py describes."""
+        """For the token at `position`, in the form that kernels/sampling/edits.py describes."""
         drafted = position - len(request.tokens)
         if drafted >= 0:
             return self._after_draft[drafted]

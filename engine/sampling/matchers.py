@@ -8,7 +8,7 @@ from llguidance import LLMatcher, LLTokenizer
 
 from klpm.engine.heap import trim_heap
 from klpm.engine.protocol import Submission, Vocabulary
-from klpm.engine.text.grammars import on_deep_stack
+from klpm.engine.text.replies.grammars import on_deep_stack
 
 _THREADS = 2
 _CACHED_GRAMMARS = 16

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from klpm.engine.protocol import Sampling
 from klpm.engine.runner.inputs import upload
 from klpm.engine.scheduling.request import Request
-from klpm.engine.scheduling.step_plan import Step
-from klpm.kernels.edits import EDIT, NONE
+from klpm.engine.scheduling.step import Step
 from klpm.kernels.interface import Backend
 from klpm.kernels.records import as_records, as_words, make_records
+from klpm.kernels.sampling.edits import EDIT, NONE
 
 
 class _Next(NamedTuple):

@@ -9,7 +9,7 @@ from torch import Tensor
 from klpm.engine.outputs import TokenLogprob
 from klpm.engine.runner.inputs import upload
 from klpm.engine.sampling.logprobs import Ranked, log_softmax
-from klpm.engine.scheduling.step_plan import Step
+from klpm.engine.scheduling.step import Step
 
 
 class RankedPrompt(NamedTuple):

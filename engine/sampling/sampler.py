@@ -23,11 +23,11 @@ from klpm.engine.sampling.masks import GrammarMasks, allows
 from klpm.engine.sampling.penalties import Penalties, unpenalized
 from klpm.engine.sampling.prompt_logprobs import RankedPrompt, rank_prompts
 from klpm.engine.sampling.thinking import Thinking
-from klpm.engine.scheduling.step_plan import Step
-from klpm.kernels.edits import NONE, Edits
+from klpm.engine.scheduling.step import Step
 from klpm.kernels.interface import Backend
 from klpm.kernels.records import as_words
-from klpm.kernels.sampling import DRAW, DRAW_WORDS
+from klpm.kernels.sampling.draws import DRAW, DRAW_WORDS
+from klpm.kernels.sampling.edits import NONE, Edits
 
 # Outside this range float32 would overflow, and the result is greedy or uniform anyway.
 _MIN_TEMPERATURE, _MAX_TEMPERATURE = 1e-5, 1e30

@@ -5,7 +5,7 @@ from typing import Literal
 
 from klpm.engine.protocol import ThinkingBudget
 from klpm.engine.scheduling.request import Request
-from klpm.engine.scheduling.step_plan import Step
+from klpm.engine.scheduling.step import Step
 
 _Place = Literal["before", "inside", "after"]
 

@@ -10,7 +10,7 @@ from klpm.engine.cache.prefix_cache import PrefixCache
 from klpm.engine.protocol import DraftStats
 from klpm.engine.scheduling.decode_batch import DecodeBatch
 from klpm.engine.scheduling.request import Request
-from klpm.engine.scheduling.step_plan import Step
+from klpm.engine.scheduling.step import Step
 from klpm.kernels.arithmetic import ceil_div
 
 

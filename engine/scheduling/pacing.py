@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from klpm.engine.scheduling.costs import StepCost, features, fit_step_cost
-from klpm.engine.scheduling.step_plan import Step, StepPlan
+from klpm.engine.scheduling.step import Step
+from klpm.engine.scheduling.step_plan import StepPlan
 
 _PREFILL_SECONDS = 0.25
 """The time that prompts get in a step for which others wait."""

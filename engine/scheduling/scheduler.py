@@ -14,18 +14,18 @@ from dataclasses import dataclass
 
 from klpm.engine.cache.lease_order import LeaseOrder
 from klpm.engine.cache.prefix_cache import PrefixCache
-from klpm.engine.cache.tiers import Tiers
 from klpm.engine.options import SchedulerOptions
 from klpm.engine.protocol import EngineStats, Submission, TokenEvent
 from klpm.engine.scheduling.auto import AutoK
 from klpm.engine.scheduling.decode_batch import DecodeBatch
 from klpm.engine.scheduling.drafting import Drafter, Drafting
-from klpm.engine.scheduling.loader import Loader
 from klpm.engine.scheduling.pacing import Pacer
 from klpm.engine.scheduling.policies import Hrrn, KLpm, Policy, RandomTies
 from klpm.engine.scheduling.request import Request
-from klpm.engine.scheduling.step_plan import Step
+from klpm.engine.scheduling.step import Step
 from klpm.engine.scheduling.waiting import WaitingQueue
+from klpm.engine.tiers.ledger import Ledger
+from klpm.engine.tiers.prefetching import Loader
 from klpm.kernels.arithmetic import ceil_div
 
 
@@ -47,7 +47,7 @@ class Scheduler:
         num_pages: int,
         token_budget: int,
         pacer: Pacer | None = None,
-        tiers: Tiers | None = None,
+        tiers: Ledger | None = None,
         drafter: Drafter | None = None,
     ) -> None:
         self._pacer = pacer or Pacer()

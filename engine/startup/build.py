@@ -10,23 +10,23 @@ import torch
 from klpm.engine.errors import StartupError
 from klpm.engine.loading.checkpoint import Checkpoint, RoundedCheckpoint
 from klpm.engine.loading.formats import open_checkpoint
-from klpm.engine.loading.preload import Preload
+from klpm.engine.loading.gguf.preload import Preload
 from klpm.engine.loading.weights import count_parameters, load_weights
 from klpm.engine.machine import available_cores
 from klpm.engine.model.config import ModelConfig
-from klpm.engine.model.llama import Llama, Weights
+from klpm.engine.model.decoder import Decoder, Weights
 from klpm.engine.model.sharding import Shard
 from klpm.engine.options import CPU_TOKEN_BUDGET, GPU_TOKEN_BUDGET, EngineOptions
 from klpm.engine.runner import devices
 from klpm.engine.runner.ranks import Ranks
 from klpm.engine.runner.runner import Runner
 from klpm.engine.startup.backends import backend_for
-from klpm.engine.startup.offloading import start_offload
 from klpm.engine.startup.recording import add_graphs
 from klpm.engine.startup.self_check import passes, verified
 from klpm.engine.startup.sizing import MemoryBudget, refusing_out_of_memory
+from klpm.engine.startup.tiers import start_offload
 from klpm.engine.startup.warm_up import warm_up
-from klpm.engine.storage.fingerprint import file_stamps
+from klpm.engine.tiers.disk.fingerprint import file_stamps
 from klpm.kernels.checks import check_block_types
 from klpm.kernels.cpu.backend import CpuBackend
 from klpm.kernels.cpu.repack import BadTensorError, Panels
@@ -91,7 +91,7 @@ def start_runner(
 
     max_tokens = token_budget(options, ranks.device)
     with ranks.together(), refusing_out_of_memory():
-        model = Llama(
+        model = Decoder(
             config,
             weights,
             backend,

@@ -11,10 +11,10 @@ from klpm.engine.sampling.logprobs import log_softmax
 from klpm.engine.sampling.penalties import unpenalized
 from klpm.engine.scheduling.step_plan import StepPlan
 from klpm.kernels.arithmetic import ceil_div, round_up
-from klpm.kernels.edits import Edits, TokenCounts
 from klpm.kernels.interface import Backend
 from klpm.kernels.records import as_words
-from klpm.kernels.sampling import DRAW_WORDS
+from klpm.kernels.sampling.draws import DRAW_WORDS
+from klpm.kernels.sampling.edits import Edits, TokenCounts
 
 _LONG_CONTEXT_TOKENS = 128
 """Tokens in the step that runs at the end of the context."""

@@ -9,9 +9,9 @@ import torch.nn.functional as F
 from msgspec import Struct
 from torch import Tensor
 
-from klpm.kernels import sparse_edits
 from klpm.kernels.arithmetic import ceil_div, round_up
-from klpm.kernels.blocks import GROUP, Blocks
+from klpm.kernels.attention.plan import AttentionPlan, Tiling
+from klpm.kernels.attention.pool import KVPool
 from klpm.kernels.cpu import calls
 from klpm.kernels.cpu.addresses import AddressOf
 from klpm.kernels.cpu.calls import NULL, Address
@@ -19,12 +19,12 @@ from klpm.kernels.cpu.float_panels import DEPTH, pack_panels
 from klpm.kernels.cpu.library import Library
 from klpm.kernels.cpu.repack import Panels, Repacker
 from klpm.kernels.cpu.strips import StripLayout
-from klpm.kernels.edits import Edits, TokenCounts
 from klpm.kernels.interface import HeadNorms, KernelConfig, KVCache, Matrix, Parts, UnsupportedError
-from klpm.kernels.plan import AttentionPlan, Tiling
-from klpm.kernels.pool import KVPool
+from klpm.kernels.quant.blocks import GROUP, Blocks
 from klpm.kernels.records import COUNTS_WORDS, ENTRY_WORDS, ITEM_WORDS, MERGE_WORDS
-from klpm.kernels.sampling import DRAW_WORDS
+from klpm.kernels.sampling import sparse_edits
+from klpm.kernels.sampling.draws import DRAW_WORDS
+from klpm.kernels.sampling.edits import Edits, TokenCounts
 
 # The sizes of the kernels' stack buffers: kItemRows and kMaxHeadDim in csrc.
 _ITEM_ROWS = 192

@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from klpm.kernels.arithmetic import round_up
-from klpm.kernels.blocks import GROUP, BadTensorError, Blocks, as_8_bits
 from klpm.kernels.cpu import calls
 from klpm.kernels.cpu.arena import Arena
 from klpm.kernels.cpu.calls import Address
+from klpm.kernels.quant.blocks import GROUP, BadTensorError, Blocks, as_8_bits
 
 _PANEL_OUTPUTS = 16
 

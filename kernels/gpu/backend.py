@@ -12,16 +12,16 @@ import torch
 from torch import Tensor
 
 from klpm.kernels.arithmetic import ceil_div, next_power_of_two
-from klpm.kernels.blocks import Blocks
-from klpm.kernels.edits import Edits, TokenCounts
+from klpm.kernels.attention.plan import AttentionPlan, Tiling
 from klpm.kernels.gpu.dense_counts import DenseCounts, launch_edits
 from klpm.kernels.gpu.planes import Planes, repack
 from klpm.kernels.gpu.products import QuantizedProducts, SegmentedMatrix
 from klpm.kernels.gpu.tiles import TARGETS, Gpu, attention_tiles
 from klpm.kernels.interface import HeadNorms, KernelConfig, KVCache, Matrix, Parts, UnsupportedError
-from klpm.kernels.plan import AttentionPlan, Tiling
+from klpm.kernels.quant.blocks import Blocks
 from klpm.kernels.records import ITEM_WORDS, MERGE_WORDS
 from klpm.kernels.reference import ReferenceBackend, hadamard_run
+from klpm.kernels.sampling.edits import Edits, TokenCounts
 
 Launch = Callable[..., None]
 """Takes a kernel's name, its grid, and by keyword its arguments, constants and options."""

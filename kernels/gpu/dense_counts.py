@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from klpm.kernels.arithmetic import ceil_div
-from klpm.kernels.edits import EDIT_WORDS, Edits, TokenCounts
+from klpm.kernels.sampling.edits import EDIT_WORDS, Edits, TokenCounts
 
 _CHUNK = 1024
 

@@ -1,4 +1,4 @@
-"""Edits logits by the rules in kernels/edits.py.
+"""Edits logits by the rules in kernels/sampling/edits.py.
 
 One program takes a chunk of the vocabulary for one sequence. So it alone reads and writes those
 counts, and drafts are counted in its registers only.
@@ -9,8 +9,8 @@ counts, and drafts are counted in its registers only.
 import triton
 import triton.language as tl
 
-from klpm.kernels.edits import EDIT, EDIT_WORDS, MASK_BITS, NONE
 from klpm.kernels.records import word_of
+from klpm.kernels.sampling.edits import EDIT, EDIT_WORDS, MASK_BITS, NONE
 
 _EDIT_WORDS = tl.constexpr(EDIT_WORDS)
 _FIRST_ROW = tl.constexpr(word_of(EDIT, "first_row"))

@@ -15,7 +15,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from klpm.kernels.blocks import BadTensorError, Blocks, BlockType, as_8_bits
+from klpm.kernels.quant.blocks import BadTensorError, Blocks, BlockType, as_8_bits
 
 _BYTES_AT_ONCE = 2**22
 """Of stored blocks. Unpacking them takes several times as much of the device's memory."""

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from klpm.kernels.arithmetic import ceil_div
-from klpm.kernels.blocks import BlockType
 from klpm.kernels.gpu.planes import CODES, Planes, concatenate
 from klpm.kernels.gpu.tiles import Gpu
 from klpm.kernels.interface import KernelConfig, Matrix
+from klpm.kernels.quant.blocks import BlockType
 
 MAX_FUSED_ROWS = 64
 """With more rows of activations, the weights are expanded for cuBLAS."""

@@ -1,4 +1,4 @@
-"""Sampling without a sort, by the rules in kernels/sampling.py. One program takes one row."""
+"""Sampling without a sort, by the rules in kernels/sampling/draws.py. One program takes one row."""
 
 # mypy: disable-error-code="no-untyped-def"
 
@@ -6,7 +6,7 @@ import triton
 import triton.language as tl
 
 from klpm.kernels.records import word_of, words_in
-from klpm.kernels.sampling import DRAW, MIX_MULTIPLIERS
+from klpm.kernels.sampling.draws import DRAW, MIX_MULTIPLIERS
 
 _DRAW_WORDS = tl.constexpr(words_in(DRAW))
 _TEMPERATURE = tl.constexpr(word_of(DRAW, "temperature"))

@@ -21,12 +21,12 @@ from torch import Tensor
 from klpm.engine.engine import Engine
 from klpm.engine.errors import StartupError
 from klpm.engine.loading.config import load_config
-from klpm.engine.loading.source import resolve_model
+from klpm.engine.loading.sources.source import resolve_model
 from klpm.engine.options import EngineOptions
 from klpm.engine.runner.runner import Runner
 from klpm.engine.scheduling.step_plan import StepPlan
-from klpm.engine.text.tokenizer_definition import Encoder
-from klpm.engine.text.tokenizer_files import read_tokenizer_files
+from klpm.engine.text.tokenizer.definition import Encoder
+from klpm.engine.text.tokenizer.files import read_tokenizer_files
 from klpm.engine.user_files import read_text
 from klpm.kernels.arithmetic import round_up
 from klpm.scripts.bench.divergence import Divergence, standard_error

@@ -8,7 +8,7 @@ import torch
 from klpm.engine.analysis.simulator import simulate
 from klpm.engine.loading.checkpoint import RoundedCheckpoint
 from klpm.engine.loading.config import load_config
-from klpm.engine.loading.source import resolve_model
+from klpm.engine.loading.sources.source import resolve_model
 from klpm.engine.options import SchedulerOptions
 from klpm.engine.scheduling.costs import StepCost
 from klpm.scripts.bench.hardware import measure_peaks

@@ -13,14 +13,14 @@ import torch
 from torch import Tensor
 
 from klpm.engine.engine import Engine
-from klpm.engine.model.llama import Batch
+from klpm.engine.model.batch import Batch
 from klpm.engine.options import EngineOptions, K, SchedulerOptions
 from klpm.engine.protocol import Submission
 from klpm.engine.runner.graphs import DecodeGraphs, padded_sizes
 from klpm.engine.runner.planning import Planner
 from klpm.engine.scheduling.scheduler import Scheduler
 from klpm.kernels.arithmetic import ceil_div
-from klpm.kernels.plan import Tiling
+from klpm.kernels.attention.plan import Tiling
 from klpm.scripts.bench.hollow_engine import drop_launch
 from klpm.scripts.bench.host_steps import Traffic
 from klpm.scripts.command import parse, require_at_least

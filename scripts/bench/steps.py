@@ -10,7 +10,7 @@ import numpy as np
 from klpm.engine.engine import Engine
 from klpm.engine.errors import StartupError
 from klpm.engine.frontend.intake import Intake
-from klpm.engine.loading.source import resolve_for_engine
+from klpm.engine.loading.sources.source import resolve_for_engine
 from klpm.engine.options import EngineOptions
 from klpm.engine.runner.runner import Runner
 from klpm.engine.sampling.params import SamplingParams

@@ -6,8 +6,8 @@ from pathlib import Path
 from gguf import GGML_QUANT_SIZES
 
 from klpm.engine.errors import StartupError
-from klpm.engine.loading.gguf_file import read_gguf_header
-from klpm.engine.loading.source import read_shard_index, weight_files
+from klpm.engine.loading.gguf.header import read_gguf_header
+from klpm.engine.loading.sources.source import read_shard_index, weight_files
 from klpm.engine.model.config import ModelConfig
 
 

@@ -7,7 +7,15 @@ from typing import Any
 from msgspec import json
 
 from klpm.engine.frontend.choice import Delta
-from klpm.engine.text.parts import CallArguments, CallEnd, CallStart, Part, Text, Thought, joined
+from klpm.engine.text.replies.parts import (
+    CallArguments,
+    CallEnd,
+    CallStart,
+    Part,
+    Text,
+    Thought,
+    joined,
+)
 from klpm.server.anthropic.errors import error_body
 from klpm.server.anthropic.schemas import MessagesRequest
 from klpm.server.anthropic.signatures import signature_for

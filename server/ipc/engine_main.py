@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 from klpm.engine.errors import StartupError
 from klpm.engine.heap import trim_heap
-from klpm.engine.loading.preload import Preload, start_preload
+from klpm.engine.loading.gguf.preload import Preload, start_preload
 from klpm.server.ipc.wire import Commands, Load, Ready, Refused, Start, Update, pack, receive
 from klpm.server.logs import log_to_stderr
 

@@ -12,7 +12,15 @@ from msgspec import Raw, json
 
 from klpm.engine.frontend.choice import Delta
 from klpm.engine.frontend.scoring import label_scores
-from klpm.engine.text.parts import CallArguments, CallEnd, CallStart, Part, Text, Thought, text_in
+from klpm.engine.text.replies.parts import (
+    CallArguments,
+    CallEnd,
+    CallStart,
+    Part,
+    Text,
+    Thought,
+    text_in,
+)
 from klpm.server.core.generation import Usage
 from klpm.server.core.service import Service
 from klpm.server.errors import ApiError

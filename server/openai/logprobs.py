@@ -6,8 +6,8 @@ from itertools import accumulate
 
 from klpm.engine.frontend.choice import Delta
 from klpm.engine.outputs import TokenLogprob
-from klpm.engine.text.detokenizer import Detokenizer
-from klpm.engine.text.tokenizer import Tokenizer
+from klpm.engine.text.tokenizer.detokenizer import Detokenizer
+from klpm.engine.text.tokenizer.tokenizer import Tokenizer
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,7 +11,7 @@ import torch
 from transformers import AutoModelForCausalLM
 
 from klpm.engine import LLM, SamplingParams
-from klpm.engine.loading.source import resolve_model
+from klpm.engine.loading.sources.source import resolve_model
 
 WORKLOADS = {"prefill": (1024, 1), "decode": (16, 128)}
 ROUNDS = 3

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import gguf
 import numpy as np
 
-from klpm.engine.loading.gguf_file import GgufStrings, read_gguf_header
+from klpm.engine.loading.gguf.header import GgufStrings, read_gguf_header
 from klpm.kernels.seeded_inputs import random_blocks
 from klpm.scripts.bench.shapes import SHAPES, Shape
 

@@ -15,8 +15,8 @@ import psutil
 import xxhash
 
 from klpm.engine import LLM, SamplingParams
-from klpm.engine.storage import folder
-from klpm.engine.storage.page_file import read_header
+from klpm.engine.tiers.disk import folder
+from klpm.engine.tiers.disk.page_file import read_header
 
 USUAL_PAGES = 55_000
 """About 20 GiB of the demo model."""

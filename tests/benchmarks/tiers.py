@@ -13,7 +13,7 @@ import time
 from pathlib import Path
 from statistics import median, quantiles
 
-from klpm.engine.storage.folder import stored_files
+from klpm.engine.tiers.disk.folder import stored_files
 from klpm.scripts.bench.client import Job, Target
 from support.server import running_server
 

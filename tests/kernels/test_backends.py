@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 
 from klpm.kernels.interface import HeadNorms
-from klpm.kernels.sampling import DRAW, DRAW_WORDS
+from klpm.kernels.sampling.draws import DRAW, DRAW_WORDS
 from klpm.kernels.seeded_inputs import fill_with_nan, random_blocks
 from support.backends import (
     EMULATED,

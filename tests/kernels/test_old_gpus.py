@@ -8,10 +8,10 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from klpm.kernels import fallback
+from klpm.kernels.attention.plan import AttentionPlan, plan_attention
 from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.gpu.tiles import TARGETS
 from klpm.kernels.interface import KernelConfig, Parts
-from klpm.kernels.plan import AttentionPlan, plan_attention
 from klpm.kernels.reference import ReferenceBackend
 from klpm.scripts.bench.shapes import SHAPES
 from klpm.scripts.compile_kernels import variants

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from klpm.kernels.pool import KVPool
+from klpm.kernels.attention.pool import KVPool
 from klpm.kernels.seeded_inputs import fill_with_nan
 from support.backends import NATIVE, TRITON, AttentionCase, ints, make_backend
 
@@ -67,7 +67,7 @@ def test_attention_reads_the_same_from_restored_pages(name, dtype, integer_cache
 
 
 def test_a_large_copy_goes_a_few_planes_at_a_time(monkeypatch):
-    monkeypatch.setattr("klpm.kernels.pool._MAX_TEMPORARY_BYTES", 1)
+    monkeypatch.setattr("klpm.kernels.attention.pool._MAX_TEMPORARY_BYTES", 1)
     check_moving_every_page(make_backend("reference"), length=100)
 
 

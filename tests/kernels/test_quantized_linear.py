@@ -9,7 +9,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from klpm.kernels.blocks import GROUP, signed_8_bit
+from klpm.kernels.quant.blocks import GROUP, signed_8_bit
 from support.backends import EMULATED, NATIVE, blank, make_backend
 from support.quantized_blocks import TYPES, random_matrix
 

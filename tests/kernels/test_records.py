@@ -5,8 +5,10 @@ import pytest
 from msgspec import Struct
 from msgspec.structs import fields
 
-from klpm.kernels import blocks, records, sampling
+from klpm.kernels import records
 from klpm.kernels.cpu import calls, float_panels, repack
+from klpm.kernels.quant import blocks
+from klpm.kernels.sampling import draws as sampling
 from support.backends import NATIVE
 from support.builds import SOURCES, compile_errors, installed_flags
 

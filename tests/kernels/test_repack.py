@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import torch
 
-from klpm.kernels.blocks import GROUP, Blocks, BlockType, round_to_8_bits, unsigned_4_bit
 from klpm.kernels.cpu.repack import TARGETS, BadTensorError
+from klpm.kernels.quant.blocks import GROUP, Blocks, BlockType, round_to_8_bits, unsigned_4_bit
 from support.backends import EMULATED, NATIVE, blank, ints, make_backend
 from support.quantized_blocks import FIELDS, OWN_TYPES, TYPES, from_bytes, random_matrix
 

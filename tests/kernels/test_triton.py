@@ -9,13 +9,13 @@ import numpy as np
 import pytest
 import torch
 
+from klpm.kernels.attention.plan import AttentionPlan, plan_attention
 from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.gpu.tiles import TARGETS
 from klpm.kernels.interface import KernelConfig, KVCache, Parts, UnsupportedError
-from klpm.kernels.plan import AttentionPlan, plan_attention
 from klpm.kernels.records import ENTRY, ITEM, as_records
 from klpm.kernels.reference import ReferenceBackend
-from klpm.kernels.sampling import DRAW, DRAW_WORDS
+from klpm.kernels.sampling.draws import DRAW, DRAW_WORDS
 from support.backends import AttentionCase, assert_close, blank, ints, make_backend, noise
 
 pytest.importorskip("triton")

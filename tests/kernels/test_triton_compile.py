@@ -13,12 +13,12 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import make_backend
 
 from klpm.engine.runner.inputs import upload
+from klpm.kernels.attention.plan import AttentionPlan, plan_attention
 from klpm.kernels.gpu import offline
 from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.gpu.tiles import TARGETS
 from klpm.kernels.interface import KernelConfig, Parts
-from klpm.kernels.plan import AttentionPlan, plan_attention
-from klpm.kernels.sampling import DRAW_WORDS
+from klpm.kernels.sampling.draws import DRAW_WORDS
 from klpm.scripts.bench.shapes import SHAPES
 from klpm.scripts.compile_kernels import faults, main, variants
 

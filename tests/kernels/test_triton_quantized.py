@@ -9,7 +9,6 @@ import torch.nn.functional as F
 
 pytest.importorskip("triton")
 
-from klpm.kernels.blocks import Blocks, BlockType, float_8_bit
 from klpm.kernels.checks import check_block_types, seeded_blocks
 from klpm.kernels.cpu.repack import TARGETS as CPU_TYPES
 from klpm.kernels.cpu.repack import BadTensorError
@@ -17,6 +16,7 @@ from klpm.kernels.gpu import launch, offline, planes, products
 from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.gpu.tiles import TARGETS
 from klpm.kernels.interface import KernelConfig
+from klpm.kernels.quant.blocks import Blocks, BlockType, float_8_bit
 from klpm.kernels.reference import ReferenceBackend
 from klpm.kernels.seeded_inputs import RANDOM_TYPES, AttentionProblem, random_blocks
 from support.backends import assert_close, ints, make_backend, noise

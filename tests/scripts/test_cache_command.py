@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from klpm.engine import StartupError
-from klpm.engine.storage import folder
-from klpm.engine.storage.page_file import PageFiles
+from klpm.engine.tiers.disk import folder
+from klpm.engine.tiers.disk.page_file import PageFiles
 from klpm.scripts import cache
 
 PAGE_BYTES = 2**17

@@ -4,7 +4,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from klpm.engine.text.tokenizer import load_tokenizer
+from klpm.engine.text.tokenizer.tokenizer import load_tokenizer
 from support.scripted import scripted_server
 
 

@@ -5,7 +5,7 @@ from array import array
 
 import pytest
 
-from klpm.engine.text.tokenizer import load_tokenizer
+from klpm.engine.text.tokenizer.tokenizer import load_tokenizer
 
 # It shows all that a dialect could change: the order of a tool's keys, call ids and old reasoning.
 TEMPLATE = """

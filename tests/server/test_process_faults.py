@@ -10,8 +10,8 @@ import urllib.error
 
 import psutil
 import pytest
-from benchmarks.soak import save_model, soak
-from benchmarks.soak_requests import ROUTES
+from e2e.soak import save_model, soak
+from e2e.soak_requests import ROUTES
 
 from support.models import edit_json, save_tiny_llama
 from support.server import SERVE, running_server, wait_until

@@ -6,11 +6,11 @@ from dataclasses import replace
 import pytest
 import torch
 
-from klpm.kernels.blocks import BlockType
 from klpm.kernels.checks import Check, check_block_types, check_kernels, tolerance_of
 from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.gpu.registry import KERNELS
 from klpm.kernels.interface import KernelConfig
+from klpm.kernels.quant.blocks import BlockType
 from klpm.kernels.reference import ReferenceBackend
 from klpm.kernels.seeded_inputs import RANDOM_TYPES, AttentionProblem, noise
 from standin import KernelError, stand_in_gpu

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 import torch
 
+from klpm.kernels.attention.plan import AttentionPlan, plan_attention
 from klpm.kernels.cpu.backend import CpuBackend
 from klpm.kernels.cpu.library import ISA_VARIABLE, Library, runnable_instruction_sets
 from klpm.kernels.cpu.repack import Repacker
 from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.interface import KernelConfig, Parts
-from klpm.kernels.plan import AttentionPlan, plan_attention
 from klpm.kernels.reference import ReferenceBackend
 from klpm.kernels.seeded_inputs import fill_with_nan
 from support import builds

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 import torch
 
-from klpm.engine.storage import folder
+from klpm.engine.tiers.disk import folder
 from support.stored import ask, page_files, start
 
 CAP_BYTES = 150_000

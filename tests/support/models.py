@@ -9,7 +9,7 @@ import torch
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors
 from transformers import AutoConfig, AutoModelForCausalLM
 
-from klpm.kernels.blocks import Blocks
+from klpm.kernels.quant.blocks import Blocks
 
 UNK_ID, BOS_ID, EOS_ID = 0, 1, 2
 SPECIAL_TOKENS = ("<unk>", "<s>", "</s>", "<|turn|>")

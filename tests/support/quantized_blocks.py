@@ -6,7 +6,7 @@ import gguf
 import numpy as np
 import torch
 
-from klpm.kernels.blocks import Blocks, BlockType, signed_8_bit, unsigned_4_bit
+from klpm.kernels.quant.blocks import Blocks, BlockType, signed_8_bit, unsigned_4_bit
 from klpm.kernels.seeded_inputs import random_blocks
 
 

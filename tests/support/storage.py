@@ -3,9 +3,9 @@
 import random
 from collections import deque
 
-from klpm.engine.cache.disk_tier import DiskTier
-from klpm.engine.cache.tiers import Tiers, TierSizes
-from klpm.engine.cache.transfers import Delete, Outcome, Read, Sweep, Write
+from klpm.engine.tiers.disk.index import DiskTier
+from klpm.engine.tiers.ledger import Ledger, TierSizes
+from klpm.engine.tiers.transfers import Delete, Outcome, Read, Sweep, Write
 
 
 def file_bytes(num_pages):
@@ -55,7 +55,7 @@ class Storage:
             most_in_transit=self.host_slots // 2,
             pages_per_file=min(self.pages_per_file, self.host_slots // 4),
         )
-        self.tiers = Tiers(sizes, self._disk)
+        self.tiers = Ledger(sizes, self._disk)
         return self.tiers
 
     @property

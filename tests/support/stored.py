@@ -7,7 +7,7 @@ import pytest
 
 from klpm.engine import LLM
 from klpm.engine.scheduling.pacing import Pacer
-from klpm.engine.storage import disk
+from klpm.engine.tiers.disk import disk
 from support.oracle import greedy
 
 PROMPT = random.Random(0).choices(range(10, 300), k=65)

@@ -1,4 +1,4 @@
-// Flash attention over pages. kernels/plan.py makes the items, entries and merges, and
+// Flash attention over pages. kernels/attention/plan.py makes the items, entries and merges, and
 // kernels/records.py describes their fields.
 #pragma once
 

@@ -8,7 +8,7 @@
 
 namespace klpm {
 
-// kernels/cpu/repack.py lists the same types in the same order. kernels/blocks.py defines the last
+// kernels/cpu/repack.py lists the same types in the same order. kernels/quant/blocks.py defines the last
 // two, and the others are GGUF's.
 enum BlockType : i64 {
   kQ4_0, kQ4_1, kQ5_0, kQ5_1, kQ8_0, kQ3_K, kQ4_K, kQ5_K, kQ6_K, kIQ4_NL, kIQ4_XS, kU4, kI8,

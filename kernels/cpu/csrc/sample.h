@@ -1,4 +1,4 @@
-// Sampling without a sort. kernels/sampling.py gives the rules that every backend follows.
+// Sampling without a sort. kernels/sampling/draws.py gives the rules that every backend follows.
 #pragma once
 
 #include <algorithm>

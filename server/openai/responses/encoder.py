@@ -8,7 +8,7 @@ from msgspec import Raw, json
 
 from klpm.engine.frontend.choice import Delta
 from klpm.engine.sampling.params import SamplingParams
-from klpm.engine.text.parts import joined
+from klpm.engine.text.replies.parts import joined
 from klpm.server.core.generation import Usage
 from klpm.server.errors import ApiError
 from klpm.server.http.dialect import StreamEncoder

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
-from klpm.engine.text.parts import CallArguments, CallEnd, CallStart, Part, Text, Thought
+from klpm.engine.text.replies.parts import CallArguments, CallEnd, CallStart, Part, Text, Thought
 from klpm.server.openai.responses.items import Status
 from klpm.server.openai.responses.store import item_id
 

@@ -6,7 +6,7 @@ import pytest
 from gguf import GGMLQuantizationType, GGUFValueType
 
 from klpm.engine.errors import StartupError
-from klpm.engine.loading.gguf_file import read_gguf_header
+from klpm.engine.loading.gguf.header import read_gguf_header
 
 WORDS = ["", "Ġcafé", "\0" * 9, "long" * 100]
 FIRST = ("first", (4, 64), "Q8_0", 0)  # 272 bytes.

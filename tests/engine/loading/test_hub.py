@@ -10,7 +10,7 @@ from huggingface_hub import constants
 
 from klpm.engine.errors import StartupError
 from klpm.engine.frontend.description import describe
-from klpm.engine.loading.source import resolve_model, resolve_tokenizer
+from klpm.engine.loading.sources.source import resolve_model, resolve_tokenizer
 from klpm.engine.options import EngineOptions
 from support.hub import TOKEN, Hub, Repository
 

@@ -9,9 +9,9 @@ from safetensors.torch import save_file
 from transformers.integrations.finegrained_fp8 import Fp8Dequantize
 
 from klpm.engine import StartupError
-from klpm.engine.loading.quantization_config import read_quantization
-from klpm.engine.loading.quantized_checkpoint import QuantizedCheckpoint
-from klpm.engine.loading.safetensors_checkpoint import SafetensorsCheckpoint
+from klpm.engine.loading.safetensors.checkpoint import SafetensorsCheckpoint
+from klpm.engine.loading.safetensors.quantization_config import read_quantization
+from klpm.engine.loading.safetensors.quantized_checkpoint import QuantizedCheckpoint
 from support.quantized import Format, random_module, read_module
 
 NAME, SHAPE = "proj.weight", (40, 384)

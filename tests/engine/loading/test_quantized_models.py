@@ -7,7 +7,7 @@ import torch
 
 from klpm.engine import LLM, StartupError
 from klpm.engine.loading.checkpoint import RoundedCheckpoint
-from klpm.engine.loading.safetensors_checkpoint import SafetensorsCheckpoint
+from klpm.engine.loading.safetensors.checkpoint import SafetensorsCheckpoint
 from klpm.kernels.cpu.backend import CpuBackend
 from support.models import save_tiny_llama
 from support.oracle import assert_matches, generate_with_logits, load_oracle, oracle_logits

@@ -4,9 +4,9 @@ import huggingface_hub
 import pytest
 
 from klpm.engine.errors import StartupError
-from klpm.engine.loading import demo
 from klpm.engine.loading.config import load_config
-from klpm.engine.loading.source import ModelSource, resolve_model
+from klpm.engine.loading.sources import demo
+from klpm.engine.loading.sources.source import ModelSource, resolve_model
 from support.models import save_as_gguf
 
 

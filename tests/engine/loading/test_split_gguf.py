@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from klpm.engine import LLM, StartupError
-from klpm.engine.loading.gguf_file import read_gguf_header
-from klpm.engine.storage.fingerprint import file_stamps, fingerprint
+from klpm.engine.loading.gguf.header import read_gguf_header
+from klpm.engine.tiers.disk.fingerprint import file_stamps, fingerprint
 from support.models import save_as_gguf
 from support.oracle import assert_matches, load_oracle
 

@@ -9,7 +9,7 @@ from safetensors.torch import load_file, save_file
 
 from klpm.engine import LLM, SamplingParams, StartupError
 from klpm.engine.loading.config import load_config
-from klpm.engine.loading.safetensors_checkpoint import SafetensorsCheckpoint
+from klpm.engine.loading.safetensors.checkpoint import SafetensorsCheckpoint
 from klpm.engine.model.sharding import Shard
 from support import interleaving
 from support.models import save_as_gguf, save_tiny_llama

@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_leaves
 from klpm.engine.loading.formats import open_checkpoint
 from klpm.engine.loading.weights import load_weights
 from klpm.engine.model.config import ModelConfig
-from klpm.engine.model.llama import Llama
+from klpm.engine.model.decoder import Decoder
 from klpm.engine.model.sharding import Shard
 from klpm.engine.options import SchedulerOptions
 from klpm.engine.protocol import Sampling, Submission
@@ -25,7 +25,7 @@ from klpm.engine.startup.warm_up import warm_up
 from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.gpu.tiles import TARGETS
 from klpm.kernels.interface import KernelConfig
-from klpm.kernels.sampling import DRAW_WORDS
+from klpm.kernels.sampling.draws import DRAW_WORDS
 
 META = torch.device("meta")
 MAX_TOKENS, MAX_POSITIONS, MAX_SEQS = 256, 512, 8
@@ -113,7 +113,7 @@ def make_runner(size, launch):
     )
     backend = TritonBackend(config, (TARGETS["sm_80"], launch))
     weights = load_weights(open_checkpoint("", MODEL, dummy=True), MODEL, shard, backend)
-    model = Llama(MODEL, weights, backend, ranks.all_reduce, MAX_TOKENS, MAX_POSITIONS)
+    model = Decoder(MODEL, weights, backend, ranks.all_reduce, MAX_TOKENS, MAX_POSITIONS)
     return Runner(model, ranks, MAX_SEQS)
 
 

@@ -15,10 +15,10 @@ from klpm.engine.sampling.penalties import Penalties
 from klpm.engine.sampling.sampler import Sampler
 from klpm.engine.scheduling.request import Request
 from klpm.engine.startup.warm_up import warm_up_edits
-from klpm.kernels.edits import EDIT, NONE, Edits
 from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.gpu.tiles import TARGETS
 from klpm.kernels.records import as_words
+from klpm.kernels.sampling.edits import EDIT, NONE, Edits
 from support.backends import NATIVE, TRITON, make_backend
 from support.oracle import greedy
 

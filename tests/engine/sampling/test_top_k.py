@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from klpm.kernels.records import as_words, make_records
-from klpm.kernels.sampling import DRAW
+from klpm.kernels.sampling.draws import DRAW
 from support.backends import interpreted, make_backend
 
 

@@ -9,7 +9,7 @@ from klpm.engine.protocol import Submission
 from klpm.engine.scheduling.costs import StepCost
 from klpm.engine.scheduling.pacing import Pacer
 from klpm.engine.scheduling.scheduler import Scheduler
-from klpm.engine.scheduling.step_plan import Step
+from klpm.engine.scheduling.step import Step
 from support.scheduling import Harness, nodes, undisturbed
 
 

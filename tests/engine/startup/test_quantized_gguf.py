@@ -12,15 +12,15 @@ import torch
 
 from klpm.engine import LLM, SamplingParams, StartupError
 from klpm.engine.engine import Engine
-from klpm.engine.loading import preload as preloading
-from klpm.engine.loading.gguf_file import read_gguf_header
-from klpm.engine.loading.preload import start_preload
+from klpm.engine.loading.gguf import preload as preloading
+from klpm.engine.loading.gguf.header import read_gguf_header
+from klpm.engine.loading.gguf.preload import start_preload
 from klpm.engine.options import EngineOptions
 from klpm.engine.startup import sizing
 from klpm.engine.startup.warm_up import made_up_step
-from klpm.kernels.blocks import Blocks, BlockType
 from klpm.kernels.cpu.backend import CpuBackend
 from klpm.kernels.cpu.library import runnable_instruction_sets
+from klpm.kernels.quant.blocks import Blocks, BlockType
 from klpm.kernels.seeded_inputs import RANDOM_TYPES, random_blocks
 from support.models import save_as_gguf, save_tiny_llama
 from support.ranks import reusable_workers

@@ -1,6 +1,6 @@
 import pytest
 
-from klpm.engine.text.tokenizer import load_tokenizer
+from klpm.engine.text.tokenizer.tokenizer import load_tokenizer
 from support.models import save_as_gguf
 
 

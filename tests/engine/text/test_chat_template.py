@@ -5,7 +5,7 @@ import pytest
 from transformers import AutoTokenizer
 
 from klpm.engine.errors import InvalidRequestError, StartupError
-from klpm.engine.text.tokenizer import load_tokenizer
+from klpm.engine.text.tokenizer.tokenizer import load_tokenizer
 from support.models import CHAT_TEMPLATE, edit_json
 
 HI = [{"role": "user", "content": "hi"}]

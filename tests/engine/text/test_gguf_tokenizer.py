@@ -4,7 +4,7 @@ import pytest
 from gguf import TokenType
 from tokenizers import Tokenizer
 
-from klpm.engine.text.gguf_tokenizer import tokenizer_from_gguf
+from klpm.engine.text.tokenizer.gguf import tokenizer_from_gguf
 
 
 def build(architecture="llama", **fields):

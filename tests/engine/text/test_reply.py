@@ -6,9 +6,9 @@ import pytest
 from transformers import AutoTokenizer
 
 from klpm.engine.protocol import Sampling, Submission, TokenEvent
-from klpm.engine.text.detokenizer import Detokenizer
-from klpm.engine.text.reply import Reply, StopStrings
-from klpm.engine.text.tokenizer import load_tokenizer
+from klpm.engine.text.replies.reply import Reply, StopStrings
+from klpm.engine.text.tokenizer.detokenizer import Detokenizer
+from klpm.engine.text.tokenizer.tokenizer import load_tokenizer
 from support.models import BOS_ID, EOS_ID
 
 

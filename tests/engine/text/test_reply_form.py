@@ -12,9 +12,9 @@ from klpm.engine.frontend.frontend import Frontend
 from klpm.engine.frontend.requests import Chat, GenerationRequest, ToolChoice
 from klpm.engine.protocol import EngineInfo, TokenEvent
 from klpm.engine.sampling.params import SamplingParams
-from klpm.engine.text.parts import CallArguments, CallEnd, CallStart, Text, Thought
-from klpm.engine.text.tokenizer import load_tokenizer
-from klpm.engine.text.tool_calls import FORMATS
+from klpm.engine.text.replies.parts import CallArguments, CallEnd, CallStart, Text, Thought
+from klpm.engine.text.replies.tool_calls import FORMATS
+from klpm.engine.text.tokenizer.tokenizer import load_tokenizer
 from support.models import EOS_ID, edit_json
 
 HI = [{"role": "user", "content": "hi"}]

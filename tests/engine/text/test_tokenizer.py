@@ -9,7 +9,7 @@ import tokenizers
 from transformers import AutoTokenizer
 
 from klpm.engine.errors import InvalidRequestError, StartupError
-from klpm.engine.text.tokenizer import load_tokenizer
+from klpm.engine.text.tokenizer.tokenizer import load_tokenizer
 from support.models import BOS_ID, edit_json, save_as_gguf, save_tiny_llama
 
 TEXTS = [
@@ -194,8 +194,10 @@ def test_a_model_may_lack_a_tokenizer_only_if_none_is_required(tmp_path):
 def test_the_http_side_loads_without_torch_or_transformers(tiny_model):
     script = f"""
 import sys
-from klpm.engine.loading import config, source
-from klpm.engine.text import reply, tokenizer
+from klpm.engine.loading import config
+from klpm.engine.loading.sources import source
+from klpm.engine.text.replies import reply
+from klpm.engine.text.tokenizer import tokenizer
 path = source.resolve_model({str(tiny_model)!r}).path
 config.load_config(path)
 tokenizer.load_tokenizer(path).encode_chat([dict(role="user", content="hi")])

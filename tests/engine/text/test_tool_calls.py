@@ -4,11 +4,11 @@ from itertools import pairwise
 
 import pytest
 
-from klpm.engine.text.parts import CallArguments, CallEnd, CallStart, Text, Thought, joined
-from klpm.engine.text.reasoning import Reasoning, ReasoningTags
-from klpm.engine.text.reply_parser import ReplyParser
-from klpm.engine.text.tool_calls import FORMATS
-from klpm.engine.text.tool_parser import Callables
+from klpm.engine.text.replies.parts import CallArguments, CallEnd, CallStart, Text, Thought, joined
+from klpm.engine.text.replies.reasoning import Reasoning, ReasoningTags
+from klpm.engine.text.replies.reply_parser import ReplyParser
+from klpm.engine.text.replies.tool_calls import FORMATS
+from klpm.engine.text.replies.tool_parser import Callables
 
 HERMES, LLAMA, XML = FORMATS["hermes"], FORMATS["llama3_json"], FORMATS["qwen3_coder"]
 TAGS = ReasoningTags("<think>", "</think>")

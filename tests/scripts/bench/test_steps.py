@@ -23,6 +23,6 @@ def test_a_model_is_fetched_into_the_download_dir(tmp_path, monkeypatch):
     def list_repository(repo_id, download_dir):
         raise StartupError(f"{repo_id} would go to {download_dir}")
 
-    monkeypatch.setattr("klpm.engine.loading.hub.list_repository", list_repository)
+    monkeypatch.setattr("klpm.engine.loading.sources.hub.list_repository", list_repository)
     with pytest.raises(StartupError, match="owner/model would go to elsewhere"):
         steps.main(["owner/model", "--download-dir", "elsewhere", "--output", str(tmp_path / "o")])

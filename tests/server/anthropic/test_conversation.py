@@ -2,8 +2,8 @@
 
 import pytest
 
-from klpm.engine.text.tokenizer import load_tokenizer
-from klpm.engine.text.tool_calls import FORMATS
+from klpm.engine.text.replies.tool_calls import FORMATS
+from klpm.engine.text.tokenizer.tokenizer import load_tokenizer
 
 # It prints everything that a template can read, so that no difference between two APIs is hidden.
 TEMPLATE = """\

@@ -9,7 +9,7 @@ from anthropic.lib.streaming._messages import accumulate_event
 from anthropic.types import Message, RawMessageStreamEvent
 from pydantic import TypeAdapter
 
-from klpm.engine.text.parts import CallArguments, CallEnd, CallStart, Text, Thought
+from klpm.engine.text.replies.parts import CallArguments, CallEnd, CallStart, Text, Thought
 from klpm.server.anthropic.encoder import MessageEncoder
 from klpm.server.anthropic.schemas import MessagesRequest
 from klpm.server.core.generation import Usage

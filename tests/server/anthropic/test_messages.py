@@ -9,7 +9,7 @@ import pytest
 from anthropic.types import ErrorResponse
 from pydantic import BaseModel
 
-from klpm.engine.text.tool_calls import FORMATS
+from klpm.engine.text.replies.tool_calls import FORMATS
 
 HI = [{"role": "user", "content": "hi"}]
 ASK = {"model": "scripted", "max_tokens": 500, "messages": HI}

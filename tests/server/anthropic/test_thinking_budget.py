@@ -8,7 +8,7 @@ import anthropic
 import pytest
 from tokenizers import Tokenizer
 
-from klpm.engine.text.tokenizer import load_tokenizer
+from klpm.engine.text.tokenizer.tokenizer import load_tokenizer
 from support.models import CHAT_TEMPLATE, save_tiny_llama
 from support.server import running_server
 

@@ -3,7 +3,7 @@ import socket
 import openai
 import pytest
 
-from klpm.engine.text.reply import Reply
+from klpm.engine.text.replies.reply import Reply
 from support.server import wait_until
 
 # The client warns whenever /v1/completions is used.

@@ -7,7 +7,7 @@ from fastapi import Request
 
 from klpm.engine import SamplingParams
 from klpm.engine.frontend.requests import GenerationRequest
-from klpm.engine.text.parts import text_in
+from klpm.engine.text.replies.parts import text_in
 from klpm.server.dialects import DIALECTS
 from klpm.server.http import exchange
 from klpm.server.http.dialect import Dialect, Encoder

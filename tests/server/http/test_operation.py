@@ -8,7 +8,7 @@ import time
 import pytest
 
 from klpm.engine import limits
-from klpm.engine.text.tokenizer_definition import Encoder
+from klpm.engine.text.tokenizer.definition import Encoder
 from klpm.server.dialects import DIALECTS
 from klpm.server.http import bodies
 from klpm.server.http.app import create_app

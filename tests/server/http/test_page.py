@@ -1,4 +1,4 @@
-"""The page's routes. tests/benchmarks/page.py drives the page itself in a browser."""
+"""The page's routes. tests/e2e/page.py drives the page itself in a browser."""
 
 import re
 from contextlib import closing

@@ -6,7 +6,7 @@ import pytest
 import torch
 from transformers import AutoModel, AutoTokenizer
 
-from klpm.engine.text.tokenizer import load_tokenizer
+from klpm.engine.text.tokenizer.tokenizer import load_tokenizer
 from support.models import save_tiny_embedder
 from support.oracle import load_oracle
 from support.server import running_server, wait_until

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from klpm.engine.text.tool_calls import FORMATS
+from klpm.engine.text.replies.tool_calls import FORMATS
 
 HI = [{"role": "user", "content": "hi"}]
 TOOLS = [{"type": "function", "function": {"name": "weather", "parameters": {"type": "object"}}}]

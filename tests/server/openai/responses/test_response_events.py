@@ -10,7 +10,7 @@ from openai.types.responses import Response, ResponseStreamEvent
 from pydantic import TypeAdapter
 
 from klpm.engine.sampling.params import SamplingParams
-from klpm.engine.text.parts import CallArguments, CallEnd, CallStart, Text, Thought
+from klpm.engine.text.replies.parts import CallArguments, CallEnd, CallStart, Text, Thought
 from klpm.server.core.generation import Usage
 from klpm.server.errors import ApiError
 from klpm.server.openai.responses.encoder import ResponseEncoder

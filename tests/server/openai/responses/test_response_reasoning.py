@@ -5,8 +5,8 @@ import random
 import pytest
 from openai.types.responses import Response
 
-from klpm.engine.text.tokenizer import load_tokenizer
-from klpm.engine.text.tool_calls import FORMATS
+from klpm.engine.text.replies.tool_calls import FORMATS
+from klpm.engine.text.tokenizer.tokenizer import load_tokenizer
 
 TEMPLATE = """\
 {% if tools %}{{ tools | tojson }}{% endif %}

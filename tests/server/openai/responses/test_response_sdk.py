@@ -7,7 +7,7 @@ import pytest
 from openai.types.responses import Response
 from pydantic import BaseModel
 
-from klpm.engine.text.tool_calls import FORMATS
+from klpm.engine.text.replies.tool_calls import FORMATS
 from support.server import wait_until
 
 FUNCTION = {"name": "weather", "description": "Looks it up.", "parameters": {"type": "object"}}

@@ -1,0 +1,3 @@
+"""Reads GGUF files. Private."""
+
+__all__: list[str] = []

@@ -1,0 +1,265 @@
+"""Reads a GGUF file's metadata as the values of a config.json.
+
+Each tensor, and each key under the architecture's name, takes effect, is known to be idle, or is
+refused by name.
+"""
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+from msgspec import convert
+from numpy.typing import NDArray
+
+from klpm.engine.errors import require_supported
+from klpm.engine.loading.attention_config import FULL, SLIDING
+from klpm.engine.loading.gguf.header import GgufHeader, GgufStrings
+from klpm.engine.loading.gguf.tensors import layer_tensor_names
+from klpm.engine.model.families import FAMILIES, Family
+
+_REQUIRED_KEYS = {
+    "hidden_size": "embedding_length",
+    "intermediate_size": "feed_forward_length",
+    "num_hidden_layers": "block_count",
+    "num_attention_heads": "attention.head_count",
+}
+_OPTIONAL_KEYS = {
+    "rms_norm_eps": "attention.layer_norm_rms_epsilon",
+    "max_position_embeddings": "context_length",
+    "rope_theta": "rope.freq_base",
+}
+_MULTIPLIER_KEYS = {
+    "attention_multiplier": "attention.scale",
+    "embedding_multiplier": "embedding_scale",
+    "residual_multiplier": "residual_scale",
+    "logits_scaling": "logit_scale",
+}
+_YARN_KEYS = {
+    "attention_factor": "rope.scaling.yarn_attn_factor",
+    "beta_fast": "rope.scaling.yarn_beta_fast",
+    "beta_slow": "rope.scaling.yarn_beta_slow",
+    "mscale_all_dim": "rope.scaling.yarn_log_multiplier",
+}
+# Dense Granite 4 files carry the sizes of experts and state-space layers that they do not have.
+_IDLE_KEYS = re.compile(
+    r"vocab_size|pooling_type|attention\.layer_norm_epsilon|rope\.scaling\.(finetuned|yarn_.*)"
+    r"|expert_.*|ssm\..*"
+)
+_END_TENSORS = ("token_embd.weight", "output.weight", "output_norm.weight")
+_ROPE_DIVISORS = "rope_freqs.weight"
+_LONGROPE_TENSORS = {
+    "short_factor": "rope_factors_short.weight",
+    "long_factor": "rope_factors_long.weight",
+}
+_GEMMA_27B_LAYERS = 62
+_DTYPES = {"F32": "float32", "F16": "float16", "BF16": "bfloat16"}
+# Most files name only one EOS id, so the others are known by their text, as in llama.cpp.
+_END_TOKENS = ("<|end_of_text|>", "<|eot_id|>", "<|eom_id|>", "<|im_end|>")
+_OWN_END_TOKENS = {
+    "qwen2": ("<|endoftext|>",),
+    "qwen3": ("<|endoftext|>",),
+    "phi3": ("<|endoftext|>", "<|end|>"),
+    "gemma3": ("<eos>", "<end_of_turn>"),
+}
+
+
+class _Keys:
+    """The metadata under the architecture's name. What nothing takes is left over to refuse."""
+
+    def __init__(self, metadata: dict[str, Any]) -> None:
+        self.architecture = metadata.get("general.architecture", "")
+        self._prefix = f"{self.architecture}."
+        self._left = {
+            key.removeprefix(self._prefix): value
+            for key, value in metadata.items()
+            if key.startswith(self._prefix)
+        }
+
+    def has(self, key: str) -> bool:
+        return bool(self._left.get(key))
+
+    def take(self, key: str, default: object = None) -> Any:
+        return self._left.pop(key, default)
+
+    def take_size(self, key: str, default: int | None = None) -> int:
+        value = self.take(key, default)
+        if value is None:
+            raise ValueError(f"{self._prefix}{key} is missing")
+        if isinstance(value, list) and value and value.count(value[0]) == len(value):
+            value = value[0]  # It is listed for each layer.
+        if type(value) is not int or value < 1:
+            raise ValueError(f"{self._prefix}{key} must be one positive integer for all layers")
+        return value
+
+    def require(self, key: str, *supported: object) -> None:
+        require_supported(self._prefix + key, self.take(key, supported[0]), *supported)
+
+    def refuse_the_rest(self) -> None:
+        for key, value in self._left.items():
+            if value and not _IDLE_KEYS.fullmatch(key):  # Zero turns a feature off.
+                raise ValueError(f"{self._prefix}{key} is not supported")
+
+
+def config_values(header: GgufHeader) -> dict[str, Any]:
+    keys, tensors = _Keys(header.metadata), header.tensors
+    model_type = _model_type(keys)
+    family = FAMILIES[model_type]
+    values: dict[str, Any] = {name: keys.take_size(key) for name, key in _REQUIRED_KEYS.items()}
+    values |= {name: keys.take(key) for name, key in _OPTIONAL_KEYS.items()}
+    original_context = keys.take("rope.scaling.original_context_length")
+    values["original_max_position_embeddings"] = (
+        original_context or values["max_position_embeddings"]
+    )
+    heads = values["num_attention_heads"]
+    usual_head_dim = family.defaults.get("head_dim", values["hidden_size"] // heads)
+    head_dim = keys.take_size("attention.key_length", convert(usual_head_dim, int))
+    values["head_dim"] = head_dim
+    values["num_key_value_heads"] = keys.take_size("attention.head_count_kv", heads)
+    keys.require("attention.value_length", head_dim)
+    keys.require("attention.causal", True)
+    values |= _rope_values(keys, header, family, head_dim)
+    values |= _window_values(keys, family)
+    values |= _scale_values(keys, family, values)
+    if keys.architecture == "mistral3" and keys.take("attention.temperature_scale"):
+        if not original_context:
+            raise ValueError("mistral3.rope.scaling.original_context_length is missing")
+        # Ministral 3 scales up its queries past the original context, so we stop there.
+        values["max_position_embeddings"] = original_context
+    _refuse_unread_tensors(header, family, values)
+    keys.refuse_the_rest()
+    embedding = tensors.get("token_embd.weight")
+    if embedding is None:
+        raise ValueError("tensor token_embd.weight is missing")
+    queries = tensors.get("blk.0.attn_q.weight") or tensors.get("blk.0.attn_qkv.weight")
+    return values | {
+        "model_type": model_type,
+        "vocab_size": embedding.shape[0],
+        "tie_word_embeddings": "output.weight" not in tensors,
+        "dtype": _DTYPES.get((queries or embedding).type.name),
+    }
+
+
+def rope_divisors(header: GgufHeader, count: int) -> NDArray[np.float32]:
+    """One for each of `count` inverse frequencies. This is how GGUF stores llama3 scaling."""
+    if _ROPE_DIVISORS not in header.tensors:
+        return np.ones(count, np.float32)
+    return _read_factors(header, _ROPE_DIVISORS, count)
+
+
+def end_token_ids(header: GgufHeader) -> list[int]:
+    metadata = header.metadata
+    stored = metadata.get("tokenizer.ggml.tokens", [])
+    tokens = list(stored) if isinstance(stored, GgufStrings) else convert(stored, list)
+    texts = _END_TOKENS + _OWN_END_TOKENS.get(metadata["general.architecture"], ())
+    ends = [metadata.get(f"tokenizer.ggml.{kind}_token_id", -1) for kind in ("eos", "eot", "eom")]
+    return convert(ends + [tokens.index(text) for text in texts if text in tokens], list[int])
+
+
+def _model_type(keys: _Keys) -> str:
+    architecture = keys.architecture
+    if keys.take("expert_count"):
+        raise ValueError(
+            f"a mixture of experts is not supported, and {architecture}.expert_count says it is one"
+        )
+    require_architecture(architecture)
+    # Older Mistral files call themselves llama. Without a window, nothing sets them apart.
+    if architecture == "mistral3" or (
+        architecture == "llama" and keys.has("attention.sliding_window")
+    ):
+        return "mistral"
+    return next(name for name, each in FAMILIES.items() if each.gguf_architecture == architecture)
+
+
+def _rope_values(keys: _Keys, header: GgufHeader, family: Family, head_dim: int) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    rotary_dim = head_dim
+    if "partial_rotary_factor" in family.own_keys:
+        rotary_dim = keys.take_size("rope.dimension_count", head_dim)
+    keys.require("rope.dimension_count", rotary_dim)
+    if rotary_dim != head_dim:
+        # A little more, since the product with head_dim is rounded down.
+        values["partial_rotary_factor"] = math.nextafter(rotary_dim / head_dim, math.inf)
+    if family.has_local_rope:
+        values["rope_local_base_freq"] = keys.take("rope.freq_base_swa")
+    if keys.architecture == "granite":  # Here, this key switches the rotary embedding on.
+        keys.require("rope.scaling.finetuned", True)
+
+    kind = keys.take("rope.scaling.type", "linear")
+    factor, older_factor = keys.take("rope.scaling.factor"), keys.take("rope.scale_linear")
+    scaling = {"rope_type": kind, "factor": factor or older_factor or 1.0}
+    if any(name in header.tensors for name in _LONGROPE_TENSORS.values()):
+        require_supported("a rope scaling factor beside longrope's tensors", scaling["factor"], 1)
+        scaling = {
+            name: _read_factors(header, tensor, rotary_dim // 2).tolist()
+            for name, tensor in _LONGROPE_TENSORS.items()
+        }
+        scaling["rope_type"] = "longrope"
+        scaling["attention_factor"] = keys.take("rope.scaling.attn_factor")
+    elif kind == "yarn":
+        keys.require("rope.scaling.yarn_ext_factor", 1, -1)  # Both mean the usual blend.
+        scaling |= {name: keys.take(key) for name, key in _YARN_KEYS.items()}
+        scaling["mscale"] = 1.0
+    elif kind == "none":
+        scaling = {}
+    keys.require("rope.scaling.attn_factor", 1)
+    return values | {"rope_scaling": scaling}
+
+
+def _window_values(keys: _Keys, family: Family) -> dict[str, Any]:
+    if family.windowed_layers not in ("all", "by_pattern"):
+        return {}
+    window = keys.take("attention.sliding_window") or None
+    if family.windowed_layers == "all":
+        return {"sliding_window": window}
+    pattern = keys.take("attention.sliding_window_pattern")
+    if window is None:
+        return {"sliding_window_pattern": 1}  # Every layer is a full one.
+    if isinstance(pattern, list):
+        kinds = [SLIDING if slides else FULL for slides in pattern]
+        return {"sliding_window": window, "layer_types": kinds}
+    return {"sliding_window": window, "sliding_window_pattern": pattern}
+
+
+def _scale_values(keys: _Keys, family: Family, values: dict[str, Any]) -> dict[str, Any]:
+    scales: dict[str, Any] = {}
+    if "attention_multiplier" in family.own_keys:
+        scales = {name: keys.take(key) or None for name, key in _MULTIPLIER_KEYS.items()}
+        if scales["attention_multiplier"] is None:
+            scales["attention_multiplier"] = values["head_dim"] ** -0.5
+    if "query_pre_attn_scalar" in family.own_keys:
+        # The file does not record it. Like llama.cpp, we know the one exception by its depth.
+        scales["query_pre_attn_scalar"] = values["head_dim"]
+        if values["num_hidden_layers"] == _GEMMA_27B_LAYERS:
+            scales["query_pre_attn_scalar"] = values["hidden_size"] // values["num_attention_heads"]
+    return scales
+
+
+def _refuse_unread_tensors(header: GgufHeader, family: Family, values: dict[str, Any]) -> None:
+    outer = {*_END_TENSORS, *_LONGROPE_TENSORS.values()}
+    if not (family.has_local_rope or "long_factor" in values["rope_scaling"]):
+        outer.add(_ROPE_DIVISORS)
+    inner = layer_tensor_names(family)
+    for name in header.tensors:
+        match = re.fullmatch(r"blk\.(\d{1,9})\.(.+)", name)
+        in_layer = match and int(match[1]) < values["num_hidden_layers"] and match[2] in inner
+        if not (in_layer or name in outer):
+            raise ValueError(
+                f"tensor {name!r} is not supported: a {family.gguf_architecture} model of "
+                f"{values['num_hidden_layers']} dense layers has none"
+            )
+
+
+def _read_factors(header: GgufHeader, name: str, count: int) -> NDArray[np.float32]:
+    tensor = header.tensors.get(name)
+    if tensor and (tensor.type.name, tensor.shape) == ("F32", (count,)):
+        factors = np.fromfile(tensor.file, np.float32, count, offset=tensor.offset)
+        if (factors > 0).all():
+            return factors
+    raise ValueError(f"tensor {name} must hold {count} positive float32 values")
+
+
+def require_architecture(architecture: str) -> None:
+    """Raises ValueError."""
+    known = dict.fromkeys(family.gguf_architecture for family in FAMILIES.values())
+    require_supported("general.architecture", architecture, *known)

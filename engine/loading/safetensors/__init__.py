@@ -1,0 +1,3 @@
+"""Reads folders of safetensors files, in floats or quantized. Private."""
+
+__all__: list[str] = []

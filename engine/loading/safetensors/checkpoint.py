@@ -1,0 +1,149 @@
+"""Reads weights from a folder of safetensors files."""
+
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from safetensors import SafetensorError, safe_open
+
+from klpm.engine.errors import StartupError, require_shape
+from klpm.engine.loading.checkpoint import (
+    ALL,
+    EMBEDDING,
+    FLOAT_TYPES,
+    HEAD,
+    Checkpoint,
+    VocabularyNames,
+)
+from klpm.engine.loading.sources.source import (
+    INDEX_FILE,
+    SINGLE_FILE,
+    read_shard_index,
+    weight_files,
+)
+from klpm.engine.loading.unread_tensors import unread_tensors
+from klpm.engine.model.config import ModelConfig
+
+_COMPARED_ROWS = 1024
+
+
+class StoredTensor(NamedTuple):
+    file: Path
+    name: str
+    """As the file spells it."""
+    type: str
+    """As safetensors names it, such as "BF16"."""
+    shape: tuple[int, ...]
+
+
+class SafetensorsCheckpoint(Checkpoint):
+    def __init__(self, folder: Path) -> None:
+        index = read_shard_index(folder)
+        self._listing = folder / (INDEX_FILE if index else SINGLE_FILE)
+        if not self._listing.exists():
+            raise StartupError(f"{self._listing} is missing; pickled weights (.bin) are not read")
+        files = weight_files(index)
+        held = {file: self._header(folder / file) for file in files}
+        self.tensors: dict[str, StoredTensor] = {}
+        for name, file in (index or dict.fromkeys(held[SINGLE_FILE], SINGLE_FILE)).items():
+            if name not in held[file]:
+                raise StartupError(f"{folder / file}: tensor {name} is missing")
+            self.tensors[_text_model_name(name)] = held[file][name]
+        # Embedding models are saved from the class that has no head, and so without its prefix.
+        self._is_base_model = "norm.weight" in self.tensors
+        if self._is_base_model:
+            self.tensors = {_with_prefix(name): stored for name, stored in self.tensors.items()}
+
+    def read(
+        self, name: str, shape: tuple[int, ...], rows: slice = ALL, columns: slice = ALL
+    ) -> torch.Tensor:
+        whole = self.map(name, shape, FLOAT_TYPES)
+        part = whole[rows] if len(shape) == 1 else whole[rows, columns]
+        return part.clone(memory_format=torch.contiguous_format)
+
+    def vocabulary_names(self, tied: bool) -> VocabularyNames:
+        """As in transformers, a tie holds unless both matrices are stored and they differ."""
+        if self._is_base_model and not any(map(_is_of_head, self.tensors)):
+            # The embedding stands in. Unless it is tied, the engine gives out none of its logits.
+            return VocabularyNames(embedding=EMBEDDING, head=EMBEDDING)
+        if tied and HEAD in self.tensors:
+            if not any(name.startswith("model.embed_tokens.") for name in self.tensors):
+                return VocabularyNames(embedding=HEAD, head=HEAD)
+            tied = EMBEDDING in self.tensors and self._are_equal(EMBEDDING, HEAD)
+        return super().vocabulary_names(tied)
+
+    def refuse_unread_tensors(self, config: ModelConfig) -> None:
+        for name in unread_tensors(self.tensors, config):
+            stored = self.tensors[name]
+            # GPTQ's tools write a bias of zeros for each matrix that has none.
+            if name.endswith(".bias") and not self.map(name, stored.shape, FLOAT_TYPES).any():
+                continue
+            raise StartupError(
+                f"{stored.file}: tensor {stored.name} is not supported: a {config.family} model "
+                "has none, and leaving it out could change the result"
+            )
+
+    def describe(self, name: str) -> StoredTensor:
+        if name not in self.tensors:
+            raise StartupError(f"{self._listing}: tensor {name} is missing")
+        return self.tensors[name]
+
+    def map(self, name: str, shape: tuple[int, ...], types: Collection[str]) -> torch.Tensor:
+        """A view of the file. Do not keep it: pages of a lasting map would count as our memory."""
+        stored = self.describe(name)
+        if stored.type not in types:
+            raise StartupError(
+                f"{stored.file}: tensor {name} has the unsupported type {stored.type}; "
+                f"the config calls for {' or '.join(types)}"
+            )
+        require_shape(stored.file, name, stored.shape, shape)
+        with self._open(stored.file) as tensors:
+            return tensors.get_slice(stored.name)[...]
+
+    def _are_equal(self, first: str, second: str) -> bool:
+        """Compares two matrices a few rows at a time."""
+        shape = self.tensors[first].shape
+        if len(shape) != 2 or shape != self.tensors[second].shape:
+            return False
+        if any(self.tensors[name].type not in FLOAT_TYPES for name in (first, second)):
+            return False
+        for start in range(0, shape[0], _COMPARED_ROWS):
+            rows = slice(start, start + _COMPARED_ROWS)
+            if not torch.equal(self.read(first, shape, rows), self.read(second, shape, rows)):
+                return False
+        return True
+
+    def _header(self, file: Path) -> dict[str, StoredTensor]:
+        header = {}
+        with self._open(file) as tensors:
+            for name in set(tensors.keys()):
+                tensor = tensors.get_slice(name)
+                header[name] = StoredTensor(
+                    file=file, name=name, type=tensor.get_dtype(), shape=tuple(tensor.get_shape())
+                )
+        return header
+
+    @staticmethod
+    def _open(file: Path) -> Any:
+        try:
+            return safe_open(file, framework="pt")
+        except OSError:
+            raise StartupError(f"{file} is missing or cannot be read") from None
+        except SafetensorError as error:
+            raise StartupError(f"{file}: truncated or not a safetensors file ({error})") from None
+
+
+def _text_model_name(name: str) -> str:
+    """Multimodal checkpoints keep the text model under one of two prefixes."""
+    if name.startswith("model.language_model."):
+        return name.replace("language_model.", "", 1)
+    return name.removeprefix("language_model.")
+
+
+def _is_of_head(name: str) -> bool:
+    return name.startswith("lm_head.")
+
+
+def _with_prefix(name: str) -> str:
+    return name if _is_of_head(name) else f"model.{name}"

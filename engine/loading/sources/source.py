@@ -1,0 +1,196 @@
+"""Finds a model's files on disk from what the user typed, and downloads them if needed."""
+
+import os
+import re
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+
+from msgspec import Struct
+
+from klpm.engine.errors import StartupError
+from klpm.engine.loading.config import load_config
+from klpm.engine.loading.gguf.config import require_architecture
+from klpm.engine.loading.sources import demo, hub
+from klpm.engine.loading.sources.gguf_choice import choose_gguf, gguf_models
+from klpm.engine.options import EngineOptions
+from klpm.engine.user_files import read_json_object
+
+SINGLE_FILE = "model.safetensors"
+INDEX_FILE = "model.safetensors.index.json"
+
+_HUB_ID = re.compile(r"\w[\w.-]*/[\w.-]+(?<!\.gguf)", re.ASCII)
+_SMALL_FILES = (
+    "config.json",
+    "generation_config.json",
+    "tokenizer.json",
+    "tokenizer_config.json",
+    "special_tokens_map.json",
+    "chat_template.jinja",
+    "chat_template.json",
+    "modules.json",
+    "1_Pooling/config.json",
+    INDEX_FILE,
+)
+
+
+class ModelSource(Struct, frozen=True):
+    path: str
+    """A folder or a GGUF file."""
+    name: str
+    """The name to serve it under, by default."""
+
+
+def resolve_model(
+    model: str | Path | None, *, weights: bool = True, download_dir: str | None = None
+) -> ModelSource:
+    """None is the demo model. Without `weights`, a hub model's safetensors are not downloaded."""
+    if model is None:
+        return ModelSource(str(_fetch_demo(weights, download_dir)), demo.DEMO_NAME)
+    name = str(model)
+    if path := _existing(name):
+        return ModelSource(str(_in_folder(path, weights) if path.is_dir() else path), name)
+    place, tag = _split_tag(name)
+    if (folder := _existing(place)) and folder.is_dir():
+        return ModelSource(str(_gguf_in_folder(folder, tag)), name)
+    if isinstance(model, str) and _HUB_ID.fullmatch(place):
+        return ModelSource(str(_fetch_model(place, tag, weights, download_dir)), name)
+    raise StartupError(f"{name!r} is not a file, a folder or a hub id (owner/name)")
+
+
+def resolve_for_engine(model: str | Path | None, options: EngineOptions) -> ModelSource:
+    return resolve_model(model, weights=options.has_real_weights, download_dir=options.download_dir)
+
+
+def resolve_tokenizer(name: str, download_dir: str | None) -> Path:
+    """A folder or a GGUF file. Unlike a model's, the folder needs no config.json."""
+    if path := _existing(name):
+        return path
+    if _HUB_ID.fullmatch(name):
+        return hub.download(name, list(_SMALL_FILES), download_dir)
+    raise StartupError(f"--tokenizer: {name!r} is not a file, a folder or a hub id (owner/name)")
+
+
+def read_shard_index(folder: Path) -> dict[str, str] | None:
+    """The file of each tensor, or None without an index. Other files in the folder never count."""
+    index = folder / INDEX_FILE
+    if not index.exists():
+        return None
+    files = read_json_object(index).get("weight_map")
+    if not isinstance(files, dict) or not files:
+        raise StartupError(f"{index}: weight_map is missing or empty")
+    for file in files.values():
+        if not (
+            isinstance(file, str) and Path(file).name == file and file.endswith(".safetensors")
+        ):
+            raise StartupError(f"{index}: {file!r} is not a safetensors file in the same folder")
+    return files
+
+
+def weight_files(index: Mapping[str, str] | None) -> list[str]:
+    """The names of a folder's safetensors files, given its index."""
+    return sorted(set(index.values())) if index else [SINGLE_FILE]
+
+
+def _existing(name: str) -> Path | None:
+    # Links are not followed: in a hub cache they lead to blobs whose names mean nothing.
+    path = Path(os.path.expanduser(name)).absolute()
+    return path if name and os.path.exists(path) else None
+
+
+def _split_tag(name: str) -> tuple[str, str | None]:
+    """In `owner/name:Q4_K_M`, the tag is what follows the colon."""
+    place, _, tag = name.rpartition(":")
+    return (place, tag) if place and tag else (name, None)
+
+
+def _holds_only_gguf(files: list[str]) -> bool:
+    """A config.json proves nothing, as many GGUF repositories keep one."""
+    has_safetensors = "config.json" in files and (SINGLE_FILE in files or INDEX_FILE in files)
+    return not has_safetensors and bool(gguf_models(files))
+
+
+def _files_in(folder: Path) -> list[str]:
+    try:
+        return os.listdir(folder)
+    except OSError as error:
+        raise StartupError(f"{folder}: {error.strerror}") from None
+
+
+def _in_folder(folder: Path, weights: bool) -> Path:
+    has_config = os.path.exists(folder / "config.json")
+    if has_config and not weights:
+        return folder
+    if _holds_only_gguf(_files_in(folder)):
+        return _gguf_in_folder(folder, tag=None)
+    if not has_config:
+        raise StartupError(f"{folder}: no config.json and no GGUF model here")
+    return folder
+
+
+def _gguf_in_folder(folder: Path, tag: str | None) -> Path:
+    return folder / choose_gguf(str(folder), _files_in(folder), tag)[0]
+
+
+def _fetch_demo(weights: bool, download_dir: str | None) -> Path:
+    """Only the first start asks the hub."""
+    if file := demo.stored_gguf():
+        return file
+    folder = download_dir or str(demo.cache_folder())
+    # The weights are fetched last, so with them the model is whole.
+    if SINGLE_FILE in hub.cached_files(demo.DEMO_REPOSITORY, folder):
+        return hub.download(demo.DEMO_REPOSITORY, [], folder, from_cache=True)
+    if weights:
+        print(
+            f"Fetching the demo model, {demo.DEMO_REPOSITORY} (Apache-2.0, 270 MB), into {folder}."
+            "\nIt is small enough for any CPU, and often wrong.",
+            file=sys.stderr,
+            flush=True,
+        )
+    try:
+        return _fetch_model(demo.DEMO_REPOSITORY, None, weights, folder)
+    except StartupError as error:
+        advice = "name a model of your own, or set HF_ENDPOINT (a mirror) or KLPM_CACHE (a folder)"
+        raise StartupError(f"no demo model: {error}; {advice}") from None
+
+
+def _fetch_model(repo_id: str, tag: str | None, weights: bool, download_dir: str | None) -> Path:
+    """Asks for files by name, so it never fetches code, pickles or a second copy of the weights."""
+    listing = hub.list_repository(repo_id, download_dir)
+    where = f"{repo_id} (in the cache, without the hub)" if listing.is_from_cache else repo_id
+
+    def fetch(files: list[str]) -> Path:
+        return hub.download(repo_id, files, download_dir, from_cache=listing.is_from_cache)
+
+    if tag is not None or _holds_only_gguf(listing.files):
+        _refuse_architecture(repo_id, listing.gguf_architecture)
+        try:
+            parts = choose_gguf(repo_id, listing.files, tag)
+        except StartupError as error:
+            if listing.is_from_cache:
+                raise StartupError(f"{error} (without the hub, only the cache counts)") from None
+            raise
+        return fetch(parts) / parts[0]
+    if "config.json" not in listing.files:
+        raise StartupError(f"{where}: no config.json and no GGUF model")
+    small_files = [file for file in _SMALL_FILES if file in listing.files]
+    folder = fetch(small_files)
+    if not weights:
+        return folder
+    load_config(folder)  # Refuse an unsupported model before downloading gigabytes of it.
+    shards = weight_files(read_shard_index(folder))
+    for shard in shards:
+        if shard not in listing.files:
+            raise StartupError(f"{where}: {shard} is missing")
+    # The small files again, in case the repository has moved to a new revision in between.
+    return fetch([*small_files, *shards])
+
+
+def _refuse_architecture(repo_id: str, architecture: str | None) -> None:
+    # The hub describes only one file, which may be the image projector beside a usable model.
+    if architecture is None or architecture == "clip":
+        return
+    try:
+        require_architecture(architecture)
+    except ValueError as error:
+        raise StartupError(f"{repo_id}: {error}") from None

@@ -1,0 +1,3 @@
+"""Turns a conversation into a prompt, through the model's chat template. Private."""
+
+__all__: list[str] = []

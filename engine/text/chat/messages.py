@@ -1,0 +1,99 @@
+"""Brings messages and tools into one form, so that a conversation has one prompt in any dialect."""
+
+import hashlib
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from klpm.engine.errors import InvalidRequestError
+from klpm.engine.text.replies.tool_calls import json_object
+
+Message = dict[str, Any]
+
+_CALL_ID_LENGTH = 9
+_CALL_ID = re.compile(f"[A-Za-z0-9]{{{_CALL_ID_LENGTH}}}")
+
+
+class Verbatim(str):
+    """Arguments that are no JSON object. The prompt shows them as they were sent."""
+
+
+def plain_tools(tools: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    """Templates print a tool as JSON, so its keys and their order matter."""
+    plain = []
+    for tool in tools:
+        given = tool["function"]
+        keys = [key for key in ("name", "description", "parameters") if given.get(key)]
+        plain.append({"type": "function", "function": {key: given[key] for key in keys}})
+    return plain
+
+
+def plain_messages(messages: Sequence[Mapping[str, Any]]) -> list[Message]:
+    """As templates expect them: text for content, objects for arguments, and no nulls."""
+    if not isinstance(messages, list | tuple) or not messages:
+        raise InvalidRequestError("messages must be a list of at least one message", "messages")
+    plain = [_plain_message(message, f"messages[{i}]") for i, message in enumerate(messages)]
+    function_names = {}
+    for message in plain:
+        for call in message.get("tool_calls", ()):
+            if "id" in call:
+                function_names[call["id"]] = call["function"]["name"]
+        if message.get("tool_call_id") in function_names:  # Only some dialects name a result.
+            message.setdefault("name", function_names[message["tool_call_id"]])
+    return plain
+
+
+def _plain_message(message: object, where: str) -> Message:
+    if not isinstance(message, Mapping) or not isinstance(message.get("role"), str):
+        raise InvalidRequestError(f"{where} must be an object with a role", "messages")
+    # Templates print a null as "None", and ask `'tool_calls' in message`.
+    plain = {key: value for key, value in message.items() if value is not None}
+    plain["content"] = _text_of(plain.get("content", ""), f"{where}.content")
+    if "tool_call_id" in plain:
+        plain["tool_call_id"] = _call_id(plain["tool_call_id"])
+    spellings = [plain.pop(key, None) for key in ("reasoning_content", "reasoning")]
+    if any(spellings):
+        plain["reasoning_content"] = plain["reasoning"] = spellings[0] or spellings[1]
+    calls = plain.pop("tool_calls", None)
+    if calls:
+        try:
+            plain["tool_calls"] = [_plain_call(call) for call in calls]
+        except (AttributeError, KeyError, TypeError):
+            raise InvalidRequestError(
+                f"{where}.tool_calls must hold functions that have a name", "messages"
+            ) from None
+    return plain
+
+
+def _text_of(content: object, where: str) -> str:
+    if isinstance(content, str):
+        return content
+    if not isinstance(content, list | tuple):
+        raise InvalidRequestError(f"{where} must be a string or a list of text parts", "messages")
+    for part in content:
+        kind = part.get("type") if isinstance(part, Mapping) else None
+        if kind != "text" or not isinstance(part.get("text"), str):
+            raise InvalidRequestError(
+                f"{where} has a part of type {kind!r:.40} with no text; the model reads only text",
+                "messages",
+            )
+    return "\n".join(part["text"] for part in content)
+
+
+def _plain_call(call: Mapping[str, Any]) -> dict[str, Any]:
+    """Arguments can arrive as a JSON string, which a template would encode a second time."""
+    arguments = call["function"].get("arguments") or {}
+    if isinstance(arguments, str):
+        parsed = json_object(arguments)
+        arguments = Verbatim(arguments) if parsed is None else parsed
+    identity = {} if call.get("id") is None else {"id": _call_id(call["id"])}
+    function = {"name": call["function"]["name"], "arguments": arguments}
+    return {**identity, "type": "function", "function": function}
+
+
+def _call_id(given: object) -> str:
+    """Mistral's templates take nothing but nine letters or digits."""
+    text = str(given)
+    if _CALL_ID.fullmatch(text):
+        return text
+    return hashlib.sha256(text.encode(errors="surrogatepass")).hexdigest()[:_CALL_ID_LENGTH]

@@ -1,0 +1,3 @@
+"""Parses and constrains replies: stop strings, reasoning, tool calls and grammars. Private."""
+
+__all__: list[str] = []

@@ -1,0 +1,267 @@
+"""Finds the tool calls in a reply as it streams, and passes their arguments on as they come."""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from types import MappingProxyType
+
+from klpm.engine.text.replies.parts import CallArguments, CallEnd, CallStart, Part, Text
+from klpm.engine.text.replies.scanner import WHITESPACE, Reading, Scanner, discard
+from klpm.engine.text.replies.schemas import properties_of, type_of, types_of
+from klpm.engine.text.replies.tool_calls import (
+    ARGUMENTS_TAG,
+    CALL_ID_TAG,
+    Schema,
+    ToolFormat,
+    json_object,
+    json_value,
+)
+
+_BETWEEN_CALLS = WHITESPACE + ";,"
+_PARAMETER_ENDS = ("\n</parameter>", "</parameter>")
+_PYTHON_WORDS = MappingProxyType({"True": "true", "False": "false", "None": "null"})
+"""Templates print a past argument as Python does, and so models write these."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Callables:
+    """The calls that one reply may make."""
+
+    format: ToolFormat
+    functions: Mapping[str, Schema]
+    """By name, the schema of the arguments."""
+    several: bool = True
+    """If not, calls after the first are dropped."""
+
+
+class CallReader:
+    """What is no call of a known function is text, so nothing that the model wrote is lost."""
+
+    def __init__(self, callables: Callables, scanner: Scanner, emit: Callable[[Part], None]):
+        self._format = callables.format
+        self._functions = callables.functions
+        self._keeps_several = callables.several and callables.format.is_parallel
+        self._scanner = scanner
+        self._emit = emit
+        self._is_dropping = False
+        self._arguments: list[str] | None = None
+        """Of the call that has started."""
+        self.has_called = False
+
+    def read(self, space: str) -> Reading[None]:
+        """Reads to the end of the reply. `space` is the white space that came just before."""
+        scanner = self._scanner
+        opening = self._format.opening
+        scanner.start_recording()
+        yield from scanner.skip()
+        space += scanner.stop_recording()
+        if not opening:
+            yield from self._untagged_calls(space)
+            yield from scanner.until(self._text)
+            return
+        if not (yield from scanner.sees(opening)):
+            self._text(space)
+            space = ""
+        while (yield from scanner.until(self._text, opening)):
+            yield from self._tagged_calls(space)
+            space = ""
+
+    def _untagged_calls(self, space: str) -> Reading[None]:
+        while True:
+            self._scanner.start_recording()
+            is_whole = yield from self._object()
+            if not (yield from self._end_call(is_whole, space)):
+                return
+            space = ""
+
+    def _tagged_calls(self, space: str) -> Reading[None]:
+        scanner = self._scanner
+        layout = self._format.layout
+        scanner.start_recording()
+        yield from scanner.accept(self._format.opening)
+        yield from scanner.skip()
+        if layout == "list":
+            yield from scanner.accept("[")
+            yield from scanner.skip()
+        if layout == "xml":
+            is_whole = yield from self._xml()
+        elif layout == "named":
+            is_whole = yield from self._named()
+        else:
+            is_whole = yield from self._object()
+        if is_whole and self._format.closing:
+            yield from scanner.skip()
+            is_whole = yield from scanner.accept_or_end(self._format.closing)
+        is_call = yield from self._end_call(is_whole, space)
+        while is_call and layout == "list" and not (yield from scanner.accept("]")):
+            scanner.start_recording()
+            is_whole = yield from self._object()
+            is_call = yield from self._end_call(is_whole, "")
+
+    def _end_call(self, is_whole: bool, space: str) -> Reading[bool]:
+        """Ends the recording of what looked like a call. True if it was a good one."""
+        scanner = self._scanner
+        arguments, self._arguments = self._arguments, None
+        if is_whole and arguments and json_object("".join(arguments)) is not None:
+            scanner.stop_recording()
+            self._emit_of_call(CallEnd())
+            self.has_called = True
+            self._is_dropping = not self._keeps_several
+            yield from scanner.skip(_BETWEEN_CALLS)
+            return True
+        if arguments is None or self._is_dropping:
+            self._text(space + scanner.stop_recording())
+            return False
+        if not is_whole:  # The rest of it is no text for the user either.
+            tags = [tag for tag in (self._format.opening, self._format.closing) if tag]
+            yield from scanner.until(discard, *tags)
+            yield from scanner.accept(self._format.closing)
+        self._emit(CallEnd(broken_text=space + scanner.stop_recording()))
+        return False
+
+    def _object(self) -> Reading[bool]:
+        """The name usually comes first. If it does not, the arguments wait for it."""
+        scanner = self._scanner
+        name = None
+        early_arguments: list[str] = []
+        if not (yield from scanner.accept("{")):
+            return False
+        while True:
+            key = yield from self._string()
+            yield from scanner.skip()
+            if key is None or not (yield from scanner.accept(":")):
+                return False
+            yield from scanner.skip()
+            if key == "name":
+                if name is not None:
+                    return False
+                name = yield from self._string()
+                if name not in self._functions:
+                    return False
+            elif key in ("arguments", "parameters"):
+                if self._arguments or early_arguments or not (yield from scanner.sees("{")):
+                    return False
+                if name is not None:
+                    self._start(name)
+                sink = early_arguments.append if name is None else self._add_arguments
+                if not (yield from scanner.json_value(sink)):
+                    return False
+            elif (yield from scanner.peek()) in ('"', "{", "["):
+                yield from scanner.json_value(discard)
+            else:
+                yield from scanner.until(discard, ",", "}", "<")
+            yield from scanner.skip()
+            if not (yield from scanner.accept(",")):
+                break
+        if name is None or not (yield from scanner.accept("}")):
+            return False
+        # Without tags, an object that has a name and no arguments is likely an answer.
+        if self._arguments is None and (early_arguments or self._format.opening):
+            self._start(name)
+            self._add_arguments("".join(early_arguments) or "{}")
+        return True
+
+    def _string(self) -> Reading[str | None]:
+        yield from self._scanner.skip()
+        if not (yield from self._scanner.sees('"')):
+            return None
+        pieces: list[str] = []
+        yield from self._scanner.json_value(pieces.append)
+        try:
+            return str(json_value("".join(pieces)))
+        except ValueError:
+            return None
+
+    def _word_before(self, *ends: str) -> Reading[str]:
+        pieces: list[str] = []
+        yield from self._scanner.until(pieces.append, *ends)
+        return "".join(pieces).strip()
+
+    def _named(self) -> Reading[bool]:
+        scanner = self._scanner
+        name = yield from self._word_before("[", "{")
+        if (yield from scanner.accept(CALL_ID_TAG)):
+            yield from scanner.until(discard, "[")
+        yield from scanner.accept(ARGUMENTS_TAG)
+        yield from scanner.skip()
+        if name not in self._functions or not (yield from scanner.sees("{")):
+            return False
+        self._start(name)
+        return (yield from scanner.json_value(self._add_arguments))
+
+    def _xml(self) -> Reading[bool]:
+        scanner = self._scanner
+        if not (yield from scanner.accept("<function=")):
+            return False
+        name = yield from self._word_before(">", "<")
+        if name not in self._functions or not (yield from scanner.accept(">")):
+            return False
+        schema = self._functions[name]
+        self._start(name)
+        self._add_arguments("{")
+        separator = ""
+        yield from scanner.skip()
+        while (yield from scanner.accept("<parameter=")):
+            key = yield from self._word_before(">", "<")
+            if not (yield from scanner.accept(">")):
+                return False
+            self._add_arguments(f"{separator}{_quoted(key)}: ")
+            separator = ", "
+            if not (yield from self._xml_value(types_of(properties_of(schema).get(key), schema))):
+                return False
+            yield from scanner.skip()
+        if not (yield from scanner.accept("</function>")):
+            return False
+        self._add_arguments("}")
+        return True
+
+    def _xml_value(self, types: set[str]) -> Reading[bool]:
+        """A string has no quotes here, so only the schema tells "1" from 1."""
+        scanner = self._scanner
+        yield from scanner.accept("\n")
+        if types == {"string"}:
+            self._add_arguments('"')
+            if not (yield from scanner.until(self._add_inside_string, *_PARAMETER_ENDS)):
+                return False
+            self._add_arguments('"')
+        else:
+            pieces: list[str] = []
+            if not (yield from scanner.until(pieces.append, *_PARAMETER_ENDS)):
+                return False
+            self._add_arguments(_as_json("".join(pieces), types))
+        yield from scanner.accept("\n")
+        return (yield from scanner.accept("</parameter>"))
+
+    def _start(self, name: str) -> None:
+        self._arguments = []
+        self._emit_of_call(CallStart(name))
+
+    def _add_arguments(self, text: str) -> None:
+        assert self._arguments is not None
+        self._arguments.append(text)
+        self._emit_of_call(CallArguments(text))
+
+    def _add_inside_string(self, text: str) -> None:
+        self._add_arguments(_quoted(text)[1:-1])
+
+    def _emit_of_call(self, part: Part) -> None:
+        if not self._is_dropping:
+            self._emit(part)
+
+    def _text(self, text: str) -> None:
+        if text:
+            self._emit(Text(text))
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
+
+
+def _as_json(text: str, types: set[str]) -> str:
+    try:
+        value = json_value(_PYTHON_WORDS.get(text.strip(), text))
+    except ValueError:
+        return _quoted(text)
+    if "string" in types and type_of(value) not in types:
+        return _quoted(text)
+    return json.dumps(value, ensure_ascii=False)

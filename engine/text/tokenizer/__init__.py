@@ -1,0 +1,3 @@
+"""Turns text into token ids, and token ids into text. Private."""
+
+__all__: list[str] = []

@@ -1,0 +1,142 @@
+"""Finds a model's tokenizer, special tokens and chat template on disk.
+
+The files are read directly: transformers' AutoTokenizer takes seconds to import, with torch.
+"""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from jinja2 import TemplateSyntaxError
+
+from klpm.engine.errors import StartupError
+from klpm.engine.loading.gguf.header import GgufHeader, read_gguf_header
+from klpm.engine.text.chat.template import ChatTemplate
+from klpm.engine.text.tokenizer.definition import Definition, Encoder
+from klpm.engine.text.tokenizer.gguf import tokenizer_from_gguf
+from klpm.engine.user_files import read_json_object, read_text
+
+_TOKEN_FLAGS = ("single_word", "lstrip", "rstrip", "normalized", "special")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TokenizerFiles:
+    definition: Definition
+    encoder: Encoder
+    named_tokens: dict[str, str]
+    """`bos_token`, `eos_token` and the like."""
+    chat_template: str | None
+    vocab_size: int | None = None
+    """If it is known without asking the encoder, which is slow to list its tokens."""
+
+
+def read_tokenizer_files(path: Path, header: GgufHeader | None = None) -> TokenizerFiles | None:
+    """None if the folder or GGUF file has no tokenizer."""
+    file = path / "tokenizer.json" if path.is_dir() else path
+    with _blame(file):
+        if path.is_dir():
+            if not file.exists():
+                return None
+            definition = msgspec.json.decode(read_text(file), type=Definition)
+            if definition.version != "1.0":
+                raise ValueError(f"version {definition.version!r} is not supported, only '1.0'")
+            settings, vocab_size = _read_settings(path), None
+            settings_file = path / "tokenizer_config.json"
+        else:
+            metadata = (header or read_gguf_header(path)).metadata
+            if "tokenizer.ggml.tokens" not in metadata:
+                return None
+            definition, settings, vocab_size = tokenizer_from_gguf(metadata)
+            settings_file = path
+    with _blame(settings_file):
+        named_tokens = _named_tokens(settings)
+        _add_declared_tokens(definition, settings, named_tokens)
+        chat_template = _default_template(settings)
+    with _blame(file):
+        encoder = Encoder(definition)
+    return TokenizerFiles(
+        definition=definition,
+        encoder=encoder,
+        named_tokens=named_tokens,
+        chat_template=chat_template,
+        vocab_size=vocab_size,
+    )
+
+
+@contextmanager
+def _blame(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except StartupError:
+        raise
+    except KeyError as error:
+        raise StartupError(f"{file}: the tokenizer has no {error}") from None
+    except Exception as error:  # The tokenizers library raises plain Exception.
+        raise StartupError(f"{file}: cannot load the tokenizer: {error}") from None
+
+
+def read_template_option(value: str) -> str:
+    """`value` names a file, or is the template itself."""
+    file = os.path.expanduser(value)
+    is_inline = not os.path.exists(file) and ("{{" in value or "{%" in value)
+    source = value if is_inline else read_text(file)
+    where = "--chat-template" if is_inline else file
+    if not source.strip():
+        raise StartupError(f"{where}: the chat template is empty")
+    try:
+        ChatTemplate(source, named_tokens={})
+    except TemplateSyntaxError as error:
+        raise StartupError(f"{where}: line {error.lineno}: {error.message}") from None
+    return source
+
+
+def _read_settings(folder: Path) -> dict[str, Any]:
+    settings: dict[str, Any] = {}
+    for name in ("special_tokens_map.json", "tokenizer_config.json", "chat_template.json"):
+        if (folder / name).exists():
+            values = read_json_object(folder / name)
+            settings |= {key: value for key, value in values.items() if value is not None}
+    template_file = folder / "chat_template.jinja"
+    if template_file.exists():
+        settings["chat_template"] = read_text(template_file)
+    return settings
+
+
+def _named_tokens(settings: dict[str, Any]) -> dict[str, str]:
+    named = {}
+    for name in ("bos_token", "eos_token", "unk_token", "pad_token"):
+        token = settings.get(name)
+        if token:
+            named[name] = token if isinstance(token, str) else token["content"]
+    return named
+
+
+def _add_declared_tokens(
+    definition: Definition, settings: dict[str, Any], named_tokens: dict[str, str]
+) -> None:
+    # Fine-tunes sometimes declare their new tokens in tokenizer_config.json alone.
+    known = {token["id"] for token in definition.added_tokens}
+    declared = {int(i): token for i, token in settings.get("added_tokens_decoder", {}).items()}
+    for i in sorted(declared.keys() - known):
+        flags = {flag: declared[i][flag] for flag in _TOKEN_FLAGS if flag in declared[i]}
+        definition.add_token(i, declared[i]["content"], flags)
+
+    added = {token["content"] for token in definition.added_tokens}
+    ordinary = set(named_tokens.values()) - added
+    if ordinary:
+        vocab = definition.model_vocabulary()
+        for content in sorted(ordinary & vocab.keys()):
+            definition.add_token(vocab[content], content, {"special": True})
+
+
+def _default_template(settings: dict[str, Any]) -> str | None:
+    template = settings.get("chat_template")
+    if isinstance(template, list):
+        template = {entry["name"]: entry["template"] for entry in template}.get("default")
+    if not isinstance(template, str | None):
+        raise ValueError("chat_template must be a string")
+    return template or None

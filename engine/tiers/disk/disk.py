@@ -1,0 +1,213 @@
+"""Carries out one rank's disk orders in two threads, so that no read waits behind a write.
+
+Every rank gets the same orders in the same sequence, and after each they agree on whether it
+succeeded. A failure is only ever a miss.
+"""
+
+import logging
+import math
+import os
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from queue import SimpleQueue
+from threading import Event, Thread
+from typing import NamedTuple
+
+from filelock import BaseFileLock
+
+from klpm.engine.machine import Place
+from klpm.engine.tiers.disk import folder
+from klpm.engine.tiers.disk.page_file import DamagedError, PageFiles, Slots
+from klpm.engine.tiers.speed import Speed
+from klpm.engine.tiers.transfers import Delete, DiskOrder, Outcome, Read, Sweep, Write
+
+logger = logging.getLogger("klpm")
+
+_ASSUMED_BYTES_PER_SECOND = 500e6
+_LEAST_PATIENCE_SECONDS = 1
+_PATIENCE = 3
+"""A read that takes this many times its expected time makes the disk count as stalled."""
+_JOIN_SECONDS = 2
+_ACTIONS = {Read: "read", Write: "written", Delete: "deleted", Sweep: "deleted"}
+
+Agreement = Callable[[bool], bool]
+"""Whether a condition holds on every rank."""
+
+
+class _Job(NamedTuple):
+    order: DiskOrder
+    wait_for_slots: Callable[[], object]
+    """Returns once the device is done with the slots."""
+
+
+class Disk:
+    def __init__(
+        self,
+        *,
+        root: Path,
+        capacity: int,
+        files: PageFiles,
+        memory: Slots,
+        place: Place,
+        new_agreement: Callable[[], Agreement],
+    ) -> None:
+        """`capacity` is in bytes, for all ranks of this machine. Its first rank holds the lock."""
+        self.files = files
+        self.own_capacity = capacity // place.local_size
+        self._root, self._capacity, self._memory, self._place = root, capacity, memory, place
+        self._agreements = new_agreement(), new_agreement()
+        self._lock: BaseFileLock | None = None
+        self._of_other_models: deque[folder.StoredFile] = deque()
+        self._other_bytes = 0
+        self._undeleted: list[str] = []
+        self._speed = Speed(_ASSUMED_BYTES_PER_SECOND)
+        self._stalled_from = math.inf
+        self._reported: set[str] = set()
+        self._reads: SimpleQueue[_Job | None] = SimpleQueue()
+        self._changes: SimpleQueue[_Job | None] = SimpleQueue()
+        self._outcomes: deque[Outcome] = deque()
+        self._has_outcome = Event()
+        self._unanswered = 0
+        self._is_closing = False
+        self._threads: list[Thread] = []
+
+    def start(self) -> None:
+        """Raises StartupError if the folder cannot be used."""
+        if self._place.local_rank == 0:
+            self._lock = folder.lock(self._root, self._place.rank)
+        for jobs, agree in zip((self._reads, self._changes), self._agreements, strict=True):
+            self._threads.append(Thread(target=self._serve, args=(jobs, agree), daemon=True))
+            self._threads[-1].start()
+
+    def scan(self) -> dict[str, list[bytes]]:
+        """The labels in each of this rank's sound files, the least recently used first."""
+        found = {}
+        for file in folder.stored_files(self._root):
+            if self._is_own(file) and file.is_whole:
+                try:
+                    found[file.name] = self.files.labels_in(file.path)
+                except (OSError, DamagedError) as error:
+                    self._report("read", error)
+        return found
+
+    def submit(self, order: DiskOrder, wait_for_slots: Callable[[], object]) -> None:
+        jobs = self._reads if isinstance(order, Read) else self._changes
+        self._unanswered += 1
+        jobs.put(_Job(order, wait_for_slots))
+
+    def take_outcomes(self, timeout: float = 0) -> list[Outcome]:
+        """Only rank 0 gets any. Waits up to `timeout` for the first."""
+        if timeout and not self._outcomes:
+            self._has_outcome.wait(timeout)
+            self._has_outcome.clear()
+        outcomes = [self._outcomes.popleft() for _ in range(len(self._outcomes))]
+        self._unanswered -= len(outcomes)
+        return outcomes
+
+    @property
+    def is_busy(self) -> bool:
+        """On rank 0: whether some order's outcome has not been taken."""
+        return self._unanswered > 0
+
+    def settle(self, timeout: float) -> bool:
+        """Waits for all orders and discards their outcomes. False if some are still under way."""
+        deadline = time.monotonic() + timeout
+        while self.is_busy and (left := deadline - time.monotonic()) > 0:
+            self.take_outcomes(left)
+        return not self.is_busy
+
+    def seconds_per_page(self) -> float:
+        if time.monotonic() > self._stalled_from:
+            self._report("read", TimeoutError("the disk does not answer in time"))
+            return math.inf
+        return self._speed.seconds_for(self.files.page_bytes)
+
+    def close(self) -> None:
+        """Drops the orders that have not begun."""
+        self._is_closing = True
+        self._reads.put(None)
+        self._changes.put(None)
+        for thread in self._threads:
+            thread.join(_JOIN_SECONDS)
+        if self._lock:
+            self._lock.release()
+
+    def _serve(self, jobs: SimpleQueue[_Job | None], agree: Agreement) -> None:
+        while job := jobs.get():
+            order = job.order
+            size = len(order.slots) * self.files.page_bytes if isinstance(order, Read) else 0
+            job.wait_for_slots()
+            began = time.monotonic()
+            if size:
+                patience = max(_LEAST_PATIENCE_SECONDS, _PATIENCE * self._speed.seconds_for(size))
+                self._stalled_from = began + patience
+            succeeded = agree(not self._is_closing and self._attempt(order))
+            seconds = time.monotonic() - began
+            if size:
+                if succeeded:  # A missing file fails at once, which says nothing of the speed.
+                    self._speed.observe(size, seconds)
+                self._stalled_from = math.inf
+            if self._place.rank == 0:
+                self._outcomes.append(Outcome(order, succeeded, seconds))
+                self._has_outcome.set()
+
+    def _attempt(self, order: DiskOrder) -> bool:
+        try:
+            match order:
+                case Read():
+                    path = self._path(order.file)
+                    self.files.read(path, order.rows, order.labels, self._memory, order.slots)
+                    with suppress(OSError):
+                        os.utime(path)  # So that the order of use outlasts a restart.
+                case Write():
+                    with folder.creating(self._path(order.file)) as file:
+                        self.files.write(file, order.labels, self._memory, order.slots)
+                case Delete():
+                    self._delete(order)
+                case Sweep():
+                    self._sweep(order)
+        except Exception as error:  # If the thread ended, requests would wait for it in vain.
+            self._report(_ACTIONS[type(order)], error)
+            return False
+        return True
+
+    def _delete(self, order: Delete) -> None:
+        self._undeleted += order.files
+        while self._undeleted:  # After a failure, the next order tries again.
+            self._path(self._undeleted[-1]).unlink(missing_ok=True)
+            self._undeleted.pop()
+        room = self._capacity - order.own_bytes * self._place.local_size
+        while self._other_bytes > room and self._of_other_models:
+            file = self._of_other_models.popleft()
+            self._other_bytes -= file.size
+            folder.delete_with_empty_folder(file)
+
+    def _sweep(self, order: Sweep) -> None:
+        kept = set(order.kept)
+        self._of_other_models.clear()
+        for file in folder.stored_files(self._root):
+            if self._is_own(file) and not (file.is_whole and file.name in kept):
+                file.path.unlink(missing_ok=True)
+            elif file.fingerprint != self.files.fingerprint and self._lock:
+                if order.other_models_too or not file.is_whole:
+                    folder.delete_with_empty_folder(file)
+                else:
+                    self._of_other_models.append(file)
+        self._other_bytes = sum(file.size for file in self._of_other_models)
+
+    def _is_own(self, file: folder.StoredFile) -> bool:
+        return (file.fingerprint, file.rank) == (self.files.fingerprint, self._place.rank)
+
+    def _path(self, name: str) -> Path:
+        return folder.path_of(self._root, self.files.fingerprint, name, self._place.rank)
+
+    def _report(self, action: str, error: Exception) -> None:
+        """Once for each cause, since a full disk or a lost folder fails every file alike."""
+        cause = getattr(error, "strerror", None) or str(error)
+        message = f"A KV cache file in {self._root} cannot be {action}: {cause}"
+        if message not in self._reported:
+            self._reported.add(message)
+            logger.warning("%s. Such pages are computed again when they are needed.", message)

@@ -1,0 +1,106 @@
+"""Moves one rank's pages between the pool and host memory, and hands the disk its orders.
+
+The copies are queued on the device in the order of the steps, so they need no lock.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from klpm.engine.runner import devices
+from klpm.engine.runner.inputs import upload
+from klpm.engine.tiers.disk.disk import Disk
+from klpm.engine.tiers.disk.page_file import spans
+from klpm.engine.tiers.ledger import TierSizes
+from klpm.engine.tiers.transfers import Transfers
+from klpm.kernels.attention.pool import KVPool
+
+_CPU_PIECE_BYTES = 4 << 20
+"""Its temporaries stay in the processor's cache."""
+_GPU_PIECE_BYTES = 32 << 20
+"""Its temporaries fit in what sizing the pool leaves free."""
+_MOST_TIMED_COPIES = 64
+
+
+class TimedCopy(NamedTuple):
+    is_restore: bool
+    size: int
+    stopwatch: devices.Stopwatch
+
+
+class PageMover:
+    def __init__(self, pool: KVPool, memory: Tensor, disk: Disk | None, sizes: TierSizes) -> None:
+        """`memory` has a row of bytes for each slot."""
+        self.disk, self.sizes = disk, sizes
+        self.timed_copies: deque[TimedCopy] = deque(maxlen=_MOST_TIMED_COPIES)
+        self._pool, self._memory = pool, memory
+        self._is_pinned = False
+        self._device = pool.stores[0].device
+        piece_bytes = _GPU_PIECE_BYTES if self._device.type == "cuda" else _CPU_PIECE_BYTES
+        self._piece_pages = max(1, piece_bytes // pool.page_bytes)
+
+    def pin_memory(self) -> None:
+        devices.pin(self._memory, self._device)
+        self._is_pinned = True
+
+    def save(self, transfers: Transfers) -> None:
+        pieces = self._pieces(transfers.saved_pages, transfers.saved_slots, is_restore=False)
+        for pages, slots in pieces:
+            if self._is_direct(slots):
+                self._pool.read(pages, self._memory[slots[0] : slots[-1] + 1])
+                continue
+            staged = self._staging(len(slots))
+            self._pool.read(pages, staged)
+            for rows, span in spans(slots):
+                self._memory[span].copy_(staged[rows], non_blocking=True)
+
+    def restore(self, transfers: Transfers) -> None:
+        pieces = self._pieces(transfers.restored_pages, transfers.restored_slots, is_restore=True)
+        for pages, slots in pieces:
+            if self._is_direct(slots):
+                self._pool.write(pages, self._memory[slots[0] : slots[-1] + 1])
+                continue
+            staged = self._staging(len(slots))
+            for rows, span in spans(slots):
+                staged[rows].copy_(self._memory[span], non_blocking=True)
+            self._pool.write(pages, staged)
+
+    def start_disk_orders(self, transfers: Transfers) -> None:
+        if self.disk and transfers.disk_orders:
+            wait_for_copies = devices.fence(self._device)
+            for order in transfers.disk_orders:
+                self.disk.submit(order, wait_for_copies)
+
+    def close(self) -> None:
+        if self.disk:
+            self.disk.close()
+        if self._is_pinned:  # A failed call would leave an error for the next kernel to report.
+            devices.unpin(self._memory, self._device)
+            self._is_pinned = False
+
+    def _pieces(
+        self, pages: list[int], slots: list[int], is_restore: bool
+    ) -> Iterator[tuple[Tensor, list[int]]]:
+        """Also times all that the caller does with them."""
+        if not pages:
+            return
+        stopwatch = devices.Stopwatch(self._device)
+        by_slot = np.argsort(slots, kind="stable")  # So that neighbours move in one copy.
+        (device_pages,) = upload([np.take(pages, by_slot)], self._device)
+        slots = sorted(slots)
+        for start in range(0, len(pages), self._piece_pages):
+            piece = slice(start, start + self._piece_pages)
+            yield device_pages[piece], slots[piece]
+        stopwatch.stop()
+        size = len(pages) * self._pool.page_bytes
+        self.timed_copies.append(TimedCopy(is_restore, size, stopwatch))
+
+    def _is_direct(self, slots: list[int]) -> bool:
+        return self._device.type == "cpu" and len(list(spans(slots))) == 1
+
+    def _staging(self, count: int) -> Tensor:
+        return torch.empty(count, self._pool.page_bytes, dtype=torch.uint8, device=self._device)

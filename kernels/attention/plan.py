@@ -1,0 +1,239 @@
+"""Cuts a batch's attention into items of work, once per step and alike for every backend.
+
+An item is a tile of query tokens and a range of one page table. Prefill, decode, a split of a long
+context and a prefix that many requests share are all just items. A token that appears in several
+gets a partial result from each, and those are merged by log-sum-exp.
+
+Private: may change in any release.
+"""
+
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from klpm.kernels.arithmetic import Ints, ceil_div, next_power_of_two, offsets, ranges, round_up
+from klpm.kernels.attention.groups import (
+    MAX_LEVELS,
+    Groups,
+    Sharing,
+    find_groups,
+    sharing_of_tables,
+)
+from klpm.kernels.records import COUNTS, ENTRY, ITEM, MERGE, WHOLE, as_words, make_records
+
+Array = TypeVar("Array")
+
+_FEW_TOKENS = 32
+_MOST_DOUBLINGS = 17
+"""From the shortest split to the longest context, with room to spare."""
+
+
+class AttentionPlan(NamedTuple, Generic[Array]):
+    """Flat int32 arrays, which hold the records of the same names in records.py."""
+
+    counts: Array
+    items: Array
+    """Wide ones before narrow ones, and in each class the one with the most work first."""
+    entries: Array
+    merges: Array
+    pages: Array
+    """All page tables, end to end."""
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """How a backend likes its work cut."""
+
+    block_size: int
+    tile_tokens: int
+    """Most query tokens in an item."""
+    parallel_items: int = 1
+    """Long ranges are split until about this many items share the work of each class."""
+    min_split: int = 256
+    """Shortest piece worth splitting off, in tokens."""
+    part_cost: float = 32
+    """What one partial result costs, in tokens of KV read. Infinity turns grouping off."""
+    wide_from: int = 1
+    """Items with fewer query tokens are of the narrow class, which runs apart from the wide one."""
+
+    has_fixed_cuts: bool = False
+    """Whether a few tokens of a lone sequence have their keys split at fixed positions. A token's
+    sums then run in the same order, and give the same bits, with or without a draft around it."""
+
+    @property
+    def cuts_per_doubling(self) -> int:
+        return max(1, next_power_of_two(self.parallel_items) // 2)
+
+    def _most_fixed_pieces(self, tokens: int) -> int:
+        """Counted for each token."""
+        if not self.has_fixed_cuts:
+            return 0
+        return min(tokens, _FEW_TOKENS) * self.cuts_per_doubling * _MOST_DOUBLINGS
+
+    def max_items(self, tokens: int) -> int:
+        classes = 2 if 1 < self.wide_from <= tokens else 1
+        usual = (MAX_LEVELS + 1) * tokens + classes * self.parallel_items
+        return max(usual, self._most_fixed_pieces(tokens))
+
+    def max_entries(self, tokens: int) -> int:
+        """Also bounds the parts."""
+        narrow_tokens = min(tokens, self.wide_from - 1)
+        wide_tokens = min(tokens, self.tile_tokens) if tokens >= self.wide_from else 0
+        usual = (MAX_LEVELS + 1) * tokens + self.parallel_items * (narrow_tokens + wide_tokens)
+        return max(usual, self._most_fixed_pieces(tokens))
+
+
+def plan_attention(
+    starts: Ints,
+    counts: Ints,
+    pages: Ints,
+    tables: Ints,
+    tiling: Tiling,
+    sharing: Sharing | None = None,
+) -> AttentionPlan[Ints]:
+    """Sequence `i` has `counts[i]` queries from position `starts[i]` on, in consecutive rows.
+
+    Its page table begins at `pages[tables[i]]`. Without `sharing`, the tables are compared.
+    """
+    positions = ranges(starts, counts)
+    if not len(positions):
+        return _flatten(np.empty(0, ITEM), np.empty(0, ENTRY), np.empty(0, MERGE), pages)
+    groups = None
+    if len(counts) > 1:
+        shareable, part_cost = starts // tiling.block_size, tiling.part_cost / tiling.block_size
+        sharing = sharing or sharing_of_tables(pages, tables, shareable)
+        groups = find_groups(sharing, shareable, counts, tiling.tile_tokens, part_cost)
+
+    # Until the items are in their final order, `first_entry` is an index into `rows`.
+    rows, items = _uncut_items(starts, counts, tables, groups, tiling.block_size)
+    items = _cut_queries(items, positions[rows], tiling.tile_tokens)
+    if tiling.has_fixed_cuts and len(counts) == 1 and len(positions) <= _FEW_TOKENS:
+        items = _cut_keys_at_fixed_positions(items, tiling)
+    else:
+        items = _cut_keys(items, tiling)
+    items = _in_launch_order(items, tiling)
+
+    tokens = rows[ranges(items["first_entry"], items["entries"])]
+    items["first_entry"] = offsets(items["entries"])
+    parts, merges = _assign_parts(tokens, len(positions))
+    entries = make_records(ENTRY, len(tokens), token=tokens, position=positions[tokens], part=parts)
+    return _flatten(items, entries, merges, pages)
+
+
+def _flatten(
+    items: np.ndarray, entries: np.ndarray, merges: np.ndarray, pages: Ints
+) -> AttentionPlan[Ints]:
+    counts = make_records(COUNTS, 1, items=len(items), merges=len(merges))
+    return AttentionPlan(
+        counts=as_words(counts),
+        items=as_words(items),
+        entries=as_words(entries),
+        merges=as_words(merges),
+        pages=pages,
+    )
+
+
+def _uncut_items(
+    starts: Ints, counts: Ints, tables: Ints, groups: Groups | None, block_size: int
+) -> tuple[Ints, np.ndarray]:
+    """The token rows of all items, end to end, and an item for each sequence and each group."""
+    rows: Ints = np.arange(counts.sum())
+    first_rows = offsets(counts)
+    items = np.zeros(len(counts) + (len(groups.queries) if groups else 0), ITEM)
+    own, shared = items[: len(counts)], items[len(counts) :]
+    own["first_entry"] = first_rows
+    own["entries"] = counts
+    own["table"] = tables
+    own["kv_end"] = starts + counts
+    if groups:
+        members = groups.members
+        member_counts = counts[members]
+        own["kv_start"][members] = groups.covered * block_size
+        shared["first_entry"] = len(rows) + offsets(member_counts)[groups.first_members]
+        shared["entries"] = groups.queries
+        shared["table"] = tables[members[groups.first_members]]
+        shared["kv_start"] = groups.first_pages * block_size
+        shared["kv_end"] = groups.end_pages * block_size
+        rows = np.concatenate([rows, ranges(first_rows[members], member_counts)])
+    if not counts.all():
+        items = items[items["entries"] > 0]
+    return rows, items
+
+
+def _cut_queries(items: np.ndarray, positions: Ints, tile_tokens: int) -> np.ndarray:
+    if items["entries"].max() <= tile_tokens:
+        return items
+    items, tile = _repeat(items, ceil_div(items["entries"], tile_tokens))
+    items["first_entry"] += tile * tile_tokens
+    items["entries"] = np.minimum(items["entries"] - tile * tile_tokens, tile_tokens)
+    # Causality: a tile needs no key after its last query.
+    last_position = positions[items["first_entry"] + items["entries"] - 1]
+    items["kv_end"] = np.minimum(items["kv_end"], last_position + 1)
+    return items
+
+
+def _cut_keys(items: np.ndarray, tiling: Tiling) -> np.ndarray:
+    lengths = items["kv_end"] - items["kv_start"]
+    # The classes run one after the other, so each must fill the device by itself.
+    is_wide = items["entries"] >= tiling.wide_from
+    wide_keys = int(lengths[is_wide].sum())
+    narrow_keys = int(lengths.sum()) - wide_keys
+    longest = np.where(
+        is_wide, _longest_piece(wide_keys, tiling), _longest_piece(narrow_keys, tiling)
+    )
+    if (lengths <= longest).all():
+        return items
+    # Pieces of equal length, in whole pages. Rounding them up can save the last one.
+    piece_lengths = round_up(ceil_div(lengths, ceil_div(lengths, longest)), tiling.block_size)
+    pieces = ceil_div(lengths, piece_lengths)
+    items, piece = _repeat(items, pieces)
+    piece_lengths = piece_lengths.repeat(pieces)
+    items["kv_start"] += piece * piece_lengths
+    items["kv_end"] = np.minimum(items["kv_end"], items["kv_start"] + piece_lengths)
+    return items
+
+
+def _cut_keys_at_fixed_positions(items: np.ndarray, tiling: Tiling) -> np.ndarray:
+    """The pieces double in length whenever the position does, so there are never many."""
+    cuts, end = [0], int(items["kv_end"].max())
+    while cuts[-1] < end:
+        power_below = next_power_of_two(cuts[-1] + 1) // 2
+        length = max(tiling.min_split, power_below // tiling.cuts_per_doubling)
+        cuts.append(cuts[-1] + round_up(length, tiling.block_size))
+    items, piece = _repeat(items, np.searchsorted(cuts, items["kv_end"]))
+    items["kv_start"] = np.take(cuts, piece)
+    items["kv_end"] = np.minimum(items["kv_end"], np.take(cuts, piece + 1))
+    return items
+
+
+def _longest_piece(keys: int, tiling: Tiling) -> int:
+    return max(tiling.min_split, ceil_div(keys, tiling.parallel_items))
+
+
+def _in_launch_order(items: np.ndarray, tiling: Tiling) -> np.ndarray:
+    """Programs take items in turn, so the items of one class reach the most as neighbours."""
+    work = items["entries"].astype(np.int64) * (items["kv_end"] - items["kv_start"])
+    is_wide = items["entries"] >= tiling.wide_from
+    urgency = work + is_wide * work.max()
+    return items.take((-urgency).argsort())
+
+
+def _repeat(items: np.ndarray, times: Ints) -> tuple[np.ndarray, Ints]:
+    """The repeated items, and which copy each one is."""
+    return items.repeat(times), ranges(np.zeros(len(times), np.int64), times)
+
+
+def _assign_parts(tokens: Ints, num_tokens: int) -> tuple[Ints, np.ndarray]:
+    """Gives consecutive parts to the entries of each token that has more than one."""
+    parts = np.full(len(tokens), WHOLE)
+    if len(tokens) == num_tokens:
+        return parts, np.empty(0, MERGE)
+    entries_of_token = np.bincount(tokens)
+    (partial,) = (entries_of_token[tokens] > 1).nonzero()
+    in_token_order = partial[tokens[partial].argsort(kind="stable")]
+    parts[in_token_order] = np.arange(len(partial))
+    (merged,) = (entries_of_token > 1).nonzero()
+    sizes = entries_of_token[merged]
+    merges = make_records(MERGE, len(merged), token=merged, first_part=offsets(sizes), parts=sizes)
+    return parts, merges

@@ -1,0 +1,3 @@
+"""The quantized block types, which all backends share. Private."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""The rules by which all backends edit logits and pick tokens. Private."""
+
+__all__: list[str] = []
