@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import urllib.request
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 
@@ -30,6 +31,7 @@ MODULES = ["klpm.engine", "klpm.engine.analysis"]
 COMMANDS = [
     "serve",
     "chat",
+    "cache",
     "simulate",
     "solve",
     "doctor",
@@ -38,6 +40,7 @@ COMMANDS = [
     "bench steps",
     "bench kernels",
     "bench host",
+    "bench accuracy",
 ]
 # What the manual tells torchrun to start.
 TORCHRUN_ENTRY = (sys.executable, "-m", "klpm.scripts.serve")
@@ -61,6 +64,15 @@ LLM_OPTIONS = {
     "tensor_parallel_size": 1,
     "enforce_eager": True,
     "chat_template": "{{ messages[0].content }}",
+    "quantization": "int8",
+    "kv_cache_dtype": "int8",
+    "kv_disk_cache": None,
+    "kv_disk_cache_gib": None,
+    "kv_offloading_size": None,
+    "speculation": "off",
+    "tokenizer": None,
+    "generation_config": "auto",
+    "download_dir": None,
 }
 
 
@@ -157,7 +169,7 @@ def schema_facts(label, schema, definitions):
         yield from schema_facts(f"{label}.{name}", inner, definitions)
     for choice in schema.get("enum", ()):
         yield f"{label} may be {choice}"
-    for alternative in schema.get("anyOf", ()):
+    for alternative in (*schema.get("anyOf", ()), *schema.get("oneOf", ())):
         yield from schema_facts(label, alternative, definitions)
     if "items" in schema:
         yield from schema_facts(f"{label}[]", schema["items"], definitions)
@@ -178,9 +190,18 @@ def lost(prefix, facts):
     return sorted(released - set(facts))
 
 
+@contextmanager
+def server_with_every_metric(model):
+    with (
+        tempfile.TemporaryDirectory() as cache,
+        running_server(model, "--kv-disk-cache", cache, launcher=TORCHRUN_ENTRY) as running,
+    ):
+        yield running
+
+
 @pytest.fixture(scope="module")
 def server(tiny_model):
-    with running_server(tiny_model, launcher=TORCHRUN_ENTRY) as running:
+    with server_with_every_metric(tiny_model) as running:
         yield running
 
 
@@ -212,7 +233,10 @@ def print_facts():
     facts = set(python_facts())
     for command in COMMANDS:
         facts.update(command_facts(command))
-    with tempfile.TemporaryDirectory() as folder, running_server(save_tiny_llama(folder)) as server:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        server_with_every_metric(save_tiny_llama(folder)) as server,
+    ):
         facts.update(route_facts(server), metric_facts(server))
     print("\n".join(sorted(facts)))
 
