@@ -81,7 +81,7 @@ def check_kernels(backend: Backend) -> Iterator[Check]:
         yield from check_block_types(backend, [BlockType.of_gguf("Q5_K"), BlockType.own("F8", 128)])
 
 
-def check_block_types(backend: TritonBackend, types: Iterable[BlockType]) -> Iterator[Check]:
+def check_block_types(backend: Backend, types: Iterable[BlockType]) -> Iterator[Check]:
     """Products with few and with many rows, and look-ups, against the expanded weights."""
     outputs, inputs, tolerance = 40, 512, tolerance_of(backend.config.dtype)
     generator = torch.Generator().manual_seed(0)

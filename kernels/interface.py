@@ -4,10 +4,10 @@ Kernels write into tensors that the caller owns, so a step can be recorded and r
 Tensors are two-dimensional with a row per token, and indices are int32.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from torch import Tensor
 from klpm.kernels.attention.plan import AttentionPlan, Tiling
 from klpm.kernels.attention.pool import KVCache as KVCache
 from klpm.kernels.attention.pool import KVPool
+from klpm.kernels.quant.blocks import Blocks, BlockType
 from klpm.kernels.sampling.edits import Edits, TokenCounts
 
 
@@ -58,6 +59,10 @@ class Matrix:
     """Rows alternate between gate and up, and the product is `activation(gate) * up`."""
 
 
+Repacked = Any
+"""Quantized rows in a backend's own layout. Only that backend reads them."""
+
+
 @dataclass(frozen=True)
 class HeadNorms:
     """An RMSNorm over each query and key head, before it is rotated."""
@@ -88,6 +93,8 @@ class Backend(Protocol):
     """Then steps overlap and graphs are padded, also where an interpreter stands in for a GPU."""
     can_capture: bool
     """Whether `capture` saves any time."""
+    runs_quantized: bool
+    """Whether it has `repack` and `join`. If not, the loader expands quantized weights."""
     config: KernelConfig
     activation_dtype: torch.dtype
     """Also the type of norm weights and biases."""
@@ -104,6 +111,27 @@ class Backend(Protocol):
         gated: bool = False,
     ) -> Matrix:
         """Takes the rows in chunks, so that no second copy of a large weight ever exists."""
+
+    def repack(self, blocks: Blocks) -> Repacked:
+        """Moves quantized rows into the kernels' layout. Raises BadTensorError."""
+
+    def join(
+        self,
+        parts: Sequence[Repacked],
+        outputs: int,
+        bias: Tensor | None = None,
+        gated: bool = False,
+        refined: bool = False,
+    ) -> Matrix:
+        """Makes a quantized matrix whose outputs are those of the parts, one after the other.
+
+        Outputs beyond theirs are padding, which `linear` leaves unwritten. A gated matrix has two
+        parts, the gate and the up projection. With `refined`, a backend that rounds activations
+        keeps the largest of them almost exact, at some cost in time.
+        """
+
+    def compiled_block_types(self) -> list[BlockType]:
+        """The joined matrices' types that get kernels of their own, which start-up must check."""
 
     def new_pool(self, num_layers: int, num_pages: int) -> KVPool: ...
 

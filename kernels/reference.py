@@ -4,7 +4,7 @@ Private: may change in any release.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
@@ -15,7 +15,8 @@ from torch import Tensor
 from klpm.kernels.arithmetic import ceil_div, next_power_of_two, round_up
 from klpm.kernels.attention.plan import AttentionPlan, Tiling
 from klpm.kernels.attention.pool import KVPool
-from klpm.kernels.interface import HeadNorms, KernelConfig, KVCache, Matrix, Parts
+from klpm.kernels.interface import HeadNorms, KernelConfig, KVCache, Matrix, Parts, Repacked
+from klpm.kernels.quant.blocks import Blocks, BlockType
 from klpm.kernels.records import COUNTS, ENTRY, ITEM, MERGE, WHOLE, as_records, word_of, words_in
 from klpm.kernels.sampling import sparse_edits
 from klpm.kernels.sampling.draws import DRAW, MIX_MULTIPLIERS
@@ -24,7 +25,7 @@ from klpm.kernels.sampling.edits import Edits, TokenCounts
 
 class ReferenceBackend:
     name = "reference"
-    is_for_gpus = can_capture = False
+    is_for_gpus = can_capture = runs_quantized = False
 
     def __init__(self, config: KernelConfig) -> None:
         self.config = config
@@ -54,6 +55,22 @@ class ReferenceBackend:
         if bias is not None:
             bias = bias.to(data)
         return Matrix(data, outputs, inputs, bias, gated)
+
+    def repack(self, blocks: Blocks) -> Repacked:
+        raise NotImplementedError("the reference runs only expanded weights")
+
+    def join(
+        self,
+        parts: Sequence[Repacked],
+        outputs: int,
+        bias: Tensor | None = None,
+        gated: bool = False,
+        refined: bool = False,
+    ) -> Matrix:
+        raise NotImplementedError("the reference runs only expanded weights")
+
+    def compiled_block_types(self) -> list[BlockType]:
+        return []
 
     def new_pool(self, num_layers: int, num_pages: int) -> KVPool:
         config = self.config

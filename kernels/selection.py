@@ -1,6 +1,9 @@
 """Chooses the backend. Private: may change in any release."""
 
 import logging
+from dataclasses import replace
+
+import torch
 
 from klpm.kernels.checks import check_build
 from klpm.kernels.cpu.backend import CpuBackend
@@ -29,6 +32,8 @@ def select_backend(name: str, config: KernelConfig) -> Backend:
         if config.device.type == "cuda":
             message = framed("THIS GPU CANNOT RUN KLPM'S KERNELS.", message)
         logger.warning("%s", message)
+        if config.integer_cache == torch.int16:  # It is only more work for the reference.
+            config = replace(config, integer_cache=None)
         return reference_for(config)
 
 

@@ -15,10 +15,7 @@ from klpm.engine.loading.progress import layers_with_progress
 from klpm.engine.model.config import ModelConfig
 from klpm.engine.model.decoder import Layer, Weights
 from klpm.engine.model.sharding import Shard
-from klpm.kernels.cpu.backend import CpuBackend
-from klpm.kernels.cpu.repack import Panels
-from klpm.kernels.gpu.backend import TritonBackend
-from klpm.kernels.interface import Backend, HeadNorms, Matrix
+from klpm.kernels.interface import Backend, HeadNorms, Matrix, Repacked
 from klpm.kernels.quant.blocks import Blocks
 
 _CHUNK_VALUES = 2**22
@@ -100,7 +97,7 @@ def load_weights(
     backend: Backend,
     *,
     quantized: bool = False,
-    preloaded: Mapping[str, Panels] | None = None,
+    preloaded: Mapping[str, Repacked] | None = None,
 ) -> Weights:
     """With `quantized`, a backend that can run quantized matrices gets them as they are.
 
@@ -129,7 +126,7 @@ class _Loader:
         shard: Shard,
         backend: Backend,
         quantized: bool,
-        preloaded: Mapping[str, Panels],
+        preloaded: Mapping[str, Repacked],
     ) -> None:
         self._checkpoint = checkpoint
         self._config = config
@@ -236,16 +233,14 @@ class _Loader:
         outputs = sum(len(share.rows.own) for share in shares) + padding
         inputs = len(shares[0].columns.own)
         stored = self._blocks(shares) if self._quantized else []
-        if stored and isinstance(backend, CpuBackend):
-            panels = []
+        if stored:
+            parts = []
             for share, blocks in zip(shares, stored, strict=True):
                 if share.is_as_stored and share.name in self._preloaded:
-                    panels.append(self._preloaded[share.name])
+                    parts.append(self._preloaded[share.name])
                 else:
-                    panels.append(backend.repack(blocks))
-            return backend.join(panels, outputs, bias, gated, refined)
-        if stored and isinstance(backend, TritonBackend):
-            return backend.join(list(map(backend.repack, stored)), outputs, bias, gated)
+                    parts.append(backend.repack(blocks))
+            return backend.join(parts, outputs, bias, gated, refined)
         chunks: Iterator[Tensor]
         if gated:
             gates, ups = map(self._chunks, shares)

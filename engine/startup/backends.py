@@ -9,9 +9,7 @@ from klpm.engine.model.config import ModelConfig
 from klpm.engine.model.sharding import Shard
 from klpm.engine.options import EngineOptions
 from klpm.engine.runner import devices
-from klpm.kernels.cpu.backend import CpuBackend
 from klpm.kernels.interface import Backend, KernelConfig, UnsupportedError
-from klpm.kernels.reference import ReferenceBackend
 from klpm.kernels.selection import select_backend
 
 
@@ -50,10 +48,6 @@ def backend_for(
 
 def _select(options: EngineOptions, kernel_config: KernelConfig) -> Backend:
     try:
-        backend = select_backend(options.backend, kernel_config)
+        return select_backend(options.backend, kernel_config)
     except UnsupportedError as reason:
         raise StartupError(f"--backend {options.backend}: {reason}") from None
-    if kernel_config.integer_cache == torch.int16 and not isinstance(backend, CpuBackend):
-        # It fell back to the reference, for which integers are only more work.
-        return ReferenceBackend(replace(kernel_config, integer_cache=None))
-    return backend

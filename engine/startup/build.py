@@ -28,10 +28,8 @@ from klpm.engine.startup.tiers import start_offload
 from klpm.engine.startup.warm_up import warm_up
 from klpm.engine.tiers.disk.fingerprint import file_stamps
 from klpm.kernels.checks import check_block_types
-from klpm.kernels.cpu.backend import CpuBackend
-from klpm.kernels.cpu.repack import BadTensorError, Panels
-from klpm.kernels.gpu.backend import TritonBackend
-from klpm.kernels.interface import Backend
+from klpm.kernels.interface import Backend, Repacked
+from klpm.kernels.quant.blocks import BadTensorError
 
 
 def start_runner(
@@ -57,12 +55,12 @@ def start_runner(
         may_be_native = ranks.device.type == "cpu" and options.backend in ("auto", "cpu")
         is_for_integer_kernels = bool(quantized_bits) and may_be_native
         backend = backend_for(config, shard, options, ranks.device, is_for_integer_kernels)
-        is_native = is_for_integer_kernels and isinstance(backend, CpuBackend)
+        is_native = is_for_integer_kernels and backend.runs_quantized
         preloaded = _take(preload, is_usable=is_native and place.size == 1)
     if on_gpu:
         backend = verified(backend, ranks)
-    if not isinstance(backend, CpuBackend | TritonBackend):
-        quantized_bits = None  # The reference expands the weights.
+    if not backend.runs_quantized:
+        quantized_bits = None
 
     def load(quantized_bits: float | None) -> Weights:
         weight_bits = quantized_bits or 8 * backend.config.dtype.itemsize
@@ -176,13 +174,13 @@ def _bits_if_kept_quantized(checkpoint: Checkpoint, options: EngineOptions) -> f
 
 def _reads_its_block_types(backend: Backend, ranks: Ranks) -> bool:
     """Triton compiles its kernels for each type of block, so those of the model are checked."""
-    if not isinstance(backend, TritonBackend):
+    types = backend.compiled_block_types()
+    if not types:
         return True
-    types = list(backend.products.types)
     return passes(lambda: check_block_types(backend, types), ranks, fallback="unquantized")
 
 
-def _take(preload: Preload | None, is_usable: bool) -> dict[str, Panels]:
+def _take(preload: Preload | None, is_usable: bool) -> dict[str, Repacked]:
     if preload is None:
         return {}
     if is_usable:

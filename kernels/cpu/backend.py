@@ -20,7 +20,7 @@ from klpm.kernels.cpu.library import Library
 from klpm.kernels.cpu.repack import Panels, Repacker
 from klpm.kernels.cpu.strips import StripLayout
 from klpm.kernels.interface import HeadNorms, KernelConfig, KVCache, Matrix, Parts, UnsupportedError
-from klpm.kernels.quant.blocks import GROUP, Blocks
+from klpm.kernels.quant.blocks import GROUP, Blocks, BlockType
 from klpm.kernels.records import COUNTS_WORDS, ENTRY_WORDS, ITEM_WORDS, MERGE_WORDS
 from klpm.kernels.sampling import sparse_edits
 from klpm.kernels.sampling.draws import DRAW_WORDS
@@ -50,7 +50,8 @@ class CpuBackend:
     """Activations are float32 whatever the weights are: they are small, and stay in the cache."""
 
     activation_dtype = torch.float32
-    is_for_gpus, can_capture = False, True
+    is_for_gpus = False
+    can_capture = runs_quantized = True
 
     def __init__(
         self, config: KernelConfig, library: Library | None = None, repacker: Repacker | None = None
@@ -103,7 +104,6 @@ class CpuBackend:
         return Matrix(data, outputs, inputs, bias, gated)
 
     def repack(self, blocks: Blocks) -> Panels:
-        """Raises BadTensorError. Safe to call from several threads."""
         return self._repacker.repack(blocks)
 
     def join(
@@ -114,12 +114,6 @@ class CpuBackend:
         gated: bool = False,
         refined: bool = False,
     ) -> Matrix:
-        """A quantized matrix whose outputs are those of the parts, one after the other.
-
-        Outputs beyond theirs are padding, which `linear` leaves unwritten. A gated matrix has two
-        parts, the gate and the up projection. With `refined`, the activations that would lose
-        most by rounding count almost exactly, at some cost in time.
-        """
         first = parts[0]
         sizes = [part.segment.outputs for part in parts]
         have_same_inputs = all((p.inputs, p.lead) == (first.inputs, first.lead) for p in parts)
@@ -135,6 +129,9 @@ class CpuBackend:
             parts=parts,
             refined=refined,
         )
+
+    def compiled_block_types(self) -> list[BlockType]:
+        return []
 
     def new_pool(self, num_layers: int, num_pages: int) -> KVPool:
         strips = StripLayout(

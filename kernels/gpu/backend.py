@@ -18,7 +18,7 @@ from klpm.kernels.gpu.planes import Planes, repack
 from klpm.kernels.gpu.products import QuantizedProducts, SegmentedMatrix
 from klpm.kernels.gpu.tiles import TARGETS, Gpu, attention_tiles
 from klpm.kernels.interface import HeadNorms, KernelConfig, KVCache, Matrix, Parts, UnsupportedError
-from klpm.kernels.quant.blocks import Blocks
+from klpm.kernels.quant.blocks import Blocks, BlockType
 from klpm.kernels.records import ITEM_WORDS, MERGE_WORDS
 from klpm.kernels.reference import ReferenceBackend, hadamard_run
 from klpm.kernels.sampling.edits import Edits, TokenCounts
@@ -29,7 +29,7 @@ Launch = Callable[..., None]
 
 class TritonBackend(ReferenceBackend):
     name = "triton"
-    is_for_gpus = can_capture = True
+    is_for_gpus = can_capture = runs_quantized = True
 
     def __init__(self, config: KernelConfig, target: tuple[Gpu, Launch] | None = None) -> None:
         """With a `target`, it chooses kernels for that GPU and hands their launches over."""
@@ -52,18 +52,20 @@ class TritonBackend(ReferenceBackend):
         )
 
     def repack(self, blocks: Blocks) -> Planes:
-        """Raises BadTensorError."""
         return repack(blocks, self.config.device)
 
     def join(
-        self, parts: Sequence[Planes], outputs: int, bias: Tensor | None = None, gated: bool = False
+        self,
+        parts: Sequence[Planes],
+        outputs: int,
+        bias: Tensor | None = None,
+        gated: bool = False,
+        refined: bool = False,
     ) -> Matrix:
-        """A quantized matrix whose outputs are those of the parts, one after the other.
-
-        Outputs beyond theirs are padding, which `linear` leaves unwritten. A gated matrix has two
-        parts, the gate and the up projection.
-        """
         return self.products.join(parts, outputs, bias, gated)
+
+    def compiled_block_types(self) -> list[BlockType]:
+        return list(self.products.types)
 
     def embed(
         self, table: Matrix, ids: Tensor, first_id: int, out: Tensor, scale: float = 1.0
