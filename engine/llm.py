@@ -17,8 +17,14 @@ from klpm.engine.errors import InvalidRequestError, StartupError
 from klpm.engine.frontend.choice import Choice
 from klpm.engine.frontend.description import describe
 from klpm.engine.frontend.frontend import Frontend
-from klpm.engine.frontend.priorities import Priorities, one_for_each
-from klpm.engine.frontend.requests import Chat, GenerationRequest, Prompt, ScoringRequest
+from klpm.engine.frontend.intake import one_for_each
+from klpm.engine.frontend.requests import (
+    Chat,
+    GenerationRequest,
+    Priorities,
+    Prompt,
+    ScoringRequest,
+)
 from klpm.engine.frontend.scoring import label_scores
 from klpm.engine.machine import torchrun_place
 from klpm.engine.options import EngineOptions

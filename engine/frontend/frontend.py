@@ -8,8 +8,7 @@ from msgspec.structs import replace
 from klpm.engine import limits
 from klpm.engine.errors import InvalidRequestError, PromptTooLongError
 from klpm.engine.frontend.choice import Choice
-from klpm.engine.frontend.intake import Intake
-from klpm.engine.frontend.priorities import checked_priority, one_for_each
+from klpm.engine.frontend.intake import Intake, checked_priority, one_for_each
 from klpm.engine.frontend.reply_form import ReplyForm, reasoning_after, reply_form, thinking_budget
 from klpm.engine.frontend.requests import (
     Chat,

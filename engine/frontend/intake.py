@@ -2,17 +2,21 @@
 
 import hashlib
 from array import array
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import count
+from numbers import Integral
 
 import numpy as np
 from msgspec.structs import replace
 
 from klpm.engine import limits
 from klpm.engine.errors import InvalidRequestError, PromptTooLongError
+from klpm.engine.frontend.requests import Priorities
+from klpm.engine.options import SchedulerOptions
 from klpm.engine.protocol import EngineInfo, Sampling, Submission, ThinkingBudget
 from klpm.engine.sampling.params import SamplingParams
 
+_MIN_PRIORITY, _MAX_PRIORITY = -(2**63), 2**63 - 1
 _SEED_STEP = 0x9E3779B97F4A7C15
 """Between the seeds of one request's replies. Large, so that nearby seeds share no reply."""
 
@@ -169,3 +173,33 @@ def _hashed_salt(cache_salt: str | None) -> bytes:
     if not cache_salt:
         return b""
     return hashlib.sha256(cache_salt.encode(errors="surrogatepass")).digest()
+
+
+def one_for_each(priority: Priorities, prompts: int) -> list[int]:
+    """The values themselves are left to `checked_priority`."""
+    if priority is None:
+        return [0] * prompts
+    if not isinstance(priority, Iterable):
+        return [priority] * prompts
+    if isinstance(priority, str | bytes | Mapping):
+        raise InvalidRequestError("priority must be an integer or a list of them", "priority")
+    priorities = list(priority)
+    if len(priorities) != prompts:
+        message = f"priority has {len(priorities)} entries for {prompts} prompts"
+        raise InvalidRequestError(message, "priority")
+    return priorities
+
+
+def checked_priority(priority: object, scheduling: SchedulerOptions) -> int:
+    if (
+        not isinstance(priority, Integral)
+        or isinstance(priority, bool)
+        or not _MIN_PRIORITY <= int(priority) <= _MAX_PRIORITY
+    ):
+        message = f"priority must be an integer from {_MIN_PRIORITY} to {_MAX_PRIORITY}"
+        raise InvalidRequestError(message, "priority")
+    is_auto = scheduling.scheduling_policy == "klpm" and scheduling.cycle_length is None
+    if priority != 0 and not is_auto:
+        message = "a priority other than 0 needs --k auto, with --scheduling-policy klpm"
+        raise InvalidRequestError(message, "priority")
+    return int(priority)

@@ -4,18 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from klpm.engine.errors import InvalidRequestError
-from klpm.engine.frontend.requests import Chat, GenerationRequest
-from klpm.engine.frontend.tool_use import callables_of, strict_functions
+from klpm.engine.frontend.requests import Chat, GenerationRequest, ToolChoice
 from klpm.engine.protocol import ThinkingBudget
 from klpm.engine.text.chat.messages import plain_messages
-from klpm.engine.text.replies.grammars import answer_rule
+from klpm.engine.text.replies.grammars import ReplyGrammar, answer_rule
 from klpm.engine.text.replies.reasoning import Reasoning, ReasoningTags
-from klpm.engine.text.replies.reply_grammar import ReplyGrammar
 from klpm.engine.text.replies.reply_parser import ReplyParser
-from klpm.engine.text.replies.tool_calls import ToolFormat
+from klpm.engine.text.replies.tool_calls import Schema, ToolFormat
 from klpm.engine.text.replies.tool_parser import Callables
 from klpm.engine.text.tokenizer.tokenizer import Tokenizer
 
+_NO_ARGUMENTS = {"properties": {}, "additionalProperties": False}
 _TAIL_TOKENS = 32
 """Enough to hold a tag that ends the prompt, even at one token for each character."""
 
@@ -100,7 +99,7 @@ def reply_form(
     callables = None
     must_call = False
     if isinstance(request.prompt, Chat) and request.tool_choice:
-        callables = callables_of(request.prompt, request.tool_choice, tool_format)
+        callables = _callables_of(request.prompt, request.tool_choice, tool_format)
         must_call = request.tool_choice.mode == "required"
     is_free_text = answer is None and not must_call
     if reasoning and reasoning.shown == "in_text" and not is_free_text:
@@ -111,7 +110,7 @@ def reply_form(
     if answer is not None and not must_call:
         grammar.allow_answer(answer)
     if isinstance(request.prompt, Chat) and callables:
-        strict = strict_functions(request.prompt, callables)
+        strict = _strict_functions(request.prompt, callables)
         # A grammar ends a reply with EOS, which these forbid. They win over an optional call.
         forbids_eos = params.ignore_eos or params.min_tokens
         if (strict and not forbids_eos) or not is_free_text:
@@ -129,3 +128,31 @@ def reply_form(
         callables=callables,
         visible_token_ids=tokenizer.special_tokens_in(wanted),
     )
+
+
+def _callables_of(chat: Chat, choice: ToolChoice, format: ToolFormat | None) -> Callables | None:
+    functions: dict[str, Schema] = {}
+    for tool in chat.tools:
+        function = tool["function"]
+        if function["name"] in functions:
+            raise InvalidRequestError("tools has two functions of one name", "tools")
+        functions[function["name"]] = function.get("parameters") or _NO_ARGUMENTS
+    if choice.function is not None:
+        functions = {name: schema for name, schema in functions.items() if name == choice.function}
+    if choice.mode == "required" and not functions:
+        raise InvalidRequestError("tool_choice asks for a function that tools lacks", "tool_choice")
+    if choice.mode == "none" or not functions:
+        return None
+    if format is None:
+        raise InvalidRequestError(
+            "tools cannot be used: no parser reads the calls that this model's chat template "
+            "writes (see --tool-call-parser)",
+            "tools",
+        )
+    several = choice.parallel and choice.function is None
+    return Callables(format=format, functions=functions, several=several)
+
+
+def _strict_functions(chat: Chat, callables: Callables) -> set[str]:
+    names = {tool["function"]["name"] for tool in chat.tools if tool["function"].get("strict")}
+    return names & callables.functions.keys()

@@ -4,10 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from klpm.engine.frontend.priorities import Priorities
 from klpm.engine.sampling.params import SamplingParams
 
 TextOrIds = str | Sequence[int]
+Priorities = int | Sequence[int] | None
+"""One for all prompts, or one for each. Lower runs first. None means 0, as in vLLM."""
 
 
 @dataclass(frozen=True, kw_only=True)

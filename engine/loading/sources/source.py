@@ -11,7 +11,7 @@ from msgspec import Struct
 from klpm.engine.errors import StartupError
 from klpm.engine.loading.config import load_config
 from klpm.engine.loading.gguf.config import require_architecture
-from klpm.engine.loading.sources import demo, hub
+from klpm.engine.loading.sources import hub
 from klpm.engine.loading.sources.gguf_choice import choose_gguf, gguf_models
 from klpm.engine.options import EngineOptions
 from klpm.engine.user_files import read_json_object
@@ -19,6 +19,10 @@ from klpm.engine.user_files import read_json_object
 SINGLE_FILE = "model.safetensors"
 INDEX_FILE = "model.safetensors.index.json"
 
+_DEMO_NAME = "SmolLM2-135M-Instruct"
+_DEMO_REPOSITORY = f"HuggingFaceTB/{_DEMO_NAME}"
+_DEMO_GGUF = f"{_DEMO_NAME}.Q4_1.gguf"
+_DEMO_GGUF_BYTES = 98_362_432
 _HUB_ID = re.compile(r"\w[\w.-]*/[\w.-]+(?<!\.gguf)", re.ASCII)
 _SMALL_FILES = (
     "config.json",
@@ -46,15 +50,15 @@ def resolve_model(
 ) -> ModelSource:
     """None is the demo model. Without `weights`, a hub model's safetensors are not downloaded."""
     if model is None:
-        return ModelSource(str(_fetch_demo(weights, download_dir)), demo.DEMO_NAME)
+        return ModelSource(str(_fetch_demo(weights, download_dir)), _DEMO_NAME)
     name = str(model)
     if path := _existing(name):
         return ModelSource(str(_in_folder(path, weights) if path.is_dir() else path), name)
-    place, tag = _split_tag(name)
-    if (folder := _existing(place)) and folder.is_dir():
+    location, tag = _split_tag(name)
+    if (folder := _existing(location)) and folder.is_dir():
         return ModelSource(str(_gguf_in_folder(folder, tag)), name)
-    if isinstance(model, str) and _HUB_ID.fullmatch(place):
-        return ModelSource(str(_fetch_model(place, tag, weights, download_dir)), name)
+    if isinstance(model, str) and _HUB_ID.fullmatch(location):
+        return ModelSource(str(_fetch_model(location, tag, weights, download_dir)), name)
     raise StartupError(f"{name!r} is not a file, a folder or a hub id (owner/name)")
 
 
@@ -69,6 +73,12 @@ def resolve_tokenizer(name: str, download_dir: str | None) -> Path:
     if _HUB_ID.fullmatch(name):
         return hub.download(name, list(_SMALL_FILES), download_dir)
     raise StartupError(f"--tokenizer: {name!r} is not a file, a folder or a hub id (owner/name)")
+
+
+def cache_folder() -> Path:
+    """Where the demo model is kept."""
+    base = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache")
+    return Path(os.environ.get("KLPM_CACHE") or base / "klpm").expanduser().absolute()
 
 
 def read_shard_index(folder: Path) -> dict[str, str] | None:
@@ -100,8 +110,8 @@ def _existing(name: str) -> Path | None:
 
 def _split_tag(name: str) -> tuple[str, str | None]:
     """In `owner/name:Q4_K_M`, the tag is what follows the colon."""
-    place, _, tag = name.rpartition(":")
-    return (place, tag) if place and tag else (name, None)
+    location, _, tag = name.rpartition(":")
+    return (location, tag) if location and tag else (name, None)
 
 
 def _holds_only_gguf(files: list[str]) -> bool:
@@ -134,21 +144,23 @@ def _gguf_in_folder(folder: Path, tag: str | None) -> Path:
 
 def _fetch_demo(weights: bool, download_dir: str | None) -> Path:
     """Only the first start asks the hub."""
-    if file := demo.stored_gguf():
+    # Earlier releases fetched this 4-bit copy, and its users may be unable to reach the hub.
+    file = cache_folder() / _DEMO_GGUF
+    if os.path.isfile(file) and file.stat().st_size == _DEMO_GGUF_BYTES:
         return file
-    folder = download_dir or str(demo.cache_folder())
+    folder = download_dir or str(cache_folder())
     # The weights are fetched last, so with them the model is whole.
-    if SINGLE_FILE in hub.cached_files(demo.DEMO_REPOSITORY, folder):
-        return hub.download(demo.DEMO_REPOSITORY, [], folder, from_cache=True)
+    if SINGLE_FILE in hub.cached_files(_DEMO_REPOSITORY, folder):
+        return hub.download(_DEMO_REPOSITORY, [], folder, from_cache=True)
     if weights:
         print(
-            f"Fetching the demo model, {demo.DEMO_REPOSITORY} (Apache-2.0, 270 MB), into {folder}."
+            f"Fetching the demo model, {_DEMO_REPOSITORY} (Apache-2.0, 270 MB), into {folder}."
             "\nIt is small enough for any CPU, and often wrong.",
             file=sys.stderr,
             flush=True,
         )
     try:
-        return _fetch_model(demo.DEMO_REPOSITORY, None, weights, folder)
+        return _fetch_model(_DEMO_REPOSITORY, None, weights, folder)
     except StartupError as error:
         advice = "name a model of your own, or set HF_ENDPOINT (a mirror) or KLPM_CACHE (a folder)"
         raise StartupError(f"no demo model: {error}; {advice}") from None

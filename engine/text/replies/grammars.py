@@ -1,7 +1,7 @@
 """Writes llguidance grammars, and refuses those that it could not enforce."""
 
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from json import dumps
 from typing import Any, TypeVar
@@ -12,16 +12,32 @@ from msgspec import json
 
 from klpm.engine import limits
 from klpm.engine.errors import InvalidRequestError
+from klpm.engine.text.replies.reasoning import Reasoning
+from klpm.engine.text.replies.schemas import (
+    properties_of,
+    required_keys,
+    resolved,
+    types_of,
+    with_declared_keys_only,
+)
+from klpm.engine.text.replies.tool_calls import ARGUMENTS_TAG, Schema, ToolFormat
+from klpm.engine.text.replies.tool_parser import Callables
 
 # With free whitespace, a model can fill its whole reply with newlines.
 _LAYOUT = {"whitespace_flexible": False, "item_separator": ", ", "key_separator": ": "}
+_ANY = "/(?s:.*)/"
+_PARAMETER_END = dumps("\n</parameter>\n")
+_STRING_KEYWORDS = frozenset({"pattern", "format", "minLength", "maxLength", "anyOf", "oneOf"})
+_OBJECT_KEYWORDS = frozenset(
+    {"$ref", "allOf", "anyOf", "oneOf", "patternProperties", "minProperties", "maxProperties"}
+)
 _STACK_BYTES = 64 << 20
 _STACK_SIZE_LOCK = threading.Lock()
 
 T = TypeVar("T")
 
 
-def json_rule(schema: Mapping[str, Any], param: str, strict: bool) -> str:
+def _json_rule(schema: Mapping[str, Any], param: str, strict: bool) -> str:
     """The right side of a Lark rule. Unless `strict`, it skips what cannot be enforced."""
     try:
         text = json.encode({**schema, "x-guidance": {**_LAYOUT, "lenient": not strict}}).decode()
@@ -34,7 +50,7 @@ def answer_rule(constraint: Mapping[str, Any], param: str, strict: bool) -> str:
     """`constraint` is as `SamplingParams.structured_outputs`, which has checked its types."""
     ((kind, value),) = constraint.items()
     if kind == "json":
-        return json_rule(value, param, strict)
+        return _json_rule(value, param, strict)
     if kind == "choice":
         return " | ".join(dumps(option, ensure_ascii=False) for option in value)
     limits.at_most(param, len(value), limits.MAX_SCHEMA_BYTES, "characters")
@@ -49,7 +65,7 @@ def answer_rule(constraint: Mapping[str, Any], param: str, strict: bool) -> str:
     return f"%lark {{\n{lark}\n}}"
 
 
-def checked_grammar(rules: Mapping[str, str], param: str) -> str:
+def _checked_grammar(rules: Mapping[str, str], param: str) -> str:
     """Can take a while, and releases the GIL meanwhile."""
     lark = "".join(f"{name}: {rule}\n" for name, rule in rules.items())
     try:
@@ -80,3 +96,138 @@ def on_deep_stack(compile: Callable[[str], T], grammar: str) -> T:
             finally:
                 threading.stack_size(usual)
         return result.result()
+
+
+class ReplyGrammar:
+    """Gathers Lark rules. A tag that is one of the `added` tokens matches only by its id."""
+
+    def __init__(self, added: Mapping[str, int], reasoning: Reasoning | None) -> None:
+        self._reasoning = reasoning
+        self._argument_characters = 0
+        self._added = added
+        self._rules: dict[str, str] = {}
+        self._alternatives: list[str] = []
+
+    def allow_answer(self, rule: str) -> None:
+        self._alternatives.append(self._define("answer", rule))
+
+    def allow_calls(self, callables: Callables, strict: Collection[str], amid_text: bool) -> None:
+        """With `amid_text` the reply is free, but for the calls of the `strict` functions."""
+        format = callables.format
+        functions = []
+        for name, schema in callables.functions.items():
+            is_free = amid_text and name not in strict
+            arguments = {} if is_free else with_declared_keys_only(schema)
+            functions.append(self._function(format, name, arguments, name in strict))
+        function = self._define("function", " | ".join(functions))
+        several = callables.several and format.is_parallel
+        if format.layout == "list":
+            more = f'(", " {function})*' if several else ""
+            body = f'" "? "[" {function} {more} "]"'
+        else:
+            body = f"{function} {self._tag(format.closing)}"
+
+        if amid_text and format.opening:
+            text = self._text_without(format.opening)
+            call = f"{self._text_through(format.opening)} {body}"
+            self._alternatives.append(f"({call}){'*' if several else '?'} {text}")
+            return
+        call = self._define("call", f"{self._tag(format.opening)} {body}")
+        if several and format.layout != "list":
+            call = f"{call} ({self._tag(format.separator)} {call})*"
+        self._alternatives.append(call)
+        if amid_text:
+            self._alternatives.append(self._text_without_leading_brace())
+
+    def checked(self, param: str) -> str:
+        reasoning = self._reasoning
+        start = " | ".join(self._alternatives)
+        if reasoning:
+            opening, closing = reasoning.tags
+            thought = rf"{self._text_through(closing)} /\n{{1,2}}/?"
+            if not reasoning.is_open:
+                thought = f"({self._tag(opening)} {thought})?"
+            start = f"{thought} ({start})"
+        return _checked_grammar({"start": start, **self._rules}, param)
+
+    def _function(self, format: ToolFormat, name: str, schema: Schema, strict: bool) -> str:
+        before, after = format.around(name)
+        if format.layout == "xml":
+            arguments = self._parameters(schema, strict)
+        else:
+            arguments = self._json({"type": "object", **schema}, strict)
+        if format.layout == "named":
+            return f"{_literal(name)} {self._tag(ARGUMENTS_TAG)} {arguments}"
+        return f"{_literal(before)} {arguments} {_literal(after)}"
+
+    def _parameters(self, schema: Schema, strict: bool) -> str:
+        """Arguments as XML, in the order of the schema."""
+        if strict:
+            _refuse_in_xml(schema.keys() & _OBJECT_KEYWORDS)
+        free_value = self._define("value", f"{_ANY} {_PARAMETER_END}", is_lazy=True)
+        if "properties" not in schema:
+            return rf'("<parameter=" /[^<>\n]+/ ">\n" {free_value})*'
+        definitions = {key: schema[key] for key in ("$defs", "definitions") if key in schema}
+        required = required_keys(schema)
+        parameters = []
+        for key, declared in properties_of(schema).items():
+            own = resolved(declared, schema)
+            options = [own["const"]] if "const" in own else own.get("enum")
+            if types_of(own, schema) != {"string"}:
+                value = f"{self._json({**definitions, **own}, strict)} {_PARAMETER_END}"
+            elif isinstance(options, list) and options:
+                value = f"({' | '.join(map(_literal, options))}) {_PARAMETER_END}"
+            else:
+                if strict:
+                    _refuse_in_xml(own.keys() & _STRING_KEYWORDS)
+                value = free_value
+            start = _literal(f"<parameter={key}>\n")
+            parameters.append(f"({start} {value}){'' if key in required else '?'}")
+        return " ".join(parameters)
+
+    def _json(self, schema: Schema, strict: bool) -> str:
+        rule = _json_rule(schema, "tools", strict)
+        # Each XML parameter repeats the schema's definitions, so the size is checked as it grows.
+        self._argument_characters += len(rule)
+        size = self._argument_characters
+        limits.at_most("tools", size, limits.MAX_SCHEMA_BYTES, "bytes of schema")
+        return self._define("arguments", rule)
+
+    def _text_without_leading_brace(self) -> str:
+        rule = r"/\s*([^\s{](?s:.*))?/"
+        if self._reasoning:  # Or reasoning would pass for text, and a call after it go unchecked.
+            rule += rf" & ~(/\s*/ {_literal(self._reasoning.tags.opening)} {_ANY})"
+        self._rules["NO_CALL"] = rule
+        return "NO_CALL"
+
+    def _text_through(self, tag: str) -> str:
+        """Any text, up to and with the first `tag`."""
+        if tag in self._added:
+            return f"{self._text_without(tag)} {self._tag(tag)}"
+        return self._define("through", f"{_ANY} {_literal(tag)}", is_lazy=True)
+
+    def _text_without(self, tag: str) -> str:
+        if tag not in self._added:
+            return _ANY  # The lazy rule of `_text_through` wins as soon as the tag is whole.
+        name = f"TEXT_WITHOUT_{self._added[tag]}"
+        self._rules[name] = f"{_ANY} & ~({_ANY} {_literal(tag)} {_ANY})"
+        return name
+
+    def _tag(self, tag: str) -> str:
+        return f"<[{self._added[tag]}]>" if tag in self._added else _literal(tag)
+
+    def _define(self, kind: str, rule: str, is_lazy: bool = False) -> str:
+        """Returns the new rule's name. A lazy rule ends at its first match."""
+        name = f"{kind}_{len(self._rules)}"
+        self._rules[f"{name}[lazy]" if is_lazy else name] = rule
+        return name
+
+
+def _literal(text: str) -> str:
+    return dumps(text, ensure_ascii=False) if text else ""
+
+
+def _refuse_in_xml(keywords: Collection[str]) -> None:
+    if keywords:
+        message = f"tools cannot be strict about {min(keywords)} in this model's format of calls"
+        raise InvalidRequestError(message, "tools")

@@ -5,8 +5,7 @@ import pytest
 
 from klpm.engine.errors import StartupError
 from klpm.engine.loading.config import load_config
-from klpm.engine.loading.sources import demo
-from klpm.engine.loading.sources.source import ModelSource, resolve_model
+from klpm.engine.loading.sources.source import ModelSource, cache_folder, resolve_model
 from support.models import save_as_gguf
 
 
@@ -112,6 +111,6 @@ def test_the_cache_folder_follows_the_environment(monkeypatch, tmp_path):
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.setenv("KLPM_CACHE", "")
     monkeypatch.setenv("XDG_CACHE_HOME", "")
-    assert demo.cache_folder() == tmp_path / ".cache" / "klpm"
+    assert cache_folder() == tmp_path / ".cache" / "klpm"
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "xdg"))
-    assert demo.cache_folder() == tmp_path / "xdg" / "klpm"
+    assert cache_folder() == tmp_path / "xdg" / "klpm"
