@@ -211,7 +211,7 @@ def _progress_bar(*, visible: bool) -> Progress:
 
 
 def _output(choices: Sequence[Choice]) -> RequestOutput:
-    """From the finished choices of one prompt."""
+    """Builds one prompt's result from its finished choices."""
     first = choices[0]
     sampling = first.submission.sampling
     outputs = [

@@ -1,4 +1,4 @@
-"""From a plain request to the engine's submissions, and from its events back to text.
+"""Turns requests into the engine's submissions, and its events back into text.
 
 `LLM` and the server share this path. It needs no torch and knows no API dialect. Private.
 """

@@ -1,4 +1,4 @@
-"""One reply in the making, and the deltas in which a caller reads it."""
+"""Builds one reply from the engine's events, and hands it to the caller in deltas."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -18,19 +18,19 @@ class Delta(Struct, kw_only=True, gc=False):
     """All that one choice has produced since its last delta."""
 
     index: int
-    """Of the choice, counted over all prompts of a batch."""
+    """The choice's index, counted over all prompts of a batch."""
     is_first: bool
     parts: list[Part]
     """The reasoning, text and tool calls that are new."""
     token_ids: list[int]
-    """Those that are new."""
+    """The tokens that are new."""
     finish_reason: EndOfChoice | None
     stop_string: str | None
-    """The one that ended the reply."""
+    """The stop string that ended the reply."""
     reasoning_tokens: int
-    """Of the whole reply so far."""
+    """Counted over the whole reply so far."""
     logprobs: list[TokenLogprob] | None
-    """Of the new tokens. None unless the request asked for them."""
+    """One for each new token. None unless the request asked for them."""
     text_offsets: list[int]
     """Where in the whole reply's text each of `logprobs` begins."""
     prompt_token_ids: Sequence[int]

@@ -1,4 +1,4 @@
-"""All that is read of a model except its weights. Needs no torch."""
+"""Reads a model's tokenizer, end tokens and sampling defaults. Needs no torch."""
 
 import os
 from dataclasses import dataclass
@@ -29,8 +29,7 @@ class Description:
 
 
 def describe(model: str | None, options: EngineOptions) -> Description:
-    source = resolve_for_engine(model, options)
-    return describe_source(source, options)
+    return describe_source(resolve_for_engine(model, options), options)
 
 
 def describe_source(source: ModelSource, options: EngineOptions) -> Description:

@@ -48,7 +48,7 @@ class Frontend:
     def prepare(
         self, requests: Sequence[GenerationRequest], *, token_limit: int | None = None
     ) -> list[list[Choice]]:
-        """The choices of each request. `token_limit` is as in `encode`."""
+        """Returns the choices of each request. `token_limit` is as in `encode`."""
         forms: dict[object, ReplyForm] = {}
         prepared = []
         index = 0
@@ -168,7 +168,7 @@ class Frontend:
     def _form_of(
         self, request: GenerationRequest, token_ids: Sequence[int], known: dict[object, ReplyForm]
     ) -> ReplyForm:
-        """Checking a grammar is slow, and a batch often shares one, so `known` keeps the forms."""
+        """Caches forms in `known`, since a grammar is slow to check and a batch often shares it."""
         reasoning = None
         if self._reasoning_tags:
             reasoning = reasoning_after(request, token_ids, self.tokenizer, self._reasoning_tags)
@@ -183,7 +183,7 @@ class Frontend:
         return known[key]
 
     def _check_allowed_tokens(self, token_ids: Sequence[int]) -> None:
-        """A model can have more rows than its tokenizer has tokens. Those are never picked."""
+        """Refuses ids past the tokenizer's: a model may have rows for them, but never picks one."""
         size = self.tokenizer.vocab_size
         param = "allowed_token_ids"
         if size and token_ids and max(self.intake.token_ids(token_ids, param)) >= size:

@@ -18,7 +18,7 @@ from klpm.engine.sampling.params import SamplingParams
 
 _MIN_PRIORITY, _MAX_PRIORITY = -(2**63), 2**63 - 1
 _SEED_STEP = 0x9E3779B97F4A7C15
-"""Between the seeds of one request's replies. Large, so that nearby seeds share no reply."""
+"""Added to the seed for each further reply. It is large, so that nearby seeds share no reply."""
 
 
 class Intake:
@@ -135,7 +135,7 @@ class Intake:
         )
 
     def _check_grammar(self, params: SamplingParams) -> None:
-        """A grammar ends a reply by allowing nothing but EOS."""
+        """Refuses settings that could ban EOS, since a grammar ends a reply by forcing it."""
         for name in ("ignore_eos", "min_tokens", "allowed_token_ids"):
             if getattr(params, name):
                 raise InvalidRequestError(f"{name} cannot go with a schema or a forced tool", name)
@@ -176,7 +176,7 @@ def _hashed_salt(cache_salt: str | None) -> bytes:
 
 
 def one_for_each(priority: Priorities, prompts: int) -> list[int]:
-    """The values themselves are left to `checked_priority`."""
+    """Gives each prompt its priority. `checked_priority` checks the values."""
     if priority is None:
         return [0] * prompts
     if not isinstance(priority, Iterable):

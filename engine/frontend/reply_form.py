@@ -1,4 +1,4 @@
-"""What a request asks of its replies' form: the grammar that holds them, and how they are read."""
+"""Chooses the grammar that constrains a request's replies, and the parser that reads them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -36,7 +36,7 @@ class ReplyForm:
 def reasoning_after(
     request: GenerationRequest, token_ids: Sequence[int], tokenizer: Tokenizer, tags: ReasoningTags
 ) -> Reasoning | None:
-    """How the reply to this prompt may think. None if the time for that has passed."""
+    """Says how the reply may reason. None if the prompt is no chat, or is past the reasoning."""
     chat = request.prompt
     if not isinstance(chat, Chat):
         return None
@@ -103,7 +103,7 @@ def reply_form(
         must_call = request.tool_choice.mode == "required"
     is_free_text = answer is None and not must_call
     if reasoning and reasoning.shown == "in_text" and not is_free_text:
-        # Such text must be the answer alone, so the model thinks only if its template insists.
+        # The text must hold only the answer, so the model reasons only if the prompt began to.
         reasoning = replace(reasoning, shown="not") if reasoning.is_open else None
 
     grammar = ReplyGrammar(tokenizer.added_token_ids, reasoning)

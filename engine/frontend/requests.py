@@ -13,7 +13,7 @@ Priorities = int | Sequence[int] | None
 
 @dataclass(frozen=True, kw_only=True)
 class Chat:
-    """A prompt that the model's chat template writes. Its parts have the form templates read."""
+    """A conversation for the model's chat template, in the form that templates read."""
 
     messages: Sequence[Mapping[str, Any]]
     """Each has `role` and `content`, and may have `tool_calls` and `reasoning_content`."""
@@ -48,7 +48,7 @@ class GenerationRequest:
     prompt: Prompt
     params: SamplingParams
     add_special_tokens: bool = True
-    """For a prompt that is text."""
+    """Applies only to a prompt that is text."""
     tool_choice: ToolChoice | None = None
     """With None, the reply is not searched for tool calls."""
     schema_field: str = "json_schema"

@@ -1,4 +1,4 @@
-"""The two ends of scoring: a prompt for each item, and scores from log-probabilities."""
+"""Builds the prompts of a scoring request, and turns their log-probabilities into scores."""
 
 from collections.abc import Iterator, Sequence
 

@@ -1,3 +1,3 @@
-"""From text to tokens and back. Private: may change in any release."""
+"""Turns text and chats into tokens, and tokens into replies. Private: may change in any release."""
 
 __all__: list[str] = []

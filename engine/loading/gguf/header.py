@@ -1,7 +1,7 @@
 """Parses the header of a GGUF file: its metadata, and where each tensor lies.
 
 `gguf.GGUFReader` makes NumPy views for every token and merge, which takes 8 s for the demo model
-and would be paid in each process. This skips them, and decodes them only for those who ask.
+and would be paid in each process. This skips them, and decodes them only on demand.
 """
 
 import math
@@ -88,7 +88,7 @@ class GgufHeader:
 
 
 def gguf_parts(path: Path) -> list[Path]:
-    """The files of a split model, going by the name of the first. Any other file is alone."""
+    """Lists the files of a split model from the name of the first, or else just `path`."""
     match = _FIRST_PART.fullmatch(path.name)
     if not match:
         return [path]
@@ -98,7 +98,7 @@ def gguf_parts(path: Path) -> list[Path]:
 
 
 def read_gguf_header(path: Path) -> GgufHeader:
-    """Of a split model, `path` is the first part, and the result has the tensors of all parts."""
+    """For a split model, `path` is the first part, and the result has the tensors of all parts."""
     first = _read_one_header(path)
     count = first.metadata.get("split.count", 1)
     if count in (0, 1):  # Merging the parts leaves a 0.

@@ -14,7 +14,7 @@ _QUANTIZATION = re.compile(
 
 def gguf_models(files: Iterable[str]) -> dict[str, list[str]]:
     """The files that each model needs, in order, by the name of the first."""
-    names = {file for file in files if file.endswith(".gguf") and not _is_companion(file)}
+    names = {file for file in files if file.endswith(".gguf") and not _is_side_file(file)}
     models = {}
     for name in sorted(names):
         part = _PART.fullmatch(name)
@@ -47,8 +47,8 @@ def choose_gguf(where: str, files: list[str], tag: str | None) -> list[str]:
     return parts
 
 
-def _is_companion(file: str) -> bool:
-    """Image projectors, importance matrices and macOS's hidden files end in .gguf too."""
+def _is_side_file(file: str) -> bool:
+    """Whether it is no model: an image projector, an importance matrix or a hidden file."""
     name = PurePosixPath(file).name.lower()
     is_importance_matrix = "imatrix" in name and _quantization(name) is None
     return "mmproj" in name or name.startswith(".") or is_importance_matrix

@@ -115,7 +115,7 @@ def _split_tag(name: str) -> tuple[str, str | None]:
 
 
 def _holds_only_gguf(files: list[str]) -> bool:
-    """A config.json proves nothing, as many GGUF repositories keep one."""
+    """Looks for safetensors too, since many GGUF repositories keep a config.json."""
     has_safetensors = "config.json" in files and (SINGLE_FILE in files or INDEX_FILE in files)
     return not has_safetensors and bool(gguf_models(files))
 
@@ -143,7 +143,7 @@ def _gguf_in_folder(folder: Path, tag: str | None) -> Path:
 
 
 def _fetch_demo(weights: bool, download_dir: str | None) -> Path:
-    """Only the first start asks the hub."""
+    """Downloads the demo model, unless it is on disk: only the first start asks the hub."""
     # Earlier releases fetched this 4-bit copy, and its users may be unable to reach the hub.
     file = cache_folder() / _DEMO_GGUF
     if os.path.isfile(file) and file.stat().st_size == _DEMO_GGUF_BYTES:

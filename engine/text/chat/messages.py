@@ -1,4 +1,8 @@
-"""Brings messages and tools into one form, so that a conversation has one prompt in any dialect."""
+"""Rewrites messages for a chat template.
+
+The `plain_` functions normalize them, so that a conversation has one prompt in any dialect. The
+`with_` functions write tools, calls and results as text, for a template that cannot show them.
+"""
 
 import hashlib
 import json
@@ -21,7 +25,7 @@ class Verbatim(str):
 
 
 def plain_tools(tools: Tools) -> list[dict[str, Any]]:
-    """Templates print a tool as JSON, so its keys and their order matter."""
+    """Fixes each tool's keys and their order, since templates print a tool as JSON."""
     plain = []
     for tool in tools:
         given = tool["function"]
@@ -31,7 +35,7 @@ def plain_tools(tools: Tools) -> list[dict[str, Any]]:
 
 
 def plain_messages(messages: Sequence[Mapping[str, Any]]) -> list[Message]:
-    """As templates expect them: text for content, objects for arguments, and no nulls."""
+    """Gives templates what they expect: text for content, objects for arguments, and no nulls."""
     if not isinstance(messages, list | tuple) or not messages:
         raise InvalidRequestError("messages must be a list of at least one message", "messages")
     plain = [_plain_message(message, f"messages[{i}]") for i, message in enumerate(messages)]
@@ -83,7 +87,7 @@ def _text_of(content: object, where: str) -> str:
 
 
 def _plain_call(call: Mapping[str, Any]) -> dict[str, Any]:
-    """Arguments can arrive as a JSON string, which a template would encode a second time."""
+    """Parses arguments that arrive as a JSON string, which a template would encode again."""
     arguments = call["function"].get("arguments") or {}
     if isinstance(arguments, str):
         parsed = json_object(arguments)
@@ -94,7 +98,7 @@ def _plain_call(call: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _call_id(given: object) -> str:
-    """Mistral's templates take nothing but nine letters or digits."""
+    """Hashes an id to nine letters or digits, since Mistral's templates take no other."""
     text = str(given)
     if _CALL_ID.fullmatch(text):
         return text
@@ -116,7 +120,7 @@ def with_calls_as_text(messages: Sequence[Message], format: ToolFormat) -> list[
 
 
 def with_results_from_user(messages: Sequence[Message]) -> list[Message]:
-    """Results and the user's next words are one turn, since templates want roles to alternate."""
+    """Joins tool results and the user's next words into one turn, since roles must alternate."""
     turns: list[list[Message]] = []
     for message in messages:
         if turns and turns[-1][0]["role"] == "tool" and message["role"] in ("tool", "user"):

@@ -55,7 +55,7 @@ class TemplateTraits:
 class ChatTemplate:
     def __init__(self, source: str, named_tokens: Mapping[str, str]) -> None:
         """Raises jinja2's TemplateSyntaxError."""
-        # A template comes with the model, so it is a stranger's code.
+        # A template comes with the model, so it is untrusted code.
         environment = ImmutableSandboxedEnvironment(
             trim_blocks=True, lstrip_blocks=True, extensions=[loopcontrols, _GenerationTag]
         )
@@ -204,7 +204,7 @@ class _GenerationTag(Extension):
 
 
 def _to_json(value: object, ensure_ascii: bool = False, **options: Any) -> str:
-    """Jinja's own filter sorts keys and escapes HTML, unlike the text that models train on."""
+    """Replaces Jinja's filter, which sorts keys and escapes HTML, unlike models' training text."""
     if isinstance(value, Verbatim):
         return str(value)
     supported = ("indent", "separators", "sort_keys")

@@ -1,4 +1,4 @@
-"""Writes llguidance grammars, and refuses those that it could not enforce."""
+"""Writes a reply's llguidance grammar: any reasoning, and then an answer or tool calls."""
 
 import threading
 from collections.abc import Callable, Collection, Mapping
@@ -66,7 +66,7 @@ def answer_rule(constraint: Mapping[str, Any], param: str, strict: bool) -> str:
 
 
 def _checked_grammar(rules: Mapping[str, str], param: str) -> str:
-    """Can take a while, and releases the GIL meanwhile."""
+    """Refuses a grammar that llguidance cannot enforce. It can be slow, and releases the GIL."""
     lark = "".join(f"{name}: {rule}\n" for name, rule in rules.items())
     try:
         size = len(lark.encode())
@@ -87,9 +87,9 @@ def _unenforceable(param: str, message: str) -> InvalidRequestError:
 
 
 def on_deep_stack(compile: Callable[[str], T], grammar: str) -> T:
-    """llguidance follows each `$ref` by recursion, and a long chain overflows a usual stack."""
+    """Compiles in a thread with a large stack, since llguidance recurses for each `$ref`."""
     with ThreadPoolExecutor(1) as pool:
-        with _STACK_SIZE_LOCK:  # The setting is the whole process's.
+        with _STACK_SIZE_LOCK:  # The setting applies to the whole process.
             usual = threading.stack_size(_STACK_BYTES)
             try:
                 result = pool.submit(compile, grammar)
@@ -112,7 +112,7 @@ class ReplyGrammar:
         self._alternatives.append(self._define("answer", rule))
 
     def allow_calls(self, callables: Callables, strict: Collection[str], amid_text: bool) -> None:
-        """With `amid_text` the reply is free, but for the calls of the `strict` functions."""
+        """With `amid_text`, any text is allowed, and only `strict` functions keep their schemas."""
         format = callables.format
         functions = []
         for name, schema in callables.functions.items():

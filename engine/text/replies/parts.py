@@ -1,4 +1,4 @@
-"""What a reply is made of, in the order in which the model wrote it.
+"""The parts of a reply: reasoning, text and tool calls, in the order that they were written.
 
 A call is a `CallStart`, any number of `CallArguments`, and a `CallEnd`, with nothing else between.
 How a reply was cut into tokens changes only how its text is cut into parts: see `joined`.
@@ -52,7 +52,7 @@ def joined(parts: Iterable[Part]) -> list[Part]:
 
 
 def text_in(parts: Iterable[Part]) -> str:
-    """All but the reasoning and the calls."""
+    """Returns the text, without the reasoning and the calls."""
     return "".join([part.text for part in parts if isinstance(part, Text)])
 
 

@@ -1,4 +1,4 @@
-"""The block in which a model thinks before it answers: its tags, and how it is read."""
+"""Finds a model's reasoning tags, and reads the reasoning block at the start of a reply."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -39,7 +39,7 @@ class Reasoning:
     """Whether the prompt ends inside the block. If not, the reply may begin with one."""
     shown: Literal["apart", "in_text", "not"]
     written_opening: str = ""
-    """What the template wrote of the block. The text repeats it, so that it has both tags."""
+    """The start of the block, if the template wrote it. `in_text` repeats it, to show both tags."""
 
 
 class ReasoningReader:

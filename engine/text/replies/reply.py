@@ -10,7 +10,7 @@ from klpm.engine.text.tokenizer.tokenizer import Tokenizer
 
 
 class Reply:
-    """The engine knows nothing of stop strings: when one ends the reply, abort the request."""
+    """If a stop string ends the reply, abort the request: the engine sees only tokens."""
 
     def __init__(
         self,
@@ -51,11 +51,11 @@ class Reply:
 
     @property
     def stop_string(self) -> str | None:
-        """The one that ended the reply."""
+        """The stop string that ended the reply."""
         return self._stop_strings.found
 
     def feed(self, event: TokenEvent) -> str:
-        """The new text that is safe to send. Events after the end are ignored."""
+        """Returns the new text that is safe to send. Events after the end are ignored."""
         if self.finish_reason is not None:
             return ""
         self.cached_tokens = event.cached_tokens
@@ -123,7 +123,7 @@ class StopStrings:
         return text[:safe]
 
     def flush(self) -> str:
-        """At the end of the text, what was held back as the possible start of a stop string."""
+        """Ends the text, and returns what was held back as the possible start of a stop string."""
         held = self._held
         self._held = ""
         return held

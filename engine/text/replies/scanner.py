@@ -18,7 +18,7 @@ _STRING_END = re.compile(r'["\\]')
 
 
 def discard(text: str) -> None:
-    """The sink for text that nobody wants."""
+    """A sink that drops its text."""
 
 
 class Scanner:

@@ -1,4 +1,4 @@
-"""What tool calls need to know of a JSON schema. Any part of one may be malformed."""
+"""Reads the keys and types in a tool's JSON schema, any part of which may be malformed."""
 
 from collections.abc import Iterator, Mapping
 from copy import deepcopy
@@ -41,7 +41,7 @@ def with_declared_keys_only(schema: Schema) -> Schema:
 
 
 def resolved(schema: object, root: Schema) -> Schema:
-    """With a reference to one of the root's definitions replaced by that definition."""
+    """Replaces a `$ref` to one of the root's definitions with that definition."""
     if not isinstance(schema, Mapping):
         return {}
     if "$ref" not in schema:

@@ -33,7 +33,7 @@ class ToolFormat:
 
     @property
     def tags(self) -> tuple[str, ...]:
-        """A parser must see these even if they are special tokens."""
+        """The tags that a parser must see, even if they are special tokens."""
         inner = (ARGUMENTS_TAG, CALL_ID_TAG) if self.layout == "named" else ()
         return (self.opening, self.closing, *inner)
 
@@ -70,7 +70,7 @@ def _as_parameters(arguments: str) -> str:
 
 
 def json_value(text: str) -> Any:
-    """Raises ValueError also for what Python reads but no client could: NaN, a lone surrogate."""
+    """Parses JSON. Also raises ValueError for NaN or a lone surrogate, which clients reject."""
     try:
         value = json.loads(text)
         json.dumps(value, ensure_ascii=False, allow_nan=False).encode()

@@ -35,7 +35,7 @@ class Callables:
 
 
 class CallReader:
-    """What is no call of a known function is text, so nothing that the model wrote is lost."""
+    """Emits calls of known functions. All else is emitted as text, so that nothing is lost."""
 
     def __init__(self, callables: Callables, scanner: Scanner, emit: Callable[[Part], None]):
         self._format = callables.format
@@ -45,7 +45,7 @@ class CallReader:
         self._emit = emit
         self._is_dropping = False
         self._arguments: list[str] | None = None
-        """Of the call that has started."""
+        """The pieces of the current call's arguments. None outside a call."""
         self.has_called = False
 
     def read(self, space: str) -> Reading[None]:
@@ -112,7 +112,7 @@ class CallReader:
         if arguments is None or self._is_dropping:
             self._text(space + scanner.stop_recording())
             return False
-        if not is_whole:  # The rest of it is no text for the user either.
+        if not is_whole:  # Keeps the rest of the broken call out of the text.
             tags = [tag for tag in (self._format.opening, self._format.closing) if tag]
             yield from scanner.until(discard, *tags)
             yield from scanner.accept(self._format.closing)
@@ -120,7 +120,7 @@ class CallReader:
         return False
 
     def _object(self) -> Reading[bool]:
-        """The name usually comes first. If it does not, the arguments wait for it."""
+        """Reads a call as a JSON object. Arguments that come before the name are held back."""
         scanner = self._scanner
         name = None
         early_arguments: list[str] = []
@@ -216,7 +216,7 @@ class CallReader:
         return True
 
     def _xml_value(self, types: set[str]) -> Reading[bool]:
-        """A string has no quotes here, so only the schema tells "1" from 1."""
+        """Reads a value by its schema's `types`, since XML writes "1" and 1 alike."""
         scanner = self._scanner
         yield from scanner.accept("\n")
         if types == {"string"}:

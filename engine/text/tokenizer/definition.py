@@ -21,7 +21,7 @@ class Definition(msgspec.Struct, kw_only=True):
     post_processor: dict[str, Any] | None = None
     decoder: dict[str, Any] | None = None
     model: msgspec.Raw
-    """Stays JSON, because the vocabulary and the merges are slow to parse."""
+    """Kept as JSON, because the vocabulary and the merges are slow to parse."""
 
     def to_json(self) -> str:
         return msgspec.json.encode(self).decode()

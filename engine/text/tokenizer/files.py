@@ -31,13 +31,13 @@ class TokenizerFiles:
     """`bos_token`, `eos_token` and the like."""
     chat_template: str | None
     vocab_size: int | None = None
-    """If it is known without asking the encoder, which is slow to list its tokens."""
+    """Set if the file gives it, since the encoder is slow to list its tokens."""
 
 
 def read_tokenizer_files(path: Path, header: GgufHeader | None = None) -> TokenizerFiles | None:
     """None if the folder or GGUF file has no tokenizer."""
     file = path / "tokenizer.json" if path.is_dir() else path
-    with _blame(file):
+    with _naming_errors(file):
         if path.is_dir():
             if not file.exists():
                 return None
@@ -52,11 +52,11 @@ def read_tokenizer_files(path: Path, header: GgufHeader | None = None) -> Tokeni
                 return None
             definition, settings, vocab_size = tokenizer_from_gguf(metadata)
             settings_file = path
-    with _blame(settings_file):
+    with _naming_errors(settings_file):
         named_tokens = _named_tokens(settings)
         _add_declared_tokens(definition, settings, named_tokens)
         chat_template = _default_template(settings)
-    with _blame(file):
+    with _naming_errors(file):
         encoder = Encoder(definition)
     return TokenizerFiles(
         definition=definition,
@@ -68,7 +68,7 @@ def read_tokenizer_files(path: Path, header: GgufHeader | None = None) -> Tokeni
 
 
 @contextmanager
-def _blame(file: Path) -> Iterator[None]:
+def _naming_errors(file: Path) -> Iterator[None]:
     try:
         yield
     except StartupError:

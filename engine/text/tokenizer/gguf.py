@@ -29,7 +29,7 @@ _SPACES = r"\s*[\r\n]+|\s+(?!\S)|\s+"
 
 
 def _words(digits: int) -> str:
-    """`digits` is the most that stay together."""
+    """The pattern of Llama 3 and Qwen. At most `digits` digits stay together."""
     number = rf"\p{{N}}{{1,{digits}}}"
     return "|".join(
         [_CONTRACTION, _LEAD + r"\p{L}+", number, r" ?[^\s\p{L}\p{N}]+[\r\n]*", _SPACES]
@@ -37,14 +37,14 @@ def _words(digits: int) -> str:
 
 
 def _cased_words(digits: int, ending: str = "") -> str:
-    """A capital after a small letter begins a new word."""
+    """Like `_words`, but a capital after a small letter begins a new word."""
     words = [f"{_LEAD}{_UPPER}*{_LOWER}+{ending}", f"{_LEAD}{_UPPER}+{_LOWER}*{ending}"]
     number = rf"\p{{N}}{{1,{digits}}}"
     return "|".join([*words, number, r" ?[^\s\p{L}\p{N}]+[\r\n/]*", _SPACES])
 
 
 class _Splitting(NamedTuple):
-    """How text was split when a vocabulary's merges were learned. A guess gives wrong ids."""
+    """A pre-tokenizer: how text is split before merging. The wrong one gives wrong ids."""
 
     pattern: str | None = None
     """None is GPT-2's."""
@@ -191,14 +191,14 @@ def _bos_first(token: str, token_id: int) -> dict[str, Any]:
 
 
 def _merges_by_score(pieces: dict[str, int], scores: list[float]) -> list[tuple[str, str]]:
-    """SentencePiece lists no merges: it joins the pair that makes the best-scoring piece."""
-    ranked = []
+    """Derives BPE merges: SentencePiece joins the pair that makes the best-scoring piece."""
+    keyed = []
     for piece, token_id in pieces.items():
         for cut in range(1, len(piece)):
             left, right = piece[:cut], piece[cut:]
             if left in pieces and right in pieces:
                 # The best score comes first. Runs of spaces share one score, so among equals the
                 # longest left part does, which makes a run grow from the left.
-                rank = (-scores[token_id], -len(left))
-                ranked.append((rank, (left, right)))
-    return [pair for _, pair in sorted(ranked)]
+                sort_key = (-scores[token_id], -len(left))
+                keyed.append((sort_key, (left, right)))
+    return [pair for _, pair in sorted(keyed)]

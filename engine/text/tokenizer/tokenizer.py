@@ -1,4 +1,4 @@
-"""From text and chat messages to token ids, and from token ids to bytes."""
+"""Encodes text and chat messages as token ids, and decodes token ids."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -74,7 +74,7 @@ class Tokenizer:
         older_scheme = "always" if metaspace.get("add_prefix_space", True) else "never"
         prepends_space = metaspace.get("prepend_scheme", older_scheme) != "never"
         self.adds_leading_space = strips_space or prepends_space
-        """SentencePiece puts a space before the text, which decoding must take off again."""
+        """Whether encoding puts a space before the text, which decoding must take off again."""
 
     def encode(
         self,
