@@ -1,3 +1,3 @@
-"""From logits to tokens. Private."""
+"""Turns logits into tokens. Private: may change in any release."""
 
 __all__: list[str] = []

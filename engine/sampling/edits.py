@@ -1,16 +1,19 @@
-"""Edits of listed tokens' logits that do not depend on the reply: biases and bans."""
+"""Edits (logits processors) that name their tokens: biases, bans and the end of thinking."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from klpm.engine.protocol import Sampling
+from klpm.engine.protocol import Sampling, ThinkingBudget
 from klpm.engine.runner.inputs import upload
 from klpm.engine.scheduling.request import Request
+from klpm.engine.scheduling.step import Step
+
+_Phase = Literal["before", "inside", "after"]
 
 
 class _RowEdit(NamedTuple):
@@ -21,14 +24,6 @@ class _RowEdit(NamedTuple):
     values: NDArray[np.float32]
 
 
-class _DeviceEdits(NamedTuple):
-    """Many `_RowEdit`s end to end, with one element in each tensor for each logit to edit."""
-
-    rows: Tensor
-    token_ids: Tensor
-    values: Tensor
-
-
 class ListedEdits:
     """Gathers a step's edits, so that the device gets a few kernels and not a few for each row."""
 
@@ -36,7 +31,7 @@ class ListedEdits:
         self.shifts: list[_RowEdit] = []
         """These are added to the logits."""
         self.allowed: list[_RowEdit] = []
-        """All other tokens of these rows are banned. The values mean nothing."""
+        """All other tokens of these rows are banned. The values are unused."""
 
     def add(self, row: int, sampling: Sampling, request: Request, position: int) -> None:
         """Adds a request's edits for the token at `position`."""
@@ -71,14 +66,43 @@ def has_listed_edits(sampling: Sampling) -> bool:
     return bool(sampling.logit_bias or sampling.min_tokens or sampling.allowed_token_ids)
 
 
-def _upload(edits: Sequence[_RowEdit], device: torch.device) -> _DeviceEdits:
+def _upload(edits: Sequence[_RowEdit], device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """Returns the row, the token id and the value of each logit to edit."""
     rows = np.repeat([edit.row for edit in edits], [len(edit.token_ids) for edit in edits])
     token_ids = np.concatenate([edit.token_ids for edit in edits])
     # The floats travel as int32 words, so that everything fits in one copy.
     words = np.concatenate([edit.values for edit in edits]).view(np.int32)
     device_rows, device_token_ids, device_words = upload([rows, token_ids, words], device)
-    return _DeviceEdits(
-        rows=device_rows.long(),
-        token_ids=device_token_ids.long(),
-        values=device_words.view(torch.float32),
-    )
+    return device_rows.long(), device_token_ids.long(), device_words.view(torch.float32)
+
+
+class Thinking:
+    """Finds where a reply's thinking budget runs out, so that its reasoning block is closed there.
+
+    `_phase` follows the committed tokens alone, since a draft may be rejected.
+    """
+
+    def __init__(self, budget: ThinkingBudget, prompt_length: int) -> None:
+        self.budget = budget
+        self._last_position = prompt_length + budget.tokens - 1
+        self._read = prompt_length
+        self._phase: _Phase = "inside" if budget.is_open else "before"
+
+    def must_close(self, step: Step, request: Request, position: int) -> bool:
+        """Whether the token at `position` has to be the closing tag."""
+        if position < self._last_position or self._phase == "after":
+            return False
+        committed = min(position, len(request.tokens) - 1)  # The last is the step's placeholder.
+        self._phase = self._phase_after(request.tokens[self._read : committed])
+        self._read = committed
+        drafted = step.draft_of(request)[: position - committed]
+        return self._phase_after(drafted) == "inside"
+
+    def _phase_after(self, tokens: Iterable[int]) -> _Phase:
+        phase = self._phase
+        for token in tokens:
+            if phase == "before" and token == self.budget.opening_id:
+                phase = "inside"
+            elif phase == "inside" and token == self.budget.closing_id:
+                phase = "after"
+        return phase

@@ -126,7 +126,7 @@ class SamplingParams:
 
 
 def _one_constraint(given: object) -> dict[str, Any]:
-    """With one key, and with any schema as an object."""
+    """Checks `structured_outputs`, and returns it with one key and with any schema parsed."""
     name = "structured_outputs"
     if isinstance(given, Mapping):
         given = [(kind, value) for kind, value in given.items() if value is not None]

@@ -15,43 +15,36 @@ from klpm.kernels.records import as_records, as_words, make_records
 from klpm.kernels.sampling.edits import EDIT, NONE
 
 
-class _Next(NamedTuple):
-    """Each request of a step once, with the position of its next token."""
-
-    sampled: list[Request]
-    sampled_positions: list[int]
-
-
-class _Rows(NamedTuple):
-    """What is worked out anew only when the batch changes."""
+class _Batch(NamedTuple):
+    """What is worked out again only when the step's requests change."""
 
     requests: list[Request]
-    slots: NDArray[np.intp]
+    count_rows: NDArray[np.intp]
     one_token_each: np.ndarray
     """The `EDIT` records for a step in which each request has one new token."""
 
 
 class Penalties:
-    """A request's counts lie in a slot, and there is a slot for each row that a step can have.
+    """Gives each penalized request a row of `counts`, which has as many rows as a step can have.
 
-    The counts only ever catch up with the request's committed tokens. So a request that is not in
-    a step may lose its slot, whatever the reason, and is counted anew when it comes back.
+    A row counts only committed tokens, so it can always be rebuilt from the request. A request
+    that is not in a step may therefore lose its row, and is counted again when it comes back.
     """
 
-    def __init__(self, backend: Backend, slots: int, vocab_size: int) -> None:
+    def __init__(self, backend: Backend, num_rows: int, vocab_size: int) -> None:
         self._device, self._vocab_size = backend.config.device, vocab_size
-        self.counts = backend.new_token_counts(slots, vocab_size)
+        self.counts = backend.new_token_counts(num_rows, vocab_size)
         self._settings: dict[int, Sampling] = {}
-        self._slots: dict[int, int] = {}
+        self._count_rows: dict[int, int] = {}
         """By request id."""
-        self._slot_count, self._free = slots, list(range(slots))
-        # These two go by slot. They have one more element, which is where NONE leads as an index.
-        self._counted = np.zeros(slots + 1, np.int32)
-        """How many of the request's tokens the slot has seen."""
-        self._records = unpenalized(slots + 1)
-        self._rows: _Rows | None = None
+        self._num_rows, self._free = num_rows, list(range(num_rows))
+        # These two go by row of `counts`. A spare last element takes the index NONE, which is -1.
+        self._counted = np.zeros(num_rows + 1, np.int32)
+        """How many of the request's tokens the row has counted."""
+        self._records = unpenalized(num_rows + 1)
+        self._batch: _Batch | None = None
         self._next_positions = b""
-        """Of `_rows`, if each request gets one more token. As bytes, which compare fastest."""
+        """The batch's positions after one more token each. As bytes, which compare fastest."""
 
     def __bool__(self) -> bool:
         return bool(self._settings)
@@ -63,26 +56,28 @@ class Penalties:
 
     def drop(self, request_id: int) -> None:
         self._settings.pop(request_id, None)
-        if request_id in self._slots:
+        if request_id in self._count_rows:
             self._release(request_id)
 
     def drop_all(self) -> None:
-        """Also mends whatever an interrupted step left half done."""
+        """Frees every row, even those that an interrupted step left half assigned."""
         self._settings.clear()
-        self._slots.clear()
-        self._rows = None
-        self._free = list(range(self._slot_count))
-        for slot in self._free:
-            self.counts.release(slot)
+        self._count_rows.clear()
+        self._batch = None
+        self._free = list(range(self._num_rows))
+        for row in self._free:
+            self.counts.release(row)
 
     def catch_up(self, step: Step, positions: NDArray[np.int32]) -> tuple[np.ndarray, np.ndarray]:
-        """An `EDIT` for each request, and the tokens that they name. The backend must get them."""
+        """Returns an `EDIT` for each request, and the new tokens that those refer to.
+
+        The tokens are taken as counted from now on, so the caller must pass both to the backend.
+        """
         if not step.drafts:
-            return self._catch_up(_Next(step.sampled, step.sampled_positions), positions)
-        first_rows = [draft.first_row for draft in step.drafts]
-        positions = positions[first_rows]
-        first = _Next([draft.request for draft in step.drafts], positions.tolist())
-        records, accepted = self._catch_up(first, positions)
+            return self._catch_up(step.sampled, step.sampled_positions, positions)
+        positions = positions[[draft.first_row for draft in step.drafts]]
+        requests = [draft.request for draft in step.drafts]
+        records, accepted = self._catch_up(requests, positions.tolist(), positions)
         tokens: list[int] = []
         for record, draft in zip(records, step.drafts, strict=True):
             start = record["first_token"]
@@ -91,56 +86,58 @@ class Penalties:
             tokens += [*accepted[start : start + record["accepted"]].tolist(), *draft.tokens]
         return records, np.array(tokens, np.int32)
 
-    def _catch_up(self, step: _Next, positions: NDArray[np.int32]) -> tuple[np.ndarray, np.ndarray]:
-        """This is hot in a decode step, so it makes no call per request."""
-        rows = self._rows
-        if rows and rows.requests == step.sampled and positions.tobytes() == self._next_positions:
-            records = _copy_of(rows.one_token_each)
-            places = zip(step.sampled, step.sampled_positions, strict=True)
-            tokens = array("i", [request.tokens[end - 1] for request, end in places]).tobytes()
+    def _catch_up(
+        self, requests: list[Request], ends: list[int], positions: NDArray[np.int32]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`ends` is `positions` as a list. Hot in a decode step, so no call is made per request."""
+        batch = self._batch
+        if batch and batch.requests == requests and positions.tobytes() == self._next_positions:
+            records = _copy_of(batch.one_token_each)
+            pairs = zip(requests, ends, strict=True)
+            tokens = array("i", [request.tokens[end - 1] for request, end in pairs]).tobytes()
         else:
-            rows = self._rows = self._find_rows(step)
-            starts = np.where(rows.slots == NONE, positions, self._counted[rows.slots])
+            batch = self._batch = self._new_batch(requests, ends)
+            starts = np.where(batch.count_rows == NONE, positions, self._counted[batch.count_rows])
             accepted = positions - starts
-            records = _copy_of(rows.one_token_each)
+            records = _copy_of(batch.one_token_each)
             records["first_token"] = accepted.cumsum() - accepted
             records["accepted"] = accepted
-            spans = zip(step.sampled, starts.tolist(), step.sampled_positions, strict=True)
+            spans = zip(requests, starts.tolist(), ends, strict=True)
             tokens = b"".join([request.tokens[start:end] for request, start, end in spans])
-        self._counted[rows.slots] = positions
+        self._counted[batch.count_rows] = positions
         self._next_positions = (positions + 1).tobytes()
         return records, np.frombuffer(tokens, np.int32)
 
-    def _find_rows(self, step: _Next) -> _Rows:
-        if len(self._slots) < len(self._settings):
-            self._give_slots(step)
-        slot_of = self._slots.get
-        slots = np.array([slot_of(request.id, NONE) for request in step.sampled], np.intp)
-        records = self._records.take(slots)
-        records["first_row"] = records["first_token"] = np.arange(len(slots))
+    def _new_batch(self, requests: list[Request], positions: list[int]) -> _Batch:
+        if len(self._count_rows) < len(self._settings):
+            self._assign_rows(requests, positions)
+        row_of = self._count_rows.get
+        count_rows = np.array([row_of(request.id, NONE) for request in requests], np.intp)
+        records = self._records.take(count_rows)
+        records["first_row"] = records["first_token"] = np.arange(len(requests))
         records["accepted"] = 1
-        return _Rows(step.sampled, slots, records)
+        return _Batch(requests, count_rows, records)
 
-    def _give_slots(self, step: _Next) -> None:
+    def _assign_rows(self, requests: list[Request], positions: list[int]) -> None:
         newcomers = [
-            row
-            for row, request in enumerate(step.sampled)
-            if request.id not in self._slots and request.id in self._settings
+            (request, position)
+            for request, position in zip(requests, positions, strict=True)
+            if request.id not in self._count_rows and request.id in self._settings
         ]
         missing = len(newcomers) - len(self._free)
         if missing > 0:
-            absent = self._slots.keys() - {request.id for request in step.sampled}
+            absent = self._count_rows.keys() - {request.id for request in requests}
             for request_id in sorted(absent)[:missing]:
                 self._release(request_id)
-        for row in newcomers:
-            self._give_slot(step.sampled[row], step.sampled_positions[row])
+        for request, position in newcomers:
+            self._assign_row(request, position)
 
-    def _give_slot(self, request: Request, position: int) -> None:
+    def _assign_row(self, request: Request, position: int) -> None:
         sampling = self._settings[request.id]
-        slot = self._slots[request.id] = self._free.pop()
-        self._counted[slot] = position
-        record = self._records[slot]
-        record["slot"] = slot
+        row = self._count_rows[request.id] = self._free.pop()
+        self._counted[row] = position
+        record = self._records[row]
+        record["slot"] = row
         record["repetition"] = sampling.repetition_penalty
         record["presence"] = sampling.presence_penalty
         record["frequency"] = sampling.frequency_penalty
@@ -151,22 +148,22 @@ class Penalties:
         token_ids = np.unique(reply if sampling.repetition_penalty == 1 else tokens)
         token_ids = token_ids[token_ids < self._vocab_size]  # A prompt may have ids with no text.
         times_in_reply = np.bincount(token_ids.searchsorted(reply), minlength=len(token_ids))
-        self.counts.fill(slot, *upload([token_ids, times_in_reply], self._device))
+        self.counts.fill(row, *upload([token_ids, times_in_reply], self._device))
 
     def _release(self, request_id: int) -> None:
-        slot = self._slots.pop(request_id)
-        self.counts.release(slot)
-        self._free.append(slot)
-        self._rows = None
+        row = self._count_rows.pop(request_id)
+        self.counts.release(row)
+        self._free.append(row)
+        self._batch = None
 
 
 def _copy_of(records: np.ndarray) -> np.ndarray:
-    """As words, because numpy copies records field by field."""
+    """Copies records as plain words, since numpy would copy them field by field."""
     return as_records(as_words(records).copy(), EDIT)
 
 
 def unpenalized(rows: int) -> np.ndarray:
-    """An `EDIT` for each row, which changes nothing."""
+    """Returns an `EDIT` that changes nothing for each of `rows` rows."""
     return make_records(
         EDIT,
         rows,

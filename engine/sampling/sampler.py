@@ -2,7 +2,6 @@
 
 import hashlib
 import random
-from collections import defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -17,12 +16,18 @@ from klpm.engine.outputs import TokenLogprob
 from klpm.engine.protocol import Logprobs, Sampling, Submission, TokenEvent
 from klpm.engine.runner.devices import Download
 from klpm.engine.runner.inputs import upload
-from klpm.engine.sampling.edits import ListedEdits, has_listed_edits
-from klpm.engine.sampling.logprobs import Labels, Ranked, WantedLabels, log_softmax
-from klpm.engine.sampling.masks import GrammarMasks, allows
+from klpm.engine.sampling.edits import ListedEdits, Thinking, has_listed_edits
+from klpm.engine.sampling.logprobs import (
+    LabelLogprobs,
+    PromptLogprobs,
+    ReplyLogprobs,
+    TopLogprobs,
+    WantedLabels,
+    log_softmax,
+    score_prompts,
+)
+from klpm.engine.sampling.matchers import GrammarMasks, allows
 from klpm.engine.sampling.penalties import Penalties, unpenalized
-from klpm.engine.sampling.prompt_logprobs import RankedPrompt, rank_prompts
-from klpm.engine.sampling.thinking import Thinking
 from klpm.engine.scheduling.step import Step
 from klpm.kernels.interface import Backend
 from klpm.kernels.records import as_words
@@ -34,12 +39,12 @@ _MIN_TEMPERATURE, _MAX_TEMPERATURE = 1e-5, 1e30
 _KEY_STEP = np.uint64(0x9E3779B97F4A7C15)
 """Added to a request's key for each position. It is 2**64 over the golden ratio."""
 _ENDED_DRAW = bytes(DRAW.itemsize)
-"""For the row of a request that ended in the step before. Nobody reads its token."""
+"""The draw of a request that ended in the step before. Its token is never read."""
 
 
 @dataclass
 class _Extras:
-    """For the few requests that need more than a draw and penalties."""
+    """The state of a request that needs more than a draw and penalties. Few do."""
 
     sampling: Sampling
     grammar: GrammarMasks | None
@@ -49,38 +54,22 @@ class _Extras:
     error: Exception | None = None
 
 
-class _RankedReplies(NamedTuple):
-    """The logprobs of sampled tokens, with a row for each request that wants them."""
-
-    request_ids: list[int]
-    tops: list[int]
-    """How many of the likeliest tokens each request wants."""
-    ranked: Ranked
-
-    def result(self) -> dict[int, deque[TokenLogprob]]:
-        """By request id. A request with a draft has several rows."""
-        by_request: dict[int, deque[TokenLogprob]] = defaultdict(deque)
-        for request_id, entry in zip(self.request_ids, self.ranked.result(self.tops), strict=True):
-            by_request[request_id].append(entry)
-        return by_request
-
-
 class Logits(NamedTuple):
     """What is kept of a step's logits until it samples."""
 
     sampled: Tensor | None
     """A row for each request in `Step.sampled`, if there is any."""
-    prompts: list[RankedPrompt]
+    prompts: list[PromptLogprobs]
 
 
 @dataclass
 class Picks:
-    """What a step sampled, on its way to the host."""
+    """A step's sampled tokens and logprobs, while they are copied to the host."""
 
     tokens: Download
-    replies: _RankedReplies | None = None
-    labels: Labels | None = None
-    prompts: list[RankedPrompt] = field(default_factory=list)
+    replies: ReplyLogprobs | None = None
+    labels: LabelLogprobs | None = None
+    prompts: list[PromptLogprobs] = field(default_factory=list)
 
 
 def _draw_record(sampling: Sampling, seed: int) -> bytes:
@@ -97,9 +86,10 @@ def _draw_record(sampling: Sampling, seed: int) -> bytes:
 
 
 class Sampler:
-    """A token's randomness comes from the request's seed and the token's position alone.
+    """Edits a step's logits, draws its tokens and reports their logprobs.
 
-    So a seeded request gives the same reply in any batch, and after preemption.
+    A token's randomness comes from the request's seed and the token's position alone. So a seeded
+    request gives the same reply in any batch, and after preemption.
     """
 
     def __init__(self, backend: Backend, penalties: Penalties, vocab_size: int, seed: int) -> None:
@@ -136,10 +126,10 @@ class Sampler:
         self._penalties.drop(request_id)
 
     def collect(self, step: Step, logits: Iterable[Tensor]) -> Logits:
-        """`logits` comes in slices, each of which overwrites the last."""
-        prompts: list[RankedPrompt] = []
+        """Keeps what sampling needs of `logits`, whose slices each overwrite the one before."""
+        prompts: list[PromptLogprobs] = []
         if step.scored_prompts:
-            prompts, slices = rank_prompts(step, logits, self._prompt_top_of, self._vocab_size)
+            prompts, slices = score_prompts(step, logits, self._prompt_top_of, self._vocab_size)
         else:
             slices = list(logits)  # Without prompt logprobs, there is at most one.
         if not step.sampled:
@@ -172,9 +162,9 @@ class Sampler:
         return self._extras[request_id].sampling.prompt_logprobs or 0
 
     def _penalize_and_mask(self, step: Step, logits: Tensor, masks: dict[int, bytearray]) -> Tensor:
-        """Returns the step's draws, which go to the device in the same copy as these edits.
+        """Applies penalties and masks. Returns the step's draws, which share their upload.
 
-        Hot in a decode step, so the records are joined as bytes and edited as one array.
+        This is hot in a decode step, so the records are joined as bytes and edited as one array.
         """
         positions, draw_of = np.array(step.sampled_positions, np.int32), self._draws.get
         records = bytearray().join([draw_of(request.id, _ENDED_DRAW) for request in step.sampled])
@@ -205,21 +195,19 @@ class Sampler:
     def _sample_with_extras(
         self, step: Step, logits: Tensor, out: Tensor, extras_by_row: dict[int, _Extras]
     ) -> Picks:
-        wanted_labels = []
-        ranked_rows, tops = [], []
+        wanted_labels, logprob_rows, tops = [], [], []
         for row, extras in extras_by_row.items():
-            if extras.sampling.labels:
-                wanted_labels.append(
-                    WantedLabels(step.sampled[row].id, row, extras.sampling.labels)
-                )
-            if extras.sampling.logprobs is not None:
-                ranked_rows.append(row)
-                tops.append(extras.sampling.logprobs)
+            sampling = extras.sampling
+            if sampling.labels:
+                wanted_labels.append(WantedLabels(step.sampled[row].id, row, sampling.labels))
+            if sampling.logprobs is not None:
+                logprob_rows.append(row)
+                tops.append(sampling.logprobs)
 
         # Logprobs are the model's own, so they are taken before any edit.
-        labels = Labels(logits, wanted_labels) if wanted_labels else None
-        if ranked_rows:
-            (rows,) = upload([np.array(ranked_rows)], logits.device)
+        labels = LabelLogprobs(logits, wanted_labels) if wanted_labels else None
+        if logprob_rows:
+            (rows,) = upload([np.array(logprob_rows)], logits.device)
             logprobs = log_softmax(logits.index_select(0, rows))
 
         listed, masks = self._gather_edits(step, logits, extras_by_row)
@@ -227,18 +215,15 @@ class Sampler:
         listed.apply(logits)
         picks = self._draw(logits, draws, out)
         picks.labels = labels
-        if ranked_rows:
-            picks.replies = _RankedReplies(
-                request_ids=[step.sampled[row].id for row in ranked_rows],
-                tops=tops,
-                ranked=Ranked(logprobs, out.index_select(0, rows), max(tops), self._vocab_size),
-            )
+        if logprob_rows:
+            top = TopLogprobs(logprobs, out.index_select(0, rows), tops, self._vocab_size)
+            picks.replies = ReplyLogprobs([step.sampled[row].id for row in logprob_rows], top)
         return picks
 
     def _gather_edits(
         self, step: Step, logits: Tensor, extras_by_row: dict[int, _Extras]
     ) -> tuple[ListedEdits, dict[int, bytearray]]:
-        """The second result has the grammars' masks, by row."""
+        """Returns the step's listed edits, and its grammars' masks by row."""
         listed, masks = ListedEdits(), {}
         for row, extras in extras_by_row.items():
             request, position = step.sampled[row], step.sampled_positions[row]
@@ -248,7 +233,7 @@ class Sampler:
                     masks[row] = extras.grammar.mask_at(request, position)
                 if extras.thinking and extras.thinking.must_close(step, request, position):
                     closing_id = extras.thinking.budget.closing_id
-                    # A grammar has the character finished first, if the last token split one.
+                    # If the last token split a character, the grammar must finish it first.
                     if row not in masks or allows(masks[row], closing_id):
                         listed.allow_only(row, np.array([closing_id], np.int32))
             except Exception as error:

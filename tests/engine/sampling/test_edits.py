@@ -65,24 +65,24 @@ def test_each_row_sees_the_drafts_before_it_and_only_accepted_tokens_stay(name):
     device, counts = backend.config.device, backend.new_token_counts(2, VOCAB)
     settings = Sampling(repetition_penalty=1.3, presence_penalty=0.5, frequency_penalty=0.2)
     prompts, replies = [[1, 32, 700], [1024]], [[], []]
-    for slot, prompt in enumerate(prompts):
-        counts.fill(slot, *upload([np.array(prompt), np.zeros(len(prompt))], device))
+    for count_row, prompt in enumerate(prompts):
+        counts.fill(count_row, *upload([np.array(prompt), np.zeros(len(prompt))], device))
     for _ in range(6):
         logits = torch.from_numpy(noise.standard_normal((12, VOCAB + 5), np.float32))
         expected, sequences, tokens, masks, row = logits.clone(), [], [], [], 1
-        for slot in rng.sample([0, 1, NONE], 3):
+        for count_row in rng.sample([0, 1, NONE], 3):
             accepted, drafts = (rng.choices(COMMON_TOKENS, k=rng.randrange(n)) for n in (4, 3))
             first_mask = rng.choice([NONE, len(masks)])
-            place = row, len(drafts) + 1, slot, len(tokens), len(accepted), first_mask
-            sequences.append((*place, 1.3, 0.5, 0.2))
+            where = row, len(drafts) + 1, count_row, len(tokens), len(accepted), first_mask
+            sequences.append((*where, 1.3, 0.5, 0.2))
             tokens += accepted + drafts
-            if slot != NONE:
-                replies[slot] += accepted
+            if count_row != NONE:
+                replies[count_row] += accepted
             for depth in range(len(drafts) + 1):
                 wanted = expected[row, :VOCAB]
-                if slot != NONE:
-                    reply = replies[slot] + drafts[:depth]
-                    wanted[:] = penalized(wanted, prompts[slot], reply, settings)
+                if count_row != NONE:
+                    reply = replies[count_row] + drafts[:depth]
+                    wanted[:] = penalized(wanted, prompts[count_row], reply, settings)
                 if first_mask != NONE:
                     masks.append(noise.integers(-(2**31), 2**31, 35).tolist())
                     banned = [t for t in range(VOCAB) if not masks[-1][t // 32] >> t % 32 & 1]
@@ -95,20 +95,20 @@ def test_each_row_sees_the_drafts_before_it_and_only_accepted_tokens_stay(name):
 
 
 @every_backend
-def test_counts_stay_right_while_requests_come_go_and_lose_their_slots(name):
-    backend, rng, slots = make_backend(name), random.Random(1), 3
+def test_counts_stay_right_while_requests_come_go_and_lose_their_rows(name):
+    backend, rng, num_rows = make_backend(name), random.Random(1), 3
     backend.sample = lambda *_: None
-    sampler = Sampler(backend, Penalties(backend, slots, VOCAB), VOCAB, seed=0)
+    sampler = Sampler(backend, Penalties(backend, num_rows, VOCAB), VOCAB, seed=0)
     generator, running = torch.Generator().manual_seed(0), {}
     for request_id in range(16):
-        if len(running) == 2 * slots:
+        if len(running) == 2 * num_rows:
             ended = rng.choice(list(running))
             sampler.drop(ended.id)
             del running[ended]
         prompt = [VOCAB + 2, *rng.choices(COMMON_TOKENS, k=3)]  # The first has no text.
         sampling = Sampling(**random_penalties(rng))
         running[start(sampler, request_id, prompt, sampling)] = sampling
-        batch = rng.sample(list(running), min(slots, len(running)))
+        batch = rng.sample(list(running), min(num_rows, len(running)))
         for _ in range(3):
             before = torch.randn(len(batch), VOCAB, generator=generator)
             logits = before.to(backend.config.device, copy=True)
