@@ -61,23 +61,23 @@ def _show(root: Path) -> None:
 
 
 def _summary(files: list[folder.StoredFile]) -> dict[str, object]:
-    """`files` are of one model, the most recently used first."""
-    sound: dict[str, _Contents] = {}  # By name, since each rank has a share of the same pages.
+    """Describes one model's `files`, which come with the most recently used first."""
+    intact: dict[str, _Contents] = {}  # By name, since each rank has a share of the same pages.
     damaged = 0
     for file in files:
         try:
             if file.is_whole:
-                sound[file.name] = _contents(file)
+                intact[file.name] = _contents(file)
         except FileNotFoundError:
             continue  # A running engine has just evicted it.
         except (OSError, DamagedError):
             damaged += 1
     return {
-        "model": next((contents.model for contents in sound.values()), "unknown"),
+        "model": next((contents.model for contents in intact.values()), "unknown"),
         "fingerprint": files[0].fingerprint[:_SHOWN_DIGITS],
         "files": len(files),
-        "pages": sum(contents.pages for contents in sound.values()),
-        "tokens": sum(contents.tokens for contents in sound.values()),
+        "pages": sum(contents.pages for contents in intact.values()),
+        "tokens": sum(contents.tokens for contents in intact.values()),
         "size": _size_text(files),
         "last use": datetime.fromtimestamp(files[0].used_at / 1e9).isoformat(" ", "seconds"),
         "damaged": damaged,

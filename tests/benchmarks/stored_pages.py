@@ -57,15 +57,15 @@ def add_files(root, sample, count):
         header = read_header(file)
         header_bytes = sample.path.read_bytes()[: file.tell()]
     assert header.num_pages == PAGES_PER_FILE
-    _, label_bytes = header.labels.data_offsets
+    _, hashes_bytes = header.page_hashes.data_offsets
     rng = random.Random(count)
     for _ in range(count):
         path = folder.path_of(root, sample.fingerprint, rng.randbytes(16).hex(), rank=0)
-        labels = rng.randbytes(label_bytes)
-        checksum = xxhash.xxh3_128_hexdigest(labels).encode()
+        hashes = rng.randbytes(hashes_bytes)
+        checksum = xxhash.xxh3_128_hexdigest(hashes).encode()
         with path.open("wb") as file:
-            file.write(header_bytes.replace(header.metadata.labels_checksum.encode(), checksum))
-            file.write(labels)
+            file.write(header_bytes.replace(header.metadata.hashes_checksum.encode(), checksum))
+            file.write(hashes)
             file.truncate(sample.size)
 
 

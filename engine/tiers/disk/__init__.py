@@ -1,3 +1,3 @@
-"""The KV cache's files: their format, their folder and the disk's threads. Needs no torch."""
+"""The disk tier's files, index and threads. Needs no torch. Private: may change in any release."""
 
 __all__: list[str] = []

@@ -1,7 +1,7 @@
 """Carries out one rank's disk orders in two threads, so that no read waits behind a write.
 
-Every rank gets the same orders in the same sequence, and after each they agree on whether it
-succeeded. A failure is only ever a miss.
+Every rank gets the same orders in the same sequence, and after each the ranks agree on whether it
+succeeded. A failed order causes a cache miss, and never fails a request.
 """
 
 import logging
@@ -20,7 +20,7 @@ from filelock import BaseFileLock
 
 from klpm.engine.machine import Place
 from klpm.engine.tiers.disk import folder
-from klpm.engine.tiers.disk.page_file import DamagedError, PageFiles, Slots
+from klpm.engine.tiers.disk.page_file import DamagedError, HostMemory, PageFiles
 from klpm.engine.tiers.speed import Speed
 from klpm.engine.tiers.transfers import Delete, DiskOrder, Outcome, Read, Sweep, Write
 
@@ -34,13 +34,13 @@ _JOIN_SECONDS = 2
 _ACTIONS = {Read: "read", Write: "written", Delete: "deleted", Sweep: "deleted"}
 
 Agreement = Callable[[bool], bool]
-"""Whether a condition holds on every rank."""
+"""Takes a condition, and returns whether it holds on every rank."""
 
 
 class _Job(NamedTuple):
     order: DiskOrder
-    wait_for_slots: Callable[[], object]
-    """Returns once the device is done with the slots."""
+    wait_for_copies: Callable[[], object]
+    """Returns once the device has finished its copies to and from the order's host pages."""
 
 
 class Disk:
@@ -50,7 +50,7 @@ class Disk:
         root: Path,
         capacity: int,
         files: PageFiles,
-        memory: Slots,
+        memory: HostMemory,
         place: Place,
         new_agreement: Callable[[], Agreement],
     ) -> None:
@@ -83,23 +83,23 @@ class Disk:
             self._threads[-1].start()
 
     def scan(self) -> dict[str, list[bytes]]:
-        """The labels in each of this rank's sound files, the least recently used first."""
+        """Returns the page hashes in this rank's intact files, the least recently used first."""
         found = {}
         for file in folder.stored_files(self._root):
             if self._is_own(file) and file.is_whole:
                 try:
-                    found[file.name] = self.files.labels_in(file.path)
+                    found[file.name] = self.files.page_hashes_in(file.path)
                 except (OSError, DamagedError) as error:
                     self._report("read", error)
         return found
 
-    def submit(self, order: DiskOrder, wait_for_slots: Callable[[], object]) -> None:
+    def submit(self, order: DiskOrder, wait_for_copies: Callable[[], object]) -> None:
         jobs = self._reads if isinstance(order, Read) else self._changes
         self._unanswered += 1
-        jobs.put(_Job(order, wait_for_slots))
+        jobs.put(_Job(order, wait_for_copies))
 
     def take_outcomes(self, timeout: float = 0) -> list[Outcome]:
-        """Only rank 0 gets any. Waits up to `timeout` for the first."""
+        """Returns the new outcomes, waiting up to `timeout` for one. Only rank 0 gets any."""
         if timeout and not self._outcomes:
             self._has_outcome.wait(timeout)
             self._has_outcome.clear()
@@ -126,7 +126,7 @@ class Disk:
         return self._speed.seconds_for(self.files.page_bytes)
 
     def close(self) -> None:
-        """Drops the orders that have not begun."""
+        """Stops the threads and releases the lock. Orders that have not begun are dropped."""
         self._is_closing = True
         self._reads.put(None)
         self._changes.put(None)
@@ -139,7 +139,7 @@ class Disk:
         while job := jobs.get():
             order = job.order
             size = len(order.slots) * self.files.page_bytes if isinstance(order, Read) else 0
-            job.wait_for_slots()
+            job.wait_for_copies()
             began = time.monotonic()
             if size:
                 patience = max(_LEAST_PATIENCE_SECONDS, _PATIENCE * self._speed.seconds_for(size))
@@ -205,7 +205,7 @@ class Disk:
         return folder.path_of(self._root, self.files.fingerprint, name, self._place.rank)
 
     def _report(self, action: str, error: Exception) -> None:
-        """Once for each cause, since a full disk or a lost folder fails every file alike."""
+        """Logs each cause once, since a full disk or a lost folder fails every file alike."""
         cause = getattr(error, "strerror", None) or str(error)
         message = f"A KV cache file in {self._root} cannot be {action}: {cause}"
         if message not in self._reported:

@@ -1,24 +1,29 @@
-"""The folder of --kv-disk-cache: which files in it are ours, and who may change them.
+"""Lists, creates and deletes our files in the folder of --kv-disk-cache, and locks it.
 
 Ours are `kv-FINGERPRINT/NAME.RANK.safetensors`, and the same with `.partial` while being written.
 Nothing else is ever touched.
 """
 
+import errno
+import fcntl
+import io
+import mmap
 import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from filelock import BaseFileLock, FileLock, Timeout
 
 from klpm.engine.errors import StartupError
-from klpm.engine.tiers.disk.direct_writer import DirectWriter
 
 _MODEL_FOLDER = re.compile(r"kv-(?P<fingerprint>[0-9a-f]{32})")
 _FILE = re.compile(r"(?P<name>[0-9a-f]{32})\.(?P<rank>\d+)\.(?P<kind>safetensors|partial)")
 _PRIVATE_FILE, _PRIVATE_FOLDER = 0o600, 0o700
+_PIECE_BYTES = 2 << 20
+_DIRECT = getattr(os, "O_DIRECT", 0)
 
 
 class StoredFile(NamedTuple):
@@ -36,7 +41,7 @@ def path_of(folder: Path, fingerprint: str, name: str, rank: int) -> Path:
 
 
 def stored_files(folder: Path) -> list[StoredFile]:
-    """Of all models, the least recently used first. Links are not followed."""
+    """Lists the files of all models, the least recently used first. Links are not followed."""
     files = []
     for model_folder in _entries(folder):
         model = _MODEL_FOLDER.fullmatch(model_folder.name)
@@ -67,9 +72,65 @@ def delete_with_empty_folder(file: StoredFile) -> None:
         file.path.parent.rmdir()
 
 
+class DirectWriter(io.RawIOBase):
+    """Writes a file with O_DIRECT, past the system's page cache, if the file system allows that.
+
+    Filling that cache takes about eight times the processor time, which a CPU would take from the
+    model, and evicts more useful files. Direct writes must be aligned in memory and in the file,
+    so the data is gathered in one aligned piece.
+    """
+
+    def __init__(self, descriptor: int) -> None:
+        self._descriptor = descriptor
+        self._piece = memoryview(mmap.mmap(-1, _PIECE_BYTES, flags=mmap.MAP_PRIVATE))
+        self._filled = 0
+        self._is_direct = False
+        with suppress(OSError):
+            self._set_direct(True)
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: Any) -> int:
+        whole = memoryview(data).cast("B")
+        rest = whole
+        while rest:
+            size = min(len(rest), _PIECE_BYTES - self._filled)
+            self._piece[self._filled : self._filled + size] = rest[:size]
+            self._filled += size
+            rest = rest[size:]
+            if self._filled == _PIECE_BYTES:
+                self._write_piece()
+        return len(whole)
+
+    def flush(self) -> None:
+        """Writes what is left. That ends the alignment, so it also turns O_DIRECT off."""
+        if self._filled:
+            self._set_direct(False)
+            self._write_piece()
+
+    def _write_piece(self) -> None:
+        rest = self._piece[: self._filled]
+        self._filled = 0
+        while rest:
+            try:
+                rest = rest[os.write(self._descriptor, rest) :]
+            except OSError as error:
+                if not (self._is_direct and error.errno == errno.EINVAL):
+                    raise
+                self._set_direct(False)  # Some file systems refuse it only now.
+
+    def _set_direct(self, is_direct: bool) -> None:
+        fcntl.fcntl(self._descriptor, fcntl.F_SETFL, _DIRECT if is_direct else 0)
+        self._is_direct = is_direct
+
+
 @contextmanager
 def creating(path: Path) -> Iterator[DirectWriter]:
-    """The file gets its name only once it is whole. After a power cut, checksums see to that."""
+    """Creates a file that gets its final name only once it is whole.
+
+    Nothing is synced, since the checksums catch a file that a power cut has damaged.
+    """
     for folder in (path.parent.parent, path.parent):  # They may have been deleted meanwhile.
         folder.mkdir(_PRIVATE_FOLDER, parents=True, exist_ok=True)
     if path.parent.is_symlink():  # No scan would find the file again, so it would escape the cap.
@@ -86,7 +147,7 @@ def creating(path: Path) -> Iterator[DirectWriter]:
 
 
 def lock(folder: Path, rank: int = 0) -> BaseFileLock:
-    """Makes the folder if need be. The lock ends with its process, however that ends."""
+    """Locks the folder, and makes it if need be. The lock is released even by a killed process."""
     held = FileLock(folder / f"klpm-{rank}.lock", mode=_PRIVATE_FILE, thread_local=False)
     try:
         folder.mkdir(_PRIVATE_FOLDER, parents=True, exist_ok=True)

@@ -21,12 +21,12 @@ FORMAT, VERSION = "klpm-kv", "1"
 
 _LENGTH = struct.Struct("<Q")
 _HEADER_BYTES = 1024
-"""With its length. Spaces fill it up, so that a file's size follows from its number of pages."""
+"""Counting the length field. Spaces pad the header, so a file's size follows from its pages."""
 _CHECKSUM_BYTES = 16
 _LONGEST_NAME = 80
 
-Slots = NDArray[np.uint8]
-"""Host memory, with a row for each slot."""
+HostMemory = NDArray[np.uint8]
+"""It has a row of bytes for each host page."""
 
 
 class DamagedError(Exception):
@@ -38,9 +38,9 @@ class Metadata(Struct, frozen=True):
     version: str
     fingerprint: str
     model: str
-    """For people alone."""
+    """Only for display."""
     block_size: str
-    labels_checksum: str
+    hashes_checksum: str = field(name="labels_checksum")
 
 
 class _Tensor(Struct, frozen=True):
@@ -51,7 +51,7 @@ class _Tensor(Struct, frozen=True):
 
 class Header(Struct, frozen=True):
     metadata: Metadata = field(name="__metadata__")
-    labels: _Tensor
+    page_hashes: _Tensor = field(name="labels")
     checksums: _Tensor
     pages: _Tensor
 
@@ -87,7 +87,11 @@ class PageFiles:
         return _HEADER_BYTES + num_pages * (self.label_bytes + _CHECKSUM_BYTES + self.page_bytes)
 
     def write(
-        self, file: RawIOBase, labels: Sequence[bytes], memory: Slots, slots: Sequence[int]
+        self,
+        file: RawIOBase,
+        hashes: Sequence[bytes],
+        memory: HostMemory,
+        host_pages: Sequence[int],
     ) -> None:
         name = self.model[-_LONGEST_NAME:].encode("ascii", errors="replace").decode()
         metadata = Metadata(
@@ -96,22 +100,23 @@ class PageFiles:
             fingerprint=self.fingerprint,
             model=name,
             block_size=str(self.block_size),
-            labels_checksum=xxhash.xxh3_128_hexdigest(b"".join(labels)),
+            hashes_checksum=xxhash.xxh3_128_hexdigest(b"".join(hashes)),
         )
-        text = json.encode(self._header(metadata, len(labels))).ljust(_HEADER_BYTES - _LENGTH.size)
+        text = json.encode(self._header(metadata, len(hashes))).ljust(_HEADER_BYTES - _LENGTH.size)
         checksums = [
-            self._checksum(label, memory[slot]) for label, slot in zip(labels, slots, strict=True)
+            self._checksum(page_hash, memory[host_page])
+            for page_hash, host_page in zip(hashes, host_pages, strict=True)
         ]
-        file.write(b"".join([_LENGTH.pack(len(text)), text, *labels, *checksums]))
-        for _, span in spans(slots):
+        file.write(b"".join([_LENGTH.pack(len(text)), text, *hashes, *checksums]))
+        for _, span in spans(host_pages):
             file.write(memory[span].data)
 
-    def labels_in(self, path: Path) -> list[bytes]:
+    def page_hashes_in(self, path: Path) -> list[bytes]:
         size = self.label_bytes
         with path.open("rb") as file:
             header = self._checked_header(file)
             data = file.read(header.num_pages * size)
-        if xxhash.xxh3_128_hexdigest(data) != header.metadata.labels_checksum:
+        if xxhash.xxh3_128_hexdigest(data) != header.metadata.hashes_checksum:
             raise DamagedError("its labels are damaged")
         return [data[start : start + size] for start in range(0, len(data), size)]
 
@@ -119,31 +124,31 @@ class PageFiles:
         self,
         path: Path,
         rows: Sequence[int],
-        labels: Sequence[bytes],
-        memory: Slots,
-        slots: Sequence[int],
+        hashes: Sequence[bytes],
+        memory: HostMemory,
+        host_pages: Sequence[int],
     ) -> None:
-        """`rows` ascend. If this raises, the slots hold junk."""
+        """Reads `rows`, which ascend, into `host_pages`. Those hold junk if this raises."""
         with path.open("rb", buffering=0) as file:
             header = self._checked_header(file)
             if rows[-1] >= header.num_pages:
                 raise DamagedError("it has too few pages")
             file.seek(_start_of(header.checksums))
             checksums = file.read(header.num_pages * _CHECKSUM_BYTES)
-            for places, span in spans(rows):
+            for run, span in spans(rows):
                 file.seek(_start_of(header.pages) + span.start * self.page_bytes)
                 _prefetch(file, (span.stop - span.start) * self.page_bytes)
-                for _, slot_span in spans(slots[places]):
-                    if file.readinto(memory[slot_span].data) != memory[slot_span].nbytes:
+                for _, host_span in spans(host_pages[run]):
+                    if file.readinto(memory[host_span].data) != memory[host_span].nbytes:
                         raise DamagedError("it is cut short")
-        for row, label, slot in zip(rows, labels, slots, strict=True):
+        for row, page_hash, host_page in zip(rows, hashes, host_pages, strict=True):
             stored = checksums[row * _CHECKSUM_BYTES : (row + 1) * _CHECKSUM_BYTES]
-            if stored != self._checksum(label, memory[slot]):
+            if stored != self._checksum(page_hash, memory[host_page]):
                 raise DamagedError("a checksum is wrong")
 
-    def _checksum(self, label: bytes, page: Slots) -> bytes:
-        """It covers what the page should be, so a sound page in the wrong place fails too."""
-        checksum = xxhash.xxh3_128(f"{self.fingerprint} {self.rank} ".encode() + label)
+    def _checksum(self, page_hash: bytes, page: NDArray[np.uint8]) -> bytes:
+        """Covers the page's identity as well as its bytes, so that a misplaced page fails too."""
+        checksum = xxhash.xxh3_128(f"{self.fingerprint} {self.rank} ".encode() + page_hash)
         checksum.update(page.data)
         return checksum.digest()
 
@@ -167,7 +172,7 @@ class PageFiles:
 
 
 def spans(numbers: Sequence[int]) -> Iterator[tuple[slice, slice]]:
-    """For each run of consecutive numbers: where it lies in the list, and the range it covers."""
+    """Yields, for each run of consecutive numbers, its slice of the list and its range."""
     start = 0
     for end in range(1, len(numbers) + 1):
         if end == len(numbers) or numbers[end] != numbers[end - 1] + 1:
@@ -181,6 +186,6 @@ def _start_of(tensor: _Tensor) -> int:
 
 
 def _prefetch(file: BinaryIO, size: int) -> None:
-    """Gives the disk the whole range at once. By itself, Linux reads ahead in small steps."""
+    """Asks the disk for the whole range at once, since Linux reads ahead only in small steps."""
     if hasattr(os, "posix_fadvise"):
         os.posix_fadvise(file.fileno(), file.tell(), size, os.POSIX_FADV_WILLNEED)

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from klpm.engine.tiers.disk.direct_writer import DirectWriter
+from klpm.engine.tiers.disk.folder import DirectWriter
 
 
 @pytest.mark.parametrize("first_write_fails", [False, True])
