@@ -16,7 +16,7 @@ class InvalidRequestError(ValueError):
 
 
 class PromptTooLongError(InvalidRequestError):
-    """Client libraries recognize it by the two phrases in its message, and then shorten a chat."""
+    """Keep both phrases of the message: client libraries look for them, and then shorten a chat."""
 
     def __init__(self, length: str, limit: int, param: str, remark: str = "") -> None:
         super().__init__(

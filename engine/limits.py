@@ -7,7 +7,7 @@ MAX_SEQUENCES = 1024
 """In one HTTP request: prompts times n, or items to score."""
 MAX_TOP_LOGPROBS = 20
 MAX_LOGPROB_ENTRIES = 2**22
-"""In one HTTP request: the tokens that it could report on, each with its top tokens."""
+"""In one HTTP request: the tokens that could get logprobs, each counted with its top tokens."""
 MAX_SCORING_SIZE = 2**25
 """Characters or token ids in all items, each with the query."""
 MAX_STOP_STRINGS = 64
@@ -17,7 +17,7 @@ MAX_LISTED_TOKENS = 1024
 MAX_ALLOWED_TOKENS = 2**14
 MAX_SCHEMA_BYTES = 256 << 10
 MAX_SCHEMA_OBJECTS = 2048
-"""Compiling takes time that grows faster than this, and stack in proportion."""
+"""Compile time grows faster than the number of objects, and the stack grows in proportion."""
 MAX_TOOLS = 128
 MAX_MESSAGES = 10_000
 MAX_ARGUMENT_VALUES = 2**18

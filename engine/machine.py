@@ -1,4 +1,4 @@
-"""What this process is given: memory, cores and GPUs, in a container too, and a rank. No torch."""
+"""Finds this process's memory, cores, GPUs and rank, within a container's limits. No torch."""
 
 import math
 import os
@@ -14,11 +14,11 @@ from msgspec import Struct
 _FILESYSTEM_ROOT = Path("/")
 _NVIDIA_VENDOR = "0x10de"
 _DISPLAY_CLASS = "0x03"
-"""How the PCI class of a GPU begins, with or without a socket for a screen."""
+"""The start of a GPU's PCI class, whether or not it has a video output."""
 
 
 class _MemoryFiles(NamedTuple):
-    """What one version of cgroups calls its accounts."""
+    """The names under which one version of cgroups reports memory."""
 
     limit: str
     usage: str
@@ -33,7 +33,7 @@ _CGROUP_V1 = _MemoryFiles(
 
 
 class Place(Struct, frozen=True):
-    """Where this process stands among the ranks that share a model."""
+    """This process's rank among those that share a model, overall and on its machine."""
 
     rank: int = 0
     size: int = 1
@@ -93,7 +93,7 @@ def nvidia_driver(root: Path = _FILESYSTEM_ROOT) -> str | None:
 
 
 def has_nvidia_gpu(root: Path = _FILESYSTEM_ROOT) -> bool:
-    """Asks the PCI bus, which needs no driver."""
+    """Looks for one on the PCI bus, so that it is found even without a driver."""
     for device in root.glob("sys/bus/pci/devices/*"):
         is_gpu = "".join(_words(device / "class")).startswith(_DISPLAY_CLASS)
         if is_gpu and _words(device / "vendor") == [_NVIDIA_VENDOR]:
@@ -102,7 +102,7 @@ def has_nvidia_gpu(root: Path = _FILESYSTEM_ROOT) -> bool:
 
 
 def _cgroups(root: Path, controller: str) -> Iterator[Path]:
-    """This process's groups and all above them, since any of those can set the limit."""
+    """Yields this process's cgroups and their ancestors, since any of those can set the limit."""
     for line in _words(root / "proc/self/cgroup"):
         # A line is "id:controllers:group". Version 2 has one hierarchy, and names no controllers.
         _id, _, rest = line.partition(":")

@@ -44,7 +44,7 @@ class SchedulerOptions:
 
     @property
     def cycle_length(self) -> float | None:
-        """The k of Algorithm 1, if that is the policy."""
+        """The fixed k of the paper's Algorithm 1, or None if the policy has no fixed k."""
         if self.scheduling_policy != "klpm":
             return {"fcfs": 1, "lpm": math.inf}.get(self.scheduling_policy)
         return None if self.k is None or self.k == "auto" else float(self.k)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, slots=True)
 class TokenLogprob:
-    """From the model's own distribution, before temperature, penalties, biases and grammars."""
+    """A token's log-probability, before temperature, penalties, biases and grammars."""
 
     token_id: int
     logprob: float
     top: dict[int, float]
-    """The likeliest tokens in its place, the best first."""
+    """The likeliest tokens at its position, the best first."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,3 +1,3 @@
-"""Tensor parallelism: the group of ranks, its launch and the worker loop. Private."""
+"""Tensor parallelism: the ranks, their launch and messages. Private: may change in any release."""
 
 __all__: list[str] = []

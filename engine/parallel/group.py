@@ -1,4 +1,4 @@
-"""All talk between ranks: tensors over NCCL or Gloo, and plans over Gloo. Nothing is pickled."""
+"""Sends tensors between ranks over NCCL or Gloo, and plans over Gloo. Nothing is pickled."""
 
 import os
 import sys
@@ -29,7 +29,7 @@ _ERROR_BYTES = 1024
 
 
 def timeout_seconds() -> float:
-    """How long a rank waits for another that gives no sign of life."""
+    """How long a rank waits for another that does not respond."""
     return float(os.environ.get(TIMEOUT_VARIABLE, _DEFAULT_TIMEOUT_SECONDS))
 
 
@@ -41,7 +41,7 @@ class RankGroup(Ranks):
         store: dist.Store | None,
         on_lost: Callable[[], object],
     ) -> None:
-        """Without a store, ranks meet where torchrun says. `on_lost` is called from a thread."""
+        """Without a store, torchrun's rendezvous is used. `on_lost` is called from a thread."""
         super().__init__(device)
         self.place = place
         if place.local_size == place.size and sys.platform == "linux":
@@ -56,9 +56,9 @@ class RankGroup(Ranks):
             timeout=timeout,
             device_id=device if on_gpu else None,
         )
-        # An idle rank waits for its next plan here, where nothing times out.
+        # An idle rank waits for its next plan in this process group, so it must not time out.
         self._control = dist.new_group(backend="gloo", timeout=_FOR_EVER)
-        self._pulse = dist.new_group(backend="gloo", timeout=timeout)
+        self._heartbeats = dist.new_group(backend="gloo", timeout=timeout)
         self._serving = True
         """False after a failed start-up, when the other ranks do not wait for plans."""
         self._encoder, self._decoder = PlanEncoder(), PlanDecoder()
@@ -81,20 +81,16 @@ class RankGroup(Ranks):
         return torch.cat(parts, 1)
 
     def minimum(self, value: int) -> int:
-        least = torch.tensor([int(value)])
-        dist.all_reduce(least, dist.ReduceOp.MIN, self._control)
-        return int(least)
+        return _minimum(value, self._control)
 
     def new_agreement(self) -> Callable[[bool], bool]:
         group = dist.new_group(backend="gloo", timeout=_FOR_EVER)
 
         def all_true(condition: bool) -> bool:
-            least = torch.tensor([int(condition)])
             try:
-                dist.all_reduce(least, dist.ReduceOp.MIN, group)
+                return bool(_minimum(condition, group))
             except RuntimeError:
                 return False  # A rank is gone, which the heartbeat reports.
-            return bool(least)
 
         return all_true
 
@@ -165,16 +161,14 @@ class RankGroup(Ranks):
         return words.numpy()
 
     def _beat(self, on_lost: Callable[[], object]) -> None:
-        """Talks to all ranks every second, and so notices a dead one by its closed sockets.
+        """Sends a heartbeat every second, and so notices a dead rank by its closed sockets.
 
         The main thread would not notice while it is idle, or waiting inside NCCL.
         """
         try:
-            while True:
-                all_closing = torch.tensor([int(self._closing.wait(_HEARTBEAT_SECONDS))])
-                dist.all_reduce(all_closing, dist.ReduceOp.MIN, self._pulse)
-                if all_closing:
-                    return
+            all_closing = 0
+            while not all_closing:
+                all_closing = _minimum(self._closing.wait(_HEARTBEAT_SECONDS), self._heartbeats)
         except RuntimeError:
             self._lost.set()
             self.are_in_step = False
@@ -183,3 +177,9 @@ class RankGroup(Ranks):
                 # Ends the kernels that wait for the lost rank, and so frees the main thread. It
                 # comes last, because it may not return while a graph that uses NCCL exists.
                 dist.group.WORLD.abort()
+
+
+def _minimum(value: int, group: dist.ProcessGroup) -> int:
+    least = torch.tensor([int(value)])
+    dist.all_reduce(least, dist.ReduceOp.MIN, group)
+    return int(least)

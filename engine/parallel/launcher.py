@@ -39,6 +39,8 @@ def lead_ranks(path: str, options: EngineOptions, on_lost: Callable[[], object])
 
 
 class _OwnRanks(RankGroup):
+    """Rank 0 of a group whose other ranks are its child processes."""
+
     def __init__(
         self, path: str, options: EngineOptions, size: int, on_lost: Callable[[], object]
     ) -> None:
@@ -89,7 +91,7 @@ class _OwnRanks(RankGroup):
 
 
 def _start(assignment: Assignment) -> "subprocess.Popen[str]":
-    """The worker exits when its stdin closes. In its own process group, it gets no Ctrl-C."""
+    """Starts a worker, which exits when its stdin closes. It is kept from getting our Ctrl-C."""
     command = [sys.executable, "-P", "-m", "klpm.engine.parallel.worker"]
     worker = subprocess.Popen(command, stdin=subprocess.PIPE, text=True, process_group=0)
     print(msgpack.encode(assignment).hex(), file=worker.stdin, flush=True)

@@ -1,4 +1,4 @@
-"""Where torchrun's ranks wait for each other before they form a group.
+"""The rendezvous of torchrun's ranks, at which they wait for each other before forming a group.
 
 A download can take hours on one node and no time on another, whereas forming a group times out.
 So ranks first report to torchrun's store, and wait there for as long as the others are alive.
@@ -42,13 +42,13 @@ class Meeting:
     def __init__(self, place: Place) -> None:
         self._place = place
         self._timeout = timeout_seconds()
-        with _blaming_the_master():
+        with _store_errors_reported():
             meeting = dist.rendezvous("env://", timeout=timedelta(seconds=self._timeout))
             self.store, _rank, _size = next(meeting)
 
     @contextmanager
     def preparing(self) -> Iterator[None]:
-        """The others wait however long the body takes, and learn of its `StartupError`."""
+        """Keeps the other ranks waiting while the body runs, and sends them its `StartupError`."""
         done = Event()
 
         def beat() -> None:
@@ -72,7 +72,7 @@ class Meeting:
         """Returns when all ranks are ready, with Gloo's network interface chosen."""
         spans_nodes = self._place.local_size < self._place.size
         address = _own_address_towards(os.environ["MASTER_ADDR"]) if spans_nodes else None
-        with _blaming_the_master():
+        with _store_errors_reported():
             self._publish(_Report(device_type=device.type, address=address))
             reports = self._collect()
         for rank, report in sorted(reports.items()):
@@ -121,10 +121,10 @@ class Meeting:
 
 
 def gloo_interface(own_address: str, all_addresses: list[str]) -> str | None:
-    """The interface that leads to the other nodes.
+    """Returns the network interface that leads to the other nodes.
 
-    Left alone, Gloo listens where the host name resolves, which is often a loopback address. For
-    the same reason, the master's route to itself says nothing: it takes its route to another node.
+    By default Gloo listens where the host name resolves, which is often a loopback address. The
+    master's route to itself may be loopback too, and then its route to another node is used.
     """
     address: str | None = own_address
     outside = [other for other in all_addresses if not ipaddress.ip_address(other).is_loopback]
@@ -137,7 +137,7 @@ def gloo_interface(own_address: str, all_addresses: list[str]) -> str | None:
 
 
 def _own_address_towards(host: str) -> str | None:
-    """Asks the routing table: connecting a datagram socket sends nothing."""
+    """This node's address on its route to `host`. Connecting a datagram socket sends nothing."""
     with suppress(OSError):
         routes = socket.getaddrinfo(host, os.environ["MASTER_PORT"], type=socket.SOCK_DGRAM)
         for family, kind, _protocol, _name, target in routes:
@@ -148,7 +148,7 @@ def _own_address_towards(host: str) -> str | None:
 
 
 @contextmanager
-def _blaming_the_master() -> Iterator[None]:
+def _store_errors_reported() -> Iterator[None]:
     try:
         yield
     except dist.DistError as error:

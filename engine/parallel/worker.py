@@ -1,4 +1,4 @@
-"""A rank other than 0. It runs the plans that it is sent, and decides nothing."""
+"""The loop of every rank but 0: runs the plans that rank 0 sends, and decides nothing."""
 
 import logging
 import os
