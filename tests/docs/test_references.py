@@ -53,6 +53,10 @@ def test_links_lead_to_a_file_and_a_heading(page):
         assert not anchor or anchor in anchors(target), link
 
 
+def test_the_readme_links_to_the_page(page):
+    assert page == "README.md" or f"]({page})" in prose(ROOT / "README.md")
+
+
 def test_paths_exist(page):
     paths = re.findall(rf"(?<![\w/.-]){PATH}", (ROOT / page).read_text())
     assert [path for path in paths if not (ROOT / path.rstrip(".")).exists()] == []
