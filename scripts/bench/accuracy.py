@@ -9,7 +9,7 @@ import sys
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from itertools import product
 from pathlib import Path
 from typing import Literal
@@ -29,8 +29,7 @@ from klpm.engine.text.tokenizer.definition import Encoder
 from klpm.engine.text.tokenizer.files import read_tokenizer_files
 from klpm.engine.user_files import read_text
 from klpm.kernels.arithmetic import round_up
-from klpm.scripts.bench.divergence import Divergence, standard_error
-from klpm.scripts.bench.saved_logits import SavedLogits, scored_positions
+from klpm.scripts.bench.saved_logits import CLIP_DEPTH, SavedLogits, scored_positions
 from klpm.scripts.command import ModelArgument, parse, require_at_least
 from klpm.scripts.output import print_records, write_json
 
@@ -68,12 +67,72 @@ class Arguments:
     """Write the results to this JSON file."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Summary:
+    mean_kl: float
+    standard_error: float
+    p99_kl: float
+    top_1_agreement: float
+    perplexity: float
+    baseline_perplexity: float
+
+
+@dataclass
+class _Divergence:
+    """Each list has a value for every position so far. All inputs are rows of log-probabilities."""
+
+    kl: list[float] = field(default_factory=list)
+    same_top: list[bool] = field(default_factory=list)
+    losses: list[float] = field(default_factory=list)
+    baseline_losses: list[float] = field(default_factory=list)
+
+    def add(self, baseline: Tensor, other: Tensor, targets: Tensor) -> None:
+        self.kl += (baseline.exp() * (baseline - other)).sum(1).tolist()
+        self._add_predictions(baseline, other, targets)
+
+    def add_clipped(self, baseline: Tensor, other: Tensor, targets: Tensor, kept: Tensor) -> None:
+        """Uses only what a saved file still tells, so that a model that is not saved has no edge.
+
+        The divergence is between the two distributions given that the token is a `kept` one.
+        The loss of a token is clipped as it is in the file.
+        """
+        expected = baseline.masked_fill(~kept, -torch.inf).log_softmax(1)
+        actual = other.masked_fill(~kept, -torch.inf).log_softmax(1)
+        self.kl += (expected.exp() * (expected - actual)).masked_fill(~kept, 0).sum(1).tolist()
+        self._add_predictions(_clip(baseline), _clip(other), targets)
+
+    def summary(self) -> _Summary:
+        return _Summary(
+            mean_kl=float(np.mean(self.kl)),
+            standard_error=_standard_error(np.array(self.kl)),
+            p99_kl=float(np.percentile(self.kl, 99)),
+            top_1_agreement=float(np.mean(self.same_top)),
+            perplexity=float(np.exp(np.mean(self.losses))),
+            baseline_perplexity=float(np.exp(np.mean(self.baseline_losses))),
+        )
+
+    def _add_predictions(self, baseline: Tensor, other: Tensor, targets: Tensor) -> None:
+        rows = torch.arange(len(targets))
+        self.same_top += (baseline.argmax(1) == other.argmax(1)).tolist()
+        self.losses += (-other[rows, targets]).tolist()
+        self.baseline_losses += (-baseline[rows, targets]).tolist()
+
+
+def _standard_error(values: np.ndarray) -> float:
+    """Of the mean. Like llama-perplexity, it takes the positions as independent."""
+    return float(values.std(ddof=1) / np.sqrt(len(values)))
+
+
+def _clip(log_probs: Tensor) -> Tensor:
+    return log_probs.maximum(log_probs.amax(1, keepdim=True) - CLIP_DEPTH)
+
+
 class _Scores:
     """By variant: over the whole vocabulary, and over the tokens that the peer's file keeps."""
 
     def __init__(self) -> None:
-        self.full: dict[str, Divergence] = defaultdict(Divergence)
-        self.clipped: dict[str, Divergence] = defaultdict(Divergence)
+        self.full: dict[str, _Divergence] = defaultdict(_Divergence)
+        self.clipped: dict[str, _Divergence] = defaultdict(_Divergence)
 
 
 @torch.inference_mode()
@@ -234,7 +293,7 @@ def _report(arguments: Arguments, chunks: int, scores: _Scores) -> None:
         rows = []
         for name, divergence in scores.clipped.items():
             excess = np.subtract(divergence.kl, scores.clipped[_PEER].kl)
-            paired = f"{excess.mean():+.6f} ± {standard_error(excess):.6f}"
+            paired = f"{excess.mean():+.6f} ± {_standard_error(excess):.6f}"
             rows.append(_row(name, divergence) | {f"KL over {_PEER}'s": paired})
         print_records(f"The same, without the unlikely tokens that {_PEER}'s file clips", rows)
     if arguments.output:
@@ -247,7 +306,7 @@ def _report(arguments: Arguments, chunks: int, scores: _Scores) -> None:
         write_json(arguments.output, report)
 
 
-def _row(name: str, divergence: Divergence) -> dict[str, str]:
+def _row(name: str, divergence: _Divergence) -> dict[str, str]:
     summary = divergence.summary()
     return {
         "variant": name,

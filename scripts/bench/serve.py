@@ -11,10 +11,21 @@ from typing import Literal
 from klpm.engine.analysis.workloads import Query, Segment, stretched
 from klpm.engine.errors import StartupError
 from klpm.scripts.bench.client import Job, Target
-from klpm.scripts.bench.prompts import ranking_prompt, token_prompt
-from klpm.scripts.bench.results import read_runs, summarize, ttft_by_class
-from klpm.scripts.bench.tables import plot_headlines, print_headlines, print_runs
-from klpm.scripts.bench.workloads import Workload, WorkloadName, fixed_workloads
+from klpm.scripts.bench.results import (
+    plot_headlines,
+    print_headlines,
+    print_runs,
+    read_runs,
+    summarize,
+    ttft_by_class,
+)
+from klpm.scripts.bench.workloads import (
+    Workload,
+    WorkloadName,
+    fixed_workloads,
+    ranking_prompt,
+    token_prompt,
+)
 from klpm.scripts.command import field_names, parse, refuse_ignored, require_at_least
 from klpm.scripts.output import write_json
 from klpm.scripts.report import Run, plot_percentiles

@@ -1,10 +1,12 @@
-"""The fixed workloads of `klpm bench serve`."""
+"""What `klpm bench serve` sends: the fixed workloads, and the tokens or text of a prompt."""
 
 import random
 from dataclasses import dataclass
 from typing import Literal
 
-from klpm.engine.analysis.workloads import Query, Segment, shuffled_queue, stretched
+import numpy as np
+
+from klpm.engine.analysis.workloads import Level, Query, Segment, shuffled_queue, stretched
 
 WorkloadName = Literal[
     "prefill", "decode", "shared", "paper", "streams", "long", "long-decode", "agents", "mixed"
@@ -18,6 +20,15 @@ _WARMUP = Query(0, (Segment(name=10**6, tokens=16),), output_tokens=4)
 """Shares nothing with the queries that are measured."""
 _PAPER_RATE = 2.5
 _LONG_NEW_TOKENS = 512
+
+_TOPICS = (
+    "databases compilers gardening cycling robotics astronomy baking chess photography sailing "
+    "statistics woodworking linguistics hiking cryptography pottery jazz geology typography"
+)
+_FORMATS = "article tutorial podcast video course newsletter book talk"
+_DEPTHS = "introductory practical advanced historical"
+_ACTIONS = ("read to the end", "saved", "shared", "skipped", "dismissed", "commented on")
+_WORDS_PER_TOKEN = 0.75
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -167,3 +178,50 @@ def _mixed(seed: int) -> Workload:
         headline="ttft_short.p99",
         classes=tuple("long" if query in long else "short" for query in queries),
     )
+
+
+def token_prompt(query: Query, salt: int, token_ids: range) -> list[int]:
+    """Under one `salt`, segments of the same name get the same random ids."""
+    prompt = []
+    for segment in query.segments:
+        rng = np.random.default_rng([salt, segment.name])
+        prompt += rng.integers(token_ids.start, token_ids.stop, segment.tokens).tolist()
+    return prompt
+
+
+def ranking_prompt(query: Query, salt: int) -> str:
+    """Instruction, profile and history, then a question, as in the paper. Lengths are rough."""
+    parts = ["Instruction: predict whether this member will engage with the item below.\n"]
+    for segment in query.segments:
+        level, rng = Level.of(segment), random.Random(f"{salt} {segment.name}")
+        words = _opening(level, rng).split(" ")
+        while len(words) < segment.tokens * _WORDS_PER_TOKEN:
+            words += _sentence(level, rng).split()
+        parts.append(" ".join(words) + "\n")
+    return "".join(parts) + "Will the member engage with it? Answer yes or no.\nAnswer:"
+
+
+def _opening(level: Level, rng: random.Random) -> str:
+    number, topic = rng.getrandbits(32), rng.choice(_TOPICS.split())
+    match level:
+        case Level.BASE:
+            return f"Guidelines {number}:"
+        case Level.USER:
+            return f"Profile: member {number}, who works in {topic}.\nHistory:"
+        case Level.DOC:
+            return f"Question: item {number} is about {topic}."
+
+
+def _sentence(level: Level, rng: random.Random) -> str:
+    match level:
+        case Level.BASE:
+            return f"Rank {_item(rng)} above {_item(rng)}."
+        case Level.USER:
+            return f"The member {rng.choice(_ACTIONS)} {_item(rng)}."
+        case Level.DOC:
+            return f"It refers to {_item(rng)}."
+
+
+def _item(rng: random.Random) -> str:
+    depth, kind, topic = (rng.choice(words.split()) for words in (_DEPTHS, _FORMATS, _TOPICS))
+    return f"the {depth} {kind} about {topic}"

@@ -10,8 +10,7 @@ import secrets
 import urllib.request
 
 from klpm.scripts.bench.client import Job, Target
-from klpm.scripts.bench.prompts import token_prompt
-from klpm.scripts.bench.workloads import fixed_workloads
+from klpm.scripts.bench.workloads import fixed_workloads, token_prompt
 
 
 def post(url, body):

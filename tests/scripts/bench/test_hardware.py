@@ -8,7 +8,7 @@ from safetensors.torch import load_file
 from klpm.engine.loading.config import load_config
 from klpm.scripts.bench import hardware, hardware_limit
 from klpm.scripts.bench.hardware import Peaks
-from klpm.scripts.bench.stored_weights import quantized_bytes_per_step
+from klpm.scripts.bench.hardware_limit import quantized_bytes_per_step
 from klpm.scripts.bench.workloads import fixed_workloads
 from support.models import edit_json, save_as_gguf
 

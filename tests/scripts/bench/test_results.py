@@ -1,6 +1,5 @@
 from klpm.scripts.bench.client import Timing
-from klpm.scripts.bench.results import summarize
-from klpm.scripts.bench.tables import print_headlines
+from klpm.scripts.bench.results import print_headlines, summarize
 
 
 def test_the_figures():

@@ -8,8 +8,7 @@ from klpm.engine.analysis.workloads import shuffled_queue, stretched
 from klpm.scripts.bench import hardware_limit, serve
 from klpm.scripts.bench.client import Job, Target
 from klpm.scripts.bench.hardware import Peaks
-from klpm.scripts.bench.prompts import ranking_prompt, token_prompt
-from klpm.scripts.bench.workloads import fixed_workloads
+from klpm.scripts.bench.workloads import fixed_workloads, ranking_prompt, token_prompt
 from support.models import save_tiny_llama
 from support.server import running_server
 

@@ -26,3 +26,18 @@ def test_a_model_is_fetched_into_the_download_dir(tmp_path, monkeypatch):
     monkeypatch.setattr("klpm.engine.loading.sources.hub.list_repository", list_repository)
     with pytest.raises(StartupError, match="owner/model would go to elsewhere"):
         steps.main(["owner/model", "--download-dir", "elsewhere", "--output", str(tmp_path / "o")])
+
+
+def test_the_engine_is_started_without_speculation(tiny_model, tmp_path, monkeypatch):
+    def report_options(path, options, tokenizer):
+        raise StartupError(f"speculation is {options.speculation}")
+
+    monkeypatch.setattr(steps, "Engine", report_options)
+    with pytest.raises(StartupError, match="speculation is off"):
+        steps.main([str(tiny_model), "--output", str(tmp_path / "costs.json")])
+
+
+@pytest.mark.parametrize("words", [["--speculation", "auto"], ["--speculation=auto"]])
+def test_asking_for_speculation_is_refused(tiny_model, tmp_path, words):
+    with pytest.raises(StartupError, match="--speculation auto has no effect"):
+        steps.main([str(tiny_model), "--output", str(tmp_path / "costs.json"), *words])
