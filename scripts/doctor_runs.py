@@ -4,7 +4,6 @@ They run in processes of their own, under a time limit, so that a hang or a cras
 rest of the report whole.
 """
 
-import json
 import os
 import random
 import re
@@ -84,7 +83,7 @@ def _serve(device: torch.device, backend: str, size: int) -> bool:
     flags += ["--load-format", "dummy", "--tensor-parallel-size", str(size), "--port", "0"]
     flags += ["--host", "127.0.0.1", "--served-model-name", "doctor"]
     with tempfile.TemporaryDirectory(prefix="klpm-") as folder:
-        _write_config(Path(folder), shape, _GPU_LAYERS if on_gpu else _CPU_LAYERS)
+        shape.write_config(Path(folder), _GPU_LAYERS if on_gpu else _CPU_LAYERS, context=2048)
         with _child(*_KLPM, "serve", folder, *flags) as server:
             url = _wait_for_address(server)
             if url is None:
@@ -94,21 +93,6 @@ def _serve(device: torch.device, backend: str, size: int) -> bool:
             has_served = _send_requests(target, shape.vocab)
             has_fallen_back = " ERROR " in server.output()
     return has_served and not has_fallen_back
-
-
-def _write_config(folder: Path, shape: Shape, layers: int) -> None:
-    config = {
-        "model_type": "llama",
-        "vocab_size": shape.vocab,
-        "hidden_size": shape.hidden,
-        "intermediate_size": shape.mlp,
-        "num_hidden_layers": layers,
-        "num_attention_heads": shape.heads,
-        "num_key_value_heads": shape.kv_heads,
-        "head_dim": shape.head_dim,
-        "max_position_embeddings": 2048,
-    }
-    (folder / "config.json").write_text(json.dumps(config))
 
 
 def _wait_for_address(server: "_Child") -> str | None:

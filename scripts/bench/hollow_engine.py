@@ -1,13 +1,11 @@
-"""An engine whose host does all that it would for Llama-3.1-8B on a GPU, and little else.
+"""The real engine on a model that computes next to nothing, for timing the host's work.
 
-The model has that one's layers, heads and vocabulary, on which the host's work depends, and next to
-no width, on which it does not. Matrix products are left out.
+The model has Llama-3.1-8B's layers, heads and vocabulary, because the host's work depends on them.
+Its width is tiny, because the host's work does not depend on that.
 """
 
-import json
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from unittest import mock
 
@@ -16,82 +14,68 @@ from torch import Tensor
 
 from klpm.engine.engine import Engine
 from klpm.engine.options import EngineOptions
-from klpm.kernels.gpu import backend as gpu_backend
-from klpm.kernels.gpu.backend import Launch, TritonBackend
+from klpm.kernels.attention.pool import KVPool
+from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.gpu.tiles import TARGETS
-from klpm.kernels.interface import Matrix
+from klpm.kernels.interface import KernelConfig, Matrix
+from klpm.scripts.bench.shapes import SHAPES
 
-LAYERS = 32
-VOCAB_SIZE = 128_256
+SHAPE = SHAPES["Llama-3.1-8B"]._replace(hidden=32, mlp=32, head_dim=16)
 BLOCK_SIZE = 16
-_WIDTH = 32
-_STEP_TOKENS = 4096
+PREFILL_TOKENS = 4096
+"""The room in a step beside one token for each stream."""
+_LAYERS = 32
 
 
-def drop_launch(*arguments: object, **keywords: object) -> None:
-    """For a machine with no driver."""
-
-
-@contextmanager
-def hollow_engine(
-    launch: Launch | None, *, streams: int, length: int, pool_tokens: int, layers: int = LAYERS
-) -> Iterator[Engine]:
-    """Without `launch`, it runs on the GPU.
-
-    With it, the tensors are on the CPU and the tiles are an H100's. It must execute no kernel.
-    """
-    config = {
-        "model_type": "llama",
-        "num_hidden_layers": layers,
-        "num_attention_heads": 32,
-        "num_key_value_heads": 8,
-        "vocab_size": VOCAB_SIZE,
-        "max_position_embeddings": length,
-        "head_dim": 16,
-        "hidden_size": _WIDTH,
-        "intermediate_size": _WIDTH,
-    }
+def hollow_engine(*, on_gpu: bool, streams: int, length: int, pool_tokens: int) -> Engine:
+    """Runs the real kernels on a GPU, and none on a CPU. `length` is the context's."""
     options = EngineOptions(
-        device="cpu" if launch else "cuda",
+        device="cuda" if on_gpu else "cpu",
         backend="triton",
         load_format="dummy",
         speculation="off",
         block_size=BLOCK_SIZE,
         max_num_seqs=streams,
-        max_num_batched_tokens=streams + _STEP_TOKENS,
-        kv_cache_tokens=length + BLOCK_SIZE if launch else pool_tokens,
+        max_num_batched_tokens=streams + PREFILL_TOKENS,
+        kv_cache_tokens=pool_tokens,
     )
-    with ExitStack() as stack:
-        folder = stack.enter_context(tempfile.TemporaryDirectory())
-        Path(folder, "config.json").write_text(json.dumps(config))
-        if launch:
-            target = TARGETS["sm_90"], launch
-            stack.enter_context(mock.patch.object(gpu_backend, "_find_target", lambda _: target))
-            stack.enter_context(mock.patch.object(TritonBackend, "capture", _capture_nothing))
-        engine = Engine(folder, options, None)
-        stack.callback(engine.close)
-        _leave_out_products(engine)
-        if launch:
-            engine.runner.num_pages = pool_tokens // BLOCK_SIZE  # Nothing reads or writes them.
-            engine.reset()
-        yield engine
+    with tempfile.TemporaryDirectory() as folder:
+        SHAPE.write_config(Path(folder), _LAYERS, length)
+        if on_gpu:
+            return Engine(folder, options, None)
+        with mock.patch("klpm.engine.startup.build.backend_for", return_value=_HollowBackend()):
+            return Engine(folder, options, None)
 
 
-def _capture_nothing(backend: TritonBackend, run: Callable[[], object]) -> Callable[[], object]:
-    run()
-    return lambda: None
+class _HollowBackend(TritonBackend):
+    """Does the host's work for an H100 on CPU tensors, and skips the GPU's."""
 
+    def __init__(self) -> None:
+        # In any other type, the CPU would spend each step converting the logits to float32.
+        config = KernelConfig(
+            torch.device("cpu"),
+            torch.float32,
+            SHAPE.heads,
+            SHAPE.kv_heads,
+            SHAPE.head_dim,
+            BLOCK_SIZE,
+        )
+        super().__init__(config, (TARGETS["sm_90"], _drop_launch))
+        self.page_bytes = 0
 
-def _leave_out_products(engine: Engine) -> None:
-    runner, backend = engine.runner, engine.runner.backend
-    assert isinstance(backend, TritonBackend)
-    device, rows = backend.config.device, runner.max_seqs + _STEP_TOKENS
-    gate_up = torch.zeros(rows, 2 * _WIDTH, dtype=backend.activation_dtype, device=device)
+    def new_pool(self, num_layers: int, num_pages: int) -> KVPool:
+        """Allocates one page and copies none, since no kernel reads or writes the cache."""
+        return KVPool(layers=super().new_pool(num_layers, 1).layers, stores=[])
 
-    def linear(x: Tensor, weight: Matrix, out: Tensor) -> None:
+    def linear(self, x: Tensor, weight: Matrix, out: Tensor) -> None:
         if weight.gated:
-            backend._apply_gate(gate_up[: len(x)], out)
+            self._apply_gate(x.new_empty(len(x), weight.outputs), out)
 
-    vars(backend).update(linear=linear)
-    # Converting the logits is a GPU's work too.
-    runner._logits = torch.zeros_like(runner._logits, dtype=torch.float32)
+    def capture(self, run: Callable[[], object]) -> Callable[[], object]:
+        """Returns a replay that does nothing, since replaying a graph is the driver's work."""
+        run()
+        return lambda: None
+
+
+def _drop_launch(name: str, grid: tuple[int, ...], **arguments: object) -> None:
+    """Takes the place of Triton's launcher."""

@@ -12,7 +12,6 @@ from torch import Tensor
 from torch.nn.attention.bias import causal_lower_right
 
 from klpm.kernels.checks import tolerance_of
-from klpm.kernels.cpu.backend import CpuBackend
 from klpm.kernels.interface import Backend, Matrix
 from klpm.kernels.seeded_inputs import AttentionProblem, noise, random_blocks
 from klpm.kernels.selection import select_backend
@@ -47,8 +46,8 @@ def cases(backend: Backend, shape: Shape, context: int) -> Iterator[Case]:
     for rows in row_counts:
         # One row is bound by memory, and quick in any type.
         yield _matmul(backend, weight, rows, config.dtype if rows == 1 else torch_dtype)
-    if not isinstance(backend, CpuBackend):
-        return
+    if backend.is_for_gpus or not backend.runs_quantized:
+        return  # The other cases multiply integers, whose peak is measured only on a CPU.
     for type_name in _QUANTIZED_TYPES:
         yield from _quantized_matmuls(backend, type_name, shape, row_counts)
     for integer_cache in (torch.int16, torch.int8):
@@ -74,7 +73,7 @@ def _matmul(backend: Backend, weight: Tensor, rows: int, torch_dtype: torch.dtyp
 
 
 def _quantized_matmuls(
-    backend: CpuBackend, type_name: str, shape: Shape, row_counts: Iterable[int]
+    backend: Backend, type_name: str, shape: Shape, row_counts: Iterable[int]
 ) -> Iterator[Case]:
     blocks = random_blocks(type_name, shape.mlp, shape.hidden)
     matrix = backend.join([backend.repack(blocks)], shape.mlp)

@@ -1,5 +1,7 @@
 """The model shapes that kernels are timed and compiled for."""
 
+import json
+from pathlib import Path
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -11,6 +13,21 @@ class Shape(NamedTuple):
     kv_heads: int
     head_dim: int
     vocab: int
+
+    def write_config(self, folder: Path, layers: int, context: int) -> None:
+        """Makes `folder` a Llama model that `--load-format dummy` can load."""
+        config = {
+            "model_type": "llama",
+            "vocab_size": self.vocab,
+            "hidden_size": self.hidden,
+            "intermediate_size": self.mlp,
+            "num_hidden_layers": layers,
+            "num_attention_heads": self.heads,
+            "num_key_value_heads": self.kv_heads,
+            "head_dim": self.head_dim,
+            "max_position_embeddings": context,
+        }
+        (folder / "config.json").write_text(json.dumps(config))
 
 
 SHAPES = MappingProxyType(

@@ -2,8 +2,8 @@
 
     python tests/benchmarks/host_time.py OTHER_CHECKOUT
 
-Both run this checkout's rows of `klpm bench host`, with their own engine and Triton's own launcher.
-The driver discards each launch. The other checkout needs no build.
+Each runs the last four rows of its own `klpm bench host`, but with Triton's real launcher. The
+driver discards each launch. The other checkout needs no build.
 """
 
 import argparse
@@ -31,8 +31,8 @@ def main():
     arguments = parser.parse_args()
     if arguments.worker:
         time_rows_on_demand(arguments.other.resolve(), arguments.steps, arguments.layers)
-    elif not all((arguments.other / folder).is_dir() for folder in FOLDERS):
-        parser.error(f"{arguments.other} is not a checkout of klpm")
+    elif not (arguments.other / "scripts" / "bench" / "hollow_engine.py").is_file():
+        parser.error(f"{arguments.other} is not a checkout of klpm's second release or later")
     else:
         compare(arguments)
 
@@ -74,7 +74,7 @@ def summary(times):
 
 
 def ratio(first, second):
-    """Round by round, since the machine's speed drifts."""
+    """The median of each round's ratio, since the machine's speed drifts."""
     return statistics.median(one / other for one, other in zip(first, second, strict=True))
 
 
@@ -84,50 +84,33 @@ def time_rows_on_demand(tree, steps, layers):
         import_klpm_from(tree, Path(links))
         sys.path.insert(0, str(HERE / "tests"))
         from klpm.kernels.gpu.launch import on_gpu
-        from klpm.scripts.bench.host_steps import Traffic
+        from klpm.scripts.bench import hollow_engine, host
         from standin.device import triton_device
 
-        traffic = Traffic(streams=256, context=2048, steps=steps)
-        with triton_device(90, executes=False), traffic.engine(on_gpu, layers) as engine:
-            for row in traffic.rows():  # Compiles the kernels, while the other worker does too.
-                Traffic(streams=256, context=32, steps=1).milliseconds(engine, row)
-            print(*traffic.rows(), sep="\t", flush=True)
-            for line in sys.stdin:
-                print(traffic.milliseconds(engine, line.strip()), flush=True)
+        traffic = host.Traffic(streams=256, context=2048, steps=steps)
+        with triton_device(90, executes=False):
+            if hasattr(hollow_engine, "_drop_launch"):
+                hollow_engine._drop_launch, hollow_engine._LAYERS = on_gpu, layers
+                running = traffic.engine(on_gpu=False)
+            else:  # The second release takes both as arguments.
+                running = traffic.engine(on_gpu, layers)
+            with running as engine:
+                for row in traffic.rows():  # Compiles the kernels, while the other worker does too.
+                    host.Traffic(streams=256, context=32, steps=1).milliseconds(engine, row)
+                print(*traffic.rows(), sep="\t", flush=True)
+                for line in sys.stdin:
+                    print(traffic.milliseconds(engine, line.strip()), flush=True)
 
 
 def import_klpm_from(tree, links):
-    """Makes `klpm` that tree's, but for the benchmark's own modules."""
+    """Makes `import klpm` find that checkout, and not the installed one."""
     for folder in FOLDERS:
-        (links / folder).symlink_to((HERE if folder == "scripts" else tree) / folder)
+        (links / folder).symlink_to(tree / folder)
     package = importlib.machinery.ModuleSpec("klpm", loader=None, is_package=True)
     package.submodule_search_locations = [str(links)]
     sys.modules["klpm"] = importlib.util.module_from_spec(package)
     engine = importlib.import_module("klpm.engine")
     assert Path(engine.__file__).resolve().is_relative_to(tree)
-    if (tree / "engine" / "execution").is_dir():
-        adapt_first_release()
-
-
-def adapt_first_release():
-    from klpm.engine import messages
-    from klpm.engine.execution import edits
-
-    sys.modules["klpm.engine.protocol"] = messages
-
-    upload = edits.upload
-
-    def upload_and_forget(arrays, device):
-        """Converting the indices is a GPU's work."""
-        return [tensor[:0] for tensor in upload(arrays, device)]
-
-    def upload_penalties(batch, logits):
-        """So is applying the penalties."""
-        if batch.penalties:
-            edits._upload(batch.penalties, logits.device)
-
-    edits.upload = upload_and_forget
-    edits.EditBatch.apply = upload_penalties
 
 
 if __name__ == "__main__":

@@ -1,8 +1,18 @@
 import re
 from types import SimpleNamespace
 
+import pytest
+import torch
+
+from klpm.engine.runner.runner import Runner
 from klpm.engine.scheduling.scheduler import Scheduler
-from klpm.scripts.bench import host
+from klpm.scripts.bench import hollow_engine, host
+from klpm.scripts.bench.host import Traffic
+
+
+@pytest.fixture(autouse=True)
+def one_layer(monkeypatch):
+    monkeypatch.setattr(hollow_engine, "_LAYERS", 1)
 
 
 def test_each_row_times_the_work_that_it_names(capsys, monkeypatch):
@@ -47,3 +57,43 @@ def test_only_the_grouped_streams_share_their_prompts():
     assert host._decoding(streams=8, context=128, shared=False).stats().hit_tokens == 0
     # Seven streams find the common eighth, and six of those also the part that four have.
     assert host._decoding(streams=8, context=128, shared=True).stats().hit_tokens == 7 * 16 + 6 * 96
+
+
+def test_each_row_runs_the_steps_that_it_names(capsys, monkeypatch):
+    plans, launches, timed = [], [], []
+    hidden_states, milliseconds = Runner.hidden_states, Traffic.milliseconds
+
+    def note_plan(runner, plan):
+        plans.append(plan)
+        return hidden_states(runner, plan)
+
+    def note_row(traffic, engine, row):
+        result = milliseconds(traffic, engine, row)
+        timed.append((plans[-8:], launches.count("edit_logits")))
+        return result
+
+    monkeypatch.setattr(Runner, "hidden_states", note_plan)
+    monkeypatch.setattr(Traffic, "milliseconds", note_row)
+    monkeypatch.setattr(
+        hollow_engine, "_drop_launch", lambda name, grid, **_: launches.append(name)
+    )
+    monkeypatch.setattr(host, "_REPEATS", 32)
+    monkeypatch.setattr(host, "_WARM_UP_STEPS", 4)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    host._time_whole_steps(streams=16, context=512)
+
+    assert len(re.findall(r"  .+: mean \d+\.\d+ ms", capsys.readouterr().out)) == 4
+    (short, _), (changing, _), (plain, plain_edits), (penalized, edits) = timed
+    assert all(plan.starts.tolist() == [512] and plan.counts.tolist() == [40] for plan in short)
+    for plan in changing:
+        assert plan.counts.tolist() == [1] * (len(plan.counts) - 1) + [40]
+        assert len(plan.counts) >= 14 and set(plan.sharing.depths.tolist()) == {0, 4, 32}
+    assert all(plan.counts.tolist() == [1] * 16 for plan in plain + penalized)
+    assert plain_edits == 0 and edits >= 8
+
+
+def test_the_smallest_sizes_run_although_their_prompts_share_parts_of_pages(capsys, monkeypatch):
+    monkeypatch.setattr(host, "_REPEATS", 8)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    host.main(["--waiting", "1", "--prompt-tokens", "1024", "--streams", "2", "--context", "8"])
+    assert capsys.readouterr().out.count(": mean ") == 2 * 2 + 2 * 3 + 4
