@@ -72,13 +72,13 @@ def _usage(synopsis: str, commands: Sequence[_Command]) -> str:
 
 
 def run(main: Callable[[list[str]], None], argv: list[str]) -> None:
-    """What the user can put right ends the command with one line, and no traceback."""
+    """Runs a subcommand. An error that the user can fix is printed as one line, not a traceback."""
     log_to_stderr()
     try:
         try:
             main(argv)
         finally:
-            # Left to the interpreter's exit, a closed pipe would be reported there.
+            # Flushes now, so that a closed pipe is handled below and not reported at exit.
             print(end="", flush=True)
     except (StartupError, InvalidRequestError) as error:
         fail(error)
@@ -87,7 +87,7 @@ def run(main: Callable[[list[str]], None], argv: list[str]) -> None:
     except BrokenPipeError:
         if not _stdout_has_no_reader():
             raise
-        # What is still buffered has to go somewhere at exit.
+        # Discards what is still buffered, or the flush at exit would fail again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         _exit_as_if_by(signal.SIGPIPE)
 
@@ -97,12 +97,12 @@ def fail(error: Exception) -> NoReturn:
 
 
 def _stdout_has_no_reader() -> bool:
-    """As after `klpm ... | head`. Any other broken pipe is a fault, and must not be hidden."""
+    """True after `klpm ... | head`. Any other broken pipe is a bug, and must not be hidden."""
     poll = select.poll()
     poll.register(sys.stdout, select.POLLERR | select.POLLHUP)
     return bool(poll.poll(0))
 
 
 def _exit_as_if_by(cause: signal.Signals) -> NoReturn:
-    """With the status that shells give a process that this signal ended."""
+    """Exits with the status that shells report for a process that this signal ended."""
     sys.exit(128 + cause)

@@ -1,4 +1,4 @@
-"""What the subcommands share: a dataclass becomes their flags and `--help`, and is then checked."""
+"""Turns a subcommand's dataclass into its flags and `--help`, and checks their values."""
 
 import ast
 import inspect
@@ -62,7 +62,7 @@ def _declared_flags(owner: type, kind: Any) -> list[tuple[str, Any, Field[Any]]]
 
 
 def _field_helps(owner: type) -> dict[str, str]:
-    """The string under each field. Python does not keep those, so they come from the source."""
+    """Reads the string under each field from the source, since Python does not keep it."""
     source = ast.parse(textwrap.dedent(inspect.getsource(owner)))
     helps = {}
     for statement, following in pairwise(ast.iter_child_nodes(source.body[0])):
@@ -73,7 +73,7 @@ def _field_helps(owner: type) -> dict[str, str]:
 
 
 def part_of(arguments: Any, kind: type[T]) -> T:
-    """The fields that `arguments` inherits from `kind`. Building that runs its checks."""
+    """Builds a `kind` from the fields that `arguments` inherits from it, which runs its checks."""
     return kind(**{name: getattr(arguments, name) for name in field_names(kind)})
 
 
@@ -82,7 +82,7 @@ def field_names(kind: Any) -> list[str]:
 
 
 def require_at_least(arguments: object, **minimums: float) -> None:
-    """Each keyword names a flag, which may hold one number, several or none."""
+    """Checks each named flag against its minimum. A flag may hold one number, several or none."""
     for name, least in minimums.items():
         value = getattr(arguments, name)
         if value is None:
@@ -93,7 +93,7 @@ def require_at_least(arguments: object, **minimums: float) -> None:
 
 
 def refuse_ignored(arguments: object, names: Iterable[str], condition: str) -> None:
-    """These flags would have no effect, so each must be at its default."""
+    """Refuses any of these flags that is not at its default, since it would have no effect."""
     for name in names:
         if getattr(arguments, name) != getattr(type(arguments), name):
             raise StartupError(f"{flag(name)} has no effect {condition}")

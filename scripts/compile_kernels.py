@@ -69,17 +69,17 @@ def main(argv: list[str]) -> None:
         # A row covers a kernel at every size, each of which may compile it differently.
         rows: dict[str, list[Usage]] = {}
         for ranks in sizes:
-            for label, variant in _labelled(SHAPES[model], ranks, dtype, gpu, arguments):
+            for name, variant in _named_variants(SHAPES[model], ranks, dtype, gpu, arguments):
                 used = usage(variant.compile())
-                rows.setdefault(label, []).append(used)
-                where = f"{label} for {model} on {ranks} x {target}"
+                rows.setdefault(name, []).append(used)
+                where = f"{name} for {model} on {ranks} x {target}"
                 failures += [f"{where} {fault}" for fault in faults(variant, used)]
-        for label, uses in rows.items():
+        for name, uses in rows.items():
             cells = (
                 target,
                 model,
                 ", ".join(map(str, sizes)),
-                label,
+                name,
                 _span([used.registers for used in uses]),
                 _span([used.stack_bytes for used in uses]),
                 f"{_span([used.shared_bytes for used in uses])} of {gpu.shared_bytes:,}",
@@ -90,24 +90,24 @@ def main(argv: list[str]) -> None:
         sys.exit("\n".join(failures))
 
 
-def _labelled(
+def _named_variants(
     shape: Shape, ranks: int, dtype: torch.dtype, gpu: Gpu, arguments: Arguments
 ) -> Iterator[tuple[str, "Variant"]]:
     plain = variants(shape, ranks, dtype, gpu)
     for variant in plain:
-        yield _label(variant), variant
+        yield _row_name(variant), variant
     for variant in variants(shape, ranks, dtype, gpu, integer_cache=torch.int8):
         if variant not in plain:
-            yield f"{_label(variant)}, int8 cache", variant
+            yield f"{_row_name(variant)}, int8 cache", variant
     for name in arguments.block_types:
         for variant in quantized_variants(name, shape.mlp // ranks, dtype, gpu):
-            yield f"{_label(variant)}, {name}", variant
+            yield f"{_row_name(variant)}, {name}", variant
 
 
 def variants(
     shape: Shape, ranks: int, dtype: torch.dtype, gpu: Gpu, integer_cache: torch.dtype | None = None
 ) -> list["Variant"]:
-    """What one rank compiles: the backend's own launches for a step, on tensors with no memory."""
+    """The kernel variants that one rank compiles, found by recording launches on meta tensors."""
     from klpm.kernels.gpu.offline import Recorder
 
     heads, kv_heads, tokens = shape.heads // ranks, max(1, shape.kv_heads // ranks), 64
@@ -145,7 +145,7 @@ def variants(
 
 
 def quantized_variants(name: str, inputs: int, dtype: torch.dtype, gpu: Gpu) -> list["Variant"]:
-    """For a matrix of one type of block, with a bias. Ours have the usual 128 weights."""
+    """The variants for a quantized matrix with a bias. A non-GGUF block has 128 weights here."""
     from klpm.kernels.gpu.offline import Recorder
 
     recorder = Recorder(gpu)
@@ -171,7 +171,7 @@ def faults(variant: "Variant", used: "Usage") -> list[str]:
     return [fault for fault, found in checks.items() if found]
 
 
-def _label(variant: "Variant") -> str:
+def _row_name(variant: "Variant") -> str:
     constants, options = variant.constants, variant.options
     if variant.name == "attend":
         schedule = f"{options['num_warps']} warps, {options['num_stages']} stages"

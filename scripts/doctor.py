@@ -84,7 +84,7 @@ def main(argv: list[str]) -> None:
 
 @contextmanager
 def _logging_to_stdout() -> Iterator[None]:
-    """What start-up warns of belongs in the report."""
+    """Sends the log to stdout, so that start-up's warnings are part of the report."""
     logger = logging.getLogger("klpm")
     handlers = logger.handlers
     logger.handlers = [logging.StreamHandler(sys.stdout)]
@@ -95,7 +95,7 @@ def _logging_to_stdout() -> Iterator[None]:
 
 
 def _choose_device(name: str) -> torch.device:
-    """Where the GPU cannot be used, the first section says why, and the others check the CPU."""
+    """Falls back to the CPU if the GPU cannot be used. The report's first section says why."""
     is_a_gpu = name == "auto" or name.partition(":")[0] == "cuda"
     if is_a_gpu and _gpu_fault(name):
         return torch.device("cpu")

@@ -66,7 +66,7 @@ def time_kernels(device: torch.device, backend: str) -> bool:
 
 
 def time_serving(device: torch.device, backend: str) -> bool:
-    """On one device, and then on two if there are that many."""
+    """Serves a model on one device, and then on two GPUs if there are that many."""
     if device.type == "cpu" and backend == "triton":
         raise UnsupportedError("the time of Triton's interpreter says nothing of speed")
     sizes = (1, 2) if _gpus_from(device) >= 2 else (1,)
@@ -137,7 +137,7 @@ def _fault(timing: Timing, cached_tokens: int) -> str | None:
 
 
 def _gpus_from(device: torch.device) -> int:
-    """Ranks take consecutive GPUs, from this one on."""
+    """Counts the GPUs from this one on, since ranks take consecutive GPUs."""
     return torch.cuda.device_count() - device.index if device.type == "cuda" else 0
 
 
@@ -156,7 +156,7 @@ class _Child:
 
 @contextmanager
 def _child(*arguments: str) -> Iterator[_Child]:
-    """A Python process. On leaving, it is ended and all that it wrote goes into the report."""
+    """Starts a Python process. On exit, stops it and prints its output into the report."""
     with tempfile.NamedTemporaryFile(prefix="klpm-") as log:
         process = subprocess.Popen(
             [sys.executable, "-P", "-u", *arguments],
@@ -178,7 +178,7 @@ def _child(*arguments: str) -> Iterator[_Child]:
 
 
 def _all_succeed(children: list[_Child], seconds: float) -> bool:
-    """Returns at the first failure, since the other ranks would wait for the one that failed."""
+    """Waits for the processes, but only until one fails, since other ranks would then hang."""
     deadline = time.monotonic() + seconds
     while time.monotonic() < deadline:
         statuses = [child.process.poll() for child in children]

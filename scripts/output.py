@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """In Markdown, so that it can be pasted."""
+    """Prints a Markdown table, so that it can be pasted."""
     table = Table(*header, box=box.MARKDOWN)
     for row in rows:
         table.add_row(*(escape(str(cell)) for cell in row))
@@ -30,7 +30,7 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
 
 
 def print_records(title: str, records: Sequence[Mapping[str, object]]) -> None:
-    """A row for each record, under the keys that they all have."""
+    """Prints a table with a row for each record. All records have the same keys."""
     header = list(records[0]) if records else []
     print_table(title, header, [list(record.values()) for record in records])
 
@@ -42,7 +42,7 @@ def write_json(path: Path, value: object) -> None:
 
 @contextmanager
 def new_figure(path: Path, title: str, columns: int, width: float = 3.6) -> Iterator[list["Axes"]]:
-    """Panels side by side, with one legend. The figure is saved at the end."""
+    """Yields panels that stand side by side, then adds one legend and saves the figure."""
     from matplotlib.figure import Figure
 
     figure = Figure((width * columns + 1.5, 4), layout="constrained")

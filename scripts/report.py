@@ -34,7 +34,7 @@ def grouped(runs: Sequence[Run], *keys: str) -> dict[tuple[Any, ...], list[Run]]
 
 
 def values_of(runs: Sequence[Run], figure: str) -> list[float]:
-    """`figure` is a key, or two joined by a dot as in `ttft.p99`. Runs without it are left out."""
+    """A figure's value in each run that has it. `figure` is a key, or a path like `ttft.p99`."""
     key, _, inner_key = figure.partition(".")
     values = [run[key] for run in runs if run.get(key) is not None]
     return [value[inner_key] for value in values] if inner_key else values
@@ -58,7 +58,7 @@ def spread_text(runs: Sequence[Run], figure: str) -> str:
 
 
 def plot_percentiles(runs: Sequence[Run], path: Path, title: str, x_label: str, unit: str) -> None:
-    """The paper's figures: a panel per percentile, a line per variant, a band over the seeds."""
+    """Plots as the paper does: a panel per percentile, a line per variant, a band for the seeds."""
     with new_figure(path, title, columns=len(_PERCENTILES)) as panels:
         for panel, percentile in zip(panels, _PERCENTILES, strict=True):
             for ((name,), own), marker in zip(grouped(runs, "name").items(), cycle(_MARKERS)):

@@ -17,9 +17,9 @@ _MULTIPLIERS = {"k": 10**3, "m": 10**6, "g": 10**9, "K": 2**10, "M": 2**20, "G":
 @dataclass
 class CommandLine:
     words: list[str] = field(default_factory=list)
-    """For the parser."""
+    """The rewritten command line, for the parser."""
     model: str | None = None
-    """From `--model`."""
+    """The value of `--model`."""
     after_served_name: list[str] = field(default_factory=list)
     """The words that follow `--served-model-name NAME`. The last of them may be MODEL."""
 
@@ -47,7 +47,7 @@ def _synonyms(**ours_by_theirs: str) -> _Values:
 
 
 def _count(value: str) -> str:
-    """8k is 8,000 and 8K is 8,192."""
+    """Expands a suffix: 8k is 8,000 and 8K is 8,192."""
     match = re.fullmatch(r"(\d+(?:\.\d+)?)([kmgKMG])", value)
     if match is None:
         return value
@@ -79,7 +79,7 @@ _SPELLINGS: dict[str, _Renamed | _AlwaysSo | _Values] = {
 
 
 def respell(argv: list[str]) -> CommandLine:
-    """Whatever it does not know stays as it is, for the parser to take or refuse."""
+    """Rewrites vLLM's spellings. Other words are left for the parser to accept or refuse."""
     line = CommandLine()
     rest = deque(argv)
     while rest and rest[0] != "--":

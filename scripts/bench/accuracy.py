@@ -79,7 +79,10 @@ class _Summary:
 
 @dataclass
 class _Divergence:
-    """Each list has a value for every position so far. All inputs are rows of log-probabilities."""
+    """How far one model's next-token distributions are from a baseline's.
+
+    The methods take rows of log-probabilities. Each list gains one value for each row.
+    """
 
     kl: list[float] = field(default_factory=list)
     same_top: list[bool] = field(default_factory=list)
@@ -91,10 +94,9 @@ class _Divergence:
         self._add_predictions(baseline, other, targets)
 
     def add_clipped(self, baseline: Tensor, other: Tensor, targets: Tensor, kept: Tensor) -> None:
-        """Uses only what a saved file still tells, so that a model that is not saved has no edge.
+        """Like `add`, but clips both models as the peer's file does, so that the test is fair.
 
-        The divergence is between the two distributions given that the token is a `kept` one.
-        The loss of a token is clipped as it is in the file.
+        Both distributions are renormalised over the `kept` tokens, and each loss is clipped.
         """
         expected = baseline.masked_fill(~kept, -torch.inf).log_softmax(1)
         actual = other.masked_fill(~kept, -torch.inf).log_softmax(1)
@@ -119,7 +121,7 @@ class _Divergence:
 
 
 def _standard_error(values: np.ndarray) -> float:
-    """Of the mean. Like llama-perplexity, it takes the positions as independent."""
+    """The standard error of the mean. Like llama-perplexity, it assumes independent positions."""
     return float(values.std(ddof=1) / np.sqrt(len(values)))
 
 
@@ -128,7 +130,7 @@ def _clip(log_probs: Tensor) -> Tensor:
 
 
 class _Scores:
-    """By variant: over the whole vocabulary, and over the tokens that the peer's file keeps."""
+    """Each variant's divergence over the whole vocabulary, and over the peer's unclipped tokens."""
 
     def __init__(self) -> None:
         self.full: dict[str, _Divergence] = defaultdict(_Divergence)
@@ -197,7 +199,7 @@ def _chunks(arguments: Arguments, path: str, peer: SavedLogits | None) -> np.nda
 
 
 def _plain_text_encoder(path: str) -> Encoder:
-    """Like llama-perplexity's, it finds no special tokens in a text. WikiText is full of <unk>."""
+    """Encodes special tokens as plain text, as llama-perplexity does. WikiText is full of <unk>."""
     files = read_tokenizer_files(Path(path))
     if files is None:
         raise StartupError(f"{path} has no tokenizer")
@@ -214,7 +216,7 @@ def _plain_text_encoder(path: str) -> Encoder:
 
 
 def _baseline_options(context: int) -> EngineOptions:
-    """With room for one chunk, which runs in one step."""
+    """A float32 engine that holds one chunk and runs it in one step."""
     return EngineOptions(
         dtype="float32",
         max_model_len=context,
@@ -226,7 +228,7 @@ def _baseline_options(context: int) -> EngineOptions:
 
 
 def _variants(arguments: Arguments) -> dict[str, EngineOptions]:
-    """By the flags that serve each."""
+    """Each variant's options, under the flags that select it in `klpm serve`."""
     variants = {}
     for dtype, quantization, cache in product(
         arguments.dtype, arguments.quantization, arguments.kv_cache_dtype
@@ -270,7 +272,7 @@ def _score_chunk(
 
 
 def _log_probs(runner: Runner, chunk: np.ndarray) -> Iterator[Tensor]:
-    """Of the scored positions, a few at a time. The last token is only predicted."""
+    """Yields the scored positions' log-probabilities in slices. The last token is not an input."""
     step = StepPlan(
         token_ids=chunk[:-1],
         pages=np.arange(runner.num_pages, dtype=np.int32),

@@ -1,4 +1,4 @@
-"""Streams completions from an OpenAI-compatible server and notes when things happen."""
+"""Streams completions from an OpenAI-compatible server and times each chunk."""
 
 import asyncio
 import time
@@ -19,14 +19,14 @@ class Job:
     prompt: str | list[int]
     max_tokens: int
     follows: int | None = None
-    """The index of an earlier job. If set, this one is due `think_time` after that has ended,
-    well or badly, and not at `arrival`."""
+    """The index of an earlier job. If set, `arrival` is ignored, and this job is due `think_time`
+    after that one has finished or failed."""
     think_time: float = 0
 
 
 @dataclass
 class Timing:
-    """Times count from when the request was due, so a late sender hides no waiting."""
+    """Times count from when the request was due, so they include any delay in sending it."""
 
     due: float
     first_token: float | None = None
@@ -40,7 +40,7 @@ class Timing:
 
     @property
     def token_gaps(self) -> list[float]:
-        """The pauses in the stream, as its reader sees them: a chunk may hold several tokens."""
+        """The times between chunks. A chunk may hold several tokens."""
         return [later - earlier for earlier, later in pairwise(self.chunk_times)]
 
     @property
@@ -64,7 +64,7 @@ class Target:
     timeout: float
 
     def run(self, jobs: Sequence[Job]) -> list[Timing]:
-        """A job is sent at its time whatever has come back, unless it follows another."""
+        """Sends each job when it is due (an open loop). Only a job that follows another waits."""
         return asyncio.run(self._run(jobs))
 
     async def _run(self, jobs: Sequence[Job]) -> list[Timing]:

@@ -19,7 +19,7 @@ from klpm.kernels.interface import UnsupportedError
 
 _LARGER_THAN_ANY_CACHE = 1 << 30
 _TURNS = 10**7
-"""Of the native loop that only multiplies."""
+"""Iterations of the native loop that measures peak arithmetic."""
 _GPU_MATMUL_SIZE = 8192
 _CPU_MATMUL_SIZES = (128, 256, 512, 1024, 2048)
 _LONG_ENOUGH_SECONDS = 0.05
@@ -33,7 +33,7 @@ class Peaks:
     flops: float
     bytes_per_second: float
     integer_ops: dict[int, float] = field(default_factory=dict)
-    """By the bits of the integers, 8 or 16. Only the native kernels multiply those."""
+    """Operations per second on 8-bit and 16-bit integers. Only the native kernels have these."""
 
     def arithmetic(self, integer_bits: int | None) -> float:
         """Operations per second on integers of that size, or on floats."""
@@ -80,7 +80,7 @@ class Timer:
 
 
 def measure_peaks(device: torch.device, dtype: torch.dtype) -> Peaks:
-    """The faster of PyTorch and, on a CPU, a bare native loop: at multiplying and at reading."""
+    """Measures arithmetic and memory speed. On a CPU, takes a native loop's if it beats PyTorch."""
     timer = Timer(device, repeats=5)
     if device.type == "cuda":
         flops = 2 * _GPU_MATMUL_SIZE**3 / timer(_matmul(_GPU_MATMUL_SIZE, dtype, device))
@@ -114,7 +114,7 @@ def usable_torch_dtype(device: torch.device, dtype: torch.dtype) -> torch.dtype:
 
 
 def _cpu_matmul_flops(dtype: torch.dtype, timer: Timer) -> float:
-    """The size grows step by step: on AVX2, one large bfloat16 matmul takes PyTorch a minute."""
+    """Tries growing sizes, since on AVX2 one large bfloat16 matmul takes PyTorch a minute."""
     best = 0.0
     for size in _CPU_MATMUL_SIZES:
         seconds = timer(_matmul(size, dtype, torch.device("cpu")))

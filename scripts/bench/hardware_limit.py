@@ -1,4 +1,4 @@
-"""What this machine's measured peaks allow on a workload, for a 16-bit or a quantized model."""
+"""The best result that this CPU's measured peaks allow on a workload: a roofline model."""
 
 import json
 from pathlib import Path
@@ -42,7 +42,7 @@ class HardwareLimit:
         layer_width = 2 * query_width + 2 * kv_width + 3 * config.intermediate_size
         layer_weights = config.num_layers * config.hidden_size * layer_width
         head_weights = config.vocab_size * config.hidden_size
-        # A query meets a key once for the score, and once more to weigh the value.
+        # Each pair of a query and a key takes two products: the score and the weighted value.
         multiply_adds_per_pair = 2 * config.num_layers * query_width
         weight_count = layer_weights + head_weights
 
@@ -62,9 +62,9 @@ class HardwareLimit:
         self._kv_bytes_per_token = _BYTES_PER_KV_VALUE * 2 * config.num_layers * kv_width
 
     def of(self, workload: Workload) -> float | None:
-        """In the unit of the workload's headline figure, if there is one."""
+        """The limit in the unit of the workload's headline figure, or None if it has no limit."""
         if workload.name in ("agents", "mixed"):
-            return None  # The order of service decides these, so no one run of it is a bound.
+            return None  # These depend on the order of service, so one simulation is no bound.
         if workload.rate is not None:
             options = SchedulerOptions(kv_cache_tokens=_PAPER_CACHE_TOKENS)
             outcome = simulate(workload.queries, options, self._arithmetic)
@@ -87,7 +87,10 @@ class HardwareLimit:
 
 
 def quantized_bytes_per_step(path: Path, config: ModelConfig) -> int | None:
-    """None if the model is not quantized. An embedding is read whole only if it is the head."""
+    """The bytes of weights that a step reads, or None if the model is not quantized.
+
+    The embedding table counts only if it is also the head.
+    """
     if path.is_dir():
         if not config.quantization:
             return None
@@ -106,7 +109,7 @@ def quantized_bytes_per_step(path: Path, config: ModelConfig) -> int | None:
 
 
 def _safetensors_sizes(file: Path) -> dict[str, int]:
-    """From the header, which is JSON after its own length. The library does not tell sizes."""
+    """Reads each tensor's bytes from the JSON header, since the library does not give sizes."""
     try:
         with file.open("rb") as stream:
             length = min(int.from_bytes(stream.read(8), "little"), file.stat().st_size)

@@ -78,4 +78,4 @@ class _HollowBackend(TritonBackend):
 
 
 def _drop_launch(name: str, grid: tuple[int, ...], **arguments: object) -> None:
-    """Takes the place of Triton's launcher."""
+    """Replaces Triton's launcher, and does nothing."""

@@ -30,7 +30,7 @@ class Case:
     name: str
     flops: int
     bytes: int
-    """The least that must be read from memory."""
+    """The fewest bytes that must be read from memory."""
     expected: Tensor
     actions: dict[str, Action]
     tolerance: float
@@ -156,7 +156,7 @@ def _type_name(dtype: torch.dtype) -> str:
 
 
 def _sdpa(queries: Tensor, keys: Tensor, values: Tensor) -> Action:
-    """SDPA at its best: KV is already gathered, and a decode's GQA group is its query rows."""
+    """PyTorch's attention at its fastest: on contiguous KV, with a decode's GQA heads as rows."""
     count, new, _, dim = queries.shape
     q, k, v = (tensor.transpose(1, 2).contiguous() for tensor in (queries, keys, values))
     if new == 1:
@@ -166,7 +166,7 @@ def _sdpa(queries: Tensor, keys: Tensor, values: Tensor) -> Action:
 
 
 def _gpu_libraries(queries: Tensor, keys: Tensor, values: Tensor) -> dict[str, Action]:
-    """Those that are installed. Both align the causal mask with the last key, as we do."""
+    """FlashAttention and FlashInfer, if installed. Their causal masks end at the last key too."""
     actions: dict[str, Action] = {}
     if flash := _optional("flash_attn", "flash_attn_with_kvcache"):
         actions["flash-attn"] = lambda: flash(queries, keys, values, causal=True)

@@ -55,7 +55,7 @@ class Result:
     flops: float
     bytes_per_second: float
     share_of_peak: float
-    """Of whichever limit binds: arithmetic or memory."""
+    """The larger of its shares of peak arithmetic and of peak memory bandwidth."""
 
 
 @torch.inference_mode()
@@ -114,16 +114,16 @@ def _measure(
 ) -> list[Result]:
     results = []
     for name, action in case.actions.items():
-        label = f"{model}, {case.name}, {name}"
+        title = f"{model}, {case.name}, {name}"
         try:
             actual = action().reshape(case.expected.shape)
-            if not (check := Check.of(label, actual, case.expected, case.tolerance)).passed:
+            if not (check := Check.of(title, actual, case.expected, case.tolerance)).passed:
                 raise RuntimeError(str(check))
             seconds = timer(action)
         except Exception as error:
             if name.startswith("klpm"):
                 raise
-            print(f"Left out {label}: {error}", file=sys.stderr)
+            print(f"Left out {title}: {error}", file=sys.stderr)
             continue
         flops, bandwidth = case.flops / seconds, case.bytes / seconds
         peak_flops = peaks.arithmetic(case.integer_bits)
@@ -156,11 +156,11 @@ def _plot(title: str, results: list[Result], path: Path) -> None:
             shares = {
                 (r.case, r.implementation): r.share_of_peak for r in results if r.model == model
             }
-            labels = list(dict.fromkeys(case for case, _ in shares))
+            case_names = list(dict.fromkeys(case for case, _ in shares))
             for index, name in enumerate(names):
-                values = [100 * shares.get((case, name), 0) for case in labels]
+                values = [100 * shares.get((case, name), 0) for case in case_names]
                 height = 0.8 / len(names)
-                panel.barh(np.arange(len(labels)) + index * height, values, height, label=name)
-            panel.set_yticks(np.arange(len(labels)) + 0.4 - height / 2, labels)
+                panel.barh(np.arange(len(case_names)) + index * height, values, height, label=name)
+            panel.set_yticks(np.arange(len(case_names)) + 0.4 - height / 2, case_names)
             panel.set(title=model, xlabel="% of the measured peak")
             panel.invert_yaxis()

@@ -61,7 +61,7 @@ def summarize(
 
 
 def ttft_by_class(timings: Sequence[Timing], classes: Sequence[RequestClass]) -> Run:
-    """`classes` has an entry for each timing, or none at all."""
+    """TTFT for each class of request. `classes` has an entry for each timing, or is empty."""
     members: dict[RequestClass, list[Timing]] = {}
     for name, timing in zip(classes, timings, strict=False):
         members.setdefault(name, []).append(timing)
@@ -70,7 +70,7 @@ def ttft_by_class(timings: Sequence[Timing], classes: Sequence[RequestClass]) ->
 
 def _ttft(timings: Sequence[Timing]) -> dict[str, float] | None:
     done = [t.ttft for t in timings if t.error is None]
-    # Leaving out those that timed out would flatter the tail. With them it is a lower bound.
+    # Timeouts count, or the tail would look too good. They make the result a lower bound.
     return distribution(done + [t.first_token or t.end for t in timings if t.timed_out])
 
 
@@ -132,15 +132,15 @@ def _print_classes(runs: Sequence[Run]) -> None:
 
 
 def print_headlines(runs: Sequence[Run]) -> None:
-    """Each workload's own figure, and how far the first server leads the best of the others."""
+    """Prints each workload's headline figure, and the first server's lead over the best other."""
     names, rows = _server_names(runs), []
     for (workload, rate, headline), own in grouped(runs, "workload", "rate", "headline").items():
         by_server = [_usable_runs(own, name) for name in names]
         limit = _speed(values_of(own, "hardware_limit"), headline)
-        label = workload if rate is None else f"{workload} at {rate:g}/s"
+        case = workload if rate is None else f"{workload} at {rate:g}/s"
         cells = [_headline_cell(served, headline, limit) for served in by_server]
         lead = _lead(by_server, headline)
-        rows.append([label, _unit(headline), *cells, median_text(own, "hardware_limit"), lead])
+        rows.append([case, _unit(headline), *cells, median_text(own, "hardware_limit"), lead])
     title = "Median (lowest to highest) of the runs without failures, and share of the limit"
     print_table(title, ["workload", "figure", *names, "limit", f"lead of {names[0]}"], rows)
 
@@ -188,7 +188,7 @@ def _server_names(runs: Sequence[Run]) -> list[str]:
 
 
 def _usable_runs(runs: Sequence[Run], server: str) -> list[Run]:
-    """Timeouts still give a bound on TTFT. Any other failure spoils the figure."""
+    """The server's runs without failures. Timeouts are allowed for TTFT, as they give a bound."""
     usable = []
     for run in runs:
         harmless_failures = run["timeouts"] if _is_ttft(run["headline"]) else 0
@@ -206,7 +206,7 @@ def _is_lower_bound(runs: Sequence[Run]) -> bool:
 
 
 def _speed(values: Sequence[float], headline: Headline) -> float:
-    """Higher is better, and 0 is unknown."""
+    """The median as a number for which higher is better, or 0 if there are no values."""
     if not values:
         return 0
     return 1 / median(values) if _is_ttft(headline) else median(values)

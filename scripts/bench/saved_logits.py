@@ -22,7 +22,7 @@ _HEADER = struct.Struct("<8s3I")
 
 
 def scored_positions(context: int) -> range:
-    """Those whose logits count: the second half of a chunk, as far as a next token is known."""
+    """The second half of a chunk, except the last position, whose next token is unknown."""
     return range(context // 2, context - 1)
 
 
@@ -52,10 +52,10 @@ class SavedLogits:
             raise StartupError(f"{path}: the file is truncated, or still being written")
         tokens = np.fromfile(path, "<i4", chunks * context, offset=_HEADER.size)
         self.tokens = tokens.reshape(chunks, context)
-        """As they are in the text. No chunk has had its first token replaced by BOS yet."""
+        """The text's tokens, before BOS replaces the first of each chunk."""
 
     def read(self, chunk: int, first: int, count: int) -> SavedRows:
-        """`first` counts from the chunk's first scored position."""
+        """Reads `count` rows. `first` counts from the chunk's first scored position."""
         width = round_up(self.vocab_size, 2)
         layout = np.dtype([("scale", "<f4"), ("minimum", "<f4"), ("codes", "<u2", width)])
         offset = self._first_row + (chunk * self._rows_per_chunk + first) * layout.itemsize

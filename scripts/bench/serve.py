@@ -95,7 +95,7 @@ def main(argv: list[str]) -> None:
     if not _only_compares(arguments):
         for run in _measure(arguments):
             runs.append(run)
-            if arguments.output:  # As it goes, because a long benchmark may be cut short.
+            if arguments.output:  # After each run, because a long benchmark may be cut short.
                 write_json(arguments.output, {"runs": runs})
     print_runs(runs)
     if arguments.workload or len({run["name"] for run in runs}) > 1:
@@ -154,7 +154,7 @@ def _measure(arguments: Arguments) -> Iterator[Run]:
     for seed in range(arguments.seed, arguments.seed + arguments.rounds):
         best_possible = _hardware_limit(arguments)
         for workload in _workloads(arguments, seed):
-            labels = {
+            settings = {
                 "workload": workload.name,
                 "rate": workload.rate,
                 "seed": seed,
@@ -164,7 +164,7 @@ def _measure(arguments: Arguments) -> Iterator[Run]:
                 "hardware_limit": best_possible(workload),
             }
             for target in targets:
-                yield {"name": target.name, **labels, **_run(arguments, target, workload)}
+                yield {"name": target.name, **settings, **_run(arguments, target, workload)}
 
 
 def _hardware_limit(arguments: Arguments) -> Callable[[Workload], float | None]:
@@ -206,13 +206,13 @@ def _workloads(arguments: Arguments, seed: int) -> Iterator[Workload]:
         for index in range(arguments.warmup)
     ]
     if arguments.trace:
-        label = "trace"
+        kind = "trace"
     elif arguments.text:
-        label = "ranking"
+        kind = "ranking"
     else:
-        label = "shuffled"
+        kind = "shuffled"
     for rate in arguments.rate:
-        yield Workload(name=label, warmup=warmup, queries=stretched(queries, 1 / rate), rate=rate)
+        yield Workload(name=kind, warmup=warmup, queries=stretched(queries, 1 / rate), rate=rate)
 
 
 def _run(arguments: Arguments, target: Target, workload: Workload) -> Run:
@@ -238,7 +238,7 @@ def _run(arguments: Arguments, target: Target, workload: Workload) -> Run:
 
 
 def _require_room(target: Target, workload: Workload, error: str) -> None:
-    """A server that refuses a long workload most likely has too short a context for it."""
+    """Stops if a server refuses a long workload, and names the likely cause: a short context."""
     if workload.uncounted_tokens and error.startswith("HTTP 400"):
         needed = max(query.length + query.output_tokens for query in workload.queries)
         raise StartupError(

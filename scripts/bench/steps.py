@@ -39,11 +39,11 @@ class Arguments(EngineOptions):
     """Time each burst of requests this many times."""
 
     def __post_init__(self) -> None:
-        """Leaves the checks to `part_of`."""
+        """Skips the base class's checks, which `part_of` runs later."""
 
 
 def _watch_plans(runner: Runner) -> list[StepPlan]:
-    """A list that gains each plan that the runner is given from now on."""
+    """Returns a list to which each plan is appended as the runner gets it."""
     plans, run = [], runner.hidden_states
 
     def note_and_run(plan: StepPlan) -> object:
@@ -60,7 +60,7 @@ def main(argv: list[str]) -> None:
     text_and_sampling = ["chat_template", "tokenizer", "generation_config"]
     tiers = ["kv_disk_cache", "kv_disk_cache_gib", "kv_offloading_size"]
     refuse_ignored(arguments, [*text_and_sampling, *tiers], "on the time of a step")
-    # The simulator has no drafts. The flag's default is auto, so only argv shows a wish for them.
+    # The simulator has no drafts. The flag's default is auto, so only argv shows if it was given.
     if "--speculation=auto" in argv or ("--speculation", "auto") in pairwise(argv):
         raise StartupError("--speculation auto has no effect, as steps are timed without drafts")
     options = replace(part_of(arguments, EngineOptions), speculation="off")

@@ -38,7 +38,7 @@ class Workload:
     """Sent first, one by one, and not counted."""
     queries: list[Query]
     rate: float | None = None
-    """None if the queries have no rate to speak of: they arrive at once, or to a fixed plan."""
+    """Requests per second, or None if they arrive at once or on a fixed schedule."""
     headline: Headline = "ttft.p99"
     """The figure by which servers are compared."""
     uncounted_tokens: int = 0
@@ -158,13 +158,13 @@ def _agents(seed: int) -> Workload:
 
 def _mixed(seed: int) -> Workload:
     """Over 24 seconds, 20 short streams behind a warm prefix meet two cold prompts."""
-    short_requests, slot_seconds, long_arrivals = 20, 1.2, (2, 14)
+    short_requests, interval_seconds, long_arrivals = 20, 1.2, (2, 14)
     rng = random.Random(seed)
     prefix = Segment(0, tokens=384)
-    # One at a random time in each slot, so that with any seed some arrive during each long prefill.
+    # One arrives in each interval, so that with any seed some arrive during each long prefill.
     short = [
-        Query((slot + rng.random()) * slot_seconds, (prefix, Segment(1 + slot, 16)), 24)
-        for slot in range(short_requests)
+        Query((index + rng.random()) * interval_seconds, (prefix, Segment(1 + index, 16)), 24)
+        for index in range(short_requests)
     ]
     long = [
         Query(arrival, (Segment(name, tokens=3000),))
@@ -181,7 +181,7 @@ def _mixed(seed: int) -> Workload:
 
 
 def token_prompt(query: Query, salt: int, token_ids: range) -> list[int]:
-    """Under one `salt`, segments of the same name get the same random ids."""
+    """Random token ids. With the same `salt`, segments of the same name get the same ids."""
     prompt = []
     for segment in query.segments:
         rng = np.random.default_rng([salt, segment.name])

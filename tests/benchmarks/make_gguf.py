@@ -105,7 +105,7 @@ def copy_tokenizer(writer: gguf.GGUFWriter, vocabulary: Path, size: int) -> None
 
 
 def write_tensors(writer: gguf.GGUFWriter, weights: list[Weight]) -> None:
-    """One at a time, so that only one is ever in memory."""
+    """Writes the tensors one at a time, so that only one is ever in memory."""
     for weight in weights:
         kind = gguf.GGMLQuantizationType[weight.type]
         size = math.prod(gguf.quant_shape_to_byte_shape(weight.shape, kind))

@@ -95,7 +95,7 @@ def post(url, path, body):
 
 
 def repeated_share(text):
-    """Of its runs of four words, those that occurred before. A loop has nearly all."""
+    """The share of the text's four-word runs that occurred before. In a loop it is nearly 1."""
     words = text.split()
     runs = [tuple(words[start : start + 4]) for start in range(len(words) - 3)]
     return 1 - len(set(runs)) / len(runs) if runs else 0

@@ -23,8 +23,8 @@ def test_a_timeout_counts_in_the_tail():
 
 def test_a_lead_over_a_server_that_timed_out_is_a_lower_bound(capsys):
     def run(name, timing):
-        labels = {"workload": "paper", "rate": 2, "headline": "ttft.p99", "hardware_limit": 1}
-        return {"name": name, **labels, **summarize([timing], ttft_limit=5, tpot_limit=1)}
+        settings = {"workload": "paper", "rate": 2, "headline": "ttft.p99", "hardware_limit": 1}
+        return {"name": name, **settings, **summarize([timing], ttft_limit=5, tpot_limit=1)}
 
     ours = run("ours", Timing(due=0, first_token=2, end=2))
     slow = run("slow", Timing(due=0, end=8, error="x", timed_out=True))
