@@ -92,8 +92,8 @@ def test_each_row_runs_the_steps_that_it_names(capsys, monkeypatch):
     assert plain_edits == 0 and edits >= 8
 
 
-def test_the_smallest_sizes_run_although_their_prompts_share_parts_of_pages(capsys, monkeypatch):
+def test_prompts_may_share_part_of_a_page_although_the_pool_has_no_memory(capsys, monkeypatch):
     monkeypatch.setattr(host, "_REPEATS", 8)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    host.main(["--waiting", "1", "--prompt-tokens", "1024", "--streams", "2", "--context", "8"])
+    host.main(["--waiting", "1", "--prompt-tokens", "1024", "--streams", "8", "--context", "2000"])
     assert capsys.readouterr().out.count(": mean ") == 2 * 2 + 2 * 3 + 4
