@@ -1,9 +1,10 @@
-"""Step plans as int32 words, without the pages that the other ranks have from the step before.
+"""Encodes step plans as int32 words, without the pages that were sent for the step before.
 
-A message is the length of each array of a `_Message`, and then the arrays.
+A message holds the lengths of its arrays, then the plan's plain arrays, then those of `_Coded`.
 """
 
-from typing import NamedTuple
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec import json
@@ -16,18 +17,16 @@ from klpm.kernels.attention.groups import Sharing
 
 Words = NDArray[np.int32]
 _NOTHING = np.empty(0, np.int32)
+_PLAIN_FIELDS = tuple(
+    name for name in StepPlan._fields if name not in ("pages", "transfers", "sharing", "leases")
+)
+"""The fields of a plan that are sent as they are."""
+_plain_arrays = attrgetter(*_PLAIN_FIELDS)
 
 
-class _Message(NamedTuple):
-    """The fields of a `StepPlan`, but for its pages."""
+class _Coded(NamedTuple):
+    """The arrays that stand for the other fields."""
 
-    token_ids: Words
-    tables: Words
-    starts: Words
-    counts: Words
-    outputs: Words
-    copy_sources: Words
-    copy_targets: Words
     transfers: Words
     sharing_order: Words
     sharing_depths: Words
@@ -36,11 +35,11 @@ class _Message(NamedTuple):
     new_pages: Words
 
 
-_HEADER_WORDS = len(_Message._fields)
+_HEADER_WORDS = len(_PLAIN_FIELDS) + len(_Coded._fields)
 
 
 def message_words(beginning: Words) -> int:
-    """The length of the message that begins so."""
+    """Returns a message's length, given its first words."""
     return _HEADER_WORDS + int(beginning[:_HEADER_WORDS].sum())
 
 
@@ -62,21 +61,15 @@ class PlanEncoder:
         self._leases = _NOTHING if plan.leases is None else plan.leases
         self._sizes = sizes
         order, depths = plan.sharing or (_NOTHING, _NOTHING)
-        message = _Message(
-            token_ids=plan.token_ids,
-            tables=plan.tables,
-            starts=plan.starts,
-            counts=plan.counts,
-            outputs=plan.outputs,
-            copy_sources=plan.copy_sources,
-            copy_targets=plan.copy_targets,
+        coded = _Coded(
             transfers=_as_words(plan.transfers),
             sharing_order=order.astype(np.int32),
             sharing_depths=depths.astype(np.int32),
             earlier_rows=earlier_rows,
             new_pages=new_pages,
         )
-        return np.concatenate([[len(array) for array in message], *message], dtype=np.int32)
+        arrays = [*_plain_arrays(plan), *coded]
+        return np.concatenate([[len(array) for array in arrays], *arrays], dtype=np.int32)
 
 
 class PlanDecoder:
@@ -89,32 +82,27 @@ class PlanDecoder:
         for length in words[:_HEADER_WORDS].tolist():
             arrays.append(words[start : start + length])
             start += length
-        message = _Message(*arrays)
-        self._pages = self._whole_tables(message)
-        self._tables = message.tables
-        transfers = message.transfers.tobytes()
-        sharing = Sharing(message.sharing_order, message.sharing_depths)
+        plain: dict[str, Any] = dict(zip(_PLAIN_FIELDS, arrays, strict=False))
+        coded = _Coded(*arrays[len(plain) :])
+        self._pages = self._whole_tables(plain["tables"], coded)
+        self._tables = plain["tables"]
+        transfers = coded.transfers.tobytes()
+        sharing = Sharing(coded.sharing_order, coded.sharing_depths)
         return StepPlan(
-            token_ids=message.token_ids,
+            **plain,
             pages=self._pages,
-            tables=message.tables,
-            starts=message.starts,
-            counts=message.counts,
-            outputs=message.outputs,
-            copy_sources=message.copy_sources,
-            copy_targets=message.copy_targets,
             transfers=json.decode(transfers, type=Transfers) if transfers else None,
             sharing=sharing if len(sharing.order) else None,
         )
 
-    def _whole_tables(self, message: _Message) -> Words:
-        rows = message.earlier_rows
+    def _whole_tables(self, tables: Words, coded: _Coded) -> Words:
+        rows = coded.earlier_rows
         if not len(rows):
-            return message.new_pages
+            return coded.new_pages
         known = _of_rows(_table_sizes(self._tables, len(self._pages)), rows)
-        added = _table_sizes(message.tables, int(known.sum()) + len(message.new_pages)) - known
+        added = _table_sizes(tables, int(known.sum()) + len(coded.new_pages)) - known
         # Each table is two pieces of this: what was known of it, and what is new.
-        source = np.concatenate([self._pages, message.new_pages])
+        source = np.concatenate([self._pages, coded.new_pages])
         starts = np.column_stack([_of_rows(self._tables, rows), len(self._pages) + offsets(added)])
         lengths = np.column_stack([known, added])
         return source[ranges(starts.ravel(), lengths.ravel())]
@@ -125,11 +113,11 @@ def _table_sizes(tables: Ints, num_pages: int) -> Ints:
 
 
 def _of_rows(values: Ints, rows: Ints) -> Ints:
-    """Row -1 gives 0."""
+    """Returns `values[rows]`, with 0 for row -1."""
     return np.append(values, 0)[rows]
 
 
 def _as_words(transfers: Transfers | None) -> Words:
-    """JSON, with spaces to fill up the last word."""
+    """Encodes the transfers as JSON, padded with spaces to whole words."""
     text = json.encode(transfers) if transfers else b""
     return np.frombuffer(text.ljust(round_up(len(text), 4)), np.int32)

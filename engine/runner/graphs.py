@@ -8,24 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from klpm.engine.model.batch import Batch
-from klpm.engine.runner.inputs import Layout, as_batch
-from klpm.engine.runner.planning import FlatBatch
+from klpm.engine.model.batch import PADDING, TOKEN_INPUTS, Batch, BatchOf, flatten, unflatten
+from klpm.engine.runner.inputs import Layout
 from klpm.engine.scheduling.step_plan import StepPlan
-from klpm.kernels.arithmetic import Ints, ranges
+from klpm.kernels.arithmetic import Ints
 from klpm.kernels.interface import Backend
-from klpm.kernels.records import COUNTS_WORDS, ENTRY_WORDS, ITEM_WORDS, MERGE_WORDS
 
 Capture = Callable[[Callable[[], object]], Callable[[], object]]
 """Takes a function that launches kernels, and returns a cheaper way to repeat them."""
 
 _NO_ROWS = np.empty(0, np.int32)
 _MAX_PADDED_ROWS = 512
-"""A longer step keeps a GPU busy for longer than the host takes to launch its kernels."""
+"""Larger steps need no graph: the host launches their kernels faster than a GPU runs them."""
 
 
 def padded_sizes(max_rows: int) -> set[int]:
-    """Few graph sizes, for a GPU: each graph costs time and memory, and spare rows are cheap."""
+    """A GPU's graph sizes. They are few: a graph costs time and memory, and padding little."""
     sizes = [1, 2, 4, *range(8, 64, 8), *range(64, _MAX_PADDED_ROWS + 1, 16)]
     return {min(size, max_rows) for size in sizes}
 
@@ -39,11 +37,6 @@ class Graph:
     """Where each replay leaves the final hidden states of all rows."""
     output_rows: Tensor
     """Which of them need logits, if not all do. It is uploaded with the batch."""
-
-
-def output_rows(step: StepPlan) -> Ints:
-    """The rows that need logits, which are the last ones of each sequence."""
-    return ranges(step.counts.cumsum() - step.outputs, step.outputs)
 
 
 class DecodeGraphs:
@@ -76,11 +69,11 @@ class DecodeGraphs:
     def _has_room(self, step: StepPlan) -> bool:
         return len(step.token_ids) <= self.sizes[-1] and len(step.pages) <= self._max_pages
 
-    def load(self, batch: FlatBatch[Ints], outputs: Ints = _NO_ROWS) -> Graph:
+    def load(self, batch: BatchOf[Ints], outputs: Ints = _NO_ROWS) -> Graph:
         """Copies a batch, and any output rows, to the smallest graph that holds it."""
         size = self.sizes[bisect_left(self.sizes, len(batch.token_ids))]
         graph = self.graph(size)
-        staged = graph.layout.stage([outputs, *batch], self._buffer.device)
+        staged = graph.layout.stage([outputs, *flatten(batch)], self._buffer.device)
         self._buffer[: len(staged)].copy_(staged, non_blocking=True)
         return graph
 
@@ -93,10 +86,10 @@ class DecodeGraphs:
     def _record(self, size: int) -> Graph:
         layout = self._layout(size)
         outputs, *arrays = layout.views(self._buffer)
-        batch = as_batch(FlatBatch(*arrays))
+        batch = unflatten(arrays)
         # Recording may run the step, so it gets nothing but padding.
-        for tensor in (batch.token_ids, batch.positions, batch.slots):
-            tensor.fill_(-1)
+        for tensor in arrays[:TOKEN_INPUTS]:
+            tensor.fill_(PADDING)
         batch.plan.counts.zero_()
         hidden: Tensor | None = None
 
@@ -109,19 +102,9 @@ class DecodeGraphs:
         return Graph(layout=layout, batch=batch, replay=replay, hidden=hidden, output_rows=outputs)
 
     def _layout(self, rows: int) -> Layout:
-        tiling = self._backend.tiling
-        sizes = FlatBatch(
-            token_ids=rows,
-            positions=rows,
-            slots=rows,
-            plan_counts=COUNTS_WORDS,
-            plan_items=tiling.max_items(rows) * ITEM_WORDS,
-            plan_entries=tiling.max_entries(rows) * ENTRY_WORDS,
-            plan_merges=rows * MERGE_WORDS,
-            pages=self._max_pages,
-        )
-        room_for_output_rows = rows
-        return Layout([room_for_output_rows, *sizes])
+        """Reserves room for the output rows, and then for a flattened batch."""
+        plan_sizes = self._backend.tiling.max_words(rows, self._max_pages)
+        return Layout([rows, *[rows] * TOKEN_INPUTS, *plan_sizes])
 
 
 class MixedGraphs(DecodeGraphs):

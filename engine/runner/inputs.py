@@ -1,49 +1,15 @@
-"""Turns a planned step into the tensors that the model reads."""
+"""Uploads int32 arrays to the device, several in one copy."""
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from klpm.engine.model.batch import Batch, OutputRows
-from klpm.engine.runner.planning import FlatBatch, FlatOutputRows, HostBatch
+from klpm.engine.model.batch import PADDING, Batch, BatchOf, flatten, unflatten
 from klpm.kernels.arithmetic import Ints, round_up
-from klpm.kernels.attention.plan import AttentionPlan
 
 _ALIGNMENT_WORDS = 4
 """Each array starts on 16 bytes: Triton would compile a kernel again for another alignment."""
-
-
-def upload_batch(host: HostBatch, device: torch.device) -> Batch:
-    """Sends all inputs to the device in one copy."""
-    if host.outputs is None:
-        return as_batch(FlatBatch(*upload(host.flat, device)))
-    tensors = upload([*host.flat, *host.outputs], device)
-    batch = as_batch(FlatBatch(*tensors[: len(host.flat)]))
-    outputs = FlatOutputRows(*tensors[len(host.flat) :])
-    output_plan = _attention_plan(outputs, batch.plan.pages)
-    return batch._replace(outputs=OutputRows(rows=outputs.rows, plan=output_plan))
-
-
-def as_batch(flat: FlatBatch[Tensor]) -> Batch:
-    return Batch(
-        token_ids=flat.token_ids,
-        positions=flat.positions,
-        slots=flat.slots,
-        plan=_attention_plan(flat, flat.pages),
-    )
-
-
-def _attention_plan(
-    flat: FlatBatch[Tensor] | FlatOutputRows[Tensor], pages: Tensor
-) -> AttentionPlan[Tensor]:
-    return AttentionPlan(
-        counts=flat.plan_counts,
-        items=flat.plan_items,
-        entries=flat.plan_entries,
-        merges=flat.plan_merges,
-        pages=pages,
-    )
 
 
 class Layout:
@@ -58,18 +24,18 @@ class Layout:
             self.size += round_up(size, _ALIGNMENT_WORDS)
 
     def views(self, buffer: Tensor) -> list[Tensor]:
-        places = zip(self._starts, self._sizes, strict=True)
-        return [buffer[start : start + size] for start, size in places]
+        spans = zip(self._starts, self._sizes, strict=True)
+        return [buffer[start : start + size] for start, size in spans]
 
     def stage(self, arrays: Sequence[Ints], device: torch.device) -> Tensor:
-        """A host buffer that ends with the last array. Room that the others leave is -1."""
+        """Copies the arrays to a host buffer that ends with the last one. Gaps hold PADDING."""
         last_start = self._starts[-1]
         # Fresh each step: torch reuses a pinned block only after the copies from it have run.
         staged = torch.empty(
             last_start + len(arrays[-1]), dtype=torch.int32, pin_memory=device.type == "cuda"
         )
         values = staged.numpy()
-        values[:last_start].fill(-1)
+        values[:last_start].fill(PADDING)
         for array, start, room in zip(arrays, self._starts, self._sizes, strict=True):
             # An array that is longer than its room raises here, and cannot spill into the next.
             values[start : start + min(len(array), room)] = array
@@ -77,7 +43,11 @@ class Layout:
 
 
 def upload(arrays: Sequence[Ints], device: torch.device) -> list[Tensor]:
-    """Each array as an int32 tensor on the device. Does not wait for the copy."""
+    """Returns each array as an int32 tensor on the device, without waiting for the copy."""
     layout = Layout([len(array) for array in arrays])
     buffer = layout.stage(arrays, device).to(device, non_blocking=True)
     return layout.views(buffer)
+
+
+def upload_batch(batch: BatchOf[Ints], device: torch.device) -> Batch:
+    return unflatten(upload(flatten(batch), device))

@@ -1,48 +1,11 @@
-"""Works out, on the host, the arrays that the model reads in a step."""
-
-from typing import Generic, NamedTuple, TypeVar
+"""Computes, on the host, the arrays that the model reads in a step."""
 
 import numpy as np
 
+from klpm.engine.model.batch import BatchOf, OutputRows
 from klpm.engine.scheduling.step_plan import StepPlan
-from klpm.kernels.arithmetic import Ints, offsets, ranges
-from klpm.kernels.attention.decode_planner import DecodePlanner
-from klpm.kernels.attention.plan import AttentionPlan, Tiling, plan_attention
-
-Array = TypeVar("Array")
-
-
-class FlatBatch(NamedTuple, Generic[Array]):
-    """The arrays of a `Batch`, in the order in which they lie in one buffer.
-
-    The fields are arrays on the host, tensors on the device, or the sizes to reserve for them.
-    """
-
-    token_ids: Array
-    positions: Array
-    slots: Array
-    plan_counts: Array
-    plan_items: Array
-    plan_entries: Array
-    plan_merges: Array
-    pages: Array
-    """Last, so that a graph's copy can stop where the page tables end."""
-
-
-class FlatOutputRows(NamedTuple, Generic[Array]):
-    """The arrays of `OutputRows`. Its plan reads the page tables of the `FlatBatch`."""
-
-    rows: Array
-    plan_counts: Array
-    plan_items: Array
-    plan_entries: Array
-    plan_merges: Array
-
-
-class HostBatch(NamedTuple):
-    flat: FlatBatch[Ints]
-    outputs: FlatOutputRows[Ints] | None
-    """None if every row needs logits."""
+from klpm.kernels.arithmetic import Ints, ranges
+from klpm.kernels.attention.plan import DecodePlanner, Tiling, plan_attention
 
 
 class Planner:
@@ -50,8 +13,8 @@ class Planner:
         self._tiling = tiling
         self._decodes = DecodePlanner(tiling)
 
-    def plan(self, step: StepPlan) -> HostBatch:
-        """The next call may overwrite the result."""
+    def plan(self, step: StepPlan) -> BatchOf[Ints]:
+        """Returns the step's inputs. The next call may overwrite them."""
         tiling = self._tiling
         positions: Ints
         if len(step.token_ids) == len(step.counts):
@@ -62,11 +25,14 @@ class Planner:
             plan = plan_attention(
                 step.starts, step.counts, step.pages, step.tables, tiling, step.sharing
             )
-        slots = _slots(positions, tables, step.pages, tiling.block_size)
-        flat = _flatten(step.token_ids, positions, slots, plan)
-        if step.outputs.tobytes() == step.counts.tobytes():
-            return HostBatch(flat, outputs=None)
-        return HostBatch(flat, _plan_output_rows(step, tiling))
+        all_need_logits = step.outputs.tobytes() == step.counts.tobytes()
+        return BatchOf(
+            token_ids=step.token_ids,
+            positions=positions,
+            slots=_slots(positions, tables, step.pages, tiling.block_size),
+            plan=plan,
+            outputs=None if all_need_logits else _plan_output_rows(step, tiling),
+        )
 
 
 def _slots(positions: Ints, tables: Ints, pages: Ints, block_size: int) -> Ints:
@@ -75,30 +41,8 @@ def _slots(positions: Ints, tables: Ints, pages: Ints, block_size: int) -> Ints:
     return pages[tables + index_in_table] * block_size + index_in_page
 
 
-def _flatten(
-    token_ids: Ints, positions: Ints, slots: Ints, plan: AttentionPlan[Ints]
-) -> FlatBatch[Ints]:
-    return FlatBatch(
-        token_ids=token_ids,
-        positions=positions,
-        slots=slots,
-        plan_counts=plan.counts,
-        plan_items=plan.items,
-        plan_entries=plan.entries,
-        plan_merges=plan.merges,
-        pages=plan.pages,
-    )
-
-
-def _plan_output_rows(step: StepPlan, tiling: Tiling) -> FlatOutputRows[Ints]:
-    """Attention for the tokens that need logits, which are the last ones of each sequence."""
-    skipped = step.counts - step.outputs
-    starts = step.starts + skipped
+def _plan_output_rows(step: StepPlan, tiling: Tiling) -> OutputRows[Ints]:
+    """Plans attention for only the tokens that need logits."""
+    starts = step.starts + step.counts - step.outputs
     plan = plan_attention(starts, step.outputs, step.pages, step.tables, tiling, step.sharing)
-    return FlatOutputRows(
-        rows=ranges(offsets(step.counts) + skipped, step.outputs),
-        plan_counts=plan.counts,
-        plan_items=plan.items,
-        plan_entries=plan.entries,
-        plan_merges=plan.merges,
-    )
+    return OutputRows(step.output_rows(), plan)

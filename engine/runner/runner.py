@@ -7,7 +7,7 @@ from torch import Tensor
 
 from klpm.engine.model.batch import Batch
 from klpm.engine.model.decoder import Decoder
-from klpm.engine.runner.graphs import DecodeGraphs, output_rows
+from klpm.engine.runner.graphs import DecodeGraphs
 from klpm.engine.runner.inputs import upload, upload_batch
 from klpm.engine.runner.planning import Planner
 from klpm.engine.runner.ranks import Ranks
@@ -86,11 +86,11 @@ class Runner:
     def _replay(self, graphs: DecodeGraphs, step: StepPlan) -> Tensor:
         tokens, outputs = len(step.token_ids), int(step.outputs.sum())
         if outputs == tokens:
-            graph = graphs.load(self.planner.plan(step).flat)
+            graph = graphs.load(self.planner.plan(step))
         else:
             # A graph computes every row, so the output rows need no attention plan of their own.
-            host = self.planner.plan(step._replace(outputs=step.counts))
-            graph = graphs.load(host.flat, output_rows(step))
+            batch = self.planner.plan(step._replace(outputs=step.counts))
+            graph = graphs.load(batch, step.output_rows())
         self._fill_in_sampled(step, graph.batch.token_ids)
         graph.replay()
         if outputs == tokens:

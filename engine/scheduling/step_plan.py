@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from klpm.engine.tiers.transfers import Transfers
+from klpm.kernels.arithmetic import Ints, ranges
 from klpm.kernels.attention.groups import Sharing
 
 
@@ -31,10 +32,13 @@ def row_of_placeholder(placeholder: _TokenIds) -> _TokenIds:
 
 
 class StepPlan(NamedTuple):
-    """Plain data. The arrays from `tables` to `outputs` have one value per sequence."""
+    """Plain data. The arrays from `tables` to `outputs` have one value per sequence.
+
+    A new int32 array needs only a field here to reach the other ranks.
+    """
 
     token_ids: NDArray[np.int32]
-    """Of all sequences, end to end. A negative one is a placeholder: see `placeholder_for`."""
+    """All sequences' tokens, end to end. A negative one is a placeholder: see `placeholder_for`."""
     pages: NDArray[np.int32]
     """All page tables, end to end."""
     tables: NDArray[np.int32]
@@ -49,8 +53,12 @@ class StepPlan(NamedTuple):
     copy_targets: NDArray[np.int32] = np.empty(0, np.int32)
     """Pages to copy before anything is computed. All are read before any is written."""
     transfers: Transfers | None = None
-    """Between the pool and the lower tiers. A plan may have these and no tokens."""
+    """Pages to move between the pool and the lower tiers. A plan may have these and no tokens."""
     sharing: Sharing | None = None
     """Which sequences share pages. Without it, that is worked out from their page tables."""
     leases: NDArray[np.int64] | None = None
-    """A number for each page table. From step to step, the table with one number only grows."""
+    """An id for each page table. A table keeps its id from step to step, and only grows."""
+
+    def output_rows(self) -> Ints:
+        """The rows that need logits, which are the last ones of each sequence."""
+        return ranges(self.counts.cumsum() - self.outputs, self.outputs)

@@ -20,13 +20,28 @@ from klpm.kernels.attention.groups import (
     find_groups,
     sharing_of_tables,
 )
-from klpm.kernels.records import COUNTS, ENTRY, ITEM, MERGE, WHOLE, as_words, make_records
+from klpm.kernels.records import (
+    COUNTS,
+    COUNTS_WORDS,
+    ENTRY,
+    ENTRY_WORDS,
+    ITEM,
+    ITEM_WORDS,
+    MERGE,
+    MERGE_WORDS,
+    WHOLE,
+    as_records,
+    as_words,
+    make_records,
+)
 
 Array = TypeVar("Array")
 
 _FEW_TOKENS = 32
 _MOST_DOUBLINGS = 17
 """From the shortest split to the longest context, with room to spare."""
+_MAX_REUSES = 64
+"""How often a decode plan is advanced. Only last pieces grow, so it drifts out of balance."""
 
 
 class AttentionPlan(NamedTuple, Generic[Array]):
@@ -38,7 +53,7 @@ class AttentionPlan(NamedTuple, Generic[Array]):
     entries: Array
     merges: Array
     pages: Array
-    """All page tables, end to end."""
+    """All page tables, end to end. It is last, so a graph's upload can stop where they end."""
 
 
 @dataclass(frozen=True)
@@ -82,6 +97,16 @@ class Tiling:
         wide_tokens = min(tokens, self.tile_tokens) if tokens >= self.wide_from else 0
         usual = (MAX_LEVELS + 1) * tokens + self.parallel_items * (narrow_tokens + wide_tokens)
         return max(usual, self._most_fixed_pieces(tokens))
+
+    def max_words(self, tokens: int, pages: int) -> AttentionPlan[int]:
+        """The greatest length of each array of a plan."""
+        return AttentionPlan(
+            counts=COUNTS_WORDS,
+            items=self.max_items(tokens) * ITEM_WORDS,
+            entries=self.max_entries(tokens) * ENTRY_WORDS,
+            merges=tokens * MERGE_WORDS,
+            pages=pages,
+        )
 
 
 def plan_attention(
@@ -237,3 +262,57 @@ def _assign_parts(tokens: Ints, num_tokens: int) -> tuple[Ints, np.ndarray]:
     sizes = entries_of_token[merged]
     merges = make_records(MERGE, len(merged), token=merged, first_part=offsets(sizes), parts=sizes)
     return parts, merges
+
+
+class DecodePlanner:
+    """Advances the last decode step's plan by one token, which is far cheaper than a new plan."""
+
+    def __init__(self, tiling: Tiling) -> None:
+        self._tiling = tiling
+        self._last: _Reusable | None = None
+
+    def plan(
+        self, starts: Ints, pages: Ints, tables: Ints, sharing: Sharing | None = None
+    ) -> AttentionPlan[Ints]:
+        """As `plan_attention` with one query each. The next call may overwrite the result."""
+        # A lone sequence that begins a page may have reached the next of its fixed cuts.
+        tiling = self._tiling
+        has_cuts = tiling.has_fixed_cuts and len(starts) == 1
+        is_at_cut = has_cuts and starts[0] % tiling.block_size == 0
+        if self._last and not is_at_cut and self._last.fits(starts, pages, tables):
+            return self._last.advance(pages, tables)
+        plan = plan_attention(starts, np.ones_like(starts), pages, tables, self._tiling, sharing)
+        self._last = _Reusable(plan, starts, self._tiling.block_size)
+        return plan
+
+
+class _Reusable:
+    def __init__(self, plan: AttentionPlan[Ints], starts: Ints, size: int) -> None:
+        self._plan, self._block_size, self._reuses = plan, size, 0
+        self._next_starts = starts + 1
+        self._items = as_records(plan.items, ITEM)
+        self._entries = as_records(plan.entries, ENTRY)
+        self._owners = self._entries["token"][self._items["first_entry"]]
+        """For each item, a sequence whose page table it can read."""
+        self._is_last_piece = self._items["kv_end"] == self._next_starts[self._owners]
+
+    def fits(self, starts: Ints, pages: Ints, tables: Ints) -> bool:
+        """From the arrays alone: another sequence may have taken a row at the same length."""
+        if self._reuses == _MAX_REUSES or starts.tobytes() != self._next_starts.tobytes():
+            return False
+        if len(self._entries) == len(self._items):
+            return True  # No item is shared.
+        # Page tables that agree on a page agree on all before it.
+        sizes = self._items["entries"]
+        last_pages = (self._items["kv_end"] - 1) // self._block_size
+        of_owners = pages[tables[self._owners] + last_pages].repeat(sizes)
+        of_members = pages[tables[self._entries["token"]] + last_pages.repeat(sizes)]
+        return np.array_equal(of_owners, of_members)
+
+    def advance(self, pages: Ints, tables: Ints) -> AttentionPlan[Ints]:
+        self._reuses += 1
+        self._next_starts += 1
+        self._items["table"] = tables[self._owners]
+        self._items["kv_end"] += self._is_last_piece
+        self._entries["position"] += 1
+        return self._plan._replace(pages=pages)

@@ -5,8 +5,7 @@ import random
 import numpy as np
 import pytest
 
-from klpm.kernels.attention.decode_planner import DecodePlanner
-from klpm.kernels.attention.plan import Tiling, plan_attention
+from klpm.kernels.attention.plan import DecodePlanner, Tiling, plan_attention
 from klpm.kernels.records import ENTRY, ITEM, as_records
 
 TABLES = np.array([0])

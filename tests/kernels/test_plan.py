@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 import torch
 
-from klpm.kernels.attention.decode_planner import DecodePlanner
 from klpm.kernels.attention.groups import MAX_LEVELS, find_groups, sharing_of_tables
-from klpm.kernels.attention.plan import AttentionPlan, Tiling, plan_attention
+from klpm.kernels.attention.plan import AttentionPlan, DecodePlanner, Tiling, plan_attention
 from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.gpu.tiles import TARGETS
 from klpm.kernels.interface import KernelConfig, Parts

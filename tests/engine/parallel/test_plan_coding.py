@@ -26,7 +26,7 @@ def send(plans):
         words = encoder.encode(plan)
         assert message_words(words) == len(words)
         received = decoder.decode(np.append(words, np.zeros(9, np.int32)))
-        for field in ("token_ids", "pages", "tables", "starts", "counts", "outputs"):
+        for field in set(StepPlan._fields) - {"transfers", "sharing", "leases"}:
             assert getattr(received, field).tolist() == getattr(plan, field).tolist()
         lengths.append(len(words))
     return lengths
@@ -39,6 +39,11 @@ def test_a_decode_step_costs_the_same_at_any_context_length():
 
 def test_a_new_scheduler_inherits_no_page_table():
     send([*plans([20, 30], steps=3), *plans([50, 8], steps=3)])
+
+
+def test_every_array_arrives_in_its_own_field():
+    names = [name for name in StepPlan._fields if name not in ("transfers", "sharing", "leases")]
+    send([StepPlan(**{name: np.arange(i, 2 * i + 1) for i, name in enumerate(names)})])
 
 
 def test_a_made_up_plan_may_come_between_two_steps():
