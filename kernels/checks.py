@@ -1,4 +1,7 @@
-"""Compares a backend with the reference on the machine at hand. Private: may change."""
+"""Compares a backend with the reference on the machine at hand.
+
+Private: may change in any release.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -8,23 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from klpm.kernels.cpu.backend import CpuBackend
-from klpm.kernels.gpu.backend import TritonBackend
-from klpm.kernels.gpu.products import MAX_FUSED_ROWS
-from klpm.kernels.interface import Backend, HeadNorms, KernelConfig
-from klpm.kernels.quant.blocks import (
-    GROUP,
-    Blocks,
-    BlockType,
-    float_8_bit,
-    signed_8_bit,
-    unsigned_4_bit,
-)
+from klpm.kernels.interface import Backend, HeadNorms, KernelConfig, Matrix
+from klpm.kernels.quant.blocks import GROUP, BlockType
 from klpm.kernels.records import as_words, make_records
 from klpm.kernels.reference import ReferenceBackend
 from klpm.kernels.sampling.draws import DRAW, DRAW_WORDS
 from klpm.kernels.sampling.edits import EDIT, MASK_BITS, NONE, Edits
-from klpm.kernels.seeded_inputs import RANDOM_TYPES, AttentionProblem, noise, random_blocks, to_ints
+from klpm.kernels.seeded_inputs import AttentionProblem, noise, random_blocks, to_ints
 
 
 @dataclass(frozen=True)
@@ -73,41 +66,11 @@ def check_kernels(backend: Backend) -> Iterator[Check]:
         yield Check.of(name, run(backend), run(reference), tolerance)
     yield Check.of("penalties and masks", _edit(backend), _edit(reference), tolerance=1e-6)
     yield Check.of("sampling", _sample(backend), _sample(reference), tolerance=0)
-    if isinstance(backend, CpuBackend):
-        for type_name in RANDOM_TYPES:
-            yield from _check_quantized(backend, type_name)
-    if isinstance(backend, TritonBackend):
-        # Each type is compiled on its own, so only two that between them run every kernel.
-        yield from check_block_types(backend, [BlockType.of_gguf("Q5_K"), BlockType.own("F8", 128)])
+    yield from check_block_types(backend, map(BlockType.named, backend.quantized_cases.type_names))
 
 
-def check_block_types(backend: Backend, types: Iterable[BlockType]) -> Iterator[Check]:
-    """Products with few and with many rows, and look-ups, against the expanded weights."""
-    outputs, inputs, tolerance = 40, 512, tolerance_of(backend.config.dtype)
-    generator = torch.Generator().manual_seed(0)
-    # Whole numbers with 7 in every group, which rounding to float8 leaves as they are.
-    x = torch.randint(-7, 8, (MAX_FUSED_ROWS + 1, inputs), generator=generator).float()
-    x[:, ::GROUP] = 7
-    on_device = x.to(backend.config.device, backend.activation_dtype)
-    for type in types:
-        blocks, bias = seeded_blocks(type, outputs, inputs), noise(backend, 0, outputs)
-        weights = torch.from_numpy(blocks.expand())
-        matrix = backend.join([backend.repack(blocks)], outputs, bias)
-        expected = x @ weights.T + bias.cpu()
-        for rows in (3, len(x)):
-            out = noise(backend, 1, rows, outputs)
-            backend.linear(on_device[:rows], matrix, out)
-            name = f"{type.name} matmul of {rows} rows"
-            # Tensor cores add float8 products with fewer bits than float32 has.
-            allowed = max(tolerance, 4e-3) if type.name == "F8" else tolerance
-            yield Check.of(name, out.cpu(), expected[:rows], allowed)
-        out = noise(backend, 1, outputs, inputs)
-        backend.embed(matrix, to_ints(backend, np.arange(outputs)), first_id=0, out=out)
-        yield Check.of(f"{type.name} embedding", out.cpu(), weights, tolerance)
-
-
-def check_build(backend: CpuBackend) -> Iterator[Check]:
-    """The few small checks that every start makes: those whose code differs most between builds."""
+def check_build(backend: Backend) -> Iterator[Check]:
+    """Quickly checks the kernels that differ most between CPU builds. Every start runs this."""
     reference, tolerance = ReferenceBackend(backend.config), _tolerance(backend.config)
     cases: dict[str, Callable[[Backend], Tensor]] = {
         "matmul": partial(_linear, rows=7),
@@ -117,8 +80,14 @@ def check_build(backend: CpuBackend) -> Iterator[Check]:
     }
     for name, run in cases.items():
         yield Check.of(name, run(backend), run(reference), tolerance)
-    for type_name in ("Q4_K", "Q5_0", "Q6_K", "Q8_0", "IQ4_XS"):
-        yield from _check_quantized(backend, type_name)
+    one_for_each_width = ("Q4_K", "Q5_0", "Q6_K", "Q8_0", "IQ4_XS")
+    yield from check_block_types(backend, map(BlockType.named, one_for_each_width))
+
+
+def check_block_types(backend: Backend, types: Iterable[BlockType]) -> Iterator[Check]:
+    """Compares quantized products and embeddings with those of the expanded weights."""
+    for type in types:
+        yield from _check_block_type(backend, type)
 
 
 def _tolerance(config: KernelConfig) -> float:
@@ -128,41 +97,41 @@ def _tolerance(config: KernelConfig) -> float:
     return max(tolerance_of(config.dtype), 2e-2 if config.integer_cache == torch.int8 else 2e-3)
 
 
-def _check_quantized(backend: CpuBackend, type_name: str) -> Iterator[Check]:
-    outputs, inputs = 40, 512
-    blocks = random_blocks(type_name, outputs, inputs)
-    weights = torch.from_numpy(blocks.expand())
-    parts = [backend.repack(blocks)]
-    plain, refined = backend.join(parts, outputs), backend.join(parts, outputs, refined=True)
-    generator = torch.Generator().manual_seed(0)
-    # Whole numbers with 127 in every group, which the rounding of activations leaves as they are.
-    whole = torch.randint(-127, 128, (13, inputs), generator=generator).float()
-    whole[:, ::GROUP] = 127
-    # Any numbers, but in two groups only, which a refined matrix multiplies almost exactly.
-    two_groups = torch.zeros_like(whole)
-    two_groups[:, 10 * GROUP : 12 * GROUP].normal_(generator=generator)
-    for name, matrix, x in [("matmul", plain, whole), ("refined matmul", refined, two_groups)]:
-        for rows in (1, len(x)):
-            out = torch.zeros(rows, outputs)
+def _check_block_type(backend: Backend, type: BlockType) -> Iterator[Check]:
+    outputs, inputs, cases = 40, 512, backend.quantized_cases
+    blocks, bias = random_blocks(type, outputs, inputs), noise(backend, 0, outputs)
+    weights, parts = torch.from_numpy(blocks.expand()), [backend.repack(blocks)]
+    tolerance = tolerance_of(backend.activation_dtype)
+    # Tensor cores add float8 products with fewer bits than float32 has.
+    product_tolerance = max(tolerance, 4e-3) if type.format.kind == "float8" else tolerance
+
+    def products(name: str, matrix: Matrix, x: Tensor, expected: Tensor) -> Iterator[Check]:
+        x = x.to(backend.config.device, backend.activation_dtype)
+        for rows in cases.rows:
+            out = x.new_full(expected[:rows].shape, torch.nan)
             backend.linear(x[:rows], matrix, out)
-            yield Check.of(f"{type_name} {name} of {rows} rows", out, x[:rows] @ weights.T, 1e-4)
-    out = torch.zeros(outputs, inputs)
-    backend.embed(plain, to_ints(backend, np.arange(outputs)), first_id=0, out=out)
-    yield Check.of(f"{type_name} embedding", out, weights, tolerance=0)
+            title = f"{type.name} {name} of {rows} rows"
+            yield Check.of(title, out.cpu(), expected[:rows], product_tolerance)
+
+    generator, largest = torch.Generator().manual_seed(0), cases.exact_up_to
+    x = torch.randint(-largest, largest + 1, (max(cases.rows), inputs), generator=generator).float()
+    x[:, ::GROUP] = largest
+    matrix = backend.join(parts, outputs, bias)
+    yield from products("matmul", matrix, x, x @ weights.T + bias.cpu())
+    if cases.refines:
+        # Any numbers, but in two groups only, which a refined matrix multiplies almost exactly.
+        x = torch.zeros_like(x)
+        x[:, 10 * GROUP : 12 * GROUP].normal_(generator=generator)
+        refined = backend.join(parts, outputs, refined=True)
+        yield from products("refined matmul", refined, x, x @ weights.T)
+    out = noise(backend, 1, outputs, inputs)
+    backend.embed(matrix, to_ints(backend, np.arange(outputs)), first_id=0, out=out)
+    yield Check.of(
+        f"{type.name} embedding", out.cpu(), weights, 0 if cases.embeds_exactly else tolerance
+    )
 
 
-def seeded_blocks(type: BlockType, outputs: int, inputs: int) -> Blocks:
-    if type.name in RANDOM_TYPES:
-        return random_blocks(type.name, outputs, inputs)
-    rng = np.random.default_rng(0)
-    codes = rng.integers(0, 256, (outputs, inputs), np.uint8)
-    scales = rng.uniform(0.5, 1, (outputs, inputs // type.length)) * inputs**-0.5
-    if type.name == "U4":
-        return unsigned_4_bit("random U4", codes & 15, scales / 4, minimums=-2 * scales)
-    if type.name == "I8":
-        return signed_8_bit("random I8", codes.view(np.int8), scales / 64)
-    codes[codes & 0x7F == 0x7F] = 0  # These are NaN.
-    return float_8_bit("random F8", codes, scales / 128)
+seeded_blocks = random_blocks
 
 
 def _embed(backend: Backend) -> Tensor:

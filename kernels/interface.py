@@ -87,6 +87,20 @@ class Parts:
         return cls(values, values.new_empty(count, config.num_heads))
 
 
+@dataclass(frozen=True, kw_only=True)
+class QuantizedCases:
+    """What checks.py must try in order to reach all of a backend's quantized kernels."""
+
+    type_names: tuple[str, ...] = ()
+    rows: tuple[int, ...] = ()
+    """A number of activation rows for each way to multiply."""
+    exact_up_to: int = 0
+    """Rounding activations changes no whole numbers, if each group's largest is exactly this."""
+    refines: bool = False
+    """Whether `join` honours `refined`."""
+    embeds_exactly: bool = False
+
+
 class Backend(Protocol):
     name: str
     is_for_gpus: bool
@@ -95,6 +109,7 @@ class Backend(Protocol):
     """Whether `capture` saves any time."""
     runs_quantized: bool
     """Whether it has `repack` and `join`. If not, the loader expands quantized weights."""
+    quantized_cases: QuantizedCases
     config: KernelConfig
     activation_dtype: torch.dtype
     """Also the type of norm weights and biases."""

@@ -15,7 +15,15 @@ from torch import Tensor
 from klpm.kernels.arithmetic import ceil_div, next_power_of_two, round_up
 from klpm.kernels.attention.plan import AttentionPlan, Tiling
 from klpm.kernels.attention.pool import KVPool
-from klpm.kernels.interface import HeadNorms, KernelConfig, KVCache, Matrix, Parts, Repacked
+from klpm.kernels.interface import (
+    HeadNorms,
+    KernelConfig,
+    KVCache,
+    Matrix,
+    Parts,
+    QuantizedCases,
+    Repacked,
+)
 from klpm.kernels.quant.blocks import Blocks, BlockType
 from klpm.kernels.records import COUNTS, ENTRY, ITEM, MERGE, WHOLE, as_records, word_of, words_in
 from klpm.kernels.sampling import sparse_edits
@@ -26,6 +34,7 @@ from klpm.kernels.sampling.edits import Edits, TokenCounts
 class ReferenceBackend:
     name = "reference"
     is_for_gpus = can_capture = runs_quantized = False
+    quantized_cases = QuantizedCases()
 
     def __init__(self, config: KernelConfig) -> None:
         self.config = config

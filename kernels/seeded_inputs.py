@@ -1,8 +1,9 @@
-"""Seeded inputs for checking and timing kernels, equal for all backends. Private: may change."""
+"""Seeded inputs for checking and timing kernels, equal for all backends.
+
+Private: may change in any release.
+"""
 
 from dataclasses import replace
-from types import MappingProxyType
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,36 +12,10 @@ from torch import Tensor
 from klpm.kernels.arithmetic import ceil_div
 from klpm.kernels.attention.plan import AttentionPlan, plan_attention
 from klpm.kernels.interface import Backend, KVCache, Parts
-from klpm.kernels.quant.blocks import Blocks, BlockType
+from klpm.kernels.quant.blocks import GGUF_TYPES, Blocks, BlockType, Packing, Scales
 from klpm.kernels.records import ENTRY_WORDS
 
-
-class _ScaleFields(NamedTuple):
-    """The floats in a block: its scale, and in some types a minimum after it."""
-
-    typical_code: float
-    """Times any multiple of the scale that the block holds."""
-    factors: tuple[float, ...] = (1,)
-    """Each float as a multiple of the scale, such that the weights centre on zero."""
-    offset: int = 0
-
-
-_SCALE_FIELDS = MappingProxyType(
-    {
-        "Q4_0": _ScaleFields(4),
-        "Q4_1": _ScaleFields(4, factors=(1, -7.5)),
-        "Q5_0": _ScaleFields(8),
-        "Q5_1": _ScaleFields(8, factors=(1, -15.5)),
-        "Q8_0": _ScaleFields(64),
-        "Q3_K": _ScaleFields(32, offset=108),
-        "Q4_K": _ScaleFields(200, factors=(1, 7.5)),
-        "Q5_K": _ScaleFields(400, factors=(1, 15.5)),
-        "Q6_K": _ScaleFields(1000, offset=208),
-        "IQ4_NL": _ScaleFields(64),
-        "IQ4_XS": _ScaleFields(1000),
-    }
-)
-RANDOM_TYPES = tuple(_SCALE_FIELDS)
+RANDOM_TYPES = GGUF_TYPES
 
 
 def noise(backend: Backend, seed: int, *shape: int) -> Tensor:
@@ -59,17 +34,29 @@ def fill_with_nan(cache: KVCache) -> None:
             tensor.view(torch.uint8).fill_(0xFF)
 
 
-def random_blocks(type_name: str, outputs: int, inputs: int, seed: int = 0) -> Blocks:
-    """Random bytes as blocks of a GGUF type, with scales for weights of about `inputs**-0.5`."""
-    rng, type = np.random.default_rng(seed), BlockType.of_gguf(type_name)
+def random_blocks(type: BlockType | str, outputs: int, inputs: int, seed: int = 0) -> Blocks:
+    """Blocks of random codes, with scales for weights of about `inputs**-0.5` around zero."""
+    if isinstance(type, str):
+        type = BlockType.named(type)
+    rng, format = np.random.default_rng(seed), type.format
     shape = (outputs, inputs // type.length)
     data = rng.integers(0, 256, (*shape, type.size), np.uint8)
-    fields = _SCALE_FIELDS[type.name]
-    scales = rng.uniform(0.5, 1, shape) * inputs**-0.5 / fields.typical_code
-    for index, factor in enumerate(fields.factors):
-        start = fields.offset + 2 * index
-        stored = (factor * scales).astype(np.float16)[..., None].view(np.uint8)
-        data[..., start : start + 2] = stored
+    if format.packing == Packing.OWN:
+        data &= 2**format.bits - 1  # Each code has a byte to itself.
+        if format.kind == "float8":
+            data[data & 0x7F == 0x7F] = 0  # These are NaN.
+        data[..., 4:8] = 0  # These blocks always store a minimum.
+
+    scales = rng.uniform(0.5, 1, shape) * inputs**-0.5 / format.typical_code
+    floats = [scales]
+    if format.has_minimum:
+        sign = 1 if format.packing == Packing.Q4_K else -1  # Those types subtract their minimum.
+        floats.append(sign * (2**format.bits - 1) / 2 * scales)
+    stored = np.stack(floats, -1).astype(np.float16)  # So that their products with codes are exact.
+    if format.scales == Scales.FLOAT_PER_BLOCK:
+        stored = stored.astype(np.float32)
+    start = format.scale_offset
+    data[..., start : start + len(floats) * stored.itemsize] = stored.view(np.uint8)
     return Blocks.whole(f"random {type.name}", type, data.reshape(outputs, -1))
 
 

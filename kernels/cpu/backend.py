@@ -17,9 +17,17 @@ from klpm.kernels.cpu.addresses import AddressOf
 from klpm.kernels.cpu.calls import NULL, Address
 from klpm.kernels.cpu.float_panels import DEPTH, pack_panels
 from klpm.kernels.cpu.library import Library
-from klpm.kernels.cpu.repack import Panels, Repacker
+from klpm.kernels.cpu.repack import EXACT_TYPES, Panels, Repacker
 from klpm.kernels.cpu.strips import StripLayout
-from klpm.kernels.interface import HeadNorms, KernelConfig, KVCache, Matrix, Parts, UnsupportedError
+from klpm.kernels.interface import (
+    HeadNorms,
+    KernelConfig,
+    KVCache,
+    Matrix,
+    Parts,
+    QuantizedCases,
+    UnsupportedError,
+)
 from klpm.kernels.quant.blocks import GROUP, Blocks, BlockType
 from klpm.kernels.records import COUNTS_WORDS, ENTRY_WORDS, ITEM_WORDS, MERGE_WORDS
 from klpm.kernels.sampling import sparse_edits
@@ -52,6 +60,9 @@ class CpuBackend:
     activation_dtype = torch.float32
     is_for_gpus = False
     can_capture = runs_quantized = True
+    quantized_cases = QuantizedCases(
+        type_names=EXACT_TYPES, rows=(1, 13), exact_up_to=127, refines=True, embeds_exactly=True
+    )
 
     def __init__(
         self, config: KernelConfig, library: Library | None = None, repacker: Repacker | None = None

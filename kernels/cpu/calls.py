@@ -69,7 +69,7 @@ class Segment(Struct, kw_only=True):
 
 
 class Repack(Struct, kw_only=True):
-    type: int
+    packing: int
     layout: Layout
     source: Address
     source_row_bytes: int

@@ -16,7 +16,7 @@ from klpm.kernels.arithmetic import round_up
 from klpm.kernels.cpu import calls
 from klpm.kernels.cpu.arena import Arena
 from klpm.kernels.cpu.calls import Address
-from klpm.kernels.quant.blocks import GROUP, BadTensorError, Blocks, as_8_bits
+from klpm.kernels.quant.blocks import FORMATS, GROUP, BadTensorError, Blocks, as_8_bits
 
 _PANEL_OUTPUTS = 16
 
@@ -29,37 +29,19 @@ class Codes(IntEnum):
     TABLE = 4
 
 
-class Scales(IntEnum):
-    HALF_PER_GROUP = 0
-    FLOAT_PER_BLOCK = 1
-    TWO_LEVELS = 2
-
-
-@dataclass(frozen=True)
-class _Target:
-    codes: Codes
-    scales: Scales
-    has_minimum: bool = False
-
-
-TARGETS = MappingProxyType(
+_PANEL_CODES = MappingProxyType(
     {
-        "Q4_0": _Target(Codes.FOUR_BITS, Scales.HALF_PER_GROUP),
-        "Q4_1": _Target(Codes.FOUR_BITS, Scales.HALF_PER_GROUP, has_minimum=True),
-        "Q5_0": _Target(Codes.FIVE_BITS, Scales.HALF_PER_GROUP),
-        "Q5_1": _Target(Codes.FIVE_BITS, Scales.HALF_PER_GROUP, has_minimum=True),
-        "Q8_0": _Target(Codes.EIGHT_BITS, Scales.HALF_PER_GROUP),
-        "Q3_K": _Target(Codes.SIX_BITS, Scales.TWO_LEVELS),
-        "Q4_K": _Target(Codes.FOUR_BITS, Scales.TWO_LEVELS, has_minimum=True),
-        "Q5_K": _Target(Codes.FIVE_BITS, Scales.TWO_LEVELS, has_minimum=True),
-        "Q6_K": _Target(Codes.SIX_BITS, Scales.TWO_LEVELS),
-        "IQ4_NL": _Target(Codes.TABLE, Scales.HALF_PER_GROUP),
-        "IQ4_XS": _Target(Codes.TABLE, Scales.TWO_LEVELS),
-        "U4": _Target(Codes.FOUR_BITS, Scales.FLOAT_PER_BLOCK, has_minimum=True),
-        "I8": _Target(Codes.EIGHT_BITS, Scales.FLOAT_PER_BLOCK),
+        ("unsigned", 3): Codes.SIX_BITS,
+        ("unsigned", 4): Codes.FOUR_BITS,
+        ("unsigned", 5): Codes.FIVE_BITS,
+        ("unsigned", 6): Codes.SIX_BITS,
+        ("int8", 8): Codes.EIGHT_BITS,
+        ("table", 4): Codes.TABLE,
     }
 )
-"""The block types that keep their values, in the order of `BlockType` in csrc/repack.cpp."""
+"""How a panel stores each kind and width of code."""
+EXACT_TYPES = tuple(name for name, row in FORMATS.items() if (row.kind, row.bits) in _PANEL_CODES)
+"""The block types that keep their values. Any other is rounded to Q8_0."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,23 +81,23 @@ class Repacker:
     def repack(self, blocks: Blocks) -> Panels:
         """Raises BadTensorError."""
         _check_shape(blocks)
-        if blocks.type.name not in TARGETS:
+        if blocks.type.name not in EXACT_TYPES:
             blocks = as_8_bits(blocks)
         data, wanted = blocks.data, blocks.enclosing_blocks
         rows = np.ascontiguousarray(blocks.rows, np.int64)
 
-        target = TARGETS[blocks.type.name]
+        format = blocks.type.format
         layout = calls.Layout(
-            codes=target.codes,
-            scales=target.scales,
-            has_minimum=target.has_minimum,
+            codes=_PANEL_CODES[format.kind, format.bits],
+            scales=format.scales,
+            has_minimum=format.has_minimum,
             block_groups=blocks.type.length // GROUP,
         )
         panel_bytes = len(wanted) * self._block_bytes(calls.pack(layout))
         panels = round_up(len(rows), 2 * _PANEL_OUTPUTS) // _PANEL_OUTPUTS
         memory = self.arena.zeros(panels * panel_bytes)
         job = calls.Repack(
-            type=list(TARGETS).index(blocks.type.name),
+            packing=format.packing,
             layout=layout,
             source=Address(data.ctypes.data + wanted.start * blocks.type.size),
             source_row_bytes=data.shape[1],

@@ -15,9 +15,17 @@ from klpm.kernels.arithmetic import ceil_div, next_power_of_two
 from klpm.kernels.attention.plan import AttentionPlan, Tiling
 from klpm.kernels.gpu.dense_counts import DenseCounts, launch_edits
 from klpm.kernels.gpu.planes import Planes, repack
-from klpm.kernels.gpu.products import QuantizedProducts, SegmentedMatrix
+from klpm.kernels.gpu.products import MAX_FUSED_ROWS, QuantizedProducts, SegmentedMatrix
 from klpm.kernels.gpu.tiles import TARGETS, Gpu, attention_tiles
-from klpm.kernels.interface import HeadNorms, KernelConfig, KVCache, Matrix, Parts, UnsupportedError
+from klpm.kernels.interface import (
+    HeadNorms,
+    KernelConfig,
+    KVCache,
+    Matrix,
+    Parts,
+    QuantizedCases,
+    UnsupportedError,
+)
 from klpm.kernels.quant.blocks import Blocks, BlockType
 from klpm.kernels.records import ITEM_WORDS, MERGE_WORDS
 from klpm.kernels.reference import ReferenceBackend, hadamard_run
@@ -30,6 +38,10 @@ Launch = Callable[..., None]
 class TritonBackend(ReferenceBackend):
     name = "triton"
     is_for_gpus = can_capture = runs_quantized = True
+    # Each type is compiled on its own, so check only two, which between them run every kernel.
+    quantized_cases = QuantizedCases(
+        type_names=("Q5_K", "F8"), rows=(3, MAX_FUSED_ROWS + 1), exact_up_to=7
+    )
 
     def __init__(self, config: KernelConfig, target: tuple[Gpu, Launch] | None = None) -> None:
         """With a `target`, it chooses kernels for that GPU and hands their launches over."""

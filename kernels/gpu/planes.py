@@ -7,48 +7,26 @@ A plane is a tensor with one field of every block, and a row for each output. A 
 where a type without one of these fields has None for its plane.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from types import MappingProxyType
-from typing import Literal
 
 import torch
 from torch import Tensor
 
-from klpm.kernels.quant.blocks import BadTensorError, Blocks, BlockType, as_8_bits
-
-_BYTES_AT_ONCE = 2**22
-"""Of stored blocks. Unpacking them takes several times as much of the device's memory."""
-
-
-@dataclass(frozen=True)
-class Codes:
-    kind: Literal["unsigned", "table", "int8", "float8"]
-    """The first two have 4 bits in the plane of codes, and the others 8."""
-    high_bits: int = 0
-    """The further bits of an unsigned code, which have a plane of their own."""
-    zero: int = 0
-
-
-CODES = MappingProxyType(
-    {
-        "Q4_0": Codes("unsigned", zero=8),
-        "Q4_1": Codes("unsigned"),
-        "Q5_0": Codes("unsigned", high_bits=1, zero=16),
-        "Q5_1": Codes("unsigned", high_bits=1),
-        "Q8_0": Codes("int8"),
-        "Q3_K": Codes("unsigned", zero=4),
-        "Q4_K": Codes("unsigned"),
-        "Q5_K": Codes("unsigned", high_bits=1),
-        "Q6_K": Codes("unsigned", high_bits=2, zero=32),
-        "IQ4_NL": Codes("table"),
-        "IQ4_XS": Codes("table"),
-        "U4": Codes("unsigned"),
-        "I8": Codes("int8"),
-        "F8": Codes("float8"),
-    }
+from klpm.kernels.quant.blocks import (
+    FORMATS,
+    BadTensorError,
+    Blocks,
+    BlockType,
+    Format,
+    Packing,
+    as_8_bits,
 )
-"""The block types that keep their values."""
+
+CODES = FORMATS
+_BYTES_AT_ONCE = 2**22
+"""Stored bytes to unpack at once. That takes several times as much of the device's memory."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,8 +51,8 @@ class Planes:
 
 
 def repack(blocks: Blocks, device: torch.device) -> Planes:
-    """The bytes are uploaded as they are stored, and moved on the device. Raises BadTensorError."""
-    if blocks.type.name not in CODES:
+    """Uploads the stored bytes, and rearranges them on the device. Raises BadTensorError."""
+    if blocks.type.name not in FORMATS:
         blocks = as_8_bits(blocks)
     type, wanted, outputs = blocks.type, blocks.enclosing_blocks, len(blocks.rows)
     columns = slice(wanted.start * type.size, wanted.stop * type.size)
@@ -82,8 +60,10 @@ def repack(blocks: Blocks, device: torch.device) -> Planes:
     tensors: dict[str, Tensor] = {}
     for first in range(0, max(1, outputs), step):
         stored = torch.from_numpy(blocks.data[blocks.rows[first : first + step], columns])
-        fields = _READERS[type.name](stored.to(device).reshape(-1, type.size))
-        fields |= _pack_codes(fields["codes"], CODES[type.name])
+        fields = _READERS[type.format.packing](
+            stored.to(device).reshape(-1, type.size), type.format
+        )
+        fields |= _pack_codes(fields["codes"], type.format)
         for name, field in fields.items():
             width = len(wanted) * field.shape[1]
             if name not in tensors:
@@ -95,7 +75,7 @@ def repack(blocks: Blocks, device: torch.device) -> Planes:
 
 
 def concatenate(parts: Sequence[Planes], alternate: bool) -> Planes:
-    """Parts of one type as one. Their rows follow each other, or alternate."""
+    """Joins parts of one type. Their rows follow each other, or alternate."""
     if len(parts) == 1:
         return parts[0]
     tensors = {}
@@ -105,14 +85,19 @@ def concatenate(parts: Sequence[Planes], alternate: bool) -> Planes:
     return replace(parts[0], tensors=tensors)
 
 
-def _pack_codes(codes: Tensor, format: Codes) -> dict[str, Tensor]:
+def high_bits(format: Format) -> int:
+    """The bits of a code beyond its low four, which get a plane of their own. Bytes stay whole."""
+    return 0 if format.bits == 8 else max(0, format.bits - 4)
+
+
+def _pack_codes(codes: Tensor, format: Format) -> dict[str, Tensor]:
     """Eight neighbours share an element of each plane, lowest bits first, unless they are bytes."""
-    if format.kind in ("int8", "float8"):
+    if format.bits == 8:
         return {"codes": codes.view(torch.int8)}
     planes = {"codes": _pack_bits(codes & 15, 4).view(torch.int32)}
-    if format.high_bits:
-        element = torch.int8 if format.high_bits == 1 else torch.int16
-        planes["high_codes"] = _pack_bits(codes >> 4, format.high_bits).view(element)
+    if bits := high_bits(format):
+        element = torch.int8 if bits == 1 else torch.int16
+        planes["high_codes"] = _pack_bits(codes >> 4, bits).view(element)
     return planes
 
 
@@ -136,26 +121,22 @@ def _float(stored: Tensor, dtype: torch.dtype = torch.float16) -> Tensor:
 Fields = dict[str, Tensor]
 
 
-def _small_block(stored: Tensor, has_minimum: bool = False) -> Fields:
+def _small_block(stored: Tensor, format: Format) -> Fields:
     """A scale, perhaps a minimum, perhaps 4 bytes of fifth bits, and 16 bytes of codes."""
     fields = {"scales": _float(stored[:, :2]), "codes": _unpack_bits(stored[:, -16:], 4, run=16)}
-    if has_minimum:
+    if format.has_minimum:
         fields["minimums"] = _float(stored[:, 2:4])
-    fifth_bits = stored[:, 4 if has_minimum else 2 : -16]
+    fifth_bits = stored[:, 4 if format.has_minimum else 2 : -16]
     if fifth_bits.shape[1]:
         fields["codes"] |= _unpack_bits(fifth_bits, 1, run=1) << 4
     return fields
 
 
-def _small_block_with_minimum(stored: Tensor) -> Fields:
-    return _small_block(stored, has_minimum=True)
-
-
-def _q8_0(stored: Tensor) -> Fields:
+def _q8_0(stored: Tensor, format: Format) -> Fields:
     return {"scales": _float(stored[:, :2]), "codes": stored[:, 2:]}
 
 
-def _q3_k(stored: Tensor) -> Fields:
+def _q3_k(stored: Tensor, format: Format) -> Fields:
     high, low, low_multiples, high_multiples, scale = stored.split([32, 64, 8, 4, 2], 1)
     multiples = _unpack_bits(low_multiples, 4, run=8) | _unpack_bits(high_multiples, 2, run=4) << 4
     return {
@@ -165,7 +146,7 @@ def _q3_k(stored: Tensor) -> Fields:
     }
 
 
-def _q4_k_or_q5_k(stored: Tensor) -> Fields:
+def _q4_k_or_q5_k(stored: Tensor, format: Format) -> Fields:
     # Sixteen multiples of 6 bits. The last four of each kind borrow the top bits of the first four.
     scale, minimum, of_scale, of_minimum, rest = stored[:, :16].split([2, 2, 4, 4, 4], 1)
     multiples = torch.cat([of_scale & 63, rest & 15 | of_scale >> 6 << 4], 1)
@@ -182,7 +163,7 @@ def _q4_k_or_q5_k(stored: Tensor) -> Fields:
     }
 
 
-def _q6_k(stored: Tensor) -> Fields:
+def _q6_k(stored: Tensor, format: Format) -> Fields:
     low, high, multiples, scale = stored.split([128, 64, 16, 2], 1)
     return {
         "scales": _float(scale),
@@ -191,7 +172,7 @@ def _q6_k(stored: Tensor) -> Fields:
     }
 
 
-def _iq4_xs(stored: Tensor) -> Fields:
+def _iq4_xs(stored: Tensor, format: Format) -> Fields:
     scale, high_multiples, low_multiples, codes = stored.split([2, 2, 4, 128], 1)
     multiples = _unpack_bits(low_multiples, 4, run=1) | _unpack_bits(high_multiples, 2, run=1) << 4
     return {
@@ -201,29 +182,21 @@ def _iq4_xs(stored: Tensor) -> Fields:
     }
 
 
-def _own_block(stored: Tensor) -> Fields:
-    return {"scales": _float(stored[:, :4], torch.float32), "codes": stored[:, 8:]}
+def _own_block(stored: Tensor, format: Format) -> Fields:
+    fields = {"scales": _float(stored[:, :4], torch.float32), "codes": stored[:, 8:]}
+    if format.has_minimum:
+        fields["minimums"] = _float(stored[:, 4:8], torch.float32)
+    return fields
 
 
-def _own_block_with_minimum(stored: Tensor) -> Fields:
-    return _own_block(stored) | {"minimums": _float(stored[:, 4:8], torch.float32)}
-
-
-_READERS: MappingProxyType[str, Callable[[Tensor], Fields]] = MappingProxyType(
+_READERS = MappingProxyType(
     {
-        "Q4_0": _small_block,
-        "Q4_1": _small_block_with_minimum,
-        "Q5_0": _small_block,
-        "Q5_1": _small_block_with_minimum,
-        "Q8_0": _q8_0,
-        "Q3_K": _q3_k,
-        "Q4_K": _q4_k_or_q5_k,
-        "Q5_K": _q4_k_or_q5_k,
-        "Q6_K": _q6_k,
-        "IQ4_NL": _small_block,
-        "IQ4_XS": _iq4_xs,
-        "U4": _own_block_with_minimum,
-        "I8": _own_block,
-        "F8": _own_block,
+        Packing.SMALL: _small_block,
+        Packing.Q8_0: _q8_0,
+        Packing.Q3_K: _q3_k,
+        Packing.Q4_K: _q4_k_or_q5_k,
+        Packing.Q6_K: _q6_k,
+        Packing.IQ4_XS: _iq4_xs,
+        Packing.OWN: _own_block,
     }
 )

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from klpm.kernels.arithmetic import ceil_div
-from klpm.kernels.gpu.planes import CODES, Planes, concatenate
+from klpm.kernels.gpu.planes import Planes, concatenate, high_bits
 from klpm.kernels.gpu.tiles import Gpu
 from klpm.kernels.interface import KernelConfig, Matrix
 from klpm.kernels.quant.blocks import BlockType
@@ -110,7 +110,7 @@ class QuantizedProducts:
                 self._multiply_expanded(x, segment, own)
 
     def _uses_float8(self, segment: Segment) -> bool:
-        return self.has_float8 and segment.planes.type.name == "F8"
+        return self.has_float8 and segment.planes.type.format.kind == "float8"
 
     def _compile(self, x: Tensor, weight: SegmentedMatrix, out: Tensor) -> None:
         """Launches both ways to multiply with empty grids, which compiles them and no more."""
@@ -205,15 +205,15 @@ def _product_arguments(segment: Segment, out: Tensor, tile: _Tile) -> dict[str, 
 
 
 def _weight_arguments(planes: Planes) -> dict[str, Any]:
-    codes, multiples = CODES[planes.type.name], planes.tensors.get("multiples")
+    format, multiples = planes.type.format, planes.tensors.get("multiples")
     return {
         **{name: planes.tensors.get(name) for name in _PLANES},
         "inputs": planes.inputs,
         "lead": planes.lead,
         "width": planes.width,
-        "KIND": codes.kind,
-        "HIGH_BITS": codes.high_bits,
-        "ZERO": codes.zero,
+        "KIND": format.kind,
+        "HIGH_BITS": high_bits(format),
+        "ZERO": format.zero,
         "BLOCK": planes.type.length,
         "RUN": 0 if multiples is None else planes.width // multiples.shape[1],
     }

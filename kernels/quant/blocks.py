@@ -1,11 +1,17 @@
-"""Quantized weights as a checkpoint hands them over: rows of blocks. Needs no torch.
+"""The quantized block types, and a checkpoint's weights as rows of blocks. Needs no torch.
 
 A block holds the codes of neighbouring weights in one row, and the scales that turn them into
 values. Most block types are GGUF's. Three are ours, for the formats that safetensors files use.
-Private: may change in any release.
+
+To add a type, give it a row in FORMATS. A new `Packing` also needs code that unpacks its bits, in
+cpu/csrc/repack.cpp and gpu/planes.py. New kinds of codes or scales need code that reads them, in
+cpu/csrc/panel_reader.h and gpu/quantized.py.
 """
 
 from dataclasses import dataclass, replace
+from enum import IntEnum
+from types import MappingProxyType
+from typing import Literal
 
 import gguf
 import numpy as np
@@ -22,6 +28,72 @@ _EXPAND_VALUES = 2**18
 
 class BadTensorError(ValueError):
     """A tensor cannot be run. The message names it."""
+
+
+class Packing(IntEnum):
+    """Where the bits lie in a stored block. Each has one function in each backend to unpack it."""
+
+    SMALL = 0
+    """One group: a scale, any minimum, any fifth bits, and 16 bytes of codes."""
+    Q8_0 = 4
+    Q3_K = 5
+    Q4_K = 6
+    Q6_K = 8
+    IQ4_XS = 10
+    OWN = 11
+
+
+class Scales(IntEnum):
+    """cpu/csrc/panel_layout.h describes them."""
+
+    HALF_PER_GROUP = 0
+    FLOAT_PER_BLOCK = 1
+    TWO_LEVELS = 2
+
+
+@dataclass(frozen=True)
+class Format:
+    """What a block type holds. Each backend derives its own layout from this."""
+
+    packing: Packing
+    scales: Scales
+    kind: Literal["unsigned", "table", "int8", "float8"]
+    bits: int
+    """Of one code."""
+    typical_code: float
+    """A typical weight divided by the block's scale. Random blocks get their scales from it."""
+    has_minimum: bool = False
+    scale_offset: int = 0
+    """The byte of a block where its scale lies. Any minimum follows it."""
+
+    @property
+    def zero(self) -> int:
+        """The code that stands for 0. Unsigned codes without a minimum are centred on it."""
+        return 1 << (self.bits - 1) if self.kind == "unsigned" and not self.has_minimum else 0
+
+
+_HALF, _FLOAT, _TWO_LEVELS = Scales
+FORMATS = MappingProxyType(
+    {
+        # The packing, the scales, the kind and the bits of a code, and a typical code.
+        "Q4_0": Format(Packing.SMALL, _HALF, "unsigned", 4, 4),
+        "Q4_1": Format(Packing.SMALL, _HALF, "unsigned", 4, 4, has_minimum=True),
+        "Q5_0": Format(Packing.SMALL, _HALF, "unsigned", 5, 8),
+        "Q5_1": Format(Packing.SMALL, _HALF, "unsigned", 5, 8, has_minimum=True),
+        "Q8_0": Format(Packing.Q8_0, _HALF, "int8", 8, 64),
+        "Q3_K": Format(Packing.Q3_K, _TWO_LEVELS, "unsigned", 3, 32, scale_offset=108),
+        "Q4_K": Format(Packing.Q4_K, _TWO_LEVELS, "unsigned", 4, 200, has_minimum=True),
+        "Q5_K": Format(Packing.Q4_K, _TWO_LEVELS, "unsigned", 5, 400, has_minimum=True),
+        "Q6_K": Format(Packing.Q6_K, _TWO_LEVELS, "unsigned", 6, 1000, scale_offset=208),
+        "IQ4_NL": Format(Packing.SMALL, _HALF, "table", 4, 64),
+        "IQ4_XS": Format(Packing.IQ4_XS, _TWO_LEVELS, "table", 4, 1000),
+        "U4": Format(Packing.OWN, _FLOAT, "unsigned", 4, 4, has_minimum=True),
+        "I8": Format(Packing.OWN, _FLOAT, "int8", 8, 64),
+        "F8": Format(Packing.OWN, _FLOAT, "float8", 8, 128),
+    }
+)
+"""The block types that the kernels can read. Any other is rounded to Q8_0."""
+GGUF_TYPES = tuple(name for name, row in FORMATS.items() if row.packing != Packing.OWN)
 
 
 @dataclass(frozen=True)
@@ -41,6 +113,15 @@ class BlockType:
     def own(cls, name: str, length: int) -> "BlockType":
         """U4, I8 or F8, with one of OWN_BLOCK_LENGTHS."""
         return cls(name, length, _own_block(length).itemsize)
+
+    @classmethod
+    def named(cls, name: str) -> "BlockType":
+        """Any type in FORMATS. One of ours gets the usual length of 128."""
+        return cls.of_gguf(name) if name in GGUF_TYPES else cls.own(name, 128)
+
+    @property
+    def format(self) -> Format:
+        return FORMATS[self.name]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,7 +157,7 @@ class Blocks:
         return self.columns.start % self.type.length
 
     def expand(self) -> NDArray[np.float32]:
-        """The values. Raises NotImplementedError for a type that `gguf` cannot read."""
+        """Returns the values. Raises NotImplementedError for a type that `gguf` cannot read."""
         blocks, size = self.enclosing_blocks, self.type.size
         width = len(blocks) * self.type.length
         values = np.empty((len(self.rows), width), np.float32)
@@ -129,7 +210,7 @@ def round_to_8_bits(name: str, values: NDArray[np.float32]) -> Blocks:
 
 
 def as_8_bits(blocks: Blocks) -> Blocks:
-    """Rounded to Q8_0, for a type that the kernels cannot read. Raises BadTensorError."""
+    """Rounds a type that the kernels cannot read to Q8_0. Raises BadTensorError."""
     length, wanted = blocks.type.length, blocks.enclosing_blocks
     enclosing = replace(blocks, columns=range(wanted.start * length, wanted.stop * length))
     try:
@@ -160,16 +241,16 @@ def _own_blocks(
 def _expand(stored: NDArray[np.uint8], type: BlockType) -> NDArray[np.float32]:
     # As one long row. Left to itself, gguf takes 16 rows at a time, which is slower.
     stored = np.ascontiguousarray(stored).reshape(1, -1)
-    if type.name not in ("U4", "I8", "F8"):
+    if type.name not in FORMATS or type.format.packing != Packing.OWN:
         return gguf.dequantize(stored, gguf.GGMLQuantizationType[type.name])
     blocks = stored.view(_own_block(type.length))
     codes = blocks["codes"]
-    if type.name == "F8":
+    if type.format.kind == "float8":
         codes = _float8_values()[codes.view(np.uint8)]
     return blocks["scale"][..., None] * codes + blocks["minimum"][..., None]
 
 
 def _float8_values() -> NDArray[np.float32]:
-    """Of each byte. Its sign, exponent and fraction in a float16 give 1/256 of its value."""
+    """The value of each E4M3 byte. Its bits, moved into a float16, give 1/256 of that value."""
     bits = np.arange(256, dtype=np.uint16)
     return ((bits & 0x80) << 8 | (bits & 0x7F) << 7).view(np.float16).astype(np.float32) * 256

@@ -5,7 +5,8 @@ from klpm.kernels.checks import check_build, check_kernels
 from klpm.kernels.interface import Backend
 from support.backends import EMULATED, NATIVE, cases, make_backend
 
-NOT_KERNELS = {"pack", "new_pool", "new_cache", "new_token_counts", "capture", "deferred"}
+NOT_KERNELS = {"pack", "repack", "join", "compiled_block_types", "capture", "deferred"}
+NOT_KERNELS |= {"new_pool", "new_cache", "new_token_counts"}
 KERNELS = sorted({name for name in vars(Backend) if not name.startswith("_")} - NOT_KERNELS)
 
 
@@ -29,7 +30,7 @@ def test_the_checks_notice_any_kernel_that_does_nothing(kernel, monkeypatch):
 def test_the_checks_at_start_notice_a_matrix_that_is_not_refined(monkeypatch):
     backend = make_backend(NATIVE[0])
     join = backend.join
-    monkeypatch.setattr(backend, "join", lambda parts, outputs, **_: join(parts, outputs))
+    monkeypatch.setattr(backend, "join", lambda *arguments, refined=False: join(*arguments))
     checks = list(check_build(backend))
     failed = [check.name for check in checks if not check.passed]
     assert failed and failed == [check.name for check in checks if "refined" in check.name]

@@ -29,7 +29,7 @@ TEMPLATES = {
     "Attention": "Attention<float>",
     "Pool": "KVCache<float>",
 }
-ENUMS = {"Layout::codes": "Codes", "Layout::scales": "Scales", "Repack::type": "BlockType"}
+ENUMS = {"Layout::codes": "Codes", "Layout::scales": "Scales", "Repack::packing": "Packing"}
 """The fields that are integers in Python, and enums in C++."""
 
 
@@ -66,7 +66,9 @@ def claims_on_arguments(arguments):
 
 def claims_on_enum(enum):
     for member in enum:
-        yield f"{enum.__name__}::k{member.name.title().replace('_', '')} == {member.value}"
+        is_gguf_name = member.name in blocks.GGUF_TYPES
+        name = member.name if is_gguf_name else member.name.title().replace("_", "")
+        yield f"{enum.__name__}::k{name} == {member.value}"
 
 
 def compiler_errors(claims, source="library.cpp"):
@@ -102,8 +104,8 @@ def test_the_repacker_matches_its_declarations():
         f"sizeof(Block::codes) >= {max(blocks.OWN_BLOCK_LENGTHS)}",
         *claims_on_arguments(calls.Repack),
         *claims_on_enum(repack.Codes),
-        *claims_on_enum(repack.Scales),
-        *(f"BlockType::k{name} == {number}" for number, name in enumerate(repack.TARGETS)),
+        *claims_on_enum(blocks.Scales),
+        *claims_on_enum(blocks.Packing),
     ]
     assert compiler_errors(claims, "repack.cpp") == ""
 

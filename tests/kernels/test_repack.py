@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from klpm.kernels.cpu.repack import TARGETS, BadTensorError
+from klpm.kernels.cpu.repack import EXACT_TYPES, BadTensorError
 from klpm.kernels.quant.blocks import GROUP, Blocks, BlockType, round_to_8_bits, unsigned_4_bit
 from support.backends import EMULATED, NATIVE, blank, ints, make_backend
 from support.quantized_blocks import FIELDS, OWN_TYPES, TYPES, from_bytes, random_matrix
@@ -34,7 +34,7 @@ def random_bytes(type_name, rows, blocks):
 
 
 def test_every_type_that_keeps_its_values_is_tested():
-    assert {name.partition("/")[0] for name in TYPES} == set(TARGETS)
+    assert {name.partition("/")[0] for name in TYPES} == set(EXACT_TYPES)
 
 
 @pytest.mark.parametrize("type_name", FIELDS)

@@ -9,22 +9,22 @@ import torch.nn.functional as F
 
 pytest.importorskip("triton")
 
-from klpm.kernels.checks import check_block_types, seeded_blocks
-from klpm.kernels.cpu.repack import TARGETS as CPU_TYPES
+from klpm.kernels.checks import check_block_types
+from klpm.kernels.cpu.repack import EXACT_TYPES as CPU_TYPES
 from klpm.kernels.cpu.repack import BadTensorError
 from klpm.kernels.gpu import launch, offline, planes, products
 from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.gpu.tiles import TARGETS
 from klpm.kernels.interface import KernelConfig
-from klpm.kernels.quant.blocks import Blocks, BlockType, float_8_bit
+from klpm.kernels.quant.blocks import FORMATS, GGUF_TYPES, Blocks, BlockType, float_8_bit
 from klpm.kernels.reference import ReferenceBackend
-from klpm.kernels.seeded_inputs import RANDOM_TYPES, AttentionProblem, random_blocks
+from klpm.kernels.seeded_inputs import AttentionProblem, random_blocks
 from support.backends import assert_close, ints, make_backend, noise
 
 CONFIG = KernelConfig(torch.device("cpu"), torch.float16, 4, 1, 16, 16)
 F8 = BlockType.own("F8", 128)
 OWN_TYPES = [BlockType.own("U4", 32), BlockType.own("I8", 256), F8]
-TYPES = [*map(BlockType.of_gguf, RANDOM_TYPES), *OWN_TYPES]
+TYPES = [*map(BlockType.of_gguf, GGUF_TYPES), *OWN_TYPES]
 FEW, MANY = 3, products.MAX_FUSED_ROWS + 1
 
 
@@ -38,13 +38,13 @@ def values_of(backend, *parts):
 
 
 def test_every_type_that_the_cpu_keeps_is_tested():
-    assert set(CPU_TYPES) < set(planes.CODES) == {type.name for type in TYPES}
+    assert set(CPU_TYPES) < set(FORMATS) == {type.name for type in TYPES}
 
 
 @pytest.mark.parametrize("type", TYPES, ids=lambda type: type.name)
 def test_a_shard_keeps_its_values_and_about_its_size(type, monkeypatch):
     monkeypatch.setattr(planes, "_BYTES_AT_ONCE", 2000)
-    backend, whole = make_backend("triton"), seeded_blocks(type, 20, 768)
+    backend, whole = make_backend("triton"), random_blocks(type, 20, 768)
     stored = sum(plane.nbytes for plane in backend.repack(whole).tensors.values())
     assert stored <= whole.data.nbytes * (1.33 if type.name == "Q3_K" else 1.03)
 
@@ -121,7 +121,7 @@ def test_float8_is_multiplied_as_such_from_sm_89_on(target):
     assert [str(check) for check in check_block_types(backend, [F8]) if not check.passed] == []
     assert ("float8_matmul" in names) == (target == "sm_89") == ("quantized_matmul" not in names)
 
-    shard = seeded_blocks(F8, 9, 384).select(slice(None), slice(100, 300))
+    shard = random_blocks(F8, 9, 384).select(slice(None), slice(100, 300))
     x, out = noise(backend, FEW, 200), noise(backend, FEW, 9)
     backend.linear(x, backend.join([backend.repack(shard)], 9), out)
     expected = x.float() @ values_of(backend, shard).T
@@ -132,7 +132,7 @@ def test_float8_is_multiplied_as_such_from_sm_89_on(target):
 def test_no_number_of_rows_compiles_anything_that_one_row_did_not(type):
     recorder = offline.Recorder(TARGETS["sm_89"])
     backend = TritonBackend(replace(CONFIG, dtype=torch.float32), (TARGETS["sm_89"], recorder))
-    matrix = backend.join([backend.repack(seeded_blocks(type, 7, 256))], 7)
+    matrix = backend.join([backend.repack(random_blocks(type, 7, 256))], 7)
     x, out = torch.zeros(300, 256), torch.zeros(301, 7)
     backend.linear(x[:1], matrix, out[:1])
     first = list(recorder.variants)

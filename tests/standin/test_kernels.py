@@ -10,9 +10,9 @@ from klpm.kernels.checks import Check, check_block_types, check_kernels, toleran
 from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.gpu.registry import KERNELS
 from klpm.kernels.interface import KernelConfig
-from klpm.kernels.quant.blocks import BlockType
+from klpm.kernels.quant.blocks import GGUF_TYPES, BlockType
 from klpm.kernels.reference import ReferenceBackend
-from klpm.kernels.seeded_inputs import RANDOM_TYPES, AttentionProblem, noise
+from klpm.kernels.seeded_inputs import AttentionProblem, noise
 from standin import KernelError, stand_in_gpu
 from standin.forms import cases, full_form_only, needs_no_gpu
 
@@ -63,7 +63,7 @@ def test_every_kernel_matches_the_reference(arch, name):
 @pytest.mark.parametrize("arch", [80, 90])
 def test_every_type_of_block_matches_its_expansion(arch):
     types = [
-        *map(BlockType.of_gguf, RANDOM_TYPES),
+        *map(BlockType.of_gguf, GGUF_TYPES),
         BlockType.own("U4", 32),
         BlockType.own("I8", 256),
     ]

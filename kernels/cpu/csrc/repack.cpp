@@ -8,11 +8,8 @@
 
 namespace klpm {
 
-// kernels/cpu/repack.py lists the same types in the same order. kernels/quant/blocks.py defines the last
-// two, and the others are GGUF's.
-enum BlockType : i64 {
-  kQ4_0, kQ4_1, kQ5_0, kQ5_1, kQ8_0, kQ3_K, kQ4_K, kQ5_K, kQ6_K, kIQ4_NL, kIQ4_XS, kU4, kI8,
-};
+// The same as `Packing` in kernels/quant/blocks.py, whose table gives each block type one.
+enum Packing : i64 { kSmall, kQ8_0 = 4, kQ3_K, kQ4_K, kQ6_K = 8, kIQ4_XS = 10, kOwn };
 
 // One block of any type, taken apart. The layout says which of the fields count.
 struct Block {
@@ -104,11 +101,10 @@ INLINE void decode_iq4_xs(const u8* from, Block& block) {
   }
 }
 
-INLINE void decode(BlockType type, const u8* from, const Layout& layout, Block& block) {
-  switch (type) {
-    case kQ4_0: case kQ4_1: case kQ5_0: case kQ5_1: case kIQ4_NL:
-      return decode_small(from, layout, block);
-    case kQ4_K: case kQ5_K: return decode_affine_k(from, layout, block);
+INLINE void decode(Packing packing, const u8* from, const Layout& layout, Block& block) {
+  switch (packing) {
+    case kSmall: return decode_small(from, layout, block);
+    case kQ4_K: return decode_affine_k(from, layout, block);
     case kQ6_K: return decode_q6_k(from, block);
     case kQ3_K: return decode_q3_k(from, block);
     case kIQ4_XS: return decode_iq4_xs(from, block);
@@ -116,7 +112,7 @@ INLINE void decode(BlockType type, const u8* from, const Layout& layout, Block& 
       block.half[0] = read<f16>(from);
       std::memcpy(block.codes, from + sizeof(f16), kGroup);
       return;
-    case kU4: case kI8:
+    case kOwn:
       std::memcpy(block.single, from, sizeof block.single);
       std::memcpy(block.codes, from + sizeof block.single, layout.block_groups * kGroup);
       return;
@@ -185,7 +181,7 @@ INLINE bool has_finite_scales(const Layout& layout, const Block& block) {
 }
 
 struct Repack {
-  BlockType type;
+  Packing packing;
   Layout layout;
   const u8* source;  // The first wanted block of the checkpoint's first row.
   i64 source_row_bytes, source_block_bytes, blocks;
@@ -204,7 +200,7 @@ EXPORT bool klpm_repack(const Repack* arguments) {
     const u8* from = job.source + job.rows[row] * job.source_row_bytes;
     PanelWriter writer{job.panels + row / kPanelOutputs * panel_bytes, row % kPanelOutputs};
     for (i64 index = 0; index < job.blocks; index++, from += job.source_block_bytes) {
-      decode(job.type, from, job.layout, block);
+      decode(job.packing, from, job.layout, block);
       finite &= has_finite_scales(job.layout, block);
       writer.put_block(job.layout, block);
     }
