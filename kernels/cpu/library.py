@@ -6,8 +6,9 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
-from klpm.kernels.cpu.calls import CALL_BYTES
+from klpm.kernels.cpu.calls import CALL_BYTES, Address
 from klpm.kernels.interface import UnsupportedError
 
 ISA_VARIABLE = "KLPM_CPU_ISA"
@@ -81,7 +82,7 @@ class Library:
         if self._run(calls, len(calls) // CALL_BYTES, torch.get_num_threads()):
             raise IndexError("a native kernel was given an index out of range")
 
-    def read(self, memory: torch.Tensor) -> None:
+    def read(self, memory: Tensor) -> None:
         self._read(memory.contiguous().data_ptr(), memory.nbytes // 4, torch.get_num_threads())
 
     def multiply(self, turns: int) -> int:
@@ -91,3 +92,43 @@ class Library:
     def multiply_integers(self, turns: int, bits: int) -> int:
         """As `multiply`, on integers of 8 or 16 bits."""
         return self._multiply_integers(turns, torch.get_num_threads(), bits)
+
+
+class AddressOf:
+    """Gives the addresses of tensors for native calls, after checking their type and shape."""
+
+    def __init__(self) -> None:
+        self.owners: list[object] | None = None
+        """While calls are recorded, this keeps alive all that their addresses point into."""
+
+    def keep(self, owner: object) -> None:
+        if self.owners is not None:
+            self.owners.append(owner)
+
+    def unchecked(self, tensor: Tensor) -> Address:
+        self.keep(tensor)
+        return Address(tensor.data_ptr())
+
+    def flat(self, tensor: Tensor, dtype: torch.dtype) -> Address:
+        """A vector of any length."""
+        return self._checked(tensor, dtype, (tensor.numel(),), dense=tensor.is_contiguous())
+
+    def ints(self, tensor: Tensor, *shape: int) -> Address:
+        return self._checked(tensor, torch.int32, shape, dense=tensor.is_contiguous())
+
+    def floats(self, tensor: Tensor, *shape: int) -> Address:
+        return self._checked(tensor, torch.float32, shape, dense=tensor.is_contiguous())
+
+    def strided(self, tensor: Tensor, *shape: int) -> Address:
+        """Float32 rows, which may have gaps between them."""
+        return self._checked(tensor, torch.float32, shape, dense=tensor.stride(1) == 1)
+
+    def _checked(
+        self, tensor: Tensor, dtype: torch.dtype, shape: tuple[int, ...], dense: bool
+    ) -> Address:
+        if tensor.dtype != dtype or tensor.shape != shape or not dense or not tensor.is_cpu:
+            raise ValueError(
+                f"a native kernel needs a dense {dtype} tensor of shape {shape}, "
+                f"not {tensor.dtype} of shape {tuple(tensor.shape)} with strides {tensor.stride()}"
+            )
+        return self.unchecked(tensor)

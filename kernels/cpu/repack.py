@@ -3,10 +3,13 @@
 This needs no torch, so it can run while torch is imported. It releases the GIL.
 """
 
+import contextlib
 import ctypes
+import mmap
 from dataclasses import dataclass
 from enum import IntEnum
 from importlib.util import find_spec
+from threading import Lock
 from types import MappingProxyType
 
 import numpy as np
@@ -14,11 +17,12 @@ from numpy.typing import NDArray
 
 from klpm.kernels.arithmetic import round_up
 from klpm.kernels.cpu import calls
-from klpm.kernels.cpu.arena import Arena
 from klpm.kernels.cpu.calls import Address
 from klpm.kernels.quant.blocks import FORMATS, GROUP, BadTensorError, Blocks, as_8_bits
 
 _PANEL_OUTPUTS = 16
+_REGION_BYTES = 256 << 20
+_CACHE_LINE = 64
 
 
 class Codes(IntEnum):
@@ -54,6 +58,30 @@ class Panels:
     inputs: int
     lead: int
     """The stored columns that come before the first input."""
+
+
+class Arena:
+    """Allocates zeroed memory for the native kernels' weights and KV pool, on huge pages.
+
+    A decode step reads every weight once, so on small pages it would keep missing the TLB. Memory
+    becomes resident when it is first written, and is freed a whole region at a time.
+    """
+
+    def __init__(self) -> None:
+        self._free = np.empty(0, np.uint8)
+        self._lock = Lock()
+
+    def zeros(self, size: int) -> NDArray[np.uint8]:
+        with self._lock:
+            if size > len(self._free):
+                flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS
+                region = mmap.mmap(-1, max(size, _REGION_BYTES), flags)
+                with contextlib.suppress(OSError):  # The kernel may lack huge pages.
+                    region.madvise(mmap.MADV_HUGEPAGE)
+                self._free = np.frombuffer(region, np.uint8)
+            taken = self._free[:size]
+            self._free = self._free[round_up(size, _CACHE_LINE) :]
+            return taken
 
 
 def repack_library_path() -> str | None:

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from klpm.kernels.arithmetic import ceil_div, next_power_of_two
 from klpm.kernels.attention.plan import AttentionPlan, Tiling
-from klpm.kernels.gpu.dense_counts import DenseCounts, launch_edits
 from klpm.kernels.gpu.planes import Planes, repack
 from klpm.kernels.gpu.products import MAX_FUSED_ROWS, QuantizedProducts, SegmentedMatrix
 from klpm.kernels.gpu.tiles import TARGETS, Gpu, attention_tiles
@@ -29,7 +28,7 @@ from klpm.kernels.interface import (
 from klpm.kernels.quant.blocks import Blocks, BlockType
 from klpm.kernels.records import ITEM_WORDS, MERGE_WORDS
 from klpm.kernels.reference import ReferenceBackend, hadamard_run
-from klpm.kernels.sampling.edits import Edits, TokenCounts
+from klpm.kernels.sampling.edits import EDIT_WORDS, Edits, TokenCounts
 
 Launch = Callable[..., None]
 """Takes a kernel's name, its grid, and by keyword its arguments, constants and options."""
@@ -206,7 +205,17 @@ class TritonBackend(ReferenceBackend):
         return DenseCounts(slots, vocab_size, self.config.device)
 
     def edit_logits(self, logits: Tensor, edits: Edits, counts: TokenCounts) -> None:
-        launch_edits(self._launch, logits, edits, counts)
+        assert isinstance(counts, DenseCounts)
+        vocab, chunk = counts.table.shape[1], 1024
+        if logits.dtype != torch.float32 or logits.stride(1) != 1 or logits.shape[1] != vocab:
+            raise ValueError("the logits must be float32, with dense rows as wide as the counts")
+        # Without fused multiply-adds, the results are those of the other backends to the last bit.
+        self._launch(
+            "edit_logits", (edits.sequences.shape[0] // EDIT_WORDS, ceil_div(vocab, chunk)),
+            logits=logits, stride=logits.stride(0), sequences=edits.sequences, tokens=edits.tokens,
+            masks=edits.masks, table=counts.table,
+            VOCAB=vocab, CHUNK=chunk, num_warps=4, enable_fp_fusion=False,
+        )  # fmt: skip
 
     def sample(self, logits: Tensor, draws: Tensor, out: Tensor) -> None:
         rows, vocab = logits.shape
@@ -218,6 +227,20 @@ class TritonBackend(ReferenceBackend):
             **_dense(draws=draws, out=out),
             VOCAB=vocab, CHUNK=chunk, num_warps=_warps(chunk),
         )  # fmt: skip
+
+
+class DenseCounts:
+    """Token counts with a column for every token of the vocabulary."""
+
+    def __init__(self, slots: int, vocab_size: int, device: torch.device) -> None:
+        self.table = torch.zeros(slots, vocab_size, dtype=torch.int32, device=device)
+        """0 for a token that the sequence lacks, and otherwise 1 plus its times in the reply."""
+
+    def fill(self, slot: int, token_ids: Tensor, times_in_reply: Tensor) -> None:
+        self.table[slot].zero_().scatter_(0, token_ids.long(), times_in_reply + 1)
+
+    def release(self, slot: int) -> None:
+        pass  # Its row costs nothing until `fill` clears it.
 
 
 def _find_target(config: KernelConfig) -> tuple[Gpu, Launch]:

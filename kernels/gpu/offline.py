@@ -11,7 +11,7 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
-from klpm.kernels.gpu.registry import KERNELS
+from klpm.kernels.gpu.launch import KERNELS
 from klpm.kernels.gpu.tiles import Gpu
 
 

@@ -6,7 +6,7 @@ from msgspec import Struct
 from msgspec.structs import fields
 
 from klpm.kernels import records
-from klpm.kernels.cpu import calls, float_panels, repack
+from klpm.kernels.cpu import backend, calls, repack
 from klpm.kernels.quant import blocks
 from klpm.kernels.sampling import draws as sampling
 from support.backends import NATIVE
@@ -85,7 +85,7 @@ def test_the_native_structs_match_their_declarations():
         f"sizeof(RoundedRow) == {calls.ROUNDED_ROW_BYTES}",
         # The groups follow the rows in one scratch buffer.
         "sizeof(RoundedRow) % alignof(InputGroup) == 0",
-        f"kDepth == {float_panels.DEPTH}",
+        f"kDepth == {backend.DEPTH}",
         *claims_on_arguments(calls.Segment),
     ]
     for name, record in RECORDS.items():

@@ -8,7 +8,7 @@ import torch
 
 from klpm.kernels.checks import Check, check_block_types, check_kernels, tolerance_of
 from klpm.kernels.gpu.backend import TritonBackend
-from klpm.kernels.gpu.registry import KERNELS
+from klpm.kernels.gpu.launch import KERNELS
 from klpm.kernels.interface import KernelConfig
 from klpm.kernels.quant.blocks import GGUF_TYPES, BlockType
 from klpm.kernels.reference import ReferenceBackend

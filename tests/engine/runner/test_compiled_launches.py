@@ -9,7 +9,7 @@ triton = pytest.importorskip("triton")
 
 import triton.language as tl  # noqa: E402
 
-from klpm.kernels.gpu.compiled import CompiledLaunches  # noqa: E402
+from klpm.kernels.gpu.launch import CompiledLaunches  # noqa: E402
 from standin import triton_device  # noqa: E402
 from standin.forms import needs_no_gpu  # noqa: E402
 
