@@ -198,9 +198,9 @@ def _edit(backend: Backend) -> Tensor:
     words = 40
     vocab = words * MASK_BITS - 7
     counts = backend.new_token_counts(2, vocab)
-    for slot in range(2):
-        token_ids = np.arange(slot, vocab, 3)
-        counts.fill(slot, to_ints(backend, token_ids), to_ints(backend, token_ids % 4))
+    for row in range(2):
+        token_ids = np.arange(row, vocab, 3)
+        counts.fill(row, to_ints(backend, token_ids), to_ints(backend, token_ids % 4))
     sequences = make_records(
         EDIT,
         3,

@@ -1,4 +1,4 @@
-"""The reference as a GPU runs it: the same results, in memory that no context length raises.
+"""The reference backend for a GPU. It attends in pieces, so that its memory is bounded.
 
 The reference holds an item's keys, values and scores whole and in float32, which is gigabytes at a
 long context. On a GPU, that peak would be lost to the KV pool.

@@ -34,9 +34,9 @@ class KernelConfig:
     head_dim: int
     block_size: int
     integer_cache: torch.dtype | None = None
-    """int16 or int8, to store keys and values so, each with a float32 scale."""
+    """int16 or int8. Each key and value is then stored in that type, with a float32 scale."""
     activation: Literal["silu", "gelu"] = "silu"
-    """Of gated matrices. GELU is the form with tanh."""
+    """The activation of gated matrices. GELU is the tanh approximation."""
 
     @property
     def cache_dtype(self) -> torch.dtype:
@@ -104,7 +104,7 @@ class QuantizedCases:
 class Backend(Protocol):
     name: str
     is_for_gpus: bool
-    """Then steps overlap and graphs are padded, also where an interpreter stands in for a GPU."""
+    """If so, steps overlap and graphs are padded, even when the kernels run in an interpreter."""
     can_capture: bool
     """Whether `capture` saves any time."""
     runs_quantized: bool
@@ -115,7 +115,7 @@ class Backend(Protocol):
     """Also the type of norm weights and biases."""
     tiling: Tiling
     page_bytes: int
-    """Keys and values of one page in one layer."""
+    """The size of one page's keys and values in one layer."""
 
     def pack(
         self,
@@ -125,7 +125,7 @@ class Backend(Protocol):
         bias: Tensor | None = None,
         gated: bool = False,
     ) -> Matrix:
-        """Takes the rows in chunks, so that no second copy of a large weight ever exists."""
+        """Makes a float matrix from chunks of rows, so that a large weight is never held twice."""
 
     def repack(self, blocks: Blocks) -> Repacked:
         """Moves quantized rows into the kernels' layout. Raises BadTensorError."""
@@ -146,17 +146,19 @@ class Backend(Protocol):
         """
 
     def compiled_block_types(self) -> list[BlockType]:
-        """The joined matrices' types that get kernels of their own, which start-up must check."""
+        """The types of the joined matrices, if each is compiled apart. Start-up checks these."""
+        return []
 
     def new_pool(self, num_layers: int, num_pages: int) -> KVPool: ...
 
     def new_cache(self, num_pages: int) -> KVCache:
-        """One layer on its own."""
+        """Allocates the pages of a single layer."""
+        return self.new_pool(1, num_pages).layers[0]
 
     def embed(
         self, table: Matrix, ids: Tensor, first_id: int, out: Tensor, scale: float = 1.0
     ) -> None:
-        """Row `id - first_id` of the table times `scale`, or zeros if another rank has it."""
+        """Writes row `id - first_id` of the table times `scale`, or zeros if a rank lacks it."""
 
     def take_rows(self, x: Tensor, rows: Tensor, out: Tensor) -> None: ...
 
@@ -191,22 +193,23 @@ class Backend(Protocol):
         out: Tensor,
         window: int | None = None,
     ) -> None:
-        """With a window, a query at position p sees the keys from p - window + 1 to p.
+        """Computes causal attention for the plan's items, and merges their partial results.
 
-        One plan serves every window: an item skips the keys that none of its tokens sees.
+        With a window, a query at position p sees the keys from p - window + 1 to p. One plan
+        serves every window: an item skips the keys that none of its tokens sees.
         """
 
-    def new_token_counts(self, slots: int, vocab_size: int) -> TokenCounts:
-        """For `edit_logits`. A slot must be filled before it is used."""
+    def new_token_counts(self, rows: int, vocab_size: int) -> TokenCounts:
+        """Allocates the counts that `edit_logits` keeps. Fill a row before it is used."""
 
     def edit_logits(self, logits: Tensor, edits: Edits, counts: TokenCounts) -> None:
         """Counts accepted tokens, and applies penalties and masks as `edits.py` describes."""
 
     def sample(self, logits: Tensor, draws: Tensor, out: Tensor) -> None:
-        """Picks a token per row as `sampling.py` describes. May overwrite the float32 `logits`."""
+        """Picks a token per row as `draws.py` describes. May overwrite the float32 `logits`."""
 
     def capture(self, run: Callable[[], object]) -> Callable[[], object]:
         """Calls `run`, and returns a cheaper way to repeat its kernels on the same tensors."""
 
     def deferred(self) -> AbstractContextManager[object]:
-        """Kernels called inside may run only at its end, so nothing else may read their results."""
+        """May delay the kernels called inside until it ends. Only kernels may read results."""

@@ -1,4 +1,4 @@
-"""How start-up says that it will run far slower than it could. Private: may change."""
+"""Formats warnings that klpm will run far slower than it could. Private: may change."""
 
 _BORDER = "!" * 80
 

@@ -1,6 +1,6 @@
 """The records that kernels read from int32 tensors, each declared once.
 
-Those of attention are here, and `DRAW` is beside its rules in sampling.py.
+Those of attention are here. `DRAW` and `EDIT` are beside their rules in sampling/.
 
 Python uses the fields by name. The Triton kernels take their offsets from `word_of`, and a test
 compiles the C++ structs against these declarations. Private: may change in any release.
@@ -57,7 +57,7 @@ COUNTS_WORDS = words_in(COUNTS)
 
 
 def make_records(record: np.dtype, count: int, **columns: object) -> np.ndarray:
-    """Takes an array or a single value for every field."""
+    """Builds records from an array or a single value for every field."""
     assert columns.keys() == set(record.names or ())
     records = np.empty(count, record)
     for field, values in columns.items():

@@ -16,6 +16,7 @@ from klpm.kernels.arithmetic import ceil_div, next_power_of_two, round_up
 from klpm.kernels.attention.plan import AttentionPlan, Tiling
 from klpm.kernels.attention.pool import KVPool
 from klpm.kernels.interface import (
+    Backend,
     HeadNorms,
     KernelConfig,
     KVCache,
@@ -24,14 +25,14 @@ from klpm.kernels.interface import (
     QuantizedCases,
     Repacked,
 )
-from klpm.kernels.quant.blocks import Blocks, BlockType
+from klpm.kernels.quant.blocks import Blocks
 from klpm.kernels.records import COUNTS, ENTRY, ITEM, MERGE, WHOLE, as_records, word_of, words_in
 from klpm.kernels.sampling import sparse_edits
 from klpm.kernels.sampling.draws import DRAW, MIX_MULTIPLIERS
 from klpm.kernels.sampling.edits import Edits, TokenCounts
 
 
-class ReferenceBackend:
+class ReferenceBackend(Backend):
     name = "reference"
     is_for_gpus = can_capture = runs_quantized = False
     quantized_cases = QuantizedCases()
@@ -78,9 +79,6 @@ class ReferenceBackend:
     ) -> Matrix:
         raise NotImplementedError("the reference runs only expanded weights")
 
-    def compiled_block_types(self) -> list[BlockType]:
-        return []
-
     def new_pool(self, num_layers: int, num_pages: int) -> KVPool:
         config = self.config
         slots = (num_pages, config.num_kv_heads, config.block_size)
@@ -93,11 +91,8 @@ class ReferenceBackend:
         layers = list(map(KVCache, keys, values, key_scales, value_scales))
         return KVPool(layers=layers, stores=[heads, scales])
 
-    def new_cache(self, num_pages: int) -> KVCache:
-        return self.new_pool(1, num_pages).layers[0]
-
     def _planes(self, count: int, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-        """Each starts on 16 bytes: Triton would compile a kernel again for another alignment."""
+        """Allocates planes that start on 16 bytes. Triton would recompile for other alignments."""
         size = math.prod(shape)
         padded_size = round_up(size, 16 // dtype.itemsize)
         memory = torch.empty(count, padded_size, dtype=dtype, device=self.config.device)
@@ -202,7 +197,7 @@ class ReferenceBackend:
             out[merge["token"]], _lse = merge_results(parts.values[own], parts.lse[own])
 
     def _from_page_of(self, position: int, span: range) -> range:
-        """What is left of the span, which may be nothing."""
+        """Drops the span's pages before the one that holds `position`. Nothing may be left."""
         page_start = position - position % self.config.block_size
         return span[max(0, page_start - span.start) :]
 
@@ -215,7 +210,7 @@ class ReferenceBackend:
         span: range,
         window: int | None,
     ) -> tuple[Tensor, Tensor]:
-        """The result and its log-sum-exp, for a span of a page table that starts with a page."""
+        """Returns the result and its log-sum-exp. The span must begin at the start of a page."""
         size = self.config.block_size
         pages = table[span.start // size : ceil_div(span.stop, size)]
         keys = _gather(cache.keys, cache.key_scales, pages, len(span))
@@ -227,7 +222,7 @@ class ReferenceBackend:
         return self._attend(queries, keys, values, hidden)
 
     def _spread(self, heads: Tensor) -> Tensor:
-        """In float32. For an int8 cache, rotated so that large channels spread over the rest."""
+        """Converts to float32. For an int8 cache, also rotates to spread out large channels."""
         return heads.float() if self._rotation is None else heads.float() @ self._rotation
 
     def _attend(
@@ -243,7 +238,7 @@ class ReferenceBackend:
         result = torch.einsum("thgk,hkd->thgd", weights, values)
         return result.flatten(1, 2), scores.logsumexp(-1).flatten(1)
 
-    def new_token_counts(self, slots: int, vocab_size: int) -> TokenCounts:
+    def new_token_counts(self, rows: int, vocab_size: int) -> TokenCounts:
         return sparse_edits.SparseCounts(vocab_size)
 
     def edit_logits(self, logits: Tensor, edits: Edits, counts: TokenCounts) -> None:
@@ -301,7 +296,7 @@ def _hadamard(size: int) -> Tensor:
 
 
 def _round(heads: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """Each head as integers that fill the type, and its scale."""
+    """Rounds each head to integers that fill the type. Returns them and the heads' scales."""
     heads = heads.float()
     scales = heads.abs().amax(-1).clamp(min=1e-18) / torch.iinfo(dtype).max
     return (heads / scales[..., None]).round().to(dtype), scales
@@ -317,11 +312,11 @@ def _gather(pool: Tensor, scales: Tensor | None, pages: Tensor, tokens: int) -> 
 
 def _floor(weights: Tensor, top_k: Tensor, top_p: Tensor) -> Tensor:
     """The lowest weight that top_k, and then top_p, let through."""
-    ranked = weights.sort(descending=True).values
-    floor = torch.where(top_k > 0, ranked.gather(1, (top_k - 1).clamp(0, ranked.shape[1] - 1)), 0)
-    mass = ranked.masked_fill(ranked < floor, 0).cumsum(-1)
+    ordered = weights.sort(descending=True).values
+    floor = torch.where(top_k > 0, ordered.gather(1, (top_k - 1).clamp(0, ordered.shape[1] - 1)), 0)
+    mass = ordered.masked_fill(ordered < floor, 0).cumsum(-1)
     last_kept = (mass < top_p * mass[:, -1:]).sum(-1, keepdim=True)
-    return torch.where(top_p < 1, ranked.gather(1, last_kept), floor)
+    return torch.where(top_p < 1, ordered.gather(1, last_kept), floor)
 
 
 def _mix(x: Tensor) -> Tensor:

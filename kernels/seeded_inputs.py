@@ -28,7 +28,7 @@ def to_ints(backend: Backend, values: np.ndarray) -> Tensor:
 
 
 def fill_with_nan(cache: KVCache) -> None:
-    """A float of any size is NaN if all its bits are set, so this suits every layout."""
+    """Sets every bit, which is NaN in a float of any size and so in every layout."""
     for tensor in vars(cache).values():
         if tensor is not None:
             tensor.view(torch.uint8).fill_(0xFF)

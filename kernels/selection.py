@@ -16,7 +16,7 @@ logger = logging.getLogger("klpm")
 
 
 def select_backend(name: str, config: KernelConfig) -> Backend:
-    """Only `auto` falls back. On a CPU, `triton` runs in the interpreter."""
+    """Makes the named backend. Only `auto` falls back. On a CPU, `triton` is interpreted."""
     if name == "reference":
         return reference_for(config)
     try:
@@ -32,7 +32,7 @@ def select_backend(name: str, config: KernelConfig) -> Backend:
         if config.device.type == "cuda":
             message = framed("THIS GPU CANNOT RUN KLPM'S KERNELS.", message)
         logger.warning("%s", message)
-        if config.integer_cache == torch.int16:  # It is only more work for the reference.
+        if config.integer_cache == torch.int16:  # It would only slow the reference down.
             config = replace(config, integer_cache=None)
         return reference_for(config)
 

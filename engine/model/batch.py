@@ -1,7 +1,8 @@
 """Declares the decoder's inputs for one step.
 
 To add an input for each token, give `BatchOf` a field before `plan`, and compute it in
-`Planner.plan` (engine/runner/planning.py). The upload and the graphs follow from the fields.
+`Planner.plan` (engine/runner/planning.py). The upload and the graphs follow from the fields. The
+decoder must pass it to a kernel as it is: a CPU graph records the backend's kernels and no others.
 """
 
 from collections.abc import Sequence

@@ -34,7 +34,7 @@ def choose_device(name: str, place: Place) -> torch.device:
             advice = "If the CPU is what you want, give --device cpu."
             logger.warning("%s", framed(headline, f"The cause: {reason}.", advice))
         return torch.device("cpu")
-    # torch counts through the driver's management library, also GPUs on which CUDA cannot start.
+    # torch asks the driver's management library, which also counts GPUs where CUDA cannot start.
     visible = torch.cuda.device_count() if torch.cuda.is_available() else 0
     if name == "auto" and not visible:
         return torch.device("cpu")
@@ -69,7 +69,7 @@ def release_cached_memory(device: torch.device) -> None:
 
 
 def pin(memory: Tensor, device: torch.device) -> None:
-    """In place: torch's own pinned memory would round a large size up to a power of two."""
+    """Pins the memory in place. torch's pinned allocator rounds sizes up to a power of two."""
     if device.type == "cuda":
         error = torch.cuda.cudart().cudaHostRegister(memory.data_ptr(), memory.nbytes, 0)
         if int(error):
@@ -86,7 +86,7 @@ def unpin(memory: Tensor, device: torch.device) -> None:
 
 
 def fence(device: torch.device) -> Callable[[], None]:
-    """A function with which any thread can wait for all that the device has been given so far."""
+    """Returns a function with which any thread can wait for the device's work so far."""
     if device.type != "cuda":
         return lambda: None
     event = torch.cuda.Event(blocking=True)  # The waiting thread sleeps, and does not spin.
@@ -110,7 +110,7 @@ class Stopwatch:
         self._end = self._now()
 
     def seconds(self) -> float | None:
-        """None until the device has got that far."""
+        """The time taken, or None if the device has not yet reached `stop`."""
         if self._device.type != "cuda":
             return self._end - self._start
         return self._start.elapsed_time(self._end) / 1000 if self._end.query() else None

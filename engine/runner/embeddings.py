@@ -18,7 +18,7 @@ class Embeddings:
         self._vectors = Download(hidden.index_select(0, rows).float())
 
     def annotate(self, events: Iterable[TokenEvent]) -> None:
-        """A request that was aborted while the step ran has no event."""
+        """Gives each event its embedding. A request aborted during the step has no event."""
         vectors = dict(zip(self._request_ids, self._vectors.result().numpy(), strict=True))
         for event in events:
             if event.request_id in vectors:

@@ -10,11 +10,11 @@ import torch
 from klpm.engine import machine
 
 _OLDEST_DRIVERS = MappingProxyType({12: 525, 13: 580})
-"""For each major version of CUDA."""
+"""The oldest driver that each major version of CUDA runs on."""
 
 
 def why_gpus_are_unusable(indices: Iterable[int]) -> str | None:
-    """None if torch can use these GPUs, and also if the machine has none or they are hidden."""
+    """Returns the cause, or None if torch can use these GPUs, or they are absent or hidden."""
     if not torch.cuda.is_available():
         return _why_torch_sees_none()
     if torch.version.cuda is None:

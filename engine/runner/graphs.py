@@ -40,7 +40,7 @@ class Graph:
 
 
 class DecodeGraphs:
-    """A decode step runs in the smallest graph that has a row for each of its tokens.
+    """Runs a decode step in the smallest graph that has a row for each of its tokens.
 
     Padding rows have slot -1 and appear in no attention item, so they write no KV and read none.
     """

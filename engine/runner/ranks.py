@@ -11,11 +11,11 @@ from klpm.engine.scheduling.step_plan import StepPlan
 
 
 class Ranks:
-    """A rank that is alone. `RankGroup` has the same methods for several."""
+    """The collectives of a single rank. `RankGroup` has the same methods for several."""
 
     place = Place()
     are_in_step = True
-    """False while a step runs on several, and for good if it fails or a rank is lost."""
+    """False while several ranks run a step. It stays False if that fails or a rank is lost."""
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
@@ -44,7 +44,7 @@ class Ranks:
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """A `StartupError` on one rank is raised on all. The body must use no collective."""
+        """Raises one rank's `StartupError` on all ranks. The body must use no collective."""
         yield
 
     @contextmanager
@@ -53,7 +53,7 @@ class Ranks:
         yield
 
     def raise_if_lost(self) -> None:
-        """Call it after waiting for a step: without a rank, its collectives give wrong values."""
+        """Raises if a rank is gone. Call it after a step, whose results would be wrong."""
 
     def close(self) -> None:
         pass

@@ -15,7 +15,7 @@ class GraphRecorder:
         self._stream = torch.cuda.Stream()
 
     def __call__(self, run: Callable[[], object]) -> Callable[[], object]:
-        # Once for real, on the same stream: Triton, cuBLAS and NCCL set up on first use.
+        # Runs once before recording, on the same stream: Triton, cuBLAS and NCCL set up lazily.
         self._stream.wait_stream(torch.cuda.current_stream())
         with torch.cuda.stream(self._stream):
             run()
@@ -34,7 +34,7 @@ class GraphRecorder:
 
 @contextmanager
 def _no_garbage_collection() -> Iterator[None]:
-    """A collection could free an earlier engine's graphs, which CUDA forbids during a capture."""
+    """Pauses the collector. It could free older graphs, which CUDA forbids during a capture."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -16,7 +16,7 @@ from klpm.engine.tiers.mover import PageMover
 from klpm.kernels.attention.pool import KVPool
 
 _MIN_LOGIT_ROWS = 32
-"""So that drafts and prompt logprobs have room when `max_seqs` is small."""
+"""Leaves room for drafts and prompt logprobs when `max_seqs` is small."""
 
 
 class Runner:
@@ -39,14 +39,17 @@ class Runner:
         self.pool = self.backend.new_pool(len(self.model.weights.layers), num_pages)
 
     def run(self, step: StepPlan) -> Iterator[Tensor]:
-        """The logits of the step's output rows, as `logits` gives them."""
+        """Runs the step, and yields the logits of its output rows as `logits` does."""
         if len(step.token_ids):
             yield from self.logits(self.hidden_states(step))
         else:
             self.move_pages(step)
 
     def move_pages(self, step: StepPlan) -> None:
-        """Saves come first, as their pages may have new owners. A restore overrules a copy."""
+        """Saves, copies and restores pages, in that order.
+
+        A saved page may already have a new owner, and a restore must overwrite a copy.
+        """
         if self.offload and step.transfers:
             self.offload.save(step.transfers)
         if len(step.copy_sources):
@@ -57,7 +60,7 @@ class Runner:
             self.offload.start_disk_orders(step.transfers)
 
     def logits(self, hidden: Tensor) -> Iterator[Tensor]:
-        """As float32, in slices that overwrite each other.
+        """Yields float32 logits, in slices that overwrite each other.
 
         Only prompt logprobs make more than one slice. Every rank must exhaust the iterator, but
         only rank 0 gets slices: the others send it their columns.
@@ -71,7 +74,7 @@ class Runner:
                 yield joined[:, : self.model.config.vocab_size].float()  # Without the padding.
 
     def hidden_states(self, step: StepPlan) -> Tensor:
-        """Of the step's output rows, whole on every rank. The next step overwrites them."""
+        """Returns the output rows' states, whole on every rank. The next step overwrites them."""
         self.move_pages(step)
         if self.graphs and self.graphs.holds(step):
             return self._replay(self.graphs, step)
@@ -101,7 +104,7 @@ class Runner:
         return self.model.forward(batch, self.pool.layers)
 
     def close(self) -> None:
-        """NCCL cannot shut down while a graph that uses it exists."""
+        """Frees the pool and the graphs. NCCL cannot shut down while a graph uses it."""
         self.graphs = None
         if self.offload:
             self.offload.close()

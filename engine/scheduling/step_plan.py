@@ -18,7 +18,7 @@ _TokenIds = TypeVar("_TokenIds", bound=_Invertible)
 
 
 def placeholder_for(row: int) -> int:
-    """Stands for the token that a step samples in `row`, until that token reaches the host.
+    """Returns an id that stands for the token sampled in `row`, until it reaches the host.
 
     With it, the next step can be planned while this one runs. Rows 0, 1, 2 give -1, -2, -3, so a
     placeholder is never a token id.

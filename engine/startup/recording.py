@@ -1,4 +1,4 @@
-"""Gives a runner its graphs, and on a GPU checks that they replay rightly."""
+"""Gives a runner its graphs, and on a GPU checks that they replay correctly."""
 
 import logging
 from collections.abc import Callable
@@ -20,7 +20,7 @@ from klpm.kernels.checks import Check
 logger = logging.getLogger("klpm")
 
 _MIXED_COUNTS = (1, 13, 5)
-"""A decode and two chunks, which get different attention tiles. No graph has just 19 rows."""
+"""A decode and two chunks, which get different attention tiles. No graph has exactly 19 rows."""
 _MIXED_OUTPUTS = (1, 2, 0)
 
 
@@ -98,14 +98,14 @@ def check_graph_replay(runner: Runner) -> Check:
 
 
 def _compare(runner: Runner, name: str, steps: list[StepPlan]) -> Check:
-    """Replays the last step. Those before it write the KV that it reads."""
+    """Runs the last step with and without a graph. Earlier ones write the KV that it reads."""
     step, graphs = steps[-1], runner.graphs
     other_tokens = (step.token_ids + 1) % runner.model.config.vocab_size
     runner.graphs = None
     try:
         for eager in steps:
             expected = runner.hidden_states(eager).clone()
-        # So that a replay which leaves the KV or the result as it finds them cannot pass.
+        # Overwrites the KV and the result, so that a replay which does nothing cannot pass.
         runner.hidden_states(step._replace(token_ids=other_tokens, outputs=step.counts)).zero_()
     finally:
         runner.graphs = graphs

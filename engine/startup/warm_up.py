@@ -1,4 +1,4 @@
-"""Made-up steps that run at start-up, before any page holds anything worth keeping."""
+"""Made-up steps that run at start-up, while the KV pool is still empty."""
 
 from collections.abc import Sequence
 

@@ -1,7 +1,4 @@
-"""Finds the sequences in a batch that should read their shared pages together.
-
-Private: may change in any release.
-"""
+"""Finds the groups of cascade attention: sequences that read their shared pages together."""
 
 from typing import NamedTuple
 
@@ -26,13 +23,13 @@ class Sharing(NamedTuple):
     """How many leading pages each has in common with the one before it. The first has none."""
 
     def only(self, is_kept: NDArray[np.bool_]) -> "Sharing":
-        """`is_kept` has a value for each place in `order`."""
+        """Drops some sequences. `is_kept` has a value for each element of `order`."""
         (places,) = is_kept.nonzero()
         if len(places) == len(is_kept):
             return self
         if not len(places):
             return Sharing(places, places)
-        # New neighbours share as much as the weakest link between them.
+        # New neighbours share the least that any two old ones between them did.
         first_links = np.concatenate([[0], places[:-1] + 1])
         depths = np.minimum.reduceat(self.depths[: places[-1] + 1], first_links)
         return Sharing(self.order[places], depths)
@@ -52,7 +49,7 @@ class Groups(NamedTuple):
 
 
 def sharing_of_tables(pages: Ints, tables: Ints, lengths: Ints) -> Sharing:
-    """For a batch that comes without its tree. Compares `lengths[i]` pages of table `i`.
+    """Finds a batch's sharing without the tree, by comparing `lengths[i]` pages of table `i`.
 
     Page tables are paths in the radix tree, so two that agree on a page agree on all before it.
     """
@@ -62,7 +59,7 @@ def sharing_of_tables(pages: Ints, tables: Ints, lengths: Ints) -> Sharing:
     order = np.array(sorted(range(len(keys)), key=keys.__getitem__))
     tables, lengths = tables[order], lengths[order]
 
-    # One bisection for all neighbours. With one less, adding a number of pages gives the last.
+    # Bisects for all neighbours at once. `left + n` is the index of a table's nth page.
     left, right = tables[:-1] - 1, tables[1:] - 1
     limit = np.minimum(lengths[:-1], lengths[1:])
     shared = np.zeros_like(limit)
@@ -75,12 +72,12 @@ def sharing_of_tables(pages: Ints, tables: Ints, lengths: Ints) -> Sharing:
 def find_groups(
     sharing: Sharing, shareable: Ints, counts: Ints, tile_tokens: int, part_cost: float
 ) -> Groups | None:
-    """Returns the groups that pay, outer ones first.
+    """Returns the groups that save work, outer ones first.
 
     Sequence `i` has `counts[i]` queries, and may share its first `shareable[i]` pages.
 
     Alone, each member reads the shared pages once. Together they read them once per tile. A group
-    pays if that saves more than its partial results cost, at `part_cost` page reads per query.
+    must save more than its partial results cost, at `part_cost` page reads per query.
     """
     if sharing.depths.max(initial=0) <= part_cost:
         return None

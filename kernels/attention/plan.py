@@ -3,8 +3,6 @@
 An item is a tile of query tokens and a range of one page table. Prefill, decode, a split of a long
 context and a prefix that many requests share are all just items. A token that appears in several
 gets a partial result from each, and those are merged by log-sum-exp.
-
-Private: may change in any release.
 """
 
 from dataclasses import dataclass
@@ -39,7 +37,7 @@ Array = TypeVar("Array")
 
 _FEW_TOKENS = 32
 _MOST_DOUBLINGS = 17
-"""From the shortest split to the longest context, with room to spare."""
+"""How often the shortest split must double to reach the longest context, with room to spare."""
 _MAX_REUSES = 64
 """How often a decode plan is advanced. Only last pieces grow, so it drifts out of balance."""
 
@@ -58,7 +56,7 @@ class AttentionPlan(NamedTuple, Generic[Array]):
 
 @dataclass(frozen=True)
 class Tiling:
-    """How a backend likes its work cut."""
+    """How attention is cut into items for one backend."""
 
     block_size: int
     tile_tokens: int
@@ -81,7 +79,7 @@ class Tiling:
         return max(1, next_power_of_two(self.parallel_items) // 2)
 
     def _most_fixed_pieces(self, tokens: int) -> int:
-        """Counted for each token."""
+        """Bounds the pieces that fixed cuts make, summed over the tokens."""
         if not self.has_fixed_cuts:
             return 0
         return min(tokens, _FEW_TOKENS) * self.cuts_per_doubling * _MOST_DOUBLINGS
@@ -92,7 +90,7 @@ class Tiling:
         return max(usual, self._most_fixed_pieces(tokens))
 
     def max_entries(self, tokens: int) -> int:
-        """Also bounds the parts."""
+        """Bounds the entries of a plan, and so its partial results too."""
         narrow_tokens = min(tokens, self.wide_from - 1)
         wide_tokens = min(tokens, self.tile_tokens) if tokens >= self.wide_from else 0
         usual = (MAX_LEVELS + 1) * tokens + self.parallel_items * (narrow_tokens + wide_tokens)
@@ -117,9 +115,10 @@ def plan_attention(
     tiling: Tiling,
     sharing: Sharing | None = None,
 ) -> AttentionPlan[Ints]:
-    """Sequence `i` has `counts[i]` queries from position `starts[i]` on, in consecutive rows.
+    """Cuts a batch's attention into items.
 
-    Its page table begins at `pages[tables[i]]`. Without `sharing`, the tables are compared.
+    Sequence `i` has `counts[i]` queries from position `starts[i]` on, in consecutive rows. Its page
+    table begins at `pages[tables[i]]`. Without `sharing`, the tables are compared.
     """
     positions = ranges(starts, counts)
     if not len(positions):
@@ -220,7 +219,7 @@ def _cut_keys(items: np.ndarray, tiling: Tiling) -> np.ndarray:
 
 
 def _cut_keys_at_fixed_positions(items: np.ndarray, tiling: Tiling) -> np.ndarray:
-    """The pieces double in length whenever the position does, so there are never many."""
+    """Cuts pieces that double in length whenever the position does, so there are never many."""
     cuts, end = [0], int(items["kv_end"].max())
     while cuts[-1] < end:
         power_below = next_power_of_two(cuts[-1] + 1) // 2
@@ -237,7 +236,10 @@ def _longest_piece(keys: int, tiling: Tiling) -> int:
 
 
 def _in_launch_order(items: np.ndarray, tiling: Tiling) -> np.ndarray:
-    """Programs take items in turn, so the items of one class reach the most as neighbours."""
+    """Sorts by class and then by work.
+
+    Programs take items in turn, so a class spreads over the most programs if it is contiguous.
+    """
     work = items["entries"].astype(np.int64) * (items["kv_end"] - items["kv_start"])
     is_wide = items["entries"] >= tiling.wide_from
     urgency = work + is_wide * work.max()
@@ -297,7 +299,10 @@ class _Reusable:
         self._is_last_piece = self._items["kv_end"] == self._next_starts[self._owners]
 
     def fits(self, starts: Ints, pages: Ints, tables: Ints) -> bool:
-        """From the arrays alone: another sequence may have taken a row at the same length."""
+        """Whether the plan can advance to this step.
+
+        It checks the shared pages too, as another sequence of the same length may have taken a row.
+        """
         if self._reuses == _MAX_REUSES or starts.tobytes() != self._next_starts.tobytes():
             return False
         if len(self._entries) == len(self._items):

@@ -1,7 +1,4 @@
-"""The KV caches of all layers in one allocation, so that one operation copies a page in them all.
-
-Private: may change in any release.
-"""
+"""Holds the KV caches of all layers together, so that one operation copies a page in them all."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -11,7 +8,7 @@ import torch
 from torch import Tensor
 
 _MAX_TEMPORARY_BYTES = 128 << 20
-"""Pages are copied through a temporary, for which sizing the pool leaves little memory."""
+"""Bounds the temporary that pages are copied through. The pool leaves little memory for it."""
 
 
 @dataclass(frozen=True)
@@ -22,7 +19,7 @@ class KVCache:
     values: Tensor
     key_scales: Tensor | None = None
     value_scales: Tensor | None = None
-    """Those of an integer cache, unless the backend keeps them among the keys and values."""
+    """The scales of an integer cache, unless the backend keeps them among the keys and values."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,16 +30,16 @@ class KVPool:
     rows_of: Callable[[Tensor], Tensor] = lambda pages: pages
     """The rows of a plane that hold these pages, page after page."""
     layout: str = "plain"
-    """Names the arrangement of a page's bytes. Stored pages need it to stay what it says."""
+    """Names the arrangement of a page's bytes. The disk cache relies on a name's meaning."""
 
     @cached_property
     def page_bytes(self) -> int:
-        """Of all layers."""
+        """The size of one page in all layers."""
         rows = len(self.rows_of(torch.zeros(1, dtype=torch.int32)))
         return sum(store[:, :rows].nbytes for store in self.stores)
 
     def read(self, pages: Tensor, out: Tensor) -> None:
-        """`out` is uint8, with a row of `page_bytes` for each page."""
+        """Copies pages to `out`, which is uint8 with a row of `page_bytes` for each."""
         rows = self.rows_of(pages)
         for store, part in self._parts_of(out, len(rows)):
             part.copy_(store.index_select(1, rows).view(part.shape))

@@ -17,6 +17,7 @@ from klpm.kernels.cpu.calls import NULL, Address
 from klpm.kernels.cpu.library import AddressOf, Library
 from klpm.kernels.cpu.repack import EXACT_TYPES, Panels, Repacker
 from klpm.kernels.interface import (
+    Backend,
     HeadNorms,
     KernelConfig,
     KVCache,
@@ -25,7 +26,7 @@ from klpm.kernels.interface import (
     QuantizedCases,
     UnsupportedError,
 )
-from klpm.kernels.quant.blocks import GROUP, Blocks, BlockType
+from klpm.kernels.quant.blocks import GROUP, Blocks
 from klpm.kernels.records import COUNTS_WORDS, ENTRY_WORDS, ITEM_WORDS, MERGE_WORDS
 from klpm.kernels.sampling import sparse_edits
 from klpm.kernels.sampling.draws import DRAW_WORDS
@@ -54,8 +55,8 @@ class QuantizedMatrix(Matrix):
     refined: bool
 
 
-class CpuBackend:
-    """Activations are float32 whatever the weights are: they are small, and stay in the cache."""
+class CpuBackend(Backend):
+    """Keeps activations in float32 for any weights, since they fit the processor's cache."""
 
     activation_dtype = torch.float32
     is_for_gpus = False
@@ -141,9 +142,6 @@ class CpuBackend:
             refined=refined,
         )
 
-    def compiled_block_types(self) -> list[BlockType]:
-        return []
-
     def new_pool(self, num_layers: int, num_pages: int) -> KVPool:
         strips = _StripLayout(
             num_pages=num_pages,
@@ -158,9 +156,6 @@ class CpuBackend:
         layers = list(map(KVCache, keys, values))
         layout = f"strips of {self._library.lanes} lanes"
         return KVPool(layers=layers, stores=stores, rows_of=strips.rows_of, layout=layout)
-
-    def new_cache(self, num_pages: int) -> KVCache:
-        return self.new_pool(1, num_pages).layers[0]
 
     def embed(
         self, table: Matrix, ids: Tensor, first_id: int, out: Tensor, scale: float = 1.0
@@ -333,7 +328,7 @@ class CpuBackend:
             )
         )
 
-    def new_token_counts(self, slots: int, vocab_size: int) -> TokenCounts:
+    def new_token_counts(self, rows: int, vocab_size: int) -> TokenCounts:
         return sparse_edits.SparseCounts(vocab_size)
 
     def edit_logits(self, logits: Tensor, edits: Edits, counts: TokenCounts) -> None:
@@ -353,14 +348,17 @@ class CpuBackend:
         )
 
     def capture(self, run: Callable[[], object]) -> Callable[[], object]:
-        """The whole of `run` becomes one native call. It must use nothing but these kernels."""
+        """Records all of `run` as one native call. It must use nothing but these kernels."""
         with self._record() as recording:
             run()
         return lambda: self._library.run(bytes(recording.calls))
 
     @contextmanager
     def deferred(self) -> Iterator[None]:
-        """Threads meet once per call. On a busy machine each meeting can cost a time slice."""
+        """Runs the kernels called inside as one native call.
+
+        Threads synchronize once per call, and on a busy machine that can cost a time slice.
+        """
         with self._record() as recording:
             yield
         self._library.run(bytes(recording.calls))
@@ -432,7 +430,7 @@ def _pack_panels(chunks: Iterable[Tensor], lanes: int, gated: bool, out: Tensor)
 
 
 def _whole_panels(chunks: Iterable[Tensor], panel: int) -> Iterator[Tensor]:
-    """The same rows, in runs that are multiples of `panel`. The last is padded with zeros."""
+    """Regroups the rows in multiples of `panel`, and pads the last panel with zeros."""
     rest = None
     for chunk in chunks:
         rows = chunk if rest is None else torch.cat([rest, chunk])

@@ -193,7 +193,7 @@ INPUT_GROUP_BYTES, ROUNDED_ROW_BYTES = 60, 132
 
 
 def encode(arguments: Struct, type_name: str) -> bytes:
-    """A `Call` of csrc/library.cpp: the kernel, the type of what it stores, and its arguments."""
+    """Packs a `Call` of csrc/library.cpp: the kernel, its stored type, and its arguments."""
     kernel = type(arguments)
     head = struct.pack("qq", KERNELS.index(kernel), TYPES.index(type_name))
     return (head + pack(arguments)).ljust(CALL_BYTES, b"\0")

@@ -25,7 +25,7 @@ _NEEDED_FLAGS = (
 
 
 def runnable_instruction_sets() -> list[str]:
-    """Those that this processor has and that were built, the fastest first."""
+    """Lists the builds that exist and that this processor can run, the fastest first."""
     try:
         first_core, _, _ = Path("/proc/cpuinfo").read_text().partition("\n\n")
     except OSError:
@@ -35,7 +35,7 @@ def runnable_instruction_sets() -> list[str]:
 
 
 def wanted_instruction_sets() -> list[str]:
-    """The runnable ones, or only the one that the environment names. Never empty."""
+    """Lists the runnable builds, or only the one that the environment names. Never empty."""
     runnable = runnable_instruction_sets()
     if not runnable:
         raise UnsupportedError(
@@ -86,7 +86,7 @@ class Library:
         self._read(memory.contiguous().data_ptr(), memory.nbytes // 4, torch.get_num_threads())
 
     def multiply(self, turns: int) -> int:
-        """Returns how many floating-point operations it did."""
+        """Multiplies in registers to measure the peak rate. Returns the number of operations."""
         return self._multiply(turns, torch.get_num_threads())
 
     def multiply_integers(self, turns: int, bits: int) -> int:

@@ -52,7 +52,7 @@ def attend(
     if key_scales is not None:
         key_scales += kv_head * PAGE
         value_scales += kv_head * PAGE
-    # Usually one turn. The grid need not cover the longest plan that a recorded step could hold.
+    # Usually one iteration. It lets the grid be smaller than the longest plan that a graph holds.
     num_items = tl.load(counts + _COUNTS_ITEMS)
     for index in tl.range(tl.program_id(1), num_items, tl.num_programs(1), disable_licm=True):
         item = items + index * _ITEM_WORDS
@@ -120,7 +120,7 @@ def attend(
 @triton.jit
 def _rows(item, entries, GROUP: tl.constexpr, ROWS: tl.constexpr):
     """Each row's entry, its query head, and whether it is real. The rest repeat the last token."""
-    # Volatile, or the compiler keeps the answers from before the loops to after them, and spills.
+    # Volatile, or the compiler keeps these values in registers across the loops, and spills.
     first = tl.load(item + _ITEM_FIRST_ENTRY, volatile=True)
     last = first + tl.load(item + _ITEM_ENTRIES) - 1
     rows = first * GROUP + tl.arange(0, ROWS)
@@ -145,7 +145,7 @@ def _accumulate(
             slots = page.to(tl.int64) * (KV_HEADS * PAGE) + key % PAGE
             key_scale = tl.load(key_scales + slots, key < end, 0.0)
             value_scale = tl.load(value_scales + slots, key < end, 0.0)
-        # Pages are looked up a turn ahead, so that no stage of the pipeline is spent on them.
+        # Pages are looked up one iteration ahead, so that they take no stage of the pipeline.
         page = tl.load(table + (key + KEYS) // PAGE, key + KEYS < end, 0)
         mask = dims < HEAD_DIM
         if visible is not None:

@@ -1,4 +1,4 @@
-"""Launches the Triton kernels. Pages, and float weights and their products, are the reference's.
+"""Launches the Triton kernels. The KV pool and float matrices are inherited from the reference.
 
 A launch depends on the shapes of tensors and never on their contents, so it can be recorded. What
 gets compiled depends on the model alone: any one forward pass and one sample compile everything.
@@ -109,7 +109,7 @@ class TritonBackend(ReferenceBackend):
         self, update: Tensor | None, residual: Tensor, weight: Tensor, eps: float, out: Tensor
     ) -> None:
         rows, width = residual.shape
-        columns = next_power_of_two(width)  # As all of Triton's ranges are.
+        columns = next_power_of_two(width)  # Triton's ranges must be powers of two.
         self._launch(
             "add_rms_norm", (rows,),
             **_dense(update=update, residual=residual, weight=weight, out=out), eps=float(eps),
@@ -145,7 +145,7 @@ class TritonBackend(ReferenceBackend):
             )  # fmt: skip
 
     def _launch_on_heads(self, name: str, tokens: int, heads: int, **arguments: object) -> None:
-        """For the kernels of an int8 cache, in which a program takes a few heads of one token."""
+        """Launches a kernel of the int8 cache, in which a program takes a few heads of a token."""
         head_dim = self.config.head_dim
         rows, dims = min(8, next_power_of_two(heads)), next_power_of_two(head_dim)
         self._launch(
@@ -164,7 +164,7 @@ class TritonBackend(ReferenceBackend):
         window: int | None = None,
     ) -> None:
         config, tiling, tokens = self.config, self.tiling, len(queries)
-        # In heads, the stride shows its alignment without the kernel being specialised on it.
+        # The stride is passed in heads, so the kernel knows its alignment without specialising.
         heads_per_row, rest = divmod(queries.stride(0), config.head_dim)
         if rest or queries.stride(1) != 1:
             raise ValueError("the queries must be a slice of rows that hold whole heads")
@@ -201,8 +201,8 @@ class TritonBackend(ReferenceBackend):
             num_warps=_warps(4 * self._tiles.wide.dims),
         )  # fmt: skip
 
-    def new_token_counts(self, slots: int, vocab_size: int) -> TokenCounts:
-        return DenseCounts(slots, vocab_size, self.config.device)
+    def new_token_counts(self, rows: int, vocab_size: int) -> TokenCounts:
+        return DenseCounts(rows, vocab_size, self.config.device)
 
     def edit_logits(self, logits: Tensor, edits: Edits, counts: TokenCounts) -> None:
         assert isinstance(counts, DenseCounts)
@@ -232,15 +232,15 @@ class TritonBackend(ReferenceBackend):
 class DenseCounts:
     """Token counts with a column for every token of the vocabulary."""
 
-    def __init__(self, slots: int, vocab_size: int, device: torch.device) -> None:
-        self.table = torch.zeros(slots, vocab_size, dtype=torch.int32, device=device)
+    def __init__(self, rows: int, vocab_size: int, device: torch.device) -> None:
+        self.table = torch.zeros(rows, vocab_size, dtype=torch.int32, device=device)
         """0 for a token that the sequence lacks, and otherwise 1 plus its times in the reply."""
 
-    def fill(self, slot: int, token_ids: Tensor, times_in_reply: Tensor) -> None:
-        self.table[slot].zero_().scatter_(0, token_ids.long(), times_in_reply + 1)
+    def fill(self, row: int, token_ids: Tensor, times_in_reply: Tensor) -> None:
+        self.table[row].zero_().scatter_(0, token_ids.long(), times_in_reply + 1)
 
-    def release(self, slot: int) -> None:
-        pass  # Its row costs nothing until `fill` clears it.
+    def release(self, row: int) -> None:
+        pass  # An unused row costs nothing, and `fill` clears it.
 
 
 def _find_target(config: KernelConfig) -> tuple[Gpu, Launch]:
@@ -259,7 +259,7 @@ def _find_target(config: KernelConfig) -> tuple[Gpu, Launch]:
 
 
 def _warps(values: int) -> int:
-    """For a program that holds this many values: 16 bytes or more for each thread."""
+    """The warps for a program that holds this many values: 16 bytes or more for each thread."""
     return min(16, max(1, values // 256))
 
 

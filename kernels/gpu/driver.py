@@ -26,7 +26,7 @@ def describe(device: torch.device) -> Gpu:
 
 
 def _explain(error: Exception) -> str:
-    """What to install, where that can be told. A failed build reports only its command line."""
+    """Says what to install, if it can tell. A failed build reports only its command line."""
     if isinstance(error, subprocess.CalledProcessError) and not _python_header().exists():
         package = f"python{sys.version_info.major}.{sys.version_info.minor}-dev"
         return (

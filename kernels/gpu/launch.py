@@ -101,18 +101,18 @@ class CompiledLaunches:
 
 
 def on_gpu(name: str, grid: tuple[int, ...], **arguments: Any) -> None:
-    """Uses torch's current device and stream. An empty grid compiles the kernel and no more."""
+    """Launches on torch's current device and stream. An empty grid only compiles the kernel."""
     _launches(triton.runtime.driver.active).launch(KERNELS[name], grid, arguments)
 
 
 @cache
 def _launches(driver: Any) -> CompiledLaunches:
-    """Compiled kernels belong to the driver that loaded them."""
+    """One for each driver, since compiled kernels belong to the driver that loaded them."""
     return CompiledLaunches(driver)
 
 
 def interpreted(name: str, grid: tuple[int, ...], **arguments: Any) -> None:
-    """Runs a kernel in the interpreter, and redirects its calls to other Triton functions there too.
+    """Runs a kernel in the interpreter, along with the Triton functions that it calls.
 
     TRITON_INTERPRET would not do: it is read when a function is defined, Triton's own helpers
     included, so it would have to be set before anything imports Triton, and for good.

@@ -61,12 +61,12 @@ class QuantizedProducts:
         self._fused_depth = 128 if is_on_tensor_cores else 32
         self._compiled: WeakValueDictionary[int, SegmentedMatrix] = WeakValueDictionary()
         self.types: list[BlockType] = []
-        """Of every matrix joined so far."""
+        """The block types of every matrix joined so far."""
 
     def join(
         self, parts: Sequence[Planes], outputs: int, bias: Tensor | None, gated: bool
     ) -> SegmentedMatrix:
-        """Neighbouring parts of one type become one segment."""
+        """Makes a matrix in which neighbouring parts of one type become one segment."""
         sizes = [part.outputs for part in parts]
         have_same_inputs = all(part.inputs == parts[0].inputs for part in parts)
         if not have_same_inputs or sum(sizes) > outputs or (gated and sizes != [outputs // 2] * 2):
@@ -92,7 +92,7 @@ class QuantizedProducts:
         self._expand(segment.planes, ids, first_id, out)
 
     def multiply(self, x: Tensor, weight: SegmentedMatrix, out: Tensor) -> None:
-        """`out` has a column for each output, also of a gated matrix."""
+        """Multiplies without gating, so `out` always has a column for each output."""
         if x.stride(1) != 1 or x.shape[1] != weight.inputs or out.shape != (len(x), weight.outputs):
             raise ValueError("the activations do not fit a quantized matrix")
         if id(weight) not in self._compiled:
@@ -113,7 +113,7 @@ class QuantizedProducts:
         return self.has_float8 and segment.planes.type.format.kind == "float8"
 
     def _compile(self, x: Tensor, weight: SegmentedMatrix, out: Tensor) -> None:
-        """Launches both ways to multiply with empty grids, which compiles them and no more."""
+        """Launches both ways to multiply with empty grids, which only compiles them."""
         x, out = x[:0], out[:0]
         for segment in weight.segments:
             if self._uses_float8(segment):
@@ -186,7 +186,7 @@ class QuantizedProducts:
 
 
 def _grid(rows: int, segment: Segment, tile: _Tile) -> tuple[int, int]:
-    """Programs that read the same weights are neighbours, so the cache serves all but one."""
+    """Puts programs that read the same weights side by side, so all but one hit the cache."""
     return ceil_div(rows, tile.rows), ceil_div(segment.planes.outputs, tile.outputs)
 
 

@@ -25,7 +25,7 @@ def add_rms_norm(update, residual, weight, out, eps, WIDTH: tl.constexpr, COLUMN
     x = stored.to(tl.float32)
     tl.store(out + offsets, x * tl.rsqrt(tl.sum(x * x) / WIDTH + eps) * gain, mask)
     if update is not None:
-        # After the sum, by when every warp has read the old values.
+        # Stored after the sum, when every warp has read the old values.
         tl.store(residual + offsets, stored, mask)
 
 
@@ -35,7 +35,7 @@ def rope_store(
     HEADS: tl.constexpr, KV_HEADS: tl.constexpr, HEAD_DIM: tl.constexpr, PAGE: tl.constexpr,
     ROWS: tl.constexpr, PAIRS: tl.constexpr,
 ):  # fmt: skip
-    """Takes ROWS heads of one token, counting through its queries, keys and values.
+    """Rotates and stores ROWS heads of one token, counted through its queries, keys and values.
 
     Without `keys` and `values`, it stores nothing in the cache, and rotates the keys in place too.
     """

@@ -12,7 +12,7 @@ from klpm.kernels.sampling.edits import EDIT, EDIT_WORDS, MASK_BITS, NONE
 _EDIT_WORDS = tl.constexpr(EDIT_WORDS)
 _FIRST_ROW = tl.constexpr(word_of(EDIT, "first_row"))
 _ROWS = tl.constexpr(word_of(EDIT, "rows"))
-_SLOT = tl.constexpr(word_of(EDIT, "slot"))
+_COUNTS_ROW = tl.constexpr(word_of(EDIT, "slot"))
 _FIRST_TOKEN = tl.constexpr(word_of(EDIT, "first_token"))
 _ACCEPTED = tl.constexpr(word_of(EDIT, "accepted"))
 _FIRST_MASK = tl.constexpr(word_of(EDIT, "first_mask"))
@@ -45,7 +45,7 @@ def edit_logits(
     MASK_WORDS: tl.constexpr = (VOCAB + _MASK_BITS - 1) // _MASK_BITS
     edit = sequences + tl.program_id(0).to(tl.int64) * _EDIT_WORDS
     ids = tl.program_id(1) * CHUNK + tl.arange(0, CHUNK)
-    slot = tl.load(edit + _SLOT).to(tl.int64)
+    counts_row = tl.load(edit + _COUNTS_ROW).to(tl.int64)
     first_row = tl.load(edit + _FIRST_ROW).to(tl.int64)
     first_mask = tl.load(edit + _FIRST_MASK).to(tl.int64)
     repetition = tl.load(edit + _REPETITION).to(tl.float32, bitcast=True)
@@ -55,15 +55,15 @@ def edit_logits(
     accepted = tl.load(edit + _ACCEPTED)
 
     counts = tl.zeros((CHUNK,), tl.int32)
-    if slot != _NONE:
-        stored = tl.load(table + slot * VOCAB + ids, ids < VOCAB, 0)
+    if counts_row != _NONE:
+        stored = tl.load(table + counts_row * VOCAB + ids, ids < VOCAB, 0)
         counts = stored
         for index in range(accepted):
             counts = _add(counts, ids, tl.load(tokens + index))
-        tl.store(table + slot * VOCAB + ids, counts, counts != stored)
+        tl.store(table + counts_row * VOCAB + ids, counts, counts != stored)
 
     for depth in range(tl.load(edit + _ROWS)):
-        if (slot != _NONE) & (depth > 0):
+        if (counts_row != _NONE) & (depth > 0):
             counts = _add(counts, ids, tl.load(tokens + accepted + depth - 1))
         row = logits + (first_row + depth) * stride + ids
         is_seen = counts > 0
@@ -109,8 +109,8 @@ def sample(logits, draws, out, stride, VOCAB: tl.constexpr, CHUNK: tl.constexpr)
             _, goal = _above(logits, peak, temperature, floor, VOCAB, CHUNK)
             goal *= top_p
         min_p_bits = tl.load(draw + _MIN_P)
-        # top_p's floor is never computed. A winner that is above it has also won among those
-        # above it. Otherwise the race is run again among the heavier tokens.
+        # top_p is applied by rejection: its floor is never computed. A winner that top_p keeps has
+        # also won among all that it keeps. Otherwise the draw is repeated among heavier tokens.
         floor = tl.minimum(tl.maximum(floor, min_p_bits), _ONE)
         racing = floor >= 0
         while racing:

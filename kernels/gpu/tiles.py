@@ -60,7 +60,7 @@ class Tile:
 
 class AttentionTiles(NamedTuple):
     narrow: Tile
-    """For decodes, which wait for memory."""
+    """For decodes, which are bound by memory."""
     wide: Tile
     """For everything else."""
     wide_in_window: Tile

@@ -1,4 +1,4 @@
-"""The rules by which every backend picks a token. Private: may change in any release.
+"""The rules by which every backend picks a token.
 
 A temperature of zero takes the first largest logit. Otherwise a token weighs
 `exp((logit - largest) / temperature)`. top_k, then top_p over what is left, and min_p each set a

@@ -1,4 +1,4 @@
-"""The rules by which every backend edits logits. Private: may change in any release.
+"""The rules by which every backend edits logits, as logits processors do elsewhere.
 
 The logit of a token that is in the prompt or the reply is divided by the repetition penalty if it
 is positive, and multiplied by it otherwise. A token that is in the reply then loses the presence
@@ -20,9 +20,9 @@ EDIT = np.dtype(
     [
         ("first_row", "i4"),
         ("rows", "i4"),
-        ("slot", "i4"),  # Where its tokens are counted, or NONE for no penalties.
+        ("slot", "i4"),  # Its row of the token counts, or NONE for no penalties.
         ("first_token", "i4"),  # In `Edits.tokens`: its accepted tokens, then `rows - 1` drafts.
-        ("accepted", "i4"),  # How many tokens have joined the reply since the slot's last edit.
+        ("accepted", "i4"),  # How many tokens have joined the reply since its last edit.
         ("first_mask", "i4"),  # It has a mask for each row from this one on, or NONE.
         ("repetition", "f4"),
         ("presence", "f4"),
@@ -37,7 +37,7 @@ MASK_BITS = 32
 
 
 class Edits(NamedTuple):
-    """Flat int32 tensors. No two sequences have the same row or slot."""
+    """Flat int32 tensors. No two sequences have the same row of logits or of counts."""
 
     sequences: Tensor
     """`EDIT` records."""
@@ -47,10 +47,10 @@ class Edits(NamedTuple):
 
 
 class TokenCounts(Protocol):
-    """Which tokens the sequence in each slot has, in the layout of the backend that made it."""
+    """A row for each sequence, which counts its tokens. Each backend has its own layout."""
 
-    def fill(self, slot: int, token_ids: Tensor, times_in_reply: Tensor) -> None:
-        """Starts the slot anew. `token_ids` are the sequence's distinct tokens, in rising order."""
+    def fill(self, row: int, token_ids: Tensor, times_in_reply: Tensor) -> None:
+        """Overwrites the row. `token_ids` are the sequence's distinct tokens, in rising order."""
 
-    def release(self, slot: int) -> None:
-        """The slot will not be used until it is filled again."""
+    def release(self, row: int) -> None:
+        """Frees the row, which will not be used until it is filled again."""

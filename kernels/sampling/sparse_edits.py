@@ -1,4 +1,4 @@
-"""Edits logits by the rules in edits.py, in numpy and PyTorch. Private: may change in any release.
+"""Edits logits by the rules in edits.py, in numpy and PyTorch.
 
 Penalties touch only the tokens that a sequence has, because a pass over the vocabulary is slow on
 a CPU.
@@ -11,48 +11,48 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from klpm.kernels.arithmetic import Ints, ceil_div
+from klpm.kernels.arithmetic import Ints, ceil_div, ranges
 from klpm.kernels.records import as_records
 from klpm.kernels.sampling.edits import EDIT, MASK_BITS, NONE, Edits, TokenCounts
 
 
 class SparseCounts:
-    """One sorted list for all slots. A change makes new arrays, so a shallow copy is safe."""
+    """One sorted list for all rows. A change makes new arrays, so a shallow copy is safe."""
 
     def __init__(self, vocab_size: int) -> None:
         self._vocab_size = vocab_size
         self._keys = np.empty(0, np.int64)
-        """`slot * vocab_size + token`"""
+        """`row * vocab_size + token`"""
         self._times_in_reply = np.empty(0, np.int32)
 
-    def fill(self, slot: int, token_ids: Tensor, times_in_reply: Tensor) -> None:
-        first_key = slot * self._vocab_size
+    def fill(self, row: int, token_ids: Tensor, times_in_reply: Tensor) -> None:
+        first_key = row * self._vocab_size
         start, end = self._keys.searchsorted([first_key, first_key + self._vocab_size])
         keys = token_ids.cpu().numpy().astype(np.int64) + first_key
         self._keys = np.concatenate([self._keys[:start], keys, self._keys[end:]])
         old, new = self._times_in_reply, times_in_reply.cpu().numpy()
         self._times_in_reply = np.concatenate([old[:start], new, old[end:]])
 
-    def release(self, slot: int) -> None:
+    def release(self, row: int) -> None:
         nothing = torch.empty(0, dtype=torch.int32)
-        self.fill(slot, nothing, nothing)
+        self.fill(row, nothing, nothing)
 
-    def add(self, slots: Ints, token_ids: Ints) -> None:
-        """One more token for the reply in each of these slots, which must differ."""
-        keys = np.sort(slots.astype(np.int64) * self._vocab_size + token_ids)
-        places = self._keys.searchsorted(keys)
-        is_new = places == self._keys.searchsorted(keys, side="right")
-        self._keys = np.insert(self._keys, places[is_new], keys[is_new])
-        self._times_in_reply = np.insert(self._times_in_reply, places[is_new], 0)
+    def add(self, rows: Ints, token_ids: Ints) -> None:
+        """Counts one more token of the reply in each of these rows, which must differ."""
+        keys = np.sort(rows.astype(np.int64) * self._vocab_size + token_ids)
+        indices = self._keys.searchsorted(keys)
+        is_new = indices == self._keys.searchsorted(keys, side="right")
+        self._keys = np.insert(self._keys, indices[is_new], keys[is_new])
+        self._times_in_reply = np.insert(self._times_in_reply, indices[is_new], 0)
         self._times_in_reply[self._keys.searchsorted(keys)] += 1
 
-    def read(self, slots: Ints) -> tuple[Ints, Ints, Ints]:
-        """How many tokens each slot has. Then those tokens end to end, and their times in reply."""
-        first_keys = slots.astype(np.int64) * self._vocab_size
+    def read(self, rows: Ints) -> tuple[Ints, Ints, Ints]:
+        """How many tokens each row has. Then those tokens end to end, and their times in reply."""
+        first_keys = rows.astype(np.int64) * self._vocab_size
         starts = self._keys.searchsorted(first_keys)
         sizes = self._keys.searchsorted(first_keys + self._vocab_size) - starts
-        places = np.arange(sizes.sum()) + (starts - (sizes.cumsum() - sizes)).repeat(sizes)
-        return sizes, self._keys[places] - first_keys.repeat(sizes), self._times_in_reply[places]
+        indices = ranges(starts, sizes)
+        return sizes, self._keys[indices] - first_keys.repeat(sizes), self._times_in_reply[indices]
 
 
 def edit_logits(logits: Tensor, edits: Edits, counts: TokenCounts) -> None:
@@ -89,11 +89,11 @@ def _penalize(logits: Tensor, sequences: np.ndarray, counts: SparseCounts, depth
     repetition = sequences["repetition"].repeat(sizes)
     loss = sequences["frequency"].repeat(sizes) * times.astype(np.float32)
     loss += sequences["presence"].repeat(sizes) * (times > 0)
-    places = torch.from_numpy(rows), torch.from_numpy(token_ids)
-    seen = logits[places].cpu().numpy()
+    indices = torch.from_numpy(rows), torch.from_numpy(token_ids)
+    seen = logits[indices].cpu().numpy()
     with np.errstate(over="ignore"):  # The row then fails when it is sampled.
         edited = np.where(seen > 0, seen / repetition, seen * repetition) - loss
-    logits[places] = torch.from_numpy(edited).to(logits.device)
+    logits[indices] = torch.from_numpy(edited).to(logits.device)
 
 
 def _mask(row: Tensor, mask: NDArray[np.int32]) -> None:

@@ -39,7 +39,7 @@ template <class T> struct Span {
   }
 };
 
-// Hides the scores that a row may not see and takes in the largest of the others. `rescale` says
+// Masks the scores that a row may not see, and updates its running maximum. `rescale` says
 // by how much each row's earlier sums shrink.
 template <int Rows>
 INLINE void raise_peaks(float (*scores)[Rows][kDepth], i64 strips, const Visible* visible,
@@ -88,7 +88,7 @@ template <class T> class FloatSpans {
     }
   }
 
-  // Folds one span into one tile of rows. The first tile to read a span meets it in memory, so
+  // Folds one span into one tile of rows. The first tile to read a span misses the cache, so
   // it prefetches: the values while it reads the keys, then the next keys while it reads those.
   template <int Rows>
   NOINLINE void update(const Span<T>& span, const Left<T>* packed, Row* rows, float* sums,

@@ -13,7 +13,7 @@
 //
 // Two of those times a scale of up to 32,767 fit in int32.
 //
-// Five and six bits are multiplied unsigned, and InputGroup's starts take the excess off. The sum
+// Five and six bits are multiplied unsigned, and InputGroup's starts correct for that. The sum
 // may wrap around on the way, but it ends in range. With eight bits the sign of each weight moves
 // to its activation, since one operand must be unsigned.
 #pragma once

@@ -18,8 +18,7 @@ INLINE Bits splat_byte(u8 byte) { return splat_word(0x01010101u * byte); }
 INLINE Vec to_float(Bits ints) { return INTRINSIC(cvtepi32_ps)((Raw)ints); }
 INLINE Bits to_nearest_int(Vec x) { return (Bits)INTRINSIC(cvtps_epi32)(x); }
 
-// Keeps the compiler from reordering a chain of integer additions, which it does at the price of
-// more registers than there are.
+// Keeps the compiler from reordering a chain of integer additions, which would spill registers.
 INLINE void pin(Bits& sum) { asm("" : "+v"(sum)); }
 
 // Unsigned bytes times signed ones, with neighbours added into int16. That addition saturates.

@@ -18,7 +18,7 @@ constexpr i64 kMaxHeadDim = 256;
 
 constexpr float kLongest = 32767;
 
-// Both are above zero, so they can be divided by, and are not finite if an element is not.
+// These two norms are above zero, so they can be divisors. NaN and infinity pass through.
 INLINE float length_of(const float* x, i64 count) {
   Vec squares = splat(0);
   for (i64 k = 0; k < count; k += kLanes) {
@@ -76,7 +76,7 @@ template <class T> struct KVCache {
   }
   float* scales_of(const T* strip) const { return (float*)(strip + kDepth * padded_dim()); }
 
-  // Heads take turns in runs of strips. A head's neighbouring strips are then neighbours in memory,
+  // Heads alternate in runs of strips. A head's neighbouring strips are then neighbours in memory,
   // and a pool that is barely used touches one huge page rather than one for each head.
   i64 offset(i64 kv_head, i64 strip) const {
     constexpr size_t kRunStrips = 32;

@@ -73,7 +73,7 @@ EXPORT int klpm_run(const char* calls, i64 count, i64 threads) {
   return progress.bad_index;
 }
 
-// Only reads, in four streams per thread, to measure how fast memory can be read.
+// Measures memory bandwidth by reading, in four streams per thread.
 EXPORT float klpm_read(const float* values, i64 count, i64 threads) {
   constexpr i64 kStreams = 4;
   const i64 run = count / threads / kStreams / kLanes * kLanes;
@@ -92,7 +92,7 @@ EXPORT float klpm_read(const float* values, i64 count, i64 threads) {
   return total;
 }
 
-// Only multiplies, in registers, to measure the peak. Returns the number of operations.
+// Measures the peak rate by multiplying in registers. Returns the number of operations.
 EXPORT i64 klpm_multiply(i64 turns, i64 threads) {
   constexpr int kSums = 12;
 #pragma omp parallel for num_threads(threads)

@@ -51,7 +51,7 @@ struct QuantizedLinear {
   static constexpr i64 kPassGroups = kLanes == 8 ? 24 : 16;
   static constexpr i64 kTaskRows = 264, kTaskStrips = 128 / kStrip;
 
-  // What becomes of a finished sum.
+  // What `write_out` does with a finished sum.
   enum Finish { kStore, kStoreActivated, kMultiply };
 
   // Neighbouring strips of one segment.
@@ -107,8 +107,8 @@ struct QuantizedLinear {
     });
   }
 
-  // Memory delivers more to a core that reads several places at once, so the run is cut in parts
-  // that advance together.
+  // Cuts the run into parts that advance together, since a core gets more memory bandwidth when it
+  // reads several streams at once.
   template <class Reader, int Rows> NOINLINE void stream(const Run& run) const {
     constexpr int kParts = Rows == 1 ? 2 : 1;
     constexpr i64 kAhead = 128 * kLanes, kGroupBytes = Reader::kLayout.group_bytes();
@@ -243,12 +243,12 @@ struct QuantizedLinear {
   NOINLINE void add_remainders(const Segment& segment, i64 strip, i64 first_row, i64 height,
                                Vec (*sums)[2]) const {
     for (i64 r = 0; r < height; r++)
-      for (int slot = 0; slot < kRefinedGroups; slot++) {
+      for (int i = 0; i < kRefinedGroups; i++) {
         const RoundedRow& row = rounded_rows[first_row + r];
-        if (row.refined[slot] < 0) continue;
+        if (row.refined[i] < 0) continue;
         UNROLL for (int v = 0; v < 2; v++) {
-          Reader reader(segment, strip * kStrip + v * kLanes, row.refined[slot]);
-          add_next_group<1>(reader, row.remainders + slot, sums + r, v);
+          Reader reader(segment, strip * kStrip + v * kLanes, row.refined[i]);
+          add_next_group<1>(reader, row.remainders + i, sums + r, v);
         }
       }
   }
@@ -264,7 +264,7 @@ struct QuantizedLinear {
   // `sums` holds the strips one after the other, each with `height` rows.
   NOINLINE void write_out(const Run& run, i64 first_strip, i64 end_strip, i64 first_row, i64 height,
                           const Vec (*sums)[2]) const {
-    constexpr i64 kRowsAhead = 4;  // The processor does not foresee the jump to the next row.
+    constexpr i64 kRowsAhead = 4;  // The hardware prefetcher misses the jump to the next row.
     const i64 first = first_strip * kStrip, stride = out_stride;
     const i64 width = std::min(end_strip * kStrip, run.segment.outputs) - first;
     const float* const shifts = bias ? bias + run.first_column + first : nullptr;

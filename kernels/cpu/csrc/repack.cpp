@@ -11,7 +11,7 @@ namespace klpm {
 // The same as `Packing` in kernels/quant/blocks.py, whose table gives each block type one.
 enum Packing : i64 { kSmall, kQ8_0 = 4, kQ3_K, kQ4_K, kQ6_K = 8, kIQ4_XS = 10, kOwn };
 
-// One block of any type, taken apart. The layout says which of the fields count.
+// One unpacked block of any type. The layout says which of the fields are used.
 struct Block {
   u8 codes[8][kGroup];
   f16 half[2];         // The scale and the minimum.
@@ -19,7 +19,7 @@ struct Block {
   i8 multiples[8][2];  // For each group.
 };
 
-// Whole words, because the compiler does not find these shifts in a loop over bytes.
+// Copies a bit field of each byte. It shifts whole words, which the compiler would not do itself.
 template <int Count>
 INLINE void take_bits(const u8* from, int shift, int width, u8* to, int place) {
   const uint64_t mask = 0x0101010101010101 * ((1 << width) - 1);
@@ -119,7 +119,7 @@ INLINE void decode(Packing packing, const u8* from, const Layout& layout, Block&
   }
 }
 
-// Fills one output's place in each row of 16 values that it is moved over.
+// Writes one output's value into each successive row of 16 values.
 struct PanelWriter {
   u8* at;
   i64 output;

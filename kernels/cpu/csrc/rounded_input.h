@@ -21,16 +21,16 @@ struct InputGroup {
   float scale;  // In units.
   u32 scale_as_shorts;  // The same, as two int16.
   float sum;  // Of the rounded values, in units. A weight's minimum is multiplied by it.
-  // Weights are multiplied as unsigned codes. A sum that starts from one of these comes out as if
-  // half the range had been taken off each: they are minus that half, times the sum of our codes.
+  // Initial values for the sums. Weights are multiplied as unsigned codes, and these correct for
+  // that: each is minus half the weights' range, times the sum of this group's codes.
   // With VNNI that is an int32. Without, it is two int16, for the two halves of each step.
   u32 start_five_bits;
   u32 start_six_bits[2];  // For each half of the group.
   u32 start_eight_bits;   // Only with VNNI.
 };
 
-// A few groups with outliers cause most of a row's error. A matrix that is worth the cost
-// multiplies what rounding left of those as well.
+// A few groups with outliers cause most of a row's error. A refined matrix also multiplies
+// the remainders that rounding left of those groups.
 constexpr int kRefinedGroups = 2;
 
 struct RoundedRow {
@@ -39,7 +39,7 @@ struct RoundedRow {
   InputGroup remainders[kRefinedGroups];
 };
 
-// The largest size in a group, as the bits of a float. Compared so, NaN comes out on top.
+// The largest magnitude in a group, as the bits of a float. In that form, NaN is the largest.
 INLINE i32 peak_bits(const float* x) {
   const __m256i no_sign = _mm256_set1_epi32(INT32_MAX);
   __m256i largest = _mm256_setzero_si256();
@@ -105,22 +105,22 @@ class RowRounder {
 
     std::fill_n(row.refined, kRefinedGroups, -1);
     if (!refine) return;
-    for (i64 slot = 0; slot < std::min<i64>(kRefinedGroups, count); slot++) {
+    for (i64 i = 0; i < std::min<i64>(kRefinedGroups, count); i++) {
       i32 worst = -1;
       for (i64 g = 0; g < count; g++) {
-        const bool is_taken = std::count(row.refined, row.refined + slot, g);
+        const bool is_taken = std::count(row.refined, row.refined + i, g);
         if (!is_taken && (worst < 0 || groups[g * stride].scale > groups[worst * stride].scale))
           worst = g;
       }
-      row.refined[slot] = worst;
-      round_remainder(values_of(worst), groups[worst * stride], row.remainders[slot]);
+      row.refined[i] = worst;
+      round_remainder(values_of(worst), groups[worst * stride], row.remainders[i]);
     }
   }
 
  private:
   INLINE float scale_for(float group_peak) const {
     const float share = group_peak / peak_;
-    return share > 0 ? std::ceil(share * kMostUnits) : 1;  // NaN takes the second.
+    return share > 0 ? std::ceil(share * kMostUnits) : 1;  // NaN gives 1.
   }
 
   INLINE const float* values_of(i64 group) {

@@ -23,8 +23,8 @@ struct Progress {
 
 // One thread's view. Every thread must make the same calls with the same counts.
 //
-// A loop waits for the tasks and not for the threads: one that the OS has paused holds up nobody,
-// unless it is inside a task.
+// A loop waits for the tasks and not for the threads. So a thread that the OS has paused delays the
+// others only if it is inside a task.
 class Team {
  public:
   const i64 threads;
