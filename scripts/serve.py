@@ -10,8 +10,7 @@ from klpm.engine.options import EngineOptions
 from klpm.scripts.cli import fail, run
 from klpm.scripts.command import ModelArgument, parse, part_of
 from klpm.scripts.vllm_flags import respell
-from klpm.server.follower import follow
-from klpm.server.launch import EngineLostError, serve
+from klpm.server.launch import EngineLostError, follow, serve
 from klpm.server.options import ServerOptions
 
 

@@ -1,14 +1,19 @@
-"""Brings the server up. This process never imports torch; the engine runs in a child."""
+"""Starts what `klpm serve` runs: `serve` on rank 0, and `follow` on torchrun's other ranks."""
 
 import gc
 import os
 import resource
+import signal
 import socket
+import time
 from collections.abc import Sequence
 from contextlib import closing, suppress
+from dataclasses import replace
 from functools import partial
+from threading import Thread
 
 from klpm.engine.errors import StartupError
+from klpm.engine.machine import Place
 from klpm.engine.options import EngineOptions
 from klpm.server.ipc.engine_process import EngineProcess
 from klpm.server.ipc.wire import Load, Start
@@ -25,7 +30,10 @@ def serve(
     options: EngineOptions,
     other_names: Sequence[str] = (),
 ) -> None:
-    """Requests may also call the model by one of `other_names`."""
+    """Serves HTTP until a signal comes. The engine runs in a child, and only that imports torch.
+
+    Requests may also call the model by one of `other_names`.
+    """
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     with suppress(ValueError):  # The usual 1,024 is fewer connections than the queue has places.
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
@@ -92,3 +100,41 @@ def _listen(options: ServerOptions) -> socket.socket:
         message = str(getattr(error, "strerror", error))
         reason, _, _ = message.partition(" (while")  # The rest repeats the address.
         raise StartupError(f"cannot listen on {options.host}:{options.port}: {reason}") from None
+
+
+def follow(model: str | None, options: EngineOptions, place: Place, drain_timeout: float) -> None:
+    """Runs this rank's share of the model, and no HTTP."""
+    _outlast_signals(drain_timeout + 2)
+    from klpm.engine.loading.sources.source import resolve_for_engine
+    from klpm.engine.parallel.meeting import Meeting
+    from klpm.engine.parallel.worker import run_worker
+    from klpm.engine.runner.devices import choose_device
+
+    meeting = Meeting(place)
+    with meeting.preparing():
+        device = choose_device(options.device, place)
+        source = resolve_for_engine(model, options)
+    meeting.wait(device)
+    # The device is settled, so `auto` need not explain its choice a second time.
+    settled = replace(options, device="cpu") if device.type == "cpu" else options
+    run_worker(source.path, settled, place, meeting.store)
+
+
+def _outlast_signals(seconds: float) -> None:
+    """torchrun signals all ranks at once, and rank 0 needs the others while it drains.
+
+    A Python handler would not run while the main thread waits in a collective, so a thread reads
+    the signal from a pipe.
+    """
+    signalled, wake = os.pipe()
+    os.set_blocking(wake, False)
+    signal.set_wakeup_fd(wake)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: None)
+
+    def exit_later() -> None:
+        (number,) = os.read(signalled, 1)
+        time.sleep(seconds)
+        os._exit(128 + number)
+
+    Thread(target=exit_later, daemon=True).start()

@@ -1,41 +1,29 @@
 """The messages of a request, and the content blocks that they are made of."""
 
+from base64 import b64decode, b64encode
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field
-from pydantic_core import PydanticCustomError
 
-from klpm.server.http.fields import Body
+from klpm.server.http.fields import Body, as_object, check_type, fault, or_string
+
+_SIGNATURE_PREFIX = "klpm:"
 
 
 def of_type(*supported: str, default: str | None = None) -> BeforeValidator:
-    """Refuses an object by its `type`, which says more than a list of its unknown fields."""
+    """Refuses an object of any other type, before pydantic looks at its fields."""
+    refusal = f"not supported here, only {', '.join(supported)}"
 
     def validate(value: Any) -> Any:
-        if not isinstance(value, dict):
-            raise PydanticCustomError("not_an_object", "must be a JSON object")
-        kind = value.get("type") or default
-        if kind in supported:
-            return value
-        if kind is None:
-            raise PydanticCustomError("no_type", "must have a type")
-        raise PydanticCustomError(
-            "unsupported_type",
-            "has the type {kind}, which is not supported here, only {supported}",
-            {"kind": f"{kind!r:.60}", "supported": ", ".join(supported)},
-        )
+        check_type(as_object(value).get("type") or default, supported, refusal)
+        return value
 
     return BeforeValidator(validate)
 
 
 def _string_or(blocks: Any) -> BeforeValidator:
-    """A string stands for one text block. A union would hide which block is at fault."""
-
-    def validate(value: Any) -> Any:
-        return [{"type": "text", "text": value}] if isinstance(value, str) else value
-
-    return BeforeValidator(validate, json_schema_input_type=str | blocks)
+    return or_string(blocks, lambda text: {"type": "text", "text": text}, "should be a valid list")
 
 
 class Cacheable(Body):
@@ -59,6 +47,25 @@ class ThinkingBlock(Cacheable):
     type: Literal["thinking"]
     thinking: str
     signature: str = ""
+
+
+def signature_for(omitted_reasoning: str) -> str:
+    """Makes the signature of a thinking block. It proves nothing, and it is not secret.
+
+    Clients send back only the blocks that have one. If the reasoning is left out of a block, its
+    signature carries it, so that the next prompt is the same either way.
+    """
+    return _SIGNATURE_PREFIX + b64encode(omitted_reasoning.encode()).decode()
+
+
+def reasoning_in(signature: str) -> str:
+    """Reverses `signature_for`. Returns "" if the signature is damaged or another server's."""
+    if not signature.startswith(_SIGNATURE_PREFIX):
+        return ""
+    try:
+        return b64decode(signature.removeprefix(_SIGNATURE_PREFIX), validate=True).decode()
+    except ValueError:
+        return ""
 
 
 class RedactedThinkingBlock(Cacheable):
@@ -114,10 +121,10 @@ Block = TextBlock | ThinkingBlock | RedactedThinkingBlock | ToolUseBlock | ToolR
 
 
 def _check_role(value: Any) -> Any:
-    """pydantic's own message would repeat the role, however long it is."""
+    """Refuses an unknown role. pydantic's own message would repeat it, however long it is."""
     if isinstance(value, dict) and value.get("role") in ("user", "assistant", "system"):
         return value
-    raise PydanticCustomError("invalid_role", "must have the role user, assistant or system")
+    raise fault("must have the role user, assistant or system")
 
 
 Turn = Annotated[

@@ -1,10 +1,11 @@
-"""From plain deltas to a message, or to the events of its stream."""
+"""Writes Anthropic's replies: a message, the events of its stream, or an error."""
 
 import uuid
+from bisect import bisect_left
 from collections.abc import Sequence
-from typing import Any
 
 from msgspec import json
+from pydantic_core import from_json
 
 from klpm.engine.frontend.choice import Delta
 from klpm.engine.text.replies.parts import (
@@ -16,15 +17,25 @@ from klpm.engine.text.replies.parts import (
     Thought,
     joined,
 )
-from klpm.server.anthropic.errors import error_body
+from klpm.server.anthropic.blocks import signature_for
 from klpm.server.anthropic.schemas import MessagesRequest
-from klpm.server.anthropic.signatures import signature_for
-from klpm.server.anthropic.tool_input import ToolInput
 from klpm.server.core.generation import Usage
 from klpm.server.errors import ApiError
-from klpm.server.http.dialect import StreamEncoder
+from klpm.server.http.dialect import Json, StreamEncoder, named_event
 
-Json = dict[str, Any]
+_TYPES_BY_STATUS = {
+    401: "authentication_error",
+    404: "not_found_error",
+    408: "timeout_error",
+    429: "rate_limit_error",
+    503: "overloaded_error",
+}
+
+
+def error_body(error: ApiError) -> bytes:
+    general_type = "invalid_request_error" if error.status < 500 else "api_error"
+    fault = {"type": _TYPES_BY_STATUS.get(error.status, general_type), "message": error.message}
+    return json.encode({"type": "error", "error": fault})
 
 
 class MessageEncoder(StreamEncoder):
@@ -113,7 +124,7 @@ class _BlockEvents:
         self._index = 0
         self._open_type: str | None = None
         self._omitted_thoughts: list[str] = []
-        self._input = ToolInput()
+        self._input = _ToolInput()
 
     def add(self, part: Part) -> bytes:
         match part:
@@ -127,7 +138,7 @@ class _BlockEvents:
                 start = self._ensure_open({"type": "text", "text": ""})
                 return start + self._delta(type="text_delta", text=text)
             case CallStart(name):
-                self._input = ToolInput()
+                self._input = _ToolInput()
                 return self._ensure_open(_tool_use(name))
             case CallArguments(text):
                 piece = self._input.add(text)
@@ -172,7 +183,7 @@ def _blocks(parts: Sequence[Part], shows_thinking: bool) -> list[Json]:
             case CallStart(name):
                 blocks.append(_tool_use(name))
             case CallArguments(text):
-                tool_input = ToolInput()
+                tool_input = _ToolInput()
                 tool_input.add(text)
                 blocks[-1]["input"] = tool_input.values()
     return blocks
@@ -183,4 +194,44 @@ def _tool_use(name: str) -> Json:
 
 
 def _event(name: str, **fields: object) -> bytes:
-    return b"event: %b\ndata: %b\n\n" % (name.encode(), json.encode({"type": name, **fields}))
+    return named_event({"type": name, **fields})
+
+
+class _ToolInput:
+    """Collects the input of a call, which may be cut off or malformed, up to its first fault.
+
+    The SDK parses a stream's input after every piece, and raises unless that is the start of
+    valid JSON. An unstreamed input is cut at the same place.
+    """
+
+    def __init__(self) -> None:
+        self._text = ""
+        self._has_fault = False
+
+    def add(self, piece: str) -> str:
+        """The part of `piece` that comes before the first fault."""
+        if self._has_fault:
+            return ""
+        if _is_faulty(self._text + piece):
+            self._has_fault = True
+            first_fault = bisect_left(
+                range(len(piece)), True, key=lambda last: _is_faulty(self._text + piece[: last + 1])
+            )
+            piece = piece[:first_fault]
+        self._text += piece
+        return piece
+
+    def values(self) -> Json:
+        """Those that are complete."""
+        return from_json(self._text, allow_partial=True) if self._text else {}
+
+
+def _is_faulty(text: str) -> bool:
+    """`allow_partial` would not do here, since it overlooks some faults that the SDK does not."""
+    if not text.startswith("{"):
+        return True
+    try:
+        from_json(text, allow_inf_nan=False)
+    except ValueError as error:
+        return not str(error).startswith("EOF while parsing")
+    return False

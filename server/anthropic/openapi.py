@@ -58,7 +58,5 @@ class InputTokenCount(BaseModel):
     input_tokens: int
 
 
-Responses = dict[int | str, dict[str, Any]]
-ERRORS: Responses = {"4XX": {"model": MessagesError}, "5XX": {"model": MessagesError}}
-MESSAGE: Responses = {200: {"model": ReplyMessage, "content": {"text/event-stream": {}}}, **ERRORS}
-TOKEN_COUNT: Responses = {200: {"model": InputTokenCount}, **ERRORS}
+MESSAGE = {"model": ReplyMessage, "content": {"text/event-stream": {}}}
+TOKEN_COUNT = {"model": InputTokenCount}

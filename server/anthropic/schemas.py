@@ -7,7 +7,7 @@ from pydantic import Field
 
 from klpm.engine import limits
 from klpm.server.anthropic.blocks import Cacheable, TextContent, Turn, of_type
-from klpm.server.http.fields import Body, must_be
+from klpm.server.http.fields import Body, ModelRequest, must_be
 
 StopSequence = Annotated[str, Field(min_length=1, max_length=limits.MAX_STOP_LENGTH)]
 
@@ -68,11 +68,10 @@ class ContextManagement(Body):
     )
 
 
-class CountTokensRequest(Cacheable):
+class CountTokensRequest(ModelRequest, Cacheable):
     """All that decides the prompt."""
 
     neutral: ClassVar[Mapping[str, Any]] = {"mcp_servers": [], "speed": "standard"}
-    model: str | None = None
     system: TextContent = Field([])
     messages: list[Turn] = Field(min_length=1, max_length=limits.MAX_MESSAGES, fail_fast=True)
     tools: list[Annotated[CustomTool, of_type("custom", default="custom")]] = Field(

@@ -1,16 +1,32 @@
-"""From Anthropic's request bodies to plain requests. Refuses fields that do not go together."""
+"""From Anthropic's request bodies to plain requests. Refuses fields that do not go together.
 
-from collections.abc import Mapping
+Content blocks become the same messages as in chat completions, so both APIs share cached prefixes.
+"""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import groupby
 from typing import Any
 
 from klpm.engine.errors import InvalidRequestError
 from klpm.engine.frontend.requests import Chat, GenerationRequest, ToolChoice
 from klpm.engine.sampling.params import SamplingParams
 from klpm.server.anthropic import schemas
-from klpm.server.anthropic.conversation import chat_messages
+from klpm.server.anthropic.blocks import (
+    Block,
+    TextBlock,
+    ThinkingBlock,
+    ToolResultBlock,
+    ToolUseBlock,
+    Turn,
+    reasoning_in,
+)
+from klpm.server.http.dialect import Json
 
 _SAMPLING_FIELDS = frozenset({"max_tokens", "temperature", "top_p", "top_k", "seed", "cache_salt"})
 """These have the same names in `SamplingParams`, which checks their ranges."""
+_BILLING_LINE = re.compile(r"\Ax-anthropic-billing-header:.*\n*")
+"""Claude Code starts its system prompt with this line, and changes it in every request."""
 
 
 def generation_request(
@@ -26,9 +42,7 @@ def generation_request(
         raise InvalidRequestError(message, "output_format")
     format = body.output_format or body.output_config.format
 
-    settings = dict(defaults)
-    for name in body.model_fields_set & _SAMPLING_FIELDS:
-        settings[name] = getattr(body, name)
+    settings = {**defaults, **body.given(_SAMPLING_FIELDS)}
     settings["stop"] = body.stop_sequences
     settings["json_schema"] = format.schema_ if format else None
     return GenerationRequest(
@@ -44,7 +58,7 @@ def generation_request(
 
 
 def chat(body: schemas.CountTokensRequest) -> Chat:
-    messages = chat_messages(body.system, body.messages)
+    messages = _chat_messages(body.system, body.messages)
     last = messages[-1]
     is_prefill = last["role"] == "assistant" and "tool_calls" not in last
     if is_prefill and not last["content"]:
@@ -60,7 +74,7 @@ def chat(body: schemas.CountTokensRequest) -> Chat:
     )
 
 
-def _function(tool: schemas.CustomTool) -> dict[str, Any]:
+def _function(tool: schemas.CustomTool) -> Json:
     """Templates print this, so its keys are in the same order as in chat completions."""
     fields = {
         "name": tool.name,
@@ -92,3 +106,59 @@ def _reasoning_effort(body: schemas.CountTokensRequest) -> str | None:
     if body.thinking.type == "disabled":
         return "none"
     return effort or "medium"
+
+
+def _chat_messages(system: Sequence[TextBlock], turns: Sequence[Turn]) -> list[Json]:
+    messages = []
+    instructions = [_BILLING_LINE.sub("", block.text) for block in system]
+    if any(instructions):
+        messages.append({"role": "system", "content": "\n".join(filter(None, instructions))})
+    # By the API's definition, neighbouring messages of one role are one turn.
+    for role, run in groupby(turns, key=lambda turn: turn.role):
+        blocks: list[Block] = [block for turn in run for block in turn.content]
+        if role == "assistant":
+            messages.append(_assistant_message(blocks))
+        elif role == "user":
+            messages.extend(_user_messages(blocks))
+        else:
+            # Moved to the top, it would change the start of the prompt and so miss the cache.
+            messages.append({"role": "system", "content": _text_of(blocks)})
+    return messages
+
+
+def _assistant_message(blocks: Sequence[Block]) -> Json:
+    """Redacted thinking is left out, since only the server that wrote it can read it."""
+    thoughts = []
+    calls = []
+    for block in blocks:
+        if isinstance(block, ThinkingBlock):
+            thoughts.append(block.thinking or reasoning_in(block.signature))
+        elif isinstance(block, ToolUseBlock):
+            function = {"name": block.name, "arguments": block.input}
+            calls.append({"id": block.id, "type": "function", "function": function})
+    message: Json = {"role": "assistant", "content": _text_of(blocks)}
+    if any(thoughts):
+        message["reasoning_content"] = "\n".join(filter(None, thoughts))
+    if calls:
+        message["tool_calls"] = calls
+    return message
+
+
+def _user_messages(blocks: Sequence[Block]) -> list[Json]:
+    """The results come first, since templates expect them right after the calls."""
+    messages = [_tool_message(block) for block in blocks if isinstance(block, ToolResultBlock)]
+    text = _text_of(blocks)
+    if text or not messages:
+        messages.append({"role": "user", "content": text})
+    return messages
+
+
+def _tool_message(result: ToolResultBlock) -> Json:
+    text = _text_of(result.content)
+    if result.is_error or result.status == "failed":
+        text = f"Error: {text}"  # Templates have no other way to tell the model.
+    return {"role": "tool", "content": text, "tool_call_id": result.tool_use_id}
+
+
+def _text_of(blocks: Iterable[Block]) -> str:
+    return "\n".join(block.text for block in blocks if isinstance(block, TextBlock))

@@ -63,7 +63,7 @@ class Generation:
         """Submits every choice to the engine. If the backlog has no room, raises instead."""
         self._received_at = received_at
         self._submitted_at = time.monotonic()
-        self._stream = stream
+        self.is_streamed = stream
         submissions = [choice.submission for choice in self._choices_by_id.values()]
         self._engine.check_health()
         self._backlog.add(submissions)
@@ -114,7 +114,7 @@ class Generation:
         if choice.reply.finish_reason:
             self._engine.abort(event.request_id)  # The engine does not know of stop strings.
             self._unfinished -= 1
-        if self._stream or not self._unfinished:
+        if self.is_streamed or not self._unfinished:
             self._wake.set()
 
     def fail(self, error: ApiError) -> None:

@@ -1,17 +1,18 @@
 """The app: middleware, the routes of each dialect, and the routes for running the server."""
 
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from importlib.metadata import version
 from typing import Any
 
-from fastapi import FastAPI, Response
+from fastapi import FastAPI, Request, Response
 from fastapi.responses import PlainTextResponse
 
 from klpm.server.core.service import Service
+from klpm.server.http import exchange
 from klpm.server.http.bodies import limit_bodies
-from klpm.server.http.dialect import Dialect
+from klpm.server.http.dialect import Dialect, Json, Route
 from klpm.server.http.errors import add_error_handlers
-from klpm.server.http.middleware import CleanUp, LenientRouting, RequireKey
+from klpm.server.http.middleware import LenientRouting, RequireKey
 from klpm.server.http.page import add_page
 
 
@@ -22,19 +23,39 @@ def create_app(service: Service, dialects: Sequence[Dialect], api_key: str | Non
         docs_url=None,
         redoc_url=None,
         redirect_slashes=False,
-        responses=dialects[0].documented_errors,
+        responses=_documented_errors(dialects[0]),
     )
     limit_bodies(app)
-    app.add_middleware(CleanUp)
     app.add_middleware(LenientRouting)
     if api_key:
         app.add_middleware(RequireKey, key=api_key, dialects=dialects)
     add_error_handlers(app, dialects)
     for dialect in dialects:
-        dialect.add_routes(app, service)
+        for route in dialect.routes(service):
+            app.add_api_route(
+                route.path,
+                _post_endpoint(service, route) if route.method == "POST" else route.handler,
+                methods=[route.method],
+                name=route.handler.__name__,
+                operation_id=route.operation_id,
+                responses=_documented_errors(dialect) | ({200: route.reply} if route.reply else {}),
+            )
     _add_operating_routes(app, service)
     add_page(app)
     return app
+
+
+def _documented_errors(dialect: Dialect) -> dict[int | str, Json]:
+    return {statuses: {"model": dialect.error_model} for statuses in ("4XX", "5XX")}
+
+
+def _post_endpoint(service: Service, route: Route) -> Callable[..., Awaitable[Response]]:
+    async def endpoint(body: Any, request: Request) -> Response:
+        return await exchange.answer(service, route, body, request.state.call)
+
+    # FastAPI validates and documents the body by this annotation.
+    endpoint.__annotations__["body"] = route.handler.__annotations__["body"]
+    return endpoint
 
 
 def _add_operating_routes(app: FastAPI, service: Service) -> None:

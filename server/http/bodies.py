@@ -55,7 +55,7 @@ class _LimitedRoute(APIRoute):
 
 
 def _declared_as_json(scope: Scope) -> Scope:
-    """Every body is JSON, though `curl -d` calls it a form. origins.py stops real forms."""
+    """Every body is JSON, though `curl -d` calls it a form. `CheckOrigin` stops real forms."""
     headers = [(name, value) for name, value in scope["headers"] if name != b"content-type"]
     return {**scope, "headers": [*headers, (b"content-type", b"application/json")]}
 
@@ -73,7 +73,7 @@ class _LimitedRequest(Request):
             except (TimeoutError, ClientDisconnect):
                 message = f"the body did not arrive within {_READ_SECONDS} s"
                 raise BodyRefused(ApiError(408, message)) from None
-            self.state.body_bytes = self.size
+            self.state.call.body_bytes = self.size
         return self._body
 
     async def json(self) -> Any:

@@ -1,22 +1,22 @@
-"""The three steps of a route, in any dialect: `prepare`, `submit`, and `respond`.
+"""Serves a POST route of any dialect: `start` runs its job, and `answer` also sends the reply.
 
-The responses are plain ASGI. They only read a generation, for as long as the client stays.
+The responses are plain ASGI. They read from a generation until it ends or the client leaves.
 """
 
 import asyncio
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Self, TypeVar
+from typing import Self
 
-from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
 from klpm.server.core.generation import Generation
-from klpm.server.core.service import Lane, Service
+from klpm.server.core.service import Service
 from klpm.server.errors import ApiError
 from klpm.server.http.bodies import LARGE_BODY_BYTES
-from klpm.server.http.dialect import Encoder, StreamEncoder
+from klpm.server.http.dialect import Call, Encoder, Job, Prepared, Route, StreamEncoder
+from klpm.server.http.fields import ModelRequest
 
 _STREAM_HEADERS = (
     (b"content-type", b"text/event-stream; charset=utf-8"),
@@ -27,30 +27,35 @@ _KEEP_ALIVE_SECONDS = 5
 _KEEP_ALIVE = b"\n"
 """An empty line is no event. The usual comment line breaks clients that parse every line."""
 
-T = TypeVar("T")
+
+async def start(service: Service, route: Route, body: ModelRequest, call: Call) -> Prepared:
+    """Checks a request, prepares it in a thread, and submits its generation, if it has one.
+
+    The generation is aborted when the call ends, even if no response was sent.
+    """
+    service.check_model(body.model)
+    job: Job = route.handler(body, call)
+    lane = "large" if call.body_bytes > LARGE_BODY_BYTES else job.lane
+    prepared = await service.in_thread(lane, job.prepare)
+    if isinstance(prepared, tuple):
+        generation, _ = prepared
+        call.cleanup.callback(generation.abort)
+        generation.start(received_at=call.received_at, stream=job.stream)
+    return prepared
 
 
-async def prepare(service: Service, request: Request, lane: Lane, work: Callable[[], T]) -> T:
-    """Runs the slow part of accepting a request in a thread."""
-    if request.state.body_bytes > LARGE_BODY_BYTES:
-        lane = "large"
-    return await service.in_thread(lane, work)
+async def answer(service: Service, route: Route, body: ModelRequest, call: Call) -> Response:
+    prepared = await start(service, route, body, call)
+    if isinstance(prepared, bytes):
+        return Response(prepared, media_type="application/json")
+    generation, encoder = prepared
+    if generation.is_streamed:
+        assert isinstance(encoder, StreamEncoder)
+        return _StreamResponse(generation, encoder)
+    return _WholeResponse(generation, encoder)
 
 
-def submit(generation: Generation, request: Request, *, stream: bool) -> None:
-    """Starts the work. It ends with the HTTP request, even if no response is ever sent."""
-    request.state.cleanup.callback(generation.abort)
-    generation.start(received_at=request.state.received_at, stream=stream)
-
-
-def respond(generation: Generation, encoder: StreamEncoder, *, stream: bool) -> Response:
-    """A route that never streams returns a `WholeResponse` instead."""
-    if stream:
-        return StreamResponse(generation, encoder)
-    return WholeResponse(generation, encoder)
-
-
-class WholeResponse(Response):
+class _WholeResponse(Response):
     def __init__(self, generation: Generation, encoder: Encoder) -> None:
         super().__init__()
         self._generation = generation
@@ -67,7 +72,7 @@ class WholeResponse(Response):
         await Response(body, media_type="application/json")(scope, receive, send)
 
 
-class StreamResponse(Response):
+class _StreamResponse(Response):
     def __init__(self, generation: Generation, encoder: StreamEncoder) -> None:
         super().__init__()
         self._generation = generation

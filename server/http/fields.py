@@ -4,11 +4,12 @@ No field is silently ignored. One that is not implemented is refused by name, un
 is null or the one that asks for nothing, such as `"suffix": ""`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping, Set
 from typing import Annotated, Any, ClassVar
 
 from pydantic import (
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     ValidationError,
@@ -24,8 +25,11 @@ Texts = Annotated[list[str], Field(fail_fast=True)]
 _MAX_FIELDS = 100
 
 
-def _fault(message: str) -> PydanticCustomError:
-    """pydantic would keep a ValueError, whose frames hold the body until a full collection."""
+def fault(message: str) -> PydanticCustomError:
+    """Makes the error that a validator raises.
+
+    pydantic would keep a ValueError, whose frames hold the body until a full collection.
+    """
     return PydanticCustomError("invalid", "{message}", {"message": message})
 
 
@@ -36,9 +40,41 @@ def must_be(description: str) -> WrapValidator:
         try:
             return handler(value)
         except ValidationError:
-            raise _fault(f"must be {description}") from None
+            raise fault(f"must be {description}") from None
 
     return WrapValidator(validate)
+
+
+def or_string(
+    list_type: Any, as_element: Callable[[str], object], refusal: str = "must be a string or a list"
+) -> BeforeValidator:
+    """Lets a string stand for a list of one element. A union would hide which element is at fault.
+
+    `refusal` is the complaint about a value that is neither a string nor a list.
+    """
+
+    def validate(value: Any) -> Any:
+        if isinstance(value, str):
+            return [as_element(value)]
+        if not isinstance(value, list):
+            raise fault(refusal)
+        return value
+
+    return BeforeValidator(validate, json_schema_input_type=str | list_type)
+
+
+def as_object(value: Any) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise fault("must be a JSON object")
+    return value
+
+
+def check_type(kind: object, supported: Collection[str], refusal: str) -> None:
+    """Refuses an object by its `type` field, which says more than a list of its unknown fields."""
+    if kind is None:
+        raise fault("must have a type")
+    if not (isinstance(kind, str) and kind in supported):
+        raise fault(f"has the type {kind!r:.60}, which is {refusal}")
 
 
 def _describe_absent_values(schema: dict[str, Any], model: Any) -> None:
@@ -66,10 +102,8 @@ class Body(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _drop_absent(cls, data: Any) -> Any:
-        if not isinstance(data, dict):
-            raise _fault("must be a JSON object")
-        if len(data) > _MAX_FIELDS:  # Each unknown one would become an error object.
-            raise _fault("has too many fields")
+        if len(as_object(data)) > _MAX_FIELDS:  # Each unknown one would become an error object.
+            raise fault("has too many fields")
         return {
             name: value
             for name, value in data.items()
@@ -81,3 +115,11 @@ class Body(BaseModel):
         neutral = cls.neutral.get(name)
         # False equals 0 in Python, but `logprobs: 0` asks for the chosen token's logprob.
         return value == neutral and isinstance(value, bool) == isinstance(neutral, bool)
+
+    def given(self, names: Set[str]) -> dict[str, Any]:
+        """Returns the values of those of the named fields that the client set."""
+        return {name: getattr(self, name) for name in self.model_fields_set & names}
+
+
+class ModelRequest(Body):
+    model: str | None = None

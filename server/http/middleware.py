@@ -5,13 +5,15 @@ import os
 import re
 import time
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 
+from starlette.datastructures import Headers
+from starlette.middleware.cors import CORSMiddleware
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from klpm.server.errors import ApiError
-from klpm.server.http.dialect import Dialect, dialect_for
+from klpm.server.http.dialect import Call, Dialect, dialect_for
 from klpm.server.http.errors import error_response
 from klpm.server.http.page import PAGE_PATHS
 
@@ -19,8 +21,11 @@ OPEN_ROUTES = ("/health", "/metrics", *PAGE_PATHS)
 _USABLE_ID = re.compile(rb"[!-~]{1,128}")
 
 
-class RequestIds:
-    """Takes the client's X-Request-Id or makes one, and returns it with the response."""
+class TrackCalls:
+    """Sets `request.state.call`, and runs its cleanup when the request ends.
+
+    The call's id is the client's X-Request-Id, or a new one. The response carries it too.
+    """
 
     def __init__(self, app: ASGIApp) -> None:
         self._app = app
@@ -29,26 +34,62 @@ class RequestIds:
         request_id = dict(scope["headers"]).get(b"x-request-id", b"")
         if not _USABLE_ID.fullmatch(request_id):
             request_id = uuid.uuid4().hex.encode()
-        scope["state"] = {"request_id": request_id.decode(), "received_at": time.monotonic()}
 
         async def send_with_id(message: Message) -> None:
             if message["type"] == "http.response.start":
                 message["headers"] = [*message["headers"], (b"x-request-id", request_id)]
             await send(message)
 
-        await self._app(scope, receive, send_with_id)
+        with ExitStack() as cleanup:
+            call = Call(id=request_id.decode(), received_at=time.monotonic(), cleanup=cleanup)
+            scope["state"] = {"call": call}
+            await self._app(scope, receive, send_with_id)
 
 
-class CleanUp:
-    """Runs the callbacks on `request.state.cleanup` when the request ends, however it ends."""
+class CheckOrigin:
+    """Gives the allowed origins CORS headers, and keeps other sites from starting any work.
 
-    def __init__(self, app: ASGIApp) -> None:
+    A browser names the site of the calling page in the `Origin` header.
+    """
+
+    def __init__(self, app: ASGIApp, allowed: Sequence[str], dialects: Sequence[Dialect]) -> None:
         self._app = app
+        self._dialects = dialects
+        self._cors = CORSMiddleware(
+            app,
+            allow_origins=allowed,
+            allow_methods=("*",),
+            allow_headers=("*",),
+            expose_headers=("X-Request-Id", "Retry-After"),
+        )
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        with ExitStack() as cleanup:
-            scope["state"]["cleanup"] = cleanup
+        headers = Headers(scope=scope)
+        origin = headers.get("origin")
+        if origin is None:
             await self._app(scope, receive, send)
+        elif self._cors.is_allowed_origin(origin):
+            await self._cors(scope, receive, send)
+        elif _needs_no_permission(scope["method"], headers):
+            await self._app(scope, receive, send)
+        else:
+            error = ApiError(403, f"the origin {origin!r:.200} is not in --allowed-origins")
+            refusal = error_response(error, dialect_for(scope["path"], self._dialects))
+            await refusal(scope, receive, send)
+
+
+def _needs_no_permission(method: str, headers: Headers) -> bool:
+    if method in ("GET", "HEAD"):
+        return True  # It changes nothing, and without CORS headers no other site can read it.
+    if method == "OPTIONS":
+        return False
+    _, _, origin_host = headers["origin"].partition("://")
+    if origin_host == headers.get("host") or headers.get("sec-fetch-site") == "same-origin":
+        return True
+    # Behind a proxy that rewrites Host, our own page can look like any other. But a browser
+    # sends this type to another site only after an OPTIONS request, which is refused above.
+    media_type, _, _ = headers.get("content-type", "").partition(";")
+    return media_type.strip().lower() == "application/json"
 
 
 class LenientRouting:
@@ -78,15 +119,9 @@ class RequireKey:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         dialect = dialect_for(scope["path"], self._dialects)
-        key = dialect.read_key(dict(scope["headers"]))
+        key = dialect.read_key(scope["path"], dict(scope["headers"]))
         if hmac.compare_digest(key, self._key) or scope["path"] in OPEN_ROUTES:
             await self._app(scope, receive, send)
         else:
             refusal = error_response(ApiError(401, "the API key is missing or wrong"), dialect)
             await refusal(scope, receive, send)
-
-
-def bearer_key(headers: Mapping[bytes, bytes]) -> bytes:
-    """The key in `Authorization: Bearer KEY`, or nothing."""
-    scheme, _, key = headers.get(b"authorization", b"").partition(b" ")
-    return key if scheme.lower() == b"bearer" else b""

@@ -12,8 +12,7 @@ from klpm.server.core.service import Service
 from klpm.server.http.app import create_app
 from klpm.server.http.connection import Connection
 from klpm.server.http.dialect import Dialect
-from klpm.server.http.middleware import RequestIds
-from klpm.server.http.origins import CheckOrigin
+from klpm.server.http.middleware import CheckOrigin, TrackCalls
 from klpm.server.options import ServerOptions
 
 logger = logging.getLogger("klpm")
@@ -34,7 +33,7 @@ class HttpServer(uvicorn.Server):
         self.app = create_app(service, dialects, options.key)
         config = uvicorn.Config(
             # Outside the app, so that a 500 has their headers too.
-            RequestIds(CheckOrigin(self.app, options.origins, dialects)),
+            TrackCalls(CheckOrigin(self.app, options.origins, dialects)),
             http=Connection,
             ws="none",
             lifespan="off",

@@ -1,4 +1,4 @@
-"""From plain deltas to the JSON of OpenAI's replies and stream chunks."""
+"""Writes OpenAI's completions, chat completions, scores and errors, whole or as stream chunks."""
 
 import time
 import uuid
@@ -6,7 +6,6 @@ from abc import abstractmethod
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from msgspec import Raw, json
 
@@ -24,9 +23,8 @@ from klpm.engine.text.replies.parts import (
 from klpm.server.core.generation import Usage
 from klpm.server.core.service import Service
 from klpm.server.errors import ApiError
-from klpm.server.http.dialect import Encoder, StreamEncoder
+from klpm.server.http.dialect import Encoder, Json, StreamEncoder
 from klpm.server.openai import schemas
-from klpm.server.openai.errors import error_body
 from klpm.server.openai.logprobs import chat_logprobs, completion_logprobs, echo_of, prompt_logprobs
 
 _DONE = b"data: [DONE]\n\n"
@@ -90,19 +88,19 @@ class _ChoicesEncoder(StreamEncoder):
         return json.encode({"index": delta.index, **content, "finish_reason": delta.finish_reason})
 
     @abstractmethod
-    def _content(self, delta: Delta, streamed: bool) -> dict[str, object]:
+    def _content(self, delta: Delta, streamed: bool) -> Json:
         """The fields of a choice that carry its text and its logprobs."""
 
-    def _about_prompt(self, delta: Delta) -> dict[str, object]:
+    def _about_prompt(self, delta: Delta) -> Json:
         """vLLM's fields. A completion has them in each choice, and a chat beside its choices."""
-        fields: dict[str, object] = {}
+        fields: Json = {}
         if self._wants_token_ids:
             fields["prompt_token_ids"] = list(delta.prompt_token_ids)
         if self._wants_prompt_logprobs:
             fields["prompt_logprobs"] = prompt_logprobs(self._tokenizer, delta)
         return fields
 
-    def _beside_choices(self, delta: Delta) -> dict[str, object]:
+    def _beside_choices(self, delta: Delta) -> Json:
         return {}
 
     def _echoed_tokens(self, delta: Delta) -> int:
@@ -122,7 +120,7 @@ class CompletionEncoder(_ChoicesEncoder):
         self._echo_lengths: dict[int, int] = {}
         """By the index of a choice, the characters that come before its reply."""
 
-    def _content(self, delta: Delta, streamed: bool) -> dict[str, object]:
+    def _content(self, delta: Delta, streamed: bool) -> Json:
         text = text_in(delta.parts)
         echo = None
         if self._echoed_prompts and delta.is_first:
@@ -163,11 +161,11 @@ class ChatEncoder(_ChoicesEncoder):
             return b"data: " + fields + b"," + chunks.removeprefix(b"data: {")
         return chunks
 
-    def _beside_choices(self, delta: Delta) -> dict[str, object]:
+    def _beside_choices(self, delta: Delta) -> Json:
         return self._about_prompt(delta)
 
-    def _content(self, delta: Delta, streamed: bool) -> dict[str, object]:
-        message: dict[str, object] = {}
+    def _content(self, delta: Delta, streamed: bool) -> Json:
+        message: Json = {}
         # The role gets no chunk of its own, since clients take any chunk for the first token.
         if delta.is_first:
             message["role"] = "assistant"
@@ -194,14 +192,12 @@ class ChatEncoder(_ChoicesEncoder):
         key = "delta" if streamed else "message"
         return {key: message, "logprobs": logprobs}
 
-    def _call_entries(
-        self, choice: int, parts: Sequence[Part], streamed: bool
-    ) -> list[dict[str, Any]]:
+    def _call_entries(self, choice: int, parts: Sequence[Part], streamed: bool) -> list[Json]:
         """One for each call that `parts` start or go on with. Its arguments are one part."""
-        entries: list[dict[str, Any]] = []
+        entries: list[Json] = []
         for part in parts:
             if isinstance(part, CallStart):
-                entry: dict[str, Any] = {"index": self._started_calls[choice]} if streamed else {}
+                entry: Json = {"index": self._started_calls[choice]} if streamed else {}
                 entry["id"] = f"call_{uuid.uuid4().hex}"
                 entry["type"] = "function"
                 entry["function"] = {"name": part.name, "arguments": ""}
@@ -220,10 +216,54 @@ class ScoreEncoder(Encoder):
     apply_softmax: bool
 
     def whole(self, deltas: Sequence[Delta], usage: Usage) -> bytes:
+        return json.encode(self._reply(deltas, usage))
+
+    def _reply(self, deltas: Sequence[Delta], usage: Usage) -> Json:
         scores = [label_scores(delta.label_logprobs, self.apply_softmax) for delta in deltas]
-        return json.encode(
-            {"object": "scoring", "model": self.model, "scores": scores, "usage": _usage(usage)}
-        )
+        return {"object": "scoring", "model": self.model, "scores": scores, "usage": _usage(usage)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class GenerativeScoringEncoder(ScoreEncoder):
+    """Adds vLLM's `data`, which holds the first label's score for each item."""
+
+    request_id: str
+
+    def _reply(self, deltas: Sequence[Delta], usage: Usage) -> Json:
+        reply = super()._reply(deltas, usage)
+        reply["id"] = f"generative-scoring-{self.request_id}"
+        reply["object"] = "list"
+        reply["created"] = int(time.time())
+        reply["data"] = [
+            {"index": index, "object": "score", "score": row[0]}
+            for index, row in enumerate(reply["scores"])
+        ]
+        return reply
+
+
+def error_body(error: ApiError) -> bytes:
+    return json.encode({"error": error_fields(error)})
+
+
+def error_fields(error: ApiError) -> Json:
+    return {
+        "message": error.message,
+        "type": "invalid_request_error" if error.status < 500 else "server_error",
+        "param": error.param,
+        "code": _error_code(error),
+    }
+
+
+def _error_code(error: ApiError) -> str | None:
+    if error.is_prompt_too_long:
+        return "context_length_exceeded"
+    if error.status == 401:
+        return "invalid_api_key"
+    if error.status == 404 and error.param == "model":
+        return "model_not_found"
+    if error.status == 429:
+        return "overloaded"
+    return None
 
 
 def _with_broken_calls_as_text(parts: Sequence[Part]) -> list[Part]:
@@ -246,7 +286,7 @@ def _chunk_end(usage: Usage | None) -> bytes:
     return b'],"usage":' + json.encode(_usage(usage)) + b"}\n\n"
 
 
-def _usage(usage: Usage) -> dict[str, object]:
+def _usage(usage: Usage) -> Json:
     return {
         "prompt_tokens": usage.prompt_tokens,
         "completion_tokens": usage.generated_tokens,

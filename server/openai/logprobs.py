@@ -8,6 +8,7 @@ from klpm.engine.frontend.choice import Delta
 from klpm.engine.outputs import TokenLogprob
 from klpm.engine.text.tokenizer.detokenizer import Detokenizer
 from klpm.engine.text.tokenizer.tokenizer import Tokenizer
+from klpm.server.http.dialect import Json
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,8 +34,8 @@ def echo_of(tokenizer: Tokenizer, sent: str | Sequence[int], token_ids: Sequence
     return Echo(text=text, offsets=list(accumulate(lengths, initial=0)))
 
 
-def chat_logprobs(tokenizer: Tokenizer, entries: Sequence[TokenLogprob]) -> dict[str, object]:
-    def describe(token_id: int, logprob: float) -> dict[str, object]:
+def chat_logprobs(tokenizer: Tokenizer, entries: Sequence[TokenLogprob]) -> Json:
+    def describe(token_id: int, logprob: float) -> Json:
         data = tokenizer.token_bytes(token_id)
         return {"token": _spell(tokenizer, token_id), "logprob": logprob, "bytes": list(data)}
 
@@ -47,7 +48,7 @@ def chat_logprobs(tokenizer: Tokenizer, entries: Sequence[TokenLogprob]) -> dict
 
 def completion_logprobs(
     tokenizer: Tokenizer, delta: Delta, echo: Echo | None, reply_start: int
-) -> dict[str, object]:
+) -> Json:
     """With `echo`, the prompt comes first. `reply_start` is the length of any echoed text."""
     tokens: list[str] = []
     token_logprobs: list[float | None] = []

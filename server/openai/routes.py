@@ -1,94 +1,97 @@
 """The routes of OpenAI's API, and those that vLLM adds to it."""
 
 import time
-from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from collections.abc import Mapping
 
-from fastapi import FastAPI, Request, Response
 from msgspec import json
 
-from klpm.server.core.generation import Generation
 from klpm.server.core.service import Lane, Service
-from klpm.server.http import exchange
-from klpm.server.http.dialect import Dialect
-from klpm.server.http.middleware import bearer_key
-from klpm.server.openai import openapi, schemas, translation
-from klpm.server.openai.encoders import ChatEncoder, CompletionEncoder, ScoreEncoder
-from klpm.server.openai.errors import error_body
-from klpm.server.openai.generative_scoring import GenerativeScoringEncoder, GenerativeScoringRequest
+from klpm.server.http.dialect import Call, Dialect, Job, Json, Prepared, Route, bearer_key
+from klpm.server.openai import encoders, openapi, schemas, translation
+from klpm.server.openai.responses.routes import RESPONSES_PATH, response_routes
+from klpm.server.openai.retrieval.routes import RETRIEVAL_PATHS, retrieval_routes
 
-T = TypeVar("T")
+_BEARER_ONLY = (RESPONSES_PATH, *RETRIEVAL_PATHS)
 
 
-def add_routes(app: FastAPI, service: Service) -> None:
-    started = int(time.time())
+def _routes(service: Service) -> list[Route]:
+    return [
+        *_prompt_routes(service),
+        *_model_routes(service),
+        *response_routes(service),
+        *retrieval_routes(service),
+    ]
+
+
+def _prompt_routes(service: Service) -> list[Route]:
     defaults = service.sampling_defaults
 
-    async def prepare(body: schemas.ModelRequest, request: Request, work: Callable[[], T]) -> T:
-        service.check_model(body.model)
-        return await exchange.prepare(service, request, _lane(body), work)
+    def completions(body: schemas.CompletionRequest, call: Call) -> Job:
+        def prepare() -> Prepared:
+            requests = translation.completion_requests(body, defaults)
+            return service.prepare(requests), encoders.CompletionEncoder(service, body, call.id)
 
-    @app.post("/v1/completions", responses=openapi.COMPLETION)
-    async def completions(body: schemas.CompletionRequest, request: Request) -> Response:
-        def work() -> Generation:
-            return service.prepare(translation.completion_requests(body, defaults))
+        return Job(prepare, _lane(body), body.stream)
 
-        generation = await prepare(body, request, work)
-        exchange.submit(generation, request, stream=body.stream)
-        encoder = CompletionEncoder(service, body, request.state.request_id)
-        return exchange.respond(generation, encoder, stream=body.stream)
+    def chat_completions(body: schemas.ChatRequest, call: Call) -> Job:
+        def prepare() -> Prepared:
+            request = translation.chat_request(body, defaults, service.separates_reasoning_in_chat)
+            return service.prepare([request]), encoders.ChatEncoder(service, body, call.id)
 
-    @app.post("/v1/chat/completions", responses=openapi.COMPLETION)
-    async def chat_completions(body: schemas.ChatRequest, request: Request) -> Response:
-        def work() -> Generation:
-            apart = service.separates_reasoning_in_chat
-            return service.prepare([translation.chat_request(body, defaults, apart)])
+        return Job(prepare, _lane(body), body.stream)
 
-        generation = await prepare(body, request, work)
-        exchange.submit(generation, request, stream=body.stream)
-        encoder = ChatEncoder(service, body, request.state.request_id)
-        return exchange.respond(generation, encoder, stream=body.stream)
+    def scoring_job(body: schemas.ScoreRequest, encoder: encoders.ScoreEncoder) -> Job:
+        def prepare() -> Prepared:
+            return service.prepare_scoring(translation.scoring_request(body)), encoder
 
-    async def start_scoring(body: schemas.ScoreRequest, request: Request) -> Generation:
-        def work() -> Generation:
-            return service.prepare_scoring(translation.scoring_request(body))
+        return Job(prepare, "score")
 
-        generation = await prepare(body, request, work)
-        exchange.submit(generation, request, stream=False)
-        return generation
+    def score(body: schemas.ScoreRequest, call: Call) -> Job:
+        encoder = encoders.ScoreEncoder(model=service.name, apply_softmax=body.apply_softmax)
+        return scoring_job(body, encoder)
 
-    @app.post("/v1/score", responses=openapi.SCORES)
-    async def score(body: schemas.ScoreRequest, request: Request) -> Response:
-        generation = await start_scoring(body, request)
-        encoder = ScoreEncoder(model=service.name, apply_softmax=body.apply_softmax)
-        return exchange.WholeResponse(generation, encoder)
+    def generative_scoring(body: schemas.GenerativeScoringRequest, call: Call) -> Job:
+        """`/v1/score`, as vLLM's clients know it."""
+        encoder = encoders.GenerativeScoringEncoder(
+            model=service.name,
+            apply_softmax=body.apply_softmax,
+            request_id=body.request_id or call.id,
+        )
+        return scoring_job(body, encoder)
 
-    @app.post("/generative_scoring")
-    async def generative_scoring(body: GenerativeScoringRequest, request: Request) -> Response:
-        generation = await start_scoring(body, request)
-        scores = ScoreEncoder(model=service.name, apply_softmax=body.apply_softmax)
-        encoder = GenerativeScoringEncoder(scores, body.request_id or request.state.request_id)
-        return exchange.WholeResponse(generation, encoder)
-
-    @app.post("/tokenize")
-    async def tokenize(body: schemas.TokenizeRequest, request: Request) -> Response:
-        def work() -> Response:
+    def tokenize(body: schemas.TokenizeRequest, call: Call) -> Job:
+        def prepare() -> Prepared:
             tokens = service.tokenize(
                 translation.prompt_to_tokenize(body),
                 add_special_tokens=body.add_special_tokens is not False,
             )
-            return _json(tokens=tokens, count=len(tokens), max_model_len=service.max_model_len)
+            reply = {"tokens": tokens, "count": len(tokens), "max_model_len": service.max_model_len}
+            return json.encode(reply)
 
-        return await prepare(body, request, work)
+        return Job(prepare, _lane(body))
 
-    @app.post("/detokenize")
-    async def detokenize(body: schemas.DetokenizeRequest, request: Request) -> Response:
-        def work() -> Response:
-            return _json(prompt=service.detokenize(body.tokens))
+    def detokenize(body: schemas.DetokenizeRequest, call: Call) -> Job:
+        return Job(lambda: json.encode({"prompt": service.detokenize(body.tokens)}))
 
-        return await prepare(body, request, work)
+    return [
+        Route("POST", "/v1/completions", completions, openapi.COMPLETION),
+        Route("POST", "/v1/chat/completions", chat_completions, openapi.COMPLETION),
+        Route("POST", "/v1/score", score, openapi.SCORES),
+        Route("POST", "/generative_scoring", generative_scoring),
+        Route("POST", "/tokenize", tokenize),
+        Route("POST", "/detokenize", detokenize),
+    ]
 
-    def model_card(name: str) -> dict[str, Any]:
+
+def _lane(body: schemas.SamplingRequest | schemas.TokenizeRequest) -> Lane:
+    has_schema = body.model_fields_set & {"tools", "response_format", "structured_outputs"}
+    return "schema" if has_schema else "plain"
+
+
+def _model_routes(service: Service) -> list[Route]:
+    started = int(time.time())
+
+    def model_card(name: str) -> Json:
         return {
             "id": name,
             "object": "model",
@@ -98,40 +101,29 @@ def add_routes(app: FastAPI, service: Service) -> None:
             "max_model_len": service.max_model_len,
         }
 
-    @app.get("/v1/models")
-    async def models() -> dict[str, Any]:
+    async def models() -> Json:
         return {"object": "list", "data": [model_card(name) for name in service.names]}
 
-    @app.get("/v1/models/{model:path}")
-    async def retrieve_model(model: str) -> dict[str, Any]:
+    async def retrieve_model(model: str) -> Json:
         # A folder's name can end in a slash, which the path has lost by now.
         by_path = {name.rstrip("/"): name for name in service.names}
         name = by_path.get(model, model)
         service.check_model(name)
         return model_card(name)
 
+    return [
+        Route("GET", "/v1/models", models),
+        Route("GET", "/v1/models/{model:path}", retrieve_model),
+    ]
 
-def _read_key(headers: Mapping[bytes, bytes]) -> bytes:
-    """Anthropic's clients list the models here too, and send their own header."""
+
+def _read_key(path: str, headers: Mapping[bytes, bytes]) -> bytes:
+    """Most paths also take `x-api-key`, since Anthropic's clients list the models here."""
+    if path.startswith(_BEARER_ONLY):
+        return bearer_key(headers)
     return bearer_key(headers) or headers.get(b"x-api-key", b"")
 
 
-def _lane(body: schemas.ModelRequest) -> Lane:
-    if body.model_fields_set & {"tools", "response_format", "structured_outputs"}:
-        return "schema"
-    if isinstance(body, schemas.ScoreRequest):
-        return "score"
-    return "plain"
-
-
-def _json(**body: object) -> Response:
-    return Response(json.encode(body), media_type="application/json")
-
-
 OPENAI = Dialect(
-    add_routes=add_routes,
-    path_prefixes=("/v1/completions", "/v1/chat/", "/v1/score", "/v1/models"),
-    read_key=_read_key,
-    error_body=error_body,
-    documented_errors=openapi.ERRORS,
+    routes=_routes, read_key=_read_key, error_body=encoders.error_body, error_model=openapi.Error
 )

@@ -6,14 +6,24 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import Field
 
 from klpm.engine import limits
-from klpm.server.http.fields import Body, Texts, TokenIds, must_be
-from klpm.server.openai.prompts import OneOrMorePrompts, Prompt, Prompts, as_list
+from klpm.server.http.fields import Body, ModelRequest, Texts, TokenIds, must_be
 
+Prompt = str | TokenIds
+Prompts = Annotated[list[Prompt], Field(max_length=limits.MAX_SEQUENCES, fail_fast=True)]
+OneOrMorePrompts = Annotated[
+    Prompt | Prompts,
+    must_be(f"a string, a list of token ids, or a list of up to {limits.MAX_SEQUENCES} of those"),
+]
+ReasoningEffort = Literal["none", "minimal", "low", "medium", "high", "xhigh", "max"]
+ToolMode = Literal["auto", "none", "required"]
 TopCount = Annotated[int, Field(ge=0, le=limits.MAX_TOP_LOGPROBS)]
 
 
-class ModelRequest(Body):
-    model: str | None = None
+def as_list(given: Any) -> list[Prompt]:
+    """Returns the prompts in a field. A list of integers is one prompt, as is an empty list."""
+    if isinstance(given, list) and given and not isinstance(given[0], int):
+        return given
+    return [given]
 
 
 class StreamOptions(Body):
@@ -181,14 +191,16 @@ class NamedTool(Body):
     type: Literal["function"]
     function: FunctionName
 
+    @property
+    def name(self) -> str:
+        return self.function.name
+
 
 class Conversation(ModelRequest):
     tools: list[Tool] = Field([], max_length=limits.MAX_TOOLS, fail_fast=True)
     add_generation_prompt: bool = True
     continue_final_message: bool = False
-    reasoning_effort: Literal["none", "minimal", "low", "medium", "high", "xhigh", "max"] | None = (
-        None
-    )
+    reasoning_effort: ReasoningEffort | None = None
     chat_template_kwargs: dict[str, Any] = Field({})
 
 
@@ -220,8 +232,7 @@ class ChatRequest(SamplingRequest, Conversation):
     logprobs: bool = False
     top_logprobs: TopCount = 0
     tool_choice: Annotated[
-        Literal["auto", "none", "required"] | NamedTool,
-        must_be("auto, none, required or a named function"),
+        ToolMode | NamedTool, must_be("auto, none, required or a named function")
     ] = "auto"
     parallel_tool_calls: bool = True
     include_reasoning: bool = True
@@ -243,6 +254,12 @@ class ScoreRequest(ModelRequest):
     cache_salt: str | None = None
 
 
+class GenerativeScoringRequest(ScoreRequest):
+    neutral: ClassVar[Mapping[str, Any]] = {**ScoreRequest.neutral, "add_special_tokens": True}
+    apply_softmax: bool = True
+    request_id: str | None = None
+
+
 class TokenizeRequest(Conversation):
     prompt: str | None = None
     messages: Messages | None = None
@@ -251,3 +268,36 @@ class TokenizeRequest(Conversation):
 
 class DetokenizeRequest(ModelRequest):
     tokens: TokenIds
+
+
+class RetrievalBody(ModelRequest):
+    cache_salt: str | None = None
+    priority: int = 0
+    user: str | None = None
+
+
+class Document(Body):
+    text: str
+
+
+class RerankBody(RetrievalBody):
+    neutral: ClassVar[Mapping[str, Any]] = {"rank_fields": ["text"], "return_embeddings": False}
+    query: str
+    documents: list[
+        Annotated[str | Document, must_be("a string or an object whose only field is text")]
+    ] = Field(max_length=limits.MAX_SEQUENCES, fail_fast=True)
+    instruction: str | None = None
+    top_n: int = Field(0, ge=0, description="0 returns every document.")
+    return_documents: bool = True
+    max_tokens_per_doc: int | None = Field(None, ge=1)
+    max_tokens_per_query: int | None = Field(None, ge=1)
+
+    def texts(self) -> list[str]:
+        return [item if isinstance(item, str) else item.text for item in self.documents]
+
+
+class EmbeddingBody(RetrievalBody):
+    input: OneOrMorePrompts
+    dimensions: int | None = Field(None, ge=1)
+    encoding_format: Literal["float", "base64"] = "float"
+    add_special_tokens: bool = True

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import fields
-from typing import Any
+from typing import Any, Protocol
 
 from klpm.engine.errors import InvalidRequestError
 from klpm.engine.frontend.requests import Chat, GenerationRequest, ScoringRequest, ToolChoice
@@ -40,7 +40,7 @@ def completion_requests(
 
 
 def chat_request(
-    body: schemas.ChatRequest, defaults: Mapping[str, Any], separates_reasoning: bool = False
+    body: schemas.ChatRequest, defaults: Mapping[str, Any], separates_reasoning: bool
 ) -> GenerationRequest:
     if body.top_logprobs and not body.logprobs:
         raise InvalidRequestError("top_logprobs needs logprobs to be true", "top_logprobs")
@@ -54,7 +54,7 @@ def chat_request(
     return GenerationRequest(
         prompt=_chat(body, body.messages),
         params=params,
-        tool_choice=_tool_choice(body),
+        tool_choice=tool_choice(body.tool_choice, body.parallel_tool_calls),
         # Reasoning can be left out only once it is apart.
         separates_reasoning=separates_reasoning or not body.include_reasoning,
         is_schema_strict=_is_strict(body.response_format),
@@ -134,12 +134,15 @@ def _is_strict(format: schemas.ResponseFormat) -> bool:
     return bool(format.json_schema and format.json_schema.strict)
 
 
-def _tool_choice(body: schemas.ChatRequest) -> ToolChoice:
-    parallel = body.parallel_tool_calls
-    if isinstance(body.tool_choice, schemas.NamedTool):
-        name = body.tool_choice.function.name
-        return ToolChoice(mode="required", function=name, parallel=parallel)
-    return ToolChoice(mode=body.tool_choice, parallel=parallel)
+class _Named(Protocol):
+    @property
+    def name(self) -> str: ...
+
+
+def tool_choice(choice: schemas.ToolMode | _Named, parallel: bool) -> ToolChoice:
+    if isinstance(choice, str):
+        return ToolChoice(mode=choice, parallel=parallel)
+    return ToolChoice(mode="required", function=choice.name, parallel=parallel)
 
 
 def _sampling_params(
@@ -153,9 +156,7 @@ def _sampling_params(
     """The body overrides the model's `defaults`. `SamplingParams` checks the ranges."""
     if body.best_of not in (None, body.n):
         raise InvalidRequestError("best_of is not supported unless it equals n", "best_of")
-    settings = dict(defaults)
-    for name in body.model_fields_set & _SAMPLING_FIELDS:
-        settings[name] = getattr(body, name)
+    settings = {**defaults, **body.given(_SAMPLING_FIELDS)}
     settings["logit_bias"] = _logit_bias(body.logit_bias)
     settings["logprobs"] = logprobs
     if body.prompt_logprobs is None:
@@ -165,22 +166,13 @@ def _sampling_params(
     if body.structured_outputs is not None:
         settings["structured_outputs"] = body.structured_outputs.model_dump(by_alias=True)
 
-    field = _max_tokens_field(body)
-    max_tokens = getattr(body, field) if field else default_max_tokens
+    field = "max_tokens" if body.max_completion_tokens is None else "max_completion_tokens"
+    max_tokens = getattr(body, field) if field in body.model_fields_set else default_max_tokens
     if max_tokens == 0 and not echo:
         raise InvalidRequestError(f"{field} of 0 needs echo", field)
     settings["max_tokens"] = max_tokens
     settings["json_schema"] = _reply_schema(body.response_format)
     return SamplingParams(**settings)
-
-
-def _max_tokens_field(body: schemas.SamplingRequest) -> str | None:
-    """The field in which the client limits the reply, if it does. The newer name wins."""
-    if body.max_completion_tokens is not None:
-        return "max_completion_tokens"
-    if body.max_tokens is not None:
-        return "max_tokens"
-    return None
 
 
 def _logit_bias(biases: Mapping[str, Any]) -> dict[int, Any]:

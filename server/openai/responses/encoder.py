@@ -11,12 +11,12 @@ from klpm.engine.sampling.params import SamplingParams
 from klpm.engine.text.replies.parts import joined
 from klpm.server.core.generation import Usage
 from klpm.server.errors import ApiError
-from klpm.server.http.dialect import StreamEncoder
-from klpm.server.openai.errors import error_body
-from klpm.server.openai.responses.functions import namespaced_names
-from klpm.server.openai.responses.output import Json, Output
+from klpm.server.http.dialect import Json, StreamEncoder, named_event
+from klpm.server.openai.encoders import error_fields
+from klpm.server.openai.responses.output import Output
 from klpm.server.openai.responses.schemas import ResponseRequest
 from klpm.server.openai.responses.store import ResponseStore, StoredResponse, new_response_id
+from klpm.server.openai.responses.translation import namespaced_names
 
 _ECHOED_FIELDS = (
     "instructions",
@@ -82,7 +82,7 @@ class ResponseEncoder(StreamEncoder):
 
     def failure(self, error: ApiError) -> bytes:
         events = [*self._opening(), *self._output.finish("incomplete")]
-        fault = json.decode(error_body(error))["error"]
+        fault = error_fields(error)
         # The SDK raises only for an event with `error`, and Codex reads only `response.failed`.
         events.append({**fault, "type": "error", "error": fault})
         code = "server_error" if error.status >= 500 else "invalid_prompt"
@@ -152,7 +152,6 @@ class ResponseEncoder(StreamEncoder):
     def _encode(self, events: Sequence[Json]) -> bytes:
         encoded = []
         for event in events:
-            data = json.encode({**event, "sequence_number": self._events_sent})
-            encoded.append(b"event: %b\ndata: %b\n\n" % (event["type"].encode(), data))
+            encoded.append(named_event({**event, "sequence_number": self._events_sent}))
             self._events_sent += 1
         return b"".join(encoded)

@@ -1,14 +1,37 @@
 """The items that a request's `input` is made of. A reply's `output` can be sent back as input."""
 
-from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar, Literal
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, ClassVar, Literal, get_args
 
-from pydantic import Field, TypeAdapter
+from pydantic import Field, TypeAdapter, ValidatorFunctionWrapHandler, WrapValidator
 
-from klpm.server.http.fields import Body
-from klpm.server.openai.responses.unions import by_type, or_string
+from klpm.server.http.fields import Body, as_object, check_type, or_string
 
 Status = Literal["in_progress", "completed", "incomplete"]
+
+
+def by_type(
+    *models: type[Body],
+    implied: Callable[[Mapping[str, Any]], str] | None = None,
+    hint: str | None = None,
+) -> WrapValidator:
+    """Picks the model by an object's `type`. `implied` gives the type of an object without one.
+
+    pydantic's own unions report one error for each member, and put the member's name in the path.
+    """
+    model_of = {
+        name: model for model in models for name in get_args(model.model_fields["type"].annotation)
+    }
+    advice = hint or f"use one of {', '.join(model_of)}"
+
+    def validate(value: Any, _: ValidatorFunctionWrapHandler) -> Body:
+        name: Any = as_object(value).get("type")
+        if name is None and implied is not None:
+            name = implied(value)
+        check_type(name if isinstance(name, str) else None, model_of, f"not supported: {advice}")
+        return model_of[name].model_validate(value)
+
+    return WrapValidator(validate)
 
 
 class TextPart(Body):

@@ -3,13 +3,11 @@
 import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any
 
 from klpm.engine.text.replies.parts import CallArguments, CallEnd, CallStart, Part, Text, Thought
+from klpm.server.http.dialect import Json
 from klpm.server.openai.responses.items import Status
 from klpm.server.openai.responses.store import item_id
-
-Json = dict[str, Any]
 
 
 class _OpenItem(ABC):

@@ -6,10 +6,9 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import Field
 
 from klpm.engine import limits
-from klpm.server.http.fields import Body, must_be
-from klpm.server.openai.responses.items import InputItem
-from klpm.server.openai.responses.unions import by_type, or_string
-from klpm.server.openai.schemas import SamplingFields
+from klpm.server.http.fields import Body, ModelRequest, must_be, or_string
+from klpm.server.openai.responses.items import InputItem, by_type
+from klpm.server.openai.schemas import ReasoningEffort, SamplingFields, ToolMode
 
 _ONLY_FUNCTIONS = "this server hosts no tools, and takes only functions"
 
@@ -71,7 +70,7 @@ class TextOptions(Body):
 
 class ReasoningOptions(Body):
     neutral: ClassVar[Mapping[str, Any]] = {"context": "auto", "mode": "standard"}
-    effort: Literal["none", "minimal", "low", "medium", "high", "xhigh", "max"] | None = None
+    effort: ReasoningEffort | None = None
     # The reasoning is returned in full, so no summary is written.
     summary: Literal["auto", "concise", "detailed"] | None = None
     generate_summary: Literal["auto", "concise", "detailed"] | None = None
@@ -104,7 +103,7 @@ class Sampling(SamplingFields):
     include_stop_str_in_output: bool | None = None
 
 
-class ResponseRequest(Sampling):
+class ResponseRequest(ModelRequest, Sampling):
     neutral: ClassVar[Mapping[str, Any]] = {
         "background": False,
         "context_management": [],
@@ -113,7 +112,6 @@ class ResponseRequest(Sampling):
         "logit_bias": {},
     }
 
-    model: str | None = None
     input: Annotated[
         InputItems, or_string(InputItems, lambda text: {"role": "user", "content": text})
     ] = Field([])
@@ -127,15 +125,14 @@ class ResponseRequest(Sampling):
     reasoning: ReasoningOptions = ReasoningOptions()
     tools: list[Tool] = Field([], max_length=limits.MAX_TOOLS, fail_fast=True)
     tool_choice: Annotated[
-        Literal["auto", "none", "required"] | NamedFunction,
-        must_be("auto, none, required or a named function"),
+        ToolMode | NamedFunction, must_be("auto, none, required or a named function")
     ] = "auto"
     parallel_tool_calls: bool = True
     include: list[Included] = Field([], fail_fast=True)
     chat_template_kwargs: dict[str, Any] = Field({})
     priority: int = 0
 
-    # Labels and hints, which change no reply.
+    # Metadata and hints, which change no reply.
     metadata: Annotated[
         Annotated[dict[str, str], Field(max_length=64)], must_be("an object of up to 64 strings")
     ] = Field({})

@@ -11,7 +11,7 @@ from klpm.engine import limits
 from klpm.engine.errors import InvalidRequestError
 from klpm.engine.frontend.requests import Chat, ScoringRequest
 from klpm.server.core.service import Service
-from klpm.server.openai.retrieval.schemas import RerankBody
+from klpm.server.openai.schemas import RerankBody
 
 ANSWERS = ("yes", "no")
 _TASK = (

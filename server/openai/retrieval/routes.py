@@ -1,56 +1,48 @@
-"""Reranking in the shapes of Cohere and Jina, and embeddings in OpenAI's."""
+"""The routes and encoders of reranking, in Cohere's and Jina's shapes, and of embeddings."""
 
-from collections.abc import Callable, Iterator
+import base64
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 
-from fastapi import FastAPI, Request, Response
+import numpy as np
+from msgspec import Raw, json
 
 from klpm.engine.errors import InvalidRequestError
+from klpm.engine.frontend.choice import Delta
 from klpm.engine.frontend.requests import EmbeddingRequest
-from klpm.server.core.generation import Generation
+from klpm.engine.frontend.scoring import label_scores
+from klpm.server.core.generation import Usage
 from klpm.server.core.service import Service
-from klpm.server.http import exchange
-from klpm.server.http.dialect import Dialect
-from klpm.server.http.middleware import bearer_key
+from klpm.server.http.dialect import Call, Encoder, Job, Json, Prepared, Route
 from klpm.server.openai import openapi
-from klpm.server.openai.errors import error_body
-from klpm.server.openai.prompts import as_list
-from klpm.server.openai.retrieval import schemas
-from klpm.server.openai.retrieval.encoders import EmbeddingEncoder, RankingEncoder
-from klpm.server.openai.retrieval.openapi import EmbeddingList, Ranking
-from klpm.server.openai.retrieval.reranking import Reranker
+from klpm.server.openai.retrieval.reranking import ANSWERS, Reranker
+from klpm.server.openai.schemas import EmbeddingBody, RerankBody, as_list
 
 _RERANK_PATHS = ("/v1/rerank", "/v2/rerank", "/rerank")
 _EMBEDDINGS_PATH = "/v1/embeddings"
+RETRIEVAL_PATHS = (*_RERANK_PATHS, _EMBEDDINGS_PATH)
+
+_FEW_RESULTS = 16
+"""Up to this many results are encoded on the event loop."""
+_MIN_NORM = 1e-12
+"""Keeps a vector of zeros from being divided by zero."""
 
 
-def add_routes(app: FastAPI, service: Service) -> None:
+def retrieval_routes(service: Service) -> list[Route]:
     reranker = Reranker(service)
 
-    async def start(
-        body: schemas.RetrievalBody, request: Request, work: Callable[[], Generation]
-    ) -> Generation:
-        service.check_model(body.model)
-        generation = await exchange.prepare(service, request, "score", work)
-        exchange.submit(generation, request, stream=False)
-        return generation
-
-    async def rerank(body: schemas.RerankBody, request: Request) -> Response:
-        def work() -> Generation:
+    def rerank(body: RerankBody, call: Call) -> Job:
+        def prepare() -> Prepared:
             with _prompts_come_from("documents"):
-                return service.prepare_scoring(reranker.scoring_request(body))
+                generation = service.prepare_scoring(reranker.scoring_request(body))
+            return generation, _RankingEncoder(model=service.name, request_id=call.id, body=body)
 
-        generation = await start(body, request, work)
-        encoder = RankingEncoder(model=service.name, request_id=request.state.request_id, body=body)
-        return exchange.WholeResponse(generation, encoder)
+        return Job(prepare, "score")
 
-    for path in _RERANK_PATHS:
-        app.post(path, responses={200: {"model": Ranking}})(rerank)
-
-    @app.post(_EMBEDDINGS_PATH, responses={200: {"model": EmbeddingList}})
-    async def embeddings(body: schemas.EmbeddingBody, request: Request) -> Response:
-        def work() -> Generation:
-            wanted = EmbeddingRequest(
+    def embeddings(body: EmbeddingBody, call: Call) -> Job:
+        def prepare() -> Prepared:
+            request = EmbeddingRequest(
                 inputs=as_list(body.input),
                 dimensions=body.dimensions,
                 add_special_tokens=body.add_special_tokens,
@@ -58,10 +50,15 @@ def add_routes(app: FastAPI, service: Service) -> None:
                 priority=body.priority,
             )
             with _prompts_come_from("input"):
-                return service.prepare_embedding(wanted)
+                generation = service.prepare_embedding(request)
+            return generation, _EmbeddingEncoder(model=service.name, body=body)
 
-        generation = await start(body, request, work)
-        return exchange.WholeResponse(generation, EmbeddingEncoder(model=service.name, body=body))
+        return Job(prepare, "score")
+
+    return [
+        *(Route("POST", path, rerank, openapi.RANKING) for path in _RERANK_PATHS),
+        Route("POST", _EMBEDDINGS_PATH, embeddings, openapi.EMBEDDINGS),
+    ]
 
 
 @contextmanager
@@ -75,10 +72,79 @@ def _prompts_come_from(field: str) -> Iterator[None]:
         raise
 
 
-RETRIEVAL = Dialect(
-    add_routes=add_routes,
-    path_prefixes=(*_RERANK_PATHS, _EMBEDDINGS_PATH),
-    read_key=bearer_key,
-    error_body=error_body,
-    documented_errors=openapi.ERRORS,
-)
+@dataclass(frozen=True, kw_only=True)
+class _RankingEncoder(Encoder):
+    """One body serves both shapes: Jina's clients read `usage`, and Cohere's read `meta`."""
+
+    model: str
+    request_id: str
+    body: RerankBody
+
+    def whole(self, deltas: Sequence[Delta], usage: Usage) -> bytes:
+        yes = ANSWERS.index("yes")
+        scores = [label_scores(delta.label_logprobs, apply_softmax=True)[yes] for delta in deltas]
+        best_first = sorted(range(len(scores)), key=lambda index: -scores[index])
+        texts = self.body.texts()
+        results = []
+        for index in best_first[: self.body.top_n or None]:
+            result: Json = {"index": index, "relevance_score": scores[index]}
+            if self.body.return_documents:
+                result["document"] = {"text": texts[index]}
+            results.append(result)
+        meta = {
+            "tokens": {"input_tokens": usage.prompt_tokens, "output_tokens": 0},
+            "cached_tokens": usage.cached_tokens,
+        }
+        return json.encode(
+            {
+                "id": f"rerank-{self.request_id}",
+                "model": self.model,
+                "results": results,
+                "usage": _usage(usage),
+                "meta": meta,
+            }
+        )
+
+    def is_slow(self, deltas: Sequence[Delta]) -> bool:
+        return len(deltas) > _FEW_RESULTS
+
+
+@dataclass(frozen=True, kw_only=True)
+class _EmbeddingEncoder(Encoder):
+    model: str
+    body: EmbeddingBody
+
+    def whole(self, deltas: Sequence[Delta], usage: Usage) -> bytes:
+        # Each is encoded at once, so that the floats of only one are Python objects at a time.
+        data = [Raw(self._entry(delta)) for delta in deltas]
+        return json.encode(
+            {"object": "list", "model": self.model, "data": data, "usage": _usage(usage)}
+        )
+
+    def is_slow(self, deltas: Sequence[Delta]) -> bool:
+        return len(deltas) > _FEW_RESULTS
+
+    def _entry(self, delta: Delta) -> bytes:
+        assert delta.embedding is not None
+        vector = _unit_vector(delta.embedding, self.body.dimensions)
+        embedding: str | list[float]
+        if self.body.encoding_format == "base64":
+            embedding = base64.b64encode(vector.tobytes()).decode()
+        else:
+            embedding = vector.tolist()
+        return json.encode({"object": "embedding", "index": delta.index, "embedding": embedding})
+
+
+def _unit_vector(hidden_state: bytes, dimensions: int | None) -> np.ndarray:
+    """The first `dimensions` values, scaled to length 1, as little-endian float32."""
+    values = np.frombuffer(hidden_state, np.float32)
+    kept = values[:dimensions].astype(np.float64)
+    return (kept / max(float(np.linalg.norm(kept)), _MIN_NORM)).astype("<f4")
+
+
+def _usage(usage: Usage) -> Json:
+    return {
+        "prompt_tokens": usage.prompt_tokens,
+        "total_tokens": usage.prompt_tokens,
+        "prompt_tokens_details": {"cached_tokens": usage.cached_tokens},
+    }

@@ -3,23 +3,23 @@
 import json
 
 import pytest
-from fastapi import Request
+from pydantic import BaseModel
 
 from klpm.engine import SamplingParams
 from klpm.engine.frontend.requests import GenerationRequest
 from klpm.engine.text.replies.parts import text_in
 from klpm.server.dialects import DIALECTS
-from klpm.server.http import exchange
-from klpm.server.http.dialect import Dialect, Encoder
-from klpm.server.http.fields import Body
+from klpm.server.http.dialect import Dialect, Encoder, Job, Route
+from klpm.server.http.fields import ModelRequest
 from support.server import wait_until
 
 KEY = {"X-Toy-Key": "sesame"}
 
 
-class Question(Body):
+class Question(ModelRequest):
     text: str
     crash: bool = False
+    """Asks for a stream. The encoder writes none, so this fails after the work is submitted."""
 
 
 class AnswerEncoder(Encoder):
@@ -28,25 +28,24 @@ class AnswerEncoder(Encoder):
         return json.dumps({"answer": answer, "tokens": usage.generated_tokens}).encode()
 
 
-def add_routes(app, service):
-    @app.post("/toy/ask")
-    async def ask(body: Question, request: Request):
+class Oops(BaseModel):
+    oops: str
+
+
+def routes(service):
+    def ask(body: Question, call):
         plain = GenerationRequest(prompt=body.text, params=SamplingParams())
-        generation = await exchange.prepare(
-            service, request, "plain", lambda: service.prepare([plain])
-        )
-        exchange.submit(generation, request, stream=False)
-        if body.crash:
-            raise RuntimeError("after the work was submitted")
-        return exchange.WholeResponse(generation, AnswerEncoder())
+        return Job(lambda: (service.prepare([plain]), AnswerEncoder()), stream=body.crash)
+
+    return [Route("POST", "/toy/ask", ask)]
 
 
 TOY = Dialect(
-    add_routes=add_routes,
+    routes=routes,
     path_prefixes=("/toy/",),
-    read_key=lambda headers: headers.get(b"x-toy-key", b""),
+    read_key=lambda path, headers: headers.get(b"x-toy-key", b""),
     error_body=lambda error: json.dumps({"oops": error.message}).encode(),
-    documented_errors={},
+    error_model=Oops,
 )
 
 
