@@ -29,11 +29,11 @@ class Arguments(EngineOptions, ServerOptions):
     """A Hugging Face folder, a .gguf file or a hub id. Default: a small demo model."""
 
     def __post_init__(self) -> None:
-        """Leaves the checks to `part_of`."""
+        """Skips the base classes' checks. They run when `part_of` builds each of them."""
 
 
 def read_command_line(argv: list[str]) -> tuple[Arguments, list[str]]:
-    """The arguments, and the served names after the first."""
+    """Returns the arguments, and the served names after the first."""
     line = respell(argv)
     arguments = parse(Arguments, line.words, "serve")
     if line.model is not None and arguments.model is not None:

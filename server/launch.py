@@ -35,7 +35,7 @@ def serve(
     Requests may also call the model by one of `other_names`.
     """
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with suppress(ValueError):  # The usual 1,024 is fewer connections than the queue has places.
+    with suppress(ValueError):  # The usual 1,024 allows too few connections to fill the queue.
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     # Each slow import comes as late as it can, so that it overlaps the child's start-up.
     with _listen(server_options) as listener, closing(EngineProcess()) as process:
@@ -81,7 +81,7 @@ def serve(
         server = HttpServer(
             service=service, dialects=DIALECTS, engine_socket=process.socket, options=server_options
         )
-        gc.freeze()  # Keeps full collections short, since they stall every stream.
+        gc.freeze()  # Keeps full collections short, because they stall every stream.
         gc.enable()
         try:
             server.run([listener])
@@ -92,7 +92,7 @@ def serve(
 
 
 def _listen(options: ServerOptions) -> socket.socket:
-    """Takes the port before the model loads. Early connections wait in the backlog."""
+    """Binds the port before the model loads. Early connections wait in the listen queue."""
     family = socket.AF_INET6 if ":" in options.host else socket.AF_INET
     try:
         return socket.create_server((options.host, options.port), family=family, backlog=2048)
@@ -121,10 +121,11 @@ def follow(model: str | None, options: EngineOptions, place: Place, drain_timeou
 
 
 def _outlast_signals(seconds: float) -> None:
-    """torchrun signals all ranks at once, and rank 0 needs the others while it drains.
+    """Delays this process's exit on SIGINT or SIGTERM by `seconds`.
 
-    A Python handler would not run while the main thread waits in a collective, so a thread reads
-    the signal from a pipe.
+    torchrun signals all ranks at once, and rank 0 needs the others while it drains. A Python
+    handler would not run while the main thread waits in a collective, so a thread reads the signal
+    from a pipe.
     """
     signalled, wake = os.pipe()
     os.set_blocking(wake, False)

@@ -106,7 +106,7 @@ class MessageEncoder(StreamEncoder):
         return "end_turn" if delta.stop_string is None else "stop_sequence"
 
     def _usage(self, usage: Usage) -> Json:
-        """Clients add up the three counts of input tokens to get the length of the prompt."""
+        """Splits the prompt's length into three counts of input tokens, which clients add up."""
         return {
             "input_tokens": usage.prompt_tokens - usage.cached_tokens,
             "cache_read_input_tokens": usage.cached_tokens,
@@ -209,7 +209,7 @@ class _ToolInput:
         self._has_fault = False
 
     def add(self, piece: str) -> str:
-        """The part of `piece` that comes before the first fault."""
+        """Appends and returns the part of `piece` that comes before the first fault."""
         if self._has_fault:
             return ""
         if _is_faulty(self._text + piece):
@@ -222,12 +222,12 @@ class _ToolInput:
         return piece
 
     def values(self) -> Json:
-        """Those that are complete."""
+        """Returns the input's complete values."""
         return from_json(self._text, allow_partial=True) if self._text else {}
 
 
 def _is_faulty(text: str) -> bool:
-    """`allow_partial` would not do here, since it overlooks some faults that the SDK does not."""
+    """Whether `text` cannot start a JSON object. `allow_partial` misses faults the SDK sees."""
     if not text.startswith("{"):
         return True
     try:

@@ -32,7 +32,7 @@ _BILLING_LINE = re.compile(r"\Ax-anthropic-billing-header:.*\n*")
 def generation_request(
     body: schemas.MessagesRequest, defaults: Mapping[str, Any]
 ) -> GenerationRequest:
-    """The body overrides the model's `defaults`."""
+    """Translates a body. Its fields override the model's sampling `defaults`."""
     prompt = chat(body)
     if prompt.messages and "tool_calls" in prompt.messages[-1]:
         message = "messages ends with a tool_use block, which needs a tool_result after it"
@@ -75,7 +75,7 @@ def chat(body: schemas.CountTokensRequest) -> Chat:
 
 
 def _function(tool: schemas.CustomTool) -> Json:
-    """Templates print this, so its keys are in the same order as in chat completions."""
+    """Describes a tool with chat completions' order of keys, since templates print them."""
     fields = {
         "name": tool.name,
         "description": tool.description,
@@ -97,7 +97,7 @@ def _tool_choice(choice: schemas.ToolSelection) -> ToolChoice:
 
 
 def _reasoning_effort(body: schemas.CountTokensRequest) -> str | None:
-    """In OpenAI's words, which templates know. None leaves the template's default."""
+    """Returns the effort in OpenAI's words, which templates know. None keeps their default."""
     effort = body.output_config.effort
     if effort == "max":
         effort = "xhigh"
@@ -127,7 +127,7 @@ def _chat_messages(system: Sequence[TextBlock], turns: Sequence[Turn]) -> list[J
 
 
 def _assistant_message(blocks: Sequence[Block]) -> Json:
-    """Redacted thinking is left out, since only the server that wrote it can read it."""
+    """Joins blocks into a message, without redacted thinking: only its own server can read it."""
     thoughts = []
     calls = []
     for block in blocks:
@@ -145,7 +145,7 @@ def _assistant_message(blocks: Sequence[Block]) -> Json:
 
 
 def _user_messages(blocks: Sequence[Block]) -> list[Json]:
-    """The results come first, since templates expect them right after the calls."""
+    """Puts tool results before the user's text, since templates expect them after the calls."""
     messages = [_tool_message(block) for block in blocks if isinstance(block, ToolResultBlock)]
     text = _text_of(blocks)
     if text or not messages:

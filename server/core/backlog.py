@@ -14,7 +14,7 @@ _GRAMMAR_CHARACTERS_PER_TOKEN = 4
 
 
 class Backlog:
-    """A sequence counts from its submission to its first token."""
+    """Counts each sequence, and its tokens, from its submission to its first token."""
 
     def __init__(self, options: ServerOptions) -> None:
         self._options = options
@@ -24,7 +24,7 @@ class Backlog:
         """Requests that are being tokenized, and are not yet submissions."""
 
     @contextmanager
-    def place_held(self) -> Iterator[None]:
+    def counting_preparation(self) -> Iterator[None]:
         """Counts a request as one sequence while it is being prepared."""
         self._check_room(sequences=1, tokens=1)
         self.preparing += 1
@@ -34,7 +34,7 @@ class Backlog:
             self.preparing -= 1
 
     def add(self, submissions: Collection[Submission]) -> None:
-        """Adds all of them. If there is no room for all, adds none and raises."""
+        """Adds all the submissions. If there is no room for all, adds none and raises."""
         tokens_by_id = {one.request_id: _size_in_tokens(one) for one in submissions}
         tokens = sum(tokens_by_id.values())
         self._check_room(sequences=len(submissions), tokens=tokens)

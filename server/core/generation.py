@@ -18,7 +18,7 @@ logger = logging.getLogger("klpm")
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class Usage:
-    """A prompt counts once, however many choices it has."""
+    """A request's token counts. A prompt counts once, however many choices it has."""
 
     prompt_tokens: int
     cached_tokens: int
@@ -55,7 +55,7 @@ class Generation:
         self._unfinished = len(self._choices_by_id)
         self._last_token_at: dict[int, float] = {}
         self._changed: dict[int, Choice] = {}
-        """By index, the choices that have something for their next delta."""
+        """The choices with output that has not been read, by index."""
         self._error: ApiError | None = None
         self._wake = asyncio.Event()
 
@@ -76,7 +76,10 @@ class Generation:
         return not self._unfinished and not self._changed
 
     async def next_deltas(self) -> list[Delta]:
-        """Unstreamed, there is one batch, with one delta for each choice. Raises ApiError."""
+        """Waits for new output, and returns a delta for each choice that has some.
+
+        An unstreamed request gets one batch, when all its choices have ended. Raises ApiError.
+        """
         await self._wake.wait()
         if self._error:
             raise self._error
@@ -88,7 +91,7 @@ class Generation:
     def usage(self) -> Usage:
         cached_tokens = 0
         for choices in self._choices_by_prompt:
-            # The others found in the cache what the first choice computed, which is no saving.
+            # The minimum, since later choices hit only because the first computed the prompt.
             cached_tokens += min(choice.reply.cached_tokens for choice in choices)
         return Usage(
             prompt_tokens=self._prompt_tokens,
@@ -118,7 +121,7 @@ class Generation:
             self._wake.set()
 
     def fail(self, error: ApiError) -> None:
-        """`next_deltas` will raise the first error that was given here."""
+        """Aborts the generation, and makes `next_deltas` raise the first error given here."""
         self.abort()
         self._error = self._error or error
         self._wake.set()

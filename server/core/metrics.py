@@ -30,7 +30,7 @@ _TIER_COUNTERS = {
 
 @dataclass(frozen=True, kw_only=True)
 class _TokenCounts:
-    """Since the server started."""
+    """Totals since the server started."""
 
     prompt: int = 0
     generated: int = 0
@@ -57,7 +57,7 @@ class Metrics:
         return generate_latest(self._registry)
 
     def collect(self) -> Iterator[Metric]:
-        """The registry calls this for all but the histograms."""
+        """Yields every metric but the histograms. The registry calls this."""
         stats = self._engine.stats
         gauge = self._gauge
         counter = self._counter
@@ -92,7 +92,7 @@ class Metrics:
             yield from self._of_drafts(stats.drafts)
 
     async def log_periodically(self) -> None:
-        """Silent while nothing happens."""
+        """Logs throughput and load at a fixed interval, except while the server is idle."""
         before = _TokenCounts()
         while True:
             await asyncio.sleep(_LOG_SECONDS)
@@ -122,13 +122,13 @@ class Metrics:
         )
         yield self._counter("vllm:external_prefix_cache_hits", "Tokens found in tiers", hits)
         for field, (name, meaning) in _TIER_COUNTERS.items():
-            counts = {label: getattr(tier, field) for label, tier in stats.tiers.items()}
+            counts = {kind: getattr(tier, field) for kind, tier in stats.tiers.items()}
             yield self._counter_by_label(name, meaning, "tier", counts)
         stored = GaugeMetricFamily(
             "klpm:kv_tier_stored_bytes", "What the tier holds", labels=["model_name", "tier"]
         )
-        for label, tier in stats.tiers.items():
-            stored.add_metric([self._model, label], tier.stored_bytes)
+        for kind, tier in stats.tiers.items():
+            stored.add_metric([self._model, kind], tier.stored_bytes)
         yield stored
 
     def _of_drafts(self, stats: DraftStats) -> Iterator[Metric]:

@@ -1,6 +1,6 @@
-"""What the server can do, in plain requests and plain results. Every dialect calls this.
+"""The operations that every dialect calls, in the engine's own request and result types.
 
-What can be refused is refused here, before a reply starts.
+Requests are checked here, so that a bad one is refused before its reply starts.
 """
 
 import asyncio
@@ -26,7 +26,7 @@ from klpm.server.ipc.engine_client import EngineClient
 from klpm.server.options import ServerOptions
 
 Lane = Literal["plain", "large", "schema", "score"]
-"""Each kind of slow request has threads of its own, so that it delays no other kind."""
+"""A pool of threads. Each kind of slow request has its own, so that it delays no other kind."""
 _THREADS_PER_LANE = 4
 
 T = TypeVar("T")
@@ -49,7 +49,7 @@ class Service:
         self.name = name
         """The model's name in the API."""
         self.names = tuple(dict.fromkeys([name, *other_names]))
-        """All that a request may call it. Replies use the first."""
+        """The names that a request may use. Replies use the first."""
         self.root = root
         """The model's name as it was given to `klpm serve`."""
         self.sampling_defaults = sampling_defaults
@@ -74,11 +74,11 @@ class Service:
     async def in_thread(self, lane: Lane, work: Callable[[], T]) -> T:
         """Runs `work` off the event loop, unless the engine is down or the backlog is full."""
         self.engine.check_health()
-        with self._backlog.place_held():
+        with self._backlog.counting_preparation():
             return await asyncio.wrap_future(self._pools[lane].submit(work))
 
     def prepare(self, requests: Sequence[GenerationRequest]) -> Generation:
-        """Nothing reaches the engine until the generation is started."""
+        """Checks and tokenizes requests. Nothing reaches the engine until `Generation.start`."""
         sequences = sum(request.params.n for request in requests)
         limits.at_most("prompt", sequences, limits.MAX_SEQUENCES, "choices with this n")
         for request in requests:
@@ -115,7 +115,7 @@ class Service:
 
 
 def _check_past_tool_calls(prompt: Prompt) -> None:
-    """Their arguments can be JSON inside a string, which the limits on a body do not see."""
+    """Limits the values in past calls' arguments. The body's limits miss JSON inside a string."""
     if not isinstance(prompt, Chat):
         return
     values = 0
@@ -128,7 +128,7 @@ def _check_past_tool_calls(prompt: Prompt) -> None:
 
 
 def _check_logprob_entries(choices_by_prompt: Sequence[Sequence[Choice]]) -> None:
-    """Log-probabilities stay in memory until the client has read them."""
+    """Limits a request's log-probabilities, which stay in memory until the client reads them."""
     entries = 0
     for choices in choices_by_prompt:
         for choice in choices:

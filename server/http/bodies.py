@@ -20,7 +20,7 @@ from klpm.server.errors import ApiError, overloaded
 
 _READ_SECONDS = 120
 _ALL_BODIES_BYTES = 32 * limits.MAX_BODY_BYTES
-"""Of all requests that are being read or tokenized."""
+"""The limit on the bodies of all requests that are being read or tokenized."""
 LARGE_BODY_BYTES = 256 << 10
 _COMPRESSION = re.compile(r"\b(gzip|deflate|br|zstd|compress)\b", re.IGNORECASE)
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{},:'))
@@ -35,7 +35,7 @@ class BodyRefused(HTTPException):
 
 
 def limit_bodies(app: FastAPI) -> None:
-    """Applies to the routes that are added afterwards."""
+    """Puts the limits on every route that is added after this call."""
     app.router.route_class = _LimitedRoute
     app.state.all_body_bytes = 0
 
@@ -55,7 +55,7 @@ class _LimitedRoute(APIRoute):
 
 
 def _declared_as_json(scope: Scope) -> Scope:
-    """Every body is JSON, though `curl -d` calls it a form. `CheckOrigin` stops real forms."""
+    """Sets the content type to JSON, which `curl -d` does not. `CheckOrigin` stops real forms."""
     headers = [(name, value) for name, value in scope["headers"] if name != b"content-type"]
     return {**scope, "headers": [*headers, (b"content-type", b"application/json")]}
 
@@ -77,7 +77,7 @@ class _LimitedRequest(Request):
         return self._body
 
     async def json(self) -> Any:
-        """Unlike the standard parser, msgspec refuses NaN and unpaired surrogates."""
+        """Parses with msgspec, since the standard parser takes NaN and unpaired surrogates."""
         body = (await self.body()).removeprefix(codecs.BOM_UTF8)  # Windows' tools write one.
         if len(body) > LARGE_BODY_BYTES:
             await asyncio.to_thread(_check_shape, body)
@@ -93,7 +93,7 @@ class _LimitedRequest(Request):
         self.size += len(part)
         self.app.state.all_body_bytes += len(part)
         _check_size(self.size)
-        # Small requests go on, or a few large ones could lock everybody out.
+        # Small requests are exempt, or a few large ones could lock everybody out.
         if self.size > LARGE_BODY_BYTES and self.app.state.all_body_bytes > _ALL_BODIES_BYTES:
             raise BodyRefused(overloaded("too many large requests are arriving at once"))
         return part
@@ -134,7 +134,7 @@ def _check_shape(body: bytes) -> None:
 
 
 def _punctuation_outside_strings(body: bytes) -> np.ndarray:
-    """The brackets, braces, commas and colons, in order."""
+    """Returns the brackets, braces, commas and colons, in order."""
     unescaped = body.replace(b"\\\\", b"").replace(b'\\"', b"")
     marks = np.frombuffer(unescaped.translate(None, _NOT_STRUCTURE), np.uint8)
     is_quote = marks == ord('"')

@@ -1,4 +1,4 @@
-"""One HTTP/1 connection: uvicorn's, with what it lacks for other languages' clients and proxies."""
+"""Extends uvicorn's HTTP/1 connection with limits on headers, declined upgrades and HTTP/1.0."""
 
 import asyncio
 from contextlib import suppress
@@ -86,7 +86,7 @@ class Connection(HttpToolsProtocol):
             super().on_message_complete()
 
     def _start_head_timer(self) -> None:
-        if self._head_timer is None:  # More bytes buy no more time.
+        if self._head_timer is None:  # New bytes do not restart a running timer.
             self._head_timer = self.loop.call_later(_HEAD_SECONDS, self._on_head_timeout)
 
     def _stop_head_timer(self) -> None:
@@ -102,7 +102,7 @@ class Connection(HttpToolsProtocol):
             self.transport.close()  # A client would take a 408 for the answer to its next request.
 
     def _refuse(self, status: HTTPStatus, message: str) -> None:
-        """In plain text, since without a whole head there is no route and so no dialect."""
+        """Sends a plain-text error and closes. Without a whole head, the dialect is unknown."""
         if self.transport.is_closing():
             return
         body = message.encode()
@@ -117,7 +117,7 @@ class Connection(HttpToolsProtocol):
 
 
 def _answer_in_http_1_0(cycle: RequestResponseCycle) -> None:
-    """HTTP/1.0 has no `100 Continue` and no chunks. A stream ends when its connection closes."""
+    """Turns off `100 Continue` and chunks, which HTTP/1.0 lacks. A stream ends with the socket."""
     cycle.waiting_for_100_continue = False
     send = cycle.send
     is_stream = False

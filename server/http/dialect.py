@@ -26,7 +26,7 @@ class Encoder(ABC):
 
     @abstractmethod
     def whole(self, deltas: Sequence[Delta], usage: Usage) -> bytes:
-        """The JSON of an unstreamed reply, from one delta for each choice."""
+        """Returns the JSON of an unstreamed reply, from one delta for each choice."""
 
     def is_slow(self, deltas: Sequence[Delta]) -> bool:
         """Whether writing these would hold up the event loop, and so belongs in a thread."""
@@ -44,7 +44,7 @@ class StreamEncoder(Encoder):
 
     @abstractmethod
     def end(self, usage: Usage) -> bytes:
-        """What follows the last chunks."""
+        """Returns the events that follow the last chunks."""
 
     @abstractmethod
     def failure(self, error: ApiError) -> bytes:

@@ -44,7 +44,7 @@ def error_response(error: ApiError, dialect: Dialect) -> Response:
 
 
 def _allowed_methods(app: FastAPI, path: str) -> str:
-    """Starlette would list only the methods of the first route with this path."""
+    """Lists the methods of all routes with this path. Starlette lists only the first route's."""
     methods: set[str] = set()
     for route in app.routes:
         if isinstance(route, Route) and route.path_regex.match(path):
@@ -72,7 +72,7 @@ def _as_api_error(error: Exception, request: Request) -> ApiError:
 
 
 def _first_fault(error: RequestValidationError) -> ApiError:
-    """Names the field, but never repeats its value, which can be huge."""
+    """Reports the first validation error by its field. The value can be huge, so is left out."""
     fault = error.errors()[0]
     path_in_body = fault["loc"][1:]
     param = ".".join(str(step) for step in path_in_body) or None

@@ -25,7 +25,7 @@ _STREAM_HEADERS = (
 )
 _KEEP_ALIVE_SECONDS = 5
 _KEEP_ALIVE = b"\n"
-"""An empty line is no event. The usual comment line breaks clients that parse every line."""
+"""Clients skip an empty line. The usual comment line breaks clients that parse every line."""
 
 
 async def start(service: Service, route: Route, body: ModelRequest, call: Call) -> Prepared:
@@ -89,7 +89,7 @@ class _StreamResponse(Response):
             await send({"type": "http.response.body", "body": ending})
 
     async def _send_chunks(self, stream: "_KeptAlive") -> bytes:
-        """Returns the last part, unsent."""
+        """Sends all chunks but the last. Returns that one, with the events that end the stream."""
         generation = self._generation
         encoder = self._encoder
         while True:
@@ -106,7 +106,7 @@ class _StreamResponse(Response):
 
 
 class _KeptAlive:
-    """The body of a stream. It is never silent for long, since proxies cut a silent one."""
+    """Writes a stream's body, and fills long silences, since proxies cut a silent stream."""
 
     def __init__(self, send: Send) -> None:
         self._send = send

@@ -34,7 +34,7 @@ def fault(message: str) -> PydanticCustomError:
 
 
 def must_be(description: str) -> WrapValidator:
-    """One plain message for a union, in place of one for each of its members."""
+    """Gives a union one error message, in place of one for each of its members."""
 
     def validate(value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
         try:
@@ -78,7 +78,7 @@ def check_type(kind: object, supported: Collection[str], refusal: str) -> None:
 
 
 def _describe_absent_values(schema: dict[str, Any], model: Any) -> None:
-    """Tells the OpenAPI document what `Body` drops before it validates."""
+    """Adds to the OpenAPI schema the null and neutral values, which `Body` treats as absent."""
     properties = schema["properties"]
     optional = (properties.keys() | model.neutral.keys()) - set(schema.get("required", ()))
     for name in sorted(optional):

@@ -1,4 +1,4 @@
-"""What every request passes first. Plain ASGI, as Starlette's middleware hides disconnects."""
+"""The middleware. It is plain ASGI, since Starlette's `BaseHTTPMiddleware` hides disconnects."""
 
 import hmac
 import os
@@ -110,7 +110,7 @@ class LenientRouting:
 
 
 class RequireKey:
-    """Guards every path but the open ones, which must match exactly as they arrive."""
+    """Requires the API key on every path that is not exactly one of `OPEN_ROUTES`."""
 
     def __init__(self, app: ASGIApp, key: str, dialects: Sequence[Dialect]) -> None:
         self._app = app

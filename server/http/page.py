@@ -43,7 +43,7 @@ _HEADERS = {
 }
 
 PAGE_PATHS = tuple(_FILES_BY_PATH)
-"""They serve fixed files, and so need no API key."""
+"""These serve fixed files, and so need no API key."""
 
 
 def add_page(app: FastAPI) -> None:

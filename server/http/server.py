@@ -1,4 +1,4 @@
-"""uvicorn, tied to the life of the engine."""
+"""Runs uvicorn. It drains requests at shutdown, and stops when the engine is lost."""
 
 import asyncio
 import logging
@@ -18,7 +18,7 @@ from klpm.server.options import ServerOptions
 logger = logging.getLogger("klpm")
 
 _LINGER_SECONDS = 2
-"""After the engine is lost, so that a load balancer sees 503 before the port closes."""
+"""How long the port stays open after the engine is lost, so that a load balancer sees 503."""
 
 
 class HttpServer(uvicorn.Server):
@@ -69,7 +69,7 @@ class HttpServer(uvicorn.Server):
             logger.info("Serving %s at http://%s:%d", self._service.name, host, port)
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
-        """Open requests get until the deadline to finish, and then an error."""
+        """Gives open requests until the deadline to finish, and then fails them."""
         deadline = time.monotonic() + self._drain_timeout
         draining = asyncio.create_task(super().shutdown(sockets))
         await asyncio.wait([draining], timeout=self._drain_timeout)

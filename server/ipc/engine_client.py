@@ -30,18 +30,18 @@ class EngineClient(asyncio.Protocol):
         vocabulary: Callable[[], Vocabulary] | None = None,
     ) -> None:
         self._unsent_vocabulary = vocabulary
-        """Only grammars need it, and it costs both processes time and memory."""
+        """Built and sent with the first grammar, since it costs both processes time and memory."""
         self.stats = stats
         self._stall_timeout = options.stall_timeout
         self._progress_at = time.monotonic()
         self._unanswered = False
-        """Commands have been sent since the last update."""
+        """Whether commands have been sent since the last update."""
         self.stall: str | None = None
         """The message, if the engine was given up because it made no progress."""
         self.on_lost: Callable[[], None] | None = None
         """Called if the engine goes away before `close`."""
         self._down: str | None = None
-        """Once the engine is lost or closed, the reason."""
+        """Why the engine was lost or closed. None while it serves."""
         self._listeners: dict[int, Listener] = {}
         self._outbox = Commands()
         self._received = bytearray()
@@ -65,20 +65,20 @@ class EngineClient(asyncio.Protocol):
         for submission in submissions:
             self._listeners[submission.request_id] = listener
         self._outbox.add += submissions
-        # What arrives together is sent together, so that it can share the engine's next step.
+        # Requests that arrive together are sent together, so that they can share a step.
         if more_are_coming:
             self._loop.call_later(_GATHER_SECONDS, self._flush)
         else:
             self._loop.call_soon(self._flush)
 
     def abort(self, request_id: int) -> None:
-        """Does nothing if the request has ended."""
+        """Ends a request in the engine. Does nothing if the request has ended."""
         if self._listeners.pop(request_id, None) is not None:
             self._outbox.abort.append(request_id)
             self._loop.call_soon(self._flush)
 
     def reset_prefix_cache(self) -> None:
-        """It takes effect before any request that comes later."""
+        """Resets the cache before the engine sees any later request."""
         self.check_health()
         self._outbox.reset_prefix_cache = True
         self._flush()

@@ -21,13 +21,14 @@ if TYPE_CHECKING:
     from klpm.engine.engine import Engine
 
 _IMPORT_SWITCH_SECONDS = 0.0002
-"""The preload needs the GIL briefly but often, and by default waits 5 ms for it each time."""
+"""The GIL's switch interval during imports. The preload needs the GIL often, and the default
+would make it wait 5 ms each time."""
 _STORING_SECONDS = 0.05
-"""How often an otherwise idle engine looks at what the disk has done."""
+"""How often an otherwise idle engine checks for finished disk writes."""
 
 
 def run(engine: "Engine", sock: socket.socket) -> None:
-    """Returns when the other end closes the socket."""
+    """Applies commands and steps the engine, until the other end closes the socket."""
     inbox: SimpleQueue[Commands | None] = SimpleQueue()
     Thread(target=_read_commands, args=(sock, inbox), daemon=True).start()
     while True:
@@ -40,7 +41,7 @@ def run(engine: "Engine", sock: socket.socket) -> None:
 
 
 def _arrived(inbox: SimpleQueue[Commands | None], engine: "Engine") -> list[Commands | None]:
-    """An idle engine blocks here. A busy one takes only what has already arrived."""
+    """Returns the commands that have arrived. Waits for one only if the engine is idle."""
     batches = []
     if not engine.has_work:
         with suppress(Empty):
@@ -52,7 +53,7 @@ def _apply(commands: Commands, engine: "Engine") -> None:
     if commands.vocabulary:
         with suppress(ValueError):  # Then requests with a grammar fail, and say why.
             engine.matchers.learn(commands.vocabulary)
-        commands.vocabulary = None  # Megabytes, and an idle loop holds on to its last commands.
+        commands.vocabulary = None  # Frees megabytes: an idle loop keeps its last commands.
     if commands.reset_prefix_cache:
         engine.reset_prefix_cache()
     for submission in commands.add:
@@ -76,7 +77,7 @@ def _receive_load(sock: socket.socket) -> tuple[Load, Preload | None]:
 
 
 def _start_engine(sock: socket.socket) -> "Engine":
-    """Importing torch is slow, so the weights and the other process's tokenizer load meanwhile."""
+    """Builds the engine. The weights load during the import of torch, which is slow."""
     usual_interval = sys.getswitchinterval()
     sys.setswitchinterval(_IMPORT_SWITCH_SECONDS)
     gc.disable()  # Importing torch makes many objects and no garbage.

@@ -15,7 +15,7 @@ class EngineProcess:
     def __init__(self) -> None:
         self.socket, theirs = socket.socketpair()
         self.flush_seconds = 0.0
-        """What `close` gives the engine to finish writing its disk cache."""
+        """How long `close` gives the engine to finish writing its disk cache."""
         self._ready = False
         with theirs:
             # -P keeps files in the working directory from shadowing the modules we import.
@@ -46,7 +46,7 @@ class EngineProcess:
         return answer
 
     def describe_exit(self) -> str:
-        """For a process that has closed its socket."""
+        """Waits for a process that has closed its socket, and says how it ended."""
         code = self._wait(_EXIT_SECONDS)
         if code < 0:
             return f"the engine process was killed by signal {-code}"

@@ -1,4 +1,4 @@
-"""What the HTTP process and the engine process say to each other: length-prefixed MessagePack.
+"""The messages between the HTTP process and the engine process, as length-prefixed MessagePack.
 
 HTTP → engine   Load, Start, then any number of Commands
 engine → HTTP   Ready or Refused, then an Update after each step or batch of commands

@@ -33,7 +33,7 @@ _FEW_TOKENS = 256
 
 
 class _ChoicesEncoder(StreamEncoder):
-    """What completions and chat completions share: all but the content of a choice."""
+    """Writes completions and chat completions. A subclass supplies the content of a choice."""
 
     id_prefix: str
     whole_object: str
@@ -50,7 +50,7 @@ class _ChoicesEncoder(StreamEncoder):
             "created": int(time.time()),
             "model": service.name,
         }
-        # A chunk is written for every token, so the fields that all repeat are encoded once.
+        # A chunk is written for every token, so the fields common to all are encoded once.
         head = json.encode({**self._head, "object": self.chunk_object})
         self._chunk_start = b"data: " + head.removesuffix(b"}") + b',"choices":['
 
@@ -89,10 +89,10 @@ class _ChoicesEncoder(StreamEncoder):
 
     @abstractmethod
     def _content(self, delta: Delta, streamed: bool) -> Json:
-        """The fields of a choice that carry its text and its logprobs."""
+        """Returns the fields of a choice that carry its text and its logprobs."""
 
     def _about_prompt(self, delta: Delta) -> Json:
-        """vLLM's fields. A completion has them in each choice, and a chat beside its choices."""
+        """Returns vLLM's prompt fields. They go in a completion's choices, or beside a chat's."""
         fields: Json = {}
         if self._wants_token_ids:
             fields["prompt_token_ids"] = list(delta.prompt_token_ids)
@@ -118,7 +118,7 @@ class CompletionEncoder(_ChoicesEncoder):
         self._echoed_prompts = body.prompts() if body.echo else []
         self._is_truncated = body.truncate_prompt_tokens is not None
         self._echo_lengths: dict[int, int] = {}
-        """By the index of a choice, the characters that come before its reply."""
+        """The length of the echoed text before each reply, by the index of the choice."""
 
     def _content(self, delta: Delta, streamed: bool) -> Json:
         text = text_in(delta.parts)
@@ -151,7 +151,7 @@ class ChatEncoder(_ChoicesEncoder):
         self._separates_reasoning = service.separates_reasoning_in_chat
         self._owes_prompt_token_ids = body.return_token_ids
         self._started_calls: Counter[int] = Counter()
-        """By the index of a choice."""
+        """How many tool calls have started, by the index of the choice."""
 
     def chunks(self, deltas: Sequence[Delta], usage: Usage | None) -> bytes:
         chunks = super().chunks(deltas, usage)
@@ -193,7 +193,7 @@ class ChatEncoder(_ChoicesEncoder):
         return {key: message, "logprobs": logprobs}
 
     def _call_entries(self, choice: int, parts: Sequence[Part], streamed: bool) -> list[Json]:
-        """One for each call that `parts` start or go on with. Its arguments are one part."""
+        """Returns an entry for each call in `parts`, where a call's arguments are one part."""
         entries: list[Json] = []
         for part in parts:
             if isinstance(part, CallStart):

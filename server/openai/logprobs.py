@@ -21,7 +21,7 @@ class Echo:
 
 
 def echo_of(tokenizer: Tokenizer, sent: str | Sequence[int], token_ids: Sequence[int]) -> Echo:
-    """`sent` is the prompt as the client sent it, and `token_ids` as the model read it."""
+    """Builds the echo from the prompt as the client `sent` it, and as the model read it."""
     detokenizer = Detokenizer(tokenizer, prompt=[], skip_special_tokens=False)
     pieces = [detokenizer.feed(token_id) for token_id in token_ids]
     if isinstance(sent, str):
@@ -49,7 +49,7 @@ def chat_logprobs(tokenizer: Tokenizer, entries: Sequence[TokenLogprob]) -> Json
 def completion_logprobs(
     tokenizer: Tokenizer, delta: Delta, echo: Echo | None, reply_start: int
 ) -> Json:
-    """With `echo`, the prompt comes first. `reply_start` is the length of any echoed text."""
+    """Returns a completion's `logprobs`, any echo first. `reply_start` is the echo's length."""
     tokens: list[str] = []
     token_logprobs: list[float | None] = []
     top_logprobs: list[dict[str, float] | None] = []
@@ -78,7 +78,7 @@ def completion_logprobs(
 
 
 def prompt_logprobs(tokenizer: Tokenizer, delta: Delta) -> list[dict[int, object] | None]:
-    """In vLLM's shape. A token that is not among the likeliest has no rank."""
+    """Returns vLLM's `prompt_logprobs`. Its `rank` is null for a token outside the top ones."""
     positions: list[dict[int, object] | None] = [None]
     for entry in delta.prompt_logprobs:
         ranks = {token_id: rank for rank, token_id in enumerate(entry.top, start=1)}

@@ -61,7 +61,7 @@ class StructuredOutputs(Body):
 
 
 class SamplingFields(Body):
-    """Those that completions, chat and Responses all pass on to `SamplingParams` by name."""
+    """The fields that completions, chat and Responses all pass on to `SamplingParams` by name."""
 
     temperature: float | None = None
     top_p: float | None = None

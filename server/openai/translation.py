@@ -13,7 +13,7 @@ _SAMPLING_FIELDS = frozenset(field.name for field in fields(SamplingParams))
 """A field of a body that has one of these names is passed on under that name."""
 _DEFAULT_COMPLETION_TOKENS = 16
 _LONGEST_TOKEN_ID = 11
-"""In digits. A longer key of logit_bias is refused before `int` has to read it."""
+"""The most digits in a key of logit_bias. A longer one is refused before `int` reads it."""
 
 
 def completion_requests(
@@ -55,7 +55,7 @@ def chat_request(
         prompt=_chat(body, body.messages),
         params=params,
         tool_choice=tool_choice(body.tool_choice, body.parallel_tool_calls),
-        # Reasoning can be left out only once it is apart.
+        # To leave reasoning out, it must first be separated from the content.
         separates_reasoning=separates_reasoning or not body.include_reasoning,
         is_schema_strict=_is_strict(body.response_format),
         schema_field="response_format",
@@ -153,7 +153,7 @@ def _sampling_params(
     logprobs: int | None,
     echo: bool,
 ) -> SamplingParams:
-    """The body overrides the model's `defaults`. `SamplingParams` checks the ranges."""
+    """Lays the body's fields over the model's `defaults`. `SamplingParams` checks the ranges."""
     if body.best_of not in (None, body.n):
         raise InvalidRequestError("best_of is not supported unless it equals n", "best_of")
     settings = {**defaults, **body.given(_SAMPLING_FIELDS)}

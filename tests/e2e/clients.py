@@ -105,7 +105,7 @@ def check_structured(library):
 
 
 def check_tools(library):
-    """Only the tool knows the temperature, so a reply that holds it has read the result."""
+    """Checks that the reply holds the temperature, which only the tool's result has."""
     tool, asked = thermometer()
     text = library.tools(WEATHER_QUESTION, tool)
     assert asked == ["Tokyo"] and DEGREES in text, (asked, text)
@@ -117,7 +117,7 @@ def check_overflow(library):
 
 
 def check_rerank(library):
-    """The demo model ranks badly, so this compares with the route's own reply."""
+    """Compares with the route's own reply, since the demo model ranks badly."""
     documents = ["Bananas are yellow.", "Tokyo is the capital of Japan.", "It rains."]
     body = {"query": QUESTION, "documents": documents}
     # Quantized scores shift a little with what is cached, so fill the cache before comparing.

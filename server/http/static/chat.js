@@ -82,7 +82,7 @@ export class Chat {
 
   #setReplyInFlight(reply) {
     this.#replyInFlight = reply;
-    // One of the two buttons is about to vanish, and the keyboard's place must not go with it.
+    // One of the two buttons is about to be hidden, so move the keyboard focus off it first.
     if (document.activeElement.matches("#send, #stop")) this.#input.focus();
     byId("send").hidden = reply !== null;
     byId("stop").hidden = reply === null;

@@ -14,7 +14,7 @@ function askForKey() {
   keyInput.focus();
 }
 
-/** The list of models needs the key, so this is also the test of it. */
+/** Fetches the list of models. That needs the key, so it also tests the key. */
 async function showModel() {
   const name = await api.modelName();
   document.getElementById("model").textContent = name;

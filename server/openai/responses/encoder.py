@@ -36,7 +36,10 @@ _ECHOED_FIELDS = (
 
 
 class ResponseEncoder(StreamEncoder):
-    """Making one can take long. It stores the response before the client sees that it ended."""
+    """Writes a response, and stores it before the client sees that it has ended.
+
+    Construct it in a thread, since it encodes the request's tools, which can be large.
+    """
 
     def __init__(
         self,

@@ -29,7 +29,7 @@ class _OpenItem(ABC):
         return self._delta(piece)
 
     def finish(self, status: Status) -> tuple[Json, list[Json]]:
-        """The whole item, and the events."""
+        """Returns the whole item, and the events that close it."""
         text = "".join(self._pieces)
         item = {"id": self._id, "status": status, **self._fields(text)}
         return item, [*self._closing(text), self._item_event("done", item)]
@@ -38,12 +38,12 @@ class _OpenItem(ABC):
         return {"type": f"response.output_item.{step}", "output_index": self._index, "item": item}
 
     def _event(self, kind: str, **fields: object) -> Json:
-        place = {"item_id": self._id, "output_index": self._index}
-        return {"type": f"response.{kind}", **place, **fields}
+        location = {"item_id": self._id, "output_index": self._index}
+        return {"type": f"response.{kind}", **location, **fields}
 
     @abstractmethod
     def _fields(self, text: str | None) -> Json:
-        """The text is None when the item starts."""
+        """Returns the item's own fields. `text` is None when the item starts."""
 
     @abstractmethod
     def _opening(self) -> list[Json]: ...
@@ -56,7 +56,7 @@ class _OpenItem(ABC):
 
 
 class _ItemWithContent(_OpenItem):
-    """Its text is the only part of its `content`."""
+    """An item whose text is the only part of its `content`."""
 
     part_type: str
 
@@ -132,7 +132,7 @@ class Output:
 
     def __init__(self, response_id: str, namespaced: Mapping[str, Mapping[str, str]]) -> None:
         self.items: list[Json] = []
-        """Those that are finished."""
+        """The finished items."""
         self._response_id = response_id
         self._namespaced = namespaced
         self._open: _OpenItem | None = None
@@ -155,7 +155,7 @@ class Output:
                 return self._close("completed" if broken_text is None else "incomplete")
 
     def finish(self, status: Status) -> list[Json]:
-        """`status` is that of the open item."""
+        """Ends the output, and closes the open item with `status`."""
         events = []
         if self._open is None and not self.items:  # Clients count on at least one item.
             self._open = _Message(self._response_id, 0)

@@ -25,7 +25,7 @@ class FunctionTool(Body):
     parameters: dict[str, Any] | None = None
     strict: bool | None = None
     output_schema: dict[str, Any] | None = None
-    """Describes what the client will send back, so it asks nothing of the model."""
+    """Unused, since it describes only what the client will send back."""
 
 
 class NamespaceTool(Body):

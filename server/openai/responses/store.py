@@ -19,18 +19,18 @@ _BYTES_PER_OBJECT = 64
 
 
 def new_response_id() -> str:
-    """Whoever knows an id can read the conversation, so it must be impossible to guess."""
+    """Makes an id that cannot be guessed, since anyone who has it can read the conversation."""
     return f"resp_{secrets.token_hex(20)}"
 
 
 def item_id(prefix: str, response_id: str, index: int) -> str:
-    """It tells where the item is, so the store needs no index of items."""
+    """Makes an id that contains the response's id, so the store needs no index of items."""
     return f"{prefix}_{response_id.removeprefix('resp_')}_{index}"
 
 
 @dataclass(frozen=True, kw_only=True)
 class StoredResponse:
-    """All of it is JSON, whose size is known and which the garbage collector need not visit."""
+    """Held as encoded JSON, so that its size is known and the garbage collector skips it."""
 
     body: bytes
     history: tuple[bytes, ...]
@@ -45,7 +45,7 @@ class StoredResponse:
 
 
 class ResponseStore:
-    """Forgets the response that was used longest ago. Use it only from the event loop."""
+    """Evicts the least recently used response first. Use it only from the event loop."""
 
     def __init__(self, *, max_responses: int = MAX_RESPONSES, max_bytes: int = MAX_BYTES) -> None:
         self._max_responses = max_responses
@@ -73,7 +73,7 @@ class ResponseStore:
         return response.output.get(item_id) if response else None
 
     def delete(self, response_id: str) -> bool:
-        """Whether there was such a response."""
+        """Returns whether there was such a response."""
         response = self._responses.pop(response_id, None)
         if response is not None:
             self._bytes -= response.size

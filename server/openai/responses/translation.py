@@ -27,7 +27,7 @@ _OUR_NAMES = {
 def generation_request(
     body: schemas.ResponseRequest, history: Sequence[items.Item], defaults: Mapping[str, Any]
 ) -> GenerationRequest:
-    """`history` is the whole conversation. The body overrides the model's sampling `defaults`."""
+    """Translates a body with its whole `history`. Its fields override the model's `defaults`."""
     if "message.output_text.logprobs" in body.include:
         message = "include has message.output_text.logprobs, which is not supported"
         raise InvalidRequestError(f"{message}: use chat completions", "include")
@@ -53,7 +53,7 @@ def generation_request(
 
 @contextmanager
 def renaming_fields() -> Iterator[None]:
-    """The engine names the field at fault as chat completions do."""
+    """Renames the field in an error to this API's name. The engine uses chat completions'."""
     try:
         yield
     except InvalidRequestError as error:
@@ -79,7 +79,7 @@ def _sampling_params(body: schemas.ResponseRequest, defaults: Mapping[str, Any])
 
 
 def _flat_name(namespace: str | None, name: str) -> str:
-    """What the model calls a function."""
+    """Returns the name under which the model sees a function."""
     return f"{namespace}__{name}" if namespace else name
 
 
@@ -100,7 +100,7 @@ def _chat_tools(tools: Sequence[schemas.Tool]) -> list[Json]:
 
 
 def namespaced_names(tools: Sequence[schemas.Tool]) -> dict[str, dict[str, str]]:
-    """By flat name, the fields that name a function of a namespace in a `function_call` item."""
+    """Maps the flat name of each function in a namespace to its `namespace` and `name` fields."""
     return {
         _flat_name(tool.name, member.name): {"namespace": tool.name, "name": member.name}
         for tool in tools
@@ -110,7 +110,7 @@ def namespaced_names(tools: Sequence[schemas.Tool]) -> dict[str, dict[str, str]]
 
 
 def _function(tool: schemas.FunctionTool) -> Json:
-    """Templates print the keys in order, so this has the order of chat completions."""
+    """Describes a function with chat completions' order of keys, since templates print them."""
     return tool.model_dump(
         include={"name", "description", "parameters", "strict"}, exclude_none=True
     )
@@ -125,7 +125,7 @@ class _Turn:
     calls: list[Json] = field(default_factory=list)
 
     def takes(self, item: items.Item) -> bool:
-        """Text ends a turn, unless the turn goes on to call functions."""
+        """Whether `item` joins this turn. Text ends a turn, unless the turn calls functions."""
         return isinstance(item, items.FunctionCall) or bool(self.calls) or not self.texts
 
     def add(self, item: items.Message | items.Reasoning | items.FunctionCall) -> None:

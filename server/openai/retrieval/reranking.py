@@ -21,19 +21,19 @@ _TASK = (
 _DEFAULT_INSTRUCTION = "Given a web search query, retrieve relevant passages that answer the query"
 _DOCUMENT_ROLE = re.compile(r"""role\b.{0,20}["']document["']""")
 _SPARE_TOKENS = 64
-"""Read beyond a cut, because the last tokens of a piece of text depend on what follows."""
+"""Extra tokens to read beyond a cut, since the last tokens of a text depend on what follows."""
 _USUAL_TOKEN_LENGTH = 4
 
 
 class Reranker:
-    """Safe to call from several threads."""
+    """Turns rerank requests into scoring requests. Safe to call from several threads."""
 
     def __init__(self, service: Service) -> None:
         self._service = service
         self._tokenizer = service.tokenizer
 
     def scoring_request(self, body: RerankBody) -> ScoringRequest:
-        """Its labels are `ANSWERS`."""
+        """Makes one prompt for each document. The labels to score are `ANSWERS`."""
         if self._tokenizer.chat_template is None:
             raise InvalidRequestError(
                 "reranking needs a chat template, and the model has none: set --chat-template",
@@ -87,12 +87,12 @@ class Reranker:
 
     @cached_property
     def _template_takes_pairs(self) -> bool:
-        """A reranker's own template words the question, from the roles query and document."""
+        """Whether the template writes the question itself, from the roles query and document."""
         return bool(_DOCUMENT_ROLE.search(self._tokenizer.chat_template or ""))
 
     @cached_property
     def _template_takes_system(self) -> bool:
-        """Some templates refuse a system message, and some drop it."""
+        """Whether a system message reaches the prompt. Some templates refuse it or drop it."""
         chat = _chat_of([("system", _TASK), ("user", "Hello")])
         try:
             token_ids = self._service.tokenize(chat, add_special_tokens=False)
@@ -101,7 +101,7 @@ class Reranker:
         return _TASK in self._tokenizer.decode(token_ids)
 
     def _cut(self, text: str, max_tokens: int | None) -> str:
-        """The first tokens of a text. Of a long one, little more than those is read."""
+        """Truncates a text to `max_tokens`, without tokenizing much more of it than that."""
         if max_tokens is None:
             return text
         # More than the context is refused later, however much more it is.
@@ -120,6 +120,6 @@ class Reranker:
 
 
 def _chat_of(turns: list[tuple[str, str]]) -> Chat:
-    """With thinking off, so that the next token is the answer."""
+    """Makes a chat with thinking off, so that the next token is the answer."""
     messages = [{"role": role, "content": content} for role, content in turns]
     return Chat(messages=messages, template_kwargs={"enable_thinking": False})
