@@ -27,7 +27,8 @@ from klpm.engine.speculation.speculator import Speculator
 from klpm.engine.startup.build import start_runner, token_budget
 from klpm.engine.startup.summary import announce, summarize
 from klpm.engine.startup.warm_up import warm_up_edits, warm_up_sampling
-from klpm.engine.tiers.tiering import start_tiering
+from klpm.engine.tiers.prefetching import Prefetcher
+from klpm.engine.tiers.tiering import start_reporter
 
 _WAIT_SECONDS = 0.005
 """How long a step with nothing else to do waits for a grammar to compile, or for the disk."""
@@ -43,13 +44,6 @@ class _Launched(NamedTuple):
     plan: StepPlan
     embeddings: Embeddings | None
     launched_at: float
-
-
-class _InFlight(NamedTuple):
-    """A step that has sampled too, and is not yet committed."""
-
-    launched: _Launched
-    picks: Picks
 
 
 class Engine:
@@ -74,41 +68,41 @@ class Engine:
         except StartupError:
             self.ranks.close()
             raise
-        backend = self.runner.backend
+        backend, is_cuda = self.runner.backend, self.ranks.device.type == "cuda"
         # With overlap, the host plans a step while the device runs the one before. On a CPU both
         # use the same cores, so it would save no time and only make the scheduler choose earlier.
-        self.overlaps = self.ranks.device.type == "cuda" or backend.is_for_gpus
+        self.overlaps = is_cuda or backend.is_for_gpus
         self.info = summarize(path, options, self.runner)
         self._penalties = Penalties(backend, self.runner.max_seqs, self._text_vocab_size)
-        if self.ranks.device.type == "cuda":
+        if is_cuda:
             warm_up_sampling(self.runner, self._text_vocab_size)
             warm_up_edits(backend, self._penalties.counts, self._text_vocab_size)
         announce(self.info, self.ranks.place.size)
         self.matchers = Matchers()
         self.pacer = Pacer()
-        self.payoff = Payoff(_GPU_ROW_COST if self.ranks.device.type == "cuda" else _CPU_ROW_COST)
+        self.payoff = Payoff(_GPU_ROW_COST if is_cuda else _CPU_ROW_COST)
         self._last_step_ended = 0.0
         self.reset()
 
     def reset(self) -> None:
-        """Forgets every request and the pool. This is the way back from an interrupted step."""
+        """Forgets every request and the pool. Call it to recover from an interrupted step."""
         budget = token_budget(self._options, self.ranks.device)
-        self._tiering = start_tiering(self.runner.offload)
-        tiers = self._tiering.tiers if self._tiering else None
+        self._reporter = start_reporter(self.runner.offload)
+        tiers = Prefetcher(self._reporter.ledger) if self._reporter else None
         self._penalties.drop_all()
         self.sampler = Sampler(
             self.runner.backend, self._penalties, self._text_vocab_size, self._options.seed
         )
-        self._speculator = None
+        drafter = None
         if self._options.speculation == "auto":
             max_rows = min(self.runner.max_rows, budget)
-            self._speculator = Speculator(
-                self.payoff, max_rows, self._text_vocab_size, self.sampler.grammar_of
-            )
+            grammar_of = self.sampler.grammar_of
+            drafter = Speculator(self.payoff, max_rows, self._text_vocab_size, grammar_of)
         self.scheduler = Scheduler(
-            self._options, self.runner.num_pages, budget, self.pacer, tiers, self._speculator
+            self._options, self.runner.num_pages, budget, self.pacer, tiers, drafter
         )
-        self._in_flight: _InFlight | None = None
+        self._in_flight: tuple[_Launched, Picks] | None = None
+        """A step that has sampled too, and is not yet committed."""
         self.matchers.cancel_all()
 
     @property
@@ -117,8 +111,8 @@ class Engine:
 
     @property
     def is_storing(self) -> bool:
-        """The disk is at work. Nothing depends on it, but a later step will count its outcome."""
-        return self._tiering is not None and self._tiering.is_busy
+        """Whether the disk is at work. Nothing waits for it, but a later step takes its outcome."""
+        return self._reporter is not None and self._reporter.is_busy
 
     def add(self, submission: Submission) -> None:
         if submission.sampling.grammar:
@@ -143,15 +137,17 @@ class Engine:
         device runs the forward pass meanwhile.
         """
         events = self._add_compiled() if self.matchers else []
-        if self._tiering:
-            self._tiering.update(self.pacer.token_seconds())
+        if self._reporter:
+            self._reporter.update(self.pacer.token_seconds())
         step = self.scheduler.schedule()
         if not step.has_tokens:
             self._move_pages_or_wait(step)
             return events + self._commit_in_flight()
         launched, logits = self._launch(step)
         events += self._commit_in_flight()
-        self._in_flight = _InFlight(launched, self._sample(step, logits))
+        with using(self.ranks.device):
+            picks = self.sampler.run(step, logits, self.runner.sampled[: len(step.sampled)])
+        self._in_flight = launched, picks
         if not self.overlaps or step.drafts or self._should_draft_next(step):
             events += self._commit_in_flight()
         return events
@@ -160,22 +156,22 @@ class Engine:
         return self.scheduler.stats()
 
     def close(self, flush_seconds: float = _FLUSH_SECONDS) -> None:
-        """The disk gets this long to store what it has not yet."""
+        """Gives the disk up to `flush_seconds` to write the pages that it still lacks."""
         try:
-            if self._tiering and self.ranks.are_in_step:
-                self.scheduler.abort_all()
+            if self._reporter and self.ranks.are_in_step:
+                for request_id in list(self.scheduler.roster.requests):
+                    self.scheduler.abort(request_id)
                 self.step()
-                self._tiering.wait_for_all(flush_seconds)
+                self._reporter.wait_for_all(flush_seconds)
         finally:
-            self._tiering = None
+            self._reporter = None
             self.runner.close()
             self.ranks.close()
 
     def _should_draft_next(self, step: Step) -> bool:
-        """Drafts go on from a step's tokens, so that step cannot overlap the next."""
-        if self._speculator is None or not step.has_only_decodes:
-            return False
-        return self._speculator.would_pay(self.scheduler.decoding)
+        """A draft follows this step's tokens, so they must be committed before it is made."""
+        decoding = self.scheduler.roster.batch.requests
+        return step.has_only_decodes and self.scheduler.drafter.would_pay(decoding)
 
     def _add_compiled(self) -> list[TokenEvent]:
         """Queues the requests whose grammars are ready. Returns events for those that failed."""
@@ -184,7 +180,9 @@ class Engine:
         for submission, matcher in self.matchers.finished(timeout):
             error = matcher.exception()
             if error:
-                failures.append(_refusal(submission, str(error)))
+                event = TokenEvent(submission.request_id, token_id=None, cached_tokens=0)
+                event.finish_reason, event.error, event.is_bad_request = "error", str(error), True
+                failures.append(event)
             else:
                 self.sampler.add(submission, matcher.result())
                 self.scheduler.add(submission)
@@ -198,34 +196,27 @@ class Engine:
             collected = self.sampler.collect(step, self.runner.logits(hidden))
         return _Launched(step, plan, embeddings, launched_at), collected
 
-    def _sample(self, step: Step, logits: Logits) -> Picks:
-        with using(self.ranks.device):
-            return self.sampler.run(step, logits, self.runner.sampled[: len(step.sampled)])
-
     def _move_pages_or_wait(self, step: Step) -> None:
-        """For a step without tokens."""
+        """Runs a step that has no tokens. If it is empty too, waits briefly for the disk."""
         if step:
             plan = step.plan()
             with using(self.ranks.device), self.ranks.running(plan):
                 self.runner.move_pages(plan)
-        elif self._tiering and self.scheduler.has_work and not self._in_flight:
-            self._tiering.wait(_WAIT_SECONDS)
+        elif self._reporter and self.scheduler.has_work and not self._in_flight:
+            self._reporter.wait(_WAIT_SECONDS)
 
     def _commit_in_flight(self) -> list[TokenEvent]:
         if self._in_flight is None:
             return []
-        step, plan, embeddings, launched_at = self._in_flight.launched
-        picks = self._in_flight.picks
+        (step, plan, embeddings, launched_at), picks = self._in_flight
         self._in_flight = None
         waiting_from = time.perf_counter()
         token_ids = picks.tokens.result().tolist()
         self.ranks.raise_if_lost()
         # With overlap, the device begins a step only when the one before it has ended.
         began = max(launched_at, self._last_step_ended)
-        self._last_step_ended = time.perf_counter()
-        self._observe(
-            step, plan, self._last_step_ended - began, self._last_step_ended - waiting_from
-        )
+        ended = self._last_step_ended = time.perf_counter()
+        self._observe(step, plan, ended - began, waited=ended - waiting_from)
         events = self.scheduler.commit(step, token_ids)
         self.sampler.annotate(picks, events)
         if embeddings:
@@ -237,20 +228,6 @@ class Engine:
         if not step.drafts:
             self.pacer.observe(plan, seconds)
         if step.has_only_decodes:
-            self.payoff.observe(
-                requests=len(plan.counts),
-                rows=len(plan.token_ids),
-                seconds=seconds,
-                host_share=max(0, 1 - waited / seconds) if self.overlaps else 0,
-            )
-
-
-def _refusal(submission: Submission, reason: str) -> TokenEvent:
-    return TokenEvent(
-        request_id=submission.request_id,
-        token_id=None,
-        cached_tokens=0,
-        finish_reason="error",
-        error=reason,
-        is_bad_request=True,
-    )
+            requests, rows = len(plan.counts), len(plan.token_ids)
+            share = max(0, 1 - waited / seconds) if self.overlaps else 0
+            self.payoff.observe(requests=requests, rows=rows, seconds=seconds, host_share=share)

@@ -9,8 +9,7 @@ from typing import Any, Literal
 import msgspec
 import numpy as np
 
-from klpm.engine.analysis.simulated_disk import Tier
-from klpm.engine.analysis.simulator import simulate, simulate_paper
+from klpm.engine.analysis.simulator import Tier, simulate, simulate_paper
 from klpm.engine.analysis.workloads import Query, at_load, stretched
 from klpm.engine.errors import StartupError
 from klpm.engine.options import SchedulerOptions
@@ -193,13 +192,13 @@ def _run(
     arguments: Arguments, queries: list[Query], options: SchedulerOptions, cost: StepCost | None
 ) -> Run:
     if arguments.cost_model == "paper":
-        outcome = simulate_paper(queries, options, c_attn=arguments.c_attn, start=arguments.start)
+        result = simulate_paper(queries, options, c_attn=arguments.c_attn, start=arguments.start)
     else:
         tier = None
         if arguments.tier_tokens:
             tier = Tier(tokens=arguments.tier_tokens, cost=arguments.tier_cost)
-        outcome = simulate(queries, options, cost, start=arguments.start, tier=tier)
-    return {"ttft": distribution(outcome.ttft), "cached_fraction": outcome.cached_fraction}
+        result = simulate(queries, options, cost, start=arguments.start, tier=tier)
+    return {"ttft": distribution(result.ttft), "cached_fraction": result.cached_fraction}
 
 
 def _recommend(runs: list[Run]) -> str:

@@ -9,29 +9,31 @@ ROOT = Path(__file__).parents[1]
 # Each may import from those before it.
 LAYERS = ("kernels", "engine", "server", "scripts")
 ENGINE_LAYERS = (
-    *("cache", "scheduling", "speculation", "analysis"),
-    *(
-        "model",
-        "loading",
-        "text",
-        "runner",
-        "sampling",
-        "startup",
-        "parallel",
-        "frontend",
-    ),
+    *("cache", "scheduling", "tiers", "speculation", "analysis"),
+    *("model", "loading", "text", "runner", "sampling", "startup", "parallel", "frontend"),
 )
+# The tiers decide after the scheduler. But their orders are part of a step's plan, and the runner
+# carries them out. The first match counts.
+TIERS_BELONG_WITH = {
+    "engine.tiers.transfers": "scheduling",
+    "engine.tiers.disk.index": "tiers",
+    "engine.tiers.disk": "runner",
+    "engine.tiers.mover": "runner",
+    "engine.tiers.tiering": "runner",
+}
 
 
-def rank(parts):
+def layers_of(parts):
     inner = parts[1] if parts[0] == "engine" and len(parts) > 1 else None
+    name = ".".join(parts)
+    inner = next((to for start, to in TIERS_BELONG_WITH.items() if name.startswith(start)), inner)
     return LAYERS.index(parts[0]), ENGINE_LAYERS.index(inner) if inner in ENGINE_LAYERS else None
 
 
 def test_imports_run_one_way():
     checked = 0
     for file in (file for layer in LAYERS for file in (ROOT / layer).rglob("*.py")):
-        layer, inner = rank(file.relative_to(ROOT).parts)
+        layer, inner = layers_of(file.relative_to(ROOT).parts)
         for node in ast.walk(ast.parse(file.read_text())):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 assert not getattr(node, "level", 0), f"{file} has a relative import"
@@ -39,7 +41,7 @@ def test_imports_run_one_way():
                 for package, *parts in ((start + name.name).split(".") for name in node.names):
                     assert package != "transformers", f"{file} imports the tests' oracle"
                     if package == "klpm":
-                        other, other_inner = rank(parts)
+                        other, other_inner = layers_of(parts)
                         assert other <= layer, f"{file} imports {parts}"
                         assert None in (inner, other_inner) or other_inner <= inner, (file, parts)
                         checked += 1

@@ -2,14 +2,13 @@
 
 import heapq
 import math
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from klpm.engine.analysis.simulated_disk import SimulatedDisk, Tier
 from klpm.engine.analysis.workloads import Query, overlap
 from klpm.engine.errors import StartupError
 from klpm.engine.options import CPU_TOKEN_BUDGET, SchedulerOptions
@@ -18,17 +17,32 @@ from klpm.engine.scheduling.costs import StepCost, paper_cost
 from klpm.engine.scheduling.pacing import Pacer
 from klpm.engine.scheduling.scheduler import Scheduler
 from klpm.engine.scheduling.step import Step
-from klpm.kernels.arithmetic import round_up
+from klpm.engine.tiers.disk.index import DiskTier
+from klpm.engine.tiers.ledger import Ledger, TierSizes
+from klpm.engine.tiers.prefetching import Prefetcher
+from klpm.engine.tiers.transfers import Outcome, Read, Transfers
+from klpm.kernels.arithmetic import ceil_div, round_up
 
 _DEFAULT_CACHE_TOKENS = 1_000_000
 _ANY_PROMPT = 2**31
 """A token budget that holds any prompt whole."""
 _FILLER = 2**31 - 1
 """A token that no prompt has."""
+_FILE_TOKENS = 512
+_LEAST_FILES = 16
+_MOST_FILES = 1024
+"""Each read costs the simulation a step, and smaller files would barely change what is evicted."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tier:
+    tokens: int
+    cost: float
+    """The time to load a token, over the time to compute it."""
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Result:
     ttft: NDArray[np.float64]
     cached_fraction: float
 
@@ -47,10 +61,7 @@ class _Arrivals:
 
     @property
     def next_time(self) -> float:
-        if not self._coming:
-            return math.inf
-        time, _ = self._coming[0]
-        return time
+        return _first_time(self._coming)
 
     def take_next(self) -> int:
         _, index = heapq.heappop(self._coming)
@@ -60,6 +71,54 @@ class _Arrivals:
         for turn in self._next_turns[index]:
             self.times[turn] = self.now + self._queries[turn].think_time
             heapq.heappush(self._coming, (self.times[turn], turn))
+
+
+class _SimulatedDisk:
+    """The real ledger, with a clock in place of files.
+
+    Reads take turns, and go on while the engine computes. Writes keep up with the engine.
+    """
+
+    def __init__(self, tier: Tier, block_size: int, token_time: float, step_tokens: int) -> None:
+        """`token_time` is that of computing a token. No step computes more than `step_tokens`."""
+        num_pages = tier.tokens // block_size
+        pages_per_file = min(_FILE_TOKENS // block_size, num_pages // _LEAST_FILES)
+        pages_per_file = max(1, pages_per_file, num_pages // _MOST_FILES)
+        in_transit = 2 * (ceil_div(step_tokens, block_size) + pages_per_file)
+        sizes = TierSizes(  # Sizes are counted in pages.
+            block_size=block_size,
+            page_bytes=1,
+            host_slots=2 * in_transit,
+            keeps_in_host=False,
+            most_in_transit=in_transit,
+            pages_per_file=pages_per_file,
+        )
+        files = DiskTier(capacity=num_pages, file_bytes=lambda pages: pages, files={})
+        self.ledger = Ledger(sizes, files)
+        self.ledger.disk_cost = tier.cost
+        self._page_time = tier.cost * token_time * block_size
+        self._reads: deque[tuple[float, Outcome]] = deque()
+        self._busy_until = -math.inf
+
+    @property
+    def next_time(self) -> float:
+        """When the read that is under way ends."""
+        return _first_time(self._reads)
+
+    def start(self, transfers: Transfers, now: float) -> None:
+        for order in transfers.disk_orders:
+            if isinstance(order, Read):
+                duration = len(order.slots) * self._page_time
+                self._busy_until = max(self._busy_until, now) + duration
+                outcome = Outcome(order, succeeded=True, seconds=duration)
+                self._reads.append((self._busy_until, outcome))
+            else:
+                self.ledger.finish(Outcome(order, succeeded=True, seconds=0))
+
+    def finish_until(self, now: float) -> None:
+        while self.next_time <= now:
+            _, outcome = self._reads.popleft()
+            self.ledger.finish(outcome)
 
 
 class _OneAtATime(Pacer):
@@ -84,7 +143,7 @@ def simulate(
     *,
     start: float = 0,
     tier: Tier | None = None,
-) -> Outcome:
+) -> Result:
     """With `cost`, requests run in batches. Without, one runs at a time, up to its first token,
     and each uncached token takes one unit of time."""
     num_pages = (options.kv_cache_tokens or _DEFAULT_CACHE_TOKENS) // options.block_size
@@ -99,15 +158,12 @@ def simulate(
         token_time = cost(np.array([0]), np.array([token_budget])) / token_budget
     else:
         token_budget, pacer, token_time = _ANY_PROMPT, _OneAtATime(arrivals), 1
-    disk = None
+    disk = tiers = None
     if tier:
-        disk = SimulatedDisk(
-            tier,
-            block_size=options.block_size,
-            token_time=token_time,
-            step_tokens=max(longest, token_budget) if cost else longest,
-        )
-    scheduler = Scheduler(options, num_pages, token_budget, pacer, disk.tiers if disk else None)
+        step_tokens = max(longest, token_budget) if cost else longest
+        disk = _SimulatedDisk(tier, options.block_size, token_time, step_tokens)
+        tiers = Prefetcher(disk.ledger)
+    scheduler = Scheduler(options, num_pages, token_budget, pacer, tiers)
 
     def submission(index: int) -> Submission:
         query = queries[index]
@@ -122,12 +178,8 @@ def simulate(
 
 
 def simulate_paper(
-    queries: Sequence[Query],
-    options: SchedulerOptions,
-    *,
-    c_attn: float = 0,
-    start: float = 0,
-) -> Outcome:
+    queries: Sequence[Query], options: SchedulerOptions, *, c_attn: float = 0, start: float = 0
+) -> Result:
     """The paper's model: one query at a time, and only the last prompt is cached, to the token."""
     # For speed, one token here stands for `unit` real ones, which divides every segment's length.
     unit = math.gcd(*(segment.tokens for query in queries for segment in query.segments))
@@ -150,8 +202,8 @@ def simulate_paper(
         scheduler.cache.evict(scheduler.cache.evictable)  # All but this query's pages.
         return paper_cost(query.length, shared, c_attn)
 
-    outcome = _replay(queries, scheduler, submission, duration, _Arrivals(queries, start))
-    return replace(outcome, cached_fraction=reused / sum(query.length for query in queries))
+    result = _replay(queries, scheduler, submission, duration, _Arrivals(queries, start))
+    return replace(result, cached_fraction=reused / sum(query.length for query in queries))
 
 
 def _replay(
@@ -160,8 +212,8 @@ def _replay(
     submission: Callable[[int], Submission],
     duration: Callable[[Step], float],
     arrivals: _Arrivals,
-    disk: SimulatedDisk | None = None,
-) -> Outcome:
+    disk: _SimulatedDisk | None = None,
+) -> Result:
     first_tokens: dict[int, float] = {}
     cached = 0
     while scheduler.has_work or arrivals.next_time < math.inf:
@@ -185,7 +237,11 @@ def _replay(
             if event.finish_reason:
                 arrivals.reply_ended(event.request_id)
     ttft = np.array([first_tokens[index] - time for index, time in enumerate(arrivals.times)])
-    return Outcome(ttft, cached / sum(query.length for query in queries))
+    return Result(ttft, cached / sum(query.length for query in queries))
+
+
+def _first_time(events: Sequence[tuple[float, object]]) -> float:
+    return events[0][0] if events else math.inf
 
 
 def _tokens(query: Query, unit: int = 1) -> NDArray[np.int32]:

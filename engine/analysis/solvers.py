@@ -61,8 +61,8 @@ def solve_percentile(queries: Sequence[Query], limit: float, p: float) -> list[i
     last_block_start = (len(queries) - 1) // block * block
     kept = [
         index
-        for place, index in enumerate(by_arrival)
-        if place % block < block - aside or place >= last_block_start
+        for position, index in enumerate(by_arrival)
+        if position % block < block - aside or position >= last_block_start
     ]
     found = solve([queries[index] for index in kept], limit)
     if isinstance(found, Infeasible):

@@ -1,18 +1,24 @@
-"""Reads traces in Mooncake's format: one JSON object per line."""
+"""Reads traces in Mooncake's format, one JSON object per line, and finds their sessions."""
 
 import json
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any
 
 from msgspec import Meta, Struct, ValidationError, convert
 
-from klpm.engine.analysis.sessions import in_sessions
 from klpm.engine.analysis.workloads import Query, Segment
 from klpm.engine.errors import StartupError
 from klpm.engine.user_files import read_text
 from klpm.kernels.arithmetic import ceil_div
 
 BLOCK_TOKENS = 512
+_MOST_CONTINUATIONS = 8
+"""A conversation goes on from one point in a few ways, by retries and by turns too short to fill
+a block. A prefix that goes on in more ways than this is taken for a system prompt."""
 
 
 class _Line(Struct):
@@ -55,7 +61,7 @@ def read_trace(path: Path, limit: int | None = None, *, sessions: bool = False) 
     if not sessions:
         return queries
     session_ids = [None if line.session_id is None else str(line.session_id) for line in lines]
-    return in_sessions(queries, session_ids)
+    return _in_sessions(queries, session_ids)
 
 
 def _tie_break(line: _Line) -> tuple[int, int, list[int], str]:
@@ -81,3 +87,45 @@ def _parse(text: str) -> _Line:
             f"and there are {len(line.hash_ids)}"
         )
     return line
+
+
+def _in_sessions(queries: Sequence[Query], session_ids: Sequence[str | None]) -> list[Query]:
+    """Makes each turn follow the one before it, after the time between their arrivals.
+
+    The queries are in order of arrival. A segment is a block, whose name stands for the whole
+    prefix up to its end. Sessions are inferred among the queries that have no id.
+    """
+    system_prompts = _system_prompts(queries)
+    last_turns: dict[str, int] = {}
+    # Those that nothing follows yet, by the name of their last block but one. The last is partial,
+    # so the next turn has it under another name.
+    unfollowed: dict[int, list[int]] = defaultdict(list)
+    turns = []
+    for index, (query, session_id) in enumerate(zip(queries, session_ids, strict=True)):
+        if session_id is None:
+            before = _take_latest(unfollowed, query)
+            whole_blocks = query.segments[:-1]
+            if whole_blocks and whole_blocks[-1].name not in system_prompts:
+                unfollowed[whole_blocks[-1].name].append(index)
+        else:
+            before = last_turns.get(session_id)
+            last_turns[session_id] = index
+        think_time = 0 if before is None else query.arrival - queries[before].arrival
+        turns.append(replace(query, follows=before, think_time=think_time))
+    return turns
+
+
+def _system_prompts(queries: Sequence[Query]) -> set[int]:
+    """The name of the last block of each."""
+    continuations: dict[int, set[int]] = defaultdict(set)
+    for query in queries:
+        for block, following in pairwise(query.segments):
+            continuations[block.name].add(following.name)
+    return {name for name, ways in continuations.items() if len(ways) > _MOST_CONTINUATIONS}
+
+
+def _take_latest(unfollowed: dict[int, list[int]], query: Query) -> int | None:
+    matches = [unfollowed[block.name] for block in query.segments if unfollowed.get(block.name)]
+    if not matches:
+        return None
+    return max(matches, key=lambda indices: indices[-1]).pop()

@@ -14,7 +14,7 @@ from klpm.kernels.attention.groups import Sharing
 class LeaseOrder:
     """The leases' paths through the radix tree, in the order of a depth-first walk.
 
-    A lease that begins or ends changes one place in it. Nothing else does: the pages that a reply
+    A lease that begins or ends changes one entry. Nothing else does: the pages that a reply
     adds are shared only after its lease has ended.
     """
 
@@ -31,23 +31,23 @@ class LeaseOrder:
     def add(self, pages: "array[int]") -> int:
         """Takes all pages that the lease has or may publish. Returns a number to know it by."""
         path, number = pages.tobytes(), next(self._next_numbers)
-        place = bisect_left(self._paths, path)
-        if place < len(self._paths):
-            self._depths[place] = _common_pages(path, self._paths[place])
-        self._depths.insert(place, _common_pages(path, self._paths[place - 1]) if place else 0)
-        self._paths.insert(place, path)
-        self._numbers.insert(place, number)
+        index = bisect_left(self._paths, path)
+        if index < len(self._paths):
+            self._depths[index] = _common_pages(path, self._paths[index])
+        self._depths.insert(index, _common_pages(path, self._paths[index - 1]) if index else 0)
+        self._paths.insert(index, path)
+        self._numbers.insert(index, number)
         return number
 
     def remove(self, number: int) -> None:
-        place = self._numbers.index(number)
-        del self._paths[place], self._numbers[place]
-        depth = self._depths.pop(place)
-        if place < len(self._depths):
-            self._depths[place] = min(depth, self._depths[place])
+        index = self._numbers.index(number)
+        del self._paths[index], self._numbers[index]
+        depth = self._depths.pop(index)
+        if index < len(self._depths):
+            self._depths[index] = min(depth, self._depths[index])
 
     def sharing(self, numbers: "array[int]") -> Sharing:
-        """Among the leases with these numbers, each of which it names by its index there."""
+        """What the leases with these numbers share. It names each by its index in `numbers`."""
         if self._last_answer is None or self._last_answer[0] != numbers:
             order = indices_in(np.array(numbers), np.array(self._numbers))
             self._last_answer = numbers[:], Sharing(order, np.array(self._depths)).only(order >= 0)
@@ -56,7 +56,7 @@ class LeaseOrder:
 
 
 def _common_pages(one: bytes, other: bytes) -> int:
-    """Paths that have parted never meet again, so a bisection finds the place."""
+    """Paths that have parted never meet again, so a bisection finds where they part."""
     first, second = memoryview(one).cast("i"), memoryview(other).cast("i")
     depths = range(min(len(first), len(second)))
     return bisect_left(depths, True, key=lambda depth: first[depth] != second[depth])

@@ -15,6 +15,9 @@ class PagePool:
     def free(self) -> int:
         return len(self._returned) + self.size - self._never_used
 
+    def pages_in_use(self) -> list[int]:
+        return [page for page in range(self._never_used) if self._in_use[page]]
+
     def take(self, count: int) -> list[int]:
         if count > self.free:
             raise RuntimeError(f"{count} pages are needed and {self.free} are free")

@@ -1,19 +1,29 @@
 """Decides which pages stay cached: locks, insertion and eviction.
 
-A running request holds a `Lease`. Its page table is a locked path in the tree, followed by pages of
-its own. Every other page is free or evictable.
+A running request holds a `Lease`. Between any two calls these invariants hold, and
+`PrefixCache.check` tests them:
+
+1. A lease's page table is the pages of a path from the root, followed by pages of its own.
+2. Each page is in just one of these: the free pool, one node, or the own pages of one lease.
+3. A node's `locks` count the leases whose paths include it. Unlocked pages are `evictable`.
+4. Each edge begins where its parent's ends, and is found there by its first page.
+5. A node is wholly cached if it has cached children, which it lists, or if it has no waiters.
+6. A node's waiters are sorted, and are also its parent's.
 """
 
 from array import array
 from bisect import bisect_left, insort
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 
+from klpm.engine.cache.node_order import NodeOrder, NodeSum, SortKey
 from klpm.engine.cache.page_pool import PagePool
 from klpm.engine.cache.radix_tree import Key, Node, RadixTree
-from klpm.engine.cache.ranking import Rank, Ranking, Tally
 
 _UNWANTED, _WANTED = 0, 1
-"""The first part of a rank for eviction. The lowest rank goes first."""
+"""The first part of a sort key for eviction."""
 
 
 @dataclass(slots=True)
@@ -31,9 +41,9 @@ class PrefixCache:
         self.tree = RadixTree(block_size)
         self.evictable = 0
         """Cached pages that no lease locks."""
-        self._victims = Ranking(self.tree, _wanted_last if spare_wanted else _least_recently_used)
+        self._victims = NodeOrder(self.tree, self._eviction_key)
         self._spare_wanted = spare_wanted
-        self._wanted = Tally(self.tree, _wanted_and_evictable)
+        self._wanted = NodeSum(self.tree, _wanted_and_evictable)
         self._clock = 0
 
     @property
@@ -44,7 +54,7 @@ class PrefixCache:
         """Whether taking this many pages might cost a waiting request its match."""
         harmless = self.pool.free
         if self._spare_wanted:
-            harmless += self.evictable - self._wanted.total
+            harmless += self.evictable - self._wanted.total()
         return num_pages > harmless
 
     def fits(self, key: Key, num_pages: int) -> bool:
@@ -63,9 +73,6 @@ class PrefixCache:
             self._lock(node)
         return Lease(end, pages)
 
-    def grow(self, lease: Lease, count: int) -> None:
-        lease.pages.fromlist(self.take(count))
-
     def take(self, count: int) -> list[int]:
         """Pages for the caller to append to leases. Evicts as many as are not free."""
         missing = count - self.pool.free
@@ -77,7 +84,7 @@ class PrefixCache:
         """Lets others share the pages of `key`, whose KV is written or sure to be written first."""
         following = self.tree.child(lease.node, key)
         if following is not None and following.pages:
-            return  # Our next page is a duplicate. It is in use, so `release` sorts that out.
+            return  # Our next page is a duplicate. It is in use until `release` frees it.
         for node in self._insert(lease, key):
             self._lock(node)
             self.tree.join(node)  # Or a long prompt would leave a node for each of its chunks.
@@ -106,14 +113,40 @@ class PrefixCache:
             self._set_pages(node, node.pages[:kept])
             self.tree.prune(node)
 
+    def check(self, leases: Sequence[Lease]) -> None:
+        """Asserts the invariants above, given all leases. It is slow, so only tests call it."""
+        nodes = list(self.tree)
+        held = [page for node in nodes for page in node.pages]
+        for lease in leases:
+            assert lease.pages[: lease.node.end].tolist() == lease.node.pages_from_root()
+            held += lease.pages[lease.node.end :]
+        assert sorted(held) == self.pool.pages_in_use()
+        assert len(held) == self.pool.size - self.pool.free
+        locks = Counter(node for lease in leases for node in lease.node.path())
+        assert all(node.locks == locks[node] for node in nodes)
+        assert self.evictable == sum(len(node.pages) for node in nodes if not node.locks)
+        for node in nodes:
+            assert len(node.tokens) == (node.end - node.start) * self.tree.page_bytes
+            for first_page, child in node.children.items():
+                assert (child.parent, child.start, child.first_page) == (node, node.end, first_page)
+                assert set(child.waiters) <= set(node.waiters)
+            cached = sorted(child.first_page for child in node.children.values() if child.pages)
+            assert node.cached_children == cached and node.waiters == sorted(node.waiters)
+            assert node.cached_end == node.end or (node.waiters and not cached)
+
+    def _eviction_key(self, node: Node) -> SortKey | None:
+        """The least recently used goes first. Wanted pages follow, the newest arrival's first."""
+        if not node.pages or node.locks or node.cached_children:
+            return None
+        if self._spare_wanted and node.waiters:
+            oldest_ticket = node.waiters[0]
+            return _WANTED, -oldest_ticket
+        return _UNWANTED, node.last_used
+
     def _insert(self, lease: Lease, key: Key) -> list[Node]:
         """Gives the tree those of our pages that it lacks. Returns the nodes below the lease."""
-        below = []
-        for node in self.tree.extend(lease.node, key).path():
-            if node is lease.node:
-                break
-            below.append(node)
-        below.reverse()
+        upwards = self.tree.extend(lease.node, key).path()
+        below = list(takewhile(lambda node: node is not lease.node, upwards))[::-1]
         for node in below:
             duplicates = lease.pages[node.start : node.cached_end]
             new_pages = lease.pages[node.cached_end : node.end]
@@ -127,9 +160,9 @@ class PrefixCache:
             self.evictable += len(pages) - len(node.pages)
         siblings = node.parent.cached_children
         if pages and not node.pages:
-            insort(siblings, node.label)
+            insort(siblings, node.first_page)
         elif node.pages and not pages:
-            del siblings[bisect_left(siblings, node.label)]
+            del siblings[bisect_left(siblings, node.first_page)]
         node.pages = pages
         self.tree.changed(node)
         self.tree.changed(node.parent)
@@ -147,28 +180,12 @@ class PrefixCache:
             self._lock_changed(node)
 
     def _lock_changed(self, node: Node) -> None:
-        # Only the end of a path can be evicted, and only wanted pages are tallied.
+        # Only the end of a path can be evicted, and only wanted pages are summed.
         if node.waiters or not node.cached_children:
             self.tree.changed(node)
 
 
 def _wanted_and_evictable(node: Node) -> int:
-    """What a lower tier gives back cheaply is no loss."""
+    """Leaves out pages that a tier holds, since loading them again is cheap."""
     is_stored = node.stored_worth > node.cached_end / 2
     return len(node.pages) if node.waiters and not node.locks and not is_stored else 0
-
-
-def _least_recently_used(node: Node) -> Rank | None:
-    if not node.pages or node.locks or node.cached_children:
-        return None
-    return (node.last_used,)
-
-
-def _wanted_last(node: Node) -> Rank | None:
-    """What nobody waits for goes first, and then what only the newest arrivals wait for."""
-    if _least_recently_used(node) is None:
-        return None
-    if not node.waiters:
-        return _UNWANTED, node.last_used
-    oldest_ticket = node.waiters[0]
-    return _WANTED, -oldest_ticket

@@ -8,7 +8,7 @@ requests wait on it. Every walk is a loop: the tree can be thousands of nodes de
 from bisect import bisect_left
 from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 TOKEN_BYTES = 4
 
@@ -18,14 +18,6 @@ class Key(NamedTuple):
     """Whole pages of int32 token ids."""
     salt: bytes = b""
     """Sequences with different salts share nothing."""
-
-
-class Standing(NamedTuple):
-    """Orders the requests that wait on one prefix."""
-
-    priority: int
-    tokens: int
-    ticket: int
 
 
 class PartialMatch(NamedTuple):
@@ -38,8 +30,8 @@ class PartialMatch(NamedTuple):
 @dataclass(eq=False, slots=True)
 class Node:
     parent: "Node | None"
-    label: bytes
-    """Its name among its parent's children: the first page, after the salt if under the root."""
+    first_page: bytes
+    """The tokens by which its parent knows it. Under the root, the salt comes before them."""
     tokens: bytes
     start: int
     """Pages above this node."""
@@ -47,20 +39,16 @@ class Node:
     """Pages above this node and on its own edge."""
     children: dict[bytes, "Node"] = field(default_factory=dict)
     pages: list[int] = field(default_factory=list)
-    """KV for a leading part of the edge. Only a wholly cached node has cached children."""
+    """KV for a leading part of the edge."""
     cached_children: list[bytes] = field(default_factory=list)
-    """The labels of the children that have pages, sorted."""
+    """The first pages of the children that have pages, sorted."""
     stored_worth: float = 0
-    """The pages of computing that the lower tiers save a path through here, less their own cost."""
+    """The pages of computing that the tiers save on a path through here, less the time to load."""
     locks: int = 0
     """Running requests whose path includes this node."""
     last_used: int = 0
     waiters: list[int] = field(default_factory=list)
     """Tickets of the waiting requests whose path includes this node, the oldest first."""
-    lengths: list[Standing] = field(default_factory=list)
-    """The same requests, by the lengths of their prompts."""
-    deadlines: list[Standing] = field(default_factory=list)
-    """The same requests, by when they would be due if nothing were cached."""
 
     @property
     def cached_end(self) -> int:
@@ -78,23 +66,42 @@ class Node:
             yield node
             node = node.parent
 
+    def pages_from_root(self) -> list[int]:
+        pages = []
+        for node in reversed(list(self.path())):
+            pages += node.pages
+        return pages
+
 
 class RadixTree:
     def __init__(self, block_size: int) -> None:
         self.page_bytes = block_size * TOKEN_BYTES
-        self.root = Node(parent=None, label=b"", tokens=b"", start=0, end=0)
+        self.root = Node(parent=None, first_page=b"", tokens=b"", start=0, end=0)
         self._observers: list[Callable[[Node], None]] = []
+        self._indexes: list[dict[Node, list[Any]]] = []
+
+    def __iter__(self) -> Iterator[Node]:
+        pending = [self.root]
+        while pending:
+            node = pending.pop()
+            yield node
+            pending += node.children.values()
+
+    def new_index(self) -> dict[Node, list[Any]]:
+        """An empty dict for lists of a node's waiters. `cut` copies a list and `join` drops one."""
+        self._indexes.append({})
+        return self._indexes[-1]
 
     def observe(self, observer: Callable[[Node], None]) -> None:
         self._observers.append(observer)
 
     def changed(self, node: Node) -> None:
-        """Whoever changes a node's pages or waiters, or whether it can be evicted, says so here."""
+        """Call it after changing a node's pages or waiters, or whether it can be evicted."""
         for observer in self._observers:
             observer(node)
 
     def child(self, node: Node, key: Key) -> Node | None:
-        return node.children.get(self._label(node, key))
+        return node.children.get(self._next_page(node, key))
 
     def match(self, key: Key) -> tuple[Node, int]:
         """The node that holds the last cached page of `key`, and how many pages are cached."""
@@ -110,18 +117,18 @@ class RadixTree:
     def match_within_page(self, node: Node, rest: Key, unusable: Container[int]) -> PartialMatch:
         """Of the cached pages that follow `node`, the one that shares most tokens with `rest`."""
         salt = rest.salt if node is self.root else b""
-        wanted, labels = salt + rest.tokens, node.cached_children
+        wanted, cached = salt + rest.tokens, node.cached_children
         best = PartialMatch(page=0, tokens=0)
         # In sorted order, the longest common prefix is with a neighbour.
-        place = bisect_left(labels, wanted)
-        for side in (range(place - 1, -1, -1), range(place, len(labels))):
+        middle = bisect_left(cached, wanted)
+        for side in (range(middle - 1, -1, -1), range(middle, len(cached))):
             for index in side:
-                label = labels[index]
-                page = node.children[label].pages[0]
+                first_page = cached[index]
+                page = node.children[first_page].pages[0]
                 if page in unusable:
                     continue
-                shared = (common_length(label, wanted) - len(salt)) // TOKEN_BYTES
-                if shared > best.tokens and len(label) == len(salt) + self.page_bytes:
+                shared = (common_length(first_page, wanted) - len(salt)) // TOKEN_BYTES
+                if shared > best.tokens and len(first_page) == len(salt) + self.page_bytes:
                     best = PartialMatch(page, shared)
                 break
         return best
@@ -130,16 +137,11 @@ class RadixTree:
         """Makes sure that a node ends where `key` does. `node` is a known start of its path."""
         end = len(key.tokens) // self.page_bytes
         while node.end < end:
-            child = self.child(node, key)
-            if child is None:
-                child = Node(
-                    parent=node,
-                    label=self._label(node, key),
-                    tokens=key.tokens[node.end * self.page_bytes :],
-                    start=node.end,
-                    end=end,
-                )
-                node.children[child.label] = child
+            first_page = self._next_page(node, key)
+            if first_page not in node.children:
+                rest = key.tokens[node.end * self.page_bytes :]
+                node.children[first_page] = Node(node, first_page, rest, start=node.end, end=end)
+            child = node.children[first_page]
             node = self.cut(child, child.start + self._shared(child, key))
         return node
 
@@ -151,7 +153,7 @@ class RadixTree:
         kept = depth - node.start
         upper = Node(
             parent=node.parent,
-            label=node.label,
+            first_page=node.first_page,
             tokens=node.tokens[: kept * self.page_bytes],
             start=node.start,
             end=depth,
@@ -160,18 +162,19 @@ class RadixTree:
             locks=node.locks,
             last_used=node.last_used,
             waiters=node.waiters.copy(),
-            lengths=node.lengths.copy(),
-            deadlines=node.deadlines.copy(),
         )
-        node.parent.children[node.label] = upper
+        for index in self._indexes:
+            if node in index:
+                index[upper] = index[node].copy()
+        node.parent.children[node.first_page] = upper
         node.parent = upper
         node.start = depth
         node.pages = node.pages[kept:]
         node.tokens = node.tokens[kept * self.page_bytes :]
-        node.label = node.tokens[: self.page_bytes]
-        upper.children[node.label] = node
+        node.first_page = node.tokens[: self.page_bytes]
+        upper.children[node.first_page] = node
         if node.pages:
-            upper.cached_children.append(node.label)
+            upper.cached_children.append(node.first_page)
         self.changed(node)
         self.changed(upper)
         return upper
@@ -183,12 +186,14 @@ class RadixTree:
         is_passed_through = upper.locks == node.locks and len(upper.waiters) == len(node.waiters)
         if upper.parent is None or len(upper.children) > 1 or not is_passed_through:
             return
-        upper.parent.children[upper.label] = node
-        node.parent, node.label, node.start = upper.parent, upper.label, upper.start
+        upper.parent.children[upper.first_page] = node
+        node.parent, node.first_page, node.start = upper.parent, upper.first_page, upper.start
         node.tokens = upper.tokens + node.tokens
         node.pages = upper.pages + node.pages
         node.stored_worth = max(upper.stored_worth, node.stored_worth)
-        upper.pages, upper.waiters = [], []  # So that no ranking keeps it.
+        upper.pages, upper.waiters = [], []  # So that no `NodeOrder` keeps it.
+        for index in self._indexes:
+            index.pop(upper, None)
         self.changed(upper)
         self.changed(node)
 
@@ -200,18 +205,16 @@ class RadixTree:
                 node.end = node.cached_end
                 node.stored_worth = min(node.stored_worth, node.end)
                 return
-            del node.parent.children[node.label]
+            del node.parent.children[node.first_page]
             node = node.parent
 
-    def _label(self, parent: Node, key: Key) -> bytes:
+    def _next_page(self, parent: Node, key: Key) -> bytes:
         offset = parent.end * self.page_bytes
         page = key.tokens[offset : offset + self.page_bytes]
-        if page and parent is self.root:
-            return key.salt + page
-        return page
+        return key.salt + page if page and parent is self.root else page
 
     def _shared(self, node: Node, key: Key) -> int:
-        """How many pages of the edge `key` follows. The label has matched the first."""
+        """How many pages of the edge `key` follows. The first is known to match."""
         offset = node.start * self.page_bytes
         low, high = 1, node.end - node.start
         if key.tokens.startswith(node.tokens, offset):

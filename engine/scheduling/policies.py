@@ -3,12 +3,24 @@
 import math
 import random
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from itertools import islice, takewhile
 
+from klpm.engine.cache.node_order import NodeOrder, SortKey
+from klpm.engine.cache.prefix_cache import PrefixCache
 from klpm.engine.cache.radix_tree import Node
-from klpm.engine.cache.ranking import Rank, Ranking
-from klpm.engine.scheduling.request import Request
-from klpm.engine.scheduling.waiting import WaitingQueue
+from klpm.engine.options import SchedulerOptions
+from klpm.engine.scheduling.request import Request, State
+from klpm.engine.scheduling.waiting import WaiterIndex, WaitingQueue
+from klpm.kernels.arithmetic import ceil_div
+
+SLACK = 3
+"""A request is due this many times its uncached tokens after its arrival."""
+SHORT_RATIO = 20
+"""A request this many times cheaper than the one that is due hardly delays it."""
+PATIENCE_PER_TOKEN = 4
+LEAST_PATIENCE = 16_384
+"""So that priorities hold among short prompts too."""
 
 
 class Policy(ABC):
@@ -33,26 +45,34 @@ class Policy(ABC):
         """The queue is empty."""
 
 
-class KLpm(Policy):
+class _ByMatch(Policy):
+    """A policy that keeps the queue's matches in order, the longest first."""
+
+    def __init__(self, queue: WaitingQueue) -> None:
+        self._queue = queue
+        self._matches = NodeOrder(queue.tree, _longest_match_then_oldest)
+
+    def upcoming(self, count: int) -> list[Request]:
+        best = [self._queue.oldest(below=node) for node in islice(self._matches, count)]
+        return [*islice(self._queue, count), *best]
+
+
+class KLpm(_ByMatch):
     """Algorithm 1 of Dexter et al.: the oldest request, then k-1 with the longest cached prefix.
 
-    The place in the cycle lasts across steps. Otherwise a busy engine, which admits about one
+    The turn in the cycle lasts across steps. Otherwise a busy engine, which admits about one
     request a step, would be FCFS.
     """
 
     def __init__(self, queue: WaitingQueue, k: float) -> None:
-        self._queue = queue
+        super().__init__(queue)
         self._k = k
         self._turn = 0.0
-        self._matches = Ranking(queue.tree, longest_match_then_oldest)
 
     def choose(self) -> Request:
         if self._turn == 0 and self._k != math.inf:
             return self._queue.oldest()
         return self._longest_match()
-
-    def upcoming(self, count: int) -> list[Request]:
-        return _oldest_and_best_matches(self._queue, self._matches, count)
 
     def advance(self) -> None:
         self._turn = (self._turn + 1) % self._k
@@ -78,12 +98,12 @@ class RandomTies(KLpm):
         return self._queue[self._random.choice(node.waiters)]
 
 
-class Hrrn(Policy):
+class Hrrn(_ByMatch):
     """The highest ratio of waiting to uncached tokens first. A baseline."""
 
     def __init__(self, queue: WaitingQueue) -> None:
-        self._queue = queue
-        self._matches = Ranking(queue.tree, longest_match_then_oldest)
+        super().__init__(queue)
+        self._lengths = queue.index_by(lambda request: request.prompt_length)
 
     def choose(self) -> Request:
         """Ratios cross as time passes, so no order can be kept and this policy has to search."""
@@ -92,7 +112,7 @@ class Hrrn(Policy):
         for node in self._matches:
             oldest_ticket = node.waiters[0]
             longest_wait = self._waited(queue[oldest_ticket])
-            for _, length, ticket in node.lengths:
+            for _, length, ticket in self._lengths[node]:
                 uncached = length - node.worth * queue.block_size
                 # Tickets are negated so that the older request wins a tie.
                 best = (best_ratio, -best_ticket)
@@ -103,26 +123,95 @@ class Hrrn(Policy):
                     best_ratio, best_ticket = ratio, ticket
         return queue[best_ticket]
 
-    def upcoming(self, count: int) -> list[Request]:
-        return _oldest_and_best_matches(self._queue, self._matches, count)
-
     def _waited(self, request: Request) -> int:
         """At least 1, so that new arrivals are ordered by their uncached tokens too."""
         return self._queue.clock - request.arrival + 1
 
 
-def is_a_match(node: Node) -> bool:
+class EarliestDeadline(Policy):
+    """The default, `--k auto`. It orders waiting and paused requests together, before every chunk.
+
+    Among those of the most urgent priority:
+
+    1. The one with the earliest (arrival + SLACK * uncached tokens) is due.
+    2. The cheapest goes instead, if it is far cheaper.
+    3. If starting that one would evict what others wait for, the best cached goes instead.
+
+    The oldest request, of any priority, lets others have a bounded number of tokens. Then it is
+    the only choice until its prompt is done.
+    """
+
+    pauses = True
+
+    def __init__(self, queue: WaitingQueue, cache: PrefixCache) -> None:
+        self._queue, self._cache = queue, cache
+        deadlines = queue.index_by(lambda request: request.arrival + SLACK * request.prompt_length)
+        lengths = queue.index_by(lambda request: request.prompt_length)
+        self._due = _RequestOrder(queue, deadlines, lambda due, cached: due - SLACK * cached)
+        self._cheapest = _RequestOrder(queue, lengths, lambda length, cached: length - cached)
+        self._best_cached = _RequestOrder(
+            queue, lengths, lambda length, cached: 1 - cached / length
+        )
+
+    def choose(self) -> Request:
+        queue = self._queue
+        oldest = queue.oldest()
+        if oldest.overtaken_by >= max(LEAST_PATIENCE, PATIENCE_PER_TOKEN * oldest.prompt_length):
+            return oldest
+
+        due, cheapest = self._due.first(), self._cheapest.first()
+        request = cheapest if SHORT_RATIO * queue.cost(cheapest) <= queue.cost(due) else due
+        pages = ceil_div(request.prompt_length - queue.cached_tokens(request), queue.block_size)
+        if request.state is State.WAITING and self._cache.would_evict_wanted(pages):
+            return self._best_cached.first()
+        return request
+
+    def upcoming(self, count: int) -> list[Request]:
+        return [*islice(self._due, count), *islice(self._cheapest, count)]
+
+    def charge(self, request: Request, tokens: int) -> None:
+        oldest = self._queue.oldest()
+        if request is not oldest:
+            oldest.overtaken_by += tokens
+
+
+class _RequestOrder:
+    """The first waiter of each match, by priority and then `score(its tokens, cached tokens)`.
+
+    A node's waiters include those that match more further down. At that node they only score worse
+    than they should, so the first request of the order is right.
+    """
+
+    def __init__(
+        self, queue: WaitingQueue, index: WaiterIndex, score: Callable[[int, float], float]
+    ) -> None:
+        self._queue, self._index, self._score = queue, index, score
+        self._nodes = NodeOrder(queue.tree, self._sort_key)
+
+    def __iter__(self) -> Iterator[Request]:
+        return (self._queue[self._index[node][0].ticket] for node in self._nodes)
+
+    def first(self) -> Request:
+        return self._queue[self._index[self._nodes.first()][0].ticket]
+
+    def _sort_key(self, node: Node) -> SortKey | None:
+        if not _is_a_match(node):
+            return None
+        priority, tokens, ticket = self._index[node][0]
+        return priority, self._score(tokens, node.worth * self._queue.block_size), ticket
+
+
+def make_policy(options: SchedulerOptions, queue: WaitingQueue, cache: PrefixCache) -> Policy:
+    k = options.cycle_length
+    if k:
+        return RandomTies(queue, k, options.seed) if options.ties == "random" else KLpm(queue, k)
+    return Hrrn(queue) if options.scheduling_policy == "hrrn" else EarliestDeadline(queue, cache)
+
+
+def _is_a_match(node: Node) -> bool:
     """Whether requests wait on a cached prefix that reaches this node. The root's is empty."""
     return bool(node.waiters and (node.pages or node.stored_worth or node.parent is None))
 
 
-def longest_match_then_oldest(node: Node) -> Rank | None:
-    if not is_a_match(node):
-        return None
-    oldest_ticket = node.waiters[0]
-    return -node.worth, oldest_ticket
-
-
-def _oldest_and_best_matches(queue: WaitingQueue, matches: Ranking, count: int) -> list[Request]:
-    best = [queue.oldest(below=node) for node in islice(matches, count)]
-    return [*islice(queue, count), *best]
+def _longest_match_then_oldest(node: Node) -> SortKey | None:
+    return (-node.worth, node.waiters[0]) if _is_a_match(node) else None

@@ -1,7 +1,8 @@
-"""The scheduler's record of one sequence."""
+"""The scheduler's record of one sequence, and the states that it goes through."""
 
 import time
 from array import array
+from enum import Enum, auto
 
 from klpm.engine.cache.prefix_cache import Lease
 from klpm.engine.cache.radix_tree import Key
@@ -11,11 +12,42 @@ _NO_TOKEN = array("i", [-(2**31)])
 """Fills up a page in a key. It is neither a token id nor a placeholder."""
 
 
+class State(Enum):
+    WAITING = auto()
+    """In the queue, with no pages."""
+    PAUSABLE = auto()
+    """Has pages, but stays in the queue: it gets a chunk only when the policy chooses it."""
+    PREFILLING = auto()
+    """Has left the queue, and gets chunks until all its known tokens are computed."""
+    DECODING = auto()
+    """Gets a token in every step."""
+    FINISHING = auto()
+    """Has its greatest length, and only waits for its last token to be committed."""
+    PREEMPTED = auto()
+    """Has left the queue, and then lost its pages."""
+    ENDED = auto()
+
+
+QUEUED = (State.WAITING, State.PAUSABLE)
+RUNNING = (State.PAUSABLE, State.PREFILLING, State.DECODING, State.FINISHING)
+"""The states in which a request holds a lease."""
+TRANSITIONS = {
+    State.WAITING: (State.PAUSABLE, State.PREFILLING, State.ENDED),
+    State.PAUSABLE: (State.DECODING, State.FINISHING, State.WAITING, State.ENDED),
+    State.PREFILLING: (State.DECODING, State.FINISHING, State.PREEMPTED, State.ENDED),
+    State.DECODING: (State.FINISHING, State.PREEMPTED, State.ENDED),
+    State.FINISHING: (State.PREEMPTED, State.ENDED),
+    State.PREEMPTED: (State.PREFILLING, State.ENDED),
+    State.ENDED: (),
+}
+
+
 class Request:
     def __init__(self, submission: Submission, block_size: int, cacheable: bool) -> None:
         self.id = submission.request_id
-        self.block_size = block_size
-        self.cacheable = cacheable
+        self.state = State.WAITING
+        """Only `Roster.move` changes it."""
+        self.block_size, self.cacheable = block_size, cacheable
         self.stop_token_ids = submission.stop_token_ids
         self.tokens = array("i", submission.prompt)
         """The prompt, then the reply. A token that is still being sampled has a placeholder."""
@@ -33,13 +65,13 @@ class Request:
         self.most_computed = 0
         """The furthest that it had got when it gave up its pages."""
         self.cached_tokens = 0
-        self.was_admitted = False
-        self.arrival = 0
-        """On the waiting queue's clock."""
-        self.arrived_at = self.admitted_at = time.monotonic()
-        """For metrics alone."""
+        self.ticket = self.arrival = 0
+        """Its number in the waiting queue, and the queue's clock when it came."""
+        self.overtaken_by = 0
+        """Tokens of prefill that others got while it was the oldest in the queue."""
+        self.arrived_at = time.monotonic()
+        self.admitted_at: float | None = None
         self.lease: Lease | None = None
-        """Held only while the request runs or is paused."""
         self.lease_number = 0
         """From `LeaseOrder`. It gets a new one with each lease."""
         self.pages = array("i")
@@ -47,33 +79,28 @@ class Request:
 
     def key(self, num_tokens: int) -> Key:
         """The whole pages among the first `num_tokens`."""
-        if not self.cacheable:
-            return Key(b"", self.salt)
-        whole = num_tokens - num_tokens % self.block_size
-        return Key(self.tokens[:whole].tobytes(), self.salt)
+        return self._key(self.tokens[: num_tokens - num_tokens % self.block_size])
 
     def computed_key(self) -> Key:
         """All that is computed. A last page that is not full can only ever match in part."""
-        if not self.cacheable:
-            return Key(b"", self.salt)
         padding = _NO_TOKEN * (-self.computed % self.block_size)
-        return Key((self.tokens[: self.computed] + padding).tobytes(), self.salt)
+        return self._key(self.tokens[: self.computed] + padding)
+
+    def reusable(self) -> Key:
+        """The whole pages that may come from the cache."""
+        return self.key(self._reusable_length())
+
+    def reusable_to_the_token(self) -> Key:
+        return self._key(self.tokens[: self._reusable_length()])
 
     def reusable_in_next_page(self) -> Key:
         """The tokens after `computed` that may be copied from a cached page."""
-        if self.scores_prompt or not self.cacheable:
-            return Key(b"", self.salt)
-        end = min(self.computed + self.block_size, len(self.tokens) - 1)
-        return Key(self.tokens[self.computed : end].tobytes(), self.salt)
+        end = min(self.computed + self.block_size, self._reusable_length())
+        return self._key(self.tokens[self.computed : end])
 
-    def reusable_to_the_token(self) -> Key:
-        """As `reusable`, but it may end inside a page."""
-        if self.scores_prompt or not self.cacheable:
-            return Key(b"", self.salt)
-        return Key(self.tokens[:-1].tobytes(), self.salt)
+    def _reusable_length(self) -> int:
+        """The cache holds no logits, so the tokens that need them are always computed."""
+        return 0 if self.scores_prompt else len(self.tokens) - 1
 
-    def reusable(self) -> Key:
-        """What may come from the cache. The last token is always computed, for its logits."""
-        if self.scores_prompt:
-            return self.key(0)  # The cache holds no logits.
-        return self.key(len(self.tokens) - 1)
+    def _key(self, tokens: "array[int]") -> Key:
+        return Key(tokens.tobytes() if self.cacheable else b"", self.salt)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from klpm.engine.cache.lease_order import LeaseOrder
-from klpm.engine.scheduling.decode_batch import DecodeBatch
 from klpm.engine.scheduling.request import Request
 from klpm.engine.scheduling.step_plan import StepPlan, placeholder_for
 from klpm.engine.tiers.transfers import Transfers
@@ -32,9 +31,63 @@ class Draft(NamedTuple):
     tokens: list[int]
 
 
-class Step:
-    """A plan in the making, and the requests that wait for its tokens."""
+class DecodeBatch:
+    """The requests in the state DECODING, kept as columns from one step to the next.
 
+    A step takes the columns whole. Only a request that joins, leaves or fills a page is looked at.
+    """
+
+    def __init__(self, block_size: int) -> None:
+        self._block_size = block_size
+        self.requests: list[Request] = []
+        self.tables: list[array[int]] = []
+        self.table_sizes = array("i")
+        self.leases = array("q")
+        self.starts = array("i")
+        """The position of each request's last token."""
+        self._limits = array("i")
+        """The start at which a request lacks a page or has its greatest length."""
+
+    def add(self, request: Request) -> None:
+        self.requests.append(request)
+        self.tables.append(request.pages)
+        self.table_sizes.append(len(request.pages))
+        self.leases.append(request.lease_number)
+        self.starts.append(request.computed)
+        self._limits.append(self._limit(request))
+
+    def remove(self, request: Request) -> None:
+        row = self.requests.index(request)
+        del self.requests[row], self.tables[row], self.table_sizes[row]
+        del self.leases[row], self.starts[row], self._limits[row]
+
+    def rows_at_their_limit(self) -> list[int]:
+        """Of the requests that must leave, or get a page, before the next step."""
+        starts, limits = np.frombuffer(self.starts, np.int32), np.frombuffer(self._limits, np.int32)
+        (rows,) = (starts == limits).nonzero()
+        return rows.tolist()
+
+    def add_page(self, row: int, page: int) -> None:
+        self.tables[row].append(page)
+        self.table_sizes[row] += 1
+        self._limits[row] = self._limit(self.requests[row])
+
+    def advance(self) -> None:
+        """Moves each request on by the token that a step has just been given."""
+        starts = np.frombuffer(self.starts, np.int32)
+        starts += 1
+
+    def accept(self, request: Request, drafted: list[int]) -> None:
+        """Moves one request on by these tokens, which go before its placeholder."""
+        request.tokens[-1:-1] = array("i", drafted)
+        request.computed += len(drafted)
+        self.starts[self.requests.index(request)] += len(drafted)
+
+    def _limit(self, request: Request) -> int:
+        return min(len(request.pages) * self._block_size, request.max_length - 1)
+
+
+class Step:
     def __init__(self, budget: int, lease_order: LeaseOrder) -> None:
         self.budget = budget
         self._lease_order = lease_order
@@ -80,7 +133,7 @@ class Step:
         self._copy_targets.append(target)
 
     def add(self, request: Request, most_tokens: int) -> int:
-        """Lets the request catch up by at most this much, and returns the tokens spent.
+        """Adds up to `most_tokens` of the request's known tokens, and returns how many.
 
         A request that reaches the end of its known tokens samples the next one.
         """
@@ -94,16 +147,13 @@ class Step:
             tokens.append(placeholder_for(len(self.sampled)))
             self.sampled.append(request)
             self.sampled_positions.append(end)
+        outputs = 1 if samples else 0
         if request.scores_prompt:
             # Each row predicts the token after its own. The row that samples is not the prompt's.
             predicted = range(start + 1, end if samples else end + 1)
-            self.scored_prompts.append(
-                ScoredPrompt(request, first_row=sum(self._outputs), positions=predicted)
-            )
+            self.scored_prompts.append(ScoredPrompt(request, sum(self._outputs), predicted))
             request.scores_prompt = not samples
             outputs = end - start
-        else:
-            outputs = 1 if samples else 0
         if samples and request.embeds:
             self.embedded_rows[request.id] = sum(self._outputs) + outputs - 1
         self._token_ids += tokens[start:end]
@@ -161,10 +211,7 @@ class Step:
             self.budget -= len(tokens)
 
     def draft_of(self, request: Request) -> list[int]:
-        for draft in self.drafts:
-            if draft.request is request:
-                return draft.tokens
-        return []
+        return next((draft.tokens for draft in self.drafts if draft.request is request), [])
 
     def plan(self) -> StepPlan:
         """Call it before the next step is scheduled, which lets the page tables grow."""

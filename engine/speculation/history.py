@@ -22,7 +22,7 @@ _MULTIPLIER = 0x9E3779B97F4A7C15
 _WORD = 2**64
 _POWERS = tuple(pow(_MULTIPLIER, power, _WORD) for power in range(CONTEXT_TOKENS))
 """An n-gram's hash is the sum of its tokens times these, from the last token backwards."""
-_SLOTS_PER_TOKEN_BITS = 2
+_BUCKETS_PER_TOKEN_BITS = 2
 _MOST_REPLY_GRAMS = 1 << 14
 
 
@@ -36,7 +36,7 @@ NO_GUESS = Guess(0, [])
 
 
 class History:
-    """A ring of texts, and a hash table from each n-gram to the place after its last occurrence.
+    """A ring of texts, and a hash table from each n-gram to the position after its last occurrence.
 
     Nothing is ever deleted. An entry may be stale or belong to another n-gram, so a look-up checks
     the tokens and the salt that it finds there.
@@ -44,12 +44,12 @@ class History:
 
     def __init__(self, capacity_bits: int = 20) -> None:
         self.capacity = 1 << capacity_bits
-        slot_bits = capacity_bits + _SLOTS_PER_TOKEN_BITS
-        self._slot_shift = 64 - slot_bits
+        bucket_bits = capacity_bits + _BUCKETS_PER_TOKEN_BITS
+        self._bucket_shift = 64 - bucket_bits
         self._tokens = np.zeros(self.capacity, np.int32)
         self._owners = np.zeros(self.capacity, np.uint64)
         """0 where nothing was written."""
-        self._places = np.zeros(1 << slot_bits, np.int32)
+        self._positions = np.zeros(1 << bucket_bits, np.int32)
         self._written = 0
 
     def add(self, salt: bytes, text: Sequence[int]) -> None:
@@ -71,21 +71,22 @@ class History:
             length *= 2
             if length in GRAM_LENGTHS:
                 mixed = (hashes + np.uint64(owner)) * np.uint64(_MULTIPLIER)
-                self._places[mixed >> np.uint64(self._slot_shift)] = np.arange(start + length, end)
+                buckets = mixed >> np.uint64(self._bucket_shift)
+                self._positions[buckets] = np.arange(start + length, end)
 
     def guess(self, salt: bytes, ending: Sequence[int]) -> Guess:
         """`ending` is the request's last CONTEXT_TOKENS tokens, or all of them if it has fewer."""
-        # This runs in every step with cold caches, where each call into numpy would cost dearly.
+        # This runs in every step with cold caches, where each call into numpy is slow.
         owner = _owner_of(salt)
         for length in GRAM_LENGTHS:
             gram_hash = sum(map(mul, reversed(ending), _POWERS[:length]))
             mixed = (gram_hash + owner) * _MULTIPLIER % _WORD
-            place = self._places.item(mixed >> self._slot_shift)
-            if self._owners.item(place) != owner:
+            position = self._positions.item(mixed >> self._bucket_shift)
+            if self._owners.item(position) != owner:
                 continue
-            before = self._tokens[max(0, place - CONTEXT_TOKENS) : place].tolist()
+            before = self._tokens[max(0, position - CONTEXT_TOKENS) : position].tolist()
             matched = _common_ending(before, ending)
-            after = self._tokens[place : place + LONGEST_DRAFT].tolist()
+            after = self._tokens[position : position + LONGEST_DRAFT].tolist()
             if _END in after:
                 del after[after.index(_END) :]
             if matched >= length and after:
@@ -98,25 +99,26 @@ class OwnReply:
 
     def __init__(self, prompt_length: int) -> None:
         self._indexed = prompt_length
-        self._places: dict[tuple[int, ...], int] = {}
+        self._positions: dict[tuple[int, ...], int] = {}
 
     def guess(self, tokens: Sequence[int]) -> Guess:
         """`tokens` are the prompt and the reply so far."""
-        if len(self._places) > _MOST_REPLY_GRAMS:
-            self._places.clear()
+        if len(self._positions) > _MOST_REPLY_GRAMS:
+            self._positions.clear()
         # After a long time without look-ups, only the latest tokens are worth the work.
-        for place in range(max(self._indexed, len(tokens) - 4 * LONGEST_DRAFT), len(tokens)):
-            before = tuple(tokens[max(0, place - CONTEXT_TOKENS) : place])
+        for position in range(max(self._indexed, len(tokens) - 4 * LONGEST_DRAFT), len(tokens)):
+            before = tuple(tokens[max(0, position - CONTEXT_TOKENS) : position])
             for length in GRAM_LENGTHS:
-                self._places[before[-length:]] = place
+                self._positions[before[-length:]] = position
         self._indexed = len(tokens)
 
         ending = tuple(tokens[-CONTEXT_TOKENS:])
         for length in GRAM_LENGTHS:
-            if ending[-length:] in self._places:
-                place = self._places[ending[-length:]]
-                matched = _common_ending(tokens[max(0, place - CONTEXT_TOKENS) : place], ending)
-                return Guess(matched, list(tokens[place : place + LONGEST_DRAFT]))
+            if ending[-length:] in self._positions:
+                position = self._positions[ending[-length:]]
+                start, end = max(0, position - CONTEXT_TOKENS), position + LONGEST_DRAFT
+                matched = _common_ending(tokens[start:position], ending)
+                return Guess(matched, list(tokens[position:end]))
         return NO_GUESS
 
 

@@ -1,16 +1,55 @@
-"""Decides how many drafted tokens are worth their rows, from what rows have been seen to cost."""
+"""Decides how many drafted tokens are worth their rows, from acceptance rates and rows' costs."""
 
 from collections import deque
 from collections.abc import Sequence
 from statistics import median
 
+from klpm.engine.speculation.history import CONTEXT_TOKENS, NO_GUESS, Guess
+
+_FIRST_RATES = (0.2, 0.4, 0.65, 0.85)
+"""For matches of 2 or 3 tokens, 4 to 7, 8 to 15, and more, until a request has its own."""
+_KEPT_PER_TOKEN = 0.97
 _MARGIN = 1.15
 """A row must promise this much more than it costs, since both figures are estimates."""
 _SAMPLES = 31
 _WEIGHT_OF_FIRST_GUESS = 3
-_DEAREST_ROW = 1.0
+"""How many observations a first rate, or the first row cost, counts as."""
+_HIGHEST_ROW_COST = 1.0
 """Up to this, a lone request still sends its surest drafts, so the cost goes on being measured."""
 _KEPT_PER_STEP = 0.9
+
+
+class AcceptanceRates:
+    """How often one request's guesses are right, by match length. Unsent guesses count too."""
+
+    def __init__(self) -> None:
+        self._right = [0.0] * len(_FIRST_RATES)
+        self._tried = [0.0] * len(_FIRST_RATES)
+        self._guess, self._position = NO_GUESS, 0
+
+    def expect(self, guess: Guess, position: int) -> list[float]:
+        """For each token of a guess at `position`, the chance that it and all before are right."""
+        self._guess, self._position = guess, position
+        chances, chance = [], 1.0
+        for matched in range(guess.matched, guess.matched + len(guess.tokens)):
+            kind = _kind_of(matched)
+            right = self._right[kind] + _WEIGHT_OF_FIRST_GUESS * _FIRST_RATES[kind]
+            chance *= right / (self._tried[kind] + _WEIGHT_OF_FIRST_GUESS)
+            chances.append(chance)
+        return chances
+
+    def learn(self, tokens: Sequence[int]) -> None:
+        """Compares the last guess with the tokens that the request has now."""
+        if self._guess is NO_GUESS:
+            return
+        guess, self._guess = self._guess, NO_GUESS
+        pairs = zip(guess.tokens, tokens[self._position :], strict=False)
+        for matched, (guessed, sampled) in enumerate(pairs, start=guess.matched):
+            kind = _kind_of(matched)
+            self._right[kind] = _KEPT_PER_TOKEN * self._right[kind] + (guessed == sampled)
+            self._tried[kind] = _KEPT_PER_TOKEN * self._tried[kind] + 1
+            if guessed != sampled:
+                return
 
 
 class Payoff:
@@ -35,8 +74,8 @@ class Payoff:
             return
         per_row = (seconds - last_seconds) / (rows - last_rows)
         per_step = seconds - rows * per_row
-        self._samples.append(per_row / per_step if per_step > 0 else _DEAREST_ROW)
-        self.row_cost = min(max(median(self._samples), 0), _DEAREST_ROW)
+        self._samples.append(per_row / per_step if per_step > 0 else _HIGHEST_ROW_COST)
+        self.row_cost = min(max(median(self._samples), 0), _HIGHEST_ROW_COST)
 
     def least_chance(self, requests: int) -> float:
         """Below this, a drafted token would lower the tokens per second of such a batch."""
@@ -54,3 +93,7 @@ class Payoff:
             if tokens / time > best_rate:
                 best_rate, best_count = tokens / time, count
         return best_count
+
+
+def _kind_of(matched: int) -> int:
+    return max(2, min(matched, CONTEXT_TOKENS)).bit_length() - 2

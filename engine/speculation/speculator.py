@@ -1,20 +1,22 @@
 """Chooses the drafts of a step: which requests get how many guessed tokens.
 
-A draft only ever adds rows to a step. What is sampled in them decides, so no guess can change a
-reply.
+A drafted token is kept only if the model samples it too, so no guess can change a reply.
 """
 
 from array import array
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from itertools import chain, takewhile
+from itertools import takewhile
 from typing import NamedTuple, Protocol
 
+from msgspec.structs import replace
+
+from klpm.engine.protocol import DraftStats
+from klpm.engine.scheduling.extensions import Drafter
 from klpm.engine.scheduling.request import Request
-from klpm.engine.speculation.history import CONTEXT_TOKENS, LONGEST_DRAFT, Guess, History, OwnReply
-from klpm.engine.speculation.odds import Odds
-from klpm.engine.speculation.payoff import Payoff
+from klpm.engine.speculation.history import CONTEXT_TOKENS, LONGEST_DRAFT, History, OwnReply
+from klpm.engine.speculation.payoff import AcceptanceRates, Payoff
 from klpm.kernels.arithmetic import ceil_div
 
 _CHANCE_IF_FORCED = 0.99
@@ -41,14 +43,8 @@ class Grammar(Protocol):
 @dataclass
 class _Drafting:
     reply: OwnReply
-    odds: Odds = field(default_factory=Odds)
+    rates: AcceptanceRates = field(default_factory=AcceptanceRates)
     is_promising: bool = True
-
-
-class _Candidate(NamedTuple):
-    row: int
-    tokens: list[int]
-    chances: list[float]
 
 
 class _Text(NamedTuple):
@@ -56,8 +52,8 @@ class _Text(NamedTuple):
     tokens: "array[int]"
 
 
-class Speculator:
-    """A `Drafter`. Under load it does next to nothing: text is indexed only when drafts may pay."""
+class Speculator(Drafter):
+    """Drafts by prompt lookup. Text is indexed only when drafts may pay, so not under load."""
 
     def __init__(
         self,
@@ -70,11 +66,10 @@ class Speculator:
         self._vocab_size = vocab_size
         self._payoff, self._max_rows, self._grammar_of = payoff, max_rows, grammar_of
         self._drafting: dict[int, _Drafting] = {}
-        self._steps = 0
+        self._steps, self._stats = 0, DraftStats()
         self.clear()
 
     def clear(self) -> None:
-        """Forgets the text of earlier requests."""
         self._history = History()
         self._unindexed: deque[_Text] = deque()
         self._unindexed_tokens = 0
@@ -90,8 +85,19 @@ class Speculator:
         return drafts
 
     def would_pay(self, requests: Sequence[Request]) -> bool:
-        """With overlap: whether to wait for a step's tokens, since only they can be drafted on."""
         return bool(self._choose(requests, self._max_rows))
+
+    def count(self, drafted: int, accepted: int) -> None:
+        stats = self._stats
+        stats.drafts += 1
+        stats.drafted_tokens += drafted
+        stats.accepted_by_position += [0] * (drafted - len(stats.accepted_by_position))
+        for position in range(accepted):
+            stats.accepted_by_position[position] += 1
+
+    def stats(self) -> DraftStats:
+        """A copy, which later steps leave alone."""
+        return replace(self._stats, accepted_by_position=self._stats.accepted_by_position.copy())
 
     def retire(self, request: Request) -> None:
         was_indexed = self._drafting.pop(request.id, None) is not None
@@ -113,21 +119,16 @@ class Speculator:
         if least_chance > _MOST_USEFUL_CHANCE or room <= 0:
             return {}
         self._index_finished()
-        candidates = []
-        for row in self._rows_to_look_up(requests):
-            tokens, chances = self._guess(requests[row], least_chance)
-            if tokens:
-                candidates.append(_Candidate(row, tokens, chances))
-        if not candidates:
-            return {}
-        all_chances = chain.from_iterable(candidate.chances for candidate in candidates)
-        ranked = sorted(all_chances, reverse=True)[:room]
-        count = self._payoff.rows_to_add(len(requests), ranked)
+        rows = self._rows_to_look_up(requests)
+        guesses = {row: self._guess(requests[row], least_chance) for row in rows}
+        all_chances = [chance for _, chances in guesses.values() for chance in chances]
+        best = sorted(all_chances, reverse=True)[:room]
+        count = self._payoff.rows_to_add(len(requests), best)
         if not count:
             return {}
         drafts = {}
-        for row, tokens, chances in candidates:
-            length = min(room, sum(chance >= ranked[count - 1] for chance in chances))
+        for row, (tokens, chances) in guesses.items():
+            length = min(room, sum(chance >= best[count - 1] for chance in chances))
             room -= length
             if length:
                 drafts[row] = tokens[:length]
@@ -146,11 +147,12 @@ class Speculator:
     def _guess(self, request: Request, least_chance: float) -> tuple[list[int], list[float]]:
         drafting = self._drafting.get(request.id) or self._begin(request)
         with memoryview(request.tokens) as all_tokens, all_tokens[:-1] as known:
-            drafting.odds.learn(known)
+            drafting.rates.learn(known)
             ending = known[-CONTEXT_TOKENS:].tolist()
             earlier = self._history.guess(_salt_of(request), ending)
-            guess = max(drafting.reply.guess(known), earlier, key=_longest_match_then_draft)
-            tokens, chances = guess.tokens, drafting.odds.expect(guess, len(known))
+            own = drafting.reply.guess(known)
+            guess = max(own, earlier, key=lambda guess: (guess.matched, len(guess.tokens)))
+            tokens, chances = guess.tokens, drafting.rates.expect(guess, len(known))
         grammar = self._grammar_of(request.id)
         forced = grammar.forced(request)[:LONGEST_DRAFT] if grammar else []
         if not (tokens or forced):
@@ -162,11 +164,8 @@ class Speculator:
         # A prompt may have ids with no text, which neither penalties nor grammars can take.
         stops, vocab_size = request.stop_token_ids, self._vocab_size
         tokens = list(takewhile(lambda token: token < vocab_size and token not in stops, tokens))
-        length = min(
-            len(tokens),
-            request.max_length - len(request.tokens),
-            sum(chance > least_chance for chance in chances),
-        )
+        likely = sum(chance > least_chance for chance in chances)
+        length = min(len(tokens), likely, request.max_length - len(request.tokens))
         drafting.is_promising = length > 0
         return tokens[:length], chances[:length]
 
@@ -202,10 +201,6 @@ class Speculator:
 def _salt_of(request: Request) -> bytes:
     """With prefix caching off, requests share nothing, so each has a salt of its own."""
     return request.salt if request.cacheable else (request.id + 1).to_bytes(7) + b"\0"
-
-
-def _longest_match_then_draft(guess: Guess) -> tuple[int, int]:
-    return guess.matched, len(guess.tokens)
 
 
 def _after_forced(

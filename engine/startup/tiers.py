@@ -13,19 +13,19 @@ from klpm.engine.runner.runner import Runner
 from klpm.engine.tiers.disk.disk import Disk
 from klpm.engine.tiers.disk.fingerprint import Stamps, file_stamps, fingerprint
 from klpm.engine.tiers.disk.page_file import PageFiles
-from klpm.engine.tiers.labels import label_bytes
 from klpm.engine.tiers.ledger import TierSizes
 from klpm.engine.tiers.mover import PageMover
+from klpm.engine.tiers.page_hashes import hash_bytes
 
 _GIB = 2**30
 _TRANSIT_BYTES = _GIB
 """Host memory for pages on their way to and from the disk. A CPU touches only what it needs."""
-_MOST_TRANSIT_SLOTS = 2**14
-"""Only a toy model gets there."""
-_LEAST_SLOTS = 4
+_MOST_TRANSIT_PAGES = 2**14
+"""Only a toy model has pages small enough to reach this."""
+_LEAST_HOST_PAGES = 4
 _FILE_BYTES = 16 << 20
 _LEAST_FILES = 16
-"""Under the cap, so that evicting one loses little."""
+"""At least this many files fit under the cap, so that evicting one loses little."""
 
 
 def start_offload(
@@ -34,20 +34,20 @@ def start_offload(
     """`stamps` are those of the model's files from before the weights were loaded."""
     pool, place = runner.pool, ranks.place
     with ranks.together():
-        num_slots = _host_slots(options, pool.page_bytes, ranks)
+        num_host_pages = _host_pages(options, pool.page_bytes, ranks)
         files = _page_files(path, options, runner, ranks) if options.kv_disk_cache else None
         if files and file_stamps(Path(path)) != stamps:
             # The KV of the old weights would be stored under the fingerprint of the new ones.
             raise StartupError(f"{path} changed while it was being loaded; start again")
         capacity = int((options.kv_disk_cache_gib or DEFAULT_DISK_CACHE_GIB) * _GIB)
-        if files and capacity // place.local_size < files.file_bytes(1):
+        own_capacity = capacity // place.local_size
+        if files and own_capacity < files.file_bytes(1):
             raise StartupError("--kv-disk-cache-gib is too small for one page")
-        memory = torch.empty(num_slots, pool.page_bytes, dtype=torch.uint8)
+        memory = torch.empty(num_host_pages, pool.page_bytes, dtype=torch.uint8)
 
     pages_per_file = _FILE_BYTES // pool.page_bytes
     disk = None
     if files:
-        own_capacity = capacity // place.local_size
         pages_per_file = min(pages_per_file, own_capacity // _LEAST_FILES // pool.page_bytes)
         disk = Disk(
             root=Path(os.path.expanduser(str(options.kv_disk_cache))).absolute(),
@@ -57,37 +57,37 @@ def start_offload(
             place=place,
             new_agreement=ranks.new_agreement,
         )
-    in_transit = min(num_slots, _transit_slots(pool.page_bytes)) // 2
+    in_transit = min(num_host_pages, _transit_pages(pool.page_bytes)) // 2
     sizes = TierSizes(
         block_size=options.block_size,
         page_bytes=pool.page_bytes,
-        host_slots=num_slots,
+        host_slots=num_host_pages,
         keeps_in_host=options.kv_offloading_size is not None,
         most_in_transit=in_transit,
         pages_per_file=max(1, min(pages_per_file, in_transit // 2)),
     )
-    offload = PageMover(pool, memory, disk, sizes)
+    mover = PageMover(pool, memory, disk, sizes)
     try:
         with ranks.together():
-            offload.pin_memory()
+            mover.pin_memory()
             if disk:
                 disk.start()
     except StartupError:
-        offload.close()
+        mover.close()
         raise
-    return offload
+    return mover
 
 
-def _transit_slots(page_bytes: int) -> int:
-    return max(_LEAST_SLOTS, min(_TRANSIT_BYTES // page_bytes, _MOST_TRANSIT_SLOTS))
+def _transit_pages(page_bytes: int) -> int:
+    return max(_LEAST_HOST_PAGES, min(_TRANSIT_BYTES // page_bytes, _MOST_TRANSIT_PAGES))
 
 
-def _host_slots(options: EngineOptions, page_bytes: int, ranks: Ranks) -> int:
+def _host_pages(options: EngineOptions, page_bytes: int, ranks: Ranks) -> int:
     if options.kv_offloading_size is None:
-        return _transit_slots(page_bytes)
+        return _transit_pages(page_bytes)
     own_bytes = int(options.kv_offloading_size * _GIB) // ranks.place.size
-    if own_bytes < _LEAST_SLOTS * page_bytes:
-        raise StartupError(f"--kv-offloading-size is too small for {_LEAST_SLOTS} pages")
+    if own_bytes < _LEAST_HOST_PAGES * page_bytes:
+        raise StartupError(f"--kv-offloading-size is too small for {_LEAST_HOST_PAGES} pages")
     if own_bytes * ranks.place.local_size > available_memory():
         raise StartupError(
             f"--kv-offloading-size is over the {available_memory() / _GIB:.1f} GiB of host memory "
@@ -97,16 +97,15 @@ def _host_slots(options: EngineOptions, page_bytes: int, ranks: Ranks) -> int:
 
 
 def _page_files(path: str, options: EngineOptions, runner: Runner, ranks: Ranks) -> PageFiles:
-    config = runner.backend.config
+    config, model = runner.backend.config, runner.model
     settings: dict[str, str | int] = {
         "layout": runner.pool.layout,
         "block_size": options.block_size,
         "cache_type": str(config.cache_dtype),
         "weight_type": str(config.dtype),
-        "runs_quantized": runner.model.weights.quantized_bits is not None,
+        "runs_quantized": model.weights.quantized_bits is not None,
         "ranks": ranks.place.size,
     }
-    model = runner.model
     if options.quantization and model.weights.quantized_bits is None:
         settings["expanded_after_rounding_to"] = options.quantization
     if model.config.long_rope:  # Then keys depend on --max-model-len.
@@ -118,6 +117,6 @@ def _page_files(path: str, options: EngineOptions, runner: Runner, ranks: Ranks)
         rank=ranks.place.rank,
         model=path,
         block_size=options.block_size,
-        label_bytes=label_bytes(options.block_size),
+        label_bytes=hash_bytes(options.block_size),
         page_bytes=runner.pool.page_bytes,
     )

@@ -1,22 +1,23 @@
 """Decides what is kept below the pool, and what is brought back. It moves nothing itself.
 
-A page goes from the pool to a slot in host memory, and from there to a file. It comes back the
-same way. Pages are saved soon after they are computed, so evicting one from the pool costs no
-transfer. Nothing here waits: orders go out with a step, and their outcomes come back later.
+A page goes from the pool to a host page, and from there to a file. It comes back the same way.
+Pages are saved soon after they are computed, so evicting one from the pool costs no transfer.
+Nothing here waits: orders go out with a step, and their outcomes come back later.
 """
 
-from collections import defaultdict
+from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice, takewhile
 
 from msgspec.structs import replace
+from sortedcontainers import SortedDict
 
-from klpm.engine.cache.radix_tree import Key, Node, RadixTree
+from klpm.engine.cache.page_pool import PagePool
+from klpm.engine.cache.radix_tree import Key
 from klpm.engine.protocol import TierStats
 from klpm.engine.tiers.disk.index import DiskTier
-from klpm.engine.tiers.host_tier import HostTier
-from klpm.engine.tiers.labels import Found, closest, labels_of
+from klpm.engine.tiers.page_hashes import Found, closest, hashes_of
 from klpm.engine.tiers.transfers import Delete, Outcome, Read, Sweep, Transfers, Write
 
 
@@ -33,21 +34,79 @@ class TierSizes:
     pages_per_file: int
 
 
+class HostIndex:
+    """Which pages are in host memory, whose bytes are the mover's.
+
+    A host page is pinned while a transfer uses it. Of the others, the least recently used goes.
+    """
+
+    def __init__(self, num_host_pages: int) -> None:
+        self.pool = PagePool(num_host_pages)
+        self.slots = SortedDict()
+        """By page hash."""
+        self._hashes: dict[int, bytes] = {}
+        self._pins: Counter[int] = Counter()
+        self._unpinned: OrderedDict[int, None] = OrderedDict()
+
+    def claim(self, page_hash: bytes) -> int | None:
+        """A pinned host page for a page that is about to arrive, unless all are pinned."""
+        if not self.pool.free:
+            if not self._unpinned:
+                return None
+            self.forget(next(iter(self._unpinned)))
+        (host_page,) = self.pool.take(1)
+        self.slots[page_hash] = host_page
+        self._hashes[host_page] = page_hash
+        self.pin(host_page)
+        return host_page
+
+    def pin(self, host_page: int) -> None:
+        self._pins[host_page] += 1
+        self._unpinned.pop(host_page, None)
+
+    def unpin(self, host_page: int, *, keep: bool) -> None:
+        """Removes one pin. With the last pin, the host page is freed unless `keep` is set."""
+        self._pins[host_page] -= 1
+        if self._pins[host_page]:
+            return
+        del self._pins[host_page]
+        self._unpinned[host_page] = None
+        if not keep or host_page not in self._hashes:
+            self.forget(host_page)
+
+    def touch(self, page_hash: bytes) -> None:
+        host_page = self.slots.get(page_hash)
+        if host_page in self._unpinned:
+            self._unpinned.move_to_end(host_page)
+
+    def forget(self, host_page: int) -> None:
+        """Makes a host page impossible to find. It is freed as soon as it has no pins."""
+        if host_page in self._hashes:
+            del self.slots[self._hashes.pop(host_page)]
+        if host_page in self._unpinned:
+            del self._unpinned[host_page]
+            self.pool.give_back([host_page])
+
+    def clear(self) -> None:
+        for host_page in list(self._hashes):
+            self.forget(host_page)
+
+
 class Ledger:
     def __init__(self, sizes: TierSizes, disk: DiskTier | None) -> None:
         self.sizes = sizes
         self.host_cost = self.disk_cost = 0.0
-        """The time to bring a page back, over the time to compute it. The owner sets them."""
+        """The time to bring a page back, over the time to compute it. Set from outside."""
         self.host_stats, self.disk_stats = TierStats(), TierStats()
-        self._host, self._disk = HostTier(sizes.host_slots), disk
+        self._host, self._disk = HostIndex(sizes.host_slots), disk
+        self._stored = [self._host.slots, disk.places] if disk else [self._host.slots]
         self._transfers = Transfers()
-        self._noted: list[tuple[Key, int]] = []
         self._unwritten: dict[int, bytes] = {}
-        """By slot, the labels that wait for enough others to fill a file."""
+        """By host page, the hashes that wait for enough others to fill a file."""
         self._writing: set[int] = set()
         self._reading: set[int] = set()
         self._from_disk: set[int] = set()
-        """Slots that were read and have not been restored since."""
+        """Host pages that were read and have not been restored since."""
         if disk:
             # Another rank may have files that this one has lost, and the cap may have been lowered.
             self._transfers.disk_orders.append(Sweep(kept=disk.files, other_models_too=False))
@@ -55,8 +114,7 @@ class Ledger:
 
     @property
     def has_orders(self) -> bool:
-        has_removed = self._disk is not None and self._disk.has_removed
-        return bool(self._transfers or self._noted or self._unwritten) or has_removed
+        return bool(self._transfers or self._unwritten or (self._disk and self._disk.removed))
 
     def stats(self) -> dict[str, TierStats]:
         """Copies, which later steps leave alone."""
@@ -68,38 +126,26 @@ class Ledger:
             stats["disk"] = replace(self.disk_stats, stored_bytes=self._disk.used_bytes)
         return stats
 
-    def mark(self, tree: RadixTree, end: Node, key: Key) -> None:
-        """Tells the nodes on the path of `key` what the tiers hold of it. This counts as a use."""
-        labels = list(takewhile(self._holds, labels_of(key, self.sizes.block_size)))
+    def look_up(self, key: Key) -> tuple[int, float]:
+        """How many pages of `key` are stored, and how many pages of computing that saves.
+
+        This counts as a use.
+        """
+        hashes = list(takewhile(self._holds, hashes_of(key, self.sizes.block_size)))
         worth = 0.0
-        for label in reversed(labels):  # So that the end of a prefix is evicted before its start.
-            self._host.touch(label)
+        for page_hash in reversed(hashes):  # So that a prefix is evicted from its end.
+            self._host.touch(page_hash)
             if self._disk:
-                self._disk.touch(label)
-            cost = self.host_cost if label in self._host.slots else self.disk_cost
+                self._disk.touch(page_hash)
+            cost = self.host_cost if page_hash in self._host.slots else self.disk_cost
             worth += max(0, 1 - cost)
-        for node in end.path():
-            stored = min(node.end, len(labels))
-            node_worth = worth * stored / len(labels) if stored > node.start else 0
-            if node_worth != node.stored_worth:
-                node.stored_worth = node_worth
-                tree.changed(node)
+        return len(hashes), worth
 
-    def note(self, key: Key, first_page: int = 0) -> None:
-        """The pages of `key` from `first_page` on are in the tree, and should be saved."""
-        self._noted.append((key, first_page))
-
-    def save_noted(self, tree: RadixTree) -> None:
-        """Call it before a step is scheduled: only then is every page in the tree written."""
-        for key, first_page in self._noted:
-            end, depth = tree.match(key)
-            pages = [page for node in reversed(list(end.path())) for page in node.pages]
-            labels = labels_of(key, self.sizes.block_size, first_page)
-            for page, label in zip(pages[first_page:depth], labels, strict=False):
-                self._save(page, label)
-            if first_page == 0:
-                self.mark(tree, end, key._replace(tokens=key.tokens[: depth * tree.page_bytes]))
-        self._noted.clear()
+    def save(self, key: Key, pages: Sequence[int], first_page: int) -> None:
+        """Stores what it lacks of `pages`, which hold the start of `key`, from `first_page` on."""
+        hashes = hashes_of(key, self.sizes.block_size, first_page)
+        for page, page_hash in zip(pages[first_page:], hashes, strict=False):
+            self._save(page, page_hash)
 
     def restore(self, key: Key, pages: Sequence[int], computed: int) -> int:
         """Fills `pages` with what host memory has of `key`. Returns the new count of `computed`."""
@@ -107,14 +153,14 @@ class Ledger:
             return computed
         size = self.sizes.block_size
         for index, found in enumerate(self._matches(key, computed), start=computed // size):
-            slot = self._host.slots.get(found.label)
-            if slot is None or slot in self._reading:
+            host_page = self._host.slots.get(found.page_hash)
+            if host_page is None or host_page in self._reading:
                 break
-            self._host.pin(slot)
+            self._host.pin(host_page)
             self._transfers.restored_pages.append(pages[index])
-            self._transfers.restored_slots.append(slot)
-            is_of_disk = slot in self._from_disk or not self.sizes.keeps_in_host
-            self._from_disk.discard(slot)
+            self._transfers.restored_slots.append(host_page)
+            is_of_disk = host_page in self._from_disk or not self.sizes.keeps_in_host
+            self._from_disk.discard(host_page)
             end = index * size + found.tokens
             (self.disk_stats if is_of_disk else self.host_stats).hit_tokens += end - computed
             computed = end
@@ -129,13 +175,13 @@ class Ledger:
             return 0
         stored = self._matches(key, computed)
         matches = list(islice(stored, 1))
-        is_waiting = matches and self._host.slots.get(matches[0].label) in self._reading
+        is_waiting = matches and self._host.slots.get(matches[0].page_hash) in self._reading
         if is_waiting and most_pages is None:
             return 1  # This is asked at every step, and the rest was ordered with that page.
         matches += islice(stored, (most_pages or self.sizes.most_in_transit) - 1)
         for found in reversed(matches):
-            self._host.touch(found.label)  # Or making room for the others might evict it.
-        self._order_reads(self._disk, (found.label for found in matches))
+            self._host.touch(found.page_hash)  # Or making room for the others might evict it.
+        self._order_reads(self._disk, (found.page_hash for found in matches))
         return len(matches)
 
     def take_transfers(self, *, is_idle: bool) -> Transfers | None:
@@ -144,7 +190,7 @@ class Ledger:
             size = self.sizes.pages_per_file
             while len(self._unwritten) >= size or (is_idle and self._unwritten):
                 self._order_write(self._disk, list(islice(self._unwritten, size)))
-            if self._disk.has_removed:
+            if self._disk.removed:
                 self._order_deletes(self._disk)
         transfers = self._transfers
         if not transfers:
@@ -160,10 +206,10 @@ class Ledger:
         order, succeeded, seconds = outcome
         if isinstance(order, Read):
             self._reading.difference_update(order.slots)
-            for slot in reversed(order.slots):
+            for host_page in reversed(order.slots):
                 if not succeeded:
-                    self._host.forget(slot)
-                self._host.unpin(slot, keep=True)
+                    self._host.forget(host_page)
+                self._host.unpin(host_page, keep=True)
             if succeeded:
                 self.disk_stats.read_bytes += len(order.slots) * self.sizes.page_bytes
             else:
@@ -180,7 +226,6 @@ class Ledger:
             self.disk_stats.write_seconds += seconds
 
     def clear(self) -> None:
-        self._noted.clear()
         self._host.clear()
         self._unpin(list(self._unwritten))
         self._unwritten.clear()
@@ -188,77 +233,74 @@ class Ledger:
             self._disk.clear()
             self._transfers.disk_orders.append(Sweep(kept=[], other_models_too=True))
 
-    def _holds(self, label: bytes) -> bool:
-        return label in self._host.slots or (self._disk is not None and label in self._disk.places)
+    def _holds(self, page_hash: bytes) -> bool:
+        return page_hash in self._host.slots or bool(self._disk and page_hash in self._disk.places)
 
     def _matches(self, key: Key, computed: int) -> Iterator[Found]:
         """The stored pages that add to the `computed` tokens of `key`. The last may be partial."""
         size = self.sizes.block_size
         first_page, known = divmod(computed, size)
-        for label in labels_of(key, size, first_page):
-            if self._holds(label):
-                yield Found(size, label)
+        for page_hash in hashes_of(key, size, first_page):
+            if self._holds(page_hash):
+                yield Found(size, page_hash)
                 known = 0
                 continue
-            found = closest(self._host.slots, label)
-            if self._disk:
-                on_disk = closest(self._disk.places, label)
-                if on_disk.tokens > found.tokens:
-                    found = on_disk
+            found = max((closest(tier, page_hash) for tier in self._stored), key=lambda f: f.tokens)
             if found.tokens > known:
                 yield found
             return
 
-    def _save(self, page: int, label: bytes) -> None:
-        slot = self._host.slots.get(label)
-        is_on_its_way = slot in self._unwritten or slot in self._writing
-        should_write = bool(self._disk and label not in self._disk.places and not is_on_its_way)
+    def _save(self, page: int, page_hash: bytes) -> None:
+        host_page = self._host.slots.get(page_hash)
+        is_on_its_way = host_page in self._unwritten or host_page in self._writing
+        should_write = bool(self._disk and not is_on_its_way and page_hash not in self._disk.places)
         if should_write and len(self._unwritten) + len(self._writing) >= self.sizes.most_in_transit:
             self.disk_stats.dropped_pages += 1
             should_write = False
-        if slot is None and (should_write or self.sizes.keeps_in_host):
-            slot = self._host.claim(label)
-            if slot is None:
+        if host_page is None and (should_write or self.sizes.keeps_in_host):
+            host_page = self._host.claim(page_hash)
+            if host_page is None:
                 (self.disk_stats if should_write else self.host_stats).dropped_pages += 1
                 return
-            self._from_disk.discard(slot)
+            self._from_disk.discard(host_page)
             self._transfers.saved_pages.append(page)
-            self._transfers.saved_slots.append(slot)
-        if should_write and slot not in self._reading:
-            self._host.pin(slot)
-            self._unwritten[slot] = label
+            self._transfers.saved_slots.append(host_page)
+        if should_write and host_page not in self._reading:
+            self._host.pin(host_page)
+            self._unwritten[host_page] = page_hash
 
-    def _order_reads(self, disk: DiskTier, labels: Iterable[bytes]) -> None:
+    def _order_reads(self, disk: DiskTier, hashes: Iterable[bytes]) -> None:
         wanted = defaultdict(list)
-        for label in labels:
-            if label in self._host.slots:
+        for page_hash in hashes:
+            if page_hash in self._host.slots:
                 continue
-            place = disk.places.get(label)
-            slot = self._host.claim(label) if place else None
-            if slot is None:
+            location = disk.places.get(page_hash)
+            host_page = self._host.claim(page_hash) if location else None
+            if host_page is None:
                 break
-            self._reading.add(slot)
-            self._from_disk.add(slot)
-            disk.touch(label)
-            wanted[place.file].append((place.row, label, slot))
+            self._reading.add(host_page)
+            self._from_disk.add(host_page)
+            disk.touch(page_hash)
+            wanted[location.file].append((location.row, page_hash, host_page))
         for file, pages in wanted.items():
-            rows, names, slots = map(list, zip(*sorted(pages), strict=True))
-            self._transfers.disk_orders.append(Read(file, rows=rows, labels=names, slots=slots))
+            rows, own_hashes, host_pages = map(list, zip(*sorted(pages), strict=True))
+            self._transfers.disk_orders.append(Read(file, rows, own_hashes, host_pages))
 
-    def _order_write(self, disk: DiskTier, slots: list[int]) -> None:
-        labels = [self._unwritten.pop(slot) for slot in slots]
-        file = disk.reserve(len(slots))
+    def _order_write(self, disk: DiskTier, host_pages: list[int]) -> None:
+        hashes = [self._unwritten.pop(host_page) for host_page in host_pages]
+        file = disk.reserve(len(host_pages))
         if file is None:
-            self.disk_stats.dropped_pages += len(slots)
-            self._unpin(slots)
+            self.disk_stats.dropped_pages += len(host_pages)
+            self._unpin(host_pages)
             return
-        self._writing.update(slots)
+        self._writing.update(host_pages)
         self._order_deletes(disk)
-        self._transfers.disk_orders.append(Write(file, labels=labels, slots=slots))
+        self._transfers.disk_orders.append(Write(file, hashes, host_pages))
 
     def _order_deletes(self, disk: DiskTier) -> None:
-        self._transfers.disk_orders.append(Delete(disk.take_removed(), own_bytes=disk.used_bytes))
+        self._transfers.disk_orders.append(Delete(disk.removed, own_bytes=disk.used_bytes))
+        disk.removed = []
 
-    def _unpin(self, slots: list[int]) -> None:
-        for slot in reversed(slots):
-            self._host.unpin(slot, keep=self.sizes.keeps_in_host)
+    def _unpin(self, host_pages: list[int]) -> None:
+        for host_page in reversed(host_pages):
+            self._host.unpin(host_page, keep=self.sizes.keeps_in_host)

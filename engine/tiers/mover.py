@@ -4,7 +4,6 @@ The copies are queued on the device in the order of the steps, so they need no l
 """
 
 from collections import deque
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +33,7 @@ class TimedCopy(NamedTuple):
 
 class PageMover:
     def __init__(self, pool: KVPool, memory: Tensor, disk: Disk | None, sizes: TierSizes) -> None:
-        """`memory` has a row of bytes for each slot."""
+        """`memory` has a row of bytes for each host page."""
         self.disk, self.sizes = disk, sizes
         self.timed_copies: deque[TimedCopy] = deque(maxlen=_MOST_TIMED_COPIES)
         self._pool, self._memory = pool, memory
@@ -48,26 +47,10 @@ class PageMover:
         self._is_pinned = True
 
     def save(self, transfers: Transfers) -> None:
-        pieces = self._pieces(transfers.saved_pages, transfers.saved_slots, is_restore=False)
-        for pages, slots in pieces:
-            if self._is_direct(slots):
-                self._pool.read(pages, self._memory[slots[0] : slots[-1] + 1])
-                continue
-            staged = self._staging(len(slots))
-            self._pool.read(pages, staged)
-            for rows, span in spans(slots):
-                self._memory[span].copy_(staged[rows], non_blocking=True)
+        self._copy(transfers.saved_pages, transfers.saved_slots, is_restore=False)
 
     def restore(self, transfers: Transfers) -> None:
-        pieces = self._pieces(transfers.restored_pages, transfers.restored_slots, is_restore=True)
-        for pages, slots in pieces:
-            if self._is_direct(slots):
-                self._pool.write(pages, self._memory[slots[0] : slots[-1] + 1])
-                continue
-            staged = self._staging(len(slots))
-            for rows, span in spans(slots):
-                staged[rows].copy_(self._memory[span], non_blocking=True)
-            self._pool.write(pages, staged)
+        self._copy(transfers.restored_pages, transfers.restored_slots, is_restore=True)
 
     def start_disk_orders(self, transfers: Transfers) -> None:
         if self.disk and transfers.disk_orders:
@@ -82,25 +65,33 @@ class PageMover:
             devices.unpin(self._memory, self._device)
             self._is_pinned = False
 
-    def _pieces(
-        self, pages: list[int], slots: list[int], is_restore: bool
-    ) -> Iterator[tuple[Tensor, list[int]]]:
-        """Also times all that the caller does with them."""
+    def _copy(self, pages: list[int], host_pages: list[int], is_restore: bool) -> None:
+        """Copies in pieces of a bounded size, and times the whole."""
         if not pages:
             return
         stopwatch = devices.Stopwatch(self._device)
-        by_slot = np.argsort(slots, kind="stable")  # So that neighbours move in one copy.
-        (device_pages,) = upload([np.take(pages, by_slot)], self._device)
-        slots = sorted(slots)
+        order = np.argsort(host_pages, kind="stable")  # So that neighbours move in one copy.
+        (device_pages,) = upload([np.take(pages, order)], self._device)
+        host_pages = sorted(host_pages)
         for start in range(0, len(pages), self._piece_pages):
             piece = slice(start, start + self._piece_pages)
-            yield device_pages[piece], slots[piece]
+            self._copy_piece(device_pages[piece], host_pages[piece], is_restore)
         stopwatch.stop()
         size = len(pages) * self._pool.page_bytes
         self.timed_copies.append(TimedCopy(is_restore, size, stopwatch))
 
-    def _is_direct(self, slots: list[int]) -> bool:
-        return self._device.type == "cpu" and len(list(spans(slots))) == 1
-
-    def _staging(self, count: int) -> Tensor:
-        return torch.empty(count, self._pool.page_bytes, dtype=torch.uint8, device=self._device)
+    def _copy_piece(self, pages: Tensor, host_pages: list[int], is_restore: bool) -> None:
+        pool, runs = self._pool, list(spans(host_pages))
+        if self._device.type == "cpu" and len(runs) == 1:
+            copy = pool.write if is_restore else pool.read
+            copy(pages, self._memory[host_pages[0] : host_pages[-1] + 1])
+            return
+        staged = torch.empty(len(pages), pool.page_bytes, dtype=torch.uint8, device=self._device)
+        if is_restore:
+            for rows, span in runs:
+                staged[rows].copy_(self._memory[span], non_blocking=True)
+            pool.write(pages, staged)
+        else:
+            pool.read(pages, staged)
+            for rows, span in runs:
+                self._memory[span].copy_(staged[rows], non_blocking=True)

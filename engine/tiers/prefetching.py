@@ -1,8 +1,11 @@
-"""The scheduler's use of the lower tiers: what it saves, restores and reads ahead, and when."""
+"""Decides when the scheduler's pages are saved, read ahead and restored."""
 
 from klpm.engine.cache.prefix_cache import PrefixCache
+from klpm.engine.cache.radix_tree import Key, Node
+from klpm.engine.protocol import TierStats
+from klpm.engine.scheduling.extensions import Tiers
 from klpm.engine.scheduling.policies import Policy
-from klpm.engine.scheduling.request import Request
+from klpm.engine.scheduling.request import Request, State
 from klpm.engine.scheduling.step import Step
 from klpm.engine.scheduling.waiting import WaitingQueue
 from klpm.engine.tiers.ledger import Ledger
@@ -11,53 +14,71 @@ from klpm.kernels.arithmetic import ceil_div
 _UPCOMING = 4
 
 
-class Loader:
-    def __init__(
-        self, tiers: Ledger, cache: PrefixCache, queue: WaitingQueue, policy: Policy
-    ) -> None:
-        self.tiers = tiers
-        self._cache, self._queue, self._policy = cache, queue, policy
+class Prefetcher(Tiers):
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self._noted: list[tuple[Key, int]] = []
         self._read_ahead_for: list[tuple[Request, int]] = []
 
-    def look_up(self, request: Request) -> None:
-        """Lets the policy see what the tiers hold of a new request."""
-        self.tiers.mark(self._cache.tree, self._queue.end_of(request), request.reusable())
+    def attach(self, cache: PrefixCache, queue: WaitingQueue, policy: Policy) -> None:
+        self._cache, self._queue, self._policy = cache, queue, policy
 
-    def clear(self) -> None:
-        """Empties the tiers, so no waiting request may keep a rank that it owes to them."""
-        self.tiers.clear()
-        for request in self._queue:
-            self.look_up(request)
+    def look_up(self, request: Request) -> None:
+        self._mark(self._queue.ends[request], request.reusable())
+
+    def note(self, key: Key, first_page: int = 0) -> None:
+        self._noted.append((key, first_page))
 
     def begin_step(self) -> None:
-        self.tiers.save_noted(self._cache.tree)
+        tree = self._cache.tree
+        for key, first_page in self._noted:
+            end, depth = tree.match(key)
+            self._ledger.save(key, end.pages_from_root()[:depth], first_page)
+            if first_page == 0:
+                self._mark(end, key._replace(tokens=key.tokens[: depth * tree.page_bytes]))
+        self._noted.clear()
 
     def restore(self, request: Request, step: Step) -> bool:
-        """Moves a started request on by what is in host memory. True if more is worth a wait."""
         assert request.lease is not None
-        key, size = request.reusable_to_the_token(), self._cache.block_size
-        start = request.computed
-        request.computed = self.tiers.restore(key, request.pages, start)
+        key, start, size = request.reusable_to_the_token(), request.computed, request.block_size
+        request.computed = self._ledger.restore(key, request.pages, start)
         if request.computed > start:
             restored = request.pages[start // size : ceil_div(request.computed, size)]
             step.unwritten_pages.update(restored)
             self._cache.publish(request.lease, request.key(request.computed))
-        return self.tiers.fetch(key, request.computed) > 0
+        return self._ledger.fetch(key, request.computed) > 0
 
     def end_step(self, step: Step, *, is_idle: bool) -> None:
-        self._read_ahead()
-        step.transfers = self.tiers.take_transfers(is_idle=is_idle)
-
-    def _read_ahead(self) -> None:
         upcoming = [
-            (request, request.prompt_length - self._queue.uncached_tokens(request))
+            (request, self._queue.cached_tokens(request))
             for request in dict.fromkeys(self._policy.upcoming(_UPCOMING))
-            if not request.lease
+            if request.state is State.WAITING
         ]
-        if upcoming == self._read_ahead_for:
-            return
-        self._read_ahead_for = upcoming
-        room = self.tiers.sizes.most_in_transit
-        for request, cached_tokens in upcoming:
-            if room > 0:
-                room -= self.tiers.fetch(request.reusable_to_the_token(), cached_tokens, room)
+        if upcoming != self._read_ahead_for:
+            self._read_ahead_for, room = upcoming, self._ledger.sizes.most_in_transit
+            for request, cached_tokens in upcoming:
+                if room > 0:
+                    room -= self._ledger.fetch(request.reusable_to_the_token(), cached_tokens, room)
+        step.transfers = self._ledger.take_transfers(is_idle=is_idle)
+
+    def has_orders(self) -> bool:
+        return bool(self._noted) or self._ledger.has_orders
+
+    def clear(self) -> None:
+        self._noted.clear()
+        self._ledger.clear()
+        for request in self._queue:  # None may stay ahead for a match that is gone.
+            self.look_up(request)
+
+    def stats(self) -> dict[str, TierStats]:
+        return self._ledger.stats()
+
+    def _mark(self, end: Node, key: Key) -> None:
+        """Sets `stored_worth` on the path of `key`."""
+        pages, worth = self._ledger.look_up(key)
+        for node in end.path():
+            stored = min(node.end, pages)
+            node_worth = worth * stored / pages if stored > node.start else 0
+            if node_worth != node.stored_worth:
+                node.stored_worth = node_worth
+                self._cache.tree.changed(node)

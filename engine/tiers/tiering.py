@@ -1,4 +1,4 @@
-"""On rank 0: keeps the tiers' bookkeeping in step with what the disk and the device have done."""
+"""Brings the outcomes of transfers back to the ledger."""
 
 import logging
 import math
@@ -13,22 +13,20 @@ logger = logging.getLogger("klpm")
 
 _SETTLE_SECONDS = 10
 _ASSUMED_HOST_BYTES_PER_SECOND = 10e9
-_POLL_SECONDS = 0.05
 
 
-class Tiering:
-    def __init__(self, offload: PageMover) -> None:
+class Reporter:
+    """On rank 0: tells the ledger what the mover and the disk have done, and how fast."""
+
+    def __init__(self, mover: PageMover) -> None:
         """Finds what earlier runs have stored. The disk must have no orders."""
-        self._offload, self._disk = offload, offload.disk
+        self._mover, self._disk = mover, mover.disk
         self._host_speed = Speed(_ASSUMED_HOST_BYTES_PER_SECOND)
-        disk_tier = None
+        index = None
         if self._disk:
-            disk_tier = DiskTier(
-                capacity=self._disk.own_capacity,
-                file_bytes=self._disk.files.file_bytes,
-                files=self._disk.scan(),
-            )
-        self.tiers = Ledger(offload.sizes, disk_tier)
+            capacity, file_bytes = self._disk.own_capacity, self._disk.files.file_bytes
+            index = DiskTier(capacity=capacity, file_bytes=file_bytes, files=self._disk.scan())
+        self.ledger = Ledger(mover.sizes, index)
 
     @property
     def is_busy(self) -> bool:
@@ -36,40 +34,40 @@ class Tiering:
 
     def update(self, token_seconds: float) -> None:
         """Takes in what has finished. `token_seconds` is the time to compute one prompt token."""
-        tiers, copies = self.tiers, self._offload.timed_copies
+        ledger, copies = self.ledger, self._mover.timed_copies
         self.wait(0)
         while copies and (seconds := copies[0].stopwatch.seconds()) is not None:
             copy = copies.popleft()
             if copy.is_restore:
                 self._host_speed.observe(copy.size, seconds)
-                tiers.host_stats.read_seconds += seconds
+                ledger.host_stats.read_seconds += seconds
             else:
-                tiers.host_stats.write_seconds += seconds
-        computing = token_seconds * tiers.sizes.block_size
-        restoring = self._host_speed.seconds_for(tiers.sizes.page_bytes)
-        tiers.host_cost = restoring / computing
+                ledger.host_stats.write_seconds += seconds
+        computing = token_seconds * ledger.sizes.block_size
+        restoring = self._host_speed.seconds_for(ledger.sizes.page_bytes)
+        ledger.host_cost = restoring / computing
         if self._disk:
             reading = self._disk.seconds_per_page()
-            tiers.disk_cost = reading if reading == math.inf else (reading + restoring) / computing
+            ledger.disk_cost = reading if reading == math.inf else (reading + restoring) / computing
 
     def wait(self, timeout: float) -> None:
-        """Until the disk finishes an order."""
+        """Waits until the disk finishes an order, and reports all that it has finished."""
         if self._disk:
             for outcome in self._disk.take_outcomes(timeout):
-                self.tiers.finish(outcome)
+                self.ledger.finish(outcome)
 
     def wait_for_all(self, timeout: float) -> None:
-        """Until the disk has finished every order that it was given."""
+        """Waits until the disk has finished every order that it was given."""
         deadline = time.monotonic() + timeout
-        while self.is_busy and time.monotonic() < deadline:
-            self.wait(_POLL_SECONDS)
+        while self.is_busy and (left := deadline - time.monotonic()) > 0:
+            self.wait(left)
 
 
-def start_tiering(offload: PageMover | None) -> Tiering | None:
-    """Orders from before an interruption still use their slots, so they must end first."""
-    if offload is None:
+def start_reporter(mover: PageMover | None) -> Reporter | None:
+    """Orders from before an interruption still use their host pages, so they must end first."""
+    if mover is None:
         return None
-    if offload.disk and not offload.disk.settle(_SETTLE_SECONDS):
+    if mover.disk and not mover.disk.settle(_SETTLE_SECONDS):
         logger.warning("The disk does not answer, so the KV cache goes on without its lower tiers")
         return None
-    return Tiering(offload)
+    return Reporter(mover)

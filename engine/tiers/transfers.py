@@ -1,6 +1,6 @@
 """What the tiers tell every rank to do with its share of the KV cache. Plain data.
 
-A page is a place in the pool, and a slot is a place of the same size in host memory.
+A host page is room for one page in host memory.
 """
 
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from msgspec import Struct
 
 
 class Read(Struct, frozen=True, tag=True):
-    """Fills slots from these rows of a file, which must hold these labels."""
+    """Fills host pages from these rows of a file, which must hold these page hashes."""
 
     file: str
     rows: list[int]

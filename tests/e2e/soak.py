@@ -7,6 +7,7 @@ Run as `PYTHONPATH=tests python tests/e2e/soak.py [REQUESTS]`. The tests run a s
 
 import asyncio
 import json
+import os
 import random
 import sys
 import tempfile
@@ -14,6 +15,7 @@ from collections import Counter
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from threading import Event, Thread
+from unittest import mock
 from urllib.request import urlopen
 
 import aiohttp
@@ -44,6 +46,23 @@ TEMPLATE = (
     "<tool_call>\n{{ call.function | tojson }}\n</tool_call>{% endfor %}{{ eos_token }}"
     "{% endfor %}{% if add_generation_prompt %}<|turn|>assistant\n{% endif %}"
 )
+CHECKED = "The cache's invariants are being checked"
+# As sitecustomize.py, this reaches the engine's process. A failed check ends the server.
+CHECK_EACH_STEP = f"""
+import itertools, sys
+from klpm.engine.scheduling.scheduler import Scheduler
+
+commit, steps = Scheduler.commit, itertools.count()
+
+def commit_and_check(self, *arguments):
+    events = commit(self, *arguments)
+    self.check()
+    if next(steps) == 0:
+        print({CHECKED!r}, file=sys.stderr)
+    return events
+
+Scheduler.commit = commit_and_check
+"""
 
 
 def save_model(folder):
@@ -134,7 +153,9 @@ def soak(model, requests, connections):
     outcomes, samples, memory = Counter(), [], []
     cache = Path(model) / "disk cache"
     flags = (*FLAGS, "--kv-disk-cache", cache, "--kv-disk-cache-gib", DISK_CAP / 2**30)
+    (Path(model) / "sitecustomize.py").write_text(CHECK_EACH_STEP)
     with (
+        mock.patch.dict(os.environ, PYTHONPATH=str(model)),
         watching_size(cache) as sizes,
         running_server(model, *flags, "--max-queued-requests", connections) as server,
     ):
@@ -148,7 +169,7 @@ def soak(model, requests, connections):
     print(f"{dict(outcomes)}\n{health}\nMiB after each quarter: {memory}")
     print(f"{disk}\nThe most on disk in {len(sizes)} looks: {max(sizes)} of {DISK_CAP} bytes")
     assert DISK_CAP / 2 < max(sizes) <= DISK_CAP < disk["vllm:kv_offload_store_bytes_total"]
-    assert "KV cache file" not in "".join(server.log)
+    assert "KV cache file" not in "".join(server.log) and CHECKED in "".join(server.log)
     assert health["used_pages"] == 0 and health["preemptions"] > 0
     assert memory[-1] - memory[0] < 25 and "Traceback" not in "".join(server.log)
     alone = LLM(model, dtype="float32", max_num_seqs=1, enable_prefix_caching=False)

@@ -9,6 +9,7 @@ from klpm.engine.parallel.plan_coding import PlanDecoder, PlanEncoder
 from klpm.engine.protocol import Submission
 from klpm.engine.scheduling.scheduler import Scheduler
 from klpm.engine.scheduling.step_plan import row_of_placeholder
+from klpm.engine.tiers.prefetching import Prefetcher
 
 
 def next_token(tokens):
@@ -20,14 +21,6 @@ def undisturbed(prompt, max_tokens, stop=()):
     while len(reply) < max_tokens and not (reply and reply[-1] in stop):
         reply.append(next_token([*prompt, *reply]))
     return reply
-
-
-def nodes(tree):
-    pending = [tree.root]
-    while pending:
-        node = pending.pop()
-        yield node
-        pending += node.children.values()
 
 
 def assert_sharing_is_that_of_the_tables(plan):
@@ -62,7 +55,7 @@ class Harness:
     ):
         """`storage` is a `support.storage.Storage`, for tiers below the pool."""
         self.size, self.overlap, self.storage = block_size, overlap, storage
-        tiers = storage.start(block_size) if storage else None
+        tiers = Prefetcher(storage.start(block_size)) if storage else None
         self.scheduler = Scheduler(
             SchedulerOptions(block_size=block_size, **options), pages, budget, pacer, tiers, drafter
         )
@@ -115,25 +108,14 @@ class Harness:
 
     def assert_idle(self):
         assert self.cache.available == self.cache.pool.size
-        assert not any(node.locks or node.waiters for node in nodes(self.cache.tree))
-        assert all(len(node.pages) == node.end - node.start for node in nodes(self.cache.tree))
-        self.assert_no_page_lost()
+        assert not any(node.locks or node.waiters for node in self.cache.tree)
+        assert all(len(node.pages) == node.end - node.start for node in self.cache.tree)
+        self.scheduler.check()
         if self.storage:
             self.storage.assert_idle()
 
-    def assert_no_page_lost(self):
-        tree = list(nodes(self.cache.tree))
-        leases = [request.lease for request in self.scheduler._requests.values() if request.lease]
-        held = [page for node in tree for page in node.pages]
-        held += [page for lease in leases for page in lease.pages[lease.node.end :]]
-        assert len(set(held)) == len(held) == self.cache.pool.size - self.cache.pool.free
-        assert self.cache.evictable == sum(len(node.pages) for node in tree if not node.locks)
-        for node in tree:
-            cached = sorted(label for label, child in node.children.items() if child.pages)
-            assert node.cached_children == cached
-
     def _salts(self, step):
-        by_table = {id(r.pages): r.salt for r in self.scheduler._requests.values()}
+        by_table = {id(r.pages): r.salt for r in self.scheduler.roster.requests.values()}
         return [by_table[id(table)] for table in step._tables]
 
     def _as_another_rank_gets_it(self, plan):

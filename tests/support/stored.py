@@ -39,7 +39,7 @@ def ask_once(model, cache, prompt=PROMPT, **options):
 
 def empty_the_pool(llm):
     """The disk first finishes its orders."""
-    llm._engine._tiering.wait_for_all(60)
+    llm._engine._reporter.wait_for_all(60)
     cache = llm._engine.scheduler.cache
     cache.evict(cache.evictable)
 

@@ -1,4 +1,4 @@
-"""Which pages are in which files. The files themselves are the business of engine/storage."""
+"""Which pages are in which files. It touches no file: `Disk` does that."""
 
 import secrets
 from collections import OrderedDict
@@ -8,7 +8,7 @@ from typing import NamedTuple
 from sortedcontainers import SortedDict
 
 
-class Place(NamedTuple):
+class Location(NamedTuple):
     file: str
     row: int
 
@@ -23,37 +23,29 @@ class DiskTier:
         file_bytes: Callable[[int], int],
         files: Mapping[str, Sequence[bytes]],
     ) -> None:
-        """`files` has the labels in each file, the oldest first. `file_bytes` takes their count."""
+        """`files` has the hashes in each file, the oldest first. `file_bytes` takes their count."""
         self.places = SortedDict()
-        """By label."""
+        """By page hash."""
         self.used_bytes = 0
         """Includes the files that are still being written."""
+        self.removed: list[str] = []
+        """Files whose deletion is yet to be ordered."""
         self._capacity, self._file_bytes = capacity, file_bytes
         self._files: OrderedDict[str, Sequence[bytes]] = OrderedDict()
         self._reserved: dict[str, int] = {}
-        self._removed: list[str] = []
-        for file, labels in files.items():
-            self.used_bytes += file_bytes(len(labels))
-            self._add(file, labels)
+        for file, hashes in files.items():
+            self.used_bytes += file_bytes(len(hashes))
+            self._add(file, hashes)
         self._make_room(0)
 
     @property
     def files(self) -> list[str]:
         return list(self._files)
 
-    @property
-    def has_removed(self) -> bool:
-        return bool(self._removed)
-
-    def take_removed(self) -> list[str]:
-        """The files that are to be deleted."""
-        removed, self._removed = self._removed, []
-        return removed
-
-    def touch(self, label: bytes) -> None:
-        place = self.places.get(label)
-        if place:
-            self._files.move_to_end(place.file)
+    def touch(self, page_hash: bytes) -> None:
+        location = self.places.get(page_hash)
+        if location:
+            self._files.move_to_end(location.file)
 
     def reserve(self, num_pages: int) -> str | None:
         """Makes room for a new file and names it, unless unfinished files take the room."""
@@ -66,36 +58,36 @@ class DiskTier:
         self.used_bytes += size
         return file
 
-    def finish(self, file: str, labels: Sequence[bytes], succeeded: bool) -> None:
+    def finish(self, file: str, hashes: Sequence[bytes], succeeded: bool) -> None:
         """A reserved file has been written, or has failed."""
         if self._reserved.pop(file, None) is None:
             return  # It was cleared meanwhile.
         if succeeded:
-            self._add(file, labels)
+            self._add(file, hashes)
         else:
-            self.used_bytes -= self._file_bytes(len(labels))
-            self._removed.append(file)  # Some ranks may have written their part.
+            self.used_bytes -= self._file_bytes(len(hashes))
+            self.removed.append(file)  # Some ranks may have written their part.
 
     def remove(self, file: str) -> None:
         if file not in self._files:
             return
-        labels = self._files.pop(file)
-        for label in labels:
-            place = self.places.get(label)
-            if place and place.file == file:
-                del self.places[label]
-        self.used_bytes -= self._file_bytes(len(labels))
-        self._removed.append(file)
+        hashes = self._files.pop(file)
+        for page_hash in hashes:
+            location = self.places.get(page_hash)
+            if location and location.file == file:
+                del self.places[page_hash]
+        self.used_bytes -= self._file_bytes(len(hashes))
+        self.removed.append(file)
 
     def clear(self) -> None:
-        for kept in (self.places, self._files, self._reserved, self._removed):
+        for kept in (self.places, self._files, self._reserved, self.removed):
             kept.clear()
         self.used_bytes = 0
 
-    def _add(self, file: str, labels: Sequence[bytes]) -> None:
-        self._files[file] = labels
-        for row, label in enumerate(labels):
-            self.places[label] = Place(file, row)
+    def _add(self, file: str, hashes: Sequence[bytes]) -> None:
+        self._files[file] = hashes
+        for row, page_hash in enumerate(hashes):
+            self.places[page_hash] = Location(file, row)
 
     def _make_room(self, size: int) -> None:
         while self.used_bytes + size > self._capacity:

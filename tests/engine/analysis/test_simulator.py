@@ -1,7 +1,6 @@
 import pytest
 
-from klpm.engine.analysis.simulated_disk import Tier
-from klpm.engine.analysis.simulator import simulate, simulate_paper
+from klpm.engine.analysis.simulator import Tier, simulate, simulate_paper
 from klpm.engine.analysis.workloads import Query, Segment
 from klpm.engine.options import SchedulerOptions
 from klpm.engine.scheduling.costs import StepCost

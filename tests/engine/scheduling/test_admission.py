@@ -7,14 +7,14 @@ from array import array
 
 import pytest
 
-from klpm.engine.scheduling import auto
-from support.scheduling import Harness, nodes
+from klpm.engine.scheduling import policies
+from support.scheduling import Harness
 
 
 def cached_prefixes(harness):
     """Every cached run of whole pages, as a set of token tuples."""
     found = set()
-    for node in nodes(harness.cache.tree):
+    for node in harness.cache.tree:
         tokens = array("i", b"".join(n.tokens for n in reversed(list(node.path()))))
         found |= {
             tuple(tokens[: (d + 1) * harness.size]) for d in range(node.start, node.cached_end)
@@ -158,10 +158,10 @@ def test_auto_picks_what_its_rule_says(seed):
 @pytest.mark.parametrize("eviction", ["lru", "queue"])
 def test_auto_bounds_the_work_that_overtakes_a_request(seed, eviction, monkeypatch):
     """Hits, tiny prompts or urgent ones never stop coming, and the cache is tight."""
-    monkeypatch.setattr(auto, "LEAST_PATIENCE", 0)
+    monkeypatch.setattr(policies, "LEAST_PATIENCE", 0)
     rng, longest, budget, pool = random.Random(seed), 40, 4, 64
     harness = Harness(pool // 2, budget, 2, eviction=eviction)
-    per_older = auto.PATIENCE_PER_TOKEN * longest + budget + pool + longest
+    per_older = policies.PATIENCE_PER_TOKEN * longest + budget + pool + longest
     limits, longest_wait = {}, 0
     for tick in range(9, 900):
         if tick % 150 == 10:

@@ -6,11 +6,15 @@ import pytest
 
 from klpm.engine.options import SchedulerOptions
 from klpm.engine.protocol import Submission
+from klpm.engine.scheduling.admission import Admission
 from klpm.engine.scheduling.costs import StepCost
+from klpm.engine.scheduling.decoding import Decoding
 from klpm.engine.scheduling.pacing import Pacer
+from klpm.engine.scheduling.request import TRANSITIONS, State
+from klpm.engine.scheduling.roster import Roster
 from klpm.engine.scheduling.scheduler import Scheduler
 from klpm.engine.scheduling.step import Step
-from support.scheduling import Harness, nodes, undisturbed
+from support.scheduling import Harness, undisturbed
 
 
 @pytest.mark.parametrize("seed", range(120))
@@ -19,23 +23,61 @@ def test_random_traffic_gets_right_tokens_and_loses_no_page(seed):
 
 
 def test_random_traffic_pauses_copies_preempts_and_aborts_together(monkeypatch):
-    seen = []
-    for name in ("_preempt_one", "_catch_up", "_retire"):
-        monkeypatch.setattr(Scheduler, name, noting(seen, name, getattr(Scheduler, name)))
-    monkeypatch.setattr(Step, "copy_page", noting(seen, "copy", Step.copy_page))
-    harness = Harness(pages=16, budget=5, overlap=True)
+    harness, seen = Harness(pages=16, budget=5, overlap=True), []
+
+    def watch(owner, name):
+        method = getattr(owner, name)
+
+        def note_and_call(*arguments):
+            seen.append((name, len(harness.scheduler.roster.prefilling) > 1))
+            return method(*arguments)
+
+        monkeypatch.setattr(owner, name, note_and_call)
+
+    watch(Decoding, "_preempt_one")
+    watch(Admission, "_catch_up")
+    watch(Scheduler, "_end")
+    watch(Step, "copy_page")
     drive(harness, random.Random(0), steps=1500, priorities=[-1, 0, 0, 3])
-    assert {"_preempt_one", "_catch_up", "copy"} <= {name for name, _ in seen}
+    assert {"_preempt_one", "_catch_up", "copy_page"} <= {name for name, _ in seen}
     paused_during = {name for name, paused in seen if paused}
-    assert {"_preempt_one", "_catch_up", "_retire"} <= paused_during
+    assert {"_preempt_one", "_catch_up", "_end"} <= paused_during
 
 
-def noting(seen, name, method):
-    def note_and_call(owner, *arguments):
-        seen.append((name, len(getattr(owner, "_prefilling", ())) > 1))
-        return method(owner, *arguments)
+def test_every_transition_happens_and_any_other_is_refused(monkeypatch):
+    seen, move = set(), Roster.move
 
-    return note_and_call
+    def note_and_move(roster, request, state):
+        seen.add((request.state, state))
+        move(roster, request, state)
+
+    monkeypatch.setattr(Roster, "move", note_and_move)
+    for k in (2, "auto"):
+        harness = Harness(pages=12, budget=5, overlap=True, k=k)
+        drive(harness, random.Random(0), steps=800, priorities=[0])
+    assert seen == {(old, new) for old, allowed in TRANSITIONS.items() for new in allowed}
+    request_id, roster = harness.add([1]), harness.scheduler.roster
+    with pytest.raises(RuntimeError, match="from WAITING to DECODING"):
+        roster.move(roster.requests[request_id], State.DECODING)
+
+
+def assert_the_states_decide_who_is_where(scheduler):
+    roster = scheduler.roster
+    requests = roster.requests.values()
+    leased = [request for request in requests if request.lease]
+    for members, states in [
+        (roster.waiting, "WAITING PAUSABLE"),
+        (roster.prefilling, "PAUSABLE PREFILLING"),
+        (roster.replying, "DECODING FINISHING"),
+        (roster.batch.requests, "DECODING"),
+        (roster.preempted, "PREEMPTED"),
+        (leased, "PAUSABLE PREFILLING DECODING FINISHING"),
+    ]:
+        expected = [request.id for request in requests if request.state.name in states.split()]
+        assert sorted(request.id for request in members) == expected
+    for index in scheduler.cache.tree._indexes:
+        tickets = {node: sorted(waiter.ticket for waiter in own) for node, own in index.items()}
+        assert tickets == {node: node.waiters for node in scheduler.cache.tree if node.waiters}
 
 
 def random_traffic(seed):
@@ -68,7 +110,8 @@ def drive(harness, rng, steps, priorities):
             aborted.add(victim)
             harness.scheduler.abort(victim)
         harness.step()
-        harness.assert_no_page_lost()
+        harness.scheduler.check()
+        assert_the_states_decide_who_is_where(harness.scheduler)
     harness.drain()
     for request_id, job in jobs.items():
         reply, expected = harness.replies[request_id], undisturbed(*job)
@@ -319,4 +362,4 @@ def test_a_prompt_in_many_chunks_is_one_node():
     harness = Harness(budget=5)
     harness.add([1] * 200)
     harness.drain()
-    assert len(list(nodes(harness.cache.tree))) <= 3
+    assert len(list(harness.cache.tree)) <= 3

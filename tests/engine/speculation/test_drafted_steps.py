@@ -5,16 +5,18 @@ from collections import Counter
 
 import pytest
 
+from klpm.engine.speculation.speculator import Speculator
 from support.scheduling import Harness, next_token, undisturbed
 from support.storage import Storage
 
 TIERS = {"none": None, "disk": {}, "host": {"keeps_in_host": True, "cap": None}}
 
 
-class StandInDrafter:
+class StandInDrafter(Speculator):
     """Each drafted token is the model's own with the chance `accuracy`."""
 
     def __init__(self, accuracy, seed=0, lengths=(0, 1, 3, 9)):
+        super().__init__(payoff=None, max_rows=0, vocab_size=3, grammar_of=None)
         self._accuracy, self._lengths, self._random = accuracy, lengths, random.Random(seed)
         self.retired = []
 
@@ -87,8 +89,8 @@ def random_traffic(seed, accuracy, tier):
         harness.step()
         if rng.random() < 0.5:
             harness.commit_in_flight()
-        harness.assert_no_page_lost()
-        seen["pauses"] += len(scheduler._prefilling) > 1
+        scheduler.check()
+        seen["pauses"] += len(scheduler.roster.prefilling) > 1
     harness.drain()
     for request_id, job in jobs.items():
         reply, expected = harness.replies[request_id], undisturbed(*job)
@@ -123,8 +125,8 @@ def test_a_prompt_that_repeats_a_rejected_draft_finds_none_of_it(tier):
     harness.step()
     harness.step()
     assert harness.last_counts == [10]
-    pages = harness.scheduler.decoding[0].pages
-    written = [harness.slots[pages[place // 4], place % 4][0] for place in range(17)]
+    pages = harness.scheduler.roster.requests[request_id].pages
+    written = [harness.slots[pages[at // 4], at % 4][0] for at in range(17)]
     harness.scheduler.abort(request_id)
     harness.drain()
     if storage:

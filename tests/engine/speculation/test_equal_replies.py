@@ -103,7 +103,7 @@ def assert_equal_in_traffic(llm, jobs, expected, wrong_token=11):
                 engine.abort(event.request_id)
         # The first prompt is long, so the second request overtakes it.
         is_second_ahead = choices[1].reply.token_ids and not choices[0].reply.token_ids
-        has_paused |= bool(is_second_ahead and engine.scheduler._prefilling)
+        has_paused |= bool(is_second_ahead and engine.scheduler.roster.prefilling)
 
     assert until_abort == expected[0].token_ids[: len(until_abort)]
     for choice, wanted in zip(choices[:-1], expected, strict=True):

@@ -25,18 +25,20 @@ VOCAB_SIZE = 1000
 TEXT = list(range(100, 140))
 
 
-def guess_at(text, place, ending):
-    most = min(place, len(ending))
-    matched = max(n for n in range(most + 1) if text[place - n : place] == ending[::-1][:n][::-1])
-    return matched, text[place : place + LONGEST_DRAFT]
+def guess_at(text, position, ending):
+    most = min(position, len(ending))
+    matched = max(
+        n for n in range(most + 1) if text[position - n : position] == ending[::-1][:n][::-1]
+    )
+    return matched, text[position : position + LONGEST_DRAFT]
 
 
-def latest_of_the_longest_gram(texts, ending, first_place=0):
+def latest_of_the_longest_gram(texts, ending, first_position=0):
     for length in GRAM_LENGTHS:
         for text in reversed(texts):
-            for place in reversed(range(max(length, first_place), len(text))):
-                if text[place - length : place] == ending[-length:]:
-                    return guess_at(text, place, ending)
+            for position in reversed(range(max(length, first_position), len(text))):
+                if text[position - length : position] == ending[-length:]:
+                    return guess_at(text, position, ending)
     return NO_GUESS
 
 
@@ -65,10 +67,10 @@ def test_a_history_that_wraps_around_gives_only_text_of_the_same_salt(seed):
             matched, tokens = history.guess(salt, ending)
             found += bool(tokens)
             assert not tokens or any(
-                earlier[place : place + LONGEST_DRAFT] == tokens
-                and earlier[place - matched : place] == ending[-matched:]
+                earlier[position : position + LONGEST_DRAFT] == tokens
+                and earlier[position - matched : position] == ending[-matched:]
                 for earlier in own
-                for place in range(matched, len(earlier))
+                for position in range(matched, len(earlier))
             )
     assert found > 60
 
@@ -80,7 +82,7 @@ def test_own_reply_against_brute_force(seed):
     for _ in range(40):
         start = rng.randrange(len(tokens))
         tokens += rng.choice([[rng.randrange(4)], tokens[start : start + 18]])
-        expected = latest_of_the_longest_gram([tokens], tokens[-CONTEXT_TOKENS:], first_place=20)
+        expected = latest_of_the_longest_gram([tokens], tokens[-CONTEXT_TOKENS:], first_position=20)
         assert reply.guess(tokens) == expected
 
 
@@ -89,7 +91,7 @@ def test_the_index_of_a_reply_is_bounded(monkeypatch):
     reply = OwnReply(20)
     for length in range(21, 400):
         reply.guess(range(length))
-        assert len(reply._places) <= 100 + len(GRAM_LENGTHS)
+        assert len(reply._positions) <= 100 + len(GRAM_LENGTHS)
 
 
 def new_speculator(row_cost=0.0, grammar=None):

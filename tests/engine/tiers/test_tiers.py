@@ -86,7 +86,7 @@ def drive(harness, rng, steps, priorities):
             tiers.host_cost = rng.choice([0, 0, 0.1, 0.1, 2])
             tiers.disk_cost = rng.choice([0, 0.2, 0.2, 0.9, math.inf])
         harness.step()
-        harness.assert_no_page_lost()
+        harness.scheduler.check()
     harness.drain()
     for request_id, job in jobs.items():
         reply, expected = harness.replies[request_id], undisturbed(*job)
@@ -120,7 +120,7 @@ def run_steps(harness, count):
 
 @pytest.mark.parametrize("policy", [{"k": "auto"}, {"k": "inf"}, {"scheduling_policy": "hrrn"}])
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_stored_match_ranks_between_a_pooled_one_and_a_cold_request(kind, policy):
+def test_a_stored_match_goes_between_a_pooled_one_and_a_cold_request(kind, policy):
     harness = with_stored_prompt(Storage(**KINDS[kind]), max_num_seqs=1, **policy)
     serve(harness, [50] * 41)
     harness.storage.tiers.host_cost, harness.storage.tiers.disk_cost = 0.1, 0.3
@@ -130,7 +130,7 @@ def test_a_stored_match_ranks_between_a_pooled_one_and_a_cold_request(kind, poli
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_clear_takes_away_the_rank_and_the_hit_of_a_stored_match(kind):
+def test_a_clear_takes_away_the_lead_and_the_hit_of_a_stored_match(kind):
     harness = with_stored_prompt(Storage(**KINDS[kind]), max_num_seqs=1, k="inf")
     cold, stored = harness.add([60] * 41), harness.add(PROMPT)
     harness.scheduler.reset_prefix_cache()
@@ -223,7 +223,7 @@ def test_what_a_preempted_prompt_loads_of_its_own_work_is_no_hit():
     harness = Harness(budget=8, storage=Storage())
     request = harness.add(PROMPT)
     run_steps(harness, 4)
-    harness.scheduler._preempt_one()
+    harness.scheduler._decoding._preempt_one()
     empty_pool(harness)
     harness.drain()
     assert harness.storage.pages_read

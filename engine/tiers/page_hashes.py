@@ -1,8 +1,8 @@
-"""Names for pages that hold outside the pool, and from one run of the engine to the next.
+"""Identifies pages outside the pool, and from one run of the engine to the next.
 
-A label is a digest of the salt and of all tokens before the page, followed by the page's own
+A page hash is a digest of the salt and of all tokens before the page, followed by the page's own
 tokens. So pages that continue the same prefix are neighbours in sorted order. Stored files hold
-labels, which makes this a part of their format.
+page hashes, which makes this a part of their format.
 """
 
 from collections.abc import Iterator
@@ -20,15 +20,15 @@ class Found(NamedTuple):
     """A stored page, and how many of its first tokens are wanted."""
 
     tokens: int
-    label: bytes
+    page_hash: bytes
 
 
-def label_bytes(block_size: int) -> int:
+def hash_bytes(block_size: int) -> int:
     return DIGEST_BYTES + block_size * TOKEN_BYTES
 
 
-def labels_of(key: Key, block_size: int, first_page: int = 0) -> Iterator[bytes]:
-    """If `key` ends inside a page, the last label is cut short."""
+def hashes_of(key: Key, block_size: int, first_page: int = 0) -> Iterator[bytes]:
+    """If `key` ends inside a page, the last hash is cut short."""
     page_bytes = block_size * TOKEN_BYTES
     before = sha256(bytes([len(key.salt)]) + key.salt)
     before.update(memoryview(key.tokens)[: first_page * page_bytes])
@@ -40,10 +40,10 @@ def labels_of(key: Key, block_size: int, first_page: int = 0) -> Iterator[bytes]
 
 def closest(stored: SortedDict, wanted: bytes) -> Found:
     """Of the stored pages after the same prefix, the one that shares most tokens with `wanted`."""
-    best = Found(tokens=0, label=b"")
-    place = stored.bisect_left(wanted)
-    for label in stored.islice(max(0, place - 1), place + 1):
-        shared = (common_length(label, wanted) - DIGEST_BYTES) // TOKEN_BYTES
+    best = Found(tokens=0, page_hash=b"")
+    index = stored.bisect_left(wanted)
+    for page_hash in stored.islice(max(0, index - 1), index + 1):
+        shared = (common_length(page_hash, wanted) - DIGEST_BYTES) // TOKEN_BYTES
         if shared > best.tokens:
-            best = Found(shared, label)
+            best = Found(shared, page_hash)
     return best

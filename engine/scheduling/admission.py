@@ -1,0 +1,112 @@
+"""Fills the rest of a step with chunks of prompts, and of replies that resume after preemption."""
+
+import time
+
+from klpm.engine.scheduling.pacing import Pacer
+from klpm.engine.scheduling.request import QUEUED, Request, State
+from klpm.engine.scheduling.roster import Roster
+from klpm.engine.scheduling.step import Step
+
+
+class Admission:
+    def __init__(self, roster: Roster, pacer: Pacer, max_running: int) -> None:
+        self._roster, self._pacer, self._max_running = roster, pacer, max_running
+        self._queue, self._policy = roster.waiting, roster.policy
+        self._blocked: Request | None = None
+        """The last choice that did not fit, of a policy that does not pause. It keeps its turn."""
+        self.admitted_oldest = self.admitted_greedy = self.queried_tokens = self.hit_tokens = 0
+
+    def add_chunks(self, step: Step, *, may_start: bool) -> None:
+        """Starts only what gets tokens in this step, so each choice is as late as it can be."""
+        while self._pacer.has_room(step):
+            request = self._choose(may_start)
+            if request is None or self._would_hold_up(step, request):
+                return
+            if request.state is State.PAUSABLE:
+                self._catch_up(request, step)
+            elif request.admitted_at is None:
+                self._admit(request, step)
+            elif request.state is not State.PREFILLING:
+                self._roster.start(request, step)  # It was preempted.
+            before = request.computed
+            waits_for_disk = self._roster.tiers.restore(request, step)
+            self._count_hits(request, before)
+            if waits_for_disk or not self._compute(request, step):
+                return
+
+    def _choose(self, may_start: bool) -> Request | None:
+        roster = self._roster
+        for request in roster.prefilling:
+            if request.state is State.PREFILLING:
+                return request
+        has_room = may_start and roster.num_running < self._max_running
+        if has_room and (roster.preempted or self._queue):
+            request = roster.preempted[-1] if roster.preempted else self._next_in_queue()
+            if request.state is State.PAUSABLE or roster.fits(request):
+                return request
+            if request.state is State.WAITING and not self._policy.pauses:
+                self._blocked = request
+        # Nothing can start. The paused request that is nearest its end makes room soonest.
+        return min(roster.prefilling, key=_priority_then_tokens_left, default=None)
+
+    def _next_in_queue(self) -> Request:
+        if self._blocked and self._blocked.state is State.WAITING:
+            return self._blocked
+        return self._policy.choose()
+
+    def _would_hold_up(self, step: Step, request: Request) -> bool:
+        """Whether it would fill up a step that otherwise gives someone a first token at once."""
+        if not (self._policy.pauses and step.ends_a_prompt and request.state in QUEUED):
+            return False
+        uncached = self._queue.cost(request)
+        start = request.prompt_length - uncached
+        return uncached > self._pacer.chunk(step, start, is_alone=False)
+
+    def _admit(self, request: Request, step: Step) -> None:
+        """Starts a request for the first time."""
+        request.admitted_at = time.monotonic()
+        if request is self._queue.oldest():
+            self.admitted_oldest += 1
+        else:
+            self.admitted_greedy += 1
+        self.queried_tokens += request.prompt_length
+        self._policy.advance()
+        self._roster.start(request, step)
+        self._count_hits(request, before=0)
+
+    def _catch_up(self, request: Request, step: Step) -> None:
+        """Takes over the pages that a sibling computed while the request was paused."""
+        before = request.computed
+        if self._queue.cached_tokens(request) > before:
+            self._roster.move(request, State.WAITING)
+            self._roster.start(request, step)
+            self._count_hits(request, before)
+
+    def _count_hits(self, request: Request, before: int) -> None:
+        """Counts what it has gained, except for its own work from before a preemption."""
+        gained = max(0, request.computed - max(before, request.most_computed))
+        request.cached_tokens += gained
+        self.hit_tokens += gained
+
+    def _compute(self, request: Request, step: Step) -> bool:
+        """Adds a chunk to the step. Returns whether that reaches the request's last token."""
+        assert request.lease is not None
+        roster, start, known = self._roster, request.computed, len(request.tokens)
+        chunk = self._pacer.chunk(step, start, is_alone=len(roster.requests) == 1)
+        tokens = step.add(request, chunk)
+        step.prefill_seconds += self._pacer.seconds(start, tokens)
+        self._queue.clock += tokens
+        if request.state is State.PAUSABLE:
+            self._policy.charge(request, tokens)
+        key = request.key(request.computed)
+        roster.cache.publish(request.lease, key)
+        roster.tiers.note(key, first_page=start // request.block_size)
+        if request.computed < known:
+            return False
+        is_last = len(request.tokens) == request.max_length
+        roster.move(request, State.FINISHING if is_last else State.DECODING)
+        return True
+
+
+def _priority_then_tokens_left(request: Request) -> tuple[int, int]:
+    return request.priority, len(request.tokens) - request.computed

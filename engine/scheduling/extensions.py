@@ -1,0 +1,71 @@
+"""What the scheduler asks of its two optional parts. As they stand here, both do nothing."""
+
+from collections.abc import Sequence
+
+from klpm.engine.cache.prefix_cache import PrefixCache
+from klpm.engine.cache.radix_tree import Key
+from klpm.engine.protocol import DraftStats, TierStats
+from klpm.engine.scheduling.policies import Policy
+from klpm.engine.scheduling.request import Request
+from klpm.engine.scheduling.step import Step
+from klpm.engine.scheduling.waiting import WaitingQueue
+
+
+class Tiers:
+    """Keeps pages below the pool. See `tiers.prefetching.Prefetcher`."""
+
+    def attach(self, cache: PrefixCache, queue: WaitingQueue, policy: Policy) -> None:
+        """The scheduler calls this first."""
+
+    def look_up(self, request: Request) -> None:
+        """Lets the policy see what is stored of a request that has joined the queue."""
+
+    def note(self, key: Key, first_page: int = 0) -> None:
+        """The pages of `key` from `first_page` on are in the tree, and should be saved."""
+
+    def begin_step(self) -> None:
+        """Saves what was noted. Only between steps is every page in the tree written."""
+
+    def restore(self, request: Request, step: Step) -> bool:
+        """Moves a running request on by what is in host memory. True if more is worth a wait."""
+        return False
+
+    def end_step(self, step: Step, *, is_idle: bool) -> None:
+        """Reads ahead for the next requests, and gives the step its transfers."""
+
+    def has_orders(self) -> bool:
+        """Whether it needs a step, even if no request does."""
+        return False
+
+    def clear(self) -> None:
+        """Forgets every stored page."""
+
+    def stats(self) -> dict[str, TierStats]:
+        return {}
+
+
+class Drafter:
+    """Guesses the next tokens of replies. See `speculation.speculator.Speculator`."""
+
+    def propose(self, requests: Sequence[Request], room: int) -> dict[int, list[int]]:
+        """By index in `requests`: guesses, from each one's placeholder on, of `room` tokens in all.
+
+        A draft has no stop token, and leaves room in its reply for one more token.
+        """
+        return {}
+
+    def would_pay(self, requests: Sequence[Request]) -> bool:
+        """With overlap: whether to wait for a step's tokens, since a draft must follow them."""
+        return False
+
+    def count(self, drafted: int, accepted: int) -> None:
+        """Takes the outcome of one draft, for `stats`."""
+
+    def retire(self, request: Request) -> None:
+        """The request has ended."""
+
+    def clear(self) -> None:
+        """Forgets the text of earlier requests."""
+
+    def stats(self) -> DraftStats | None:
+        return None

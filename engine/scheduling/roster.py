@@ -1,0 +1,107 @@
+"""Which requests are in which state. Only this module changes a state, or begins or ends a lease.
+
+A running request holds pages for all its known tokens, also while it is paused. So any of them can
+always go on, and the pool cannot deadlock.
+"""
+
+from klpm.engine.cache.lease_order import LeaseOrder
+from klpm.engine.cache.prefix_cache import PrefixCache
+from klpm.engine.options import SchedulerOptions
+from klpm.engine.scheduling.extensions import Tiers
+from klpm.engine.scheduling.policies import make_policy
+from klpm.engine.scheduling.request import QUEUED, RUNNING, TRANSITIONS, Request, State
+from klpm.engine.scheduling.step import DecodeBatch, Step
+from klpm.engine.scheduling.waiting import WaitingQueue
+from klpm.kernels.arithmetic import ceil_div
+
+
+class Roster:
+    def __init__(self, options: SchedulerOptions, cache: PrefixCache, tiers: Tiers) -> None:
+        self.cache, self.tiers = cache, tiers
+        self.lease_order = LeaseOrder()
+        self.requests: dict[int, Request] = {}
+        """By id, all that have not ended."""
+        self.waiting = WaitingQueue(cache.tree, cache.block_size)
+        self.policy = make_policy(options, self.waiting, cache)
+        self.batch = DecodeBatch(cache.block_size)
+        self.prefilling: list[Request] = []
+        self.replying: list[Request] = []
+        self.preempted: list[Request] = []
+        self._lists = {  # Each is in the order of joining it.
+            State.PAUSABLE: self.prefilling,
+            State.PREFILLING: self.prefilling,
+            State.DECODING: self.replying,
+            State.FINISHING: self.replying,
+            State.PREEMPTED: self.preempted,
+        }
+        tiers.attach(cache, self.waiting, self.policy)
+
+    @property
+    def num_running(self) -> int:
+        return len(self.prefilling) + len(self.replying)
+
+    def add(self, request: Request) -> None:
+        self.requests[request.id] = request
+        self.waiting.add(request)
+        self.tiers.look_up(request)
+
+    def move(self, request: Request, state: State) -> None:
+        """Changes a request's state, and all that depends on it."""
+        old = request.state
+        if state not in TRANSITIONS[old]:
+            raise RuntimeError(f"request {request.id} cannot go from {old.name} to {state.name}")
+        request.state = state
+        if old in RUNNING and state not in RUNNING:
+            self._release(request)
+        if old in QUEUED and state not in QUEUED:
+            self.waiting.remove(request)
+            if not self.waiting:
+                self.policy.restart()
+        if self._lists.get(old) is not self._lists.get(state):
+            if old in self._lists:
+                self._lists[old].remove(request)
+            if state in self._lists:
+                self._lists[state].append(request)
+        if old is State.DECODING:
+            self.batch.remove(request)
+        if state is State.DECODING:
+            self.batch.add(request)
+        if state is State.ENDED:
+            del self.requests[request.id]
+
+    def fits(self, request: Request) -> bool:
+        return self.cache.fits(request.reusable(), self._pages_for(request))
+
+    def start(self, request: Request, step: Step) -> None:
+        """Gives a request what is cached, and pages for all the rest of its known tokens.
+
+        Only pages that this step or an earlier one writes are in the tree. So a newcomer can share
+        them at once, and neither an abort nor a pause can leave them unwritten.
+        """
+        cache = self.cache
+        lease = request.lease = cache.lease(request.reusable())
+        shared_pages = len(lease.pages)
+        request.pages = lease.pages
+        request.computed = shared_pages * cache.block_size
+        rest = request.reusable_in_next_page()
+        part = cache.tree.match_within_page(lease.node, rest, step.unwritten_pages)
+        # This may evict the page to copy. It is read before anything overwrites it.
+        lease.pages.fromlist(cache.take(self._pages_for(request) - shared_pages))
+        request.lease_number = self.lease_order.add(lease.pages)
+        if part.tokens:
+            step.copy_page(part.page, lease.pages[shared_pages])
+            request.computed += part.tokens
+        stays_queued = self.policy.pauses and request.state is State.WAITING
+        self.move(request, State.PAUSABLE if stays_queued else State.PREFILLING)
+
+    def _pages_for(self, request: Request) -> int:
+        return ceil_div(len(request.tokens), self.cache.block_size)
+
+    def _release(self, request: Request) -> None:
+        assert request.lease is not None
+        key = request.computed_key()
+        self.cache.release(request.lease, key)
+        self.tiers.note(key)
+        self.lease_order.remove(request.lease_number)
+        request.lease = None
+        request.most_computed = max(request.most_computed, request.computed)
