@@ -35,7 +35,7 @@ class Storage:
         self.cap, self.pages_per_file = cap, pages_per_file
         self.pace, self.failures = pace, failures
         self.files = {}
-        """By name, a (label, page) for each row."""
+        """By name, a (page hash, page) for each row."""
         self._random = random.Random(seed)
 
     def start(self, block_size):
@@ -45,7 +45,9 @@ class Storage:
         self.pages_read = 0
         self._disk = None
         if self.cap is not None:
-            files = {name: [label for label, _ in rows] for name, rows in self.files.items()}
+            files = {
+                name: [page_hash for page_hash, _ in rows] for name, rows in self.files.items()
+            }
             self._disk = DiskTier(capacity=self.cap, file_bytes=file_bytes, files=files)
         sizes = TierSizes(
             block_size=block_size,
@@ -67,20 +69,20 @@ class Storage:
         return sum(file_bytes(len(rows)) for rows in self.files.values())
 
     def save(self, transfers, pool):
-        assert not self._slots_of(Read, Write) & set(transfers.saved_slots)
-        for page, slot in zip(transfers.saved_pages, transfers.saved_slots, strict=True):
-            self._memory[slot] = [pool.get((page, i)) for i in range(self._block_size)]
+        assert not self._host_pages_of(Read, Write) & set(transfers.saved_slots)
+        for page, host_page in zip(transfers.saved_pages, transfers.saved_slots, strict=True):
+            self._memory[host_page] = [pool.get((page, i)) for i in range(self._block_size)]
 
     def restore(self, transfers, pool):
-        assert not self._slots_of(Read) & set(transfers.restored_slots)
+        assert not self._host_pages_of(Read) & set(transfers.restored_slots)
         assert len(set(transfers.restored_pages)) == len(transfers.restored_pages)
-        for page, slot in zip(transfers.restored_pages, transfers.restored_slots, strict=True):
-            pool.update({(page, i): kv for i, kv in enumerate(self._memory[slot])})
+        for page, host_page in zip(transfers.restored_pages, transfers.restored_slots, strict=True):
+            pool.update({(page, i): kv for i, kv in enumerate(self._memory[host_page])})
 
     def submit(self, orders):
         for order in orders:
             if isinstance(order, Read):
-                assert not self._slots_of(Read, Write) & set(order.slots)
+                assert not self._host_pages_of(Read, Write) & set(order.slots)
                 self._reads.append(order)
             else:
                 self._changes.append(order)
@@ -101,13 +103,13 @@ class Storage:
         if self._disk:
             assert set(self._disk.files) == set(self.files)
             assert self._disk.used_bytes == self.used_bytes
-            for label, (file, row) in self._disk.places.items():
-                stored_label, _ = self.files[file][row]
-                assert stored_label == label
+            for page_hash, (file, row) in self._disk.places.items():
+                stored_hash, _ = self.files[file][row]
+                assert stored_hash == page_hash
 
-    def _slots_of(self, *kinds):
+    def _host_pages_of(self, *kinds):
         orders = (order for order in self._reads + self._changes if isinstance(order, kinds))
-        return {slot for order in orders for slot in order.slots}
+        return {host_page for order in orders for host_page in order.slots}
 
     def _carry_out(self, order):
         fails = self._random.random() < self.failures
@@ -116,13 +118,15 @@ class Storage:
                 self._memory |= dict.fromkeys(order.slots, [None] * self._block_size)
                 return False
             case Read():
-                for row, label, slot in zip(order.rows, order.labels, order.slots, strict=True):
-                    stored_label, self._memory[slot] = self.files[order.file][row]
-                    assert stored_label == label
+                for row, page_hash, host_page in zip(
+                    order.rows, order.labels, order.slots, strict=True
+                ):
+                    stored_hash, self._memory[host_page] = self.files[order.file][row]
+                    assert stored_hash == page_hash
                 self.pages_read += len(order.slots)
             case Write():
                 # A write that fails on one rank may leave a file on another.
-                pages = [self._memory[slot] for slot in order.slots]
+                pages = [self._memory[host_page] for host_page in order.slots]
                 self.files[order.file] = list(zip(order.labels, pages, strict=True))
                 return not fails
             case Delete():
