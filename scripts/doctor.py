@@ -12,8 +12,8 @@ from typing import Literal
 
 import torch
 
+from klpm.engine.loading.config import config_from_values
 from klpm.engine.machine import Place, available_memory, nvidia_driver
-from klpm.engine.model.config import ModelConfig
 from klpm.engine.options import EngineOptions
 from klpm.engine.runner.devices import choose_device, has_bfloat16
 from klpm.engine.runner.gpu_faults import why_gpus_are_unusable
@@ -30,20 +30,18 @@ from klpm.scripts.command import parse
 
 _HEAD_SHAPES = ((9, 3, 64), (32, 8, 128), (4, 1, 128), (7, 1, 96))
 """Query heads, KV heads and head size: the demo, Llama 8B on 1 and 8 ranks, and an odd one."""
-_TOY_MODEL = ModelConfig(
-    vocab_size=512,
-    hidden_size=256,
-    intermediate_size=512,
-    num_layers=2,
-    num_heads=8,
-    num_kv_heads=2,
-    head_dim=64,
-    rms_norm_eps=1e-5,
-    max_position_embeddings=256,
-    tie_word_embeddings=False,
-    dtype=None,
-    rope_inverse_frequencies=tuple(0.75**i for i in range(32)),
-    eos_token_ids=(),
+_TOY_MODEL = config_from_values(
+    {
+        "model_type": "llama",
+        "vocab_size": 512,
+        "hidden_size": 256,
+        "intermediate_size": 512,
+        "num_hidden_layers": 2,
+        "num_attention_heads": 8,
+        "num_key_value_heads": 2,
+        "head_dim": 64,
+        "max_position_embeddings": 256,
+    }
 )
 
 

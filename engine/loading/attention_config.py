@@ -1,16 +1,20 @@
-"""Reads from config.json how each layer attends: its window and its rotary embedding."""
+"""Reads from config.json how each layer attends: its heads, window and rotary embedding."""
 
 from typing import Annotated, Any
 
+import numpy as np
 from msgspec import Meta, Struct, convert
 
 from klpm.engine.errors import require_supported
 from klpm.engine.model.families import Family
-from klpm.engine.model.rope import Positive, Rope
+from klpm.engine.model.layer import Heads, Mixer
+from klpm.engine.model.rope import Positive, Rope, Rotation
+from klpm.engine.model.tensors import Size
 
-Size = Annotated[int, Meta(gt=0, lt=2**31)]
+Multiplier = Annotated[float, Meta(ge=1e-6, le=1e6)]
 
 FULL, SLIDING = "full_attention", "sliding_attention"
+_MAX_HEAD_DIM = 1024
 _REFUSED_ROPE_KEYS = ("short_mscale", "long_mscale")
 
 
@@ -18,6 +22,12 @@ class AttentionFields(Struct, frozen=True, kw_only=True):
     """With transformers' defaults."""
 
     num_hidden_layers: Size
+    hidden_size: Size
+    num_attention_heads: Size
+    num_key_value_heads: Size | None = None
+    head_dim: Size | None = None
+    query_pre_attn_scalar: Multiplier | None = None
+    attention_multiplier: Multiplier | None = None
     max_position_embeddings: Size = 2048
     original_max_position_embeddings: Size | None = None
     rope_theta: Positive = 10000.0
@@ -35,7 +45,45 @@ class AttentionFields(Struct, frozen=True, kw_only=True):
     sliding_window_pattern: Size = 6
 
 
-def layers_without_rope(fields: AttentionFields) -> tuple[int, ...]:
+def read_mixers(
+    fields: AttentionFields, family: Family, rope: Rope, rope_divisors: np.ndarray | None
+) -> list[Mixer]:
+    """Makes the mixer of each layer."""
+    heads = _read_heads(fields)
+    rotation = windowed_rotation = rope.rotation(heads.size, rope_divisors)
+    if family.has_local_rope:
+        windowed_rotation = _read_local_rope(fields, family).rotation(heads.size)
+    windowed, without_rope = _windowed_layers(fields, family), _layers_without_rope(fields)
+    scalar = fields.query_pre_attn_scalar
+
+    def rotation_of(layer: int) -> Rotation:
+        if layer in without_rope:
+            return Rotation()
+        return windowed_rotation if layer in windowed else rotation
+
+    return [
+        family.attention(
+            heads=heads,
+            rotation=rotation_of(layer),
+            window=fields.sliding_window if layer in windowed else None,
+            scale=scalar**-0.5 if scalar else fields.attention_multiplier,
+        )
+        for layer in range(fields.num_hidden_layers)
+    ]
+
+
+def _read_heads(fields: AttentionFields) -> Heads:
+    queries = fields.num_attention_heads
+    kv = fields.num_key_value_heads or queries
+    size = fields.head_dim or fields.hidden_size // queries
+    if queries % kv:
+        raise ValueError(f"num_key_value_heads {kv} must divide the {queries} heads")
+    if size % 2 or not 0 < size <= _MAX_HEAD_DIM:
+        raise ValueError(f"head_dim must be an even number from 2 to {_MAX_HEAD_DIM}, not {size}")
+    return Heads(queries, kv, size)
+
+
+def _layers_without_rope(fields: AttentionFields) -> tuple[int, ...]:
     layers, interval = range(fields.num_hidden_layers), fields.no_rope_layer_interval
     if fields.no_rope_layers is not None:
         if len(fields.no_rope_layers) < len(layers):
@@ -44,7 +92,7 @@ def layers_without_rope(fields: AttentionFields) -> tuple[int, ...]:
     return tuple(layers[interval - 1 :: interval]) if interval else ()
 
 
-def windowed_layers(fields: AttentionFields, family: Family) -> tuple[int, ...]:
+def _windowed_layers(fields: AttentionFields, family: Family) -> tuple[int, ...]:
     layers, rule = range(fields.num_hidden_layers), family.windowed_layers
     if rule == "none":
         return ()
@@ -63,7 +111,7 @@ def windowed_layers(fields: AttentionFields, family: Family) -> tuple[int, ...]:
     if rule == "by_pattern":
         return tuple(layer for layer in layers if (layer + 1) % fields.sliding_window_pattern)
     if rule == "without_rope":
-        return layers_without_rope(fields)
+        return _layers_without_rope(fields)
     return tuple(layers)
 
 
@@ -76,7 +124,7 @@ def read_rope(fields: AttentionFields, family: Family) -> Rope:
     return _rope(fields.rope_scaling or fields.rope_parameters, theta, fields, family)
 
 
-def read_local_rope(fields: AttentionFields, family: Family) -> Rope:
+def _read_local_rope(fields: AttentionFields, family: Family) -> Rope:
     rope = _rope(_parameters_of(fields, SLIDING), fields.rope_local_base_freq, fields, family)
     require_supported(f"the rope type of {SLIDING}", rope.rope_type, "default", "linear")
     return rope

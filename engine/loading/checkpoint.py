@@ -12,14 +12,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from klpm.engine.model.config import ModelConfig
+from klpm.engine.model.config import EMBEDDING, HEAD, ModelConfig
 from klpm.kernels.quant.blocks import Blocks, round_to_8_bits
 
 ALL = slice(None)
 FLOAT_TYPES = MappingProxyType({"F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16})
 _ROUNDED_VALUES = 2**22
 """How many values are read at once to be rounded."""
-EMBEDDING, HEAD = "model.embed_tokens.weight", "lm_head.weight"
 
 
 class VocabularyNames(NamedTuple):
@@ -45,7 +44,7 @@ class Checkpoint(ABC):
         is quantized.
         """
 
-    def read_blocks(self, name: str, shape: tuple[int, int]) -> Blocks | None:
+    def read_blocks(self, name: str, shape: tuple[int, ...]) -> Blocks | None:
         """The whole matrix as it is quantized, or None if it is stored as floats."""
         return None
 
@@ -76,14 +75,14 @@ class RoundedCheckpoint(Checkpoint):
         values = self._original.read(name, shape, rows).float().numpy()
         return torch.from_numpy(round_to_8_bits(name, values).expand())[:, columns].contiguous()
 
-    def read_blocks(self, name: str, shape: tuple[int, int]) -> Blocks:
+    def read_blocks(self, name: str, shape: tuple[int, ...]) -> Blocks:
         return round_rows(self._original, name, shape)
 
     def vocabulary_names(self, tied: bool) -> VocabularyNames:
         return self._original.vocabulary_names(tied)
 
 
-def round_rows(checkpoint: Checkpoint, name: str, shape: tuple[int, int]) -> Blocks:
+def round_rows(checkpoint: Checkpoint, name: str, shape: tuple[int, ...]) -> Blocks:
     """A matrix rounded to 8 bits. It is read a few rows at a time."""
     step = max(1, _ROUNDED_VALUES // shape[1])
     pieces = []

@@ -8,32 +8,29 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-from msgspec import Meta, Struct, ValidationError, convert
+from msgspec import Struct, ValidationError, convert
 
 from klpm.engine.errors import StartupError, require_supported
 from klpm.engine.loading.attention_config import (
     AttentionFields,
-    Size,
-    layers_without_rope,
-    read_local_rope,
+    Multiplier,
+    read_mixers,
     read_rope,
-    windowed_layers,
     without_nulls,
 )
 from klpm.engine.loading.gguf import config as gguf_config
 from klpm.engine.loading.gguf.header import GgufHeader, read_gguf_header
 from klpm.engine.loading.safetensors.quantization_config import read_quantization
-from klpm.engine.model.config import LongRope, ModelConfig
+from klpm.engine.model.config import ModelConfig
 from klpm.engine.model.families import FAMILIES, MULTIMODAL, Family
-from klpm.engine.model.rope import Positive, Rope
+from klpm.engine.model.layer import Layer
+from klpm.engine.model.rope import Positive
+from klpm.engine.model.tensors import Size
 from klpm.engine.user_files import read_json_object
 
-_Multiplier = Annotated[float, Meta(ge=1e-6, le=1e6)]
-
-_MAX_HEAD_DIM = 1024
 _MAX_LAYERS = 4096
 _REFUSED_KEYS = ("attention_bias", "mlp_bias", "per_layer_config")
 _EXPERT_KEYS = ("num_local_experts", "num_experts", "n_routed_experts", "moe_num_experts")
@@ -45,21 +42,14 @@ class _Fields(AttentionFields, frozen=True, kw_only=True):
     """What we read of config.json, with transformers' defaults."""
 
     vocab_size: Size
-    hidden_size: Size
-    intermediate_size: Size
-    num_attention_heads: Size
-    num_key_value_heads: Size | None = None
-    head_dim: Size | None = None
     rms_norm_eps: Positive = 1e-6
     tie_word_embeddings: bool = False
     dtype: str | None = None
     torch_dtype: str | None = None
     architectures: tuple[str, ...] = ()
-    query_pre_attn_scalar: _Multiplier | None = None
-    attention_multiplier: _Multiplier | None = None
-    embedding_multiplier: _Multiplier = 1.0
-    residual_multiplier: _Multiplier = 1.0
-    logits_scaling: _Multiplier = 1.0
+    embedding_multiplier: Multiplier = 1.0
+    residual_multiplier: Multiplier = 1.0
+    logits_scaling: Multiplier = 1.0
 
 
 class _Ends(Struct, frozen=True):
@@ -75,7 +65,7 @@ def load_config(path: str | Path, header: GgufHeader | None = None) -> ModelConf
     file = path / "config.json"
     with _blame(file):
         values = _text_model(read_json_object(file))
-        config = _from_json(values)
+        config = config_from_values(values)
         ends = _eos_ids(values)
     file = path / "generation_config.json"
     if file.exists():
@@ -124,8 +114,8 @@ def _family_of(values: dict[str, Any]) -> Family:
     raise ValueError(f"model_type {model_type!r}{kind} is not supported, only {listed}")
 
 
-def _read_fields(given: dict[str, Any], family: Family) -> _Fields:
-    """Refuses what we would compute wrongly. As in transformers, other families' keys are idle."""
+def _with_defaults(given: dict[str, Any], family: Family) -> dict[str, Any]:
+    """Adds the family's defaults, and drops other families' keys, which transformers ignores."""
     foreign = {key for other in FAMILIES.values() for key in other.own_keys} - {*family.own_keys}
     foreign.discard("partial_rotary_factor")  # It is refused instead: some rope types heed it.
     values = {key: value for key, value in without_nulls(given).items() if key not in foreign}
@@ -133,6 +123,11 @@ def _read_fields(given: dict[str, Any], family: Family) -> _Fields:
     if "sliding_window" in given:  # Here, null is not the default: it means no window.
         has_windows = family.windowed_layers != "none" and values.get("use_sliding_window", True)
         values["sliding_window"] = given["sliding_window"] if has_windows else None
+    return values
+
+
+def _read_fields(values: dict[str, Any], family: Family) -> _Fields:
+    """Refuses what we would compute wrongly."""
     for key in (*_REFUSED_KEYS, *family.refused_keys):
         if values.get(key):
             raise ValueError(f"{key} {values[key]!r} is not supported")
@@ -156,74 +151,46 @@ def _read_fields(given: dict[str, Any], family: Family) -> _Fields:
     return fields
 
 
-def _from_json(values: dict[str, Any]) -> ModelConfig:
-    family = _family_of(values)
+def config_from_values(
+    given: dict[str, Any], rope_divisors: np.ndarray | None = None
+) -> ModelConfig:
+    """Reads the values of a text model's config.json. Raises ValueError or ValidationError."""
+    family = _family_of(given)
+    values = _with_defaults(given, family)
     fields = _read_fields(values, family)
-    num_heads = fields.num_attention_heads
-    num_kv_heads = fields.num_key_value_heads or num_heads
-    head_dim = fields.head_dim or fields.hidden_size // num_heads
-    if num_heads % num_kv_heads:
-        raise ValueError(f"num_key_value_heads {num_kv_heads} must divide the {num_heads} heads")
-    if head_dim % 2 or not 0 < head_dim <= _MAX_HEAD_DIM:
-        raise ValueError(
-            f"head_dim must be an even number from 2 to {_MAX_HEAD_DIM}, not {head_dim}"
+    rope = read_rope(fields, family)
+    layers = [
+        Layer(
+            mixer=mixer,
+            feed_forward=family.feed_forward(values, index),
+            has_post_norms=family.has_post_norms,
         )
-    rope, local_frequencies = read_rope(fields, family), None
-    if family.has_local_rope:
-        local_frequencies = _frequencies(read_local_rope(fields, family), head_dim)
-    windowed = windowed_layers(fields, family)
+        for index, mixer in enumerate(read_mixers(fields, family, rope, rope_divisors))
+    ]
     original_context = int(rope.original_max_position_embeddings)
-    scalar = fields.query_pre_attn_scalar
     embedding_scale = math.sqrt(fields.hidden_size) if family.scales_embedding else 1.0
     return ModelConfig(
+        family=given["model_type"],
         vocab_size=fields.vocab_size,
         hidden_size=fields.hidden_size,
-        intermediate_size=fields.intermediate_size,
-        num_layers=fields.num_hidden_layers,
-        num_heads=num_heads,
-        num_kv_heads=num_kv_heads,
-        head_dim=head_dim,
+        layers=tuple(layers),
         rms_norm_eps=fields.rms_norm_eps,
         max_position_embeddings=fields.max_position_embeddings,
         tie_word_embeddings=fields.tie_word_embeddings,
         dtype=fields.dtype or fields.torch_dtype,
-        rope_inverse_frequencies=_frequencies(rope, head_dim),
-        eos_token_ids=(),
-        family=values["model_type"],
-        rope_scale=rope.scale(),
-        long_rope=_long_rope(rope, head_dim),
+        long_rope_from=original_context if rope.rope_type == "longrope" else None,
         unscaled_context=original_context if rope.llama_4_scaling_beta else None,
-        local_rope_inverse_frequencies=local_frequencies,
-        layers_without_rope=layers_without_rope(fields),
-        sliding_window=fields.sliding_window if windowed else None,
-        windowed_layers=windowed,
-        attention_scale=scalar**-0.5 if scalar else fields.attention_multiplier,
         embedding_scale=embedding_scale * fields.embedding_multiplier,
         residual_scale=fields.residual_multiplier,
         logit_scale=1 / fields.logits_scaling,
-        quantization=read_quantization(without_nulls(values)),
-    )
-
-
-def _frequencies(rope: Rope, head_dim: int, is_long: bool = False) -> tuple[float, ...]:
-    return tuple(rope.inverse_frequencies(head_dim, is_long).tolist())
-
-
-def _long_rope(rope: Rope, head_dim: int) -> LongRope | None:
-    if rope.rope_type != "longrope":
-        return None
-    return LongRope(
-        original_context=int(rope.original_max_position_embeddings),
-        inverse_frequencies=_frequencies(rope, head_dim, is_long=True),
+        quantization=read_quantization(without_nulls(given)),
     )
 
 
 def _from_gguf(header: GgufHeader) -> ModelConfig:
-    config = _from_json(gguf_config.config_values(header))
-    frequencies = np.array(config.rope_inverse_frequencies, np.float32)
-    frequencies /= gguf_config.rope_divisors(header, len(frequencies))
-    config = replace(config, rope_inverse_frequencies=tuple(frequencies.tolist()))
-    return _with_eos(config, gguf_config.end_token_ids(header))
+    config = config_from_values(*gguf_config.config_values(header))
+    gguf_config.refuse_unread_tensors(header, config)
+    return _with_eos(config, gguf_config.end_token_ids(header, config.traits))
 
 
 def _eos_ids(values: dict[str, Any]) -> list[int]:

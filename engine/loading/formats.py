@@ -41,7 +41,7 @@ class _GgufCheckpoint(Checkpoint):
             return self._values(blocks.select(ALL, columns=rows))[0]
         return self._values(blocks.select(rows, columns))
 
-    def read_blocks(self, name: str, shape: tuple[int, int]) -> Blocks | None:
+    def read_blocks(self, name: str, shape: tuple[int, ...]) -> Blocks | None:
         blocks = self._tensors.map(name, shape)
         return None if blocks.type.name in FLOAT_TYPES else blocks
 

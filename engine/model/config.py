@@ -1,12 +1,17 @@
 """A model's family and shape: all that the forward pass needs to know besides the weights."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
 from klpm.engine.model.families import FAMILIES, Family
+from klpm.engine.model.layer import Heads, Layer
+from klpm.engine.model.tensors import Axis, Module, Norm, Stored, stored_tensors
+
+EMBEDDING, HEAD = "model.embed_tokens.weight", "lm_head.weight"
 
 Layout = Literal["awq", "gptq", "gptq_v2", "packed", "int8", "fp8"]
-"""loading/quantized_layouts.py describes each."""
+"""loading/safetensors/quantized_layouts.py describes each."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,48 +30,25 @@ class Quantization:
 
 
 @dataclass(frozen=True, kw_only=True)
-class LongRope:
-    """The frequencies that take over when the served context is longer than `original_context`."""
-
-    original_context: int
-    inverse_frequencies: tuple[float, ...]
-
-
-@dataclass(frozen=True, kw_only=True)
 class ModelConfig:
+    family: str
+    """A key of `FAMILIES`."""
     vocab_size: int
     hidden_size: int
-    intermediate_size: int
-    num_layers: int
-    num_heads: int
-    num_kv_heads: int
-    head_dim: int
+    layers: tuple[Layer, ...]
     rms_norm_eps: float
     max_position_embeddings: int
     tie_word_embeddings: bool
     dtype: str | None
     """Such as "bfloat16". None for a quantized GGUF file, or if the checkpoint does not say."""
-    rope_inverse_frequencies: tuple[float, ...]
-    """A float32 value for each pair of a head's values that rotates, with any scaling applied."""
-    eos_token_ids: tuple[int, ...]
-    family: str = "llama"
-    """A key of `FAMILIES`."""
-    rope_scale: float = 1.0
-    """Multiplies the part of each query and key that rotates."""
-    long_rope: LongRope | None = None
+    eos_token_ids: tuple[int, ...] = ()
+    long_rope_from: int | None = None
+    """A served context of more tokens rotates with other frequencies, at every position."""
     unscaled_context: int | None = None
     """Past it, the model scales each query by its position, which is not implemented."""
-    local_rope_inverse_frequencies: tuple[float, ...] | None = None
-    """For the layers with a window, if they have their own."""
-    layers_without_rope: tuple[int, ...] = ()
-    sliding_window: int | None = None
-    """How many tokens a token sees in the `windowed_layers`, itself included."""
-    windowed_layers: tuple[int, ...] = ()
-    attention_scale: float | None = None
-    """Multiplies the product of a query and a key. None means 1 / sqrt(head_dim)."""
     embedding_scale: float = 1.0
     residual_scale: float = 1.0
-    """Multiplies what attention and the MLP add to the residual."""
+    """Multiplies what each block adds to the residual."""
     logit_scale: float = 1.0
     quantization: Quantization | None = None
     """None for a GGUF file, in which each tensor has a type of its own."""
@@ -76,14 +58,34 @@ class ModelConfig:
         return FAMILIES[self.family]
 
     @property
-    def rotary_dim(self) -> int:
-        return 2 * len(self.rope_inverse_frequencies)
+    def num_layers(self) -> int:
+        return len(self.layers)
 
-    def uses_long_rope(self, context: int) -> bool:
-        """Cached keys cannot change their frequencies, so the served context decides for all."""
-        return self.long_rope is not None and context > self.long_rope.original_context
+    @property
+    def heads(self) -> Heads:
+        """The heads of every layer, since a backend is set up for one shape."""
+        (heads,) = {layer.mixer.heads for layer in self.layers}
+        return heads
 
-    def window_of(self, layer: int, context: int) -> int | None:
-        """None if the layer sees all of a context of this length."""
-        window = self.sliding_window
-        return window if window and window < context and layer in self.windowed_layers else None
+    @property
+    def hidden(self) -> Axis:
+        return Axis(self.hidden_size)
+
+    @property
+    def final_norm(self) -> Norm:
+        return Norm(Module("model.norm", "output_norm"), self.hidden, scale=self.logit_scale)
+
+    def end_tensors(self) -> list[Stored]:
+        """The tensors before and after the layers. A tied model need not store the head."""
+        vocabulary = (Axis(self.vocab_size),)
+        return [
+            Stored(EMBEDDING, "token_embd.weight", vocabulary, self.hidden),
+            Stored(HEAD, "output.weight", vocabulary, self.hidden),
+            *self.final_norm.stored(),
+        ]
+
+    def layer_tensors(self) -> Iterator[Stored]:
+        """The tensors of all layers, by their full names."""
+        for index, layer in enumerate(self.layers):
+            for table in layer.tensors(self.hidden):
+                yield from (tensor.in_layer(index) for tensor in stored_tensors(table))

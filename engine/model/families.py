@@ -1,9 +1,14 @@
 """How each family of models differs from Llama. Safetensors and GGUF both use this table."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from types import MappingProxyType
 from typing import Literal
+
+from klpm.engine.model.blocks.attention import Attention
+from klpm.engine.model.blocks.mlp import GatedMlp
+from klpm.engine.model.layer import FeedForward, Mixer
 
 WindowedLayers = Literal["none", "all", "from_max_window_layers", "by_pattern", "without_rope"]
 
@@ -16,6 +21,8 @@ class Family:
     """The `general.architecture` of its GGUF files. Of several families, the first reads them."""
     is_interleaved_in_gguf: bool = False
     """GGUF interleaves the two rotary halves of each query and key head."""
+    gguf_end_tokens: tuple[str, ...] = ()
+    """The texts of its own tokens that end a reply, since most GGUF files name only one."""
     defaults: Mapping[str, object] = field(default_factory=dict)
     """What transformers assumes for the keys that config.json leaves out, if not as for Llama."""
     own_keys: tuple[str, ...] = ()
@@ -25,12 +32,11 @@ class Family:
     windowed_layers: WindowedLayers = "none"
     """Which layers have a sliding window, unless `layer_types` lists them."""
     activation: Literal["silu", "gelu"] = "silu"
-    has_qkv_bias: bool = False
-    has_head_norms: bool = False
+    attention: Callable[..., Mixer] = Attention
+    """Makes a layer's mixer from its `heads`, `rotation`, `window` and `scale`."""
+    feed_forward: Callable[[Mapping[str, object], int], FeedForward] = GatedMlp.read
+    """Makes a layer's feed-forward block from the values of config.json and the layer's index."""
     has_post_norms: bool = False
-    """The outputs of attention and of the MLP are normed before they join the residual."""
-    has_fused_projections: bool = False
-    """One tensor holds queries, keys and values, and another holds gate and up."""
     has_local_rope: bool = False
     """Layers with a window have rotary frequencies of their own."""
     norms_add_one: bool = False
@@ -74,22 +80,25 @@ FAMILIES = MappingProxyType(
         "qwen2": Family(
             architecture="Qwen2ForCausalLM",
             gguf_architecture="qwen2",
+            gguf_end_tokens=("<|endoftext|>",),
             defaults={"sliding_window": 4096, "use_sliding_window": False},
             own_keys=("use_sliding_window", "max_window_layers"),
             windowed_layers="from_max_window_layers",
-            has_qkv_bias=True,
+            attention=partial(Attention, has_bias=True),
         ),
         "qwen3": Family(
             architecture="Qwen3ForCausalLM",
             gguf_architecture="qwen3",
+            gguf_end_tokens=("<|endoftext|>",),
             defaults={"sliding_window": 4096, "use_sliding_window": False, "head_dim": 128},
             own_keys=("use_sliding_window", "max_window_layers"),
             windowed_layers="from_max_window_layers",
-            has_head_norms=True,
+            attention=partial(Attention, has_head_norms=True),
         ),
         "gemma3_text": Family(
             architecture="Gemma3ForCausalLM",
             gguf_architecture="gemma3",
+            gguf_end_tokens=("<eos>", "<end_of_turn>"),
             defaults={
                 "vocab_size": 262208,
                 "hidden_size": 2304,
@@ -112,7 +121,7 @@ FAMILIES = MappingProxyType(
             ),
             windowed_layers="by_pattern",
             activation="gelu",
-            has_head_norms=True,
+            attention=partial(Attention, has_head_norms=True),
             has_post_norms=True,
             has_local_rope=True,
             norms_add_one=True,
@@ -122,6 +131,7 @@ FAMILIES = MappingProxyType(
         "phi3": Family(
             architecture="Phi3ForCausalLM",
             gguf_architecture="phi3",
+            gguf_end_tokens=("<|endoftext|>", "<|end|>"),
             defaults={
                 "rms_norm_eps": 1e-5,
                 "max_position_embeddings": 4096,
@@ -129,7 +139,8 @@ FAMILIES = MappingProxyType(
             },
             own_keys=("partial_rotary_factor",),
             windowed_layers="all",
-            has_fused_projections=True,
+            attention=partial(Attention, is_fused=True),
+            feed_forward=partial(GatedMlp.read, is_fused=True),
             rope_aliases={"su": "longrope", "yarn": "longrope"},
         ),
         "granite": Family(

@@ -1,6 +1,7 @@
 """Rotary frequencies, rounded to float32 at the same steps as in transformers."""
 
 import math
+from dataclasses import dataclass, replace
 from typing import Annotated
 
 import numpy as np
@@ -8,6 +9,28 @@ from msgspec import Meta, Struct
 
 Positive = Annotated[float, Meta(gt=0, lt=1e38)]
 NotNegative = Annotated[float, Meta(ge=0, lt=1e38)]
+
+
+@dataclass(frozen=True)
+class Rotation:
+    """How a layer rotates its queries and keys. By default, it does not."""
+
+    inverse_frequencies: tuple[float, ...] = ()
+    """A float32 value for each pair of a head's values that rotates, with any scaling applied."""
+    scale: float = 1.0
+    """Multiplies the part of each query and key that rotates."""
+    long_from: int | None = None
+    long_inverse_frequencies: tuple[float, ...] = ()
+    """They take over when the served context has more tokens than `long_from`."""
+
+    @property
+    def rotary_dim(self) -> int:
+        return 2 * len(self.inverse_frequencies)
+
+    def frequencies_for(self, context: int) -> tuple[float, ...]:
+        """Cached keys cannot change their frequencies, so the served context decides for all."""
+        is_long = self.long_from is not None and context > self.long_from
+        return self.long_inverse_frequencies if is_long else self.inverse_frequencies
 
 
 class Rope(Struct, frozen=True):
@@ -31,8 +54,22 @@ class Rope(Struct, frozen=True):
     short_factor: list[Positive] | None = None
     long_factor: list[Positive] | None = None
 
-    def inverse_frequencies(self, head_dim: int, is_long: bool = False) -> np.ndarray:
-        """Raises ValueError for what we would compute wrongly. Only longrope heeds `is_long`."""
+    def rotation(self, head_dim: int, divisors: np.ndarray | None = None) -> Rotation:
+        """Raises ValueError for what we would compute wrongly. GGUF files may give `divisors`."""
+        frequencies = self._inverse_frequencies(head_dim)
+        if divisors is not None:
+            frequencies /= divisors
+        usual = Rotation(tuple(frequencies.tolist()), self._scale())
+        if self.rope_type != "longrope":
+            return usual
+        long = self._inverse_frequencies(head_dim, is_long=True)
+        return replace(
+            usual,
+            long_from=int(self.original_max_position_embeddings),
+            long_inverse_frequencies=tuple(long.tolist()),
+        )
+
+    def _inverse_frequencies(self, head_dim: int, is_long: bool = False) -> np.ndarray:
         share = self.partial_rotary_factor
         rotary_dim = int(head_dim * share) if 0 < share <= 1 else 0
         if rotary_dim == 0 or rotary_dim % 2:
@@ -59,7 +96,7 @@ class Rope(Struct, frozen=True):
             "and longrope"
         )
 
-    def scale(self) -> float:
+    def _scale(self) -> float:
         """What multiplies the cosines and sines, to keep attention sharp in a stretched context."""
         if self.rope_type not in ("yarn", "longrope"):
             return 1.0

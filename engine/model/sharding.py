@@ -1,13 +1,14 @@
 """Which part of each weight a rank holds.
 
-Queries, keys, values, gate and up are split by output, and the two projections after them by
-input. Each layer then needs just two all-reduces. The vocabulary is split by token.
+A block splits its first projections by output and its last one by input, so it needs just one
+all-reduce. The vocabulary is split by token.
 """
 
 from dataclasses import dataclass
 
 from klpm.engine.errors import StartupError
 from klpm.engine.model.config import ModelConfig
+from klpm.engine.model.tensors import Axis
 from klpm.kernels.arithmetic import ceil_div, round_up
 
 _VOCAB_ALIGNMENT = 8
@@ -16,35 +17,50 @@ _VOCAB_ALIGNMENT = 8
 
 @dataclass(frozen=True)
 class Shard:
-    heads: range
-    kv_heads: range
-    mlp: range
+    rank: int
+    size: int
     vocab: range
     """Equally long on all ranks, so it can reach past the last token."""
 
     @classmethod
     def of(cls, config: ModelConfig, rank: int = 0, size: int = 1) -> "Shard":
-        if not _can_split(config, size):
-            sizes = [str(n) for n in range(1, config.num_heads + 1) if _can_split(config, n)]
+        axes = {axis for tensor in config.layer_tensors() for axis in tensor.axes}
+        heads = config.heads
+
+        def works(ranks: int) -> bool:
+            return all(_can_split(axis, ranks) for axis in axes)
+
+        if not works(size):
+            sizes = ", ".join(map(str, filter(works, range(1, heads.queries + 1))))
             raise StartupError(
-                f"--tensor-parallel-size {size} cannot split {config.num_heads} query heads and "
-                f"{config.num_kv_heads} KV heads; sizes that work: {', '.join(sizes)}"
+                f"--tensor-parallel-size {size} cannot split {heads.queries} query heads and "
+                f"{heads.kv} KV heads; sizes that work: {sizes}"
             )
-
-        def share(count: int) -> range:
-            # With fewer KV heads than ranks, neighbours hold the same one.
-            first = rank * count // size
-            return range(first, max(first + 1, (rank + 1) * count // size))
-
         tokens = round_up(ceil_div(config.vocab_size, size), _VOCAB_ALIGNMENT)
-        return cls(
-            heads=share(config.num_heads),
-            kv_heads=share(config.num_kv_heads),
-            mlp=share(config.intermediate_size),
-            vocab=range(rank * tokens, (rank + 1) * tokens),
-        )
+        return cls(rank, size, vocab=range(rank * tokens, (rank + 1) * tokens))
+
+    def units(self, count: int) -> range:
+        """This rank's units out of `count`. With fewer than ranks, neighbours hold the same one."""
+        first = self.rank * count // self.size
+        return range(first, max(first + 1, (self.rank + 1) * count // self.size))
+
+    def values(self, axis: Axis) -> range:
+        units = range(axis.count) if axis.split == "none" else self.units(axis.count)
+        return range(units.start * axis.unit, units.stop * axis.unit)
+
+    def count_parameters(self, config: ModelConfig) -> int:
+        """Counts those in this rank's matrices."""
+        count = config.hidden_size * len(self.vocab) * (1 if config.tie_word_embeddings else 2)
+        for tensor in config.layer_tensors():
+            if tensor.columns:
+                rows = sum(len(self.values(axis)) for axis in tensor.rows)
+                count += rows * len(self.values(tensor.columns))
+        return count
 
 
-def _can_split(config: ModelConfig, size: int) -> bool:
-    kv_fits = config.num_kv_heads % size == 0 or size % config.num_kv_heads == 0
-    return kv_fits and config.num_heads % size == 0 and size <= config.intermediate_size
+def _can_split(axis: Axis, ranks: int) -> bool:
+    if axis.split == "equal":
+        return axis.count % ranks == 0
+    if axis.split == "equal_or_repeated":
+        return axis.count % ranks == 0 or ranks % axis.count == 0
+    return axis.split == "none" or ranks <= axis.count

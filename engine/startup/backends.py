@@ -28,9 +28,9 @@ def backend_for(
     kernel_config = KernelConfig(
         device=device,
         dtype=getattr(torch, dtype),
-        num_heads=len(shard.heads),
-        num_kv_heads=len(shard.kv_heads),
-        head_dim=config.head_dim,
+        num_heads=len(shard.units(config.heads.queries)),
+        num_kv_heads=len(shard.units(config.heads.kv)),
+        head_dim=config.heads.size,
         block_size=options.block_size,
         integer_cache=integer_cache,
         activation=config.traits.activation,

@@ -11,7 +11,7 @@ from klpm.engine.errors import StartupError
 from klpm.engine.loading.checkpoint import Checkpoint, RoundedCheckpoint
 from klpm.engine.loading.formats import open_checkpoint
 from klpm.engine.loading.gguf.preload import Preload
-from klpm.engine.loading.weights import count_parameters, load_weights
+from klpm.engine.loading.weights import load_weights
 from klpm.engine.machine import available_cores
 from klpm.engine.model.config import ModelConfig
 from klpm.engine.model.decoder import Decoder, Weights
@@ -66,7 +66,7 @@ def start_runner(
         weight_bits = quantized_bits or 8 * backend.config.dtype.itemsize
         loaded_bytes = sum(panels.memory.nbytes for panels in preloaded.values())
         with ranks.together():
-            memory.require_weights(count_parameters(config, shard), weight_bits, loaded_bytes)
+            memory.require_weights(shard.count_parameters(config), weight_bits, loaded_bytes)
         with ranks.together(), refusing_out_of_memory():
             try:
                 weights = load_weights(

@@ -108,8 +108,8 @@ def _page_files(path: str, options: EngineOptions, runner: Runner, ranks: Ranks)
     }
     if options.quantization and model.weights.quantized_bits is None:
         settings["expanded_after_rounding_to"] = options.quantization
-    if model.config.long_rope:  # Then keys depend on --max-model-len.
-        settings["uses_long_rope"] = model.config.uses_long_rope(model.max_positions)
+    if model.config.long_rope_from is not None:  # Then keys depend on --max-model-len.
+        settings["uses_long_rope"] = model.max_positions > model.config.long_rope_from
     if not options.has_real_weights:
         settings["dummy_weights"] = f"seed {options.seed}, torch {torch.__version__}"
     return PageFiles(

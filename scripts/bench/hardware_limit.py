@@ -1,6 +1,7 @@
 """The best result that this CPU's measured peaks allow on a workload: a roofline model."""
 
 import json
+import math
 from pathlib import Path
 
 import numpy as np
@@ -36,11 +37,10 @@ class HardwareLimit:
         path = resolve_model(None if model == "demo" else model, weights=False).path
         config = load_config(path)
         self.peaks = measure_peaks(torch.device("cpu"), torch.bfloat16)
-        query_width = config.num_heads * config.head_dim
-        kv_width = config.num_kv_heads * config.head_dim
-        # A layer has query, output, key and value projections, and three matrices in its MLP.
-        layer_width = 2 * query_width + 2 * kv_width + 3 * config.intermediate_size
-        layer_weights = config.num_layers * config.hidden_size * layer_width
+        query_width = config.heads.queries * config.heads.size
+        kv_width = config.heads.kv * config.heads.size
+        matrices = [tensor for tensor in config.layer_tensors() if tensor.columns]
+        layer_weights = sum(math.prod(matrix.shape) for matrix in matrices)
         head_weights = config.vocab_size * config.hidden_size
         # Each pair of a query and a key takes two products: the score and the weighted value.
         multiply_adds_per_pair = 2 * config.num_layers * query_width

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from klpm.engine.errors import require_supported
 from klpm.engine.loading.attention_config import FULL, SLIDING
 from klpm.engine.loading.gguf.header import GgufHeader, GgufStrings
-from klpm.engine.loading.gguf.tensors import layer_tensor_names
+from klpm.engine.model.config import ModelConfig
 from klpm.engine.model.families import FAMILIES, Family
 
 _REQUIRED_KEYS = {
@@ -46,7 +46,6 @@ _IDLE_KEYS = re.compile(
     r"vocab_size|pooling_type|attention\.layer_norm_epsilon|rope\.scaling\.(finetuned|yarn_.*)"
     r"|expert_.*|ssm\..*"
 )
-_END_TENSORS = ("token_embd.weight", "output.weight", "output_norm.weight")
 _ROPE_DIVISORS = "rope_freqs.weight"
 _LONGROPE_TENSORS = {
     "short_factor": "rope_factors_short.weight",
@@ -56,12 +55,6 @@ _GEMMA_27B_LAYERS = 62
 _DTYPES = {"F32": "float32", "F16": "float16", "BF16": "bfloat16"}
 # Most files name only one EOS id, so the others are known by their text, as in llama.cpp.
 _END_TOKENS = ("<|end_of_text|>", "<|eot_id|>", "<|eom_id|>", "<|im_end|>")
-_OWN_END_TOKENS = {
-    "qwen2": ("<|endoftext|>",),
-    "qwen3": ("<|endoftext|>",),
-    "phi3": ("<|endoftext|>", "<|end|>"),
-    "gemma3": ("<eos>", "<end_of_turn>"),
-}
 
 
 class _Keys:
@@ -101,7 +94,8 @@ class _Keys:
                 raise ValueError(f"{self._prefix}{key} is not supported")
 
 
-def config_values(header: GgufHeader) -> dict[str, Any]:
+def config_values(header: GgufHeader) -> tuple[dict[str, Any], NDArray[np.float32] | None]:
+    """Also returns any divisors of the rotary frequencies, as which GGUF stores llama3 scaling."""
     keys, tensors = _Keys(header.metadata), header.tensors
     model_type = _model_type(keys)
     family = FAMILIES[model_type]
@@ -126,32 +120,28 @@ def config_values(header: GgufHeader) -> dict[str, Any]:
             raise ValueError("mistral3.rope.scaling.original_context_length is missing")
         # Ministral 3 scales up its queries past the original context, so we stop there.
         values["max_position_embeddings"] = original_context
-    _refuse_unread_tensors(header, family, values)
     keys.refuse_the_rest()
     embedding = tensors.get("token_embd.weight")
     if embedding is None:
         raise ValueError("tensor token_embd.weight is missing")
     queries = tensors.get("blk.0.attn_q.weight") or tensors.get("blk.0.attn_qkv.weight")
-    return values | {
+    values |= {
         "model_type": model_type,
         "vocab_size": embedding.shape[0],
         "tie_word_embeddings": "output.weight" not in tensors,
         "dtype": _DTYPES.get((queries or embedding).type.name),
     }
+    if _ROPE_DIVISORS not in tensors:
+        return values, None
+    rotary_dim = int(head_dim * values.get("partial_rotary_factor", 1))
+    return values, _read_factors(header, _ROPE_DIVISORS, rotary_dim // 2)
 
 
-def rope_divisors(header: GgufHeader, count: int) -> NDArray[np.float32]:
-    """One for each of `count` inverse frequencies. This is how GGUF stores llama3 scaling."""
-    if _ROPE_DIVISORS not in header.tensors:
-        return np.ones(count, np.float32)
-    return _read_factors(header, _ROPE_DIVISORS, count)
-
-
-def end_token_ids(header: GgufHeader) -> list[int]:
+def end_token_ids(header: GgufHeader, family: Family) -> list[int]:
     metadata = header.metadata
     stored = metadata.get("tokenizer.ggml.tokens", [])
     tokens = list(stored) if isinstance(stored, GgufStrings) else convert(stored, list)
-    texts = _END_TOKENS + _OWN_END_TOKENS.get(metadata["general.architecture"], ())
+    texts = _END_TOKENS + family.gguf_end_tokens
     ends = [metadata.get(f"tokenizer.ggml.{kind}_token_id", -1) for kind in ("eos", "eot", "eom")]
     return convert(ends + [tokens.index(text) for text in texts if text in tokens], list[int])
 
@@ -235,18 +225,17 @@ def _scale_values(keys: _Keys, family: Family, values: dict[str, Any]) -> dict[s
     return scales
 
 
-def _refuse_unread_tensors(header: GgufHeader, family: Family, values: dict[str, Any]) -> None:
-    outer = {*_END_TENSORS, *_LONGROPE_TENSORS.values()}
-    if not (family.has_local_rope or "long_factor" in values["rope_scaling"]):
-        outer.add(_ROPE_DIVISORS)
-    inner = layer_tensor_names(family)
+def refuse_unread_tensors(header: GgufHeader, config: ModelConfig) -> None:
+    """Raises ValueError."""
+    known = {tensor.gguf_name for tensor in (*config.end_tensors(), *config.layer_tensors())}
+    known.update(_LONGROPE_TENSORS.values())
+    if not (config.traits.has_local_rope or config.long_rope_from):
+        known.add(_ROPE_DIVISORS)
     for name in header.tensors:
-        match = re.fullmatch(r"blk\.(\d{1,9})\.(.+)", name)
-        in_layer = match and int(match[1]) < values["num_hidden_layers"] and match[2] in inner
-        if not (in_layer or name in outer):
+        if name not in known:
             raise ValueError(
-                f"tensor {name!r} is not supported: a {family.gguf_architecture} model of "
-                f"{values['num_hidden_layers']} dense layers has none"
+                f"tensor {name!r} is not supported: a {config.traits.gguf_architecture} model of "
+                f"{config.num_layers} dense layers has none"
             )
 
 

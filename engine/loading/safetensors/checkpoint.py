@@ -1,6 +1,7 @@
 """Reads weights from a folder of safetensors files."""
 
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,9 +11,7 @@ from safetensors import SafetensorError, safe_open
 from klpm.engine.errors import StartupError, require_shape
 from klpm.engine.loading.checkpoint import (
     ALL,
-    EMBEDDING,
     FLOAT_TYPES,
-    HEAD,
     Checkpoint,
     VocabularyNames,
 )
@@ -22,10 +21,13 @@ from klpm.engine.loading.sources.source import (
     read_shard_index,
     weight_files,
 )
-from klpm.engine.loading.unread_tensors import unread_tensors
-from klpm.engine.model.config import ModelConfig
+from klpm.engine.model.config import EMBEDDING, HEAD, ModelConfig
 
 _COMPARED_ROWS = 1024
+_IN_LAYER = re.compile(r"model\.layers\.(\d{1,9})\..+")
+_END_BIASES = ("model.embed_tokens.bias", "model.norm.bias", "lm_head.bias")
+_HARMLESS = re.compile(r".*\.(rotary_emb\..+|(q|k|v|kv|prob)_(scale|zero_point)|_extra_state)")
+"""Rotary tables, which follow from the config, and the scales for another engine's KV cache."""
 
 
 class StoredTensor(NamedTuple):
@@ -74,7 +76,7 @@ class SafetensorsCheckpoint(Checkpoint):
         return super().vocabulary_names(tied)
 
     def refuse_unread_tensors(self, config: ModelConfig) -> None:
-        for name in unread_tensors(self.tensors, config):
+        for name in _unread_tensors(self.tensors, config):
             stored = self.tensors[name]
             # GPTQ's tools write a bias of zeros for each matrix that has none.
             if name.endswith(".bias") and not self.map(name, stored.shape, FLOAT_TYPES).any():
@@ -132,6 +134,29 @@ class SafetensorsCheckpoint(Checkpoint):
             raise StartupError(f"{file} is missing or cannot be read") from None
         except SafetensorError as error:
             raise StartupError(f"{file}: truncated or not a safetensors file ({error})") from None
+
+
+def _unread_tensors(names: Iterable[str], config: ModelConfig) -> list[str]:
+    """Finds the tensors that belong to the forward pass, but that no block declares.
+
+    Tensors outside it are harmless, and transformers skips them too: an image encoder, a value head
+    from training, or layers past `num_hidden_layers`.
+    """
+    declared = {tensor.name for tensor in config.layer_tensors()}
+    modules = {name.rpartition(".")[0] for name in declared}
+
+    def is_unread(name: str) -> bool:
+        match = _IN_LAYER.fullmatch(name)
+        if not match:
+            return name in _END_BIASES
+        if name in declared or int(match[1]) >= config.num_layers or _HARMLESS.fullmatch(name):
+            return False
+        if name.endswith(".bias") or "lora_" in name:
+            return True
+        # A quantized module has several tensors in place of its weight, which its layout reads.
+        return not any(name[: dot.start()] in modules for dot in re.finditer(r"\.", name))
+
+    return sorted(filter(is_unread, names))
 
 
 def _text_model_name(name: str) -> str:

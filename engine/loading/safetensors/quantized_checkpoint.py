@@ -37,7 +37,7 @@ class QuantizedCheckpoint(Checkpoint):
             return self._files.read(name, shape, rows, columns)
         return self._unpack(name, shape, rows).expand(columns)
 
-    def read_blocks(self, name: str, shape: tuple[int, int]) -> Blocks | None:
+    def read_blocks(self, name: str, shape: tuple[int, ...]) -> Blocks | None:
         if self._is_float(name):
             return None
         return self._unpack(name, shape, ALL).exact_blocks(name) or round_rows(self, name, shape)

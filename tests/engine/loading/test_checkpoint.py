@@ -132,7 +132,7 @@ def test_the_demo_model_matches_transformers(demo_gguf):
     )
     config = load_config(demo_gguf)
     assert config.tie_word_embeddings and config.eos_token_ids == (oracle.config.eos_token_id,)
-    frequencies = torch.tensor(config.rope_inverse_frequencies)
+    frequencies = torch.tensor(config.layers[0].mixer.rotation.inverse_frequencies)
     torch.testing.assert_close(frequencies, oracle.model.rotary_emb.inv_freq, rtol=2e-7, atol=0)
     checkpoint = open_checkpoint(demo_gguf, config)
     for name, weight in oracle.named_parameters():

@@ -29,7 +29,7 @@ def folder(tiny_model, tmp_path):
 
 def assert_rope_matches(path, folder):
     expected = LlamaRotaryEmbedding(AutoConfig.from_pretrained(folder)).inv_freq.numpy()
-    found = np.array(load_config(path).rope_inverse_frequencies, np.float32)
+    found = np.array(load_config(path).layers[0].mixer.rotation.inverse_frequencies, np.float32)
     # torch's own power function differs in the last bit between instruction sets.
     np.testing.assert_array_max_ulp(found, expected, maxulp=2)
 
@@ -66,7 +66,7 @@ def test_yarn_matches_transformers(folder, extra):
     )
     assert_rope_matches(folder, folder)
     expected = LlamaRotaryEmbedding(AutoConfig.from_pretrained(folder)).attention_scaling
-    assert load_config(folder).rope_scale == pytest.approx(expected)
+    assert load_config(folder).layers[0].mixer.rotation.scale == pytest.approx(expected)
 
 
 def test_keys_that_transformers_ignores_change_nothing(folder):
@@ -82,7 +82,7 @@ def test_a_llama_2_config_gets_the_defaults_of_transformers(folder):
     changes = dict.fromkeys(absent, ...) | {"torch_dtype": "float16", "rope_scaling": scaling}
     edit_json(folder / "config.json", **changes)
     config = load_config(folder)
-    assert (config.num_kv_heads, config.head_dim, config.dtype) == (8, 8, "float16")
+    assert (config.heads.kv, config.heads.size, config.dtype) == (8, 8, "float16")
     assert not config.tie_word_embeddings
     assert_rope_matches(folder, folder)
 

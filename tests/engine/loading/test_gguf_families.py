@@ -116,7 +116,8 @@ def test_it_matches_transformers(tmp_path, case):
 
 
 def test_longrope_keeps_the_short_factors_too(tmp_path):
-    ours = load_config(save(tmp_path, "phi3 with longrope")).rope_inverse_frequencies
+    config = load_config(save(tmp_path, "phi3 with longrope"))
+    ours = config.layers[0].mixer.rotation.inverse_frequencies
     assert ours == pytest.approx(load_oracle(tmp_path).model.rotary_emb.inv_freq.tolist())
 
 

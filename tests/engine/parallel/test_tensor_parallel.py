@@ -35,7 +35,8 @@ def edits(_workers):
 
 def test_fewer_kv_heads_than_ranks(tiny_model, edits):
     config = load_config(tiny_model)
-    assert [list(Shard.of(config, rank, 4).kv_heads) for rank in range(4)] == [[0], [0], [1], [1]]
+    shards = [Shard.of(config, rank, 4) for rank in range(4)]
+    assert [list(shard.units(config.heads.kv)) for shard in shards] == [[0], [0], [1], [1]]
     with LLM(tiny_model, dtype="float32", tensor_parallel_size=4) as llm:
         assert_matches(llm, load_oracle(tiny_model), PROMPTS, 3)
 

@@ -6,9 +6,9 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from klpm.engine.loading.config import config_from_values
 from klpm.engine.loading.formats import open_checkpoint
 from klpm.engine.loading.weights import load_weights
-from klpm.engine.model.config import ModelConfig
 from klpm.engine.model.decoder import Decoder
 from klpm.engine.model.sharding import Shard
 from klpm.engine.options import SchedulerOptions
@@ -29,20 +29,18 @@ from klpm.kernels.sampling.draws import DRAW_WORDS
 
 META = torch.device("meta")
 MAX_TOKENS, MAX_POSITIONS, MAX_SEQS = 256, 512, 8
-MODEL = ModelConfig(
-    vocab_size=317,  # So that the logits have padding.
-    hidden_size=64,
-    intermediate_size=160,
-    num_layers=2,
-    num_heads=32,
-    num_kv_heads=8,
-    head_dim=128,
-    rms_norm_eps=1e-5,
-    max_position_embeddings=MAX_POSITIONS,
-    tie_word_embeddings=False,
-    dtype=None,
-    rope_inverse_frequencies=(1.0,) * 64,
-    eos_token_ids=(),
+MODEL = config_from_values(
+    {
+        "model_type": "llama",
+        "vocab_size": 317,  # So that the logits have padding.
+        "hidden_size": 64,
+        "intermediate_size": 160,
+        "num_hidden_layers": 2,
+        "num_attention_heads": 32,
+        "num_key_value_heads": 8,
+        "head_dim": 128,
+        "max_position_embeddings": MAX_POSITIONS,
+    }
 )
 STEPS = {
     "prefill": ([0, 32], [70, 9], [1, 1]),
@@ -106,9 +104,9 @@ def make_runner(size, launch):
     config = KernelConfig(
         device=META,
         dtype=torch.bfloat16,
-        num_heads=len(shard.heads),
-        num_kv_heads=len(shard.kv_heads),
-        head_dim=MODEL.head_dim,
+        num_heads=len(shard.units(MODEL.heads.queries)),
+        num_kv_heads=len(shard.units(MODEL.heads.kv)),
+        head_dim=MODEL.heads.size,
         block_size=16,
     )
     backend = TritonBackend(config, (TARGETS["sm_80"], launch))

@@ -1,0 +1,3 @@
+"""The parts of which layers are made, one file for each kind. Private."""
+
+__all__: list[str] = []

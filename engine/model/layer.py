@@ -1,0 +1,95 @@
+"""A layer is two blocks: a mixer, which sees other tokens, and a feed-forward block, which doesn't.
+
+A block is a frozen description, the same on every rank. Its weights and buffers on one rank come to
+`forward` as the attributes of `own`. Configs are read where torch is not loaded, so a block imports
+torch only for its annotations.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+from klpm.engine.model.tensors import Axis, Module, Norm, Table
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from klpm.engine.model.batch import Batch
+    from klpm.engine.model.workspace import Workspace
+    from klpm.kernels.interface import Backend, KVCache
+
+
+class Block(Protocol):
+    def tensors(self, hidden: Axis) -> Table:
+        """Declares the block's weights."""
+
+    def allocate(self, weights: SimpleNamespace, workspace: Workspace) -> Mapping[str, object]:
+        """Returns what else `forward` needs in `own`, such as buffers. A step allocates nothing."""
+
+
+class Heads(NamedTuple):
+    """What a mixer needs of the KV cache and of the attention kernel, over all ranks."""
+
+    queries: int
+    kv: int
+    size: int
+
+
+class Mixer(Block, Protocol):
+    @property
+    def heads(self) -> Heads: ...
+
+    def forward(
+        self,
+        kernels: Backend,
+        own: SimpleNamespace,
+        x: Tensor,
+        batch: Batch,
+        cache: KVCache,
+        out: Tensor,
+    ) -> None:
+        """Stores every row of `x` in the cache, and writes this rank's term of the result.
+
+        If `batch.outputs` is set, `out` has only those rows, which may be none.
+        """
+
+
+class FeedForward(Block, Protocol):
+    def forward(self, kernels: Backend, own: SimpleNamespace, x: Tensor, out: Tensor) -> None:
+        """Writes this rank's term of the result. The decoder sums the ranks' terms."""
+
+
+class LayerTables(NamedTuple):
+    norms: Table
+    mixer: Table
+    feed_forward: Table
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layer:
+    mixer: Mixer
+    feed_forward: FeedForward
+    has_post_norms: bool = False
+    """Each block's result is normed before it joins the residual, as in Gemma."""
+
+    def tensors(self, hidden: Axis) -> LayerTables:
+        def norm(name: str, gguf_name: str) -> Norm:
+            return Norm(Module(f"{name}_layernorm", gguf_name), hidden)
+
+        norms: Table = {
+            "before_mixer": norm("input", "attn_norm"),
+            "after_mixer": None,
+            "before_feed_forward": norm("post_attention", "ffn_norm"),
+            "after_feed_forward": None,
+        }
+        if self.has_post_norms:
+            norms = {
+                **norms,
+                "after_mixer": norm("post_attention", "post_attention_norm"),
+                "before_feed_forward": norm("pre_feedforward", "ffn_norm"),
+                "after_feed_forward": norm("post_feedforward", "post_ffw_norm"),
+            }
+        return LayerTables(norms, self.mixer.tensors(hidden), self.feed_forward.tensors(hidden))

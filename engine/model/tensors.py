@@ -1,0 +1,129 @@
+"""The words in which a block declares its weights. Needs no torch.
+
+Loading, the split over ranks, the size of a model and the search for unread tensors all follow from
+these declarations.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Annotated, Literal, NamedTuple
+
+from msgspec import Meta
+
+Size = Annotated[int, Meta(gt=0, lt=2**31)]
+"""A count or a width in a config."""
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One dimension of a weight: `count` units, such as heads, of `unit` values each."""
+
+    count: int
+    unit: int = 1
+    split: Literal["none", "equal", "equal_or_repeated", "uneven"] = "none"
+    """How the ranks share the units. Repeated means that several ranks may hold the same one."""
+    rotary_dim: int | None = None
+    """For the heads of queries and keys: how many of a head's first values rotate."""
+
+    @property
+    def size(self) -> int:
+        return self.count * self.unit
+
+
+class Module(NamedTuple):
+    """A module's names in both formats. In a layer, they lack the layer's prefix."""
+
+    name: str
+    gguf_name: str
+
+
+class Stored(NamedTuple):
+    """One tensor of a model's files."""
+
+    name: str
+    gguf_name: str
+    rows: tuple[Axis, ...]
+    """One after the other. Only a fused tensor has several."""
+    columns: Axis | None = None
+    """None for a vector."""
+
+    @classmethod
+    def of(
+        cls, module: Module, kind: str, rows: tuple[Axis, ...], columns: Axis | None = None
+    ) -> "Stored":
+        return cls(f"{module.name}.{kind}", f"{module.gguf_name}.{kind}", rows, columns)
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return self.rows if self.columns is None else (*self.rows, self.columns)
+
+    def in_layer(self, index: int) -> "Stored":
+        return self._replace(
+            name=f"model.layers.{index}.{self.name}", gguf_name=f"blk.{index}.{self.gguf_name}"
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        rows = sum(axis.size for axis in self.rows)
+        return (rows,) if self.columns is None else (rows, self.columns.size)
+
+
+@dataclass(frozen=True)
+class Linear:
+    """Projections of one input, which load as one `Matrix` with their outputs in order."""
+
+    outputs: Mapping[Module, Axis]
+    inputs: Axis
+    has_bias: bool = False
+    gated: bool = False
+    """The two projections are gate and up, and the product is `activation(gate) * up`."""
+    fused: Module | None = None
+    """The one module in which the files hold all the projections, if they do."""
+
+    def matrices(self) -> list[Stored]:
+        return [Stored.of(module, "weight", rows, self.inputs) for module, rows in self._modules()]
+
+    def biases(self) -> list[Stored]:
+        modules = self._modules() if self.has_bias else []
+        return [Stored.of(module, "bias", rows) for module, rows in modules]
+
+    def stored(self) -> list[Stored]:
+        return self.matrices() + self.biases()
+
+    def _modules(self) -> list[tuple[Module, tuple[Axis, ...]]]:
+        if self.fused:
+            return [(self.fused, tuple(self.outputs.values()))]
+        return [(module, (axis,)) for module, axis in self.outputs.items()]
+
+
+@dataclass(frozen=True)
+class Norm:
+    """The weights of an RMSNorm, which load as a vector."""
+
+    module: Module
+    axis: Axis
+    scale: float = 1.0
+    """Is multiplied into the weights."""
+
+    def stored(self) -> list[Stored]:
+        return [Stored.of(self.module, "weight", (self.axis,))]
+
+
+@dataclass(frozen=True)
+class QueryKeyNorms:
+    """An RMSNorm over each query head and one over each key head, which load as `HeadNorms`."""
+
+    query: Norm
+    key: Norm
+
+    def stored(self) -> list[Stored]:
+        return self.query.stored() + self.key.stored()
+
+
+Table = Mapping[str, Linear | Norm | QueryKeyNorms | None]
+"""Weights by the names under which `forward` finds them. None is one that this model lacks."""
+
+
+def stored_tensors(table: Table) -> Iterator[Stored]:
+    for weight in table.values():
+        yield from weight.stored() if weight else ()
