@@ -29,6 +29,7 @@ from klpm.engine.startup.summary import announce, summarize
 from klpm.engine.startup.warm_up import warm_up_edits, warm_up_sampling
 from klpm.engine.tiers.prefetching import Prefetcher
 from klpm.engine.tiers.tiering import start_reporter
+from klpm.kernels.interface import Backend
 
 _WAIT_SECONDS = 0.005
 """How long a step with nothing else to do waits for a grammar to compile, or for the disk."""
@@ -57,14 +58,16 @@ class Engine:
         text_vocab_size: int | None,
         on_rank_lost: Callable[[], object] = lambda: None,
         preload: Preload | None = None,
+        backend: Backend | None = None,
     ) -> None:
+        """`backend` replaces the one that the options select, on this rank only."""
         config = preload.config if preload else load_config(path)
         Shard.of(config, size=options.tensor_parallel_size or 1)  # Refuses before workers start.
         self._options = options
         self._text_vocab_size = min(text_vocab_size or config.vocab_size, config.vocab_size)
         self.ranks = lead_ranks(path, options, on_rank_lost)
         try:
-            self.runner = start_runner(path, config, options, self.ranks, preload)
+            self.runner = start_runner(path, config, options, self.ranks, preload, backend)
         except StartupError:
             self.ranks.close()
             raise

@@ -38,6 +38,7 @@ def start_runner(
     options: EngineOptions,
     ranks: Ranks,
     preload: Preload | None = None,
+    given_backend: Backend | None = None,
 ) -> Runner:
     place, on_gpu = ranks.place, ranks.device.type == "cuda"
     if "OMP_NUM_THREADS" not in os.environ:
@@ -54,7 +55,9 @@ def start_runner(
         quantized_bits = _bits_if_kept_quantized(checkpoint, options)
         may_be_native = ranks.device.type == "cpu" and options.backend in ("auto", "cpu")
         is_for_integer_kernels = bool(quantized_bits) and may_be_native
-        backend = backend_for(config, shard, options, ranks.device, is_for_integer_kernels)
+        backend = given_backend or backend_for(
+            config, shard, options, ranks.device, is_for_integer_kernels
+        )
         is_native = is_for_integer_kernels and backend.runs_quantized
         preloaded = _take(preload, is_usable=is_native and place.size == 1)
     if on_gpu:

@@ -7,7 +7,6 @@ Its width is tiny, because the host's work does not depend on that.
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from unittest import mock
 
 import torch
 from torch import Tensor
@@ -41,10 +40,7 @@ def hollow_engine(*, on_gpu: bool, streams: int, length: int, pool_tokens: int) 
     )
     with tempfile.TemporaryDirectory() as folder:
         SHAPE.write_config(Path(folder), _LAYERS, length)
-        if on_gpu:
-            return Engine(folder, options, None)
-        with mock.patch("klpm.engine.startup.build.backend_for", return_value=_HollowBackend()):
-            return Engine(folder, options, None)
+        return Engine(folder, options, None, backend=None if on_gpu else _HollowBackend())
 
 
 class _HollowBackend(TritonBackend):
