@@ -131,9 +131,6 @@ def _check_block_type(backend: Backend, type: BlockType) -> Iterator[Check]:
     )
 
 
-seeded_blocks = random_blocks
-
-
 def _embed(backend: Backend) -> Tensor:
     table = backend.pack([noise(backend, 0, 40, 256).cpu()], outputs=40, inputs=256)
     ids = to_ints(backend, np.array([49, 3, 10, 27]))  # Another rank holds id 3.
@@ -206,7 +203,7 @@ def _edit(backend: Backend) -> Tensor:
         3,
         first_row=[0, 1, 4],
         rows=[1, 3, 1],
-        slot=[1, 0, NONE],
+        counts_row=[1, 0, NONE],
         first_token=[0, 1, 0],
         accepted=[1, 2, 0],
         first_mask=[NONE, 1, 0],

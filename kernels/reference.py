@@ -6,6 +6,7 @@ Private: may change in any release.
 import math
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 
 import numpy as np
 import torch
@@ -30,6 +31,8 @@ from klpm.kernels.records import COUNTS, ENTRY, ITEM, MERGE, WHOLE, as_records, 
 from klpm.kernels.sampling import sparse_edits
 from klpm.kernels.sampling.draws import DRAW, MIX_MULTIPLIERS
 from klpm.kernels.sampling.edits import Edits, TokenCounts
+
+_PIECE_TOKENS = 4096
 
 
 class ReferenceBackend(Backend):
@@ -324,3 +327,33 @@ def _mix(x: Tensor) -> Tensor:
     for shift, multiplier in zip((16, 15), MIX_MULTIPLIERS, strict=True):
         x = ((x ^ (x >> shift)) * multiplier) & 0xFFFFFFFF
     return x ^ (x >> 16)
+
+
+def reference_for(config: KernelConfig) -> ReferenceBackend:
+    return PiecewiseReference(config) if config.device.type == "cuda" else ReferenceBackend(config)
+
+
+class PiecewiseReference(ReferenceBackend):
+    """The reference for a GPU. It attends in pieces, so that its memory is bounded.
+
+    An item's keys, values and scores in float32 are gigabytes at a long context. On a GPU, that
+    peak would be lost to the KV pool.
+    """
+
+    def attend_to_span(
+        self,
+        queries: Tensor,
+        positions: Tensor,
+        cache: KVCache,
+        table: Tensor,
+        span: range,
+        window: int | None,
+    ) -> tuple[Tensor, Tensor]:
+        length = round_up(_PIECE_TOKENS, self.config.block_size)
+        attend = partial(super().attend_to_span, queries, positions, cache, table, window=window)
+        result, lse = attend(span[:length])
+        for first in range(length, len(span), length):
+            next_result, next_lse = attend(span[first : first + length])
+            results, lses = torch.stack([result, next_result]), torch.stack([lse, next_lse])
+            result, lse = merge_results(results, lses)
+        return result, lse

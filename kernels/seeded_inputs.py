@@ -12,10 +12,8 @@ from torch import Tensor
 from klpm.kernels.arithmetic import ceil_div
 from klpm.kernels.attention.plan import AttentionPlan, plan_attention
 from klpm.kernels.interface import Backend, KVCache, Parts
-from klpm.kernels.quant.blocks import GGUF_TYPES, Blocks, BlockType, Packing, Scales
+from klpm.kernels.quant.blocks import Blocks, BlockType, Packing, Scales
 from klpm.kernels.records import ENTRY_WORDS
-
-RANDOM_TYPES = GGUF_TYPES
 
 
 def noise(backend: Backend, seed: int, *shape: int) -> Tensor:

@@ -8,9 +8,9 @@ import torch
 from klpm.kernels.checks import check_build
 from klpm.kernels.cpu.backend import CpuBackend
 from klpm.kernels.cpu.library import Library, wanted_instruction_sets
-from klpm.kernels.fallback import reference_for
 from klpm.kernels.interface import Backend, KernelConfig, UnsupportedError
 from klpm.kernels.notices import framed
+from klpm.kernels.reference import reference_for
 
 logger = logging.getLogger("klpm")
 

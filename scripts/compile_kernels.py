@@ -11,15 +11,13 @@ from torch import Tensor
 
 from klpm.kernels.arithmetic import round_up
 from klpm.kernels.attention.plan import AttentionPlan
-from klpm.kernels.checks import seeded_blocks
 from klpm.kernels.gpu.backend import TritonBackend
-from klpm.kernels.gpu.planes import CODES
 from klpm.kernels.gpu.tiles import TARGETS, Gpu
 from klpm.kernels.interface import HeadNorms, KernelConfig, Parts
-from klpm.kernels.quant.blocks import BlockType
+from klpm.kernels.quant.blocks import FORMATS, BlockType
 from klpm.kernels.sampling.draws import DRAW_WORDS
 from klpm.kernels.sampling.edits import Edits
-from klpm.kernels.seeded_inputs import RANDOM_TYPES
+from klpm.kernels.seeded_inputs import random_blocks
 from klpm.scripts.bench.shapes import SHAPES, Shape
 from klpm.scripts.command import parse
 
@@ -42,7 +40,7 @@ class Arguments:
     models: tuple[str, ...] = tuple(SHAPES)
     tensor_parallel_sizes: tuple[Literal[1, 2, 4, 8], ...] = (1, 2, 4, 8)
     dtype: Literal["bfloat16", "float16"] = "bfloat16"
-    block_types: tuple[str, ...] = tuple(CODES)
+    block_types: tuple[str, ...] = tuple(FORMATS)
     """The types of quantized weights."""
 
 
@@ -51,7 +49,7 @@ def main(argv: list[str]) -> None:
     for chosen, known in (
         (arguments.targets, TARGETS),
         (arguments.models, SHAPES),
-        (arguments.block_types, CODES),
+        (arguments.block_types, FORMATS),
     ):
         if unknown := [name for name in chosen if name not in known]:
             sys.exit(f"{unknown[0]} is not one of {', '.join(known)}")
@@ -153,8 +151,8 @@ def quantized_variants(name: str, inputs: int, dtype: torch.dtype, gpu: Gpu) -> 
         torch.device("cpu"), dtype, num_heads=1, num_kv_heads=1, head_dim=64, block_size=16
     )
     backend = TritonBackend(config, (gpu, recorder))
-    type = BlockType.of_gguf(name) if name in RANDOM_TYPES else BlockType.own(name, 128)
-    blocks = seeded_blocks(type, 1, round_up(inputs, type.length)).select(slice(1), slice(inputs))
+    type = BlockType.named(name)
+    blocks = random_blocks(type, 1, round_up(inputs, type.length)).select(slice(1), slice(inputs))
     matrix = backend.join([backend.repack(blocks)], outputs=1, bias=torch.zeros(1))
     backend.linear(torch.empty(1, inputs, dtype=dtype), matrix, torch.empty(1, 1, dtype=dtype))
     backend.embed(matrix, torch.zeros(1, dtype=torch.int32), 0, torch.empty(1, inputs, dtype=dtype))

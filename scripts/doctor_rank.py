@@ -12,7 +12,7 @@ from klpm.engine.machine import Place
 from klpm.engine.parallel.group import RankGroup
 from klpm.engine.parallel.worker import exit_because_a_rank_is_lost
 from klpm.engine.runner.devices import choose_device, fence
-from klpm.engine.runner.recorder import GraphRecorder
+from klpm.engine.runner.graphs import GraphRecorder
 
 _VALUES = 64 * 4096
 """The hidden states of 64 tokens in Llama-3.1-8B."""

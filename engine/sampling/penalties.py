@@ -137,7 +137,7 @@ class Penalties:
         row = self._count_rows[request.id] = self._free.pop()
         self._counted[row] = position
         record = self._records[row]
-        record["slot"] = row
+        record["counts_row"] = row
         record["repetition"] = sampling.repetition_penalty
         record["presence"] = sampling.presence_penalty
         record["frequency"] = sampling.frequency_penalty
@@ -169,7 +169,7 @@ def unpenalized(rows: int) -> np.ndarray:
         rows,
         first_row=np.arange(rows),
         rows=1,
-        slot=NONE,
+        counts_row=NONE,
         first_token=0,
         accepted=0,
         first_mask=NONE,

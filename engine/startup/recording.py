@@ -6,9 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from klpm.engine.runner.graphs import Capture, DecodeGraphs, MixedGraphs, padded_sizes
+from klpm.engine.runner.graphs import (
+    Capture,
+    DecodeGraphs,
+    GraphRecorder,
+    MixedGraphs,
+    padded_sizes,
+)
 from klpm.engine.runner.ranks import Ranks
-from klpm.engine.runner.recorder import GraphRecorder
 from klpm.engine.runner.runner import Runner
 from klpm.engine.scheduling.step_plan import StepPlan
 from klpm.engine.startup.lockstep import succeeds_on_all_ranks

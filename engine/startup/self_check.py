@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable
 
 from klpm.engine.runner.ranks import Ranks
 from klpm.kernels.checks import Check, check_kernels
-from klpm.kernels.fallback import reference_for
 from klpm.kernels.interface import Backend
 from klpm.kernels.notices import framed
+from klpm.kernels.reference import reference_for
 
 logger = logging.getLogger("klpm")
 

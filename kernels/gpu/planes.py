@@ -24,7 +24,6 @@ from klpm.kernels.quant.blocks import (
     as_8_bits,
 )
 
-CODES = FORMATS
 _BYTES_AT_ONCE = 2**22
 """Stored bytes to unpack at once. That takes several times as much of the device's memory."""
 

@@ -12,7 +12,7 @@ from klpm.kernels.sampling.edits import EDIT, EDIT_WORDS, MASK_BITS, NONE
 _EDIT_WORDS = tl.constexpr(EDIT_WORDS)
 _FIRST_ROW = tl.constexpr(word_of(EDIT, "first_row"))
 _ROWS = tl.constexpr(word_of(EDIT, "rows"))
-_COUNTS_ROW = tl.constexpr(word_of(EDIT, "slot"))
+_COUNTS_ROW = tl.constexpr(word_of(EDIT, "counts_row"))
 _FIRST_TOKEN = tl.constexpr(word_of(EDIT, "first_token"))
 _ACCEPTED = tl.constexpr(word_of(EDIT, "accepted"))
 _FIRST_MASK = tl.constexpr(word_of(EDIT, "first_mask"))

@@ -20,7 +20,7 @@ EDIT = np.dtype(
     [
         ("first_row", "i4"),
         ("rows", "i4"),
-        ("slot", "i4"),  # Its row of the token counts, or NONE for no penalties.
+        ("counts_row", "i4"),  # Its row of the token counts, or NONE for no penalties.
         ("first_token", "i4"),  # In `Edits.tokens`: its accepted tokens, then `rows - 1` drafts.
         ("accepted", "i4"),  # How many tokens have joined the reply since its last edit.
         ("first_mask", "i4"),  # It has a mask for each row from this one on, or NONE.

@@ -58,7 +58,7 @@ class SparseCounts:
 def edit_logits(logits: Tensor, edits: Edits, counts: TokenCounts) -> None:
     assert isinstance(counts, SparseCounts)
     sequences = as_records(edits.sequences.cpu().numpy(), EDIT)
-    penalized = sequences[sequences["slot"] != NONE]
+    penalized = sequences[sequences["counts_row"] != NONE]
     if len(penalized):
         _count_and_penalize(logits, penalized, edits.tokens.cpu().numpy(), counts)
     words = ceil_div(logits.shape[1], MASK_BITS)
@@ -73,18 +73,20 @@ def _count_and_penalize(
 ) -> None:
     for index in range(sequences["accepted"].max()):
         some = sequences[sequences["accepted"] > index]
-        counts.add(some["slot"], tokens[some["first_token"] + index])
+        counts.add(some["counts_row"], tokens[some["first_token"] + index])
     _penalize(logits, sequences, counts, depth=0)
     with_drafts = copy.copy(counts)
     for depth in range(1, sequences["rows"].max()):
         some = sequences[sequences["rows"] > depth]
-        with_drafts.add(some["slot"], tokens[some["first_token"] + some["accepted"] + depth - 1])
+        with_drafts.add(
+            some["counts_row"], tokens[some["first_token"] + some["accepted"] + depth - 1]
+        )
         _penalize(logits, some, with_drafts, depth)
 
 
 def _penalize(logits: Tensor, sequences: np.ndarray, counts: SparseCounts, depth: int) -> None:
     """Edits the row of each sequence that follows `depth` drafts."""
-    sizes, token_ids, times = counts.read(sequences["slot"])
+    sizes, token_ids, times = counts.read(sequences["counts_row"])
     rows = (sequences["first_row"].astype(np.int64) + depth).repeat(sizes)
     repetition = sequences["repetition"].repeat(sizes)
     loss = sequences["frequency"].repeat(sizes) * times.astype(np.float32)

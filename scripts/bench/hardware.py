@@ -13,7 +13,7 @@ from pathlib import Path
 
 import torch
 
-from klpm.engine.runner.recorder import GraphRecorder
+from klpm.engine.runner.graphs import GraphRecorder
 from klpm.kernels.cpu.library import Library
 from klpm.kernels.interface import UnsupportedError
 

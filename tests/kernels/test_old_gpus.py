@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from klpm.kernels import fallback
+from klpm.kernels import reference
 from klpm.kernels.attention.plan import AttentionPlan, plan_attention
 from klpm.kernels.gpu.backend import TritonBackend
 from klpm.kernels.gpu.tiles import TARGETS
@@ -40,8 +40,8 @@ def test_a_t4s_tiles_give_plain_attention_in_the_interpreter():
 
 @pytest.mark.parametrize("sequences", [MIXED_BATCH, shared_prefixes(70)])
 def test_the_fallback_gives_plain_attention_piece_by_piece(sequences, monkeypatch):
-    monkeypatch.setattr(fallback, "_PIECE_TOKENS", 20)
-    backend = fallback.PiecewiseReference(CONFIG)
+    monkeypatch.setattr(reference, "_PIECE_TOKENS", 20)
+    backend = reference.PiecewiseReference(CONFIG)
     case = AttentionCase(backend, sequences)
     for tiling in backend.tiling, replace(backend.tiling, parallel_items=64, min_split=64):
         assert_close(backend, case.run(case.plan(tiling)), case.expected())
@@ -71,6 +71,6 @@ def largest_tensor(backend, context):
 
 
 def test_the_fallbacks_memory_does_not_grow_with_the_context():
-    piecewise, whole = fallback.PiecewiseReference(CONFIG), ReferenceBackend(CONFIG)
+    piecewise, whole = reference.PiecewiseReference(CONFIG), ReferenceBackend(CONFIG)
     assert largest_tensor(piecewise, 131_072) == largest_tensor(whole, 4096)
     assert largest_tensor(whole, 8192) > largest_tensor(whole, 4096)

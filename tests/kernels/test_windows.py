@@ -5,8 +5,8 @@ from dataclasses import replace
 import pytest
 import torch
 
-from klpm.kernels import fallback
-from klpm.kernels.fallback import PiecewiseReference
+from klpm.kernels import reference
+from klpm.kernels.reference import PiecewiseReference
 from support.backends import (
     EMULATED,
     MIXED_BATCH,
@@ -51,7 +51,7 @@ def test_shared_prefixes_and_splits(name):
 
 
 def test_the_fallback_joins_its_pieces(monkeypatch):
-    monkeypatch.setattr(fallback, "_PIECE_TOKENS", 32)
+    monkeypatch.setattr(reference, "_PIECE_TOKENS", 32)
     backend = PiecewiseReference(make_backend("reference").config)
     case = AttentionCase(backend, shared_prefixes(150))
     assert_close(backend, case.run(case.plan(), 70), case.expected(70))

@@ -20,7 +20,7 @@ def stand_in_gpu(
     With fewer `processors` than the real GPU has, fewer idle programs have to be interpreted.
     """
     # Imported here, so that `triton_device` can be used with any version of klpm.
-    from klpm.engine.runner.recorder import GraphRecorder
+    from klpm.engine.runner.graphs import GraphRecorder
     from klpm.kernels.gpu import backend
 
     find_target = backend._find_target

@@ -6,7 +6,7 @@ import torch
 import triton
 import triton.language as tl
 
-from klpm.engine.runner.recorder import GraphRecorder
+from klpm.engine.runner.graphs import GraphRecorder
 from standin import CaptureError, triton_device
 from standin.forms import needs_no_gpu
 

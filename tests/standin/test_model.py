@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from klpm.engine import LLM
-from klpm.engine.runner.recorder import GraphRecorder
+from klpm.engine.runner.graphs import GraphRecorder
 from klpm.engine.startup.recording import record_graphs
 from standin import stand_in_gpu
 from standin.forms import cases, full_form_only, needs_no_gpu

@@ -12,9 +12,9 @@ from klpm.engine.options import EngineOptions
 from klpm.engine.runner import devices
 from klpm.engine.runner.ranks import Ranks
 from klpm.engine.startup.sizing import MemoryBudget
-from klpm.kernels.fallback import PiecewiseReference
 from klpm.kernels.gpu.tiles import TARGETS
 from klpm.kernels.interface import KernelConfig, UnsupportedError
+from klpm.kernels.reference import PiecewiseReference
 from klpm.kernels.selection import select_backend
 from support.gpu_machine import mock_gpu_machine
 from support.oracle import greedy

@@ -12,8 +12,8 @@ from klpm.engine.machine import Place
 from klpm.engine.options import EngineOptions
 from klpm.engine.parallel import group
 from klpm.engine.runner import devices
+from klpm.engine.runner.graphs import GraphRecorder
 from klpm.engine.runner.ranks import Ranks
-from klpm.engine.runner.recorder import GraphRecorder
 from klpm.engine.startup import build
 from klpm.engine.startup.sizing import MemoryBudget
 from klpm.scripts.doctor import _TOY_MODEL

@@ -10,8 +10,8 @@ from klpm.engine import LLM, StartupError
 from klpm.engine.machine import Place
 from klpm.engine.options import EngineOptions
 from klpm.engine.runner import devices
+from klpm.engine.runner.graphs import GraphRecorder
 from klpm.engine.runner.ranks import Ranks
-from klpm.engine.runner.recorder import GraphRecorder
 from klpm.engine.startup import sizing
 from klpm.engine.startup.recording import check_graph_replay, padded_graphs, record_graphs
 from klpm.engine.startup.self_check import verified

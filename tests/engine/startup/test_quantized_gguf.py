@@ -20,8 +20,8 @@ from klpm.engine.startup import sizing
 from klpm.engine.startup.warm_up import made_up_step
 from klpm.kernels.cpu.backend import CpuBackend
 from klpm.kernels.cpu.library import runnable_instruction_sets
-from klpm.kernels.quant.blocks import Blocks, BlockType
-from klpm.kernels.seeded_inputs import RANDOM_TYPES, random_blocks
+from klpm.kernels.quant.blocks import GGUF_TYPES, Blocks, BlockType
+from klpm.kernels.seeded_inputs import random_blocks
 from support.models import save_as_gguf, save_tiny_llama
 from support.ranks import reusable_workers
 
@@ -50,7 +50,7 @@ ON_CPU = EngineOptions(device="cpu", kv_cache_tokens=512)
 
 
 def blocks_of(kind, rows, columns, seed):
-    if kind in RANDOM_TYPES:
+    if kind in GGUF_TYPES:
         return random_blocks(kind, rows, columns, seed)
     rng, type = np.random.default_rng(seed), BlockType.of_gguf(kind)
     if kind == "F16":
@@ -75,12 +75,12 @@ def save_mixed(folder, family, tied):
     shapes = {f"blk.{i}.{name}": shape for i in range(2) for name, shape in MATRICES.items()}
     for name in ["token_embd"] if tied else ["token_embd", "output"]:
         shapes[name] = (VOCAB, HIDDEN)
-    others = cycle(kind for kind in RANDOM_TYPES if kind not in CHOSEN_TYPES.values())
+    others = cycle(kind for kind in GGUF_TYPES if kind not in CHOSEN_TYPES.values())
     tensors = {
         f"{name}.weight": blocks_of(CHOSEN_TYPES.get(name) or next(others), *shape, seed)
         for seed, (name, shape) in enumerate(shapes.items())
     }
-    assert {blocks.type.name for blocks in tensors.values()} >= set(RANDOM_TYPES)
+    assert {blocks.type.name for blocks in tensors.values()} >= set(GGUF_TYPES)
     return save_as_gguf(folder, folder / "mixed.gguf", tensors=tensors)
 
 
