@@ -1,4 +1,4 @@
-"""The simulated comparison in docs/scheduling.md: the defaults against five other policies."""
+"""The simulated comparison in docs/simulator.md: the defaults against five other policies."""
 
 import argparse
 import json

@@ -207,7 +207,7 @@ assert not sys.modules.keys() & {{"torch", "transformers"}}
 
 
 def test_leading_spaces_follow_the_file_and_not_transformers(tmp_path):
-    """The table in docs/model-files.md, on a file that is laid out like Mistral's."""
+    """The table in docs/models.md, on a file that is laid out like Mistral's."""
     vocab = {"<unk>": 0, "<s>": 1, "</s>": 2, "▁": 3, "a": 4, "▁a": 5}
     saved = tokenizers.Tokenizer(tokenizers.models.BPE(vocab, [("▁", "a")], byte_fallback=True))
     saved.add_special_tokens(["<unk>", "<s>", "</s>"])
