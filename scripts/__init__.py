@@ -1,3 +1,1 @@
-"""The `klpm` command. Its flags are public; its Python is not."""
-
-__all__: list[str] = []
+"""The `klpm` command. Its flags are public; its Python is not. Private."""

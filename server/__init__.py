@@ -8,6 +8,6 @@ core/                 a request in flight, the backlog and metrics
 ipc/                  the socket to the engine process, and both of its ends
 
 A new dialect is a folder like anthropic/, and an entry in dialects.py.
-"""
 
-__all__: list[str] = []
+Private.
+"""

@@ -1,3 +1,1 @@
 """The page pool and the radix tree over it. Private: may change in any release."""
-
-__all__: list[str] = []

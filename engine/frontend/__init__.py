@@ -2,5 +2,3 @@
 
 `LLM` and the server share this path. It needs no torch and knows no API dialect. Private.
 """
-
-__all__: list[str] = []

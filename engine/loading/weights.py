@@ -1,8 +1,11 @@
 """Reads one rank's share of a checkpoint into a backend's layout, a few rows at a time."""
 
+import logging
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import chain
 from types import SimpleNamespace
 from typing import NamedTuple
@@ -10,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
 from torch import Tensor
 
 from klpm.engine.loading.checkpoint import Checkpoint, round_rows
-from klpm.engine.loading.progress import layers_with_progress
 from klpm.engine.model.config import ModelConfig
 from klpm.engine.model.decoder import LayerWeights, Weights
 from klpm.engine.model.sharding import Shard
@@ -24,6 +28,10 @@ from klpm.kernels.quant.blocks import Blocks
 _CHUNK_VALUES = 2**22
 """About how many values are read at once."""
 _CHUNK_ROW_MULTIPLE = 64
+logger = logging.getLogger("klpm")
+
+_QUIET_SECONDS = 5
+_SECONDS_BETWEEN_LINES = 15
 
 
 class _Share(NamedTuple):
@@ -90,30 +98,22 @@ def load_weights(
     )
 
 
+@dataclass(frozen=True)
 class _Loader:
-    def __init__(
-        self,
-        checkpoint: Checkpoint,
-        config: ModelConfig,
-        shard: Shard,
-        backend: Backend,
-        quantized: bool,
-        preloaded: Mapping[str, Repacked],
-    ) -> None:
-        self._checkpoint = checkpoint
-        self._config = config
-        self._shard = shard
-        self._backend = backend
-        self._quantized = quantized
-        self._preloaded = preloaded
+    checkpoint: Checkpoint
+    config: ModelConfig
+    shard: Shard
+    backend: Backend
+    quantized: bool
+    preloaded: Mapping[str, Repacked]
 
     def layer(self, index: int) -> LayerWeights:
-        tables = self._config.layers[index].tensors(self._config.hidden)
+        tables = self.config.layers[index].tensors(self.config.hidden)
         return LayerWeights(*(self._table(table, index) for table in tables))
 
     def vocabulary(self, name: str) -> Matrix:
         """Where this rank's share reaches past the last token, its rows are padding."""
-        size, hidden, own = self._config.vocab_size, self._config.hidden_size, self._shard.vocab
+        size, hidden, own = self.config.vocab_size, self.config.hidden_size, self.shard.vocab
         tokens = range(own.start, min(own.stop, size))
         share = _Share(name, (size, hidden), rows=tokens, columns=range(hidden))
         # The head's inputs have large outliers, and nothing comes after it to average errors out.
@@ -121,10 +121,10 @@ class _Loader:
 
     def norm(self, norm: Norm, layer: int | None = None) -> Tensor:
         weight = self._vector(self._shares(norm.stored(), layer)).float()
-        if self._config.traits.norms_add_one and not self._checkpoint.norms_include_one:
+        if self.config.traits.norms_add_one and not self.checkpoint.norms_include_one:
             weight += 1
         weight *= norm.scale
-        return weight.to(self._backend.config.device, self._backend.activation_dtype)
+        return weight.to(self.backend.config.device, self.backend.activation_dtype)
 
     def _table(self, table: Table, layer: int) -> SimpleNamespace:
         loaded: dict[str, object] = dict.fromkeys(table)
@@ -138,7 +138,7 @@ class _Loader:
                 loaded[name] = self.norm(weight, layer)
             elif isinstance(weight, QueryKeyNorms):
                 both = torch.stack([self.norm(weight.query, layer), self.norm(weight.key, layer)])
-                loaded[name] = HeadNorms(weights=both, eps=self._config.rms_norm_eps)
+                loaded[name] = HeadNorms(weights=both, eps=self.config.rms_norm_eps)
         return SimpleNamespace(**loaded)
 
     def _shares(self, tensors: Sequence[Stored], layer: int | None) -> list[_Share]:
@@ -146,10 +146,10 @@ class _Loader:
         shares = []
         for tensor in tensors:
             name = tensor.name if layer is None else tensor.in_layer(layer).name
-            columns = self._shard.values(tensor.columns) if tensor.columns else range(0)
+            columns = self.shard.values(tensor.columns) if tensor.columns else range(0)
             first = 0
             for axis in tensor.rows:
-                own = self._shard.values(axis)
+                own = self.shard.values(axis)
                 rows = range(first + own.start, first + own.stop)
                 order = _partial_rotary_order(axis)
                 shares.append(_Share(name, tensor.shape, rows, columns, order))
@@ -159,7 +159,7 @@ class _Loader:
     def _vector(self, shares: Sequence[_Share]) -> Tensor:
         parts = []
         for share in shares:
-            part = self._checkpoint.read(share.name, share.shape, _as_slice(share.rows))
+            part = self.checkpoint.read(share.name, share.shape, _as_slice(share.rows))
             parts.append(part[share.row_order(len(part))])
         return torch.cat(parts)
 
@@ -172,15 +172,15 @@ class _Loader:
         refined: bool = False,
     ) -> Matrix:
         """One matrix with the rows of all the shares, and then `padding` more."""
-        backend = self._backend
+        backend = self.backend
         outputs = sum(len(share.rows) for share in shares) + padding
         inputs = len(shares[0].columns)
-        stored = self._blocks(shares) if self._quantized else []
+        stored = self._blocks(shares) if self.quantized else []
         if stored:
             parts = []
             for share, blocks in zip(shares, stored, strict=True):
-                if share.is_as_stored and share.name in self._preloaded:
-                    parts.append(self._preloaded[share.name])
+                if share.is_as_stored and share.name in self.preloaded:
+                    parts.append(self.preloaded[share.name])
                 else:
                     parts.append(backend.repack(blocks))
             return backend.join(parts, outputs, bias, gated, refined)
@@ -196,12 +196,12 @@ class _Loader:
     def _blocks(self, shares: Sequence[_Share]) -> list[Blocks]:
         """Nothing if all are stored as floats. If only some are, those are rounded to 8 bits."""
         shapes = {share.name: share.shape for share in shares}  # A fused tensor is read once.
-        stored = {name: self._checkpoint.read_blocks(name, shape) for name, shape in shapes.items()}
+        stored = {name: self.checkpoint.read_blocks(name, shape) for name, shape in shapes.items()}
         if not any(stored.values()):
             return []
         parts = []
         for share in shares:
-            whole = stored[share.name] or round_rows(self._checkpoint, share.name, share.shape)
+            whole = stored[share.name] or round_rows(self.checkpoint, share.name, share.shape)
             part = whole.select(_as_slice(share.rows), _as_slice(share.columns))
             parts.append(replace(part, rows=part.rows[share.row_order(len(part.rows))]))
         return parts
@@ -214,5 +214,39 @@ class _Loader:
         step = unit * max(1, _CHUNK_VALUES // share.shape[1] // unit)
         for first in rows[::step]:
             chunk_rows = slice(first, min(first + step, rows.stop))
-            chunk = self._checkpoint.read(share.name, share.shape, chunk_rows, columns)
+            chunk = self.checkpoint.read(share.name, share.shape, chunk_rows, columns)
             yield chunk[share.row_order(len(chunk))]
+
+
+def layers_with_progress(
+    count: int, *, shown: bool, clock: Callable[[], float] = time.monotonic
+) -> Iterator[int]:
+    """Counts like `range`. Once that has taken a while, a terminal gets a bar, and a log lines."""
+    if not shown:
+        yield from range(count)
+        return
+    on_terminal = sys.stderr is not None and sys.stderr.isatty()
+    bar = Progress(
+        *Progress.get_default_columns(),
+        MofNCompleteColumn(),
+        console=Console(stderr=True),
+        auto_refresh=False,
+        transient=True,
+        redirect_stdout=False,
+    )
+    task = bar.add_task("Loading layers", total=count)
+    due = clock() + _QUIET_SECONDS
+    try:
+        for loaded in range(count):
+            bar.update(task, completed=loaded)
+            now = clock()
+            if now >= due and on_terminal:
+                bar.start()
+                bar.refresh()
+            elif now >= due:
+                logger.info("Loaded %d of %d layers", loaded, count)
+                due = now + _SECONDS_BETWEEN_LINES
+            yield loaded
+    finally:
+        if bar.live.is_started:
+            bar.stop()

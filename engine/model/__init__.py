@@ -1,3 +1,1 @@
 """The model, its config and its weights. Private: may change in any release."""
-
-__all__: list[str] = []

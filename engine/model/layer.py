@@ -79,17 +79,15 @@ class Layer:
         def norm(name: str, gguf_name: str) -> Norm:
             return Norm(Module(f"{name}_layernorm", gguf_name), hidden)
 
-        norms: Table = {
+        # Hugging Face calls the second norm "post_attention", whichever block it belongs to.
+        norms = {
             "before_mixer": norm("input", "attn_norm"),
             "after_mixer": None,
             "before_feed_forward": norm("post_attention", "ffn_norm"),
             "after_feed_forward": None,
         }
         if self.has_post_norms:
-            norms = {
-                **norms,
-                "after_mixer": norm("post_attention", "post_attention_norm"),
-                "before_feed_forward": norm("pre_feedforward", "ffn_norm"),
-                "after_feed_forward": norm("post_feedforward", "post_ffw_norm"),
-            }
+            norms["after_mixer"] = norm("post_attention", "post_attention_norm")
+            norms["before_feed_forward"] = norm("pre_feedforward", "ffn_norm")
+            norms["after_feed_forward"] = norm("post_feedforward", "post_ffw_norm")
         return LayerTables(norms, self.mixer.tensors(hidden), self.feed_forward.tensors(hidden))

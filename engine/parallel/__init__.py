@@ -1,3 +1,1 @@
 """Tensor parallelism: the ranks, their launch and messages. Private: may change in any release."""
-
-__all__: list[str] = []

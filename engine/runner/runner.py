@@ -1,12 +1,15 @@
 """Runs step plans through the model. Every rank makes the same calls."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from klpm.engine.model.batch import Batch
 from klpm.engine.model.decoder import Decoder
+from klpm.engine.protocol import TokenEvent
+from klpm.engine.runner.devices import Download
 from klpm.engine.runner.graphs import DecodeGraphs
 from klpm.engine.runner.inputs import upload, upload_batch
 from klpm.engine.runner.planning import Planner
@@ -126,3 +129,18 @@ class Runner:
             rows = row_of_placeholder(token_ids).clamp_(min=0)
             sampled = self.sampled.index_select(0, rows)
             token_ids.copy_(torch.where(token_ids < 0, sampled, token_ids))
+
+
+class Embeddings:
+    def __init__(self, hidden: Tensor, row_by_request: Mapping[int, int]) -> None:
+        """Copies the rows without waiting, before the next step can overwrite `hidden`."""
+        self._request_ids = list(row_by_request)
+        (rows,) = upload([np.array(list(row_by_request.values()))], hidden.device)
+        self._vectors = Download(hidden.index_select(0, rows).float())
+
+    def annotate(self, events: Iterable[TokenEvent]) -> None:
+        """Gives each event its embedding. A request aborted during the step has no event."""
+        vectors = dict(zip(self._request_ids, self._vectors.result().numpy(), strict=True))
+        for event in events:
+            if event.request_id in vectors:
+                event.embedding = vectors[event.request_id].tobytes()

@@ -1,3 +1,1 @@
 """Who runs next, and with how many tokens. Private: may change in any release."""
-
-__all__: list[str] = []

@@ -1,3 +1,1 @@
-"""Guesses a reply's next tokens from text that was seen before. Needs no torch and no model."""
-
-__all__: list[str] = []
+"""Guesses a reply's next tokens from text that was seen before. Needs no torch and no model. Private."""

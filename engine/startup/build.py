@@ -20,7 +20,6 @@ from klpm.engine.options import CPU_TOKEN_BUDGET, GPU_TOKEN_BUDGET, EngineOption
 from klpm.engine.runner import devices
 from klpm.engine.runner.ranks import Ranks
 from klpm.engine.runner.runner import Runner
-from klpm.engine.startup.backends import backend_for
 from klpm.engine.startup.recording import add_graphs
 from klpm.engine.startup.self_check import passes, verified
 from klpm.engine.startup.sizing import MemoryBudget, refusing_out_of_memory
@@ -28,8 +27,9 @@ from klpm.engine.startup.tiers import start_offload
 from klpm.engine.startup.warm_up import warm_up
 from klpm.engine.tiers.disk.fingerprint import file_stamps
 from klpm.kernels.checks import check_block_types
-from klpm.kernels.interface import Backend, Repacked
+from klpm.kernels.interface import Backend, KernelConfig, Repacked, UnsupportedError
 from klpm.kernels.quant.blocks import BadTensorError
+from klpm.kernels.selection import select_backend
 
 
 def start_runner(
@@ -55,7 +55,7 @@ def start_runner(
         quantized_bits = _bits_if_kept_quantized(checkpoint, options)
         may_be_native = ranks.device.type == "cpu" and options.backend in ("auto", "cpu")
         is_for_integer_kernels = bool(quantized_bits) and may_be_native
-        backend = given_backend or backend_for(
+        backend = given_backend or _backend_for(
             config, shard, options, ranks.device, is_for_integer_kernels
         )
         is_native = is_for_integer_kernels and backend.runs_quantized
@@ -190,3 +190,43 @@ def _take(preload: Preload | None, is_usable: bool) -> dict[str, Repacked]:
         return preload.finish()
     preload.discard()
     return {}
+
+
+def _backend_for(
+    config: ModelConfig, shard: Shard, options: EngineOptions, device: torch.device, quantized: bool
+) -> Backend:
+    integer_cache = None
+    if options.kv_cache_dtype == "int8":
+        integer_cache = torch.int8
+    elif quantized and options.dtype == "auto":
+        integer_cache = torch.int16  # More exact than 16-bit floats, and faster to multiply.
+    dtype: str = options.dtype
+    if dtype == "auto":
+        is_half = config.dtype == "float16" or not devices.has_bfloat16(device)
+        dtype = "float16" if is_half else "bfloat16"
+    kernel_config = KernelConfig(
+        device=device,
+        dtype=getattr(torch, dtype),
+        num_heads=len(shard.units(config.heads.queries)),
+        num_kv_heads=len(shard.units(config.heads.kv)),
+        head_dim=config.heads.size,
+        block_size=options.block_size,
+        integer_cache=integer_cache,
+        activation=config.traits.activation,
+    )
+    backend = _select(options, kernel_config)
+    if config.traits.overflows_float16 and backend.activation_dtype == torch.float16:
+        wider = "bfloat16" if devices.has_bfloat16(device) else "float32"
+        if options.dtype != "auto":
+            raise StartupError(
+                f"--dtype float16: the activations of {config.family} overflow it; use {wider}"
+            )
+        backend = _select(options, replace(kernel_config, dtype=getattr(torch, wider)))
+    return backend
+
+
+def _select(options: EngineOptions, kernel_config: KernelConfig) -> Backend:
+    try:
+        return select_backend(options.backend, kernel_config)
+    except UnsupportedError as reason:
+        raise StartupError(f"--backend {options.backend}: {reason}") from None

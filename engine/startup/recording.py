@@ -16,8 +16,7 @@ from klpm.engine.runner.graphs import (
 from klpm.engine.runner.ranks import Ranks
 from klpm.engine.runner.runner import Runner
 from klpm.engine.scheduling.step_plan import StepPlan
-from klpm.engine.startup.lockstep import succeeds_on_all_ranks
-from klpm.engine.startup.self_check import passes
+from klpm.engine.startup.self_check import passes, succeeds_on_all_ranks
 from klpm.engine.startup.warm_up import made_up_step
 from klpm.kernels.arithmetic import ceil_div
 from klpm.kernels.checks import Check

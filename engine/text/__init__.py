@@ -1,3 +1,1 @@
 """Turns text and chats into tokens, and tokens into replies. Private: may change in any release."""
-
-__all__: list[str] = []

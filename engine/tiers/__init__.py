@@ -3,5 +3,3 @@
 On rank 0, `prefetching` decides when pages move and `ledger` decides where. On every rank, `mover`
 and `disk` move them.
 """
-
-__all__: list[str] = []

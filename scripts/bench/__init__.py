@@ -1,3 +1,1 @@
-"""The benchmarks behind `klpm bench`."""
-
-__all__: list[str] = []
+"""The benchmarks behind `klpm bench`. Private."""

@@ -1,3 +1,1 @@
-"""Anthropic's Messages API."""
-
-__all__: list[str] = []
+"""Anthropic's Messages API. Private."""

@@ -1,3 +1,1 @@
-"""A request in flight, the backlog and metrics. Knows no API dialect."""
-
-__all__: list[str] = []
+"""A request in flight, the backlog and metrics. Knows no API dialect. Private."""

@@ -1,3 +1,1 @@
-"""What every API shares: the app, middleware, body limits and the uvicorn server."""
-
-__all__: list[str] = []
+"""What every API shares: the app, middleware, body limits and the uvicorn server. Private."""

@@ -1,3 +1,1 @@
-"""The socket to the engine process, and both of its ends."""
-
-__all__: list[str] = []
+"""The socket to the engine process, and both of its ends. Private."""

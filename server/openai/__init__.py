@@ -1,3 +1,1 @@
-"""OpenAI's API, with vLLM's additions: translates to and from the core's plain data."""
-
-__all__: list[str] = []
+"""OpenAI's API, with vLLM's additions: translates to and from the core's plain data. Private."""

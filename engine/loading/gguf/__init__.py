@@ -1,3 +1,1 @@
 """Reads GGUF files. Private."""
-
-__all__: list[str] = []

@@ -1,3 +1,1 @@
 """Reads folders of safetensors files, in floats or quantized. Private."""
-
-__all__: list[str] = []

@@ -4,14 +4,14 @@ What it says of activations and the KV cache is not read, since the kernels roun
 way. Nor are its lists of unquantized modules: the stored tensors show which those are.
 """
 
-from typing import Annotated, Any
+from typing import Any
 
-from msgspec import Meta, Struct, ValidationError, convert
+from msgspec import Struct, ValidationError, convert
 
 from klpm.engine.errors import require_supported
 from klpm.engine.model.config import Layout, Quantization
+from klpm.engine.model.tensors import Size
 
-_Size = Annotated[int, Meta(gt=0, lt=2**31)]
 _WHOLE_ROW = -1
 
 
@@ -36,7 +36,7 @@ class _Gptq(Struct, frozen=True):
 
 class _Fp8(Struct, frozen=True):
     fmt: str = "e4m3"
-    weight_block_size: tuple[_Size, _Size] | None = None
+    weight_block_size: tuple[Size, Size] | None = None
 
 
 class _WeightScheme(Struct, frozen=True):
@@ -45,7 +45,7 @@ class _WeightScheme(Struct, frozen=True):
     symmetric: bool = True
     strategy: str | None = None
     group_size: int | None = None
-    block_structure: tuple[_Size, _Size] | None = None
+    block_structure: tuple[Size, Size] | None = None
     actorder: str | bool | None = None
 
 

@@ -13,8 +13,7 @@ from klpm.engine.loading.checkpoint import (
     round_rows,
 )
 from klpm.engine.loading.safetensors.checkpoint import SafetensorsCheckpoint
-from klpm.engine.loading.safetensors.quantized_layouts import ModuleReader
-from klpm.engine.loading.safetensors.quantized_rows import QuantizedRows
+from klpm.engine.loading.safetensors.quantized_layouts import ModuleReader, QuantizedRows
 from klpm.engine.model.config import ModelConfig, Quantization
 from klpm.kernels.quant.blocks import OWN_BLOCK_LENGTHS, Blocks
 

@@ -10,6 +10,7 @@
 A star marks a dimension that is packed into int32 words, lowest bits first (but see `_AWQ_SHIFTS`).
 """
 
+from dataclasses import dataclass
 from typing import NoReturn
 
 import torch
@@ -18,15 +19,72 @@ from torch import Tensor
 from klpm.engine.errors import StartupError
 from klpm.engine.loading.checkpoint import FLOAT_TYPES
 from klpm.engine.loading.safetensors.checkpoint import SafetensorsCheckpoint
-from klpm.engine.loading.safetensors.quantized_rows import INT8_OFFSET, QuantizedRows
 from klpm.engine.model.config import Quantization
 from klpm.kernels.arithmetic import ceil_div
+from klpm.kernels.quant.blocks import (
+    OWN_BLOCK_LENGTHS,
+    Blocks,
+    float_8_bit,
+    signed_8_bit,
+    unsigned_4_bit,
+)
 
 _WORD_BITS = 32
 _AWQ_SHIFTS = (0, 16, 4, 20, 8, 24, 12, 28)
 """Where a word holds each of its eight outputs: the even ones first, then the odd ones."""
 _FLOAT8_NAN = 0x7F
 """With either sign. The type has no infinity."""
+INT8_OFFSET = 128
+"""What is added to a signed byte to make it an unsigned code."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuantizedRows:
+    """Each weight is `scale * (code - zero)`, with the scale and the zero of its column's group."""
+
+    bits: int
+    codes: Tensor
+    """[rows, columns], uint8 or float8."""
+    scales: Tensor
+    """[rows, groups], float32."""
+    zeros: Tensor | None
+    """[rows, groups], uint8. None for float8 codes."""
+    groups: Tensor
+    """[columns], int64."""
+
+    def expand(self, columns: slice) -> Tensor:
+        groups = self.groups[columns].expand(len(self.codes), -1)
+        values = self.codes[:, columns].to(torch.float32, memory_format=torch.contiguous_format)
+        if self.zeros is not None:
+            values -= self.zeros.float().gather(1, groups)
+        return values.mul_(self.scales.gather(1, groups))
+
+    def exact_blocks(self, name: str) -> Blocks | None:
+        """None if no block type can hold these values."""
+        length = self._block_length()
+        if length is None:
+            return None
+        groups = self.groups[::length]
+        scales = self.scales[:, groups]
+        if self.zeros is None:
+            return float_8_bit(name, self.codes.view(torch.uint8).numpy(), scales.numpy())
+        zeros = self.zeros[:, groups]
+        if self.bits == 4:
+            minimums = -scales * zeros
+            return unsigned_4_bit(name, self.codes.numpy(), scales.numpy(), minimums.numpy())
+        if (zeros == INT8_OFFSET).all():
+            codes = (self.codes - INT8_OFFSET).view(torch.int8)
+            return signed_8_bit(name, codes.numpy(), scales.numpy())
+        return None
+
+    def _block_length(self) -> int | None:
+        """The longest that divides the width, and keeps each block within one group."""
+        for length in sorted(OWN_BLOCK_LENGTHS, reverse=True):
+            if len(self.groups) % length == 0:
+                blocks = self.groups.view(-1, length)
+                if (blocks == blocks[:, :1]).all():
+                    return length
+        return None
 
 
 class ModuleReader:

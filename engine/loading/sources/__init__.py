@@ -1,3 +1,1 @@
 """Finds a model's files from what the user typed, and downloads them. Private."""
-
-__all__: list[str] = []

@@ -1,3 +1,1 @@
 """The parts of which layers are made, one file for each kind. Private."""
-
-__all__: list[str] = []

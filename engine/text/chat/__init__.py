@@ -1,3 +1,1 @@
 """Turns a conversation into a prompt, through the model's chat template. Private."""
-
-__all__: list[str] = []

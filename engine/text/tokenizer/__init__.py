@@ -1,3 +1,1 @@
 """Turns text into token ids, and token ids into text. Private."""
-
-__all__: list[str] = []

@@ -1,3 +1,1 @@
 """The disk tier's files, index and threads. Needs no torch. Private: may change in any release."""
-
-__all__: list[str] = []

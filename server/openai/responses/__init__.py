@@ -1,3 +1,1 @@
-"""OpenAI's Responses API."""
-
-__all__: list[str] = []
+"""OpenAI's Responses API. Private."""

@@ -1,3 +1,1 @@
-"""Reranking and embeddings."""
-
-__all__: list[str] = []
+"""Reranking and embeddings. Private."""

@@ -4,20 +4,20 @@ from itertools import count
 
 import pytest
 
-from klpm.engine.loading import progress
+from klpm.engine.loading import weights
 
 
 @pytest.fixture
 def load(monkeypatch, caplog, capsys):
     """Returns the log's lines and what went to stderr."""
-    monkeypatch.setattr(progress, "logger", logging.getLogger("progress-test"))
+    monkeypatch.setattr(weights, "logger", logging.getLogger("progress-test"))
     caplog.set_level(logging.INFO, "progress-test")
     monkeypatch.setenv("TERM", "xterm")
 
     def load(seconds_per_layer, terminal, shown=True):
         monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
         clock = count(0, seconds_per_layer).__next__
-        assert list(progress.layers_with_progress(30, shown=shown, clock=clock)) == list(range(30))
+        assert list(weights.layers_with_progress(30, shown=shown, clock=clock)) == list(range(30))
         return caplog.messages, capsys.readouterr().err
 
     return load

@@ -11,7 +11,7 @@ from klpm.engine.loading.config import load_config
 from klpm.engine.machine import Place
 from klpm.engine.options import EngineOptions
 from klpm.engine.parallel.group import RankGroup
-from klpm.engine.startup import lockstep
+from klpm.engine.startup import self_check
 from klpm.engine.startup.build import start_runner
 from klpm.engine.startup.recording import record_graphs
 from klpm.engine.startup.warm_up import made_up_step
@@ -60,7 +60,7 @@ def be_a_rank(path, store_file, faulty, rank):
 
     record(fault=None)
     record(fault="after")
-    lockstep._MEETING_SECONDS = 0.1  # The other rank will never come.
+    self_check._MEETING_SECONDS = 0.1  # The other rank will never come.
     try:
         record(fault="before")
     except StartupError as error:
