@@ -35,12 +35,12 @@ class Packing(IntEnum):
 
     SMALL = 0
     """One group: a scale, any minimum, any fifth bits, and 16 bytes of codes."""
-    Q8_0 = 4
-    Q3_K = 5
-    Q4_K = 6
-    Q6_K = 8
-    IQ4_XS = 10
-    OWN = 11
+    Q8_0 = 1
+    Q3_K = 2
+    Q4_K = 3
+    Q6_K = 4
+    IQ4_XS = 5
+    OWN = 6
 
 
 class Scales(IntEnum):

@@ -9,7 +9,7 @@
 namespace klpm {
 
 // The same as `Packing` in kernels/quant/blocks.py, whose table gives each block type one.
-enum Packing : i64 { kSmall, kQ8_0 = 4, kQ3_K, kQ4_K, kQ6_K = 8, kIQ4_XS = 10, kOwn };
+enum Packing : i64 { kSmall, kQ8_0, kQ3_K, kQ4_K, kQ6_K, kIQ4_XS, kOwn };
 
 // One unpacked block of any type. The layout says which of the fields are used.
 struct Block {
