@@ -4,13 +4,14 @@ Private: may change in any release.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from klpm.kernels.arithmetic import next_power_of_two
 from klpm.kernels.interface import Backend, HeadNorms, KernelConfig, Matrix
 from klpm.kernels.quant.blocks import GROUP, BlockType
 from klpm.kernels.records import as_words, make_records
@@ -57,6 +58,7 @@ def check_kernels(backend: Backend) -> Iterator[Check]:
         "matmul of one row": partial(_linear, rows=1),
         "matmul and bias": partial(_linear, rows=19, has_bias=True),
         "gated matmul": partial(_linear, rows=19, gated=True),
+        "gated matmul and bias": partial(_linear, rows=19, has_bias=True, gated=True),
         "rope and prefill attention": partial(_attention, sequences=2, cached=21, new=150),
         "split decode attention": partial(_attention, sequences=1, cached=700),
         "shared-prefix attention": partial(_attention, sequences=9, shared=320, cached=5),
@@ -67,6 +69,8 @@ def check_kernels(backend: Backend) -> Iterator[Check]:
     yield Check.of("penalties and masks", _edit(backend), _edit(reference), tolerance=1e-6)
     yield Check.of("sampling", _sample(backend), _sample(reference), tolerance=0)
     yield from check_block_types(backend, map(BlockType.named, backend.quantized_cases.type_names))
+    if backend.runs_quantized:
+        yield _check_quantized_gate(backend)
 
 
 def check_build(backend: Backend) -> Iterator[Check]:
@@ -74,7 +78,7 @@ def check_build(backend: Backend) -> Iterator[Check]:
     reference, tolerance = ReferenceBackend(backend.config), _tolerance(backend.config)
     cases: dict[str, Callable[[Backend], Tensor]] = {
         "matmul": partial(_linear, rows=7),
-        "gated matmul": partial(_linear, rows=7, gated=True),
+        "gated matmul and bias": partial(_linear, rows=7, has_bias=True, gated=True),
         "attention": partial(_attention, sequences=1, cached=21, new=5),
         "windowed attention": _windowed_attention,
     }
@@ -82,6 +86,7 @@ def check_build(backend: Backend) -> Iterator[Check]:
         yield Check.of(name, run(backend), run(reference), tolerance)
     one_for_each_width = ("Q4_K", "Q5_0", "Q6_K", "Q8_0", "IQ4_XS")
     yield from check_block_types(backend, map(BlockType.named, one_for_each_width))
+    yield _check_quantized_gate(backend)
 
 
 def check_block_types(backend: Backend, types: Iterable[BlockType]) -> Iterator[Check]:
@@ -95,6 +100,32 @@ def _tolerance(config: KernelConfig) -> float:
         return tolerance_of(config.dtype)
     # The backends round queries, keys and softmax weights in different places.
     return max(tolerance_of(config.dtype), 2e-2 if config.integer_cache == torch.int8 else 2e-3)
+
+
+def _exact_activations(backend: Backend, inputs: int) -> Tensor:
+    """Rows of values within 1, which the backend's rounding leaves as they are."""
+    cases, generator = backend.quantized_cases, torch.Generator().manual_seed(0)
+    largest = cases.exact_up_to
+    x = torch.randint(-largest, largest + 1, (max(cases.rows), inputs), generator=generator)
+    x[:, ::GROUP] = largest
+    return x / next_power_of_two(largest)
+
+
+def _check_quantized_gate(backend: Backend) -> Check:
+    """Checks a gated matrix with a bias. One type is enough, since all share the gating."""
+    width, inputs, type_name = 40, 512, backend.quantized_cases.type_names[0]
+    parts = [random_blocks(type_name, width, inputs, seed) for seed in range(2)]
+    x, bias = _exact_activations(backend, inputs), noise(backend, 0, 2 * width)
+    out = noise(backend, 1, len(x), width)
+    matrix = backend.join([backend.repack(part) for part in parts], 2 * width, bias, gated=True)
+    backend.linear(x.to(out), matrix, out)
+
+    reference = ReferenceBackend(replace(backend.config, device=x.device, dtype=x.dtype))
+    rows = torch.from_numpy(np.stack([part.expand() for part in parts], 1)).flatten(0, 1)
+    expected = torch.empty(out.shape)
+    reference.linear(x, reference.pack([rows], 2 * width, inputs, bias, gated=True), expected)
+    name = f"{type_name} gated matmul and bias"
+    return Check.of(name, out.cpu(), expected, tolerance_of(backend.activation_dtype))
 
 
 def _check_block_type(backend: Backend, type: BlockType) -> Iterator[Check]:
@@ -113,15 +144,13 @@ def _check_block_type(backend: Backend, type: BlockType) -> Iterator[Check]:
             title = f"{type.name} {name} of {rows} rows"
             yield Check.of(title, out.cpu(), expected[:rows], product_tolerance)
 
-    generator, largest = torch.Generator().manual_seed(0), cases.exact_up_to
-    x = torch.randint(-largest, largest + 1, (max(cases.rows), inputs), generator=generator).float()
-    x[:, ::GROUP] = largest
+    x = _exact_activations(backend, inputs)
     matrix = backend.join(parts, outputs, bias)
     yield from products("matmul", matrix, x, x @ weights.T + bias.cpu())
     if cases.refines:
         # Any numbers, but in two groups only, which a refined matrix multiplies almost exactly.
         x = torch.zeros_like(x)
-        x[:, 10 * GROUP : 12 * GROUP].normal_(generator=generator)
+        x[:, 10 * GROUP : 12 * GROUP].normal_(generator=torch.Generator().manual_seed(0))
         refined = backend.join(parts, outputs, refined=True)
         yield from products("refined matmul", refined, x, x @ weights.T)
     out = noise(backend, 1, outputs, inputs)

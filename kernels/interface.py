@@ -56,7 +56,7 @@ class Matrix:
     inputs: int
     bias: Tensor | None = None
     gated: bool = False
-    """Rows alternate between gate and up, and the product is `activation(gate) * up`."""
+    """If so, the product is `activation(gate + gate's bias) * (up + up's bias)`."""
 
 
 Repacked = Any
@@ -125,7 +125,11 @@ class Backend(Protocol):
         bias: Tensor | None = None,
         gated: bool = False,
     ) -> Matrix:
-        """Makes a float matrix from chunks of rows, so that a large weight is never held twice."""
+        """Makes a float matrix from chunks of rows, so that a large weight is never held twice.
+
+        The rows of a gated matrix alternate: gate 0, up 0, gate 1, up 1 and so on. Its bias does
+        not: it is the gate's whole bias, and then the up projection's.
+        """
 
     def repack(self, blocks: Blocks) -> Repacked:
         """Moves quantized rows into the kernels' layout. Raises BadTensorError."""
@@ -141,8 +145,8 @@ class Backend(Protocol):
         """Makes a quantized matrix whose outputs are those of the parts, one after the other.
 
         Outputs beyond theirs are padding, which `linear` leaves unwritten. A gated matrix has two
-        parts, the gate and the up projection. With `refined`, a backend that rounds activations
-        keeps the largest of them almost exact, at some cost in time.
+        parts, the gate and the up projection, and its bias is theirs in that order. With `refined`,
+        a backend that rounds activations keeps the largest almost exact, at some cost in time.
         """
 
     def compiled_block_types(self) -> list[BlockType]:

@@ -66,7 +66,7 @@ class ReferenceBackend(Backend):
             data[row : row + len(chunk)] = chunk
             row += len(chunk)
         if bias is not None:
-            bias = bias.to(data)
+            bias = (alternate_halves(bias) if gated else bias).to(data)
         return Matrix(data, outputs, inputs, bias, gated)
 
     def repack(self, blocks: Blocks) -> Repacked:
@@ -116,7 +116,7 @@ class ReferenceBackend(Backend):
 
     def linear(self, x: Tensor, weight: Matrix, out: Tensor) -> None:
         if weight.gated:
-            self._apply_gate(F.linear(x, weight.data), out)
+            self._apply_gate(F.linear(x, weight.data, weight.bias), out)
         elif weight.bias is None:
             torch.mm(x, weight.data.T, out=out)
         else:
@@ -272,6 +272,11 @@ class ReferenceBackend(Backend):
 
     def deferred(self) -> AbstractContextManager[object]:
         return nullcontext()
+
+
+def alternate_halves(bias: Tensor) -> Tensor:
+    """Puts a gated matrix's bias in the order of its alternating rows."""
+    return torch.stack(bias.chunk(2), 1).flatten()
 
 
 def merge_results(results: Tensor, lses: Tensor) -> tuple[Tensor, Tensor]:

@@ -111,7 +111,12 @@ class CpuBackend(Backend):
         size = round_up(outputs, self._panel) * round_up(inputs, DEPTH)
         data = self._zeros(size * self.config.dtype.itemsize).view(self.config.dtype)
         _pack_panels(chunks, self._library.lanes, gated, data)
-        if bias is not None:
+        if bias is not None and gated:
+            # As with the weights, a panel has a vector of gates and then a vector of ups.
+            lanes, width = self._library.lanes, outputs // 2
+            halves = F.pad(bias.float().view(2, width), (0, round_up(width, lanes) - width))
+            bias = halves.view(2, -1, lanes).transpose(0, 1).flatten()
+        elif bias is not None:
             bias = F.pad(bias.float(), (0, round_up(outputs, self._panel) - len(bias)))
         return Matrix(data, outputs, inputs, bias, gated)
 

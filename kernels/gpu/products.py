@@ -15,6 +15,7 @@ from klpm.kernels.gpu.planes import Planes, concatenate, high_bits
 from klpm.kernels.gpu.tiles import Gpu
 from klpm.kernels.interface import KernelConfig, Matrix
 from klpm.kernels.quant.blocks import BlockType
+from klpm.kernels.reference import alternate_halves
 
 MAX_FUSED_ROWS = 64
 """With more rows of activations, the weights are expanded for cuBLAS."""
@@ -72,6 +73,7 @@ class QuantizedProducts:
         if not have_same_inputs or sum(sizes) > outputs or (gated and sizes != [outputs // 2] * 2):
             raise ValueError("the parts of a quantized matrix do not fit together")
         if bias is not None:
+            bias = alternate_halves(bias) if gated else bias
             bias = bias.to(self._config.device, self._config.dtype)
         runs = groupby(parts, key=lambda part: (part.type, part.lead))
         joined = [concatenate(list(run), alternate=gated) for _, run in runs]

@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 
 from klpm.kernels.interface import HeadNorms
+from klpm.kernels.quant.blocks import round_to_8_bits
 from klpm.kernels.sampling.draws import DRAW, DRAW_WORDS
 from klpm.kernels.seeded_inputs import fill_with_nan, random_blocks
 from support.backends import (
@@ -55,6 +56,44 @@ def test_linear(name, dtype, kind):
         backend.linear(x, matrix, out[:rows])
         assert_close(backend, out[:rows], expected)
         assert out[rows].isnan().all()
+
+
+def gated_matrix(backend, gate, up, bias, is_quantized):
+    if not is_quantized:
+        rows = torch.from_numpy(np.stack([gate.expand(), up.expand()], 1)).flatten(0, 1)
+        return backend.pack([rows], *rows.shape, bias, gated=True)
+    if not backend.runs_quantized:
+        pytest.skip("this backend has no quantized weights")
+    return backend.join([backend.repack(gate), backend.repack(up)], len(bias), bias, gated=True)
+
+
+@every_backend
+@pytest.mark.parametrize("is_quantized", [False, True], ids=["floats", "quantized"])
+def test_a_gated_matrix_of_zeros_gives_its_gated_biases(name, is_quantized):
+    backend, zeros = make_backend(name), round_to_8_bits("zeros", np.zeros((5, 32), np.float32))
+    matrix = gated_matrix(backend, zeros, zeros, torch.tensor([1.0] * 5 + [3.0] * 5), is_quantized)
+    out = blank(backend, 1, 5)
+    backend.linear(noise(backend, 1, 32), matrix, out)
+    assert_close(backend, out, torch.full((1, 5), 3 / (1 + np.exp(-1))))
+
+
+@every_backend
+@pytest.mark.parametrize("up_type", [None, "Q8_0", "Q4_0"], ids=["floats", "one type", "two types"])
+def test_the_bias_of_a_gated_matrix_is_the_gates_and_then_the_ups(name, up_type):
+    backend, width = make_backend(name), 37
+    gate, up = random_blocks("Q8_0", width, 64), random_blocks(up_type or "Q8_0", width, 64, seed=1)
+    gate_bias, up_bias = torch.randn(2, width)
+    bias = torch.cat([gate_bias, up_bias])
+    matrix = gated_matrix(backend, gate, up, bias, is_quantized=bool(up_type))
+    x = torch.randint(-127, 128, (65, 64)).float()
+    x[:, ::32] = 127  # So that the rounding of activations changes nothing.
+    x /= 128
+    gates, ups = (x.double() @ torch.from_numpy(part.expand()).double().T for part in (gate, up))
+    expected = F.silu(gates + gate_bias) * (ups + up_bias)
+    for rows in (1, 65):
+        out = blank(backend, rows, width)
+        backend.linear(x[:rows].to(out.device), matrix, out)
+        assert_close(backend, out, expected[:rows])
 
 
 @every_backend

@@ -1,3 +1,5 @@
+import inspect
+
 import pytest
 import torch
 
@@ -30,7 +32,25 @@ def test_the_checks_notice_any_kernel_that_does_nothing(kernel, monkeypatch):
 def test_the_checks_at_start_notice_a_matrix_that_is_not_refined(monkeypatch):
     backend = make_backend(NATIVE[0])
     join = backend.join
-    monkeypatch.setattr(backend, "join", lambda *arguments, refined=False: join(*arguments))
+    monkeypatch.setattr(backend, "join", lambda *given, refined=False, **more: join(*given, **more))
     checks = list(check_build(backend))
     failed = [check.name for check in checks if not check.passed]
     assert failed and failed == [check.name for check in checks if "refined" in check.name]
+
+
+@pytest.mark.skipif(not NATIVE, reason="needs the native kernels")
+@pytest.mark.parametrize("run_checks", [check_build, check_kernels])
+@pytest.mark.parametrize("method", ["pack", "join"])
+def test_the_checks_notice_a_gated_bias_in_the_wrong_order(method, run_checks, monkeypatch):
+    backend = make_backend(NATIVE[0])
+    make = getattr(backend, method)
+
+    def with_gate_and_up_swapped(*given, **named):
+        arguments = inspect.signature(make).bind(*given, **named).arguments
+        if arguments.get("gated") and arguments.get("bias") is not None:
+            arguments["bias"] = arguments["bias"].view(2, -1).flip(0).flatten()
+        return make(**arguments)
+
+    monkeypatch.setattr(backend, method, with_gate_and_up_swapped)
+    (failed,) = (check.name for check in run_checks(backend) if not check.passed)
+    assert "gated matmul" in failed

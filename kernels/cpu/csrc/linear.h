@@ -13,7 +13,7 @@ constexpr int kPanel = 2 * kLanes;
 
 template <class T> struct Linear {
   const T* weight;
-  const float* bias;  // Padded to whole panels, or null.
+  const float* bias;  // Whole panels, with the outputs in the order of the weights. Or null.
   i64 outputs, inputs, gated;
   const float* x;
   i64 x_stride, rows;
@@ -123,13 +123,13 @@ template <class T> struct Linear {
     for (i64 r = 0; r < height; r++) {
       Vec first = load(sums + r * kPanel), second = load(sums + r * kPanel + kLanes);
       float* to = out + (row + r) * out_stride;
-      if (gated) {
-        store_first(to + column / 2, activate(first, activation) * second, (outputs - column) / 2);
-        continue;
-      }
       if (bias) {
         first += load(bias + column);
         second += load(bias + column + kLanes);
+      }
+      if (gated) {
+        store_first(to + column / 2, activate(first, activation) * second, (outputs - column) / 2);
+        continue;
       }
       store_first(to + column, first, outputs - column);
       store_first(to + column + kLanes, second, outputs - column - kLanes);

@@ -16,7 +16,7 @@ namespace klpm {
 struct QuantizedLinear {
   const Segment* segments;
   i64 count;
-  const float* bias;  // Or null.
+  const float* bias;  // For each segment in turn. Or null.
   i64 inputs;
   i64 lead;  // Columns of the segments that come before the first input.
   i64 gated;
@@ -59,6 +59,7 @@ struct QuantizedLinear {
     const Segment& segment;
     i64 first_strip, end_strip;
     i64 first_column;  // Where the segment's outputs begin in `out`.
+    i64 first_bias;    // Where they begin in `bias`.
     Finish finish;
   };
 
@@ -78,14 +79,14 @@ struct QuantizedLinear {
   // Calls `body` for the runs that make up the strips of `out` from `first` to before `end`.
   template <class Body> void for_each_run(i64 first, i64 end, Body body) const {
     if (gated) {
-      body(Run{segments[0], first, end, 0, kStoreActivated});
-      body(Run{segments[1], first, end, 0, kMultiply});
+      body(Run{segments[0], first, end, 0, 0, kStoreActivated});
+      body(Run{segments[1], first, end, 0, segments[0].outputs, kMultiply});
       return;
     }
     for (i64 s = 0, before = 0, column = 0; s < count; s++) {
       const i64 own = ceil_div(segments[s].outputs, kStrip);
       const i64 from = std::max<i64>(first - before, 0), to = std::min(end - before, own);
-      if (from < to) body(Run{segments[s], from, to, column, kStore});
+      if (from < to) body(Run{segments[s], from, to, column, column, kStore});
       before += own;
       column += segments[s].outputs;
     }
@@ -267,7 +268,7 @@ struct QuantizedLinear {
     constexpr i64 kRowsAhead = 4;  // The hardware prefetcher misses the jump to the next row.
     const i64 first = first_strip * kStrip, stride = out_stride;
     const i64 width = std::min(end_strip * kStrip, run.segment.outputs) - first;
-    const float* const shifts = bias ? bias + run.first_column + first : nullptr;
+    const float* const shifts = bias ? bias + run.first_bias + first : nullptr;
     const Finish finish = run.finish;
     float* to = out + first_row * stride + run.first_column + first;
     for (i64 r = 0; r < height; r++, to += stride) {
