@@ -1,8 +1,10 @@
 """Fills the rest of a step with chunks of prompts, and of replies that resume after preemption."""
 
+import math
 import time
 
 from klpm.engine.scheduling.pacing import Pacer
+from klpm.engine.scheduling.policies import is_out_of_patience
 from klpm.engine.scheduling.request import QUEUED, Request, State
 from klpm.engine.scheduling.roster import Roster
 from klpm.engine.scheduling.step import Step
@@ -36,28 +38,37 @@ class Admission:
 
     def _choose(self, may_start: bool) -> Request | None:
         roster = self._roster
-        for request in roster.prefilling:
-            if request.state is State.PREFILLING:
-                return request
-        has_room = may_start and roster.num_running < self._max_running
-        if has_room and (roster.preempted or self._queue):
-            request = roster.preempted[-1] if roster.preempted else self._next_in_queue()
-            if request.state is State.PAUSABLE or roster.fits(request):
+        if len(roster.replying) == len(roster.requests):
+            return None
+        if may_start and roster.num_running < self._max_running:
+            request = self._next()
+            if request.lease or roster.fits(request):
                 return request
             if request.state is State.WAITING and not self._policy.pauses:
                 self._blocked = request
         # Nothing can start. The paused request that is nearest its end makes room soonest.
-        return min(roster.prefilling, key=_priority_then_tokens_left, default=None)
+        return min(roster.prefilling, key=_urgency_then_tokens_left, default=None)
 
-    def _next_in_queue(self) -> Request:
+    def _next(self) -> Request:
+        """Those that have left the queue go first, unless it has a more urgent request."""
+        outside = self._under_way() + self._roster.preempted[::-1]
+        if outside:
+            request = min(outside, key=_urgency)
+            if not (self._queue and self._policy.has_more_urgent(_urgency(request))):
+                return request
         if self._blocked and self._blocked.state is State.WAITING:
             return self._blocked
         return self._policy.choose()
 
+    def _under_way(self) -> list[Request]:
+        return [request for request in self._roster.prefilling if request.state is State.PREFILLING]
+
     def _would_hold_up(self, step: Step, request: Request) -> bool:
         """Whether it would fill up a step that otherwise gives someone a first token at once."""
-        if not (self._policy.pauses and step.ends_a_prompt and request.state in QUEUED):
+        if not (self._policy.pauses and step.ends_a_prompt):
             return False
+        if request.state not in QUEUED:
+            return step.sampled[-1].priority < _urgency(request)
         uncached = self._queue.cost(request)
         start = request.prompt_length - uncached
         return uncached > self._pacer.chunk(step, start, is_alone=False)
@@ -98,15 +109,29 @@ class Admission:
         self._queue.clock += tokens
         if request.state is State.PAUSABLE:
             self._policy.charge(request, tokens)
+        # One reply at a time loses patience, so that they do not all become urgent together.
+        for reply in self._under_way() + roster.preempted:
+            if reply.priority > request.priority:
+                reply.overtaken_by += tokens
+                break
         key = request.key(request.computed)
         roster.cache.publish(request.lease, key)
         roster.tiers.note(key, first_page=start // request.block_size)
         if request.computed < known:
             return False
+        request.overtaken_by = 0
         is_last = len(request.tokens) == request.max_length
         roster.move(request, State.FINISHING if is_last else State.DECODING)
         return True
 
 
-def _priority_then_tokens_left(request: Request) -> tuple[int, int]:
-    return request.priority, len(request.tokens) - request.computed
+def _urgency(request: Request) -> float:
+    """Its priority. A reply that has let others go ahead for too long becomes the most urgent."""
+    if request.overtaken_by and request.state not in QUEUED and is_out_of_patience(request):
+        return -math.inf
+    return request.priority
+
+
+def _urgency_then_tokens_left(request: Request) -> tuple[float, bool, int]:
+    is_paused = request.state is State.PAUSABLE
+    return _urgency(request), is_paused, len(request.tokens) - request.computed

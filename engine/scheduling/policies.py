@@ -35,6 +35,10 @@ class Policy(ABC):
     def upcoming(self, count: int) -> list[Request]:
         """A guess at who is next: up to `count` from each order that the policy draws on."""
 
+    def has_more_urgent(self, priority: float) -> bool:
+        """Whether a request in the queue has a lower priority value. The queue is not empty."""
+        return False
+
     def advance(self) -> None:  # noqa: B027
         """The chosen request was admitted."""
 
@@ -156,7 +160,7 @@ class EarliestDeadline(Policy):
     def choose(self) -> Request:
         queue = self._queue
         oldest = queue.oldest()
-        if oldest.overtaken_by >= max(LEAST_PATIENCE, PATIENCE_PER_TOKEN * oldest.prompt_length):
+        if is_out_of_patience(oldest):
             return oldest
 
         due, cheapest = self._due.first(), self._cheapest.first()
@@ -168,6 +172,9 @@ class EarliestDeadline(Policy):
 
     def upcoming(self, count: int) -> list[Request]:
         return [*islice(self._due, count), *islice(self._cheapest, count)]
+
+    def has_more_urgent(self, priority: float) -> bool:
+        return self._due.first().priority < priority
 
     def charge(self, request: Request, tokens: int) -> None:
         oldest = self._queue.oldest()
@@ -206,6 +213,10 @@ def make_policy(options: SchedulerOptions, queue: WaitingQueue, cache: PrefixCac
     if k:
         return RandomTies(queue, k, options.seed) if options.ties == "random" else KLpm(queue, k)
     return Hrrn(queue) if options.scheduling_policy == "hrrn" else EarliestDeadline(queue, cache)
+
+
+def is_out_of_patience(request: Request) -> bool:
+    return request.overtaken_by >= max(LEAST_PATIENCE, PATIENCE_PER_TOKEN * request.prompt_length)
 
 
 def _is_a_match(node: Node) -> bool:

@@ -18,7 +18,7 @@ class State(Enum):
     PAUSABLE = auto()
     """Has pages, but stays in the queue: it gets a chunk only when the policy chooses it."""
     PREFILLING = auto()
-    """Has left the queue, and gets chunks until all its known tokens are computed."""
+    """Has left the queue, and gets chunks unless a more urgent request wants them."""
     DECODING = auto()
     """Gets a token in every step."""
     FINISHING = auto()
@@ -68,7 +68,7 @@ class Request:
         self.ticket = self.arrival = 0
         """Its number in the waiting queue, and the queue's clock when it came."""
         self.overtaken_by = 0
-        """Tokens of prefill that others got while it was the oldest in the queue."""
+        """Tokens of prefill that others got ahead of it, as far as they use up its patience."""
         self.arrived_at = time.monotonic()
         self.admitted_at: float | None = None
         self.lease: Lease | None = None

@@ -6,6 +6,7 @@ import pytest
 
 from klpm.engine.options import SchedulerOptions
 from klpm.engine.protocol import Submission
+from klpm.engine.scheduling import policies
 from klpm.engine.scheduling.admission import Admission
 from klpm.engine.scheduling.costs import StepCost
 from klpm.engine.scheduling.decoding import Decoding
@@ -363,3 +364,65 @@ def test_a_prompt_in_many_chunks_is_one_node():
     harness.add([1] * 200)
     harness.drain()
     assert len(list(harness.cache.tree)) <= 3
+
+
+def with_preempted_replies(priorities, **options):
+    """All but the first, which is the most urgent and is still running."""
+    harness = Harness(**{"pages": 30, "budget": 8, "enable_prefix_caching": False} | options)
+    for own, priority in enumerate([-1, *priorities]):
+        harness.add([own] * 24, 40, priority=priority)
+        for _ in range(4):
+            harness.step()
+    for _ in priorities:
+        harness.scheduler._decoding._preempt_one()
+    return harness
+
+
+def test_an_urgent_request_goes_before_less_urgent_preempted_replies():
+    harness = Harness(pages=128, budget=512, block_size=16)
+    for own in range(64):
+        harness.add([own] * 8, 400, priority=10)
+    while harness.scheduler.stats().preemptions < 20:
+        harness.step()
+    urgent = harness.add([99] * 16, priority=-10)
+    for _ in range(2):
+        harness.step()
+    assert urgent in harness.finished
+
+
+@pytest.mark.parametrize(("priority", "counts"), [(4, [1, 3]), (5, [1, 7])])
+@pytest.mark.parametrize("steps", [0, 1], ids=["preempted", "resuming"])
+def test_only_a_more_urgent_prompt_gets_a_step_ahead_of_a_reply(steps, priority, counts):
+    harness = with_preempted_replies([5])
+    for _ in range(steps):
+        harness.step()
+    harness.add([9] * 3, priority=priority)
+    harness.step()
+    assert harness.last_counts == counts
+    harness.drain()
+    assert harness.replies[1] == undisturbed([1] * 24, 40)
+
+
+def test_the_most_urgent_preempted_reply_resumes_first():
+    harness = with_preempted_replies([1], pages=100)
+    roster = harness.scheduler.roster
+    roster.move(roster.requests[0], State.PREEMPTED)
+    roster.preempted.reverse()  # As if the less urgent one was preempted last.
+    harness.step()
+    assert [request.id for request in roster.prefilling] == [0]
+
+
+def test_preempted_replies_end_among_endless_urgent_requests(monkeypatch):
+    monkeypatch.setattr(policies, "LEAST_PATIENCE", 0)
+    harness = with_preempted_replies([5, 6], pages=100)
+    patience, resumed_after = policies.PATIENCE_PER_TOKEN * 24, {}
+    lengths = {reply: len(harness.replies[reply]) for reply in (1, 2)}
+    for _ in range(120):
+        harness.add([9] * 8)
+        harness.step()
+        urgent_tokens = 8 * sum(request_id > 2 for request_id in harness.finished)
+        for reply, length in lengths.items():
+            if len(harness.replies[reply]) > length:
+                resumed_after.setdefault(reply, urgent_tokens)
+    assert sorted(resumed_after.values()) == pytest.approx([patience, 2 * patience], abs=16)
+    assert {1, 2} <= harness.finished.keys()
