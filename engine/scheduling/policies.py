@@ -3,7 +3,7 @@
 import math
 import random
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice, takewhile
 
 from klpm.engine.cache.node_order import NodeOrder, SortKey
@@ -107,7 +107,7 @@ class Hrrn(_ByMatch):
 
     def __init__(self, queue: WaitingQueue) -> None:
         super().__init__(queue)
-        self._lengths = queue.index_by(lambda request: request.prompt_length)
+        self._lengths = queue.index_by(_length)
 
     def choose(self) -> Request:
         """Ratios cross as time passes, so no order can be kept and this policy has to search."""
@@ -149,13 +149,18 @@ class EarliestDeadline(Policy):
 
     def __init__(self, queue: WaitingQueue, cache: PrefixCache) -> None:
         self._queue, self._cache = queue, cache
-        deadlines = queue.index_by(lambda request: request.arrival + SLACK * request.prompt_length)
-        lengths = queue.index_by(lambda request: request.prompt_length)
-        self._due = _RequestOrder(queue, deadlines, lambda due, cached: due - SLACK * cached)
-        self._cheapest = _RequestOrder(queue, lengths, lambda length, cached: length - cached)
-        self._best_cached = _RequestOrder(
-            queue, lengths, lambda length, cached: 1 - cached / length
+        deadlines, lengths = queue.index_by(_uncached_deadline), queue.index_by(_length)
+        self._due = _RequestOrder(
+            queue, deadlines, _uncached_deadline, lambda due, cached: due - SLACK * cached
         )
+        self._cheapest = _RequestOrder(
+            queue, lengths, _length, lambda length, cached: length - cached
+        )
+        self._best_cached = _RequestOrder(
+            queue, lengths, _length, lambda length, cached: 1 - cached / length
+        )
+        self._outside_tree: set[Request] = set()
+        """Paused requests whose progress no order sees. They run, so there are few."""
 
     def choose(self) -> Request:
         queue = self._queue
@@ -163,11 +168,12 @@ class EarliestDeadline(Policy):
         if is_out_of_patience(oldest):
             return oldest
 
-        due, cheapest = self._due.first(), self._cheapest.first()
+        others = self._outside_tree = {r for r in self._outside_tree if r.state is State.PAUSABLE}
+        due, cheapest = self._due.first(others), self._cheapest.first(others)
         request = cheapest if SHORT_RATIO * queue.cost(cheapest) <= queue.cost(due) else due
         pages = ceil_div(request.prompt_length - queue.cached_tokens(request), queue.block_size)
         if request.state is State.WAITING and self._cache.would_evict_wanted(pages):
-            return self._best_cached.first()
+            return self._best_cached.first(others)
         return request
 
     def upcoming(self, count: int) -> list[Request]:
@@ -177,6 +183,8 @@ class EarliestDeadline(Policy):
         return self._due.first().priority < priority
 
     def charge(self, request: Request, tokens: int) -> None:
+        if request.progress_outside_tree:
+            self._outside_tree.add(request)
         oldest = self._queue.oldest()
         if request is not oldest:
             oldest.overtaken_by += tokens
@@ -190,20 +198,29 @@ class _RequestOrder:
     """
 
     def __init__(
-        self, queue: WaitingQueue, index: WaiterIndex, score: Callable[[int, float], float]
+        self,
+        queue: WaitingQueue,
+        index: WaiterIndex,
+        tokens: Callable[[Request], int],
+        score: Callable[[int, float], float],
     ) -> None:
-        self._queue, self._index, self._score = queue, index, score
-        self._nodes = NodeOrder(queue.tree, self._sort_key)
+        """`tokens` is what `index` is sorted by."""
+        self._queue, self._index, self._tokens, self._score = queue, index, tokens, score
+        self._nodes = NodeOrder(queue.tree, lambda n: self._key_at(n) if _is_a_match(n) else None)
 
     def __iter__(self) -> Iterator[Request]:
         return (self._queue[self._index[node][0].ticket] for node in self._nodes)
 
-    def first(self) -> Request:
-        return self._queue[self._index[self._nodes.first()][0].ticket]
+    def first(self, others: Iterable[Request] = ()) -> Request:
+        """`others` also compete by their progress outside the tree."""
+        best = self._key_at(self._nodes.first())
+        for request in others:
+            score = self._score(self._tokens(request), request.progress_outside_tree)
+            best = min(best, (request.priority, score, request.ticket))
+        _, _, ticket = best
+        return self._queue[ticket]
 
-    def _sort_key(self, node: Node) -> SortKey | None:
-        if not _is_a_match(node):
-            return None
+    def _key_at(self, node: Node) -> tuple[int, float, int]:
         priority, tokens, ticket = self._index[node][0]
         return priority, self._score(tokens, node.worth * self._queue.block_size), ticket
 
@@ -217,6 +234,15 @@ def make_policy(options: SchedulerOptions, queue: WaitingQueue, cache: PrefixCac
 
 def is_out_of_patience(request: Request) -> bool:
     return request.overtaken_by >= max(LEAST_PATIENCE, PATIENCE_PER_TOKEN * request.prompt_length)
+
+
+def _length(request: Request) -> int:
+    return request.prompt_length
+
+
+def _uncached_deadline(request: Request) -> int:
+    """When it would be due if nothing were cached."""
+    return request.arrival + SLACK * request.prompt_length
 
 
 def _is_a_match(node: Node) -> bool:

@@ -77,6 +77,13 @@ class Request:
         self.pages = array("i")
         """The lease's page table."""
 
+    @property
+    def progress_outside_tree(self) -> int:
+        """Its computed tokens, in whole pages, if it runs and the tree cannot show them."""
+        if self.lease is None or (self.cacheable and not self.scores_prompt):
+            return 0
+        return self.computed - self.computed % self.block_size
+
     def key(self, num_tokens: int) -> Key:
         """The whole pages among the first `num_tokens`."""
         return self._key(self.tokens[: num_tokens - num_tokens % self.block_size])

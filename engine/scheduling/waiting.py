@@ -57,7 +57,8 @@ class WaitingQueue:
             worth = max(worth, node.worth)
             if node.pages:
                 break
-        return request.prompt_length - int(worth * self.block_size)
+        done = max(int(worth * self.block_size), request.progress_outside_tree)
+        return request.prompt_length - done
 
     def cached_tokens(self, request: Request) -> int:
         """Those of its prompt that are in the pool, in whole pages."""

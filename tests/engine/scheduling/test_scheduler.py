@@ -1,3 +1,4 @@
+import itertools
 import random
 from array import array
 
@@ -5,7 +6,7 @@ import numpy as np
 import pytest
 
 from klpm.engine.options import SchedulerOptions
-from klpm.engine.protocol import Submission
+from klpm.engine.protocol import Sampling, Submission
 from klpm.engine.scheduling import policies
 from klpm.engine.scheduling.admission import Admission
 from klpm.engine.scheduling.costs import StepCost
@@ -426,3 +427,41 @@ def test_preempted_replies_end_among_endless_urgent_requests(monkeypatch):
                 resumed_after.setdefault(reply, urgent_tokens)
     assert sorted(resumed_after.values()) == pytest.approx([patience, 2 * patience], abs=16)
     assert {1, 2} <= harness.finished.keys()
+
+
+UNCACHEABLE = {
+    "scored": (SchedulerOptions(), Sampling(prompt_logprobs=0)),
+    "caching off": (SchedulerOptions(enable_prefix_caching=False), Sampling()),
+}
+
+
+def chunks_of(arrivals, options, sampling):
+    """Each step's starts and counts. `arrivals` has the new prompts of each step."""
+    scheduler, ids, chunks = Scheduler(options, 10_000, 512), itertools.count(), []
+    arrivals = list(arrivals)
+    while arrivals or scheduler.has_work:
+        for length, priority in arrivals.pop(0) if arrivals else []:
+            own = next(ids)
+            prompt = array("i", [own] * length).tobytes()
+            scheduler.add(Submission(own, prompt, 1, sampling=sampling, priority=priority))
+        step = scheduler.schedule()
+        plan = step.plan()
+        chunks.append(list(zip(plan.starts.tolist(), plan.counts.tolist(), strict=True)))
+        scheduler.commit(step, [0] * len(step.sampled))
+    return chunks
+
+
+@pytest.mark.parametrize("kind", UNCACHEABLE)
+def test_an_uncacheable_prompt_that_is_nearly_done_is_not_paused(kind):
+    arrivals = [[(4100, 0)], *[[]] * 7, *[[(180, 0)] * 3] * 50]
+    assert chunks_of(arrivals, *UNCACHEABLE[kind])[8][0] == (4096, 4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", UNCACHEABLE)
+def test_prompts_that_share_nothing_get_the_same_steps_whether_cacheable_or_not(kind, seed):
+    rng = random.Random(seed)
+    jobs = [(rng.choice([20, 180, 900, 2000]) + own, rng.choice([0, 0, 1])) for own in range(150)]
+    arrivals = [[job] if rng.random() < 0.5 else [] for job in jobs]
+    cacheable = chunks_of(arrivals, SchedulerOptions(), Sampling())
+    assert chunks_of(arrivals, *UNCACHEABLE[kind]) == cacheable
