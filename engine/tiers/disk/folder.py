@@ -138,11 +138,13 @@ def creating(path: Path) -> Iterator[DirectWriter]:
     partial = path.with_suffix(".partial")
     descriptor = os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_EXCL, _PRIVATE_FILE)
     try:
-        with DirectWriter(descriptor) as file:
-            yield file
+        try:
+            with DirectWriter(descriptor) as file:
+                yield file
+        finally:
+            os.close(descriptor)  # NFS may report a failed write only here.
         partial.rename(path)
     finally:
-        os.close(descriptor)
         partial.unlink(missing_ok=True)
 
 

@@ -11,7 +11,7 @@ import pytest
 
 from klpm.engine import LLM, StartupError
 from klpm.engine.tiers import tiering
-from klpm.engine.tiers.disk import disk
+from klpm.engine.tiers.disk import disk, folder
 from klpm.engine.tiers.disk.page_file import PageFiles
 from support.stored import PROMPT, STORED, ask, ask_once, empty_the_pool, page_files, start
 
@@ -39,6 +39,25 @@ def test_a_full_disk(tiny_model, cache, reply, complaints, monkeypatch):
         assert ask(llm) == (reply, STORED)
     (complaint,) = complaints()
     assert "No space left" in complaint
+
+
+def test_a_write_that_fails_only_at_close_leaves_no_file(cache, monkeypatch):
+    names_at_close = []
+
+    def close(descriptor, real=os.close):
+        real(descriptor)
+        names_at_close.extend(path.name for path in cache.glob("*/*"))
+        raise OSError(errno.EIO, os.strerror(errno.EIO))
+
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(OSError, match="Input/output error"),
+        folder.creating(folder.path_of(cache, "a" * 32, "name", rank=0)) as file,
+    ):
+        file.write(b"pages")
+        patch.setattr(os, "close", close)
+    assert names_at_close == ["name.0.partial"]
+    assert not list(cache.glob("*/*"))
 
 
 def test_a_read_only_disk(tiny_model, cache, reply, complaints, monkeypatch):
