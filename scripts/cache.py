@@ -101,12 +101,14 @@ def _contents(file: folder.StoredFile) -> _Contents:
 
 def _clear(root: Path, names: list[str]) -> None:
     # Where a model spans machines, each machine's first rank has a lock of its own.
-    ranks = {int(lock["rank"]) for name in names if (lock := _LOCK.fullmatch(name))}
+    ranks = {int(parts["rank"]) for name in names if (parts := _LOCK.fullmatch(name))}
     if folder.stored_files(root):
         ranks.add(0)  # So that no engine starts meanwhile.
     with ExitStack() as locks:
         for rank in sorted(ranks):
-            locks.callback(folder.lock(root, rank).release)
+            lock = folder.Lock(root, rank)
+            lock.acquire()
+            locks.callback(lock.release)
         files = folder.stored_files(root)
         for file in files:
             try:

@@ -72,7 +72,8 @@ def test_clear_deletes_only_our_files(tmp_path):
 
 @pytest.mark.parametrize("rank", [0, 8])
 def test_a_folder_in_use_is_shown_but_not_cleared(tmp_path, capsys, rank):
-    path, lock = store(tmp_path, "a", "1", pages=1, rank=rank), folder.lock(tmp_path, rank)
+    path, lock = store(tmp_path, "a", "1", pages=1, rank=rank), folder.Lock(tmp_path, rank)
+    lock.acquire()
     cache.main([str(tmp_path)])
     with pytest.raises(StartupError, match="in use by a running engine"):
         cache.main([str(tmp_path), "--clear"])

@@ -2,6 +2,9 @@
 
 Every rank gets the same orders in the same sequence, and after each the ranks agree on whether it
 succeeded. A failed order causes a cache miss, and never fails a request.
+
+The folder is changed only under its lock. Deleting the folder deletes the lock too, so it is
+checked before every change. If another engine has taken it, this one only reads until it is free.
 """
 
 import logging
@@ -14,9 +17,7 @@ from contextlib import suppress
 from pathlib import Path
 from queue import SimpleQueue
 from threading import Event, Thread
-from typing import NamedTuple
-
-from filelock import BaseFileLock
+from typing import NamedTuple, TypeVar
 
 from klpm.engine.machine import Place
 from klpm.engine.tiers.disk import folder
@@ -31,8 +32,9 @@ _LEAST_PATIENCE_SECONDS = 1
 _PATIENCE = 3
 """A read that takes this many times its expected time makes the disk count as stalled."""
 _JOIN_SECONDS = 2
-_ACTIONS = {Read: "read", Write: "written", Delete: "deleted", Sweep: "deleted"}
 
+_Change = Write | Delete | Sweep
+_Order = TypeVar("_Order", bound=DiskOrder)
 Agreement = Callable[[bool], bool]
 """Takes a condition, and returns whether it holds on every rank."""
 
@@ -59,9 +61,12 @@ class Disk:
         self.own_capacity = capacity // place.local_size
         self._root, self._capacity, self._memory, self._place = root, capacity, memory, place
         self._agreements = new_agreement(), new_agreement()
-        self._lock: BaseFileLock | None = None
-        self._of_other_models: deque[folder.StoredFile] = deque()
-        self._other_bytes = 0
+        self._lock = folder.Lock(root, place.rank) if place.local_rank == 0 else None
+        self._own_names: set[str] = set()
+        """The files that rank 0's index has."""
+        self._foreign: deque[folder.StoredFile] = deque()
+        """The rest, such as other models', the oldest first. Only the lock's holder lists them."""
+        self._foreign_bytes = 0
         self._undeleted: list[str] = []
         self._speed = Speed(_ASSUMED_BYTES_PER_SECOND)
         self._stalled_from = math.inf
@@ -76,8 +81,8 @@ class Disk:
 
     def start(self) -> None:
         """Raises StartupError if the folder cannot be used."""
-        if self._place.local_rank == 0:
-            self._lock = folder.lock(self._root, self._place.rank)
+        if self._lock:
+            self._lock.acquire()
         for jobs, agree in zip((self._reads, self._changes), self._agreements, strict=True):
             self._threads.append(Thread(target=self._serve, args=(jobs, agree), daemon=True))
             self._threads[-1].start()
@@ -137,42 +142,79 @@ class Disk:
 
     def _serve(self, jobs: SimpleQueue[_Job | None], agree: Agreement) -> None:
         while job := jobs.get():
-            order = job.order
-            size = len(order.slots) * self.files.page_bytes if isinstance(order, Read) else 0
             job.wait_for_copies()
-            began = time.monotonic()
-            if size:
-                patience = max(_LEAST_PATIENCE_SECONDS, _PATIENCE * self._speed.seconds_for(size))
-                self._stalled_from = began + patience
-            succeeded = agree(not self._is_closing and self._attempt(order))
-            seconds = time.monotonic() - began
-            if size:
-                if succeeded:  # A missing file fails at once, which says nothing of the speed.
-                    self._speed.observe(size, seconds)
-                self._stalled_from = math.inf
+            if isinstance(job.order, Read):
+                outcome = self._serve_read(job.order, agree)
+            else:
+                outcome = self._serve_change(job.order, agree)
             if self._place.rank == 0:
-                self._outcomes.append(Outcome(order, succeeded, seconds))
+                self._outcomes.append(outcome)
                 self._has_outcome.set()
 
-    def _attempt(self, order: DiskOrder) -> bool:
+    def _serve_read(self, order: Read, agree: Agreement) -> Outcome:
+        size = len(order.slots) * self.files.page_bytes
+        patience = max(_LEAST_PATIENCE_SECONDS, _PATIENCE * self._speed.seconds_for(size))
+        began = time.monotonic()
+        self._stalled_from = began + patience
+        succeeded = agree(self._attempt("read", self._read, order))
+        seconds = time.monotonic() - began
+        if succeeded:  # A missing file fails at once, which says nothing of the speed.
+            self._speed.observe(size, seconds)
+        self._stalled_from = math.inf
+        return Outcome(order, succeeded, seconds)
+
+    def _serve_change(self, order: _Change, agree: Agreement) -> Outcome:
+        began = time.monotonic()
+        # No rank begins until the first rank of every machine is known to hold its lock.
+        succeeded = agree(self._attempt("changed", self._prepare, order))
+        if succeeded:
+            action = "written" if isinstance(order, Write) else "deleted"
+            succeeded = agree(self._attempt(action, self._change, order))
+        return Outcome(order, succeeded, time.monotonic() - began)
+
+    def _attempt(self, action: str, work: Callable[[_Order], None], order: _Order) -> bool:
+        if self._is_closing:
+            return False
         try:
-            match order:
-                case Read():
-                    path = self._path(order.file)
-                    self.files.read(path, order.rows, order.labels, self._memory, order.slots)
-                    with suppress(OSError):
-                        os.utime(path)  # So that the order of use outlasts a restart.
-                case Write():
-                    with folder.creating(self._path(order.file)) as file:
-                        self.files.write(file, order.labels, self._memory, order.slots)
-                case Delete():
-                    self._delete(order)
-                case Sweep():
-                    self._sweep(order)
+            work(order)
         except Exception as error:  # If the thread ended, requests would wait for it in vain.
-            self._report(_ACTIONS[type(order)], error)
+            self._report(action, error)
             return False
         return True
+
+    def _read(self, order: Read) -> None:
+        path = self._path(order.file)
+        self.files.read(path, order.rows, order.labels, self._memory, order.slots)
+        with suppress(OSError):
+            os.utime(path)  # So that the order of use outlasts a restart.
+
+    def _prepare(self, order: _Change) -> None:
+        """Notes what the order says of the index, and takes the lock again if it was lost."""
+        match order:
+            case Write():
+                self._own_names.add(order.file)
+            case Delete():
+                self._own_names.difference_update(order.files)
+            case Sweep():
+                self._own_names = set(order.kept)
+        if self._lock and not self._lock.is_held:
+            self._lock.acquire()
+            # Another engine may have left files meanwhile, and they count against the cap.
+            files = folder.stored_files(self._root)
+            self._set_foreign([file for file in files if file.name not in self._own_names])
+
+    def _change(self, order: _Change) -> None:
+        match order:
+            case Write():
+                self._write(order)
+            case Delete():
+                self._delete(order)
+            case Sweep():
+                self._sweep(order)
+
+    def _write(self, order: Write) -> None:
+        with folder.creating(self._path(order.file)) as file:
+            self.files.write(file, order.labels, self._memory, order.slots)
 
     def _delete(self, order: Delete) -> None:
         self._undeleted += order.files
@@ -180,23 +222,26 @@ class Disk:
             self._path(self._undeleted[-1]).unlink(missing_ok=True)
             self._undeleted.pop()
         room = self._capacity - order.own_bytes * self._place.local_size
-        while self._other_bytes > room and self._of_other_models:
-            file = self._of_other_models.popleft()
-            self._other_bytes -= file.size
+        while self._foreign_bytes > room and self._foreign:
+            file = self._foreign.popleft()
+            self._foreign_bytes -= file.size
             folder.delete_with_empty_folder(file)
 
     def _sweep(self, order: Sweep) -> None:
-        kept = set(order.kept)
-        self._of_other_models.clear()
+        foreign = []
         for file in folder.stored_files(self._root):
-            if self._is_own(file) and not (file.is_whole and file.name in kept):
+            if self._is_own(file) and not (file.is_whole and file.name in self._own_names):
                 file.path.unlink(missing_ok=True)
             elif file.fingerprint != self.files.fingerprint and self._lock:
                 if order.other_models_too or not file.is_whole:
                     folder.delete_with_empty_folder(file)
                 else:
-                    self._of_other_models.append(file)
-        self._other_bytes = sum(file.size for file in self._of_other_models)
+                    foreign.append(file)
+        self._set_foreign(foreign)
+
+    def _set_foreign(self, files: list[folder.StoredFile]) -> None:
+        self._foreign = deque(files)
+        self._foreign_bytes = sum(file.size for file in files)
 
     def _is_own(self, file: folder.StoredFile) -> bool:
         return (file.fingerprint, file.rank) == (self.files.fingerprint, self._place.rank)

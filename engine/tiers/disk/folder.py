@@ -15,7 +15,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from filelock import BaseFileLock, FileLock, Timeout
+from filelock import FileLock, Timeout
 
 from klpm.engine.errors import StartupError
 
@@ -148,18 +148,41 @@ def creating(path: Path) -> Iterator[DirectWriter]:
         partial.unlink(missing_ok=True)
 
 
-def lock(folder: Path, rank: int = 0) -> BaseFileLock:
-    """Locks the folder, and makes it if need be. The lock is released even by a killed process."""
-    held = FileLock(folder / f"klpm-{rank}.lock", mode=_PRIVATE_FILE, thread_local=False)
-    try:
-        folder.mkdir(_PRIVATE_FOLDER, parents=True, exist_ok=True)
-        held.acquire(blocking=False)
-    except Timeout:
-        raise StartupError(f"the KV cache in {folder} is in use by a running engine") from None
-    except OSError as error:
-        reason = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror
-        raise StartupError(f"cannot keep a KV cache in {folder}: {reason}") from None
-    return held
+class Lock:
+    """The right to change the folder. It is released even by a killed process."""
+
+    def __init__(self, folder: Path, rank: int = 0) -> None:
+        self._folder, self._path = folder, folder / f"klpm-{rank}.lock"
+        self._lock = FileLock(self._path, mode=_PRIVATE_FILE, thread_local=False)
+        self._locked_file: os.stat_result | None = None
+
+    @property
+    def is_held(self) -> bool:
+        """False once the lock's file is deleted, since anyone can then lock a new one."""
+        try:
+            return bool(
+                self._locked_file and os.path.samestat(self._locked_file, self._path.stat())
+            )
+        except OSError:
+            return False
+
+    def acquire(self) -> None:
+        """Makes the folder if need be. Raises StartupError if it is in use or cannot be used."""
+        folder = self._folder
+        try:
+            self.release()
+            folder.mkdir(_PRIVATE_FOLDER, parents=True, exist_ok=True)
+            self._lock.acquire(blocking=False)
+            self._locked_file = self._path.stat()
+        except Timeout:
+            raise StartupError(f"the KV cache in {folder} is in use by a running engine") from None
+        except OSError as error:
+            reason = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror
+            raise StartupError(f"cannot keep a KV cache in {folder}: {reason}") from None
+
+    def release(self) -> None:
+        self._locked_file = None
+        self._lock.release()
 
 
 def _entries(folder: Path) -> list[os.DirEntry[str]]:

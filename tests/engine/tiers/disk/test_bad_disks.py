@@ -115,6 +115,40 @@ def test_two_engines_stay_right_once_the_lock_is_deleted(tiny_model, cache, repl
             assert ask(first) == (reply, 0)
 
 
+def test_the_next_write_locks_a_deleted_folder_again(tiny_model, cache):
+    with start(tiny_model, cache) as llm:
+        empty_the_pool(llm)
+        shutil.rmtree(cache)
+        ask(llm)
+        empty_the_pool(llm)
+        with pytest.raises(StartupError, match="in use by a running engine"):
+            start(tiny_model, cache)
+
+
+def test_an_engine_that_lost_its_folder_changes_nothing_until_it_is_free(
+    tiny_model, cache, reply, complaints
+):
+    cap = 30_000  # It holds one prompt's pages.
+    with start(tiny_model, cache, kv_disk_cache_gib=cap / GIB) as first:
+        ask(first)
+        empty_the_pool(first)
+        shutil.rmtree(cache)
+        with start(tiny_model, cache, kv_disk_cache_gib=cap / GIB) as second:
+            ask(second, PROMPT[::-1])
+            empty_the_pool(second)
+            files = page_files(cache)
+            first._engine.reset_prefix_cache()
+            assert ask(first) == (reply, 0)
+            empty_the_pool(first)
+            assert files and page_files(cache) == files
+        assert ask(first) == (reply, 0)
+        empty_the_pool(first)
+        assert ask(first) == (reply, STORED)
+    assert stored_bytes(cache) <= cap
+    (complaint,) = complaints()
+    assert "in use by a running engine" in complaint
+
+
 @pytest.fixture
 def hang(monkeypatch):
     """Makes a method of PageFiles wait for the event that is returned."""

@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+from klpm.engine.tiers.disk import folder
 from klpm.kernels.cpu.library import ISA_VARIABLE
 from support.backends import NATIVE, TRITON
 from support.models import save_as_gguf
@@ -79,6 +80,19 @@ class TestTwoRanks:
         check_loads(tiny_model, cache, backend="auto", tensor_parallel_size=2)
         assert len(page_files(cache, 0)) == len(page_files(cache, 1)) > 0
         assert ask_once(tiny_model, cache, backend="auto")[1] == 0
+
+    def test_no_rank_writes_without_the_lock(self, tiny_model, cache, reply):
+        with start(tiny_model, cache, tensor_parallel_size=2) as llm:
+            (cache / "klpm-0.lock").unlink()
+            other_engine = folder.Lock(cache)
+            other_engine.acquire()
+            assert ask(llm) == (reply, 0)
+            empty_the_pool(llm)
+            assert not list(cache.glob("kv-*"))
+            other_engine.release()
+            ask(llm)
+            empty_the_pool(llm)
+            assert ask(llm) == (reply, STORED)
 
     @pytest.mark.parametrize("rank", [0, 1])
     @pytest.mark.parametrize("fault", ["lost", "flipped", "the other rank's"])
