@@ -112,7 +112,7 @@ def _clear(root: Path, names: list[str]) -> None:
         files = folder.stored_files(root)
         for file in files:
             try:
-                folder.delete_with_empty_folder(file)
+                folder.delete_with_empty_folder(file.path)
             except OSError as error:
                 raise StartupError(f"cannot delete {file.path}: {error.strerror}") from None
     print(f"Deleted {len(files)} KV cache files, {_size_text(files)}, from {root}.")

@@ -7,6 +7,7 @@ The folder is changed only under its lock. Deleting the folder deletes the lock 
 checked before every change. If another engine has taken it, this one only reads until it is free.
 """
 
+import errno
 import logging
 import math
 import os
@@ -67,7 +68,8 @@ class Disk:
         self._foreign: deque[folder.StoredFile] = deque()
         """The rest, such as other models', the oldest first. Only the lock's holder lists them."""
         self._foreign_bytes = 0
-        self._undeleted: list[str] = []
+        self._undeleted: list[Path] = []
+        """Each `Delete` tries these again."""
         self._speed = Speed(_ASSUMED_BYTES_PER_SECOND)
         self._stalled_from = math.inf
         self._reported: set[str] = set()
@@ -88,10 +90,18 @@ class Disk:
             self._threads[-1].start()
 
     def scan(self) -> dict[str, list[bytes]]:
-        """Returns the page hashes in this rank's intact files, the least recently used first."""
+        """Returns the page hashes in this rank's intact files, the least recently used first.
+
+        On a full file system it leaves out the oldest, so that the next sweep deletes them.
+        """
         found = {}
-        for file in folder.stored_files(self._root):
-            if self._is_own(file) and file.is_whole:
+        files = folder.stored_files(self._root)
+        shortfall = folder.space_in(self._root).shortfall()
+        shortfall -= sum(file.size for file in files if file.fingerprint != self.files.fingerprint)
+        for file in filter(self._is_own, files):
+            if shortfall > 0:
+                shortfall -= file.size * self._place.local_size
+            elif file.is_whole:
                 try:
                     found[file.name] = self.files.page_hashes_in(file.path)
                 except (OSError, DamagedError) as error:
@@ -189,7 +199,7 @@ class Disk:
             os.utime(path)  # So that the order of use outlasts a restart.
 
     def _prepare(self, order: _Change) -> None:
-        """Notes what the order says of the index, and takes the lock again if it was lost."""
+        """Takes the lock again if it was lost. Deletes foreign files if a write needs the room."""
         match order:
             case Write():
                 self._own_names.add(order.file)
@@ -202,6 +212,9 @@ class Disk:
             # Another engine may have left files meanwhile, and they count against the cap.
             files = folder.stored_files(self._root)
             self._set_foreign([file for file in files if file.name not in self._own_names])
+        if isinstance(order, Write):
+            size = self._bytes_of(order)
+            self._delete_foreign(folder.space_in(self._root).shortfall(size) + size)
 
     def _change(self, order: _Change) -> None:
         match order:
@@ -213,31 +226,52 @@ class Disk:
                 self._sweep(order)
 
     def _write(self, order: Write) -> None:
+        space = folder.space_in(self._root)
+        if space.free - self._bytes_of(order) < space.reserved:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         with folder.creating(self._path(order.file)) as file:
             self.files.write(file, order.labels, self._memory, order.slots)
 
     def _delete(self, order: Delete) -> None:
-        self._undeleted += order.files
-        while self._undeleted:  # After a failure, the next order tries again.
-            self._path(self._undeleted[-1]).unlink(missing_ok=True)
-            self._undeleted.pop()
-        room = self._capacity - order.own_bytes * self._place.local_size
-        while self._foreign_bytes > room and self._foreign:
-            file = self._foreign.popleft()
-            self._foreign_bytes -= file.size
-            folder.delete_with_empty_folder(file)
+        paths = [*self._undeleted, *map(self._path, order.files)]
+        self._undeleted = [
+            path for path in paths if not self._unlink(path) and os.path.exists(path)
+        ]
+        over_cap = order.own_bytes * self._place.local_size + self._foreign_bytes - self._capacity
+        self._delete_foreign(max(over_cap, folder.space_in(self._root).shortfall()))
 
     def _sweep(self, order: Sweep) -> None:
         foreign = []
         for file in folder.stored_files(self._root):
             if self._is_own(file) and not (file.is_whole and file.name in self._own_names):
-                file.path.unlink(missing_ok=True)
+                self._unlink(file.path)
             elif file.fingerprint != self.files.fingerprint and self._lock:
                 if order.other_models_too or not file.is_whole:
-                    folder.delete_with_empty_folder(file)
+                    self._unlink(file.path)
                 else:
                     foreign.append(file)
         self._set_foreign(foreign)
+
+    def _delete_foreign(self, size: int) -> None:
+        """Deletes the oldest foreign files until `size` bytes are freed, or none is left."""
+        while size > 0 and self._foreign:
+            file = self._foreign.popleft()
+            self._foreign_bytes -= file.size
+            if self._unlink(file.path):
+                size -= file.size
+
+    def _unlink(self, path: Path) -> bool:
+        """Returns whether the file is gone. One that cannot be deleted must not stop the rest."""
+        try:
+            folder.delete_with_empty_folder(path)
+        except OSError as error:
+            self._report("deleted", error)
+            return False
+        return True
+
+    def _bytes_of(self, order: Write) -> int:
+        """What the order writes on this machine, over all its ranks."""
+        return self.files.file_bytes(len(order.slots)) * self._place.local_size
 
     def _set_foreign(self, files: list[folder.StoredFile]) -> None:
         self._foreign = deque(files)

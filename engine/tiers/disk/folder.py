@@ -10,6 +10,8 @@ import io
 import mmap
 import os
 import re
+import shutil
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -24,6 +26,7 @@ _FILE = re.compile(r"(?P<name>[0-9a-f]{32})\.(?P<rank>\d+)\.(?P<kind>safetensors
 _PRIVATE_FILE, _PRIVATE_FOLDER = 0o600, 0o700
 _PIECE_BYTES = 2 << 20
 _DIRECT = getattr(os, "O_DIRECT", 0)
+_RESERVED_SHARE, _MOST_RESERVED_BYTES = 0.05, 512 << 20
 
 
 class StoredFile(NamedTuple):
@@ -34,6 +37,30 @@ class StoredFile(NamedTuple):
     is_whole: bool
     size: int
     used_at: int
+
+
+class Space(NamedTuple):
+    """The bytes of the folder's file system."""
+
+    free: int
+    reserved: int
+    """This much stays free for other programs."""
+
+    def shortfall(self, file_bytes: int = 0) -> int:
+        """How much to delete for headroom above the reserve: as much again, and at least a file.
+
+        The headroom lets queued writes succeed while old files are still being evicted.
+        """
+        return self.reserved + max(self.reserved, file_bytes) - self.free
+
+
+def space_in(folder: Path) -> Space:
+    """A file system that does not report its size is taken to have room."""
+    with suppress(OSError):
+        total, _used, free = shutil.disk_usage(folder)
+        if total:
+            return Space(free, min(int(total * _RESERVED_SHARE), _MOST_RESERVED_BYTES))
+    return Space(free=sys.maxsize, reserved=0)
 
 
 def path_of(folder: Path, fingerprint: str, name: str, rank: int) -> Path:
@@ -66,10 +93,10 @@ def stored_files(folder: Path) -> list[StoredFile]:
     return sorted(files, key=lambda file: file.used_at)
 
 
-def delete_with_empty_folder(file: StoredFile) -> None:
-    file.path.unlink(missing_ok=True)
+def delete_with_empty_folder(path: Path) -> None:
+    path.unlink(missing_ok=True)
     with suppress(OSError):
-        file.path.parent.rmdir()
+        path.parent.rmdir()
 
 
 class DirectWriter(io.RawIOBase):
