@@ -203,7 +203,7 @@ class Ledger:
 
     def finish(self, outcome: Outcome) -> None:
         assert self._disk is not None
-        order, succeeded, seconds = outcome
+        order, succeeded, seconds, is_full = outcome
         if isinstance(order, Read):
             self._reading.difference_update(order.slots)
             for host_page in reversed(order.slots):
@@ -218,6 +218,8 @@ class Ledger:
         elif isinstance(order, Write):
             self._writing.difference_update(order.slots)
             self._unpin(order.slots)
+            if is_full:
+                self._disk.shrink(order.file)
             self._disk.finish(order.file, order.labels, succeeded)
             if succeeded:
                 self.disk_stats.written_bytes += len(order.slots) * self.sizes.page_bytes

@@ -58,3 +58,5 @@ class Outcome(NamedTuple):
     succeeded: bool
     """On every rank."""
     seconds: float
+    is_full: bool = False
+    """After a write: some rank is short of space, and has no other model's files to delete."""

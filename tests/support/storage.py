@@ -36,7 +36,7 @@ class Storage:
         self.pace, self.failures = pace, failures
         self.files = {}
         """By name, a (page hash, page) for each row."""
-        self._random = random.Random(seed)
+        self._random, self._fullness = random.Random(seed), random.Random(-seed - 1)
 
     def start(self, block_size):
         """New tiers, as after a restart: only the files are left."""
@@ -91,7 +91,8 @@ class Storage:
         for orders in (self._reads, self._changes):
             while orders and self._random.random() < self.pace:
                 order = orders.popleft()
-                self._outcomes.append(Outcome(order, self._carry_out(order), seconds=0))
+                is_full = isinstance(order, Write) and self._fullness.random() < self.failures
+                self._outcomes.append(Outcome(order, self._carry_out(order), 0, is_full))
                 assert self.used_bytes <= self.cap
         while self._outcomes and self._random.random() < self.pace:
             self.tiers.finish(self._outcomes.popleft())

@@ -22,6 +22,7 @@ from typing import NamedTuple, TypeVar
 
 from klpm.engine.machine import Place
 from klpm.engine.tiers.disk import folder
+from klpm.engine.tiers.disk.index import EVICTED_PER_WRITTEN_BYTE
 from klpm.engine.tiers.disk.page_file import DamagedError, HostMemory, PageFiles
 from klpm.engine.tiers.speed import Speed
 from klpm.engine.tiers.transfers import Delete, DiskOrder, Outcome, Read, Sweep, Write
@@ -70,6 +71,8 @@ class Disk:
         self._foreign_bytes = 0
         self._undeleted: list[Path] = []
         """Each `Delete` tries these again."""
+        self._ran_out_of_space = False
+        """Whether the last write failed for that reason."""
         self._speed = Speed(_ASSUMED_BYTES_PER_SECOND)
         self._stalled_from = math.inf
         self._reported: set[str] = set()
@@ -176,11 +179,22 @@ class Disk:
     def _serve_change(self, order: _Change, agree: Agreement) -> Outcome:
         began = time.monotonic()
         # No rank begins until the first rank of every machine is known to hold its lock.
-        succeeded = agree(self._attempt("changed", self._prepare, order))
+        succeeded, is_full = agree(self._attempt("changed", self._prepare, order)), False
         if succeeded:
             action = "written" if isinstance(order, Write) else "deleted"
             succeeded = agree(self._attempt(action, self._change, order))
-        return Outcome(order, succeeded, time.monotonic() - began)
+            is_full = isinstance(order, Write) and self._is_full_after(order, agree)
+        return Outcome(order, succeeded, time.monotonic() - began, is_full)
+
+    def _is_full_after(self, order: Write, agree: Agreement) -> bool:
+        """Whether the index must evict to make room. While foreign files are left, those go."""
+        size = self._bytes_of(order)
+        if agree(not self._ran_out_of_space and folder.space_in(self._root).shortfall(size) <= 0):
+            return False
+        has_foreign = bool(self._foreign)
+        self._delete_foreign(EVICTED_PER_WRITTEN_BYTE * size)
+        self._warn(f"{self._root} is short of space, so the KV cache there stays below its cap.")
+        return agree(not has_foreign)
 
     def _attempt(self, action: str, work: Callable[[_Order], None], order: _Order) -> bool:
         if self._is_closing:
@@ -226,11 +240,16 @@ class Disk:
                 self._sweep(order)
 
     def _write(self, order: Write) -> None:
-        space = folder.space_in(self._root)
-        if space.free - self._bytes_of(order) < space.reserved:
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        with folder.creating(self._path(order.file)) as file:
-            self.files.write(file, order.labels, self._memory, order.slots)
+        self._ran_out_of_space = False
+        try:
+            space = folder.space_in(self._root)
+            if space.free - self._bytes_of(order) < space.reserved:
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            with folder.creating(self._path(order.file)) as file:
+                self.files.write(file, order.labels, self._memory, order.slots)
+        except OSError as error:
+            self._ran_out_of_space = error.errno in (errno.ENOSPC, errno.EDQUOT)
+            raise
 
     def _delete(self, order: Delete) -> None:
         paths = [*self._undeleted, *map(self._path, order.files)]
@@ -284,9 +303,14 @@ class Disk:
         return folder.path_of(self._root, self.files.fingerprint, name, self._place.rank)
 
     def _report(self, action: str, error: Exception) -> None:
-        """Logs each cause once, since a full disk or a lost folder fails every file alike."""
         cause = getattr(error, "strerror", None) or str(error)
-        message = f"A KV cache file in {self._root} cannot be {action}: {cause}"
+        self._warn(
+            f"A KV cache file in {self._root} cannot be {action}: {cause}. "
+            "Such pages are computed again when they are needed."
+        )
+
+    def _warn(self, message: str) -> None:
+        """Logs each message once, since a full disk or a lost folder fails every file alike."""
         if message not in self._reported:
             self._reported.add(message)
-            logger.warning("%s. Such pages are computed again when they are needed.", message)
+            logger.warning("%s", message)

@@ -7,6 +7,10 @@ from typing import NamedTuple
 
 from sortedcontainers import SortedDict
 
+EVICTED_PER_WRITTEN_BYTE = 2
+"""On a full file system. Evicting until it has room could empty the cache, since some file systems
+report freed space late, and a quota's room is not reported at all."""
+
 
 class Location(NamedTuple):
     file: str
@@ -67,6 +71,12 @@ class DiskTier:
         else:
             self.used_bytes -= self._file_bytes(len(hashes))
             self.removed.append(file)  # Some ranks may have written their part.
+
+    def shrink(self, file: str) -> None:
+        """Evicts more than a reserved file takes, since writing it found the file system full."""
+        target = self.used_bytes - EVICTED_PER_WRITTEN_BYTE * self._reserved.get(file, 0)
+        while self.used_bytes > target and self._files:
+            self.remove(next(iter(self._files)))
 
     def remove(self, file: str) -> None:
         if file not in self._files:

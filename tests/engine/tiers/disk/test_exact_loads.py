@@ -81,6 +81,20 @@ class TestTwoRanks:
         assert len(page_files(cache, 0)) == len(page_files(cache, 1)) > 0
         assert ask_once(tiny_model, cache, backend="auto")[1] == 0
 
+    def test_a_full_disk_evicts_on_every_rank(self, tiny_model, cache, reply, monkeypatch):
+        with start(tiny_model, cache, tensor_parallel_size=2) as llm:
+            ask(llm, PROMPT[::-1])
+            empty_the_pool(llm)
+            old_files = page_files(cache)
+            with monkeypatch.context() as patch:  # Only rank 0 sees it.
+                patch.setattr(folder, "space_in", lambda _: folder.Space(free=0, reserved=1))
+                ask(llm)
+                empty_the_pool(llm)
+            ask(llm)
+            empty_the_pool(llm)
+            assert ask(llm) == (reply, STORED)
+        assert old_files and not any(file.exists() for file in old_files)
+
     def test_no_rank_writes_without_the_lock(self, tiny_model, cache, reply):
         with start(tiny_model, cache, tensor_parallel_size=2) as llm:
             (cache / "klpm-0.lock").unlink()

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from klpm.engine.tiers.disk import folder
 from support.stored import PROMPT, STORED, ask, ask_once, empty_the_pool, page_files, start
 
 TOTAL = 200_000
@@ -78,6 +79,48 @@ def test_other_models_make_room(tiny_model, cache, file_system, complaints, fill
     kept = [file.exists() for file in files]
     assert kept == sorted(kept) and kept[-1] and not kept[0]
     assert not complaints()
+
+
+def test_the_least_recently_used_files_make_room(
+    tiny_model, cache, file_system, complaints, caplog
+):
+    often_used, *others = PROMPTS
+    with start(tiny_model, cache) as llm:
+        for prompt in others:
+            store(llm, often_used)
+            store(llm, prompt)
+            assert file_system.free >= RESERVE
+            assert store(llm, prompt) == store(llm, often_used) == STORED
+        assert store(llm, others[0]) == 0
+    assert file_system.free < TOTAL / 2
+    assert not complaints() and caplog.text.count("is short of space") == 1
+
+
+def test_the_reserve_is_given_back_when_others_fill_the_disk(tiny_model, cache, file_system):
+    store_some(tiny_model, cache, 6)
+    with start(tiny_model, cache) as llm:
+        store(llm, PROMPTS[0])
+        file_system.fill()
+        store(llm, PROMPT[::-1])
+        store(llm, PROMPT)
+        assert store(llm, PROMPT) == STORED
+    assert file_system.free >= RESERVE
+
+
+@pytest.mark.parametrize("block_size", [16, 32])
+def test_a_quota_makes_old_files_go(tiny_model, cache, monkeypatch, block_size):
+    """The file system reports plenty of room, so only the error shows that there is none."""
+    oldest, *_, newest = store_some(tiny_model, cache, 6)
+
+    def creating(path, real=folder.creating):
+        if len(page_files(cache)) >= 6:
+            raise OSError(errno.EDQUOT, os.strerror(errno.EDQUOT))
+        return real(path)
+
+    monkeypatch.setattr(folder, "creating", creating)
+    with start(tiny_model, cache, block_size=block_size) as llm:
+        assert [store(llm, PROMPT) for _ in range(3)] == [0, 0, STORED]
+    assert not oldest.exists() and newest.exists()
 
 
 def test_a_start_on_a_full_disk_deletes_our_oldest_files(
