@@ -17,6 +17,7 @@ from starlette.types import Scope
 
 from klpm.engine import limits
 from klpm.server.errors import ApiError, overloaded
+from klpm.server.http.timer import ClientTimer
 
 _READ_SECONDS = 120
 _ALL_BODIES_BYTES = 32 * limits.MAX_BODY_BYTES
@@ -67,12 +68,16 @@ class _LimitedRequest(Request):
         if not hasattr(self, "_body"):
             _check_uncompressed(self.headers)
             _check_size(int(self.headers.get("content-length", 0)))
+            timeout = asyncio.timeout(None)
+            timer = ClientTimer(_READ_SECONDS, lambda: timeout.reschedule(0))
             try:
-                async with asyncio.timeout(_READ_SECONDS):
+                async with timeout:
                     self._body = b"".join([self._counted(part) async for part in self.stream()])
             except (TimeoutError, ClientDisconnect):
                 message = f"the body did not arrive within {_READ_SECONDS} s"
                 raise BodyRefused(ApiError(408, message)) from None
+            finally:
+                timer.cancel()
             self.state.call.body_bytes = self.size
         return self._body
 

@@ -8,6 +8,8 @@ from typing import Any
 import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResponseCycle
 
+from klpm.server.http.timer import ClientTimer
+
 _HEAD_SECONDS = 30
 _MAX_HEAD_BYTES = 64 << 10
 
@@ -17,7 +19,7 @@ class Connection(HttpToolsProtocol):
 
     _is_in_head = False
     _head_bytes = 0
-    _head_timer: asyncio.TimerHandle | None = None
+    _head_timer: ClientTimer | None = None
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
@@ -87,7 +89,7 @@ class Connection(HttpToolsProtocol):
 
     def _start_head_timer(self) -> None:
         if self._head_timer is None:  # New bytes do not restart a running timer.
-            self._head_timer = self.loop.call_later(_HEAD_SECONDS, self._on_head_timeout)
+            self._head_timer = ClientTimer(_HEAD_SECONDS, self._on_head_timeout)
 
     def _stop_head_timer(self) -> None:
         if self._head_timer is not None:

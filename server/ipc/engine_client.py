@@ -1,7 +1,6 @@
 """The event loop's end of the socket to the engine: sends commands and routes events."""
 
 import asyncio
-import time
 from collections.abc import Callable, Collection
 from typing import Protocol, cast
 
@@ -33,7 +32,8 @@ class EngineClient(asyncio.Protocol):
         """Built and sent with the first grammar, since it costs both processes time and memory."""
         self.stats = stats
         self._stall_timeout = options.stall_timeout
-        self._progress_at = time.monotonic()
+        self._has_progressed = False
+        """Since `watch_progress` last looked."""
         self._unanswered = False
         """Whether commands have been sent since the last update."""
         self.stall: str | None = None
@@ -109,15 +109,19 @@ class EngineClient(asyncio.Protocol):
         """Gives the engine up if it has work and makes no progress.
 
         That includes work whose clients have left, or else their timeouts would hide a stall.
+        It adds up its own intervals and reads no clock. So time in which this process was paused
+        or too busy to read the socket does not count against the engine.
         """
+        interval = min(1, self._stall_timeout / 4)
+        stalled_for = 0.0
         while not self._down:
-            await asyncio.sleep(min(1, self._stall_timeout / 4))
+            await asyncio.sleep(interval)
             has_work = (
                 self._unanswered or self._listeners or self.stats.running or self.stats.waiting
             )
-            if not has_work:
-                self._progress_at = time.monotonic()
-            elif time.monotonic() - self._progress_at > self._stall_timeout:
+            stalled_for = stalled_for + interval if has_work and not self._has_progressed else 0
+            self._has_progressed = False
+            if stalled_for > self._stall_timeout:
                 self.stall = f"the engine made no progress for {self._stall_timeout:g} s"
                 self._lose(self.stall)
 
@@ -143,7 +147,7 @@ class EngineClient(asyncio.Protocol):
         self._unanswered = False
         if update.events or update.stats != self.stats:
             self.stats = update.stats
-            self._progress_at = time.monotonic()
+            self._has_progressed = True
         for event in update.events:
             listener = self._listeners.get(event.request_id)
             if listener is None:

@@ -2,6 +2,7 @@
 
 import http.client
 import json
+import socket
 import threading
 import time
 
@@ -11,6 +12,7 @@ from klpm.engine import limits
 from klpm.engine.text.tokenizer.definition import Encoder
 from klpm.server.dialects import DIALECTS
 from klpm.server.http import bodies
+from klpm.server.http import connection as http_connection
 from klpm.server.http.app import create_app
 from klpm.server.http.middleware import OPEN_ROUTES
 from support.server import wait_until
@@ -106,6 +108,31 @@ def test_a_body_that_never_arrives_gets_408(api, monkeypatch):
     status, reply = api.read(send_all_but_the_last_byte(api, b'{"prompt": "x"}'))
     assert (status, reply["error"]["message"]) == (408, "the body did not arrive within 0.05 s")
     assert not api.engine.added
+
+
+def test_a_late_event_loop_is_not_a_slow_client(api, monkeypatch):
+    monkeypatch.setattr(http_connection, "_HEAD_SECONDS", 1)
+    monkeypatch.setattr(bodies, "_READ_SECONDS", 1)
+    request = b"POST /tokenize HTTP/1.1\r\nContent-Length: 2\r\n\r\n{}"
+    resumed = threading.Event()
+
+    def pause(loop):
+        time.sleep(2)
+        loop.call_later(0.01, resumed.set)  # After the timers that came due in the pause.
+
+    cuts = (10, -1)  # In the head, and in the body.
+    clients = {cut: socket.create_connection(("127.0.0.1", api.port), timeout=30) for cut in cuts}
+    for cut, client in clients.items():
+        client.sendall(request[:cut])
+    api.call("/health")  # By now the server has read the first parts.
+    loop = api.server._service.engine._loop
+    loop.call_soon_threadsafe(pause, loop)
+    assert resumed.wait(30)
+    for cut, client in clients.items():
+        with client, http.client.HTTPResponse(client) as response:
+            client.sendall(request[cut:])
+            response.begin()
+            assert b"give either prompt or messages" in response.read()
 
 
 def test_large_bodies_together_are_limited_and_small_ones_go_on(api, monkeypatch):

@@ -1,4 +1,5 @@
 import asyncio
+import time
 from unittest.mock import Mock
 
 from msgspec import msgpack
@@ -11,9 +12,9 @@ from klpm.server.options import ServerOptions
 STATS = EngineStats(0, 0, 0, 4, 0)
 
 
-def connected(vocabulary=None):
+def connected(vocabulary=None, **options):
     client, transport = (
-        EngineClient(STATS, ServerOptions(), vocabulary),
+        EngineClient(STATS, ServerOptions(**options), vocabulary),
         Mock(**{"is_closing.return_value": False}),
     )
     client.connection_made(transport)
@@ -63,5 +64,25 @@ def test_updates_survive_any_cut_and_stop_at_an_abort():
             client.data_received(data[cut:])
             assert [call.args[0] for call in kept.on_event.call_args_list] == events
             aborted.on_event.assert_not_called()
+
+    asyncio.run(scenario())
+
+
+def test_a_late_event_loop_is_not_a_stalled_engine():
+    async def scenario():
+        client, _ = connected(stall_timeout=0.04)
+        watcher = asyncio.create_task(client.watch_progress())
+        listener = Mock()
+        client.add([Submission(0, b"", 5)], listener)
+        await asyncio.sleep(0)
+        time.sleep(0.1)  # As if this process were paused, with the engine's answer still unread.
+        await asyncio.sleep(0.001)
+        client.data_received(pack(Update([TokenEvent(0, 7, 0)], STATS)))
+        assert (client.stall, listener.on_event.call_count) == (None, 1)
+
+        while not watcher.done():  # A loop that is always late still notices a real stall.
+            time.sleep(0.02)
+            await asyncio.sleep(0)
+        assert client.stall == "the engine made no progress for 0.04 s"
 
     asyncio.run(scenario())
