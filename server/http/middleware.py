@@ -5,8 +5,9 @@ import os
 import re
 import time
 import uuid
+from asyncio import CancelledError
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 from starlette.datastructures import Headers
 from starlette.middleware.cors import CORSMiddleware
@@ -40,7 +41,8 @@ class TrackCalls:
                 message["headers"] = [*message["headers"], (b"x-request-id", request_id)]
             await send(message)
 
-        with ExitStack() as cleanup:
+        # Only shutdown cancels a request. It logs one line for all, in place of a traceback each.
+        with suppress(CancelledError), ExitStack() as cleanup:
             call = Call(id=request_id.decode(), received_at=time.monotonic(), cleanup=cleanup)
             scope["state"] = {"call": call}
             await self._app(scope, receive, send_with_id)

@@ -2,9 +2,11 @@
 
 import asyncio
 import logging
+import signal
 import socket
 import time
 from collections.abc import Sequence
+from types import FrameType
 
 import uvicorn
 
@@ -19,6 +21,8 @@ logger = logging.getLogger("klpm")
 
 _LINGER_SECONDS = 2
 """How long the port stays open after the engine is lost, so that a load balancer sees 503."""
+_CLOSING_SECONDS = 1
+"""How long clients get after the drain to read the errors that end their requests."""
 
 
 class HttpServer(uvicorn.Server):
@@ -42,7 +46,6 @@ class HttpServer(uvicorn.Server):
             log_level=options.uvicorn_log_level,
             # Longer than clients keep an idle connection, so they never reuse one as it closes.
             timeout_keep_alive=120,
-            timeout_graceful_shutdown=int(options.drain_timeout) + 2,
         )
         super().__init__(config)
         self.engine_lost = False
@@ -50,6 +53,7 @@ class HttpServer(uvicorn.Server):
         self._service = service
         self._drain_timeout = options.drain_timeout
         self._engine_socket = engine_socket
+        self._signal: str | None = None
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         engine = self._service.engine
@@ -74,9 +78,32 @@ class HttpServer(uvicorn.Server):
         draining = asyncio.create_task(super().shutdown(sockets))
         await asyncio.wait([draining], timeout=self._drain_timeout)
         self._service.engine.close("the server is shutting down")
+        await self._cut_off_requests()
         await draining
         if not self.engine_lost:
             self.drain_seconds_left = max(0, deadline - time.monotonic())
+
+    def handle_exit(self, sig: int, frame: FrameType | None) -> None:
+        self._signal = self._signal or signal.Signals(sig).name
+        super().handle_exit(sig, frame)
+
+    async def _cut_off_requests(self) -> None:
+        """Ends the requests that an error cannot end, as when a client never reads it."""
+        state = self.server_state
+        deadline = time.monotonic() + _CLOSING_SECONDS
+        while state.connections and time.monotonic() < deadline:
+            await asyncio.sleep(0.01)
+        if state.connections:
+            cause = f" on {self._signal}" if self._signal else ""
+            count = len(state.connections)
+            logger.warning(
+                f"Stopping{cause}: cut off {count} connection(s) that outlasted the drain"
+            )
+        for connection in list(state.connections):
+            connection.transport.abort()
+        await asyncio.sleep(0)  # So that uvicorn sees the connections lost, and logs no error.
+        for task in state.tasks:
+            task.cancel()
 
     def _on_engine_lost(self) -> None:
         self.engine_lost = True

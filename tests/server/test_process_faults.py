@@ -1,5 +1,6 @@
 """Faults injected into real processes."""
 
+import http.client
 import json
 import os
 import resource
@@ -48,6 +49,9 @@ def test_sigterm_drains_up_to_a_deadline_and_logs_no_secret(long_model, monkeypa
         with pytest.raises(urllib.error.HTTPError, match="401"):
             server.open("/v1/completions", STREAM)
         (engine,) = psutil.Process(server.process.pid).children()
+        unfinished = http.client.HTTPConnection(server.url.removeprefix("http://"))
+        headers = {"Content-Length": "2", "Authorization": "Bearer secret-key"}
+        unfinished.request("POST", "/v1/completions", b"{", headers)
         engine.suspend()  # So that both requests are still open when the signal comes.
         short, endless = (
             server.open("/v1/completions", STREAM | {"max_tokens": count}, "secret-key")
@@ -59,6 +63,9 @@ def test_sigterm_drains_up_to_a_deadline_and_logs_no_secret(long_model, monkeypa
         assert last_event(endless)["error"]["message"] == "the server is shutting down"
         assert server.process.wait(30) == 0
     assert not engine.is_running() and "secret" not in "".join(server.log)
+    assert "Traceback" not in "".join(server.log)
+    assert "Stopping on SIGTERM: cut off 1 connection" in server.log[-1]
+    unfinished.close()
 
 
 def test_ctrl_c_while_loading_leaves_nothing_behind(tiny_model):

@@ -1,9 +1,14 @@
+import logging
+import signal
 import socket
+import threading
+from unittest.mock import Mock
 
 import openai
 import pytest
 
 from klpm.engine.text.replies.reply import Reply
+from klpm.server.core.service import Service
 from support.server import wait_until
 
 # The client warns whenever /v1/completions is used.
@@ -69,3 +74,30 @@ def test_shutdown_ends_requests_that_outlast_the_deadline(own_api):
     status, reply = own_api.read(connection)
     assert (status, reply["error"]["message"]) == (503, "the server is shutting down")
     assert not own_api.server.engine_lost
+
+
+@pytest.mark.parametrize(("signals", "drain"), [(1, 0.2), (2, 100)], ids=["once", "twice"])
+def test_ctrl_c_cuts_off_stuck_requests_with_one_line(api_with, monkeypatch, signals, drain):
+    api, log = api_with(drain_timeout=drain), Mock()
+    monkeypatch.setattr(logging.getLogger("uvicorn.error"), "error", log.error)
+    monkeypatch.setattr(logging.getLogger("klpm"), "warning", log.warning)
+    api.listener.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4096)
+    api.say("Hello", end=False)
+    flood = {"prompt": [500] * 4000, "n": 64, "return_token_ids": True, "stream": True}
+    never_reads = api.send("/v1/completions", flood)
+    wait_until(lambda: len(api.engine.added) == 64 and not api.engine.has_work)
+
+    tokenizing, release = threading.Event(), threading.Event()
+    monkeypatch.setattr(Service, "prepare", lambda *_: tokenizing.set() or release.wait(30))
+    never_prepared = api.send("/v1/completions", {"prompt": "x"})
+    assert tokenizing.wait(30)
+
+    for _ in range(signals):
+        api.server.handle_exit(signal.SIGINT, None)
+    wait_until(lambda: not api.server.server_state.tasks)
+    release.set()
+    with pytest.raises(ConnectionError):
+        never_prepared.getresponse()
+    never_reads.close()
+    line = "Stopping on SIGINT: cut off 2 connection(s) that outlasted the drain"
+    assert log.mock_calls == [("warning", (line,), {})]
