@@ -2,14 +2,16 @@
 
 import gc
 import os
+import signal
 import socket
 import sys
 import traceback
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from queue import Empty, SimpleQueue
 from threading import Thread
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NoReturn
 
 from klpm.engine.errors import StartupError
 from klpm.engine.heap import trim_heap
@@ -25,6 +27,8 @@ _IMPORT_SWITCH_SECONDS = 0.0002
 would make it wait 5 ms each time."""
 _STORING_SECONDS = 0.05
 """How often an otherwise idle engine checks for finished disk writes."""
+_MAX_CAUSE_LENGTH = 500
+"""Short enough to fit in a pipe that nobody reads yet."""
 
 
 def run(engine: "Engine", sock: socket.socket) -> None:
@@ -76,7 +80,7 @@ def _receive_load(sock: socket.socket) -> tuple[Load, Preload | None]:
     return load, start_preload(os.fsdecode(load.path), load.options)
 
 
-def _start_engine(sock: socket.socket) -> "Engine":
+def _start_engine(sock: socket.socket, cause_pipe: int) -> "Engine":
     """Builds the engine. The weights load during the import of torch, which is slow."""
     usual_interval = sys.getswitchinterval()
     sys.setswitchinterval(_IMPORT_SWITCH_SECONDS)
@@ -85,7 +89,6 @@ def _start_engine(sock: socket.socket) -> "Engine":
     loading = pool.submit(_receive_load, sock)
     pool.shutdown(wait=False)
     from klpm.engine.engine import Engine
-    from klpm.engine.parallel.worker import exit_because_a_rank_is_lost
 
     gc.freeze()
     gc.enable()
@@ -93,13 +96,22 @@ def _start_engine(sock: socket.socket) -> "Engine":
     load, preload = loading.result()
     start: Start = receive(sock, Start)
     path = os.fsdecode(load.path)
-    return Engine(path, load.options, start.text_vocab_size, exit_because_a_rank_is_lost, preload)
+    on_rank_lost = partial(_exit_with_cause, cause_pipe, "another tensor-parallel rank is gone")
+    return Engine(path, load.options, start.text_vocab_size, on_rank_lost, preload)
 
 
-def main(sock: socket.socket) -> None:
+def _exit_with_cause(cause_pipe: int, cause: str) -> NoReturn:
+    """Ends the process from any thread, and leaves the cause for the HTTP process to print."""
+    line = " ".join(cause.split())[:_MAX_CAUSE_LENGTH] + "\n"
+    with suppress(BrokenPipeError):
+        os.write(cause_pipe, line.encode(errors="backslashreplace"))
+    os._exit(1)  # An orderly exit would wait for threads and ranks that may be stuck.
+
+
+def main(sock: socket.socket, cause_pipe: int) -> None:
     log_to_stderr()
     try:
-        engine = _start_engine(sock)
+        engine = _start_engine(sock, cause_pipe)
     except StartupError as error:
         # The message can hold a file name that is not valid UTF-8.
         reason = str(error).encode(errors="backslashreplace").decode()
@@ -116,10 +128,13 @@ def main(sock: socket.socket) -> None:
 
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # Dies by the signal, without a traceback.
+    socket_fd, cause_fd = map(int, sys.argv[1:])
+    os.set_inheritable(cause_fd, False)  # So that the pipe closes when this process ends.
     try:
-        main(socket.socket(fileno=int(sys.argv[1])))
+        main(socket.socket(fileno=socket_fd), cause_fd)
     except ConnectionError:
         pass
-    except BaseException:
+    except BaseException as error:
         traceback.print_exc()
-        os._exit(1)  # An orderly exit would wait for threads and ranks that may be stuck.
+        _exit_with_cause(cause_fd, f"the engine failed ({type(error).__name__}: {error})")

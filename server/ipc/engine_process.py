@@ -1,5 +1,7 @@
 """Starts the engine process and makes sure that it ends."""
 
+import logging
+import os
 import socket
 import subprocess
 import sys
@@ -7,6 +9,8 @@ from contextlib import suppress
 
 from klpm.engine.errors import StartupError
 from klpm.server.ipc.wire import Load, Ready, Refused, Start, pack, receive
+
+logger = logging.getLogger("klpm")
 
 _EXIT_SECONDS = 5
 
@@ -17,13 +21,17 @@ class EngineProcess:
         self.flush_seconds = 0.0
         """How long `close` gives the engine to finish writing its disk cache."""
         self._ready = False
-        with theirs:
+        cause_out, cause_in = os.pipe()
+        self._cause_pipe = os.fdopen(cause_out, errors="replace")
+        """A failing engine writes one line here. Its socket may be in the middle of a message."""
+        with theirs, os.fdopen(cause_in, "wb"):
+            fds = [theirs.fileno(), cause_in]
             # -P keeps files in the working directory from shadowing the modules we import.
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "klpm.server.ipc.engine_main", str(theirs.fileno())],
+                [sys.executable, "-P", "-m", "klpm.server.ipc.engine_main", *map(str, fds)],
                 stdin=subprocess.PIPE,
                 bufsize=0,
-                pass_fds=[theirs.fileno()],
+                pass_fds=fds,
                 process_group=0,  # Ctrl-C and torchrun signal a group. We decide when this ends.
             )
 
@@ -48,6 +56,8 @@ class EngineProcess:
     def describe_exit(self) -> str:
         """Waits for a process that has closed its socket, and says how it ended."""
         code = self._wait(_EXIT_SECONDS)
+        if cause := self._take_cause():
+            return cause
         if code < 0:
             return f"the engine process was killed by signal {-code}"
         return f"the engine process exited with status {code}"
@@ -60,6 +70,14 @@ class EngineProcess:
         self.socket.close()
         # While it loads, the engine does not watch its socket and has nothing to clean up.
         self._wait(self.flush_seconds + _EXIT_SECONDS if self._ready else 0)
+        with self._cause_pipe:
+            if cause := self._take_cause():
+                logger.error("While stopping, %s", cause)
+
+    def _take_cause(self) -> str:
+        """Returns, once, the first cause that a thread of the ended process gave, if any did."""
+        cause, _, _ = self._cause_pipe.read().partition("\n")
+        return cause
 
     def _wait(self, seconds: float) -> int:
         try:

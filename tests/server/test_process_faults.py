@@ -18,6 +18,15 @@ from support.models import edit_json, save_tiny_llama
 from support.server import SERVE, running_server, wait_until
 
 STREAM = {"prompt": "secret words", "ignore_eos": True, "stream": True}
+BREAK_THE_ENGINE = """
+import sys
+
+def refuse_torch(event, arguments):
+    if event == "import" and arguments[0] == "torch":
+        raise OSError("no\\nluck")
+
+sys.addaudithook(refuse_torch)
+"""
 
 
 @pytest.fixture(scope="module")
@@ -75,6 +84,15 @@ def test_ctrl_c_while_loading_leaves_nothing_behind(tiny_model):
         process.send_signal(signal.SIGINT)
         assert b"Traceback" not in process.communicate(timeout=60)[1]
     assert not engine.is_running()
+
+
+def test_an_exception_in_the_engine_is_named_in_the_last_line(tiny_model, tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text(BREAK_THE_ENGINE)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=":")
+    command = [*SERVE, tiny_model, "--port", "0"]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    cause = "the engine failed (OSError: no luck) while loading the model"
+    assert (result.returncode, result.stderr.splitlines()[-1]) == (1, f"klpm: error: {cause}")
 
 
 def test_too_little_memory_is_one_line(tiny_model, tmp_path):
