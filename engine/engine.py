@@ -56,7 +56,7 @@ class Engine:
         path: str,
         options: EngineOptions,
         text_vocab_size: int | None,
-        on_rank_lost: Callable[[], object] = lambda: None,
+        on_rank_lost: Callable[[str], object] = lambda cause: None,
         preload: Preload | None = None,
         backend: Backend | None = None,
     ) -> None:

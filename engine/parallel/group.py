@@ -2,6 +2,7 @@
 
 import os
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -22,6 +23,7 @@ TIMEOUT_VARIABLE = "KLPM_GROUP_TIMEOUT"
 
 _FOR_EVER = timedelta(days=3650)
 _HEARTBEAT_SECONDS = 1
+_NOTICE_SECONDS = 5
 _DEFAULT_TIMEOUT_SECONDS = 600
 _FIRST_MESSAGE = 3072
 """Its length in int32 words. A plan that fits takes one broadcast, and a longer one two."""
@@ -33,15 +35,30 @@ def timeout_seconds() -> float:
     return float(os.environ.get(TIMEOUT_VARIABLE, _DEFAULT_TIMEOUT_SECONDS))
 
 
+@contextmanager
+def waiting_for_heartbeat() -> Iterator[None]:
+    """Delays a RuntimeError until the heartbeat has had time to notice a lost rank.
+
+    A lost rank fails a collective with a plain RuntimeError, like any other fault. Use this where
+    `on_lost` ends the process, so that a lost rank gives its cause and no traceback.
+    """
+    try:
+        yield
+    except RuntimeError:
+        if dist.is_initialized():
+            time.sleep(_NOTICE_SECONDS)
+        raise
+
+
 class RankGroup(Ranks):
     def __init__(
         self,
         device: torch.device,
         place: Place,
         store: dist.Store | None,
-        on_lost: Callable[[], object],
+        on_lost: Callable[[str], object],
     ) -> None:
-        """Without a store, torchrun's rendezvous is used. `on_lost` is called from a thread."""
+        """Without a store, torchrun's rendezvous is used. A thread calls `on_lost(cause)`."""
         super().__init__(device)
         self.place = place
         if place.local_size == place.size and sys.platform == "linux":
@@ -160,7 +177,7 @@ class RankGroup(Ranks):
         dist.broadcast(words, src=0, group=self._control)
         return words.numpy()
 
-    def _beat(self, on_lost: Callable[[], object]) -> None:
+    def _beat(self, on_lost: Callable[[str], object]) -> None:
         """Sends a heartbeat every second, and so notices a dead rank by its closed sockets.
 
         The main thread would not notice while it is idle, or waiting inside NCCL.
@@ -172,7 +189,7 @@ class RankGroup(Ranks):
         except RuntimeError:
             self._lost.set()
             self.are_in_step = False
-            on_lost()
+            on_lost("another rank is gone")
             if self.device.type == "cuda" and dist.group.WORLD is not None:
                 # Ends the kernels that wait for the lost rank, and so frees the main thread. It
                 # comes last, because it may not return while a graph that uses NCCL exists.

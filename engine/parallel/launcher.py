@@ -16,15 +16,17 @@ from klpm.engine.machine import Place, torchrun_place
 from klpm.engine.options import EngineOptions
 from klpm.engine.parallel.group import RankGroup
 from klpm.engine.parallel.meeting import Meeting
-from klpm.engine.parallel.worker import Assignment
+from klpm.engine.parallel.worker import LOST_ANOTHER_RANK, Assignment
 from klpm.engine.runner.devices import choose_device
 from klpm.engine.runner.ranks import Ranks
 
 _EXIT_SECONDS = 3
 _POLL_SECONDS = 0.05
+_REAP_SECONDS = 1
+"""How long to wait for a dead worker's exit status, which comes after its sockets close."""
 
 
-def lead_ranks(path: str, options: EngineOptions, on_lost: Callable[[], object]) -> Ranks:
+def lead_ranks(path: str, options: EngineOptions, on_lost: Callable[[str], object]) -> Ranks:
     size = options.tensor_parallel_size or 1
     if size == 1:
         return Ranks(choose_device(options.device, Place()))
@@ -42,7 +44,7 @@ class _OwnRanks(RankGroup):
     """Rank 0 of a group whose other ranks are its child processes."""
 
     def __init__(
-        self, path: str, options: EngineOptions, size: int, on_lost: Callable[[], object]
+        self, path: str, options: EngineOptions, size: int, on_lost: Callable[[str], object]
     ) -> None:
         if dist.is_initialized():
             raise StartupError("--tensor-parallel-size: this process already has a process group")
@@ -60,15 +62,16 @@ class _OwnRanks(RankGroup):
             for place in places[1:]
         ]
 
-        def lose() -> None:
+        def lose(cause: str) -> None:
+            cause = self._failed_worker(_REAP_SECONDS) or cause
             self._end_workers(0)
-            on_lost()
+            on_lost(cause)
 
         try:
             # Adding 0 reads the count, to which each worker adds 1.
             while store.add("started", 0) < size - 1:
-                if any(worker.poll() is not None for worker in self._workers):
-                    raise StartupError("a tensor-parallel worker exited while it was starting")
+                if failure := self._failed_worker(0):
+                    raise StartupError(f"{failure} while it was starting")
                 time.sleep(_POLL_SECONDS)
             super().__init__(device, places[0], store, lose)
         except BaseException:
@@ -78,6 +81,19 @@ class _OwnRanks(RankGroup):
     def close(self) -> None:
         super().close()
         self._end_workers(_EXIT_SECONDS)
+
+    def _failed_worker(self, seconds: float) -> str | None:
+        """Says how a worker ended, if one does so within `seconds` for a reason of its own."""
+        deadline = time.monotonic() + seconds
+        while True:
+            for rank, worker in enumerate(self._workers, start=1):
+                code = worker.poll()
+                if code is not None and code != LOST_ANOTHER_RANK:
+                    how = "was killed by signal" if code < 0 else "exited with status"
+                    return f"rank {rank} {how} {abs(code)}"
+            if time.monotonic() >= deadline:
+                return None
+            time.sleep(_POLL_SECONDS)
 
     def _end_workers(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds

@@ -89,6 +89,7 @@ def _start_engine(sock: socket.socket, cause_pipe: int) -> "Engine":
     loading = pool.submit(_receive_load, sock)
     pool.shutdown(wait=False)
     from klpm.engine.engine import Engine
+    from klpm.engine.parallel.group import waiting_for_heartbeat
 
     gc.freeze()
     gc.enable()
@@ -96,8 +97,9 @@ def _start_engine(sock: socket.socket, cause_pipe: int) -> "Engine":
     load, preload = loading.result()
     start: Start = receive(sock, Start)
     path = os.fsdecode(load.path)
-    on_rank_lost = partial(_exit_with_cause, cause_pipe, "another tensor-parallel rank is gone")
-    return Engine(path, load.options, start.text_vocab_size, on_rank_lost, preload)
+    on_rank_lost = partial(_exit_with_cause, cause_pipe)
+    with waiting_for_heartbeat():
+        return Engine(path, load.options, start.text_vocab_size, on_rank_lost, preload)
 
 
 def _exit_with_cause(cause_pipe: int, cause: str) -> NoReturn:
@@ -117,14 +119,17 @@ def main(sock: socket.socket, cause_pipe: int) -> None:
         reason = str(error).encode(errors="backslashreplace").decode()
         sock.sendall(pack(Refused(reason=reason)))
         return
+    from klpm.engine.parallel.group import waiting_for_heartbeat  # By now torch is loaded.
+
     trim_heap()
-    with suppress(ConnectionError):
+    with suppress(ConnectionError), waiting_for_heartbeat():
         sock.sendall(pack(Ready(info=engine.info, stats=engine.stats())))
         run(engine, sock)
     flush_seconds = sys.stdin.buffer.readline()  # See EngineProcess.close.
     if not flush_seconds:
         os._exit(1)  # The HTTP process died. The other ranks notice that we are gone, and fail too.
-    engine.close(float(flush_seconds))
+    with waiting_for_heartbeat():
+        engine.close(float(flush_seconds))
 
 
 if __name__ == "__main__":

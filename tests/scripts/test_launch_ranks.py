@@ -80,12 +80,16 @@ def test_two_ranks_outlast_the_group_timeout_and_notice_a_lost_worker(model, exp
         time.sleep(20)
         assert texts(server) == expected
         kill_during_a_stream(server, [server.process], runs("klpm.engine.parallel.worker"))
+    assert "Traceback" not in "".join(server.log)
+    assert server.log[-1] == "klpm: error: rank 1 was killed by signal 9\n"
 
 
 def test_four_ranks_and_a_lost_rank_0(model, expected):
     with running_server(model, "--dtype", "float32", "--tensor-parallel-size", 4) as server:
         assert texts(server) == expected
         kill_during_a_stream(server, [server.process], runs("klpm.server.ipc.engine_main"))
+    assert "Traceback" not in "".join(server.log)
+    assert server.log[-1] == "klpm: error: the engine process was killed by signal 9\n"
 
 
 def test_torchrun_with_four_ranks(model, expected, master_port):
