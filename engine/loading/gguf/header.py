@@ -100,6 +100,8 @@ def gguf_parts(path: Path) -> list[Path]:
 def read_gguf_header(path: Path) -> GgufHeader:
     """For a split model, `path` is the first part, and the result has the tensors of all parts."""
     first = _read_one_header(path)
+    if (kind := first.metadata.get("general.type")) in ("adapter", "mmproj", "imatrix"):
+        raise StartupError(f"{path}: general.type is {kind!r}; pass the GGUF file of a whole model")
     count = first.metadata.get("split.count", 1)
     if count in (0, 1):  # Merging the parts leaves a 0.
         return first

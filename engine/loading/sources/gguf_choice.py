@@ -7,6 +7,8 @@ from pathlib import PurePosixPath
 from klpm.engine.errors import StartupError
 
 _PART = re.compile(r"(?P<stem>.*)-\d{5}-of-(?P<count>\d{5})\.gguf")
+_DRAFT_PREFIXES = ("mtp-", "eagle3-", "dflash-", "dspark-")
+"""llama.cpp's names for the draft models that it speculates with."""
 _QUANTIZATION = re.compile(
     r"(?<![A-Z0-9])(?:UD-)?(?:[IT]?Q\d(?:_[A-Z0-9]+)*|BF16|FP?16|FP?32|MXFP4)(?![A-Z0-9])"
 )
@@ -15,6 +17,9 @@ _QUANTIZATION = re.compile(
 def gguf_models(files: Iterable[str]) -> dict[str, list[str]]:
     """The files that each model needs, in order, by the name of the first."""
     names = {file for file in files if file.endswith(".gguf") and not _is_side_file(file)}
+    drafts = {name for name in names if PurePosixPath(name).name.startswith(_DRAFT_PREFIXES)}
+    if drafts != names:  # A draft comes beside a model, so alone it is a model of that name.
+        names -= drafts
     models = {}
     for name in sorted(names):
         part = _PART.fullmatch(name)
@@ -33,6 +38,8 @@ def choose_gguf(where: str, files: list[str], tag: str | None) -> list[str]:
     if not models:
         raise StartupError(f"{where}: found no GGUF model")
     matches = [name for name in models if tag is None or _has_tag(name, tag)]
+    if not matches:  # `Q4_K_XL` is short for `UD-Q4_K_XL`, unless a file has that very name.
+        matches = [name for name in models if _has_tag(name, f"UD-{tag}")]
     if not matches:
         raise StartupError(f"{where}: found no GGUF model {tag!r}, only {_choices(list(models))}")
     if len(matches) > 1:

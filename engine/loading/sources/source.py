@@ -199,8 +199,8 @@ def _fetch_model(repo_id: str, tag: str | None, weights: bool, download_dir: str
 
 
 def _refuse_architecture(repo_id: str, architecture: str | None) -> None:
-    # The hub describes only one file, which may be the image projector beside a usable model.
-    if architecture is None or architecture == "clip":
+    # The hub describes only one file, which may be an image projector or a draft model.
+    if architecture is None or architecture in ("clip", "dflash", "eagle3"):
         return
     try:
         require_architecture(architecture)

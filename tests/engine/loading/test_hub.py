@@ -117,6 +117,12 @@ def test_an_unsupported_gguf_is_refused_before_any_download(publish):
     assert not repository.fetched()
 
 
+def test_a_draft_that_the_hub_describes_does_not_hide_the_model(publish):
+    repository = publish({"dflash-m-BF16.gguf": b"x", "m-BF16.gguf": b"y"}, architecture="dflash")
+    resolve_model("owner/m:BF16")
+    assert repository.fetched() == {"m-BF16.gguf"}
+
+
 def test_a_missing_repository_and_missing_weights_are_named(publish):
     publish(SMALL | {"pytorch_model.bin": WEIGHTS})
     with pytest.raises(StartupError, match="the hub has no such model"):

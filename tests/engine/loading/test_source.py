@@ -89,6 +89,26 @@ def test_a_tag_picks_one_of_several_gguf_models(tmp_path):
         resolve_model(f"{folder}:Q4")
 
 
+@pytest.mark.parametrize("prefix", ["mtp", "eagle3", "dflash", "dspark"])
+def test_a_draft_beside_a_model_is_never_chosen(tmp_path, prefix):
+    draft, model = f"{prefix}-M-BF16.gguf", "M-MTP-Q8_0.gguf"
+    assert resolve_model(folder_of(tmp_path, draft)).path == str(tmp_path / draft)
+    assert resolve_model(folder_of(tmp_path, model)).path == str(tmp_path / model)
+    with pytest.raises(StartupError, match=r"no GGUF model 'BF16', only Q8_0$"):
+        resolve_model(f"{tmp_path}:BF16")
+
+
+def test_a_tag_may_leave_out_ud(tmp_path):
+    folder = folder_of(tmp_path, "m-UD-Q4_K_XL.gguf", "m-Q4_K_M.gguf")
+    assert resolve_model(f"{folder}:q4_k_xl").path == str(folder / "m-UD-Q4_K_XL.gguf")
+
+
+def test_a_gguf_adapter_is_refused_by_its_type(tiny_model, tmp_path):
+    file = save_as_gguf(tiny_model, tmp_path / "m.gguf", metadata={"general.type": "adapter"})
+    with pytest.raises(StartupError, match=r"general\.type is 'adapter'"):
+        load_config(file)
+
+
 def test_a_missing_part_is_named(tmp_path):
     with pytest.raises(StartupError, match=r"m-00001-of-00002\.gguf is missing"):
         resolve_model(folder_of(tmp_path, "m-00002-of-00002.gguf"))
