@@ -1,6 +1,8 @@
 """Finds a model's tokenizer, special tokens and chat template on disk.
 
 The files are read directly: transformers' AutoTokenizer takes seconds to import, with torch.
+tokenizer.json alone says how text is split and which tokens are put around it. So the settings
+that repeat it, such as `add_bos_token`, are idle, as are those for padding and truncation.
 """
 
 import os
@@ -53,6 +55,8 @@ def read_tokenizer_files(path: Path, header: GgufHeader | None = None) -> Tokeni
             definition, settings, vocab_size = tokenizer_from_gguf(metadata)
             settings_file = path
     with _naming_errors(settings_file):
+        if settings.get("split_special_tokens"):
+            raise ValueError("split_special_tokens is not supported")
         named_tokens = _named_tokens(settings)
         _add_declared_tokens(definition, settings, named_tokens)
         chat_template = _default_template(settings)
@@ -100,6 +104,9 @@ def _read_settings(folder: Path) -> dict[str, Any]:
         if (folder / name).exists():
             values = read_json_object(folder / name)
             settings |= {key: value for key, value in values.items() if value is not None}
+    if "added_tokens_decoder" not in settings and (folder / "added_tokens.json").exists():
+        older = read_json_object(folder / "added_tokens.json")
+        settings["added_tokens_decoder"] = {i: {"content": text} for text, i in older.items()}
     template_file = folder / "chat_template.jinja"
     if template_file.exists():
         settings["chat_template"] = read_text(template_file)
@@ -107,26 +114,39 @@ def _read_settings(folder: Path) -> dict[str, Any]:
 
 
 def _named_tokens(settings: dict[str, Any]) -> dict[str, str]:
-    named = {}
-    for name in ("bos_token", "eos_token", "unk_token", "pad_token"):
-        token = settings.get(name)
-        if token:
-            named[name] = token if isinstance(token, str) else token["content"]
-    return named
+    """Finds `bos_token` and all other tokens that a chat template can use by name."""
+    tokens = {name: token for name, token in settings.items() if name.endswith("_token")}
+    if isinstance(settings.get("extra_special_tokens"), dict):
+        tokens |= settings["extra_special_tokens"]
+    # This leaves out flags such as `add_bos_token`.
+    return {
+        name: _text_of(token)
+        for name, token in tokens.items()
+        if token and isinstance(token, str | dict)
+    }
+
+
+def _text_of(token: str | dict[str, Any]) -> str:
+    return token if isinstance(token, str) else token["content"]
 
 
 def _add_declared_tokens(
     definition: Definition, settings: dict[str, Any], named_tokens: dict[str, str]
 ) -> None:
-    # Fine-tunes sometimes declare their new tokens in tokenizer_config.json alone.
+    special = set(named_tokens.values())
+    for key in ("additional_special_tokens", "extra_special_tokens"):
+        if isinstance(settings.get(key), list):
+            special.update(map(_text_of, settings[key]))
+
+    # Fine-tunes sometimes declare their new tokens outside tokenizer.json alone.
     known = {token["id"] for token in definition.added_tokens}
     declared = {int(i): token for i, token in settings.get("added_tokens_decoder", {}).items()}
     for i in sorted(declared.keys() - known):
+        content = declared[i]["content"]
         flags = {flag: declared[i][flag] for flag in _TOKEN_FLAGS if flag in declared[i]}
-        definition.add_token(i, declared[i]["content"], flags)
+        definition.add_token(i, content, {"special": content in special, **flags})
 
-    added = {token["content"] for token in definition.added_tokens}
-    ordinary = set(named_tokens.values()) - added
+    ordinary = special - {token["content"] for token in definition.added_tokens}
     if ordinary:
         vocab = definition.model_vocabulary()
         for content in sorted(ordinary & vocab.keys()):

@@ -1,6 +1,8 @@
 """Rebuilds a tokenizer from GGUF metadata."""
 
 import logging
+import math
+import re
 from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -12,12 +14,27 @@ from klpm.engine.text.tokenizer.definition import Definition, bpe_model
 
 logger = logging.getLogger("klpm")
 
+_ADVICE = "pass --tokenizer with the original model"
 _ID_KEYS = {
     "bos_token": "bos_token_id",
     "eos_token": "eos_token_id",
     "unk_token": "unknown_token_id",
     "pad_token": "padding_token_id",
 }
+_TEMPLATE_ID_KEYS = {"sep_token": "seperator_token_id", "mask_token": "mask_token_id"}
+"""Tokens that only a chat template uses. The misspelling is the format's."""
+_REFUSED_KEYS = (
+    "normalizer.lowercase",
+    "normalizer.strip_accents",
+    "remove_extra_whitespaces",
+    "precompiled_charsmap",
+)
+"""Each changes the text before it is split, and none comes with a family that we run."""
+_KNOWN_KEYS = re.compile(
+    r"model|pre|tokens|token_type|scores|merges|add_(bos_token|eos_token|space_prefix)"
+    r"|\w+_token_id|suppress_tokens"  # Also read for end tokens and sampling defaults.
+    r"|add_sep_token|token_type_count"  # Idle: they are for an encoder's pairs of texts.
+)
 # Phi-3's other added tokens swallow the white space after them, which GGUF does not record.
 _PHI3_KEEPS_SPACE = ("<unk>", "<s>", "<|endoftext|>")
 
@@ -80,7 +97,8 @@ _SPLITTINGS = MappingProxyType(
 
 def tokenizer_from_gguf(metadata: Mapping[str, Any]) -> tuple[Definition, dict[str, Any], int]:
     """The tokenizer, what tokenizer_config.json would say about it, and its highest id plus 1."""
-    fields = {key.removeprefix("tokenizer.ggml."): value for key, value in metadata.items()}
+    fields = _under("tokenizer.ggml.", metadata)
+    _check_keys(fields)
     tokens = list(fields["tokens"])
     types = fields.get("token_type") or [TokenType.NORMAL] * len(tokens)
     # Unused tokens only pad the list to the height of the embedding.
@@ -114,10 +132,29 @@ def tokenizer_from_gguf(metadata: Mapping[str, Any]) -> tuple[Definition, dict[s
                 "rstrip": is_phi3 and token not in _PHI3_KEEPS_SPACE,
             }
             tokenizer.add_token(vocab[token], token, flags)
-    if fields.get("add_bos_token", adds_bos) and "bos_token" in named:
-        tokenizer.post_processor = _bos_first(named["bos_token"], ids["bos_token"])
+    adds = {"bos_token": fields.get("add_bos_token", adds_bos)}
+    adds["eos_token"] = fields.get("add_eos_token", False)
+    added = {name: (named[name], ids[name]) for name in named if adds.get(name)}
+    if added:
+        tokenizer.post_processor = _post_processor(added)
+    for name, key in _TEMPLATE_ID_KEYS.items():
+        if 0 <= fields.get(key, -1) < len(tokens) and types[fields[key]] in whole:
+            named[name] = tokens[fields[key]]
     settings = {**named, "chat_template": metadata.get("tokenizer.chat_template")}
     return tokenizer, settings, max(vocab.values(), default=-1) + 1
+
+
+def _under(prefix: str, metadata: Mapping[str, Any]) -> dict[str, Any]:
+    return {key.removeprefix(prefix): metadata[key] for key in metadata if key.startswith(prefix)}
+
+
+def _check_keys(fields: Mapping[str, Any]) -> None:
+    """Only warns of an unknown key, since other converters add keys that llama.cpp ignores too."""
+    for key, value in fields.items():
+        if value and key in _REFUSED_KEYS:
+            raise ValueError(f"tokenizer.ggml.{key} is not supported; {_ADVICE}")
+        if value and not _KNOWN_KEYS.fullmatch(key):
+            logger.warning("This GGUF file's tokenizer.ggml.%s is unknown, and has no effect", key)
 
 
 def _splitting_named(name: str) -> _Splitting:
@@ -129,10 +166,7 @@ def _splitting_named(name: str) -> _Splitting:
         )
         return _SPLITTINGS["gpt-2"]
     if name not in _SPLITTINGS:
-        raise ValueError(
-            f"tokenizer.ggml.pre {name!r} is not supported; "
-            "pass --tokenizer with the original model"
-        )
+        raise ValueError(f"tokenizer.ggml.pre {name!r} is not supported; {_ADVICE}")
     return _SPLITTINGS[name]
 
 
@@ -179,19 +213,31 @@ def _replacing(old: str, new: str) -> dict[str, Any]:
     return {"type": "Replace", "pattern": {"String": old}, "content": new}
 
 
-def _bos_first(token: str, token_id: int) -> dict[str, Any]:
-    bos = {"SpecialToken": {"id": token, "type_id": 0}}
+def _post_processor(added: Mapping[str, tuple[str, int]]) -> dict[str, Any]:
+    """Puts `bos_token` before a text and `eos_token` after it, if `added` has their text and id."""
+    before, after = (
+        [{"SpecialToken": {"id": name, "type_id": 0}}] if name in added else []
+        for name in ("bos_token", "eos_token")
+    )
     first, second = ({"Sequence": {"id": name, "type_id": 0}} for name in ("A", "B"))
     return {
         "type": "TemplateProcessing",
-        "single": [bos, first],
-        "pair": [bos, first, second],
-        "special_tokens": {token: {"id": token, "ids": [token_id], "tokens": [token]}},
+        "single": [*before, first, *after],
+        "pair": [*before, first, second, *after],
+        "special_tokens": {
+            name: {"id": name, "ids": [token_id], "tokens": [text]}
+            for name, (text, token_id) in added.items()
+        },
     }
 
 
-def _merges_by_score(pieces: dict[str, int], scores: list[float]) -> list[tuple[str, str]]:
+def _merges_by_score(pieces: dict[str, int], listed: list[float]) -> list[tuple[str, str]]:
     """Derives BPE merges: SentencePiece joins the pair that makes the best-scoring piece."""
+    scores = {i: listed[i] for i in pieces.values()}
+    if len(set(scores.values())) == 1:
+        # Without a tokenizer.model, the converter writes one score for all. Ids follow scores,
+        # except that runs of spaces have the worst.
+        scores = {i: -i if piece.strip("▁") else -math.inf for piece, i in pieces.items()}
     keyed = []
     for piece, token_id in pieces.items():
         for cut in range(1, len(piece)):

@@ -62,7 +62,8 @@ class Tokenizer:
         self.eos_token = files.named_tokens.get("eos_token")
         self.pad_token = files.named_tokens.get("pad_token")
         self.eos_token_id = backend.token_to_id(self.eos_token) if self.eos_token else None
-        self._added_prefix = backend.encode("", add_special_tokens=True)[:1]
+        alone, before_text = (backend.encode(s, add_special_tokens=True)[:1] for s in ("", "a"))
+        self._added_prefix = alone if alone == before_text else []
         """The BOS that encoding adds, or an empty list."""
 
         steps = files.definition.decoder_steps()

@@ -45,3 +45,23 @@ def test_only_phi3_drops_white_space_after_a_turn_marker(architecture, ids):
     tokens, types = ["<|user|>", "▁", "\n", "a"], [TokenType.CONTROL] + [TokenType.NORMAL] * 3
     tokenizer = build(architecture, model="llama", tokens=tokens, token_type=types, scores=[0] * 4)
     assert tokenizer.encode("<|user|>\na").ids == ids
+
+
+@pytest.mark.parametrize("key", ["normalizer.lowercase", "remove_extra_whitespaces"])
+def test_a_key_that_changes_the_text_is_refused_if_it_is_on(key, caplog):
+    build(model="gpt2", pre="gpt-2", tokens=["a"], **{key: False})
+    assert not caplog.records
+    with pytest.raises(ValueError, match=f"tokenizer.ggml.{key} is not supported"):
+        build(model="gpt2", pre="gpt-2", tokens=["a"], **{key: True})
+
+
+def test_an_unknown_key_is_warned_of(caplog):
+    build(model="gpt2", pre="gpt-2", tokens=["a"], novel=1, fim_pre_token_id=1, add_sep_token=True)
+    (record,) = caplog.records
+    assert "tokenizer.ggml.novel" in record.message
+
+
+def test_pieces_without_scores_merge_in_the_order_of_their_ids():
+    tokens = ["▁▁", "bc", "▁c", "ab", "a", "b", "c", "▁"]
+    tokenizer = build(model="llama", tokens=tokens, scores=[-1000.0] * 8, add_space_prefix=False)
+    assert tokenizer.encode("abc  c").tokens == ["a", "bc", "▁", "▁c"]

@@ -10,7 +10,7 @@ from transformers import AutoTokenizer
 
 from klpm.engine.errors import InvalidRequestError, StartupError
 from klpm.engine.text.tokenizer.tokenizer import load_tokenizer
-from support.models import BOS_ID, edit_json, save_as_gguf, save_tiny_llama
+from support.models import BOS_ID, edit_json, save_as_gguf, save_tiny_embedder, save_tiny_llama
 
 TEXTS = [
     "Hello world, it's the red 1234567 and 雪🦉 of Málaga!",
@@ -108,6 +108,17 @@ def test_gguf_token_types_and_the_bos_flag_are_honoured(tiny_model, tmp_path):
     assert ours.vocab_size == 4
 
 
+@pytest.mark.parametrize("adds_bos", [False, True])
+def test_a_gguf_appends_eos_as_its_folder_does(tmp_path, adds_bos):
+    oracle = AutoTokenizer.from_pretrained(save_tiny_embedder(tmp_path))
+    metadata = {"tokenizer.ggml.add_bos_token": adds_bos, "tokenizer.ggml.add_eos_token": True}
+    ours = load_tokenizer(save_as_gguf(tmp_path, tmp_path / "model.gguf", metadata=metadata))
+    for text in (*TEXTS, "", "</s>"):
+        assert ours.encode(text) == [BOS_ID] * adds_bos + oracle.encode(text)
+        plain = {"add_special_tokens": False}
+        assert ours.encode(text, **plain) == oracle.encode(text, **plain)
+
+
 @pytest.mark.parametrize("key", ["tokenizer.ggml.pre", "tokenizer.ggml.model"])
 def test_an_unknown_gguf_tokenizer_is_refused(tiny_model, tmp_path, key):
     file = save_as_gguf(tiny_model, tmp_path / "model.gguf", metadata={key: "novel"})
@@ -144,6 +155,41 @@ def test_tokens_declared_only_in_the_settings_are_added(tiny_model, tmp_path):
     ours = load_tokenizer(folder)
     assert (ours.eos_token_id, ours.vocab_size) == (320, 321)
     assert_same_ids(ours, AutoTokenizer.from_pretrained(folder))
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"sep_token": "<|turn|>", "mask_token": "Hello", "add_eos_token": True},
+        {"extra_special_tokens": {"image_token": "Hello"}},
+        {"extra_special_tokens": ["Hello"]},
+        {"additional_special_tokens": ["Hello", "<|im_end|>"]},
+    ],
+)
+def test_other_special_tokens_match_transformers(tiny_model, tmp_path, settings):
+    folder = shutil.copytree(tiny_model, tmp_path / "model")
+    template = "{{ sep_token }}a{{ mask_token }}b{{ image_token }}"
+    edit_json(folder / "tokenizer_config.json", chat_template=template, **settings)
+    (folder / "added_tokens.json").write_text('{"<|im_end|>": 320}')
+    ours, oracle = load_tokenizer(folder), AutoTokenizer.from_pretrained(folder)
+    assert_same_ids(ours, oracle)
+    assert ours.encode_chat(CHAT) == oracle.apply_chat_template(CHAT, return_dict=False)
+
+
+def test_a_template_can_name_the_separator_of_a_gguf(tiny_model, tmp_path):
+    metadata = {
+        "tokenizer.chat_template": "{{ sep_token }}",
+        "tokenizer.ggml.seperator_token_id": 3,
+    }
+    ours = load_tokenizer(save_as_gguf(tiny_model, tmp_path / "model.gguf", metadata=metadata))
+    assert ours.encode_chat(CHAT) == [3]
+
+
+def test_splitting_special_tokens_is_refused(tiny_model, tmp_path):
+    folder = shutil.copytree(tiny_model, tmp_path / "model")
+    edit_json(folder / "tokenizer_config.json", split_special_tokens=True)
+    with pytest.raises(StartupError, match=r"tokenizer_config\.json: .*split_special_tokens"):
+        load_tokenizer(folder)
 
 
 def test_a_lone_surrogate_is_a_bad_request(tokenizer):
