@@ -22,6 +22,7 @@ from klpm.engine.options import SchedulerOptions
 from klpm.engine.protocol import EngineInfo, Submission
 from klpm.engine.text.replies.reasoning import reasoning_tags
 from klpm.engine.text.replies.reply import Reply
+from klpm.engine.text.replies.tool_calls import ToolFormat
 from klpm.engine.text.tokenizer.tokenizer import Tokenizer
 
 
@@ -131,7 +132,7 @@ class Frontend:
             return self.tokenizer.encode_chat(
                 prompt.messages,
                 tools=prompt.tools,
-                tool_format=self.tokenizer.tool_format(self._tool_call_parser),
+                tool_format=self._tool_format(prompt),
                 continue_final_message=prompt.continue_final_message,
                 add_generation_prompt=prompt.add_generation_prompt,
                 template_kwargs=_template_variables(prompt),
@@ -173,14 +174,16 @@ class Frontend:
         if self._reasoning_tags:
             reasoning = reasoning_after(request, token_ids, self.tokenizer, self._reasoning_tags)
         if isinstance(request.prompt, Chat) and request.tool_choice:
-            tool_format = self.tokenizer.tool_format(self._tool_call_parser)
-            return reply_form(request, self.tokenizer, reasoning, tool_format)
+            return reply_form(request, self.tokenizer, reasoning, self._tool_format(request.prompt))
         params = request.params
         constraint = params.structured_outputs or params.json_schema
         key = (id(constraint), params.stop, request.is_schema_strict, reasoning)
         if key not in known:
             known[key] = reply_form(request, self.tokenizer, reasoning, tool_format=None)
         return known[key]
+
+    def _tool_format(self, chat: Chat) -> ToolFormat | None:
+        return self.tokenizer.tool_format(self._tool_call_parser, has_tools=bool(chat.tools))
 
     def _check_allowed_tokens(self, token_ids: Sequence[int]) -> None:
         """Refuses ids past the tokenizer's: a model may have rows for them, but never picks one."""

@@ -24,13 +24,18 @@ class Verbatim(str):
     """Arguments that are no JSON object. The prompt shows them as they were sent."""
 
 
-def plain_tools(tools: Tools) -> list[dict[str, Any]]:
-    """Fixes each tool's keys and their order, since templates print a tool as JSON."""
+def plain_tools(tools: Tools, *, fill_in: bool) -> list[dict[str, Any]]:
+    """Fixes each tool's keys and their order, since templates print a tool as JSON.
+
+    With `fill_in`, a tool without a description or parameters gets empty ones.
+    """
+    empty = {"description": "", "parameters": {"type": "object", "properties": {}}}
     plain = []
     for tool in tools:
         given = tool["function"]
-        keys = [key for key in ("name", "description", "parameters") if given.get(key)]
-        plain.append({"type": "function", "function": {key: given[key] for key in keys}})
+        keys = [key for key in ("name", *empty) if given.get(key) or (fill_in and key in empty)]
+        function = {key: given.get(key) or empty[key] for key in keys}
+        plain.append({"type": "function", "function": function})
     return plain
 
 

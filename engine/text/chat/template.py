@@ -43,6 +43,8 @@ class TemplateTraits:
     shows_system: bool
     shows_developer: bool
     shows_tools: bool
+    needs_whole_tools: bool
+    """Whether it fails on a tool without a description or parameters."""
     shows_calls: bool
     """False without `shows_tools`, since klpm then teaches the model a format of its own choice."""
     shows_verbatim_arguments: bool
@@ -87,7 +89,8 @@ class ChatTemplate:
             plain[-1]["content"] += _END_MARK + " "  # The space shows whether the template trims.
         try:
             format = tool_format or FORMATS["hermes"]
-            text = self._render_with_tools(plain, plain_tools(tools), format, variables)
+            tools = plain_tools(tools, fill_in=self.traits.needs_whole_tools)
+            text = self._render_with_tools(plain, tools, format, variables)
         except Exception as error:  # A template can fail in any way that Python can.
             one_line = " ".join(str(error).split())
             reason = one_line.encode(errors="replace").decode()  # It may quote a lone surrogate.
@@ -133,6 +136,7 @@ def _probe(render: Callable[[list[Message], Tools | None, bool], str]) -> Templa
     schema = {"type": "object", "properties": {"text": text}, "required": ["text"]}
     function = {"name": _FUNCTION, "description": "A function", "parameters": schema}
     tools = [{"type": "function", "function": function}]
+    bare_tool = {"type": "function", "function": {"name": _FUNCTION}}
     call = {"id": "1", "function": {"name": _FUNCTION, "arguments": {"text": _VALUE}}}
     broken_call = {"id": "1", "function": {"name": _FUNCTION, "arguments": _VALUE}}
     question, calling, miscalling, result = plain_messages(
@@ -164,6 +168,7 @@ def _probe(render: Callable[[list[Message], Tools | None, bool], str]) -> Templa
         shows_system=_SAMPLE in opening_with("system"),
         shows_developer=_SAMPLE in opening_with("developer"),
         shows_tools=shows_tools,
+        needs_whole_tools=shows_tools and not render([question], [bare_tool], True),
         shows_calls=shows_calls,
         shows_verbatim_arguments=_VALUE in render([question, miscalling], tools, False),
         shows_results=shows_results,

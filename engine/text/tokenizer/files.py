@@ -22,6 +22,10 @@ from klpm.engine.text.tokenizer.definition import Definition, Encoder
 from klpm.engine.text.tokenizer.gguf import tokenizer_from_gguf
 from klpm.engine.user_files import read_json_object, read_text
 
+_TEMPLATE_FILES = {
+    "default": "chat_template.jinja",
+    "tool_use": "additional_chat_templates/tool_use.jinja",
+}
 _TOKEN_FLAGS = ("single_word", "lstrip", "rstrip", "normalized", "special")
 
 
@@ -31,7 +35,8 @@ class TokenizerFiles:
     encoder: Encoder
     named_tokens: dict[str, str]
     """`bos_token`, `eos_token` and the like."""
-    chat_template: str | None
+    chat_templates: dict[str, str]
+    """By name. `tool_use` is for a chat with tools, and `default` for any other."""
     vocab_size: int | None = None
     """Set if the file gives it, since the encoder is slow to list its tokens."""
 
@@ -59,14 +64,14 @@ def read_tokenizer_files(path: Path, header: GgufHeader | None = None) -> Tokeni
             raise ValueError("split_special_tokens is not supported")
         named_tokens = _named_tokens(settings)
         _add_declared_tokens(definition, settings, named_tokens)
-        chat_template = _default_template(settings)
+        chat_templates = _chat_templates(settings)
     with _naming_errors(file):
         encoder = Encoder(definition)
     return TokenizerFiles(
         definition=definition,
         encoder=encoder,
         named_tokens=named_tokens,
-        chat_template=chat_template,
+        chat_templates=chat_templates,
         vocab_size=vocab_size,
     )
 
@@ -107,9 +112,9 @@ def _read_settings(folder: Path) -> dict[str, Any]:
     if "added_tokens_decoder" not in settings and (folder / "added_tokens.json").exists():
         older = read_json_object(folder / "added_tokens.json")
         settings["added_tokens_decoder"] = {i: {"content": text} for text, i in older.items()}
-    template_file = folder / "chat_template.jinja"
-    if template_file.exists():
-        settings["chat_template"] = read_text(template_file)
+    files = {name: folder / file for name, file in _TEMPLATE_FILES.items()}
+    if templates := {name: read_text(file) for name, file in files.items() if file.exists()}:
+        settings["chat_template"] = templates
     return settings
 
 
@@ -153,10 +158,13 @@ def _add_declared_tokens(
             definition.add_token(vocab[content], content, {"special": True})
 
 
-def _default_template(settings: dict[str, Any]) -> str | None:
-    template = settings.get("chat_template")
-    if isinstance(template, list):
-        template = {entry["name"]: entry["template"] for entry in template}.get("default")
-    if not isinstance(template, str | None):
+def _chat_templates(settings: dict[str, Any]) -> dict[str, str]:
+    """Other names are idle, as transformers uses them only if the caller asks for one."""
+    templates = settings.get("chat_template")
+    if isinstance(templates, list):
+        templates = {entry["name"]: entry["template"] for entry in templates}
+    elif not isinstance(templates, dict):
+        templates = {"default": templates}
+    if not all(isinstance(templates.get(name), str | None) for name in _TEMPLATE_FILES):
         raise ValueError("chat_template must be a string")
-    return template or None
+    return {name: templates[name] for name in _TEMPLATE_FILES if templates.get(name)}

@@ -140,7 +140,9 @@ def tokenizer_from_gguf(metadata: Mapping[str, Any]) -> tuple[Definition, dict[s
     for name, key in _TEMPLATE_ID_KEYS.items():
         if 0 <= fields.get(key, -1) < len(tokens) and types[fields[key]] in whole:
             named[name] = tokens[fields[key]]
-    settings = {**named, "chat_template": metadata.get("tokenizer.chat_template")}
+    templates = _under("tokenizer.chat_template.", metadata)
+    templates["default"] = metadata.get("tokenizer.chat_template")
+    settings = {**named, "chat_template": templates}
     return tokenizer, settings, max(vocab.values(), default=-1) + 1
 
 

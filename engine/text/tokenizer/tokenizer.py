@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -57,7 +56,9 @@ class Tokenizer:
         )
         self.vocab_size = files.vocab_size or _vocab_size(backend)
         """One more than the highest id that has text. None if the model has no tokenizer."""
-        self.chat_template = files.chat_template
+        self._template_sources = files.chat_templates
+        self._templates: dict[str, ChatTemplate] = {}
+        self.chat_template = files.chat_templates.get("default")
         self.bos_token = files.named_tokens.get("bos_token")
         self.eos_token = files.named_tokens.get("eos_token")
         self.pad_token = files.named_tokens.get("pad_token")
@@ -110,7 +111,7 @@ class Tokenizer:
             param = "chat_template_kwargs"
             raise InvalidRequestError(f"{param} must not set {taken[0]}", param)
         asks = add_generation_prompt and not continue_final_message
-        text = self._template.render(
+        text = self._template(bool(tools)).render(
             messages,
             tools=tools or (),
             tool_format=tool_format,
@@ -120,10 +121,10 @@ class Tokenizer:
         # The template writes any BOS.
         return self._encode(text, add_special_tokens=False, param="messages", limit=limit)
 
-    def tool_format(self, parser: str) -> ToolFormat | None:
+    def tool_format(self, parser: str, *, has_tools: bool = True) -> ToolFormat | None:
         """`auto` goes by the chat template, and gives None if no parser reads its calls."""
         self._require_vocabulary("messages")
-        found = self._template.traits.call_format
+        found = self._template(has_tools).traits.call_format
         is_older_mistral = parser == "mistral" and found == FORMATS["mistral_list"]
         return found if parser == "auto" or is_older_mistral else FORMATS[parser]
 
@@ -158,13 +159,16 @@ class Tokenizer:
             return token.encode()
         return bytes(_BYTE_OF[character] for character in token)
 
-    @cached_property
-    def _template(self) -> ChatTemplate:
-        """Compiled on first use, so that a model with a broken template still completes text."""
+    def _template(self, has_tools: bool) -> ChatTemplate:
+        """Compiles on first use, so that a model with a broken template still completes text."""
+        sources = self._template_sources
+        name = "tool_use" if has_tools and "tool_use" in sources else "default"
         problem = "the model has no chat template"
-        if self.chat_template is not None:
+        if name in sources:
             try:
-                return ChatTemplate(self.chat_template, self._named_tokens)
+                if name not in self._templates:
+                    self._templates[name] = ChatTemplate(sources[name], self._named_tokens)
+                return self._templates[name]
             except TemplateSyntaxError as error:
                 problem = f"the model's chat template is invalid ({error.message})"
         raise InvalidRequestError(f"{problem}: set --chat-template, or send a prompt", "messages")
@@ -219,10 +223,10 @@ def load_tokenizer(
     if files is None:
         empty = Definition(model=bpe_model({}, []))
         files = TokenizerFiles(
-            definition=empty, encoder=Encoder(empty), named_tokens={}, chat_template=None
+            definition=empty, encoder=Encoder(empty), named_tokens={}, chat_templates={}
         )
     if chat_template is not None:
-        files = replace(files, chat_template=read_template_option(chat_template))
+        files = replace(files, chat_templates={"default": read_template_option(chat_template)})
     try:
         return Tokenizer(files)
     except ValueError as error:
