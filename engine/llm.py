@@ -63,6 +63,7 @@ class LLM:
             info=self._engine.info,
             eos_token_ids=described.eos_token_ids,
             scheduling=settings,
+            retrieval=described.retrieval,
         )
 
     def generate(

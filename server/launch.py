@@ -68,6 +68,7 @@ def serve(
             tool_call_parser=server_options.tool_call_parser,
             reasoning_parser=server_options.reasoning_parser or "auto",
             scheduling=options,
+            retrieval=described.retrieval,
         )
         service = Service(
             name=server_options.served_model_name or described.name,

@@ -13,6 +13,8 @@ from klpm.engine.text.replies.reply_parser import ReplyParser
 
 EndOfChoice = FinishReason | Literal["tool_calls"]
 
+_FLOAT32_BYTES = 4
+
 
 class Delta(Struct, kw_only=True, gc=False):
     """All that one choice has produced since its last delta."""
@@ -46,13 +48,21 @@ class Choice:
     """Send `submission` to the engine, and `feed` this the events that come back."""
 
     def __init__(
-        self, *, index: int, submission: Submission, reply: Reply, parser: ReplyParser | None
+        self,
+        *,
+        index: int,
+        submission: Submission,
+        reply: Reply,
+        parser: ReplyParser | None,
+        dimensions: int | None = None,
     ) -> None:
+        """With `dimensions`, an embedding is cut to so many values."""
         self.index = index
         self.submission = submission
         self.reply = reply
         self.prompt_token_ids: Sequence[int] = memoryview(submission.prompt).cast("i")
         self._parser = parser
+        self._embedding_bytes = dimensions and dimensions * _FLOAT32_BYTES
         self._untaken_parts: list[Part] = []
         self._taken_tokens = 0
         self._taken_logprobs = 0
@@ -106,5 +116,5 @@ class Choice:
             prompt_token_ids=self.prompt_token_ids,
             prompt_logprobs=reply.prompt_logprobs,
             label_logprobs=reply.label_logprobs,
-            embedding=reply.embedding,
+            embedding=reply.embedding and reply.embedding[: self._embedding_bytes],
         )

@@ -1,4 +1,4 @@
-"""Reads a model's tokenizer, end tokens and sampling defaults. Needs no torch."""
+"""Reads a model's tokenizer, end tokens, sampling defaults and pooling. Needs no torch."""
 
 import logging
 import os
@@ -12,6 +12,7 @@ from klpm.engine.errors import InvalidRequestError, StartupError
 from klpm.engine.heap import trim_heap
 from klpm.engine.loading.config import load_config
 from klpm.engine.loading.gguf.header import GgufHeader, read_gguf_header
+from klpm.engine.loading.pooling import Retrieval, read_retrieval
 from klpm.engine.loading.sources.source import ModelSource, resolve_for_engine, resolve_tokenizer
 from klpm.engine.options import EngineOptions
 from klpm.engine.sampling.params import SamplingParams
@@ -48,6 +49,7 @@ class Description:
     eos_token_ids: frozenset[int]
     sampling_defaults: dict[str, Any]
     """What the model's authors recommend, as arguments for `SamplingParams`."""
+    retrieval: Retrieval
 
 
 def describe(model: str | None, options: EngineOptions) -> Description:
@@ -72,6 +74,7 @@ def describe_source(source: ModelSource, options: EngineOptions) -> Description:
                 f"but the model has only {config.vocab_size}"
             )
     sampling_defaults = _sampling_defaults(path, header, options.generation_config)
+    retrieval = read_retrieval(path, header)
     del header
     trim_heap()
     if tokenizer.eos_token_id is not None:
@@ -82,6 +85,7 @@ def describe_source(source: ModelSource, options: EngineOptions) -> Description:
         tokenizer=tokenizer,
         eos_token_ids=frozenset(eos_token_ids),
         sampling_defaults=sampling_defaults,
+        retrieval=retrieval,
     )
 
 

@@ -1,6 +1,8 @@
 """Turns plain requests into choices: checks them, applies the chat template and tokenizes."""
 
+import logging
 from collections.abc import Iterable, Sequence
+from threading import Lock
 from typing import Any
 
 from msgspec.structs import replace
@@ -16,14 +18,18 @@ from klpm.engine.frontend.requests import (
     GenerationRequest,
     Prompt,
     ScoringRequest,
+    TextOrIds,
 )
 from klpm.engine.frontend.scoring import scoring_prompts
+from klpm.engine.loading.pooling import Retrieval
 from klpm.engine.options import SchedulerOptions
 from klpm.engine.protocol import EngineInfo, Submission
 from klpm.engine.text.replies.reasoning import reasoning_tags
 from klpm.engine.text.replies.reply import Reply
 from klpm.engine.text.replies.tool_calls import ToolFormat
 from klpm.engine.text.tokenizer.tokenizer import Tokenizer
+
+logger = logging.getLogger("klpm")
 
 
 class Frontend:
@@ -38,13 +44,17 @@ class Frontend:
         tool_call_parser: str = "auto",
         reasoning_parser: str = "auto",
         scheduling: SchedulerOptions | None = None,
+        retrieval: Retrieval | None = None,
     ) -> None:
         self.tokenizer = tokenizer
         self.info = info
+        self.retrieval = retrieval or Retrieval()
         self.intake = Intake(info, eos_token_ids)
         self._tool_call_parser = tool_call_parser
         self._reasoning_tags = reasoning_tags(reasoning_parser, tokenizer.chat_template)
         self._scheduling = scheduling or SchedulerOptions()
+        self._first_embedding = Lock()
+        """Taken by the first request for embeddings, and never released."""
 
     def prepare(
         self, requests: Sequence[GenerationRequest], *, token_limit: int | None = None
@@ -113,15 +123,23 @@ class Frontend:
         if request.dimensions and request.dimensions > size:
             message = f"dimensions must be at most {size}, the size of this model's embeddings"
             raise InvalidRequestError(message, "dimensions")
+        dimensions = request.dimensions or self.retrieval.dimensions
         choices = []
-        for index, prompt in enumerate(request.inputs):
+        for index, given in enumerate(request.inputs):
             token_ids = self.encode(
-                prompt,
+                self._embedding_prompt(given),
                 add_special_tokens=request.add_special_tokens,
                 token_limit=self.info.max_model_len,
             )
             submission = self.intake.accept_embedding(token_ids, request.cache_salt)
-            choices.append(self._choice_without_text(index, replace(submission, priority=priority)))
+            self.retrieval.check_length(len(token_ids), "input")
+            submission = replace(submission, priority=priority)
+            choices.append(self._choice_without_text(index, submission, dimensions))
+        if not self.retrieval.names_pooling and self._first_embedding.acquire(blocking=False):
+            logger.warning(
+                "This model's files name no pooling, so its embeddings are its last token's hidden "
+                "state. Unless it was trained for that, they will retrieve badly."
+            )
         return choices
 
     def encode(
@@ -143,6 +161,16 @@ class Frontend:
                 prompt, add_special_tokens=add_special_tokens, limit=token_limit
             )
         return prompt
+
+    def _embedding_prompt(self, given: TextOrIds) -> Prompt:
+        """Words a text as the model's files ask. Token ids stay as they are."""
+        retrieval = self.retrieval
+        if not isinstance(given, str):
+            return given
+        if retrieval.chat_kwargs is None:
+            return retrieval.prompt + given
+        turns = [("system", retrieval.prompt)] if retrieval.prompt else []
+        return Chat.from_turns([*turns, ("user", given)], **retrieval.chat_kwargs)
 
     def _prompt_of(self, request: GenerationRequest, token_limit: int | None) -> Sequence[int]:
         if token_limit and request.params.truncate_prompt_tokens:
@@ -192,9 +220,13 @@ class Frontend:
         if size and token_ids and max(self.intake.token_ids(token_ids, param)) >= size:
             raise InvalidRequestError(f"{param} must hold token ids from 0 to {size - 1}", param)
 
-    def _choice_without_text(self, index: int, submission: Submission) -> Choice:
+    def _choice_without_text(
+        self, index: int, submission: Submission, dimensions: int | None = None
+    ) -> Choice:
         reply = Reply(self.tokenizer, submission, stop=())
-        return Choice(index=index, submission=submission, reply=reply, parser=None)
+        return Choice(
+            index=index, submission=submission, reply=reply, parser=None, dimensions=dimensions
+        )
 
 
 def _template_variables(chat: Chat) -> dict[str, Any]:

@@ -1,8 +1,8 @@
 """What a caller can ask for, as plain data. `LLM` and each API dialect translate into these."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from klpm.engine.sampling.params import SamplingParams
 
@@ -25,6 +25,17 @@ class Chat:
     reasoning_effort: str | None = None
     """As in OpenAI's API. "none" turns thinking off, if the template can."""
     template_kwargs: Mapping[str, Any] | None = None
+
+    @classmethod
+    def from_turns(
+        cls, turns: Iterable[tuple[str, str]], /, add_generation_prompt: bool, **variables: Any
+    ) -> Self:
+        """Each turn is a role and its text. The `variables` go to the template."""
+        return cls(
+            messages=[{"role": role, "content": content} for role, content in turns],
+            add_generation_prompt=add_generation_prompt,
+            template_kwargs=variables,
+        )
 
 
 Prompt = TextOrIds | Chat
@@ -83,7 +94,7 @@ class EmbeddingRequest:
 
     inputs: Sequence[TextOrIds]
     dimensions: int | None = None
-    """How many of the values the caller needs. It gets all of them."""
+    """How many of the first values to keep. The default is the model's."""
     add_special_tokens: bool = True
     cache_salt: str | None = None
     priority: int = 0

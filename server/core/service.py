@@ -56,6 +56,7 @@ class Service:
         self.separates_reasoning_in_chat = options.reasoning_parser is not None
         self.engine = engine
         self.tokenizer = frontend.tokenizer
+        self.retrieval = frontend.retrieval
         self.max_model_len = frontend.info.max_model_len
         self.metrics = Metrics(name, engine, frontend.info)
         self._frontend = frontend

@@ -68,7 +68,9 @@ class ScriptedEngine:
 
 
 class Harness:
-    def __init__(self, tokenizer, context, dialects=DIALECTS, other_names=(), **options):
+    def __init__(
+        self, tokenizer, context, dialects=DIALECTS, other_names=(), retrieval=None, **options
+    ):
         options = ServerOptions(**{"drain_timeout": 0.2} | options)
         self.tokenizer = tokenizer
         self.engine = ScriptedEngine()
@@ -80,6 +82,7 @@ class Harness:
             eos_token_ids=[tokenizer.eos_token_id],
             tool_call_parser=options.tool_call_parser,
             reasoning_parser=options.reasoning_parser or "auto",
+            retrieval=retrieval,
         )
         service = Service(
             name="scripted",

@@ -35,9 +35,12 @@ _SMALL_FILES = (
     "chat_template.json",
     "additional_chat_templates/tool_use.jinja",
     "modules.json",
-    "1_Pooling/config.json",
+    "config_sentence_transformers.json",
+    "sentence_bert_config.json",
     INDEX_FILE,
 )
+_MODULE_CONFIG = re.compile(r"\d+_\w+/config\.json")
+"""The settings of a sentence-transformers module, such as 1_Pooling."""
 
 
 class ModelSource(Struct, frozen=True):
@@ -187,7 +190,9 @@ def _fetch_model(repo_id: str, tag: str | None, weights: bool, download_dir: str
         return fetch(parts) / parts[0]
     if "config.json" not in listing.files:
         raise StartupError(f"{where}: no config.json and no GGUF model")
-    small_files = [file for file in _SMALL_FILES if file in listing.files]
+    small_files = [
+        file for file in listing.files if file in _SMALL_FILES or _MODULE_CONFIG.fullmatch(file)
+    ]
     folder = fetch(small_files)
     if not weights:
         return folder

@@ -31,25 +31,32 @@ class Reranker:
     def __init__(self, service: Service) -> None:
         self._service = service
         self._tokenizer = service.tokenizer
+        self._retrieval = service.retrieval
 
     def scoring_request(self, body: RerankBody) -> ScoringRequest:
-        """Makes one prompt for each document. The labels to score are `ANSWERS`."""
+        """Makes one prompt for each document. The labels are in the order of `ANSWERS`."""
+        if self._retrieval.why_no_reranking:
+            raise InvalidRequestError(self._retrieval.why_no_reranking, "model")
         if self._tokenizer.chat_template is None:
             raise InvalidRequestError(
                 "reranking needs a chat template, and the model has none: set --chat-template",
                 "model",
             )
-        labels = [self._only_token(answer) for answer in ANSWERS]
+        labels = self._labels()
         documents = body.texts()
-        repeated = len(body.query) + len(body.instruction or "")
+        # An embedder's default prompt is no instruction for reranking.
+        instruction = body.instruction or (self._retrieval.prompt if self._retrieval.labels else "")
+        repeated = len(body.query) + len(instruction)
         size = sum(repeated + len(document) for document in documents)
         limits.at_most("documents", size, limits.MAX_SCORING_SIZE, "characters with the query")
 
         query = self._cut(body.query, body.max_tokens_per_query)
         prompts = []
         for document in documents:
-            chat = self._chat(body.instruction, query, self._cut(document, body.max_tokens_per_doc))
+            chat = self._chat(instruction, query, self._cut(document, body.max_tokens_per_doc))
             prompts.append(self._service.tokenize(chat, add_special_tokens=False))
+            if self._retrieval.labels:
+                self._retrieval.check_length(len(prompts[-1]), "documents")
             if len(prompts[-1]) > self._service.max_model_len:
                 break  # Scoring refuses this one, so the rest need not be read.
         return ScoringRequest(
@@ -60,6 +67,19 @@ class Reranker:
             priority=body.priority,
         )
 
+    def _labels(self) -> list[int]:
+        """The model's own labels, if its files name any and its template asks for them."""
+        own = self._retrieval.labels
+        if own and self._template_takes_pairs:
+            return list(own)
+        if own and tuple(self._tokenizer.decode([label]) for label in own) != ANSWERS:
+            raise InvalidRequestError(
+                "this model's LogitScore has labels other than yes and no, but its chat template "
+                "does not read the roles query and document: set --chat-template",
+                "model",
+            )
+        return [self._only_token(answer) for answer in ANSWERS]
+
     def _only_token(self, answer: str) -> int:
         token_ids = self._tokenizer.encode(answer, add_special_tokens=False, param="model")
         if len(token_ids) != 1:
@@ -69,10 +89,12 @@ class Reranker:
             )
         return token_ids[0]
 
-    def _chat(self, instruction: str | None, query: str, document: str) -> Chat:
+    def _chat(self, instruction: str, query: str, document: str) -> Chat:
         if self._template_takes_pairs:
             turns = [("system", instruction)] if instruction else []
             turns += [("query", query), ("document", document)]
+            if self._retrieval.labels and self._retrieval.chat_kwargs:
+                return Chat.from_turns(turns, **self._retrieval.chat_kwargs)
         else:
             question = (
                 f"<Instruct>: {instruction or _DEFAULT_INSTRUCTION}\n"
@@ -121,5 +143,4 @@ class Reranker:
 
 def _chat_of(turns: list[tuple[str, str]]) -> Chat:
     """Makes a chat with thinking off, so that the next token is the answer."""
-    messages = [{"role": role, "content": content} for role, content in turns]
-    return Chat(messages=messages, template_kwargs={"enable_thinking": False})
+    return Chat.from_turns(turns, add_generation_prompt=True, enable_thinking=False)

@@ -77,6 +77,18 @@ def test_only_the_needed_files_are_fetched(publish, tmp_path):
     assert (folder / "part-1.safetensors").read_bytes() == WEIGHTS
 
 
+def test_the_side_files_that_change_a_result_are_fetched(publish):
+    names = (
+        *("1_LogitScore/config.json", "2_Pooling/config.json", "modules.json"),
+        *("config_sentence_transformers.json", "sentence_bert_config.json"),
+        *("added_tokens.json", "additional_chat_templates/tool_use.jinja"),
+    )
+    wanted = SMALL | {name: name.encode() for name in names}
+    repository = publish(wanted | {"onnx/config.json": b"x"})
+    resolve_model("owner/m", weights=False)
+    assert repository.fetched() == set(wanted)
+
+
 @pytest.mark.parametrize(("tag", "files"), [("q4_k_m", ["m-Q4_K_M.gguf"]), ("Q8_0", PARTS)])
 def test_a_tag_fetches_one_model_which_then_resolves_offline(publish, monkeypatch, tag, files):
     repository = publish(GGUF | SMALL, architecture="llama")

@@ -6,9 +6,11 @@ import pytest
 import torch
 from transformers import AutoModel, AutoTokenizer
 
+from klpm.engine.loading.pooling import Retrieval
 from klpm.engine.text.tokenizer.tokenizer import load_tokenizer
-from support.models import save_tiny_embedder
+from support.models import edit_json, save_tiny_embedder
 from support.oracle import load_oracle
+from support.retrieval import save_modules
 from support.server import running_server, wait_until
 
 TASK = (
@@ -166,6 +168,38 @@ def test_other_templates_and_a_client_that_leaves(api_with, demo_gguf, template,
     assert api.tokenizer.decode(memoryview(api.engine.last.prompt).cast("i")) == expected
     connection.close()
     wait_until(lambda: api.engine.aborted)
+
+
+@torch.no_grad()
+def test_a_reranker_is_scored_on_its_own_labels_and_prompt(tmp_path):
+    template = (
+        "{% for m in messages %}{{ '!' if m.role == 'document' }}{{ m.content }};{% endfor %}"
+        "{{ 'reply' if add_generation_prompt }}"
+    )
+    edit_json(save_tiny_embedder(tmp_path) / "tokenizer_config.json", chat_template=template)
+    save_modules(
+        tmp_path,
+        {"LogitScore": {"true_token_id": 70, "false_token_id": 50}},
+        model={"prompts": {"query": "Find"}, "default_prompt_name": "query"},
+        inputs={"transformer_task": "text-generation", "modality_config": {"message": {}}},
+    )
+    with running_server(tmp_path, "--dtype", "float32", "--kv-cache-tokens", "512") as server:
+        (result,) = server.post("/v1/rerank", RERANK)["results"]
+    prompt = AutoTokenizer.from_pretrained(tmp_path).encode("Find;q;!d;", add_special_tokens=False)
+    logits = load_oracle(tmp_path)(torch.tensor([prompt])).logits[0, -1]
+    expected = (logits[70] - logits[50]).sigmoid().item()
+    assert result["relevance_score"] == pytest.approx(expected, abs=1e-4)
+
+
+def test_a_score_that_the_model_would_compute_differently_is_refused(api_with, demo_tokenizer):
+    yes, no = (demo_tokenizer.encode(answer)[0] for answer in ("yes", "no"))
+    for retrieval, words in [
+        (Retrieval(labels=(no, yes)), "labels other than yes and no"),
+        (Retrieval(labels=(yes, no), max_tokens=8), "max_seq_length is 8"),
+        (Retrieval(why_no_reranking="a Dense module"), "a Dense module"),
+    ]:
+        status, reply = api_with(retrieval=retrieval).call("/v1/rerank", RERANK)
+        assert status == 400 and words in reply["error"]["message"]
 
 
 def test_yes_and_no_must_be_single_tokens(api_with, tiny_model):
