@@ -32,7 +32,7 @@ from klpm.engine.model.tensors import Size
 from klpm.engine.user_files import read_json_object
 
 _MAX_LAYERS = 4096
-_REFUSED_KEYS = ("attention_bias", "mlp_bias", "per_layer_config")
+_REFUSED_KEYS = ("per_layer_config",)
 _EXPERT_KEYS = ("num_local_experts", "num_experts", "n_routed_experts", "moe_num_experts")
 _HYBRID_WORDS = ("mamba", "ssm_", "linear_attention", "conv_", "hybrid_")
 """In the keys or the layer types of a model that has layers other than attention."""

@@ -12,6 +12,8 @@ from klpm.engine.model.layer import FeedForward, Mixer
 
 WindowedLayers = Literal["none", "all", "from_max_window_layers", "by_pattern", "without_rope"]
 
+_BIAS_KEYS = ("attention_bias", "mlp_bias")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Family:
@@ -53,7 +55,10 @@ class Family:
 FAMILIES = MappingProxyType(
     {
         "llama": Family(
-            architecture="LlamaForCausalLM", gguf_architecture="llama", is_interleaved_in_gguf=True
+            architecture="LlamaForCausalLM",
+            gguf_architecture="llama",
+            is_interleaved_in_gguf=True,
+            refused_keys=_BIAS_KEYS,
         ),
         "mistral": Family(
             architecture="MistralForCausalLM",
@@ -92,6 +97,7 @@ FAMILIES = MappingProxyType(
             gguf_end_tokens=("<|endoftext|>",),
             defaults={"sliding_window": 4096, "use_sliding_window": False, "head_dim": 128},
             own_keys=("use_sliding_window", "max_window_layers"),
+            refused_keys=("attention_bias",),
             windowed_layers="from_max_window_layers",
             attention=partial(Attention, has_head_norms=True),
         ),
@@ -115,6 +121,7 @@ FAMILIES = MappingProxyType(
             },
             own_keys=("query_pre_attn_scalar", "sliding_window_pattern", "rope_local_base_freq"),
             refused_keys=(
+                "attention_bias",
                 "attn_logit_softcapping",
                 "final_logit_softcapping",
                 "use_bidirectional_attention",
@@ -154,6 +161,7 @@ FAMILIES = MappingProxyType(
                 "residual_multiplier",
                 "logits_scaling",
             ),
+            refused_keys=_BIAS_KEYS,
         ),
         "smollm3": Family(
             architecture="SmolLM3ForCausalLM",
@@ -167,6 +175,7 @@ FAMILIES = MappingProxyType(
                 "use_sliding_window": False,
             },
             own_keys=("no_rope_layers", "no_rope_layer_interval", "use_sliding_window"),
+            refused_keys=_BIAS_KEYS,
             windowed_layers="without_rope",
         ),
     }

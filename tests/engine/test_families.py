@@ -12,8 +12,11 @@ import shutil
 import pytest
 import torch
 from safetensors.torch import load_file, save_file
+from transformers import AutoConfig, AutoModelForCausalLM
 
 from klpm.engine import LLM, StartupError
+from klpm.engine.loading.config import load_config
+from klpm.engine.model.families import FAMILIES
 from support.backends import NATIVE, TRITON
 from support.families import FAMILY_SHAPES, WINDOW
 from support.models import edit_json, save_tiny_llama
@@ -183,3 +186,22 @@ def test_harmless_tensors_are_accepted(tiny_model, tmp_path):
     copy_with_tensors(tiny_model, tmp_path, lambda tensors: tensors | extra)
     with LLM(tmp_path, **OPTIONS) as llm:
         assert_matches(llm, load_oracle(tiny_model), [tokens(9, 0)], 1)
+
+
+@pytest.mark.parametrize("key", ["attention_bias", "mlp_bias"])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_key_for_biases_is_refused_only_where_transformers_reads_it(tmp_path, family, key):
+    shape = {"vocab_size": 64, "hidden_size": 64, "intermediate_size": 64, "num_hidden_layers": 1}
+    shape |= {"num_attention_heads": 2, "num_key_value_heads": 2, "head_dim": 32}
+
+    def parameters(is_set):
+        config = AutoConfig.for_model(family, pad_token_id=None, **shape, **{key: is_set})
+        config.save_pretrained(tmp_path)
+        with torch.device("meta"):
+            return AutoModelForCausalLM.from_config(config).state_dict().keys()
+
+    if parameters(False) == parameters(True):
+        load_config(tmp_path)
+    else:
+        with pytest.raises(StartupError, match=key):
+            load_config(tmp_path)
