@@ -6,6 +6,7 @@ refused by name.
 
 import math
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 from klpm.engine.errors import require_supported
 from klpm.engine.loading.attention_config import FULL, SLIDING
 from klpm.engine.loading.gguf.header import GgufHeader, GgufStrings
+from klpm.engine.model.blocks.attention import Attention
 from klpm.engine.model.config import ModelConfig
 from klpm.engine.model.families import FAMILIES, Family
 
@@ -223,6 +225,15 @@ def _scale_values(keys: _Keys, family: Family, values: dict[str, Any]) -> dict[s
         if values["num_hidden_layers"] == _GEMMA_27B_LAYERS:
             scales["query_pre_attn_scalar"] = values["hidden_size"] // values["num_attention_heads"]
     return scales
+
+
+def with_fused_attention(header: GgufHeader, config: ModelConfig) -> ModelConfig:
+    """Follows the file, since the converter's `--fuse-qkv` joins any family's projections."""
+    layers = list(config.layers)
+    for index, layer in enumerate(layers):
+        if isinstance(layer.mixer, Attention) and f"blk.{index}.attn_qkv.weight" in header.tensors:
+            layers[index] = replace(layer, mixer=replace(layer.mixer, is_fused=True))
+    return replace(config, layers=tuple(layers))
 
 
 def refuse_unread_tensors(header: GgufHeader, config: ModelConfig) -> None:

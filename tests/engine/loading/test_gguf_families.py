@@ -2,6 +2,7 @@
 
 import math
 
+import gguf
 import numpy as np
 import pytest
 
@@ -159,3 +160,22 @@ def test_fused_projections_run_quantized(tmp_path):
         (output,), (logits,) = generate_with_logits(llm, [PROMPT], 1)
     expected = oracle_logits(load_oracle(tmp_path), output)
     assert (logits - expected).std() < 0.1 * expected.std()
+
+
+@pytest.mark.parametrize("family", ["llama", "qwen2"])  # Interleaved heads, and biases.
+def test_a_file_with_fused_projections_gives_the_same_logits(tmp_path, family):
+    folder = save_tiny_llama(tmp_path, family=family)
+    stored = gguf.GGUFReader(save_as_gguf(folder, tmp_path / "floats.gguf")).tensors
+    arrays, changes = {tensor.name: tensor.data for tensor in stored}, {}
+    for name in [name for name in arrays if ".attn_q." in name]:
+        apart = [name.replace("attn_q", f"attn_{kind}") for kind in "qkv"]
+        changes[name.replace("attn_q", "attn_qkv")] = np.concatenate([arrays[n] for n in apart])
+        changes |= dict.fromkeys(apart)
+    for kind in ("F32", "Q8_0"):
+        logits = []
+        for tensors in ({}, changes):
+            file = tmp_path / f"{kind}-{len(tensors)}.gguf"
+            save_as_gguf(folder, file, quantization=kind, tensors=tensors)
+            with LLM(file, kv_cache_tokens=512) as llm:
+                logits += generate_with_logits(llm, [PROMPT], 2)[1]
+        assert logits[0].equal(logits[1])
