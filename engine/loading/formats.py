@@ -7,8 +7,10 @@ import torch
 from klpm.engine.errors import StartupError
 from klpm.engine.loading.checkpoint import ALL, FLOAT_TYPES, Checkpoint, DummyCheckpoint
 from klpm.engine.loading.gguf.tensors import GgufTensors
+from klpm.engine.loading.safetensors.adapter import AdaptedCheckpoint
 from klpm.engine.loading.safetensors.checkpoint import SafetensorsCheckpoint
 from klpm.engine.loading.safetensors.quantized_checkpoint import QuantizedCheckpoint
+from klpm.engine.loading.sources.source import ADAPTER_CONFIG
 from klpm.engine.model.config import ModelConfig
 from klpm.kernels.quant.blocks import Blocks
 
@@ -22,7 +24,8 @@ def open_checkpoint(
     if not path.is_dir():
         return _GgufCheckpoint(path, config)
     files = SafetensorsCheckpoint(path)
-    return QuantizedCheckpoint(files, config.quantization) if config.quantization else files
+    base = QuantizedCheckpoint(files, config.quantization) if config.quantization else files
+    return AdaptedCheckpoint(base, path, config) if (path / ADAPTER_CONFIG).exists() else base
 
 
 class _GgufCheckpoint(Checkpoint):

@@ -75,13 +75,14 @@ class ModelConfig:
     def final_norm(self) -> Norm:
         return Norm(Module("model.norm", "output_norm"), self.hidden, scale=self.logit_scale)
 
-    def end_tensors(self) -> list[Stored]:
-        """The tensors before and after the layers. A tied model need not store the head."""
+    def stored_tensors(self) -> list[Stored]:
+        """All tensors of the model's files. A tied model need not store the head."""
         vocabulary = (Axis(self.vocab_size),)
         return [
             Stored(EMBEDDING, "token_embd.weight", vocabulary, self.hidden),
             Stored(HEAD, "output.weight", vocabulary, self.hidden),
             *self.final_norm.stored(),
+            *self.layer_tensors(),
         ]
 
     def layer_tensors(self) -> Iterator[Stored]:

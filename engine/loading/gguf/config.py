@@ -238,7 +238,7 @@ def with_fused_attention(header: GgufHeader, config: ModelConfig) -> ModelConfig
 
 def refuse_unread_tensors(header: GgufHeader, config: ModelConfig) -> None:
     """Raises ValueError."""
-    known = {tensor.gguf_name for tensor in (*config.end_tensors(), *config.layer_tensors())}
+    known = {tensor.gguf_name for tensor in config.stored_tensors()}
     known.update(_LONGROPE_TENSORS.values())
     if not (config.traits.has_local_rope or config.long_rope_from):
         known.add(_ROPE_DIVISORS)

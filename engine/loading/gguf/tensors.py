@@ -18,9 +18,7 @@ class GgufTensors:
         self._path = path
         self._tensors = (header or read_gguf_header(path)).tensors
         self._is_interleaved = config.traits.is_interleaved_in_gguf
-        self._declared = {
-            tensor.name: tensor for tensor in (*config.end_tensors(), *config.layer_tensors())
-        }
+        self._declared = {tensor.name: tensor for tensor in config.stored_tensors()}
 
     @property
     def quantized_bits(self) -> float | None:

@@ -46,12 +46,12 @@ class SafetensorsCheckpoint(Checkpoint):
         if not self._listing.exists():
             raise StartupError(f"{self._listing} is missing; pickled weights (.bin) are not read")
         files = weight_files(index)
-        held = {file: self._header(folder / file) for file in files}
+        held = {file: read_header(folder / file) for file in files}
         self.tensors: dict[str, StoredTensor] = {}
         for name, file in (index or dict.fromkeys(held[SINGLE_FILE], SINGLE_FILE)).items():
             if name not in held[file]:
                 raise StartupError(f"{folder / file}: tensor {name} is missing")
-            self.tensors[_text_model_name(name)] = held[file][name]
+            self.tensors[text_model_name(name)] = held[file][name]
         # Embedding models are saved from the class that has no head, and so without its prefix.
         self._is_base_model = "norm.weight" in self.tensors
         if self._is_base_model:
@@ -92,16 +92,7 @@ class SafetensorsCheckpoint(Checkpoint):
         return self.tensors[name]
 
     def map(self, name: str, shape: tuple[int, ...], types: Collection[str]) -> torch.Tensor:
-        """A view of the file. Do not keep it: pages of a lasting map would count as our memory."""
-        stored = self.describe(name)
-        if stored.type not in types:
-            raise StartupError(
-                f"{stored.file}: tensor {name} has the unsupported type {stored.type}; "
-                f"the config calls for {' or '.join(types)}"
-            )
-        require_shape(stored.file, name, stored.shape, shape)
-        with self._open(stored.file) as tensors:
-            return tensors.get_slice(stored.name)[...]
+        return map_tensor(self.describe(name), name, shape, types)
 
     def _are_equal(self, first: str, second: str) -> bool:
         """Compares two matrices a few rows at a time."""
@@ -116,24 +107,39 @@ class SafetensorsCheckpoint(Checkpoint):
                 return False
         return True
 
-    def _header(self, file: Path) -> dict[str, StoredTensor]:
-        header = {}
-        with self._open(file) as tensors:
-            for name in set(tensors.keys()):
-                tensor = tensors.get_slice(name)
-                header[name] = StoredTensor(
-                    file=file, name=name, type=tensor.get_dtype(), shape=tuple(tensor.get_shape())
-                )
-        return header
 
-    @staticmethod
-    def _open(file: Path) -> Any:
-        try:
-            return safe_open(file, framework="pt")
-        except OSError:
-            raise StartupError(f"{file} is missing or cannot be read") from None
-        except SafetensorError as error:
-            raise StartupError(f"{file}: truncated or not a safetensors file ({error})") from None
+def read_header(file: Path) -> dict[str, StoredTensor]:
+    header = {}
+    with _open(file) as tensors:
+        for name in sorted(tensors.keys()):
+            tensor = tensors.get_slice(name)
+            header[name] = StoredTensor(
+                file=file, name=name, type=tensor.get_dtype(), shape=tuple(tensor.get_shape())
+            )
+    return header
+
+
+def map_tensor(
+    stored: StoredTensor, name: str, shape: tuple[int, ...], types: Collection[str]
+) -> torch.Tensor:
+    """A view of the file. Do not keep it: pages of a lasting map would count as our memory."""
+    if stored.type not in types:
+        raise StartupError(
+            f"{stored.file}: tensor {name} has the unsupported type {stored.type}; "
+            f"the config calls for {' or '.join(types)}"
+        )
+    require_shape(stored.file, name, stored.shape, shape)
+    with _open(stored.file) as tensors:
+        return tensors.get_slice(stored.name)[...]
+
+
+def _open(file: Path) -> Any:
+    try:
+        return safe_open(file, framework="pt")
+    except OSError:
+        raise StartupError(f"{file} is missing or cannot be read") from None
+    except SafetensorError as error:
+        raise StartupError(f"{file}: truncated or not a safetensors file ({error})") from None
 
 
 def _unread_tensors(names: Iterable[str], config: ModelConfig) -> list[str]:
@@ -159,7 +165,7 @@ def _unread_tensors(names: Iterable[str], config: ModelConfig) -> list[str]:
     return sorted(filter(is_unread, names))
 
 
-def _text_model_name(name: str) -> str:
+def text_model_name(name: str) -> str:
     """Multimodal checkpoints keep the text model under one of two prefixes."""
     if name.startswith("model.language_model."):
         return name.replace("language_model.", "", 1)

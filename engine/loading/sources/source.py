@@ -12,12 +12,14 @@ from klpm.engine.errors import StartupError
 from klpm.engine.loading.config import load_config
 from klpm.engine.loading.gguf.config import require_architecture
 from klpm.engine.loading.sources import hub
+from klpm.engine.loading.sources.adapter_folder import link_folders
 from klpm.engine.loading.sources.gguf_choice import choose_gguf, gguf_models
 from klpm.engine.options import EngineOptions
 from klpm.engine.user_files import read_json_object
 
 SINGLE_FILE = "model.safetensors"
 INDEX_FILE = "model.safetensors.index.json"
+ADAPTER_CONFIG, ADAPTER_WEIGHTS = "adapter_config.json", "adapter_model.safetensors"
 
 _DEMO_NAME = "SmolLM2-135M-Instruct"
 _DEMO_REPOSITORY = f"HuggingFaceTB/{_DEMO_NAME}"
@@ -37,6 +39,7 @@ _SMALL_FILES = (
     "modules.json",
     "config_sentence_transformers.json",
     "sentence_bert_config.json",
+    ADAPTER_CONFIG,
     INDEX_FILE,
 )
 _MODULE_CONFIG = re.compile(r"\d+_\w+/config\.json")
@@ -56,15 +59,11 @@ def resolve_model(
     """None is the demo model. Without `weights`, a hub model's safetensors are not downloaded."""
     if model is None:
         return ModelSource(str(_fetch_demo(weights, download_dir)), _DEMO_NAME)
-    name = str(model)
-    if path := _existing(name):
-        return ModelSource(str(_in_folder(path, weights) if path.is_dir() else path), name)
-    location, tag = _split_tag(name)
-    if (folder := _existing(location)) and folder.is_dir():
-        return ModelSource(str(_gguf_in_folder(folder, tag)), name)
-    if isinstance(model, str) and _HUB_ID.fullmatch(location):
-        return ModelSource(str(_fetch_model(location, tag, weights, download_dir)), name)
-    raise StartupError(f"{name!r} is not a file, a folder or a hub id (owner/name)")
+    path = _find(model, weights, download_dir)
+    if path.is_dir() and not os.path.exists(path / "config.json"):
+        base = _find_base_model(path / ADAPTER_CONFIG, weights, download_dir)
+        path = link_folders(base, path, cache_folder() / "adapters")
+    return ModelSource(str(path), str(model))
 
 
 def resolve_for_engine(model: str | Path | None, options: EngineOptions) -> ModelSource:
@@ -81,7 +80,7 @@ def resolve_tokenizer(name: str, download_dir: str | None) -> Path:
 
 
 def cache_folder() -> Path:
-    """Where the demo model is kept."""
+    """Where the demo model is kept, and the links that join an adapter with its base model."""
     base = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache")
     return Path(os.environ.get("KLPM_CACHE") or base / "klpm").expanduser().absolute()
 
@@ -105,6 +104,34 @@ def read_shard_index(folder: Path) -> dict[str, str] | None:
 def weight_files(index: Mapping[str, str] | None) -> list[str]:
     """The names of a folder's safetensors files, given its index."""
     return sorted(set(index.values())) if index else [SINGLE_FILE]
+
+
+def _find(model: str | Path, weights: bool, download_dir: str | None) -> Path:
+    """Returns a GGUF file, a model's folder, or a folder that has only an adapter."""
+    name = str(model)
+    if path := _existing(name):
+        return _in_folder(path, weights) if path.is_dir() else path
+    location, tag = _split_tag(name)
+    if (folder := _existing(location)) and folder.is_dir():
+        return _gguf_in_folder(folder, tag)
+    if isinstance(model, str) and _HUB_ID.fullmatch(location):
+        return _fetch_model(location, tag, weights, download_dir)
+    raise StartupError(f"{name!r} is not a file, a folder or a hub id (owner/name)")
+
+
+def _find_base_model(adapter_config: Path, weights: bool, download_dir: str | None) -> Path:
+    settings = read_json_object(adapter_config)
+    if settings.get("revision") not in (None, "main"):
+        raise StartupError(
+            f"{adapter_config}: revision is not supported; put that revision's files beside it"
+        )
+    try:
+        base = _find(str(settings.get("base_model_name_or_path")), weights, download_dir)
+        if not os.path.exists(base / "config.json"):
+            raise StartupError(f"{base}: no config.json here")
+    except StartupError as error:
+        raise StartupError(f"{adapter_config}: base_model_name_or_path: {error}") from None
+    return base
 
 
 def _existing(name: str) -> Path | None:
@@ -138,7 +165,7 @@ def _in_folder(folder: Path, weights: bool) -> Path:
         return folder
     if _holds_only_gguf(_files_in(folder)):
         return _gguf_in_folder(folder, tag=None)
-    if not has_config:
+    if not has_config and not os.path.exists(folder / ADAPTER_CONFIG):
         raise StartupError(f"{folder}: no config.json and no GGUF model here")
     return folder
 
@@ -188,7 +215,8 @@ def _fetch_model(repo_id: str, tag: str | None, weights: bool, download_dir: str
                 raise StartupError(f"{error} (without the hub, only the cache counts)") from None
             raise
         return fetch(parts) / parts[0]
-    if "config.json" not in listing.files:
+    has_config = "config.json" in listing.files
+    if not has_config and ADAPTER_CONFIG not in listing.files:
         raise StartupError(f"{where}: no config.json and no GGUF model")
     small_files = [
         file for file in listing.files if file in _SMALL_FILES or _MODULE_CONFIG.fullmatch(file)
@@ -196,8 +224,10 @@ def _fetch_model(repo_id: str, tag: str | None, weights: bool, download_dir: str
     folder = fetch(small_files)
     if not weights:
         return folder
-    load_config(folder)  # Refuse an unsupported model before downloading gigabytes of it.
-    shards = weight_files(read_shard_index(folder))
+    shards = [ADAPTER_WEIGHTS] if ADAPTER_CONFIG in listing.files else []
+    if has_config:
+        load_config(folder)  # Refuse an unsupported model before downloading gigabytes of it.
+        shards += weight_files(read_shard_index(folder))
     for shard in shards:
         if shard not in listing.files:
             raise StartupError(f"{where}: {shard} is missing")

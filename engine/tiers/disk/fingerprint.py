@@ -12,7 +12,12 @@ import xxhash
 from msgspec import json
 
 from klpm.engine.loading.gguf.header import gguf_parts
-from klpm.engine.loading.sources.source import read_shard_index, weight_files
+from klpm.engine.loading.sources.source import (
+    ADAPTER_CONFIG,
+    ADAPTER_WEIGHTS,
+    read_shard_index,
+    weight_files,
+)
 from klpm.engine.tiers.disk.page_file import VERSION
 from klpm.engine.user_files import read_json_object
 
@@ -31,6 +36,9 @@ def fingerprint(path: Path, settings: Mapping[str, str | int], *, has_real_weigh
             names = weight_files(index)
             facts["index"] = index or {}
             facts["files"] = [_digest_of(path / name) for name in names]
+            if (path / ADAPTER_CONFIG).exists():
+                settings_file, weights_file = path / ADAPTER_CONFIG, path / ADAPTER_WEIGHTS
+                facts["adapter"] = [read_json_object(settings_file), _digest_of(weights_file)]
     else:
         facts["files"] = [_digest_of(part) for part in gguf_parts(path) if part.exists()]
     return xxhash.xxh3_128_hexdigest(json.encode(facts, order="sorted"))

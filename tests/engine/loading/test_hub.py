@@ -63,6 +63,20 @@ def publish(hub, monkeypatch, tmp_path):
     return publish
 
 
+def test_an_adapter_brings_its_base_model(publish, tmp_path, monkeypatch):
+    monkeypatch.setenv("KLPM_CACHE", str(tmp_path / "cache"))
+    publish(SMALL | {"model.safetensors": WEIGHTS, "chat_template.jinja": b"x"}, name="owner/base")
+    own = {
+        "adapter_config.json": b'{"base_model_name_or_path": "owner/base"}',
+        "adapter_model.safetensors": b"adapter",
+        "tokenizer.json": b"{ }",
+    }
+    publish(own | {"training_args.bin": b"x"})
+    folder = Path(resolve_model("owner/m").path)
+    found = {file.name: file.read_bytes() for file in folder.iterdir()}
+    assert found == SMALL | {"model.safetensors": WEIGHTS} | own
+
+
 def test_only_the_needed_files_are_fetched(publish, tmp_path):
     index = json.dumps({"weight_map": {"a": "part-1.safetensors"}}).encode()
     small = SMALL | {"model.safetensors.index.json": index}
