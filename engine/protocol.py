@@ -114,6 +114,8 @@ class EngineInfo(Struct, frozen=True):
     integer_cache: str | None = None
     """The type of the KV cache, unless that is `dtype`."""
     why_no_logits: str | None = None
+    head_labels: tuple[int, ...] = ()
+    """The tokens whose logits can be compared with each other, in spite of `why_no_logits`."""
     why_no_embeddings: str | None = None
     embedding_size: int = 0
 

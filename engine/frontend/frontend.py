@@ -109,7 +109,7 @@ class Frontend:
             context=self.info.max_model_len,
         )
         submissions = self.intake.accept_scoring(
-            prompts, request.label_token_ids, request.cache_salt
+            prompts, request.label_token_ids, request.cache_salt, request.compares_labels
         )
         return [
             self._choice_without_text(index, replace(submission, priority=priorities[index]))

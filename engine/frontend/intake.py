@@ -37,9 +37,10 @@ class Intake:
         priority: int = 0,
         prediction: Sequence[int] = (),
         thinking: ThinkingBudget | None = None,
+        needs_whole_head: bool = True,
     ) -> list[Submission]:
         """One submission for each of the `n` replies. Any schema comes as `grammar`."""
-        if self._info.why_no_logits:
+        if self._info.why_no_logits and needs_whole_head:
             raise InvalidRequestError(self._info.why_no_logits)
         max_tokens = self._room_after(len(prompt), needs_reply=params.max_tokens != 0)
         if params.max_tokens is not None:
@@ -87,16 +88,21 @@ class Intake:
         return prompt[-kept:]
 
     def accept_scoring(
-        self, prompts: Iterable[Sequence[int]], labels: Sequence[int], cache_salt: str | None
+        self,
+        prompts: Iterable[Sequence[int]],
+        labels: Sequence[int],
+        cache_salt: str | None,
+        compares_labels: bool = False,
     ) -> list[Submission]:
         limits.at_most("label_token_ids", len(labels), limits.MAX_LISTED_TOKENS, "token ids")
         if not len(labels):
             raise InvalidRequestError("label_token_ids is empty", "label_token_ids")
         sampling = Sampling(labels=self.token_ids(labels, "label_token_ids").tolist())
         params = SamplingParams(max_tokens=0, cache_salt=cache_salt)
+        has_rows = compares_labels and set(labels).issubset(self._info.head_labels)
         submissions = []
         for prompt in prompts:
-            (submission,) = self.accept(prompt, params)
+            (submission,) = self.accept(prompt, params, needs_whole_head=not has_rows)
             submissions.append(replace(submission, sampling=sampling))
         return submissions
 

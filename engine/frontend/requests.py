@@ -84,6 +84,8 @@ class ScoringRequest:
     items: Sequence[TextOrIds]
     label_token_ids: Sequence[int]
     item_first: bool = False
+    compares_labels: bool = False
+    """The caller uses only the differences between the labels' log-probabilities."""
     cache_salt: str | None = None
     priority: Priorities = 0
 

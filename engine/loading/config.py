@@ -189,6 +189,7 @@ def config_from_values(
 
 def _from_gguf(header: GgufHeader) -> ModelConfig:
     config = config_from_values(*gguf_config.config_values(header))
+    config = replace(config, head_labels=gguf_config.head_labels(header))
     config = gguf_config.with_fused_attention(header, config)
     gguf_config.refuse_unread_tensors(header, config)
     return _with_eos(config, gguf_config.end_token_ids(header, config.traits))

@@ -9,6 +9,7 @@ from klpm.engine.model.layer import Heads, Layer
 from klpm.engine.model.tensors import Axis, Module, Norm, Stored, stored_tensors
 
 EMBEDDING, HEAD = "model.embed_tokens.weight", "lm_head.weight"
+CLASSIFIER = "cls.output.weight"
 
 Layout = Literal["awq", "gptq", "gptq_v2", "packed", "int8", "fp8"]
 """loading/safetensors/quantized_layouts.py describes each."""
@@ -42,6 +43,8 @@ class ModelConfig:
     dtype: str | None
     """Such as "bfloat16". None for a quantized GGUF file, or if the checkpoint does not say."""
     eos_token_ids: tuple[int, ...] = ()
+    head_labels: tuple[int, int] | None = None
+    """The only two tokens for which the files have rows of the head, as in a reranker's GGUF."""
     long_rope_from: int | None = None
     """A served context of more tokens rotates with other frequencies, at every position."""
     unscaled_context: int | None = None
@@ -78,9 +81,10 @@ class ModelConfig:
     def stored_tensors(self) -> list[Stored]:
         """All tensors of the model's files. A tied model need not store the head."""
         vocabulary = (Axis(self.vocab_size),)
+        head = CLASSIFIER if self.head_labels else "output.weight"
         return [
             Stored(EMBEDDING, "token_embd.weight", vocabulary, self.hidden),
-            Stored(HEAD, "output.weight", vocabulary, self.hidden),
+            Stored(HEAD, head, vocabulary, self.hidden),
             *self.final_norm.stored(),
             *self.layer_tensors(),
         ]

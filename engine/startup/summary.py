@@ -13,11 +13,15 @@ from klpm.engine.startup.build import context_length
 logger = logging.getLogger("klpm")
 
 _NO_HEAD = "this model's files have no lm_head, so it gives embeddings but cannot generate or score"
+_TWO_ROWS = "this model's file has only the rows of lm_head for yes and no, so it can only rerank"
 
 
 def summarize(path: str, options: EngineOptions, runner: Runner) -> EngineInfo:
     kernels, config, weights = runner.backend.config, runner.model.config, runner.model.weights
     lacks_head = weights.head is weights.embedding and not config.tie_word_embeddings
+    why_no_logits = _NO_HEAD if lacks_head else None
+    if config.head_labels:
+        why_no_logits = _TWO_ROWS
     return EngineInfo(
         backend=runner.backend.name,
         device=str(kernels.device),
@@ -28,7 +32,8 @@ def summarize(path: str, options: EngineOptions, runner: Runner) -> EngineInfo:
         block_size=options.block_size,
         quantized_bits=weights.quantized_bits,
         integer_cache=_name_of(kernels.integer_cache) if kernels.integer_cache else None,
-        why_no_logits=_NO_HEAD if lacks_head else None,
+        why_no_logits=why_no_logits,
+        head_labels=config.head_labels or (),
         why_no_embeddings=why_no_embeddings(path),
         embedding_size=config.hidden_size,
     )

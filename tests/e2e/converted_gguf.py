@@ -12,6 +12,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pytest
 import sentencepiece
 from tokenizers import AddedToken, Tokenizer, decoders, normalizers, processors
 from transformers import AutoTokenizer, LlamaTokenizer
@@ -24,6 +25,7 @@ from klpm.engine.options import EngineOptions
 from support.families import FAMILY_SHAPES
 from support.models import edit_json, save_tiny_llama
 from support.retrieval import LAST_TOKEN, save_modules
+from support.server import running_server
 
 DEFAULTS = {"temperature": 0.7, "top_k": 20, "top_p": 0.8, "min_p": 0.05, "repetition_penalty": 1.1}
 TEXTS = [
@@ -42,6 +44,9 @@ SHAPES = FAMILY_SHAPES | {
     "llama": {},
     "llama-without-tokenizer.model": {},
     "qwen3": {"family": "qwen3", "head_dim": 16},
+    "llama-fused": {},
+    "qwen2-fused": {"family": "qwen2"},
+    "qwen3-reranker": {"family": "qwen3", "head_dim": 16},
     "qwen3-mean": {"family": "qwen3", "head_dim": 16},
 }
 SENTENCEPIECE = ("gemma3", "phi3", "phi4-mini", "mistral", "llama-without-tokenizer.model")
@@ -136,10 +141,10 @@ def save_folder(folder, case, llama_cpp):
     return save_modules(folder, mean if case.endswith("-mean") else LAST_TOKEN)
 
 
-def convert(llama_cpp, folder):
+def convert(llama_cpp, folder, *flags):
     file = folder.with_name("model.gguf")
     command = [sys.executable, llama_cpp / "convert_hf_to_gguf.py", folder, "--outfile", file]
-    done = subprocess.run([*command, "--outtype", "f32"], capture_output=True, text=True)
+    done = subprocess.run([*command, "--outtype", "f32", *flags], capture_output=True, text=True)
     assert done.returncode == 0, f"the converter failed: {done.stderr.splitlines()[-1]}"
     return file
 
@@ -170,11 +175,23 @@ def observe(model):
     return exact, embeddings
 
 
+def rerank(model):
+    with running_server(model, "--dtype", "float32", "--kv-cache-tokens", "2048") as server:
+        results = server.post("/v1/rerank", {"query": "owls", "documents": TEXTS})["results"]
+    return {result["index"]: result["relevance_score"] for result in results}
+
+
 def check(llama_cpp, case):
     with tempfile.TemporaryDirectory() as scratch:
         folder = save_folder(Path(scratch, "model"), case, llama_cpp)
+        if case.endswith("-reranker"):
+            (folder / "README.md").write_text("# Qwen3-Reranker")  # The converter goes by this.
+            scores, expected = rerank(convert(llama_cpp, folder)), rerank(folder)
+            assert scores == pytest.approx(expected, abs=1e-5), f"{scores} is not {expected}"
+            return "the same scores"
         expected, expected_embeddings = observe(folder)
-        found, embeddings = observe(convert(llama_cpp, folder))
+        flags = ["--fuse-qkv"] if case.endswith("-fused") else []
+        found, embeddings = observe(convert(llama_cpp, folder, *flags))
     assert expected["sampling defaults"] == DEFAULTS
     different = [name for name in expected if found[name] != expected[name]]
     assert not different, f"these differ: {', '.join(different)}"

@@ -17,7 +17,7 @@ from klpm.engine.errors import require_supported
 from klpm.engine.loading.attention_config import FULL, SLIDING
 from klpm.engine.loading.gguf.header import GgufHeader, GgufStrings
 from klpm.engine.model.blocks.attention import Attention
-from klpm.engine.model.config import ModelConfig
+from klpm.engine.model.config import CLASSIFIER, ModelConfig
 from klpm.engine.model.families import FAMILIES, Family
 
 _REQUIRED_KEYS = {
@@ -54,6 +54,7 @@ _LONGROPE_TENSORS = {
     "long_factor": "rope_factors_long.weight",
 }
 _GEMMA_27B_LAYERS = 62
+_LABELS = ["yes", "no"]
 _DTYPES = {"F32": "float32", "F16": "float16", "BF16": "bfloat16"}
 # Most files name only one EOS id, so the others are known by their text, as in llama.cpp.
 _END_TOKENS = ("<|end_of_text|>", "<|eot_id|>", "<|eom_id|>", "<|im_end|>")
@@ -122,6 +123,9 @@ def config_values(header: GgufHeader) -> tuple[dict[str, Any], NDArray[np.float3
             raise ValueError("mistral3.rope.scaling.original_context_length is missing")
         # Ministral 3 scales up its queries past the original context, so we stop there.
         values["max_position_embeddings"] = original_context
+    labels = keys.take("classifier.output_labels")
+    if CLASSIFIER in tensors and (not isinstance(labels, GgufStrings) or [*labels] != _LABELS):
+        raise ValueError(f"tensor {CLASSIFIER!r} needs the classifier.output_labels {_LABELS}")
     keys.refuse_the_rest()
     embedding = tensors.get("token_embd.weight")
     if embedding is None:
@@ -130,7 +134,7 @@ def config_values(header: GgufHeader) -> tuple[dict[str, Any], NDArray[np.float3
     values |= {
         "model_type": model_type,
         "vocab_size": embedding.shape[0],
-        "tie_word_embeddings": "output.weight" not in tensors,
+        "tie_word_embeddings": not tensors.keys() & {"output.weight", CLASSIFIER},
         "dtype": _DTYPES.get((queries or embedding).type.name),
     }
     if _ROPE_DIVISORS not in tensors:
@@ -139,13 +143,27 @@ def config_values(header: GgufHeader) -> tuple[dict[str, Any], NDArray[np.float3
     return values, _read_factors(header, _ROPE_DIVISORS, rotary_dim // 2)
 
 
+def head_labels(header: GgufHeader) -> tuple[int, int] | None:
+    """Of Qwen3-Reranker's head, the converter keeps only the rows for yes and no."""
+    if CLASSIFIER not in header.tensors:
+        return None
+    tokens = _tokens(header)
+    if not set(tokens).issuperset(_LABELS):
+        raise ValueError(f"tensor {CLASSIFIER!r} needs the tokens {_LABELS}")
+    yes, no = map(tokens.index, _LABELS)
+    return yes, no
+
+
 def end_token_ids(header: GgufHeader, family: Family) -> list[int]:
-    metadata = header.metadata
-    stored = metadata.get("tokenizer.ggml.tokens", [])
-    tokens = list(stored) if isinstance(stored, GgufStrings) else convert(stored, list)
+    metadata, tokens = header.metadata, _tokens(header)
     texts = _END_TOKENS + family.gguf_end_tokens
     ends = [metadata.get(f"tokenizer.ggml.{kind}_token_id", -1) for kind in ("eos", "eot", "eom")]
     return convert(ends + [tokens.index(text) for text in texts if text in tokens], list[int])
+
+
+def _tokens(header: GgufHeader) -> list[str]:
+    stored = header.metadata.get("tokenizer.ggml.tokens", [])
+    return list(stored) if isinstance(stored, GgufStrings) else convert(stored, list)
 
 
 def _model_type(keys: _Keys) -> str:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from klpm.engine.errors import StartupError, require_shape
 from klpm.engine.loading.gguf.header import GgufHeader, GgufTensor, read_gguf_header
-from klpm.engine.model.config import ModelConfig
+from klpm.engine.model.config import HEAD, ModelConfig
 from klpm.engine.model.tensors import Stored
 from klpm.kernels.quant.blocks import Blocks, BlockType
 
@@ -18,6 +18,7 @@ class GgufTensors:
         self._path = path
         self._tensors = (header or read_gguf_header(path)).tensors
         self._is_interleaved = config.traits.is_interleaved_in_gguf
+        self._head_labels = config.head_labels
         self._declared = {tensor.name: tensor for tensor in config.stored_tensors()}
 
     @property
@@ -52,14 +53,19 @@ class GgufTensors:
         tensor = self._tensors.get(declared.gguf_name)
         if tensor is None:
             raise StartupError(f"{self._path}: tensor {label} is missing")
-        require_shape(self._path, label, tensor.shape, shape)
-        rows = self._row_order(declared) if declared.columns else np.arange(1)
+        if name == HEAD and self._head_labels:
+            # Every token but the first label gets the second's row, so only those two logits count.
+            require_shape(self._path, label, tensor.shape, (2, shape[1]))
+            rows = np.where(np.arange(shape[0]) == self._head_labels[0], 0, 1)
+        else:
+            require_shape(self._path, label, tensor.shape, shape)
+            rows = self._row_order(declared) if declared.columns else np.arange(1)
         mapped = np.memmap(
             tensor.file,
             np.uint8,
             mode="r",
             offset=tensor.offset,
-            shape=(len(rows), tensor.row_bytes),
+            shape=(math.prod(tensor.shape[:-1]), tensor.row_bytes),
         )
         return Blocks(
             name=label,

@@ -63,6 +63,7 @@ class Reranker:
             query=[],
             items=prompts,
             label_token_ids=labels,
+            compares_labels=True,
             cache_salt=body.cache_salt,
             priority=body.priority,
         )

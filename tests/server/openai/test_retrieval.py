@@ -1,5 +1,7 @@
 """Reranking and embeddings: values against transformers, prompts and refusals on a script."""
 
+from urllib.error import HTTPError
+
 import numpy as np
 import openai
 import pytest
@@ -8,7 +10,7 @@ from transformers import AutoModel, AutoTokenizer
 
 from klpm.engine.loading.pooling import Retrieval
 from klpm.engine.text.tokenizer.tokenizer import load_tokenizer
-from support.models import edit_json, save_tiny_embedder
+from support.models import edit_json, save_as_gguf, save_tiny_embedder
 from support.oracle import load_oracle
 from support.retrieval import save_modules
 from support.server import running_server, wait_until
@@ -100,6 +102,31 @@ def test_scores_equal_transformers_and_the_query_is_computed_once(server, folder
     assert warm["meta"]["cached_tokens"] == tokens - len(DOCUMENTS)
     salted = server.post("/rerank", body | {"documents": DOCUMENTS[:1], "cache_salt": "other"})
     assert salted["meta"]["cached_tokens"] == 0
+
+
+def test_a_gguf_with_only_two_rows_of_its_head_reranks(folder, tmp_path):
+    yes, no = AutoTokenizer.from_pretrained(folder).convert_tokens_to_ids(["yes", "no"])
+    rows = load_oracle(folder).lm_head.weight.detach()[[yes, no]].numpy()
+    metadata = {"qwen3.pooling_type": 4, "qwen3.classifier.output_labels": ["yes", "no"]}
+    tokens = AutoTokenizer.from_pretrained(folder).convert_ids_to_tokens(list(range(320)))
+    file = save_as_gguf(
+        folder,
+        tmp_path / "reranker.gguf",
+        metadata=metadata | {"tokenizer.ggml.tokens": tokens},
+        tensors={"cls.output.weight": rows},
+    )
+    flags = ["--tokenizer", folder, "--dtype", "float32", "--kv-cache-tokens", "4096"]
+    with running_server(file, *flags) as server:
+        results = server.post("/v1/rerank", {"query": QUERY, "documents": DOCUMENTS})["results"]
+        for path, body in [
+            ("/v1/completions", {"prompt": "Hello"}),
+            ("/v1/score", {"query": "a", "items": ["b"], "label_token_ids": [yes, no]}),
+        ]:
+            with pytest.raises(HTTPError) as refusal:
+                server.post(path, body)
+            assert b"can only rerank" in refusal.value.read()
+    scores = [result["relevance_score"] for result in sorted(results, key=lambda r: r["index"])]
+    assert scores == pytest.approx(expected_scores(folder, prompt_ids(folder, DOCUMENTS)), abs=1e-4)
 
 
 def test_the_options_of_a_ranking(server, folder):
