@@ -1,1 +1,1 @@
-"""Guesses a reply's next tokens from text that was seen before. Needs no torch and no model. Private."""
+"""Guesses a reply's next tokens from text that was seen before. Needs no torch. Private."""
