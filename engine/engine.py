@@ -15,7 +15,7 @@ from klpm.engine.parallel.launcher import lead_ranks
 from klpm.engine.protocol import EngineStats, Submission, TokenEvent
 from klpm.engine.runner.devices import using
 from klpm.engine.runner.runner import Embeddings
-from klpm.engine.sampling.matchers import Matchers
+from klpm.engine.sampling.grammars import Matchers
 from klpm.engine.sampling.penalties import Penalties
 from klpm.engine.sampling.sampler import Logits, Picks, Sampler
 from klpm.engine.scheduling.pacing import Pacer

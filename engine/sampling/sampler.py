@@ -17,6 +17,7 @@ from klpm.engine.protocol import Logprobs, Sampling, Submission, TokenEvent
 from klpm.engine.runner.devices import Download
 from klpm.engine.runner.inputs import upload
 from klpm.engine.sampling.edits import ListedEdits, Thinking, has_listed_edits
+from klpm.engine.sampling.grammars import GrammarMasks, allows
 from klpm.engine.sampling.logprobs import (
     LabelLogprobs,
     PromptLogprobs,
@@ -26,7 +27,6 @@ from klpm.engine.sampling.logprobs import (
     log_softmax,
     score_prompts,
 )
-from klpm.engine.sampling.matchers import GrammarMasks, allows
 from klpm.engine.sampling.penalties import Penalties, unpenalized
 from klpm.engine.scheduling.step import Step
 from klpm.kernels.interface import Backend

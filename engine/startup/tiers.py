@@ -10,8 +10,8 @@ from klpm.engine.machine import available_memory
 from klpm.engine.options import DEFAULT_DISK_CACHE_GIB, EngineOptions
 from klpm.engine.runner.ranks import Ranks
 from klpm.engine.runner.runner import Runner
-from klpm.engine.tiers.disk.disk import Disk
 from klpm.engine.tiers.disk.fingerprint import Stamps, file_stamps, fingerprint
+from klpm.engine.tiers.disk.io_threads import Disk
 from klpm.engine.tiers.disk.page_file import PageFiles
 from klpm.engine.tiers.ledger import TierSizes
 from klpm.engine.tiers.mover import PageMover
@@ -117,6 +117,6 @@ def _page_files(path: str, options: EngineOptions, runner: Runner, ranks: Ranks)
         rank=ranks.place.rank,
         model=path,
         block_size=options.block_size,
-        label_bytes=hash_bytes(options.block_size),
+        hash_bytes=hash_bytes(options.block_size),
         page_bytes=runner.pool.page_bytes,
     )

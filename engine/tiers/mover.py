@@ -12,7 +12,7 @@ from torch import Tensor
 
 from klpm.engine.runner import devices
 from klpm.engine.runner.inputs import upload
-from klpm.engine.tiers.disk.disk import Disk
+from klpm.engine.tiers.disk.io_threads import Disk
 from klpm.engine.tiers.disk.page_file import spans
 from klpm.engine.tiers.ledger import TierSizes
 from klpm.engine.tiers.transfers import Transfers

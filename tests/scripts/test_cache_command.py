@@ -20,7 +20,7 @@ def store(root, model, name, pages, rank=0):
         rank=rank,
         model=f"model-{model}",
         block_size=4,
-        label_bytes=32,
+        hash_bytes=32,
         page_bytes=PAGE_BYTES,
     )
     path = folder.path_of(root, files.fingerprint, name * 32, rank)

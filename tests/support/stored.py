@@ -7,7 +7,7 @@ import pytest
 
 from klpm.engine import LLM
 from klpm.engine.scheduling.pacing import Pacer
-from klpm.engine.tiers.disk import disk
+from klpm.engine.tiers.disk import io_threads
 from support.oracle import greedy
 
 PROMPT = random.Random(0).choices(range(10, 300), k=65)
@@ -19,7 +19,7 @@ OPTIONS = {"dtype": "float32", "backend": "reference", "device": "cpu", "kv_cach
 def always_load(patch: pytest.MonkeyPatch):
     """A tiny model can be faster than a busy disk, and then the engine would rightly compute."""
     patch.setattr(Pacer, "token_seconds", lambda self: math.inf)
-    patch.setattr(disk, "_LEAST_PATIENCE_SECONDS", 60)
+    patch.setattr(io_threads, "_LEAST_PATIENCE_SECONDS", 60)
 
 
 def start(model, cache, **options):

@@ -80,11 +80,11 @@ class PageFiles:
     rank: int
     model: str
     block_size: int
-    label_bytes: int
+    hash_bytes: int
     page_bytes: int
 
     def file_bytes(self, num_pages: int) -> int:
-        return _HEADER_BYTES + num_pages * (self.label_bytes + _CHECKSUM_BYTES + self.page_bytes)
+        return _HEADER_BYTES + num_pages * (self.hash_bytes + _CHECKSUM_BYTES + self.page_bytes)
 
     def write(
         self,
@@ -112,7 +112,7 @@ class PageFiles:
             file.write(memory[span].data)
 
     def page_hashes_in(self, path: Path) -> list[bytes]:
-        size = self.label_bytes
+        size = self.hash_bytes
         with path.open("rb") as file:
             header = self._checked_header(file)
             data = file.read(header.num_pages * size)
@@ -154,7 +154,7 @@ class PageFiles:
 
     def _header(self, metadata: Metadata, num_pages: int) -> Header:
         tensors, start = [], 0
-        for row_bytes in (self.label_bytes, _CHECKSUM_BYTES, self.page_bytes):
+        for row_bytes in (self.hash_bytes, _CHECKSUM_BYTES, self.page_bytes):
             end = start + num_pages * row_bytes
             tensors.append(_Tensor("U8", (num_pages, row_bytes), (start, end)))
             start = end

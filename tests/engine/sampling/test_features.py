@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from klpm.engine import LLM, InvalidRequestError, SamplingParams
-from klpm.engine.sampling.matchers import Matchers
+from klpm.engine.sampling.grammars import Matchers
 from support.models import EOS_ID, edit_json, save_tiny_llama
 from support.oracle import greedy, load_oracle
 

@@ -11,7 +11,7 @@ import pytest
 
 from klpm.engine import LLM, StartupError
 from klpm.engine.tiers import tiering
-from klpm.engine.tiers.disk import disk, folder
+from klpm.engine.tiers.disk import folder, io_threads
 from klpm.engine.tiers.disk.page_file import PageFiles
 from support.stored import PROMPT, STORED, ask, ask_once, empty_the_pool, page_files, start
 
@@ -170,11 +170,11 @@ def hang(monkeypatch):
 
 def test_reads_that_hang(tiny_model, cache, reply, complaints, hang, monkeypatch):
     ask_once(tiny_model, cache)
-    monkeypatch.setattr(disk, "_LEAST_PATIENCE_SECONDS", 0.01)
+    monkeypatch.setattr(io_threads, "_LEAST_PATIENCE_SECONDS", 0.01)
     released = hang("read")
     with start(tiny_model, cache) as llm:
         assert ask(llm) == (reply, 0)
-        monkeypatch.setattr(disk, "_LEAST_PATIENCE_SECONDS", 60)
+        monkeypatch.setattr(io_threads, "_LEAST_PATIENCE_SECONDS", 60)
         released.set()
         empty_the_pool(llm)
         assert ask(llm) == (reply, STORED)
@@ -193,7 +193,7 @@ def interrupt(llm, monkeypatch):
 
 def test_writes_that_hang_hold_up_nothing(tiny_model, cache, reply, hang, monkeypatch, caplog):
     monkeypatch.setattr(tiering, "_SETTLE_SECONDS", 0.01)
-    monkeypatch.setattr(disk, "_JOIN_SECONDS", 0.01)
+    monkeypatch.setattr(io_threads, "_JOIN_SECONDS", 0.01)
     hang("write")
     with start(tiny_model, cache) as llm:
         assert ask(llm) == (reply, 0)
