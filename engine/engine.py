@@ -27,8 +27,8 @@ from klpm.engine.speculation.speculator import Speculator
 from klpm.engine.startup.build import start_runner, token_budget
 from klpm.engine.startup.summary import announce, summarize
 from klpm.engine.startup.warm_up import warm_up_edits, warm_up_sampling
+from klpm.engine.tiers.mover import start_reporter
 from klpm.engine.tiers.prefetching import Prefetcher
-from klpm.engine.tiers.tiering import start_reporter
 from klpm.kernels.interface import Backend
 
 _WAIT_SECONDS = 0.005
@@ -90,7 +90,7 @@ class Engine:
     def reset(self) -> None:
         """Forgets every request and the pool. Call it to recover from an interrupted step."""
         budget = token_budget(self._options, self.ranks.device)
-        self._reporter = start_reporter(self.runner.offload)
+        self._reporter = start_reporter(self.runner.mover)
         tiers = Prefetcher(self._reporter.ledger) if self._reporter else None
         self._penalties.drop_all()
         self.sampler = Sampler(

@@ -19,7 +19,6 @@ TIERS_BELONG_WITH = {
     "engine.tiers.disk.index": "tiers",
     "engine.tiers.disk": "runner",
     "engine.tiers.mover": "runner",
-    "engine.tiers.tiering": "runner",
 }
 
 

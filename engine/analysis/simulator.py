@@ -17,7 +17,7 @@ from klpm.engine.scheduling.costs import StepCost, paper_cost
 from klpm.engine.scheduling.pacing import Pacer
 from klpm.engine.scheduling.scheduler import Scheduler
 from klpm.engine.scheduling.step import Step
-from klpm.engine.tiers.disk.index import DiskTier
+from klpm.engine.tiers.disk.index import DiskIndex
 from klpm.engine.tiers.ledger import Ledger, TierSizes
 from klpm.engine.tiers.prefetching import Prefetcher
 from klpm.engine.tiers.transfers import Outcome, Read, Transfers
@@ -88,12 +88,12 @@ class _SimulatedDisk:
         sizes = TierSizes(  # Sizes are counted in pages.
             block_size=block_size,
             page_bytes=1,
-            host_slots=2 * in_transit,
+            num_host_pages=2 * in_transit,
             keeps_in_host=False,
             most_in_transit=in_transit,
             pages_per_file=pages_per_file,
         )
-        files = DiskTier(capacity=num_pages, file_bytes=lambda pages: pages, files={})
+        files = DiskIndex(capacity=num_pages, file_bytes=lambda pages: pages, files={})
         self.ledger = Ledger(sizes, files)
         self.ledger.disk_cost = tier.cost
         self._page_time = tier.cost * token_time * block_size
@@ -108,7 +108,7 @@ class _SimulatedDisk:
     def start(self, transfers: Transfers, now: float) -> None:
         for order in transfers.disk_orders:
             if isinstance(order, Read):
-                duration = len(order.slots) * self._page_time
+                duration = len(order.host_pages) * self._page_time
                 self._busy_until = max(self._busy_until, now) + duration
                 outcome = Outcome(order, succeeded=True, seconds=duration)
                 self._reads.append((self._busy_until, outcome))

@@ -33,7 +33,7 @@ class Runner:
         """The sampler writes here. A step that is launched early takes its tokens from here."""
         shape = self.max_rows, model.weights.head.outputs
         self._logits = torch.empty(shape, dtype=self.backend.activation_dtype, device=ranks.device)
-        self.offload: PageMover | None = None
+        self.mover: PageMover | None = None
         self.allocate_pool(1)
 
     def allocate_pool(self, num_pages: int) -> None:
@@ -53,14 +53,14 @@ class Runner:
 
         A saved page may already have a new owner, and a restore must overwrite a copy.
         """
-        if self.offload and step.transfers:
-            self.offload.save(step.transfers)
+        if self.mover and step.transfers:
+            self.mover.save(step.transfers)
         if len(step.copy_sources):
             sources, targets = upload([step.copy_sources, step.copy_targets], self._ranks.device)
             self.pool.copy(sources, targets)
-        if self.offload and step.transfers:
-            self.offload.restore(step.transfers)
-            self.offload.start_disk_orders(step.transfers)
+        if self.mover and step.transfers:
+            self.mover.restore(step.transfers)
+            self.mover.start_disk_orders(step.transfers)
 
     def logits(self, hidden: Tensor) -> Iterator[Tensor]:
         """Yields float32 logits, in slices that overwrite each other.
@@ -109,9 +109,9 @@ class Runner:
     def close(self) -> None:
         """Frees the pool and the graphs. NCCL cannot shut down while a graph uses it."""
         self.graphs = None
-        if self.offload:
-            self.offload.close()
-            self.offload = None
+        if self.mover:
+            self.mover.close()
+            self.mover = None
         self.pool = KVPool(layers=[], stores=[])
 
     def _fill_in_sampled(self, step: StepPlan, token_ids: Tensor) -> None:

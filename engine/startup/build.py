@@ -23,7 +23,7 @@ from klpm.engine.runner.runner import Runner
 from klpm.engine.startup.recording import add_graphs
 from klpm.engine.startup.self_check import passes, verified
 from klpm.engine.startup.sizing import MemoryBudget, refusing_out_of_memory
-from klpm.engine.startup.tiers import start_offload
+from klpm.engine.startup.tiers import start_mover
 from klpm.engine.startup.warm_up import warm_up
 from klpm.engine.tiers.disk.fingerprint import file_stamps
 from klpm.kernels.checks import check_block_types
@@ -120,7 +120,7 @@ def start_runner(
         add_graphs(runner, ranks)
     if options.has_tiers:
         try:
-            runner.offload = start_offload(path, options, runner, ranks, stamps)
+            runner.mover = start_mover(path, options, runner, ranks, stamps)
         except StartupError:
             runner.close()  # The caller closes the ranks, and NCCL would wait for the graphs.
             raise

@@ -28,7 +28,7 @@ _LEAST_FILES = 16
 """At least this many files fit under the cap, so that evicting one loses little."""
 
 
-def start_offload(
+def start_mover(
     path: str, options: EngineOptions, runner: Runner, ranks: Ranks, stamps: Stamps | None
 ) -> PageMover:
     """`stamps` are those of the model's files from before the weights were loaded."""
@@ -61,7 +61,7 @@ def start_offload(
     sizes = TierSizes(
         block_size=options.block_size,
         page_bytes=pool.page_bytes,
-        host_slots=num_host_pages,
+        num_host_pages=num_host_pages,
         keeps_in_host=options.kv_offloading_size is not None,
         most_in_transit=in_transit,
         pages_per_file=max(1, min(pages_per_file, in_transit // 2)),

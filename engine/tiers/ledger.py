@@ -16,7 +16,7 @@ from sortedcontainers import SortedDict
 from klpm.engine.cache.page_pool import PagePool
 from klpm.engine.cache.radix_tree import Key
 from klpm.engine.protocol import TierStats
-from klpm.engine.tiers.disk.index import DiskTier
+from klpm.engine.tiers.disk.index import DiskIndex
 from klpm.engine.tiers.page_hashes import Found, closest, hashes_of
 from klpm.engine.tiers.transfers import Delete, Outcome, Read, Sweep, Transfers, Write
 
@@ -26,7 +26,7 @@ class TierSizes:
     block_size: int
     page_bytes: int
     """Of all layers."""
-    host_slots: int
+    num_host_pages: int
     keeps_in_host: bool
     """If not, host memory holds pages only on their way to or from the disk."""
     most_in_transit: int
@@ -42,7 +42,7 @@ class HostIndex:
 
     def __init__(self, num_host_pages: int) -> None:
         self.pool = PagePool(num_host_pages)
-        self.slots = SortedDict()
+        self.pages = SortedDict()
         """By page hash."""
         self._hashes: dict[int, bytes] = {}
         self._pins: Counter[int] = Counter()
@@ -55,7 +55,7 @@ class HostIndex:
                 return None
             self.forget(next(iter(self._unpinned)))
         (host_page,) = self.pool.take(1)
-        self.slots[page_hash] = host_page
+        self.pages[page_hash] = host_page
         self._hashes[host_page] = page_hash
         self.pin(host_page)
         return host_page
@@ -75,14 +75,14 @@ class HostIndex:
             self.forget(host_page)
 
     def touch(self, page_hash: bytes) -> None:
-        host_page = self.slots.get(page_hash)
+        host_page = self.pages.get(page_hash)
         if host_page in self._unpinned:
             self._unpinned.move_to_end(host_page)
 
     def forget(self, host_page: int) -> None:
         """Makes a host page impossible to find. It is freed as soon as it has no pins."""
         if host_page in self._hashes:
-            del self.slots[self._hashes.pop(host_page)]
+            del self.pages[self._hashes.pop(host_page)]
         if host_page in self._unpinned:
             del self._unpinned[host_page]
             self.pool.give_back([host_page])
@@ -93,13 +93,13 @@ class HostIndex:
 
 
 class Ledger:
-    def __init__(self, sizes: TierSizes, disk: DiskTier | None) -> None:
+    def __init__(self, sizes: TierSizes, disk: DiskIndex | None) -> None:
         self.sizes = sizes
         self.host_cost = self.disk_cost = 0.0
         """The time to bring a page back, over the time to compute it. Set from outside."""
         self.host_stats, self.disk_stats = TierStats(), TierStats()
-        self._host, self._disk = HostIndex(sizes.host_slots), disk
-        self._stored = [self._host.slots, disk.places] if disk else [self._host.slots]
+        self._host, self._disk = HostIndex(sizes.num_host_pages), disk
+        self._stored = [self._host.pages, disk.pages] if disk else [self._host.pages]
         self._transfers = Transfers()
         self._unwritten: dict[int, bytes] = {}
         """By host page, the hashes that wait for enough others to fill a file."""
@@ -120,7 +120,7 @@ class Ledger:
         """Copies, which later steps leave alone."""
         stats = {}
         if self.sizes.keeps_in_host:
-            in_host = len(self._host.slots) * self.sizes.page_bytes
+            in_host = len(self._host.pages) * self.sizes.page_bytes
             stats["host"] = replace(self.host_stats, stored_bytes=in_host)
         if self._disk:
             stats["disk"] = replace(self.disk_stats, stored_bytes=self._disk.used_bytes)
@@ -137,7 +137,7 @@ class Ledger:
             self._host.touch(page_hash)
             if self._disk:
                 self._disk.touch(page_hash)
-            cost = self.host_cost if page_hash in self._host.slots else self.disk_cost
+            cost = self.host_cost if page_hash in self._host.pages else self.disk_cost
             worth += max(0, 1 - cost)
         return len(hashes), worth
 
@@ -153,12 +153,12 @@ class Ledger:
             return computed
         size = self.sizes.block_size
         for index, found in enumerate(self._matches(key, computed), start=computed // size):
-            host_page = self._host.slots.get(found.page_hash)
+            host_page = self._host.pages.get(found.page_hash)
             if host_page is None or host_page in self._reading:
                 break
             self._host.pin(host_page)
             self._transfers.restored_pages.append(pages[index])
-            self._transfers.restored_slots.append(host_page)
+            self._transfers.restored_host_pages.append(host_page)
             is_of_disk = host_page in self._from_disk or not self.sizes.keeps_in_host
             self._from_disk.discard(host_page)
             end = index * size + found.tokens
@@ -175,7 +175,7 @@ class Ledger:
             return 0
         stored = self._matches(key, computed)
         matches = list(islice(stored, 1))
-        is_waiting = matches and self._host.slots.get(matches[0].page_hash) in self._reading
+        is_waiting = matches and self._host.pages.get(matches[0].page_hash) in self._reading
         if is_waiting and most_pages is None:
             return 1  # This is asked at every step, and the rest was ordered with that page.
         matches += islice(stored, (most_pages or self.sizes.most_in_transit) - 1)
@@ -196,35 +196,35 @@ class Ledger:
         if not transfers:
             return None
         self._transfers = Transfers()
-        self.host_stats.written_bytes += len(transfers.saved_slots) * self.sizes.page_bytes
-        self.host_stats.read_bytes += len(transfers.restored_slots) * self.sizes.page_bytes
-        self._unpin(transfers.saved_slots + transfers.restored_slots)
+        self.host_stats.written_bytes += len(transfers.saved_host_pages) * self.sizes.page_bytes
+        self.host_stats.read_bytes += len(transfers.restored_host_pages) * self.sizes.page_bytes
+        self._unpin(transfers.saved_host_pages + transfers.restored_host_pages)
         return transfers
 
     def finish(self, outcome: Outcome) -> None:
         assert self._disk is not None
         order, succeeded, seconds, is_full = outcome
         if isinstance(order, Read):
-            self._reading.difference_update(order.slots)
-            for host_page in reversed(order.slots):
+            self._reading.difference_update(order.host_pages)
+            for host_page in reversed(order.host_pages):
                 if not succeeded:
                     self._host.forget(host_page)
                 self._host.unpin(host_page, keep=True)
             if succeeded:
-                self.disk_stats.read_bytes += len(order.slots) * self.sizes.page_bytes
+                self.disk_stats.read_bytes += len(order.host_pages) * self.sizes.page_bytes
             else:
                 self._disk.remove(order.file)
             self.disk_stats.read_seconds += seconds
         elif isinstance(order, Write):
-            self._writing.difference_update(order.slots)
-            self._unpin(order.slots)
+            self._writing.difference_update(order.host_pages)
+            self._unpin(order.host_pages)
             if is_full:
                 self._disk.shrink(order.file)
-            self._disk.finish(order.file, order.labels, succeeded)
+            self._disk.finish(order.file, order.hashes, succeeded)
             if succeeded:
-                self.disk_stats.written_bytes += len(order.slots) * self.sizes.page_bytes
+                self.disk_stats.written_bytes += len(order.host_pages) * self.sizes.page_bytes
             else:
-                self.disk_stats.dropped_pages += len(order.slots)
+                self.disk_stats.dropped_pages += len(order.host_pages)
             self.disk_stats.write_seconds += seconds
 
     def clear(self) -> None:
@@ -236,7 +236,7 @@ class Ledger:
             self._transfers.disk_orders.append(Sweep(kept=[], other_models_too=True))
 
     def _holds(self, page_hash: bytes) -> bool:
-        return page_hash in self._host.slots or bool(self._disk and page_hash in self._disk.places)
+        return page_hash in self._host.pages or bool(self._disk and page_hash in self._disk.pages)
 
     def _matches(self, key: Key, computed: int) -> Iterator[Found]:
         """The stored pages that add to the `computed` tokens of `key`. The last may be partial."""
@@ -253,9 +253,9 @@ class Ledger:
             return
 
     def _save(self, page: int, page_hash: bytes) -> None:
-        host_page = self._host.slots.get(page_hash)
+        host_page = self._host.pages.get(page_hash)
         is_on_its_way = host_page in self._unwritten or host_page in self._writing
-        should_write = bool(self._disk and not is_on_its_way and page_hash not in self._disk.places)
+        should_write = bool(self._disk and not is_on_its_way and page_hash not in self._disk.pages)
         if should_write and len(self._unwritten) + len(self._writing) >= self.sizes.most_in_transit:
             self.disk_stats.dropped_pages += 1
             should_write = False
@@ -266,17 +266,17 @@ class Ledger:
                 return
             self._from_disk.discard(host_page)
             self._transfers.saved_pages.append(page)
-            self._transfers.saved_slots.append(host_page)
+            self._transfers.saved_host_pages.append(host_page)
         if should_write and host_page not in self._reading:
             self._host.pin(host_page)
             self._unwritten[host_page] = page_hash
 
-    def _order_reads(self, disk: DiskTier, hashes: Iterable[bytes]) -> None:
+    def _order_reads(self, disk: DiskIndex, hashes: Iterable[bytes]) -> None:
         wanted = defaultdict(list)
         for page_hash in hashes:
-            if page_hash in self._host.slots:
+            if page_hash in self._host.pages:
                 continue
-            location = disk.places.get(page_hash)
+            location = disk.pages.get(page_hash)
             host_page = self._host.claim(page_hash) if location else None
             if host_page is None:
                 break
@@ -288,7 +288,7 @@ class Ledger:
             rows, own_hashes, host_pages = map(list, zip(*sorted(pages), strict=True))
             self._transfers.disk_orders.append(Read(file, rows, own_hashes, host_pages))
 
-    def _order_write(self, disk: DiskTier, host_pages: list[int]) -> None:
+    def _order_write(self, disk: DiskIndex, host_pages: list[int]) -> None:
         hashes = [self._unwritten.pop(host_page) for host_page in host_pages]
         file = disk.reserve(len(host_pages))
         if file is None:
@@ -299,7 +299,7 @@ class Ledger:
         self._order_deletes(disk)
         self._transfers.disk_orders.append(Write(file, hashes, host_pages))
 
-    def _order_deletes(self, disk: DiskTier) -> None:
+    def _order_deletes(self, disk: DiskIndex) -> None:
         self._transfers.disk_orders.append(Delete(disk.removed, own_bytes=disk.used_bytes))
         disk.removed = []
 

@@ -1,8 +1,11 @@
-"""Moves one rank's pages between the pool and host memory, and hands the disk its orders.
+"""Moves one rank's pages between the pool and host memory, and reports back to the ledger.
 
-The copies are queued on the device in the order of the steps, so they need no lock.
+Copies are queued on the device in the order of the steps, so they need no lock.
 """
 
+import logging
+import math
+import time
 from collections import deque
 from typing import NamedTuple
 
@@ -12,12 +15,18 @@ from torch import Tensor
 
 from klpm.engine.runner import devices
 from klpm.engine.runner.inputs import upload
+from klpm.engine.tiers.disk.index import DiskIndex
 from klpm.engine.tiers.disk.io_threads import Disk
 from klpm.engine.tiers.disk.page_file import spans
-from klpm.engine.tiers.ledger import TierSizes
+from klpm.engine.tiers.ledger import Ledger, TierSizes
+from klpm.engine.tiers.speed import Speed
 from klpm.engine.tiers.transfers import Transfers
 from klpm.kernels.attention.pool import KVPool
 
+logger = logging.getLogger("klpm")
+
+_SETTLE_SECONDS = 10
+_ASSUMED_HOST_BYTES_PER_SECOND = 10e9
 _CPU_PIECE_BYTES = 4 << 20
 """Its temporaries stay in the processor's cache."""
 _GPU_PIECE_BYTES = 32 << 20
@@ -33,7 +42,7 @@ class TimedCopy(NamedTuple):
 
 class PageMover:
     def __init__(self, pool: KVPool, memory: Tensor, disk: Disk | None, sizes: TierSizes) -> None:
-        """`memory` has a row of bytes for each host page."""
+        """`memory` has a row of bytes for each host page. `disk` gets the orders for files."""
         self.disk, self.sizes = disk, sizes
         self.timed_copies: deque[TimedCopy] = deque(maxlen=_MOST_TIMED_COPIES)
         self._pool, self._memory = pool, memory
@@ -47,10 +56,10 @@ class PageMover:
         self._is_pinned = True
 
     def save(self, transfers: Transfers) -> None:
-        self._copy(transfers.saved_pages, transfers.saved_slots, is_restore=False)
+        self._copy(transfers.saved_pages, transfers.saved_host_pages, is_restore=False)
 
     def restore(self, transfers: Transfers) -> None:
-        self._copy(transfers.restored_pages, transfers.restored_slots, is_restore=True)
+        self._copy(transfers.restored_pages, transfers.restored_host_pages, is_restore=True)
 
     def start_disk_orders(self, transfers: Transfers) -> None:
         if self.disk and transfers.disk_orders:
@@ -95,3 +104,61 @@ class PageMover:
             pool.read(pages, staged)
             for rows, span in runs:
                 self._memory[span].copy_(staged[rows], non_blocking=True)
+
+
+class Reporter:
+    """On rank 0: tells the ledger what the mover and the disk have done, and how fast."""
+
+    def __init__(self, mover: PageMover) -> None:
+        """Finds what earlier runs have stored. The disk must have no orders."""
+        self._mover, self._disk = mover, mover.disk
+        self._host_speed = Speed(_ASSUMED_HOST_BYTES_PER_SECOND)
+        index = None
+        if self._disk:
+            capacity, file_bytes = self._disk.own_capacity, self._disk.files.file_bytes
+            index = DiskIndex(capacity=capacity, file_bytes=file_bytes, files=self._disk.scan())
+        self.ledger = Ledger(mover.sizes, index)
+
+    @property
+    def is_busy(self) -> bool:
+        return self._disk is not None and self._disk.is_busy
+
+    def update(self, token_seconds: float) -> None:
+        """Takes in what has finished. `token_seconds` is the time to compute one prompt token."""
+        ledger, copies = self.ledger, self._mover.timed_copies
+        self.wait(0)
+        while copies and (seconds := copies[0].stopwatch.seconds()) is not None:
+            copy = copies.popleft()
+            if copy.is_restore:
+                self._host_speed.observe(copy.size, seconds)
+                ledger.host_stats.read_seconds += seconds
+            else:
+                ledger.host_stats.write_seconds += seconds
+        computing = token_seconds * ledger.sizes.block_size
+        restoring = self._host_speed.seconds_for(ledger.sizes.page_bytes)
+        ledger.host_cost = restoring / computing
+        if self._disk:
+            reading = self._disk.seconds_per_page()
+            ledger.disk_cost = reading if reading == math.inf else (reading + restoring) / computing
+
+    def wait(self, timeout: float) -> None:
+        """Waits until the disk finishes an order, and reports all that it has finished."""
+        if self._disk:
+            for outcome in self._disk.take_outcomes(timeout):
+                self.ledger.finish(outcome)
+
+    def wait_for_all(self, timeout: float) -> None:
+        """Waits until the disk has finished every order that it was given."""
+        deadline = time.monotonic() + timeout
+        while self.is_busy and (left := deadline - time.monotonic()) > 0:
+            self.wait(left)
+
+
+def start_reporter(mover: PageMover | None) -> Reporter | None:
+    """Orders from before an interruption still use their host pages, so they must end first."""
+    if mover is None:
+        return None
+    if mover.disk and not mover.disk.settle(_SETTLE_SECONDS):
+        logger.warning("The disk does not answer, so the KV cache goes on without its lower tiers")
+        return None
+    return Reporter(mover)

@@ -13,14 +13,14 @@ class Read(Struct, frozen=True, tag=True):
 
     file: str
     rows: list[int]
-    labels: list[bytes]
-    slots: list[int]
+    hashes: list[bytes]
+    host_pages: list[int]
 
 
 class Write(Struct, frozen=True, tag=True):
     file: str
-    labels: list[bytes]
-    slots: list[int]
+    hashes: list[bytes]
+    host_pages: list[int]
 
 
 class Delete(Struct, frozen=True, tag=True):
@@ -44,9 +44,9 @@ class Transfers(Struct):
     """Pages are saved first, then restored. The disk's work begins after both."""
 
     saved_pages: list[int] = []
-    saved_slots: list[int] = []
+    saved_host_pages: list[int] = []
     restored_pages: list[int] = []
-    restored_slots: list[int] = []
+    restored_host_pages: list[int] = []
     disk_orders: list[DiskOrder] = []
 
     def __bool__(self) -> bool:

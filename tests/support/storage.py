@@ -3,7 +3,7 @@
 import random
 from collections import deque
 
-from klpm.engine.tiers.disk.index import DiskTier
+from klpm.engine.tiers.disk.index import DiskIndex
 from klpm.engine.tiers.ledger import Ledger, TierSizes
 from klpm.engine.tiers.transfers import Delete, Outcome, Read, Sweep, Write
 
@@ -22,7 +22,7 @@ class Storage:
     def __init__(
         self,
         *,
-        host_slots=64,
+        num_host_pages=64,
         keeps_in_host=False,
         cap=1000,
         pages_per_file=4,
@@ -31,7 +31,7 @@ class Storage:
         seed=0,
     ):
         """`cap=None` means no disk. `pace` is the chance that the disk gets to work in a step."""
-        self.host_slots, self.keeps_in_host = host_slots, keeps_in_host
+        self.num_host_pages, self.keeps_in_host = num_host_pages, keeps_in_host
         self.cap, self.pages_per_file = cap, pages_per_file
         self.pace, self.failures = pace, failures
         self.files = {}
@@ -48,14 +48,14 @@ class Storage:
             files = {
                 name: [page_hash for page_hash, _ in rows] for name, rows in self.files.items()
             }
-            self._disk = DiskTier(capacity=self.cap, file_bytes=file_bytes, files=files)
+            self._disk = DiskIndex(capacity=self.cap, file_bytes=file_bytes, files=files)
         sizes = TierSizes(
             block_size=block_size,
             page_bytes=1,
-            host_slots=self.host_slots,
+            num_host_pages=self.num_host_pages,
             keeps_in_host=self.keeps_in_host,
-            most_in_transit=self.host_slots // 2,
-            pages_per_file=min(self.pages_per_file, self.host_slots // 4),
+            most_in_transit=self.num_host_pages // 2,
+            pages_per_file=min(self.pages_per_file, self.num_host_pages // 4),
         )
         self.tiers = Ledger(sizes, self._disk)
         return self.tiers
@@ -69,20 +69,22 @@ class Storage:
         return sum(file_bytes(len(rows)) for rows in self.files.values())
 
     def save(self, transfers, pool):
-        assert not self._host_pages_of(Read, Write) & set(transfers.saved_slots)
-        for page, host_page in zip(transfers.saved_pages, transfers.saved_slots, strict=True):
+        assert not self._host_pages_of(Read, Write) & set(transfers.saved_host_pages)
+        for page, host_page in zip(transfers.saved_pages, transfers.saved_host_pages, strict=True):
             self._memory[host_page] = [pool.get((page, i)) for i in range(self._block_size)]
 
     def restore(self, transfers, pool):
-        assert not self._host_pages_of(Read) & set(transfers.restored_slots)
+        assert not self._host_pages_of(Read) & set(transfers.restored_host_pages)
         assert len(set(transfers.restored_pages)) == len(transfers.restored_pages)
-        for page, host_page in zip(transfers.restored_pages, transfers.restored_slots, strict=True):
+        for page, host_page in zip(
+            transfers.restored_pages, transfers.restored_host_pages, strict=True
+        ):
             pool.update({(page, i): kv for i, kv in enumerate(self._memory[host_page])})
 
     def submit(self, orders):
         for order in orders:
             if isinstance(order, Read):
-                assert not self._host_pages_of(Read, Write) & set(order.slots)
+                assert not self._host_pages_of(Read, Write) & set(order.host_pages)
                 self._reads.append(order)
             else:
                 self._changes.append(order)
@@ -100,35 +102,35 @@ class Storage:
     def assert_idle(self):
         tiers, host = self.tiers, self.tiers._host
         assert not (host._pins or tiers._reading or tiers._writing or tiers._unwritten)
-        assert len(host.slots) == len(host._unpinned) == host.pool.size - host.pool.free
+        assert len(host.pages) == len(host._unpinned) == host.pool.size - host.pool.free
         if self._disk:
             assert set(self._disk.files) == set(self.files)
             assert self._disk.used_bytes == self.used_bytes
-            for page_hash, (file, row) in self._disk.places.items():
+            for page_hash, (file, row) in self._disk.pages.items():
                 stored_hash, _ = self.files[file][row]
                 assert stored_hash == page_hash
 
     def _host_pages_of(self, *kinds):
         orders = (order for order in self._reads + self._changes if isinstance(order, kinds))
-        return {host_page for order in orders for host_page in order.slots}
+        return {host_page for order in orders for host_page in order.host_pages}
 
     def _carry_out(self, order):
         fails = self._random.random() < self.failures
         match order:
             case Read() if fails or order.file not in self.files:
-                self._memory |= dict.fromkeys(order.slots, [None] * self._block_size)
+                self._memory |= dict.fromkeys(order.host_pages, [None] * self._block_size)
                 return False
             case Read():
                 for row, page_hash, host_page in zip(
-                    order.rows, order.labels, order.slots, strict=True
+                    order.rows, order.hashes, order.host_pages, strict=True
                 ):
                     stored_hash, self._memory[host_page] = self.files[order.file][row]
                     assert stored_hash == page_hash
-                self.pages_read += len(order.slots)
+                self.pages_read += len(order.host_pages)
             case Write():
                 # A write that fails on one rank may leave a file on another.
-                pages = [self._memory[host_page] for host_page in order.slots]
-                self.files[order.file] = list(zip(order.labels, pages, strict=True))
+                pages = [self._memory[host_page] for host_page in order.host_pages]
+                self.files[order.file] = list(zip(order.hashes, pages, strict=True))
                 return not fails
             case Delete():
                 for name in order.files:

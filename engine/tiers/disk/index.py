@@ -17,7 +17,7 @@ class Location(NamedTuple):
     row: int
 
 
-class DiskTier:
+class DiskIndex:
     """Whole files are evicted, the least recently used first."""
 
     def __init__(
@@ -28,7 +28,7 @@ class DiskTier:
         files: Mapping[str, Sequence[bytes]],
     ) -> None:
         """`files` has the hashes in each file, the oldest first. `file_bytes` takes their count."""
-        self.places = SortedDict()
+        self.pages = SortedDict()
         """By page hash."""
         self.used_bytes = 0
         """Includes the files that are still being written."""
@@ -47,7 +47,7 @@ class DiskTier:
         return list(self._files)
 
     def touch(self, page_hash: bytes) -> None:
-        location = self.places.get(page_hash)
+        location = self.pages.get(page_hash)
         if location:
             self._files.move_to_end(location.file)
 
@@ -83,21 +83,21 @@ class DiskTier:
             return
         hashes = self._files.pop(file)
         for page_hash in hashes:
-            location = self.places.get(page_hash)
+            location = self.pages.get(page_hash)
             if location and location.file == file:
-                del self.places[page_hash]
+                del self.pages[page_hash]
         self.used_bytes -= self._file_bytes(len(hashes))
         self.removed.append(file)
 
     def clear(self) -> None:
-        for kept in (self.places, self._files, self._reserved, self.removed):
+        for kept in (self.pages, self._files, self._reserved, self.removed):
             kept.clear()
         self.used_bytes = 0
 
     def _add(self, file: str, hashes: Sequence[bytes]) -> None:
         self._files[file] = hashes
         for row, page_hash in enumerate(hashes):
-            self.places[page_hash] = Location(file, row)
+            self.pages[page_hash] = Location(file, row)
 
     def _make_room(self, size: int) -> None:
         while self.used_bytes + size > self._capacity:

@@ -165,7 +165,7 @@ class Disk:
                 self._has_outcome.set()
 
     def _serve_read(self, order: Read, agree: Agreement) -> Outcome:
-        size = len(order.slots) * self.files.page_bytes
+        size = len(order.host_pages) * self.files.page_bytes
         patience = max(_LEAST_PATIENCE_SECONDS, _PATIENCE * self._speed.seconds_for(size))
         began = time.monotonic()
         self._stalled_from = began + patience
@@ -208,7 +208,7 @@ class Disk:
 
     def _read(self, order: Read) -> None:
         path = self._path(order.file)
-        self.files.read(path, order.rows, order.labels, self._memory, order.slots)
+        self.files.read(path, order.rows, order.hashes, self._memory, order.host_pages)
         with suppress(OSError):
             os.utime(path)  # So that the order of use outlasts a restart.
 
@@ -246,7 +246,7 @@ class Disk:
             if space.free - self._bytes_of(order) < space.reserved:
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
             with folder.creating(self._path(order.file)) as file:
-                self.files.write(file, order.labels, self._memory, order.slots)
+                self.files.write(file, order.hashes, self._memory, order.host_pages)
         except OSError as error:
             self._ran_out_of_space = error.errno in (errno.ENOSPC, errno.EDQUOT)
             raise
@@ -290,7 +290,7 @@ class Disk:
 
     def _bytes_of(self, order: Write) -> int:
         """What the order writes on this machine, over all its ranks."""
-        return self.files.file_bytes(len(order.slots)) * self._place.local_size
+        return self.files.file_bytes(len(order.host_pages)) * self._place.local_size
 
     def _set_foreign(self, files: list[folder.StoredFile]) -> None:
         self._foreign = deque(files)

@@ -62,7 +62,7 @@ def random_traffic(seed, accuracy, tier):
     size, budget = rng.choice([1, 2, 4]), rng.choice([4, 16, 100])
     drafter, storage = StandInDrafter(accuracy, seed), None
     if TIERS[tier] is not None:
-        storage = Storage(**{"host_slots": 40, "cap": 200} | TIERS[tier], seed=seed)
+        storage = Storage(**{"num_host_pages": 40, "cap": 200} | TIERS[tier], seed=seed)
     harness = Harness(
         pages=rng.randint(48, 70) // size,
         budget=budget,

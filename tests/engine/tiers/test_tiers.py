@@ -32,7 +32,9 @@ def test_random_traffic_gets_right_tokens_and_leaves_nothing_pinned(kind, seed):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_random_traffic_loads_drops_and_preempts(kind):
-    storage = Storage(**{"host_slots": 24, "cap": 60, "pace": 0.6, "failures": 0.1} | KINDS[kind])
+    storage = Storage(
+        **{"num_host_pages": 24, "cap": 60, "pace": 0.6, "failures": 0.1} | KINDS[kind]
+    )
     harness = Harness(pages=12, budget=8, overlap=True, storage=storage)
     drive(harness, random.Random(0), steps=600, priorities=[-1, 0, 0, 3])
     stats = harness.scheduler.stats()
@@ -44,7 +46,7 @@ def test_random_traffic_loads_drops_and_preempts(kind):
 def random_traffic(kind, seed):
     rng = random.Random(f"{kind} {seed}")
     settings = {
-        "host_slots": rng.choice([4, 9, 40]),
+        "num_host_pages": rng.choice([4, 9, 40]),
         "cap": rng.choice([4, 20, 200]),
         "pages_per_file": rng.choice([1, 3]),
         "pace": rng.choice([0.3, 0.7, 1]),
@@ -177,7 +179,7 @@ def test_a_waiting_request_computes_once_the_disk_stalls(policy):
 
 
 def test_writes_are_dropped_while_the_disk_is_behind_and_made_up_at_the_next_use():
-    storage = Storage(host_slots=12, pace=0)
+    storage = Storage(num_host_pages=12, pace=0)
     harness = Harness(storage=storage)
     first = harness.add(PROMPT)
     run_steps(harness, 3)
@@ -193,7 +195,7 @@ def test_writes_are_dropped_while_the_disk_is_behind_and_made_up_at_the_next_use
 def test_a_prefix_longer_than_host_memory_loads_whole(keeps_in_host):
     storage, prompt = Storage(keeps_in_host=keeps_in_host), list(range(121))
     serve(Harness(storage=storage), prompt)
-    storage.host_slots, storage.pace = 4, 0.5
+    storage.num_host_pages, storage.pace = 4, 0.5
     assert serve(Harness(storage=storage), prompt) == 120
     assert storage.pages_read == 30
 

@@ -10,7 +10,7 @@ from threading import Event
 import pytest
 
 from klpm.engine import LLM, StartupError
-from klpm.engine.tiers import tiering
+from klpm.engine.tiers import mover
 from klpm.engine.tiers.disk import folder, io_threads
 from klpm.engine.tiers.disk.page_file import PageFiles
 from support.stored import PROMPT, STORED, ask, ask_once, empty_the_pool, page_files, start
@@ -192,7 +192,7 @@ def interrupt(llm, monkeypatch):
 
 
 def test_writes_that_hang_hold_up_nothing(tiny_model, cache, reply, hang, monkeypatch, caplog):
-    monkeypatch.setattr(tiering, "_SETTLE_SECONDS", 0.01)
+    monkeypatch.setattr(mover, "_SETTLE_SECONDS", 0.01)
     monkeypatch.setattr(io_threads, "_JOIN_SECONDS", 0.01)
     hang("write")
     with start(tiny_model, cache) as llm:
