@@ -81,7 +81,7 @@ class Decoder:
         self._all_reduce = all_reduce
         self._embedding_scale = config.embedding_scale / config.residual_scale
         self._eps = config.rms_norm_eps / config.residual_scale**2
-        workspace = Workspace(backend, max_tokens, max_positions)
+        workspace = Workspace(backend, max_tokens, max_positions, config.rms_norm_eps)
         self._hidden = _Hidden(
             *(workspace.buffer(name, config.hidden_size) for name in _Hidden._fields)
         )

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 from klpm.engine.errors import StartupError
 from klpm.engine.model.config import ModelConfig
-from klpm.engine.model.tensors import Axis
+from klpm.engine.model.layer import Block
+from klpm.engine.model.tensors import Axis, Norm, stored_tensors
 from klpm.kernels.arithmetic import ceil_div, round_up
 
 _VOCAB_ALIGNMENT = 8
@@ -36,6 +37,10 @@ class Shard:
                 f"--tensor-parallel-size {size} cannot split {heads.queries} query heads and "
                 f"{heads.kv} KV heads; sizes that work: {sizes}"
             )
+        if size > 1:
+            for layer in config.layers:
+                _require_split(layer.mixer, config.hidden)
+                _require_split(layer.feed_forward, config.hidden)
         tokens = round_up(ceil_div(config.vocab_size, size), _VOCAB_ALIGNMENT)
         return cls(rank, size, vocab=range(rank * tokens, (rank + 1) * tokens))
 
@@ -56,6 +61,17 @@ class Shard:
                 rows = sum(len(self.values(axis)) for axis in tensor.rows)
                 count += rows * len(self.values(tensor.columns))
         return count
+
+
+def _require_split(block: Block, hidden: Axis) -> None:
+    """The decoder sums the ranks' results, so each must compute a part and norm whole rows."""
+    table = block.tensors(hidden)
+    is_split = any(axis.split != "none" for each in stored_tensors(table) for axis in each.axes)
+    norms = [weight for weight in table.values() if isinstance(weight, Norm)]
+    if not is_split or any(norm.axis.split != "none" for norm in norms):
+        raise StartupError(
+            f"--tensor-parallel-size: this model's {type(block).__name__} blocks cannot be split"
+        )
 
 
 def _can_split(axis: Axis, ranks: int) -> bool:

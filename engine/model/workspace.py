@@ -12,7 +12,9 @@ _PIECE_ROWS = 8192
 
 
 class Workspace:
-    def __init__(self, backend: Backend, max_tokens: int, max_positions: int) -> None:
+    def __init__(self, backend: Backend, max_tokens: int, max_positions: int, eps: float) -> None:
+        self.eps = eps
+        """For any norms inside a block."""
         self.max_tokens, self.max_positions = max_tokens, max_positions
         self.attention_parts = Parts.allocate(
             backend.tiling.max_entries(max_tokens), backend.config

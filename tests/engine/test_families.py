@@ -166,6 +166,8 @@ def test_gemma_never_computes_in_float16(saved, tmp_path):
         "model.layers.1.self_attn.o_proj.bias",
         "model.layers.1.mlp.experts.0.up_proj.weight",
         "model.layers.0.self_attn.q_proj.lora_A.weight",
+        "model.layers.0.mlp.down_proj.scale",
+        "model.layers.0.mlp.down_proj.norm.weight",
         "lm_head.bias",
     ],
 )

@@ -28,6 +28,8 @@ _IN_LAYER = re.compile(r"model\.layers\.(\d{1,9})\..+")
 _END_BIASES = ("model.embed_tokens.bias", "model.norm.bias", "lm_head.bias")
 _HARMLESS = re.compile(r".*\.(rotary_emb\..+|(q|k|v|kv|prob)_(scale|zero_point)|_extra_state)")
 """Rotary tables, which follow from the config, and the scales for another engine's KV cache."""
+_QUANTIZED_PARTS = re.compile(r"qweight|qzeros|scales|g_idx|(weight|input|output|activation)_\w+")
+"""What a quantized module has in place of its weight, or beside it. Its layout reads them."""
 
 
 class StoredTensor(NamedTuple):
@@ -149,7 +151,6 @@ def _unread_tensors(names: Iterable[str], config: ModelConfig) -> list[str]:
     from training, or layers past `num_hidden_layers`.
     """
     declared = {tensor.name for tensor in config.layer_tensors()}
-    modules = {name.rpartition(".")[0] for name in declared}
 
     def is_unread(name: str) -> bool:
         match = _IN_LAYER.fullmatch(name)
@@ -157,10 +158,8 @@ def _unread_tensors(names: Iterable[str], config: ModelConfig) -> list[str]:
             return name in _END_BIASES
         if name in declared or int(match[1]) >= config.num_layers or _HARMLESS.fullmatch(name):
             return False
-        if name.endswith(".bias") or "lora_" in name:
-            return True
-        # A quantized module has several tensors in place of its weight, which its layout reads.
-        return not any(name[: dot.start()] in modules for dot in re.finditer(r"\.", name))
+        module, _, part = name.rpartition(".")
+        return not (f"{module}.weight" in declared and _QUANTIZED_PARTS.fullmatch(part))
 
     return sorted(filter(is_unread, names))
 
