@@ -27,6 +27,7 @@ _PRIVATE_FILE, _PRIVATE_FOLDER = 0o600, 0o700
 _PIECE_BYTES = 2 << 20
 _DIRECT = getattr(os, "O_DIRECT", 0)
 _RESERVED_SHARE, _MOST_RESERVED_BYTES = 0.05, 512 << 20
+_HEADROOM_FILES = 4
 
 
 class StoredFile(NamedTuple):
@@ -47,11 +48,12 @@ class Space(NamedTuple):
     """This much stays free for other programs."""
 
     def shortfall(self, file_bytes: int = 0) -> int:
-        """How much to delete for headroom above the reserve: as much again, and at least a file.
+        """How much to delete for a few files of headroom above the reserve.
 
         The headroom lets queued writes succeed while old files are still being evicted.
         """
-        return self.reserved + max(self.reserved, file_bytes) - self.free
+        headroom = max(file_bytes, min(_HEADROOM_FILES * file_bytes, self.reserved))
+        return self.reserved + headroom - self.free
 
 
 def space_in(folder: Path) -> Space:

@@ -93,18 +93,10 @@ class Disk:
             self._threads[-1].start()
 
     def scan(self) -> dict[str, list[bytes]]:
-        """Returns the page hashes in this rank's intact files, the least recently used first.
-
-        On a full file system it leaves out the oldest, so that the next sweep deletes them.
-        """
+        """Returns the page hashes in this rank's intact files, the least recently used first."""
         found = {}
-        files = folder.stored_files(self._root)
-        shortfall = folder.space_in(self._root).shortfall()
-        shortfall -= sum(file.size for file in files if file.fingerprint != self.files.fingerprint)
-        for file in filter(self._is_own, files):
-            if shortfall > 0:
-                shortfall -= file.size * self._place.local_size
-            elif file.is_whole:
+        for file in filter(self._is_own, folder.stored_files(self._root)):
+            if file.is_whole:
                 try:
                     found[file.name] = self.files.page_hashes_in(file.path)
                 except (OSError, DamagedError) as error:
@@ -189,12 +181,20 @@ class Disk:
     def _is_full_after(self, order: Write, agree: Agreement) -> bool:
         """Whether the index must evict to make room. While foreign files are left, those go."""
         size = self._bytes_of(order)
-        if agree(not self._ran_out_of_space and folder.space_in(self._root).shortfall(size) <= 0):
+        if agree(not self._ran_out_of_space and not self._can_restore_reserve(size)):
             return False
         has_foreign = bool(self._foreign)
         self._delete_foreign(EVICTED_PER_WRITTEN_BYTE * size)
         self._warn(f"{self._root} is short of space, so the KV cache there stays below its cap.")
         return agree(not has_foreign)
+
+    def _can_restore_reserve(self, file_bytes: int) -> bool:
+        """Whether space is short, and deleting files could end that. If not, they are kept."""
+        space = folder.space_in(self._root)
+        if space.shortfall(file_bytes) <= 0:
+            return False
+        stored = sum(file.size for file in folder.stored_files(self._root))
+        return space.free + stored > space.reserved
 
     def _attempt(self, action: str, work: Callable[[_Order], None], order: _Order) -> bool:
         if self._is_closing:

@@ -123,15 +123,21 @@ def test_a_quota_makes_old_files_go(tiny_model, cache, monkeypatch, block_size):
     assert not oldest.exists() and newest.exists()
 
 
-def test_a_start_on_a_full_disk_deletes_our_oldest_files(
-    tiny_model, cache, file_system, complaints
-):
-    oldest, _, newest = store_some(tiny_model, cache, 3)
+def test_a_start_on_a_full_disk_keeps_every_file(tiny_model, cache, file_system, complaints):
+    files = store_some(tiny_model, cache, 3)
     file_system.fill()
     with start(tiny_model, cache) as llm:
-        assert store(llm, PROMPTS[2][:17]) == 16
-    assert not oldest.exists() and newest.exists() and not complaints()
-    assert file_system.free >= RESERVE
+        assert store(llm, PROMPTS[0]) == STORED
+    assert all(file.exists() for file in files) and not complaints()
+
+
+@pytest.mark.parametrize("free_mib", [900, 100], ids=["above the reserve", "far below it"])
+def test_no_file_goes_when_that_is_needless_or_in_vain(tiny_model, cache, monkeypatch, free_mib):
+    files = store_some(tiny_model, cache, 2)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: (100 << 30, 0, free_mib << 20))
+    with start(tiny_model, cache) as llm:
+        store(llm, PROMPT)
+    assert all(file.exists() for file in files)
 
 
 def test_a_file_system_that_reports_no_size_is_used(tiny_model, cache, reply, monkeypatch):
