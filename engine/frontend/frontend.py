@@ -124,15 +124,20 @@ class Frontend:
             message = f"dimensions must be at most {size}, the size of this model's embeddings"
             raise InvalidRequestError(message, "dimensions")
         dimensions = request.dimensions or self.retrieval.dimensions
-        choices = []
-        for index, given in enumerate(request.inputs):
-            token_ids = self.encode(
+
+        def prompt_of(given: TextOrIds) -> Sequence[int]:
+            return self.encode(
                 self._embedding_prompt(given),
                 add_special_tokens=request.add_special_tokens,
                 token_limit=self.info.max_model_len,
             )
+
+        choices = []
+        for index, given in enumerate(request.inputs):
+            token_ids = prompt_of(given)
+            if isinstance(given, str):
+                token_ids = self.retrieval.cut(token_ids, prompt_of)
             submission = self.intake.accept_embedding(token_ids, request.cache_salt)
-            self.retrieval.check_length(len(token_ids), "input")
             submission = replace(submission, priority=priority)
             choices.append(self._choice_without_text(index, submission, dimensions))
         if not self.retrieval.names_pooling and self._first_embedding.acquire(blocking=False):

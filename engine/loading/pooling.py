@@ -4,14 +4,17 @@ A folder says so in its sentence-transformers files, and a GGUF file in its `poo
 would compute differently is refused for those requests alone, since the model can still generate.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from itertools import takewhile
+from operator import eq
 from pathlib import Path
 from typing import Annotated, Any
 
 from msgspec import DecodeError, Meta, Struct, ValidationError, convert, json
 from msgspec.structs import replace
 
-from klpm.engine.errors import InvalidRequestError, StartupError
+from klpm.engine.errors import StartupError
+from klpm.engine.loading.attention_config import without_nulls
 from klpm.engine.loading.gguf.header import GgufHeader, read_gguf_header
 from klpm.engine.user_files import read_json_object, read_text
 
@@ -53,14 +56,15 @@ class Retrieval(Struct, frozen=True, kw_only=True):
     labels: tuple[int, int] | None = None
     """A reranker's tokens for relevant and irrelevant."""
 
-    def check_length(self, tokens: int, param: str) -> None:
-        """Refuses an input that sentence-transformers would cut short."""
-        if self.max_tokens and tokens > self.max_tokens:
-            raise InvalidRequestError(
-                f"{param} is too long: it has {tokens} tokens, "
-                f"and this model's max_seq_length is {self.max_tokens}",
-                param,
-            )
+    def cut(
+        self, tokens: Sequence[int], prompt_of: Callable[[str], Sequence[int]]
+    ) -> Sequence[int]:
+        """Shortens a prompt to `max_tokens`, and keeps what `prompt_of` puts after any text."""
+        if not self.max_tokens or len(tokens) <= self.max_tokens:
+            return tokens
+        ending = len(list(takewhile(bool, map(eq, prompt_of("a")[::-1], prompt_of("b")[::-1]))))
+        ending = min(ending, self.max_tokens)
+        return [*tokens[: self.max_tokens - ending], *tokens[len(tokens) - ending :]]
 
 
 class _Module(Struct, frozen=True):
@@ -233,4 +237,4 @@ def _embeddings_need(needed: str | None) -> str | None:
 
 
 def _read_if_any(file: Path) -> dict[str, Any]:
-    return read_json_object(file) if file.exists() else {}
+    return without_nulls(read_json_object(file)) if file.exists() else {}

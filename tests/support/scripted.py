@@ -84,7 +84,7 @@ class Harness:
             reasoning_parser=options.reasoning_parser or "auto",
             retrieval=retrieval,
         )
-        service = Service(
+        service = self.service = Service(
             name="scripted",
             other_names=other_names,
             root="some/folder",

@@ -5,6 +5,7 @@ prompts of a request share the query as a prefix, and the cache computes it once
 """
 
 import re
+from collections.abc import Sequence
 from functools import cached_property
 
 from klpm.engine import limits
@@ -51,12 +52,16 @@ class Reranker:
         limits.at_most("documents", size, limits.MAX_SCORING_SIZE, "characters with the query")
 
         query = self._cut(body.query, body.max_tokens_per_query)
+
+        def prompt_of(document: str) -> Sequence[int]:
+            chat = self._chat(instruction, query, self._cut(document, body.max_tokens_per_doc))
+            return self._service.tokenize(chat, add_special_tokens=False)
+
         prompts = []
         for document in documents:
-            chat = self._chat(instruction, query, self._cut(document, body.max_tokens_per_doc))
-            prompts.append(self._service.tokenize(chat, add_special_tokens=False))
-            if self._retrieval.labels:
-                self._retrieval.check_length(len(prompts[-1]), "documents")
+            prompt = prompt_of(document)
+            is_reranker = self._retrieval.labels is not None
+            prompts.append(self._retrieval.cut(prompt, prompt_of) if is_reranker else prompt)
             if len(prompts[-1]) > self._service.max_model_len:
                 break  # Scoring refuses this one, so the rest need not be read.
         return ScoringRequest(

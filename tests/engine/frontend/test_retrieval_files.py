@@ -116,11 +116,16 @@ def test_a_model_that_takes_messages_gets_its_chat_template(folder, kwargs):
     ("inputs", "limit"),
     [({}, 6), ({"max_seq_length": 8}, 8), ({"processing_kwargs": {"text": {"max_length": 4}}}, 4)],
 )
-def test_an_input_that_its_authors_would_cut_is_refused(folder, inputs, limit):
+def test_a_long_text_is_cut_as_its_tokenizer_would(folder, inputs, limit):
     edit_json(save_modules(folder, inputs=inputs) / "tokenizer_config.json", model_max_length=6)
-    assert prompts_of(folder, [9] * limit) == [[9] * limit]
-    with pytest.raises(InvalidRequestError, match=f"max_seq_length is {limit}"):
-        prompts_of(folder, [9] * (limit + 1))
+    text, ids = TEXT * 9, [9] * 20
+    expected = AutoTokenizer.from_pretrained(folder).encode(text, truncation=True, max_length=limit)
+    assert prompts_of(folder, text, ids) == [expected, ids]
+
+
+def test_a_null_setting_is_no_setting(folder):
+    plain = prompts_of(folder, TEXT)
+    assert prompts_of(save_modules(folder, model={"prompts": None}), TEXT) == plain
 
 
 @pytest.mark.parametrize(

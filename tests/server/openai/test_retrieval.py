@@ -10,6 +10,8 @@ from transformers import AutoModel, AutoTokenizer
 
 from klpm.engine.loading.pooling import Retrieval
 from klpm.engine.text.tokenizer.tokenizer import load_tokenizer
+from klpm.server.openai.retrieval.reranking import Reranker
+from klpm.server.openai.schemas import RerankBody
 from support.models import edit_json, save_as_gguf, save_tiny_embedder
 from support.oracle import load_oracle
 from support.retrieval import save_modules
@@ -222,11 +224,19 @@ def test_a_score_that_the_model_would_compute_differently_is_refused(api_with, d
     yes, no = (demo_tokenizer.encode(answer)[0] for answer in ("yes", "no"))
     for retrieval, words in [
         (Retrieval(labels=(no, yes)), "labels other than yes and no"),
-        (Retrieval(labels=(yes, no), max_tokens=8), "max_seq_length is 8"),
         (Retrieval(why_no_reranking="a Dense module"), "a Dense module"),
     ]:
         status, reply = api_with(retrieval=retrieval).call("/v1/rerank", RERANK)
         assert status == 400 and words in reply["error"]["message"]
+
+
+def test_a_long_document_is_cut_before_the_end_of_the_template(api_with, demo_tokenizer):
+    labels = tuple(demo_tokenizer.encode(answer)[0] for answer in ("yes", "no"))
+    reranker = Reranker(api_with(retrieval=Retrieval(labels=labels, max_tokens=90)).service)
+    body = RerankBody(query="q", documents=["word " * 100, "word"])
+    long, short = reranker.scoring_request(body).items
+    assert len(short) < len(long) == 90
+    assert demo_tokenizer.decode(long, False).endswith(" word<|im_end|>\n<|im_start|>assistant\n")
 
 
 def test_yes_and_no_must_be_single_tokens(api_with, tiny_model):
