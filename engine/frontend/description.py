@@ -90,11 +90,7 @@ def describe_source(source: ModelSource, options: EngineOptions) -> Description:
 
 
 def _sampling_defaults(model: Path, header: GgufHeader | None, choice: str) -> dict[str, Any]:
-    """`choice` is --generation-config.
-
-    A setting that we lack is refused in a file that the user chose. In the model's own, it is
-    only a recommendation, so it gets a warning.
-    """
+    """`choice` is --generation-config. A setting that we lack is only advice, so it warns."""
     if choice == "vllm":
         return {}
     is_models_own = choice == "auto"
@@ -111,12 +107,10 @@ def _sampling_defaults(model: Path, header: GgufHeader | None, choice: str) -> d
     unsupported = [
         name for name, off in _UNSUPPORTED_SETTINGS.items() if (values.get(name) or off) != off
     ]
-    if not is_models_own:
-        if values.get("max_new_tokens") is not None:
-            unsupported.append("max_new_tokens")  # vLLM caps every reply with it.
-        if unsupported:
-            raise StartupError(f"--generation-config: {unsupported[0]} in {file} is not supported")
-    elif unsupported:
+    if not is_models_own and values.get("max_new_tokens") is not None:
+        # vLLM caps every reply with it.
+        raise StartupError(f"--generation-config: max_new_tokens in {file} is not supported")
+    if unsupported:
         logger.warning("%s recommends %s, which klpm does not apply", file, ", ".join(unsupported))
 
     defaults = {

@@ -114,7 +114,8 @@ def _read_settings(folder: Path) -> dict[str, Any]:
         settings["added_tokens_decoder"] = {i: {"content": text} for text, i in older.items()}
     files = {name: folder / file for name, file in _TEMPLATE_FILES.items()}
     if templates := {name: read_text(file) for name, file in files.items() if file.exists()}:
-        settings["chat_template"] = templates
+        in_settings = {} if "default" in templates else _chat_templates(settings)
+        settings["chat_template"] = in_settings | templates
     return settings
 
 

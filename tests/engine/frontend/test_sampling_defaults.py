@@ -70,8 +70,7 @@ def test_a_setting_that_we_lack_is_named(both, caplog):
     assert (defaults(folder), defaults(file)) == ({"top_k": 3}, {})
     assert "generation_config.json recommends typical_p, which" in caplog.text
     assert "model.gguf recommends suppress_tokens, mirostat, which" in caplog.text
-    with pytest.raises(StartupError, match=r"typical_p in .* is not supported"):
-        defaults(file, str(folder))
+    assert defaults(file, str(folder)) == {"top_k": 3}
 
 
 def test_a_value_out_of_range_is_named(both):

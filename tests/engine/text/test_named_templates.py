@@ -46,6 +46,13 @@ def test_the_template_is_chosen_as_in_transformers(tiny_model, tmp_path, layout)
     assert replaced.decode(replaced.encode_chat(CHAT, tools=TOOLS)) == "look!"
 
 
+def test_a_file_for_tools_leaves_the_default_in_the_settings(tiny_model, tokenizer, tmp_path):
+    folder = shutil.copytree(tiny_model, tmp_path / "model")
+    (folder / "additional_chat_templates").mkdir()
+    (folder / "additional_chat_templates/tool_use.jinja").write_text(TOOL_USE)
+    assert load_tokenizer(folder).encode_chat(CHAT) == tokenizer.encode_chat(CHAT)
+
+
 def test_a_broken_template_for_tools_spares_other_chats(tiny_model, tokenizer, tmp_path):
     metadata = {"tokenizer.chat_template.tool_use": "{% if"}
     ours = load_tokenizer(save_as_gguf(tiny_model, tmp_path / "model.gguf", metadata=metadata))
