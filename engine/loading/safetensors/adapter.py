@@ -68,7 +68,10 @@ class AdaptedCheckpoint(Checkpoint):
                 "weights; use the unquantized model, with --quantization int8 if need be"
             )
         if not self._file.exists():
-            raise StartupError(f"{self._file} is missing; pickled weights (.bin) are not read")
+            raise StartupError(
+                f"{self._file} is missing, and pickled weights (.bin) are not read; if the "
+                f"adapter is merged already, remove {ADAPTER_CONFIG}"
+            )
         self._updates: dict[str, _Update] = {}
         self._replaced: dict[str, StoredTensor] = {}
         self._sort_tensors(config)

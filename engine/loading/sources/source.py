@@ -60,7 +60,7 @@ def resolve_model(
     if model is None:
         return ModelSource(str(_fetch_demo(weights, download_dir)), _DEMO_NAME)
     path = _find(model, weights, download_dir)
-    if path.is_dir() and not os.path.exists(path / "config.json"):
+    if path.is_dir() and _is_adapter_alone(_files_in(path), weights):
         base = _find_base_model(path / ADAPTER_CONFIG, weights, download_dir)
         path = link_folders(base, path, cache_folder() / "adapters")
     return ModelSource(str(path), str(model))
@@ -152,6 +152,12 @@ def _holds_only_gguf(files: list[str]) -> bool:
     return not has_safetensors and bool(gguf_models(files))
 
 
+def _is_adapter_alone(files: list[str], weights: bool) -> bool:
+    """Some trainers save the base model's config.json beside an adapter, but not its weights."""
+    has_weights = SINGLE_FILE in files or INDEX_FILE in files or not weights
+    return ADAPTER_CONFIG in files and not ("config.json" in files and has_weights)
+
+
 def _files_in(folder: Path) -> list[str]:
     try:
         return os.listdir(folder)
@@ -225,7 +231,7 @@ def _fetch_model(repo_id: str, tag: str | None, weights: bool, download_dir: str
     if not weights:
         return folder
     shards = [ADAPTER_WEIGHTS] if ADAPTER_CONFIG in listing.files else []
-    if has_config:
+    if not _is_adapter_alone(listing.files, weights):
         load_config(folder)  # Refuse an unsupported model before downloading gigabytes of it.
         shards += weight_files(read_shard_index(folder))
     for shard in shards:

@@ -81,6 +81,19 @@ def test_an_adapter_alone_finds_its_base_model_on_two_ranks(tiny_model, tmp_path
         LLM(folder)
 
 
+def test_an_adapter_with_a_config_and_a_template_of_its_own(tiny_model, tmp_path, monkeypatch):
+    monkeypatch.setenv("KLPM_CACHE", str(tmp_path / "cache"))
+    base, folder = shutil.copytree(tiny_model, tmp_path / "base"), tmp_path / "adapter"
+    (base / "chat_template.jinja").write_text("the base's")
+    oracle = save_adapter(base, folder, target_modules=["q_proj"])
+    for name in ("config.json", "tokenizer_config.json"):
+        shutil.copy(base / name, folder)
+    edit_json(folder / "tokenizer_config.json", chat_template="its own")
+    with LLM(folder, **OPTIONS) as llm:
+        assert_matches(llm, oracle, [PROMPT], 1)
+        assert llm._frontend.tokenizer.chat_template == "its own"
+
+
 def test_stored_pages_belong_to_their_adapter(adapted, tmp_path):
     def cached_tokens():
         with LLM(adapted, kv_disk_cache=str(tmp_path / "cache"), **OPTIONS) as llm:
