@@ -181,17 +181,17 @@ class Disk:
     def _is_full_after(self, order: Write, agree: Agreement) -> bool:
         """Whether the index must evict to make room. While foreign files are left, those go."""
         size = self._bytes_of(order)
-        if agree(not self._ran_out_of_space and not self._can_restore_reserve(size)):
+        if agree(not self._should_make_room(size)):
             return False
         has_foreign = bool(self._foreign)
         self._delete_foreign(EVICTED_PER_WRITTEN_BYTE * size)
         self._warn(f"{self._root} is short of space, so the KV cache there stays below its cap.")
         return agree(not has_foreign)
 
-    def _can_restore_reserve(self, file_bytes: int) -> bool:
+    def _should_make_room(self, file_bytes: int) -> bool:
         """Whether space is short, and deleting files could end that. If not, they are kept."""
         space = folder.space_in(self._root)
-        if space.shortfall(file_bytes) <= 0:
+        if not self._ran_out_of_space and space.shortfall(file_bytes) <= 0:
             return False
         stored = sum(file.size for file in folder.stored_files(self._root))
         return space.free + stored > space.reserved

@@ -236,7 +236,8 @@ def test_a_long_document_is_cut_before_the_end_of_the_template(api_with, demo_to
     body = RerankBody(query="q", documents=["word " * 100, "word"])
     long, short = reranker.scoring_request(body).items
     assert len(short) < len(long) == 90
-    assert demo_tokenizer.decode(long, False).endswith(" word<|im_end|>\n<|im_start|>assistant\n")
+    text = demo_tokenizer.decode(long, skip_special_tokens=False)
+    assert text.endswith(" word<|im_end|>\n<|im_start|>assistant\n")
 
 
 def test_yes_and_no_must_be_single_tokens(api_with, tiny_model):
