@@ -1,10 +1,10 @@
 """Finds this process's memory, cores, GPUs and rank, within a container's limits. No torch."""
 
-import math
 import os
 import re
 import resource
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,15 +20,21 @@ _DISPLAY_CLASS = "0x03"
 class _MemoryFiles(NamedTuple):
     """The names under which one version of cgroups reports memory."""
 
-    limit: str
+    limits: tuple[str, ...]
     usage: str
-    reclaimable: str
-    """The line of memory.stat that counts file pages which can be given back."""
+    reclaimable: tuple[str, ...]
+    """The lines of memory.stat that count file pages, which can be given back."""
 
 
-_CGROUP_V2 = _MemoryFiles(limit="memory.max", usage="memory.current", reclaimable="inactive_file")
+_CGROUP_V2 = _MemoryFiles(
+    limits=("memory.max", "memory.high"),  # Above the second, the process is throttled.
+    usage="memory.current",
+    reclaimable=("inactive_file", "active_file"),
+)
 _CGROUP_V1 = _MemoryFiles(
-    limit="memory.limit_in_bytes", usage="memory.usage_in_bytes", reclaimable="total_inactive_file"
+    limits=("memory.limit_in_bytes",),
+    usage="memory.usage_in_bytes",
+    reclaimable=("total_inactive_file", "total_active_file"),
 )
 
 
@@ -60,19 +66,23 @@ def available_memory(root: Path = _FILESYSTEM_ROOT) -> int:
         available = min(available, address_space - psutil.Process().memory_info().vms)
     for folder in _cgroups(root, "memory"):
         for files in (_CGROUP_V2, _CGROUP_V1):
-            limit, usage = _words(folder / files.limit), _words(folder / files.usage)
-            if limit and usage and limit != ["max"]:
+            settings = [word for name in files.limits for word in _words(folder / name)]
+            limits = [int(word) for word in settings if word != "max"]
+            if limits and (usage := _words(folder / files.usage)):
                 words = _words(folder / "memory.stat")  # A name and a number on each line.
                 stat = dict(zip(words[::2], words[1::2], strict=False))
-                used = int(usage[0]) - int(stat.get(files.reclaimable, 0))
-                available = min(available, int(limit[0]) - used)
+                used = int(usage[0]) - sum(int(stat.get(name, 0)) for name in files.reclaimable)
+                available = min(available, min(limits) - used)
     return max(available, 0)
 
 
 def available_cores(root: Path = _FILESYSTEM_ROOT) -> int:
+    """Counts the physical cores that can be busy all the time."""
     cores = os.cpu_count() or 1
     if hasattr(os, "sched_getaffinity"):
-        cores = len(os.sched_getaffinity(0))
+        siblings = "sys/devices/system/cpu/cpu{}/topology/thread_siblings_list"
+        cpus = os.sched_getaffinity(0)
+        cores = len({"".join(_words(root / siblings.format(cpu))) or cpu for cpu in cpus})
     for folder in _cgroups(root, "cpu"):
         words = _words(folder / "cpu.max")
         if not words:  # Version 1 has the same two numbers in two files.
@@ -80,8 +90,18 @@ def available_cores(root: Path = _FILESYSTEM_ROOT) -> int:
         if len(words) == 2:
             quota, period = words
             if quota.isdigit():  # "max" and -1 mean that there is no limit.
-                cores = min(cores, math.ceil(int(quota) / int(period)))
+                cores = min(cores, max(1, int(quota) // int(period)))
     return cores
+
+
+def requested_threads() -> int | None:
+    """OMP_NUM_THREADS, unless it is the 1 that torchrun gives ranks whose user set none."""
+    first = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    if first == "1" and torchrun_place():
+        with suppress(psutil.Error):
+            if "OMP_NUM_THREADS" not in psutil.Process(os.getppid()).environ():
+                return None
+    return int(first) or None if first.isdecimal() else None
 
 
 def nvidia_driver(root: Path = _FILESYSTEM_ROOT) -> str | None:

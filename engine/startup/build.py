@@ -12,7 +12,7 @@ from klpm.engine.loading.checkpoint import Checkpoint, RoundedCheckpoint
 from klpm.engine.loading.formats import open_checkpoint
 from klpm.engine.loading.gguf.preload import Preload
 from klpm.engine.loading.weights import load_weights
-from klpm.engine.machine import available_cores
+from klpm.engine.machine import Place, available_cores, requested_threads
 from klpm.engine.model.config import ModelConfig
 from klpm.engine.model.decoder import Decoder, Weights
 from klpm.engine.model.sharding import Shard
@@ -41,9 +41,7 @@ def start_runner(
     given_backend: Backend | None = None,
 ) -> Runner:
     place, on_gpu = ranks.place, ranks.device.type == "cuda"
-    if "OMP_NUM_THREADS" not in os.environ:
-        cores = min(torch.get_num_threads(), max(1, available_cores() // place.local_size))
-        torch.set_num_threads(cores)
+    _set_threads(place, on_gpu)
     stamps = file_stamps(Path(path)) if options.kv_disk_cache else None
     devices.release_cached_memory(ranks.device)  # What an earlier engine left is free again.
     with ranks.together():
@@ -146,6 +144,20 @@ def token_budget(options: EngineOptions, device: torch.device) -> int:
     if options.max_num_batched_tokens:
         return options.max_num_batched_tokens
     return CPU_TOKEN_BUDGET if device.type == "cpu" else GPU_TOKEN_BUDGET
+
+
+def _set_threads(place: Place, on_gpu: bool) -> None:
+    """The CPU kernels follow torch's number of threads."""
+    requested, torch_threads = requested_threads(), torch.get_num_threads()
+    cores = max(1, available_cores() // place.local_size)
+    # torch also heeds MKL_NUM_THREADS and torchrun's default, which are not meant for our kernels.
+    is_misled = "MKL_NUM_THREADS" in os.environ or (
+        "OMP_NUM_THREADS" in os.environ and not requested
+    )
+    if is_misled and not on_gpu:
+        torch.set_num_threads(requested or cores)
+    elif not requested:
+        torch.set_num_threads(min(cores, torch_threads))
 
 
 def _check_flags(options: EngineOptions, device: torch.device) -> None:

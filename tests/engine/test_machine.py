@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import pytest
 
 from klpm.engine.machine import available_cores, available_memory
@@ -22,10 +26,65 @@ VERSION_1 = {
 }
 
 
+def write(root, files):
+    for name, text in files.items():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_text(text + "\n")
+
+
 @pytest.mark.parametrize("files", [VERSION_1, VERSION_2])
 def test_cgroup_limits_count(tmp_path, files):
     assert available_memory(tmp_path) > 10**6
-    for name, text in files.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
+    write(tmp_path, files)
     assert (available_memory(tmp_path), available_cores(tmp_path)) == (3000, 1)
+
+
+def test_cached_files_are_free_memory_and_the_lower_limit_counts(tmp_path):
+    stat = {"sys/fs/cgroup/pod/memory.stat": "anon 500\nactive_file 1500\ninactive_file 1000"}
+    write(tmp_path, VERSION_2 | stat)
+    assert available_memory(tmp_path) == 4500
+    write(tmp_path, {"sys/fs/cgroup/pod/app/memory.high": "4100"})
+    assert available_memory(tmp_path) == 4000
+
+
+def test_only_whole_cores_count(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(8)))
+    topology = "sys/devices/system/cpu/cpu{}/topology/thread_siblings_list"
+    write(tmp_path, {topology.format(cpu): f"{cpu % 4},{cpu % 4 + 4}" for cpu in range(8)})
+    assert available_cores(tmp_path) == 4
+    write(tmp_path, VERSION_2 | {"sys/fs/cgroup/pod/cpu.max": "110000 100000"})
+    assert available_cores(tmp_path) == 1
+
+
+THREADS_OF_A_RANK = """
+import torch
+from klpm.engine.machine import Place
+from klpm.engine.startup import build
+build.available_cores = lambda: 6
+build._set_threads(Place(local_size=2), on_gpu=False)
+print(torch.get_num_threads())
+"""
+# As torchrun does, the parent sets the variable in its own process unless the user has.
+LIKE_TORCHRUN = """
+import os, subprocess, sys
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+names = ["TORCHELASTIC_RUN_ID", "RANK", "WORLD_SIZE", "LOCAL_RANK", "LOCAL_WORLD_SIZE"]
+subprocess.run([sys.executable, "-c", sys.argv[1]], env=os.environ | dict.fromkeys(names, "1"))
+"""
+
+
+@pytest.mark.parametrize(
+    ("programs", "variables", "expected"),
+    [
+        ([THREADS_OF_A_RANK], {"MKL_NUM_THREADS": "1"}, 3),
+        ([LIKE_TORCHRUN, THREADS_OF_A_RANK], {}, 3),
+        ([LIKE_TORCHRUN, THREADS_OF_A_RANK], {"OMP_NUM_THREADS": "1"}, 1),
+    ],
+    ids=["MKL's variable", "torchrun's default", "the user's choice under torchrun"],
+)
+def test_only_the_users_own_number_of_threads_counts(programs, variables, expected):
+    environment = {
+        k: v for k, v in os.environ.items() if not k.endswith("_NUM_THREADS")
+    } | variables
+    printed = subprocess.check_output([sys.executable, "-c", *programs], env=environment)
+    assert int(printed) == expected
