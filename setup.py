@@ -20,7 +20,9 @@ INSTRUCTION_SETS = {
     "avx512_vnni": [*AVX512, "-mavx512vnni"],
     "avx512_bf16": [*AVX512, "-mavx512vnni", "-mavx512bf16"],
 }
-FLAGS = ["-std=c++17", "-O3", "-g0", "-fvisibility=hidden"]
+# A compiler that fuses a product and a sum may do so for one height of a tile and not for another,
+# and a row's bits would then depend on its batch. So only the source fuses them.
+FLAGS = ["-std=c++17", "-O3", "-g0", "-fvisibility=hidden", "-ffp-contract=off"]
 
 
 class BuildInParallel(build_ext):

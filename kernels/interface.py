@@ -79,7 +79,7 @@ class Parts:
     values: Tensor
     """[parts, heads, head_dim]"""
     lse: Tensor
-    """[parts, heads]"""
+    """[parts, heads]. The CPU kernels keep more for each part, in scratch of their own."""
 
     @classmethod
     def allocate(cls, count: int, config: KernelConfig) -> "Parts":

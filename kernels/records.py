@@ -18,7 +18,7 @@ ITEM = np.dtype(
         ("first_entry", "i4"),
         ("entries", "i4"),
         ("table", "i4"),  # Where its page table begins among all the tables.
-        ("kv_start", "i4"),  # Always the start of a page.
+        ("kv_start", "i4"),  # The start of a page, or of a span if the tiling has those.
         ("kv_end", "i4"),
     ]
 )

@@ -84,7 +84,15 @@ class RankGroup(Ranks):
         self._heart.start()
 
     def all_reduce(self, tensor: Tensor) -> None:
-        dist.all_reduce(tensor)
+        if self.device.type == "cuda" or self.place.size == 2:
+            dist.all_reduce(tensor)
+            return
+        # Gloo's order of adding depends on a value's place in the batch, and three terms show it.
+        terms = [torch.empty_like(tensor) for _ in range(self.place.size)]
+        dist.all_gather(terms, tensor)
+        tensor.copy_(terms[0])
+        for term in terms[1:]:
+            tensor += term
 
     def broadcast(self, tensor: Tensor) -> None:
         dist.broadcast(tensor, src=0)

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from klpm.engine.limits import MAX_TOP_LOGPROBS
 from klpm.engine.outputs import TokenLogprob
 from klpm.engine.runner.devices import Download
 from klpm.engine.runner.inputs import upload
@@ -35,7 +36,9 @@ class TopLogprobs:
         self._tops = tops
         chosen = token_ids.long().clamp(min=0)[:, None]  # A row that failed has token -1.
         with_text = logprobs[:, :text_vocab_size]
-        values, ids = with_text.topk(min(max(tops), with_text.shape[1]))
+        # The order of ties depends on how many are asked for, so other rows must not decide that.
+        count = MAX_TOP_LOGPROBS if any(tops) else 0
+        values, ids = with_text.topk(min(count, with_text.shape[1]))
         # Column 0 is the chosen token, and the likeliest ones follow.
         self._ids = Download(torch.cat([chosen, ids], 1))
         self._values = Download(torch.cat([logprobs.gather(1, chosen), values], 1))

@@ -2,15 +2,16 @@
 
 An item is a tile of query tokens and a range of one page table. Prefill, decode, a split of a long
 context and a prefix that many requests share are all just items. A token that appears in several
-gets a partial result from each, and those are merged by log-sum-exp.
+gets a partial result from each, and those are merged.
 """
 
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from klpm.kernels.arithmetic import Ints, ceil_div, next_power_of_two, offsets, ranges, round_up
+from klpm.kernels.arithmetic import Ints, ceil_div, offsets, ranges, round_up
 from klpm.kernels.attention.groups import (
     MAX_LEVELS,
     Groups,
@@ -35,9 +36,8 @@ from klpm.kernels.records import (
 
 Array = TypeVar("Array")
 
-_FEW_TOKENS = 32
-_MOST_DOUBLINGS = 17
-"""How often the shortest split must double to reach the longest context, with room to spare."""
+_TREE_HEIGHT = 14
+"""Of the binary tree over the spans of the longest context."""
 _MAX_REUSES = 64
 """How often a decode plan is advanced. Only last pieces grow, so it drifts out of balance."""
 
@@ -69,32 +69,31 @@ class Tiling:
     """What one partial result costs, in tokens of KV read. Infinity turns grouping off."""
     wide_from: int = 1
     """Items with fewer query tokens are of the narrow class, which runs apart from the wide one."""
-
-    has_fixed_cuts: bool = False
-    """Whether a few tokens of a lone sequence have their keys split at fixed positions. A token's
-    sums then run in the same order, and give the same bits, with or without a draft around it."""
-
-    @property
-    def cuts_per_doubling(self) -> int:
-        return max(1, next_power_of_two(self.parallel_items) // 2)
-
-    def _most_fixed_pieces(self, tokens: int) -> int:
-        """Bounds the pieces that fixed cuts make, summed over the tokens."""
-        if not self.has_fixed_cuts:
-            return 0
-        return min(tokens, _FEW_TOKENS) * self.cuts_per_doubling * _MOST_DOUBLINGS
+    span: int | None = None
+    """If set, the backend joins spans of this many keys as a binary tree over their positions, and
+    every item is a subtree. A token's bits then do not depend on the plan."""
 
     def max_items(self, tokens: int) -> int:
         classes = 2 if 1 < self.wide_from <= tokens else 1
-        usual = (MAX_LEVELS + 1) * tokens + classes * self.parallel_items
-        return max(usual, self._most_fixed_pieces(tokens))
+        return self._pieces_per_token * tokens + classes * self._parallel_pieces
 
     def max_entries(self, tokens: int) -> int:
         """Bounds the entries of a plan, and so its partial results too."""
         narrow_tokens = min(tokens, self.wide_from - 1)
         wide_tokens = min(tokens, self.tile_tokens) if tokens >= self.wide_from else 0
-        usual = (MAX_LEVELS + 1) * tokens + self.parallel_items * (narrow_tokens + wide_tokens)
-        return max(usual, self._most_fixed_pieces(tokens))
+        return self._pieces_per_token * tokens + self._parallel_pieces * (
+            narrow_tokens + wide_tokens
+        )
+
+    @property
+    def _pieces_per_token(self) -> int:
+        """Its groups and its own keys. Each boundary between them can cost a subtree per height."""
+        return MAX_LEVELS + 1 + (2 * MAX_LEVELS * _TREE_HEIGHT if self.span else 0)
+
+    @property
+    def _parallel_pieces(self) -> int:
+        """A subtree's length is rounded down to a power of two."""
+        return self.parallel_items * (2 if self.span else 1)
 
     def max_words(self, tokens: int, pages: int) -> AttentionPlan[int]:
         """The greatest length of each array of a plan."""
@@ -123,24 +122,32 @@ def plan_attention(
     positions = ranges(starts, counts)
     if not len(positions):
         return _flatten(np.empty(0, ITEM), np.empty(0, ENTRY), np.empty(0, MERGE), pages)
-    groups = None
+    groups, unit = None, tiling.span or tiling.block_size
     if len(counts) > 1:
-        shareable, part_cost = starts // tiling.block_size, tiling.part_cost / tiling.block_size
-        sharing = sharing or sharing_of_tables(pages, tables, shareable)
-        groups = find_groups(sharing, shareable, counts, tiling.tile_tokens, part_cost)
+        order, depths = sharing or sharing_of_tables(pages, tables, starts // tiling.block_size)
+        if tiling.span:  # A group shares whole spans, which here take the place of pages.
+            depths = depths.astype(np.int64) * tiling.block_size // unit
+        groups = find_groups(
+            Sharing(order, depths),
+            starts // unit,
+            counts,
+            tiling.tile_tokens,
+            tiling.part_cost / unit,
+        )
 
     # Until the items are in their final order, `first_entry` is an index into `rows`.
-    rows, items = _uncut_items(starts, counts, tables, groups, tiling.block_size)
+    rows, items = _uncut_items(starts, counts, tables, groups, unit)
     items = _cut_queries(items, positions[rows], tiling.tile_tokens)
-    if tiling.has_fixed_cuts and len(counts) == 1 and len(positions) <= _FEW_TOKENS:
-        items = _cut_keys_at_fixed_positions(items, tiling)
+    if tiling.span:
+        is_own = positions[rows[items["first_entry"]]] < items["kv_end"]
+        items = _cut_into_subtrees(items, is_own, tiling.span, tiling)
     else:
         items = _cut_keys(items, tiling)
     items = _in_launch_order(items, tiling)
 
     tokens = rows[ranges(items["first_entry"], items["entries"])]
     items["first_entry"] = offsets(items["entries"])
-    parts, merges = _assign_parts(tokens, len(positions))
+    parts, merges = _assign_parts(tokens, items, len(positions))
     entries = make_records(ENTRY, len(tokens), token=tokens, position=positions[tokens], part=parts)
     return _flatten(items, entries, merges, pages)
 
@@ -159,7 +166,7 @@ def _flatten(
 
 
 def _uncut_items(
-    starts: Ints, counts: Ints, tables: Ints, groups: Groups | None, block_size: int
+    starts: Ints, counts: Ints, tables: Ints, groups: Groups | None, unit: int
 ) -> tuple[Ints, np.ndarray]:
     """The token rows of all items, end to end, and an item for each sequence and each group."""
     rows: Ints = np.arange(counts.sum())
@@ -173,12 +180,12 @@ def _uncut_items(
     if groups:
         members = groups.members
         member_counts = counts[members]
-        own["kv_start"][members] = groups.covered * block_size
+        own["kv_start"][members] = groups.covered * unit
         shared["first_entry"] = len(rows) + offsets(member_counts)[groups.first_members]
         shared["entries"] = groups.queries
         shared["table"] = tables[members[groups.first_members]]
-        shared["kv_start"] = groups.first_pages * block_size
-        shared["kv_end"] = groups.end_pages * block_size
+        shared["kv_start"] = groups.first_pages * unit
+        shared["kv_end"] = groups.end_pages * unit
         rows = np.concatenate([rows, ranges(first_rows[members], member_counts)])
     if not counts.all():
         items = items[items["entries"] > 0]
@@ -218,17 +225,42 @@ def _cut_keys(items: np.ndarray, tiling: Tiling) -> np.ndarray:
     return items
 
 
-def _cut_keys_at_fixed_positions(items: np.ndarray, tiling: Tiling) -> np.ndarray:
-    """Cuts pieces that double in length whenever the position does, so there are never many."""
-    cuts, end = [0], int(items["kv_end"].max())
-    while cuts[-1] < end:
-        power_below = next_power_of_two(cuts[-1] + 1) // 2
-        length = max(tiling.min_split, power_below // tiling.cuts_per_doubling)
-        cuts.append(cuts[-1] + round_up(length, tiling.block_size))
-    items, piece = _repeat(items, np.searchsorted(cuts, items["kv_end"]))
-    items["kv_start"] = np.take(cuts, piece)
-    items["kv_end"] = np.minimum(items["kv_end"], np.take(cuts, piece + 1))
-    return items
+def _cut_into_subtrees(
+    items: np.ndarray, is_own: NDArray[np.bool_], span: int, tiling: Tiling
+) -> np.ndarray:
+    """Cuts ranges into pieces of 2**n spans that begin at a multiple of their length.
+
+    A sequence's own range has no keys after it, so its last piece may fall short of that length.
+    """
+    lengths = items["kv_end"] - items["kv_start"]
+    longest = _longest_piece(int(lengths.sum()), tiling)
+    if (lengths > longest).any():
+        # First at the multiples of a length that gives every thread work.
+        size = span << (max(longest // span, 1).bit_length() - 1)
+        firsts = items["kv_start"] // size
+        pieces = ceil_div(items["kv_end"], size) - firsts
+        items, piece = _repeat(items, pieces)
+        starts, is_own = (firsts.repeat(pieces) + piece) * size, is_own.repeat(pieces)
+        items["kv_start"] = np.maximum(items["kv_start"], starts)
+        items["kv_end"] = np.minimum(items["kv_end"], starts + size)
+    subtrees = []
+    while len(items):
+        starts, ends = items["kv_start"], items["kv_end"]
+        _, bits = np.frexp((ends - starts) // span)
+        whole_spans = span << np.maximum(bits - 1, 0, dtype=np.int64)
+        cuts = np.minimum(_subtree_ends(starts), np.where(is_own, ends, starts + whole_spans))
+        goes_on = cuts < ends
+        subtrees.append(items)
+        items, is_own = items[goes_on], is_own[goes_on]
+        items["kv_start"] = cuts[goes_on]
+        subtrees[-1]["kv_end"] = cuts
+    return subtrees[0] if len(subtrees) == 1 else np.concatenate(subtrees)
+
+
+def _subtree_ends(starts: Ints) -> Ints:
+    """Where the largest subtree that begins at each position ends. That from 0 is endless."""
+    wide = starts.astype(np.int64)
+    return np.where(wide == 0, np.iinfo(np.int32).max, wide + (wide & -wide))
 
 
 def _longest_piece(keys: int, tiling: Tiling) -> int:
@@ -251,14 +283,17 @@ def _repeat(items: np.ndarray, times: Ints) -> tuple[np.ndarray, Ints]:
     return items.repeat(times), ranges(np.zeros(len(times), np.int64), times)
 
 
-def _assign_parts(tokens: Ints, num_tokens: int) -> tuple[Ints, np.ndarray]:
-    """Gives consecutive parts to the entries of each token that has more than one."""
+def _assign_parts(tokens: Ints, items: np.ndarray, num_tokens: int) -> tuple[Ints, np.ndarray]:
+    """Gives consecutive parts, in the order of their keys, to each token that has several."""
     parts = np.full(len(tokens), WHOLE)
     if len(tokens) == num_tokens:
         return parts, np.empty(0, MERGE)
     entries_of_token = np.bincount(tokens)
     (partial,) = (entries_of_token[tokens] > 1).nonzero()
-    in_token_order = partial[tokens[partial].argsort(kind="stable")]
+    first_keys = items["kv_start"].repeat(items["entries"])
+    in_token_order = partial[
+        ((tokens[partial].astype(np.int64) << 32) + first_keys[partial]).argsort()
+    ]
     parts[in_token_order] = np.arange(len(partial))
     (merged,) = (entries_of_token > 1).nonzero()
     sizes = entries_of_token[merged]
@@ -277,33 +312,34 @@ class DecodePlanner:
         self, starts: Ints, pages: Ints, tables: Ints, sharing: Sharing | None = None
     ) -> AttentionPlan[Ints]:
         """As `plan_attention` with one query each. The next call may overwrite the result."""
-        # A lone sequence that begins a page may have reached the next of its fixed cuts.
-        tiling = self._tiling
-        has_cuts = tiling.has_fixed_cuts and len(starts) == 1
-        is_at_cut = has_cuts and starts[0] % tiling.block_size == 0
-        if self._last and not is_at_cut and self._last.fits(starts, pages, tables):
+        if self._last and self._last.fits(starts, pages, tables):
             return self._last.advance(pages, tables)
         plan = plan_attention(starts, np.ones_like(starts), pages, tables, self._tiling, sharing)
-        self._last = _Reusable(plan, starts, self._tiling.block_size)
+        self._last = _Reusable(plan, starts, self._tiling)
         return plan
 
 
 class _Reusable:
-    def __init__(self, plan: AttentionPlan[Ints], starts: Ints, size: int) -> None:
-        self._plan, self._block_size, self._reuses = plan, size, 0
+    def __init__(self, plan: AttentionPlan[Ints], starts: Ints, tiling: Tiling) -> None:
+        self._plan, self._block_size = plan, tiling.block_size
         self._next_starts = starts + 1
         self._items = as_records(plan.items, ITEM)
         self._entries = as_records(plan.entries, ENTRY)
         self._owners = self._entries["token"][self._items["first_entry"]]
         """For each item, a sequence whose page table it can read."""
         self._is_last_piece = self._items["kv_end"] == self._next_starts[self._owners]
+        self._reuses_left = _MAX_REUSES
+        if tiling.span:  # A last piece may grow only while it stays a subtree.
+            last = self._items[self._is_last_piece]
+            room = _subtree_ends(last["kv_start"]) - last["kv_end"]
+            self._reuses_left = int(room.min(initial=_MAX_REUSES))
 
     def fits(self, starts: Ints, pages: Ints, tables: Ints) -> bool:
         """Whether the plan can advance to this step.
 
         It checks the shared pages too, as another sequence of the same length may have taken a row.
         """
-        if self._reuses == _MAX_REUSES or starts.tobytes() != self._next_starts.tobytes():
+        if not self._reuses_left or starts.tobytes() != self._next_starts.tobytes():
             return False
         if len(self._entries) == len(self._items):
             return True  # No item is shared.
@@ -315,7 +351,7 @@ class _Reusable:
         return np.array_equal(of_owners, of_members)
 
     def advance(self, pages: Ints, tables: Ints) -> AttentionPlan[Ints]:
-        self._reuses += 1
+        self._reuses_left -= 1
         self._next_starts += 1
         self._items["table"] = tables[self._owners]
         self._items["kv_end"] += self._is_last_piece

@@ -35,6 +35,8 @@ from klpm.kernels.sampling.edits import Edits, TokenCounts
 # The sizes of the kernels' stack buffers: kItemRows and kMaxHeadDim in csrc.
 _ITEM_ROWS = 192
 _MAX_HEAD_DIM = 256
+_SPAN = 256
+"""kSpan in csrc/partial.h."""
 _RUN_STRIPS = 32
 DEPTH = 16
 """The inputs in one block of weights: kDepth in csrc/tile.h."""
@@ -84,7 +86,7 @@ class CpuBackend(Backend):
             config.block_size,
             tile_tokens=_ITEM_ROWS // config.group,
             parallel_items=ceil_div(4 * torch.get_num_threads(), config.num_kv_heads),
-            has_fixed_cuts=True,
+            span=_SPAN,
         )
         self._panel = 2 * self._library.lanes
         head_bytes = round_up(config.head_dim, self._panel) * config.cache_dtype.itemsize
@@ -307,6 +309,7 @@ class CpuBackend(Backend):
     ) -> None:
         config, rows, max_parts = self.config, queries.shape[0], parts.lse.shape[0]
         width = config.num_heads * config.head_dim
+        note_bytes = (2 * config.num_heads + 1) * torch.float32.itemsize
         self._call(
             calls.Attention(
                 cache=self._pool(cache),
@@ -324,10 +327,10 @@ class CpuBackend(Backend):
                 max_merges=plan.merges.numel() // MERGE_WORDS,
                 pages=self._address_of.flat(plan.pages, torch.int32),
                 max_pages=plan.pages.numel(),
-                part_values=self._address_of.floats(
+                part_sums=self._address_of.floats(
                     parts.values, max_parts, config.num_heads, config.head_dim
                 ),
-                part_lse=self._address_of.floats(parts.lse, max_parts, config.num_heads),
+                part_notes=self._scratch_of(max_parts * note_bytes),
                 max_parts=max_parts,
                 window=window or 0,
             )

@@ -156,8 +156,8 @@ class Attention(Struct, kw_only=True):
     max_merges: int
     pages: Address
     max_pages: int
-    part_values: Address
-    part_lse: Address
+    part_sums: Address
+    part_notes: Address
     max_parts: int
     window: int
 

@@ -2,8 +2,10 @@
 
 import ctypes
 import os
+import weakref
 from importlib.util import find_spec
 from pathlib import Path
+from threading import Lock
 
 import torch
 from torch import Tensor
@@ -12,6 +14,7 @@ from klpm.kernels.cpu.calls import CALL_BYTES, Address
 from klpm.kernels.interface import UnsupportedError
 
 ISA_VARIABLE = "KLPM_CPU_ISA"
+_MOST_LOOPS_PER_CALL = 2
 
 _AVX2 = frozenset({"avx2", "fma", "f16c"})
 _AVX512 = _AVX2 | {"avx512f", "avx512bw", "avx512dq", "avx512vl"}
@@ -52,6 +55,23 @@ def _path_of(instruction_set: str) -> str | None:
     return spec.origin if spec else None
 
 
+class _Team:
+    """The native threads. They start with the first call, and end when this is collected."""
+
+    def __init__(self, library: ctypes.CDLL, threads: int) -> None:
+        self.threads, self.lock = threads, Lock()
+        library.klpm_start_team.restype = ctypes.c_void_p
+        self.handle = ctypes.c_void_p(library.klpm_start_team(ctypes.c_int64(threads)))
+        if not self.handle:
+            raise OSError("the native kernels cannot start a thread")
+        weakref.finalize(self, _stop_team, library, self.handle, os.getpid()).atexit = False
+
+
+def _stop_team(library: ctypes.CDLL, handle: ctypes.c_void_p, process: int) -> None:
+    if os.getpid() == process:  # A forked child has none of the threads, so it cannot join them.
+        library.klpm_stop_team(handle)
+
+
 class Library:
     """Loaded after torch, so both use one OpenMP runtime. ctypes releases the GIL in a call."""
 
@@ -60,7 +80,11 @@ class Library:
         library = ctypes.CDLL(path)
         self.lanes: int = library.klpm_lanes()
         self._run = library.klpm_run
-        self._run.argtypes = (ctypes.c_char_p, ctypes.c_int64, ctypes.c_int64)
+        self._run.argtypes = (ctypes.c_void_p, ctypes.c_char_p, ctypes.c_int64)
+        self._count_tasks = library.klpm_count_tasks
+        self._count_tasks.argtypes = (*self._run.argtypes, ctypes.c_void_p, ctypes.c_int64)
+        self._library = library
+        self._team: _Team | None = None
         self._multiply = library.klpm_multiply
         self._multiply.argtypes = (ctypes.c_int64, ctypes.c_int64)
         self._multiply.restype = ctypes.c_int64
@@ -79,8 +103,23 @@ class Library:
             raise UnsupportedError(f"the native kernels do not load: {error}") from error
 
     def run(self, calls: bytes) -> None:
-        if self._run(calls, len(calls) // CALL_BYTES, torch.get_num_threads()):
-            raise IndexError("a native kernel was given an index out of range")
+        team = self._current_team()
+        with team.lock:
+            if self._run(team.handle, calls, len(calls) // CALL_BYTES):
+                raise IndexError("a native kernel was given an index out of range")
+
+    def count_tasks(self, calls: bytes) -> list[int]:
+        """Runs the calls, and returns the number of tasks in each of their parallel loops."""
+        team, count = self._current_team(), len(calls) // CALL_BYTES
+        tasks = (ctypes.c_int64 * (_MOST_LOOPS_PER_CALL * count))()
+        with team.lock:
+            return tasks[: self._count_tasks(team.handle, calls, count, tasks, len(tasks))]
+
+    def _current_team(self) -> _Team:
+        threads = torch.get_num_threads()
+        if self._team is None or self._team.threads != threads:
+            self._team = _Team(self._library, threads)
+        return self._team
 
     def read(self, memory: Tensor) -> None:
         self._read(memory.contiguous().data_ptr(), memory.nbytes // 4, torch.get_num_threads())

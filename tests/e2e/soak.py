@@ -111,7 +111,7 @@ async def send_all(url, seeds, connections, outcomes, samples):
                 assert last_event.startswith(STREAM_ENDS[path]) and not rest, text
                 assert 'data: {"error"' not in text, text
             elif response.status == 200 and kind == "greedy":
-                samples.append((body, json.loads(text)["choices"][0]["text"]))
+                samples.append((body, json.loads(text)["choices"][0]))
 
     async with aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0)) as session:
         await asyncio.gather(*(client(session) for _ in range(connections)))
@@ -174,10 +174,14 @@ def soak(model, requests, connections):
     assert memory[-1] - memory[0] < 25 and "Traceback" not in "".join(server.log)
     alone = LLM(model, dtype="float32", max_num_seqs=1, enable_prefix_caching=False)
     checked = samples[:: max(1, len(samples) // 300)]
-    for body, text in checked:
-        (output,) = alone.generate(body["prompt"], greedy(body["max_tokens"]), progress=False)
-        assert output.outputs[0].text == text
-    print(f"{len(checked)} greedy replies equal undisturbed ones")
+    for body, choice in checked:
+        params = greedy(body["max_tokens"], logprobs=0)
+        (reply,) = alone.generate(body["prompt"], params, progress=False)[0].outputs
+        assert reply.text == choice["text"]
+        if alone._engine.info.backend.startswith("cpu"):
+            logprobs = [entry.logprob for entry in reply.logprobs]
+            assert logprobs == choice["logprobs"]["token_logprobs"]
+    print(f"{len(checked)} greedy replies and their logprobs equal undisturbed ones")
     return outcomes
 
 

@@ -102,7 +102,7 @@ ROUTES = {
 
 
 def plain_body(path, rng, max_tokens):
-    shared_prefix = [rng.randrange(4, 12)] * rng.choice([0, 16, 70])
+    shared_prefix = [rng.randrange(4, 12)] * rng.choice([0, 16, 70, 270])
     prompt = shared_prefix + rng.choices(range(4, 300), k=rng.randint(1, 30))
     text, stream = str(prompt[-9:]), rng.random() < 0.5
     conversation = {"messages": [{"role": "user", "content": text}]}
@@ -125,7 +125,7 @@ def make_request(rng):
     (kind,) = rng.choices(list(KIND_WEIGHTS), list(KIND_WEIGHTS.values()))
     max_tokens = 200 if kind == "leave" else rng.choice([1, 2, 4, 30])
     if kind == "greedy":
-        path, fields = "/v1/completions", {"temperature": 0, "ignore_eos": True}
+        path, fields = "/v1/completions", {"temperature": 0, "ignore_eos": True, "logprobs": 0}
     else:
         (path,) = rng.choices(list(ROUTES), [route.weight for route in ROUTES.values()])
         route = ROUTES[path]

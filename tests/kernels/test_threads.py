@@ -1,14 +1,20 @@
 """However many threads share the tasks of a native call, each task runs once and in its turn."""
 
+import gc
+import os
+import time
+
+import psutil
 import pytest
 import torch
 
+from klpm.kernels.seeded_inputs import AttentionProblem, random_blocks
 from support.backends import MIXED_BATCH, NATIVE, AttentionCase, blank, make_backend
 from support.quantized_blocks import random_matrix
+from support.server import wait_until
 
 WIDTH = 256
-THREAD_COUNTS = [2, 3, 32, 33, 70]
-"""Up to 32 threads have a share of the tasks each. Beyond that, several start on the same share."""
+THREAD_COUNTS = [2, 3, 9, 70]
 
 
 @pytest.fixture(params=NATIVE)
@@ -53,8 +59,50 @@ def test_a_chain_of_kernels_in_one_call(backend, rows, monkeypatch):
 
 
 def test_attention(backend, monkeypatch):
-    """Its items are handed out in order, and its merges by shares."""
+    """With many threads, the rows of an item and the heads of a merge are shared out too."""
     case = AttentionCase(backend, [*MIXED_BATCH, *[([("system", 18)], 5, 1)] * 6])
     plan = case.plan()
     assert len(plan.merges)
     assert_same_with_any_threads(lambda: case.run(plan), monkeypatch)
+
+
+def test_helpers_wake_from_sleep_and_end_with_their_backend(monkeypatch):
+    if not NATIVE:
+        pytest.skip("needs native kernels")
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 5)
+    backend, before = make_backend(NATIVE[0]), {t.id for t in psutil.Process().threads()}
+    x, out = torch.ones(64, 8), torch.zeros(64, 8)
+    for _ in range(3):
+        backend.take_rows(x, torch.arange(64, dtype=torch.int32), out.zero_())
+        assert out.equal(x)
+        time.sleep(0.01)
+    helpers = {t.id for t in psutil.Process().threads()} - before
+    assert len(helpers) == 5  # Four, and the one that started them.
+    del backend
+    gc.collect()
+    wait_until(lambda: not any(os.path.exists(f"/proc/self/task/{id}") for id in helpers))
+
+
+def task_counts(backend, run):
+    with backend._record() as recording:
+        run()
+    return backend._library.count_tasks(bytes(recording.calls))
+
+
+@pytest.mark.skipif(not NATIVE, reason="needs native kernels")
+@pytest.mark.parametrize("threads", [16, 64, 192])
+def test_a_large_machine_gets_enough_tasks(threads, monkeypatch):
+    """Counts them for Llama-3.1-8B's shapes. Nothing is timed."""
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    backend = make_backend(NATIVE[0], torch.bfloat16, 32, 8, 128, integer_cache=torch.int16)
+    for context, most in [(1000, 128), (8000, 1024)]:
+        problem = AttentionProblem(backend, sequences=1, shared=0, cached=context - 1, new=1)
+        attending, merging = task_counts(backend, problem.run)
+        assert attending >= min(threads, most) and merging >= 8
+    matrix = backend.join([backend.repack(random_blocks("Q4_K", 4096, 1024))], 4096)
+    for rows in (1, 512):
+        x, out = torch.ones(rows, 1024), torch.empty(rows, 4096)
+        rounding, multiplying = task_counts(
+            backend, lambda x=x, out=out: backend.linear(x, matrix, out)
+        )
+        assert rounding >= rows / 12 and multiplying >= min(threads, 128)

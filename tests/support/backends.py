@@ -59,6 +59,10 @@ def make_backend(
         return TritonBackend(config)
     if name == "reference":
         return ReferenceBackend(config)
+    return native_backend(name, config)
+
+
+def native_backend(name, config):
     if name in EMULATED or builds.EXTRA_FLAGS:
         path = builds.built_kernels(name.removeprefix("emulated_"), emulated=name in EMULATED)
         return _TightBackend(config, Library(name, path))

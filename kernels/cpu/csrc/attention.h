@@ -1,5 +1,5 @@
 // Flash attention over pages. kernels/attention/plan.py makes the items, entries and merges, and
-// kernels/records.py describes their fields.
+// kernels/records.py describes their fields. Each item must be a subtree of the order in partial.h.
 #pragma once
 
 #include "attention_span.h"
@@ -29,7 +29,8 @@ template <class T> struct Attention {
   i64 max_merges;
   const i32* pages;
   i64 max_pages;
-  float *part_values, *part_lse;
+  float* part_sums;
+  float* part_notes;  // For each part: a peak for each head, a total for each, and its first key.
   i64 max_parts;
   i64 window;  // How many keys a token sees, its own included. 0 is all.
 
@@ -37,11 +38,20 @@ template <class T> struct Attention {
     if (!team.in_range(counts->items, max_items + 1) ||
         !team.in_range(counts->merges, max_merges + 1))
       return;
-    team.for_each_in_order(counts->items * cache.kv_heads, [&](i64 task) {
-      const Item& item = items[task / cache.kv_heads];
-      if (is_valid(team, item)) attend(item, task % cache.kv_heads);
+    // With fewer tasks than threads, the rows of an item are shared out too.
+    const i64 kv_heads = cache.kv_heads, wholes = counts->items * kv_heads;
+    const i64 slices = std::clamp<i64>(team.threads / std::max<i64>(wholes, 1), 1, group());
+    team.for_each_in_order(wholes * slices, [&](i64 task) {
+      const Item& item = items[task / slices / kv_heads];
+      if (!is_valid(team, item)) return;
+      const i64 rows = item.entries * group(), slice = task % slices;
+      attend(item, task / slices % kv_heads, slice * rows / slices, (slice + 1) * rows / slices);
     });
-    team.for_each_row(counts->merges, [&](i64 index) { merge(team, merges[index]); });
+    const i64 bands = std::clamp<i64>(team.threads / std::max(counts->merges, 1), 1, kv_heads);
+    team.for_each(counts->merges * bands, [&](i64 task) {
+      const i64 band = task % bands, heads = cache.heads;
+      merge(team, merges[task / bands], band * heads / bands, (band + 1) * heads / bands);
+    });
   }
 
  private:
@@ -51,7 +61,7 @@ template <class T> struct Attention {
     bool valid = team.in_range(item.entries, kItemRows / group() + 1) &&
                  team.in_range(item.first_entry, max_entries - item.entries + 1) &&
                  team.in_range(item.kv_start, item.kv_end) &&
-                 team.in_range(item.kv_start % kDepth, 1) &&
+                 team.in_range(item.kv_start % kSpan, 1) &&
                  team.in_range(item.table, max_pages - (item.kv_end - 1) / page_size);
     for (i64 e = 0; valid && e < item.entries; e++)
       valid = team.in_range(entries[item.first_entry + e].token, tokens) &&
@@ -75,91 +85,114 @@ template <class T> struct Attention {
     return std::max<i64>(item.kv_start, first / kDepth * kDepth);
   }
 
-  // Where the strips from `start` on lie. Past the item's end, its last strip repeats.
-  void find_strips(const Item& item, i64 kv_head, i64 start, i64* offsets) const {
+  // The keys from `start` to the end of its span. Only a window starts inside one.
+  void find_span(const Item& item, i64 kv_head, i64 start, Span<T>& span) const {
+    span.start = start;
+    span.length = std::clamp<i64>(item.kv_end - start, 0, kSpan - start % kSpan);
+    if (span.length == 0) return;
     const u32 per_page = page_size / kDepth;
     for (i64 s = 0; s < kSpanStrips; s++) {
-      const u32 strip = std::min<i64>(start / kDepth + s, (item.kv_end - 1) / kDepth);
+      const u32 strip = std::min(start / kDepth + s, (start + span.length - 1) / kDepth);
       const i64 page = pages[item.table + strip / per_page];
-      offsets[s] = cache.offset(kv_head, page * per_page + strip % per_page);
+      const i64 offset = cache.offset(kv_head, page * per_page + strip % per_page);
+      span.keys[s] = cache.keys + offset;
+      span.values[s] = cache.values + offset;
     }
   }
 
-  void attend(const Item& item, i64 kv_head) const {
-    alignas(64) Left<T> packed[kItemRows * kMaxHeadDim];
-    alignas(64) float sums[kItemRows * kMaxHeadDim];
-    std::conditional_t<kInteger<T>, IntegerSpans<T>, FloatSpans<T>> spans(cache);
-    Row rows[kItemRows];
-    const i64 dim = cache.head_dim, padded = cache.padded_dim(), heads = group();
-    const Entry* own = entries + item.first_entry;
-    const RowTiles tiles(item.entries * heads);
+  Partial part(i64 index) const {
+    float* const notes = part_notes + index * (2 * cache.heads + 1);
+    const i64 dim = cache.head_dim;
+    return {part_sums + index * cache.heads * dim, notes, notes + cache.heads, dim};
+  }
+  i32& first_key_of(i64 index) const { return *(i32*)(part(index).totals + cache.heads); }
 
+  // A row is one query head of one entry.
+  void attend(const Item& item, i64 kv_head, i64 first_row, i64 end_row) const {
+    alignas(64) Left<T> packed[kItemRows * kMaxHeadDim];
+    Row rows[kItemRows];
+    const i64 dim = cache.head_dim, padded = cache.padded_dim();
+    const u32 heads = group();
+    const Entry* const own = entries + item.first_entry;
+    const auto entry_of = [&](i64 row) { return own[u32(first_row + row) / heads]; };
+    const auto head_of = [&](i64 row) { return kv_head * heads + u32(first_row + row) % heads; };
+    const RowTiles tiles(end_row - first_row);
+
+    // A lone tile fetches half a span ahead of what it reads, and several fetch a whole span ahead.
+    const bool is_lone = tiles.count == 1;
+    Lookahead<T> ahead(cache, tiles.count);
+    std::conditional_t<kInteger<T>, IntegerSpans<T>, FloatSpans<T>> spans(cache, ahead);
+    Span<T> span, next;
+    find_span(item, kv_head, first_needed(item), span);
+    ahead.add(span.keys, span.length);
+    if (!is_lone) ahead.add(span.values, span.length);
+    ahead.finish();
     for (i64 tile = 0; tile < tiles.count; tile++)
       for (i64 r = 0, row = tiles.first(tile); r < tiles.size(tile); r++, row++) {
-        const Entry& entry = own[row / heads];
-        const i64 head = kv_head * heads + row % heads;
-        const float* query = queries + entry.token * query_stride + head * dim;
+        const Entry entry = entry_of(row);
+        const float* query = queries + entry.token * query_stride + head_of(row) * dim;
         const float divisor =
             spans.pack_query(query, packed + tiles.first(tile) * padded, tiles.size(tile), r);
-        // The peak starts finite, so that a row which sees no key gives no NaN.
-        rows[row] = {splat(0), -1e30f, divisor * kLog2E / std::sqrt(float(dim)),
-                     first_visible(entry), entry.position};
+        const float scale = divisor * kLog2E / std::sqrt(float(dim));
+        rows[row] = {scale, first_visible(entry), entry.position};
       }
-    std::fill_n(sums, tiles.rows * padded, 0.0f);
 
-    Span<T> span;
-    span.start = first_needed(item);
-    find_strips(item, kv_head, span.start, span.next_offsets);
-    for (; span.start < item.kv_end; span.start += span.length) {
-      // A window shortens the first span and moves no other, so the bits of a token's result do
-      // not depend on where the windows of the item's other tokens start.
-      const i64 skipped = (span.start - item.kv_start) % kSpan;
-      span.length = std::min(kSpan - skipped, item.kv_end - span.start);
-      for (i64 s = 0; s < kSpanStrips; s++) {
-        span.keys[s] = cache.keys + span.next_offsets[s];
-        span.values[s] = cache.values + span.next_offsets[s];
-      }
-      find_strips(item, kv_head, span.start + span.length, span.next_offsets);
+    const PartialStack stack(tiles.rows, padded, item.kv_end);
+    if (span.length == 0) stack[0].clear(tiles.rows);
+    for (JoinOrder order; span.length > 0; span = next) {
+      find_span(item, kv_head, span.start + span.length, next);
+      ahead.clear();
+      if (is_lone) ahead.add(span.values, span.length);
+      ahead.add(next.keys, next.length);
+      if (!is_lone) ahead.add(next.values, next.length);
       spans.begin(span);
-      for (i64 tile = 0; tile < tiles.count; tile++)
+      const i64 top = order.waiting(), joins = order.push(span.start, next.length ? next.start : 0);
+      for (i64 tile = 0; tile < tiles.count; tile++) {
+        const i64 row = tiles.first(tile);
         with_rows(tiles.size(tile), [&](auto height) {
-          const i64 row = tiles.first(tile);
-          spans.template update<height>(span, packed + row * padded, rows + row,
-                                        sums + row * padded, tile == 0);
+          spans.template attend<height>(span, packed + row * padded, rows + row,
+                                        stack[top].from_row(row));
         });
+        for (i64 level = top; level > top - joins; level--)
+          stack[level - 1].from_row(row).join(stack[level].from_row(row), tiles.size(tile));
+      }
     }
 
+    const Partial result = stack[0];
     for (i64 row = 0; row < tiles.rows; row++) {
-      const Entry& entry = own[row / heads];
-      const i64 head = kv_head * heads + row % heads;
-      const float total = sum_of(rows[row].total), scale = total == 0 ? 0 : 1 / total;
-      float* to = out + (entry.token * cache.heads + head) * dim;
-      if (entry.part >= 0) {
-        to = part_values + (entry.part * cache.heads + head) * dim;
-        part_lse[entry.part * cache.heads + head] = rows[row].peak + std::log2(total);
+      const Entry entry = entry_of(row);
+      const i64 head = head_of(row);
+      if (entry.part < 0) {
+        result.write_average(row, out + (entry.token * cache.heads + head) * dim, dim);
+        continue;
       }
-      for (i64 d = 0; d < dim; d++) to[d] = sums[row * padded + d] * scale;
+      const Partial to = part(entry.part).from_row(head);
+      std::copy_n(result.from_row(row).sums, dim, to.sums);
+      *to.peaks = result.peaks[row];
+      *to.totals = result.totals[row];
+      if (head == 0) first_key_of(entry.part) = item.kv_start;
     }
   }
 
-  void merge(Team& team, const Merge& merge) const {
-    if (!team.in_range(merge.token, tokens) || !team.in_range(merge.parts, max_parts + 1) ||
+  // Joins a token's parts in place. They lie in the order of their keys.
+  void merge(Team& team, const Merge& merge, i64 first_head, i64 end_head) const {
+    if (!team.in_range(merge.token, tokens) || !team.in_range(i64{merge.parts} - 1, max_parts) ||
         !team.in_range(merge.first_part, max_parts - merge.parts + 1))
       return;
-    const i64 dim = cache.head_dim, heads = cache.heads;
-    for (i64 head = 0; head < heads; head++) {
-      const i64 first = merge.first_part * heads + head, end = first + merge.parts * heads;
-      float peak = -INFINITY, total = 0, sum[kMaxHeadDim];
-      std::fill_n(sum, dim, 0.0f);
-      for (i64 part = first; part < end; part += heads) peak = std::max(peak, part_lse[part]);
-      for (i64 part = first; part < end; part += heads) {
-        const float weight = std::exp2(part_lse[part] - peak);
-        total += weight;
-        for (i64 d = 0; d < dim; d++) sum[d] += weight * part_values[part * dim + d];
-      }
-      float* to = out + (merge.token * heads + head) * dim;
-      for (i64 d = 0; d < dim; d++) to[d] = sum[d] * (1 / total);
+    Partial stack[JoinOrder::kMostWaiting];
+    JoinOrder order;
+    const i64 end = merge.first_part + merge.parts, dim = cache.head_dim;
+    for (i64 index = merge.first_part; index < end; index++) {
+      const i64 top = order.waiting();
+      stack[top] = part(index).from_row(first_head);
+      const i64 next = index + 1 < end ? first_key_of(index + 1) : 0;
+      const i64 joins = order.push(first_key_of(index), next);
+      for (i64 level = top; level > top - joins; level--)
+        stack[level - 1].join(stack[level], end_head - first_head);
     }
+    float* const to = out + (merge.token * cache.heads + first_head) * dim;
+    for (i64 row = 0; row < end_head - first_head; row++)
+      stack[0].write_average(row, to + row * dim, dim);
   }
 };
 

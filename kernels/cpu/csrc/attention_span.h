@@ -1,20 +1,16 @@
-// The arithmetic of flash attention: folds a span of keys and values into a tile of query rows.
+// The arithmetic of attention: the partial result of a tile of query rows for one span of keys.
 //
 // FloatSpans serves a cache of floats. IntegerSpans serves a cache of int16 or int8, with queries
 // and softmax weights rounded to int16. On most processors that multiplies twice as fast.
 #pragma once
 
 #include "kv_cache.h"
+#include "partial.h"
 
 namespace klpm {
 
-constexpr i64 kSpanStrips = 16, kSpan = kSpanStrips * kDepth;
-
-// The running softmax of one query row, in units of log2. `total` is summed over lanes last.
 struct Row {
-  Vec total;
-  float peak;
-  float scale;  // Turns a score into those units.
+  float scale;  // Turns a score into units of log2.
   i32 first_position, position;  // Of the first and the last key that it sees.
 };
 
@@ -24,8 +20,7 @@ struct Visible { i64 begin, end; };
 // The keys and values that every row tile of an item reads before the item moves on.
 template <class T> struct Span {
   i64 start, length;
-  const T *keys[kSpanStrips], *values[kSpanStrips];
-  i64 next_offsets[kSpanStrips];  // The strips of the following span, to prefetch.
+  const T *keys[kSpanStrips], *values[kSpanStrips];  // Past its end, the last strip repeats.
 
   // Returns the end of the keys that any row sees, or 0 if none sees any.
   INLINE i64 find_visible(const Row* rows, int count, Visible* visible) const {
@@ -39,12 +34,59 @@ template <class T> struct Span {
   }
 };
 
-// Masks the scores that a row may not see, and updates its running maximum. `rescale` says
-// by how much each row's earlier sums shrink.
+// Prefetches a queue of strips, a little with each product of two blocks.
+//
+// It goes through several strips at once. Pages lie anywhere, and memory gives a core about half as
+// much when it asks for one place at a time.
+template <class T> class Lookahead {
+ public:
+  // Each of `readers` tiles multiplies every strip, so each fetches that fraction.
+  Lookahead(const KVCache<T>& cache, i64 readers)
+      : bytes_(cache.padded_dim() * kDepth * sizeof(T)), period_(readers), wait_(readers) {}
+
+  INLINE void clear() { next_ = end_ = offset_ = 0; }
+
+  // `strips` belong to a span of `length` keys.
+  INLINE void add(const T* const* strips, i64 length) {
+    const i64 count = round_up(ceil_div(length, kDepth), kStreams);
+    std::copy_n(strips, count, queue_ + end_);
+    end_ += count;
+  }
+
+  INLINE void step() {
+    if (--wait_) return;
+    wait_ = period_;
+    if (next_ < end_) fetch();
+  }
+
+  INLINE void finish() {
+    while (next_ < end_) fetch();
+  }
+
+ private:
+  static constexpr i64 kStreams = std::min<i64>(8, 2 * kBlockSize * sizeof(T) / 64);
+  static constexpr i64 kStepBytes = 2 * kBlockSize * sizeof(T) / kStreams;
+
+  INLINE void fetch() {
+    UNROLL for (i64 line = 0; line < kStepBytes; line += 64)
+      UNROLL for (i64 s = 0; s < kStreams; s++)
+        prefetch((uintptr_t)queue_[next_ + s] + offset_ + line);
+    if ((offset_ += kStepBytes) < bytes_) return;
+    if constexpr (kInteger<T>)  // The scales.
+      UNROLL for (i64 s = 0; s < kStreams; s++) prefetch((uintptr_t)queue_[next_ + s] + bytes_);
+    offset_ = 0;
+    next_ += kStreams;
+  }
+
+  const i64 bytes_, period_;
+  i64 wait_, next_ = 0, end_ = 0, offset_ = 0;
+  const T* queue_[2 * kSpanStrips];
+};
+
+// Masks the scores that a row may not see, and finds the highest of the others.
 template <int Rows>
-INLINE void raise_peaks(float (*scores)[Rows][kDepth], i64 strips, const Visible* visible,
-                        Row* rows, float* rescale) {
-  Vec peaks[Rows];
+INLINE void find_peaks(float (*scores)[Rows][kDepth], i64 strips, const Visible* visible,
+                       const Row* rows, float* out) {
   for (int r = 0; r < Rows; r++) {
     const i64 columns = strips * kDepth;
     const i64 begin = std::min(visible[r].begin, columns), end = visible[r].end;
@@ -57,23 +99,19 @@ INLINE void raise_peaks(float (*scores)[Rows][kDepth], i64 strips, const Visible
       store(at, keep_first(load(at), end - column, splat(-INFINITY)));
     }
   }
+  Vec peaks[Rows];
   UNROLL for (int r = 0; r < Rows; r++) peaks[r] = splat(-INFINITY);
   for (i64 s = 0; s < strips; s++)
     UNROLL for (int r = 0; r < Rows; r++)
       UNROLL for (int c = 0; c < kDepth; c += kLanes)
         peaks[r] = max(peaks[r], load(scores[s][r] + c));
-  alignas(64) float drops[round_up(Rows, kLanes)] = {};
-  UNROLL for (int r = 0; r < Rows; r++) {
-    const float peak = std::max(rows[r].peak, max_of(peaks[r]) * rows[r].scale);
-    drops[r] = rows[r].peak - peak;
-    rows[r].peak = peak;
-  }
-  for (int r = 0; r < Rows; r += kLanes) store_first(rescale + r, exp2(load(drops + r)), Rows - r);
+  UNROLL for (int r = 0; r < Rows; r++)
+    out[r] = std::max(kNoPeak, max_of(peaks[r]) * rows[r].scale);
 }
 
 template <class T> class FloatSpans {
  public:
-  explicit FloatSpans(const KVCache<T>& cache) : cache(cache) {}
+  FloatSpans(const KVCache<T>& cache, Lookahead<T>& ahead) : cache(cache), ahead(ahead) {}
 
   // Returns what the query was divided by.
   float pack_query(const float* query, Left<T>* tile, i64 rows, i64 row) const {
@@ -88,93 +126,82 @@ template <class T> class FloatSpans {
     }
   }
 
-  // Folds one span into one tile of rows. The first tile to read a span misses the cache, so
-  // it prefetches: the values while it reads the keys, then the next keys while it reads those.
   template <int Rows>
-  NOINLINE void update(const Span<T>& span, const Left<T>* packed, Row* rows, float* sums,
-                       bool first_reader) const {
+  NOINLINE void attend(const Span<T>& span, const Left<T>* packed, const Row* rows,
+                       const Partial& out) const {
     Visible visible[Rows];
     const i64 length = span.find_visible(rows, Rows, visible);
-    if (length == 0) return;
+    if (length == 0) return out.clear(Rows);
     const i64 strips = ceil_div(length, kDepth), padded = cache.padded_dim();
     alignas(64) float scores[kSpanStrips][Rows][kDepth];
     alignas(64) Left<T> narrowed[kUsesDot<T> ? kSpanStrips : 1][Rows][kDepth];
     auto* weights = kUsesDot<T> ? narrowed : (decltype(&narrowed[0]))scores;
-    float rescale[Rows];
 
-    score<Rows>(span, packed, strips, scores, first_reader);
-    update_softmax<Rows>(scores, strips, visible, rows, rescale, weights);
+    score<Rows>(span, packed, strips, scores);
+    find_peaks<Rows>(scores, strips, visible, rows, out.peaks);
+    weigh<Rows>(scores, strips, rows, out, weights);
 
+    float* const sums = out.sums;
     for (i64 d = 0; d < padded; d += 2 * kLanes) {
       Tile<Rows> tile;
       for (i64 s = 0; s < strips; s++) {
         const T* values = span.values[s] + d * kDepth;
-        const T* next = first_reader ? cache.keys + span.next_offsets[s] + d * kDepth : values;
-        tile.add(weights[s][0], values, values + kBlockSize,
-                 [&](int pair) { prefetch_pair(next, next + kBlockSize, pair); });
+        ahead.step();
+        tile.add(weights[s][0], values, values + kBlockSize, [] {});
       }
       UNROLL for (int r = 0; r < Rows; r++)
-        UNROLL for (int v = 0; v < 2; v++) {
-          float* sum = sums + r * padded + d + v * kLanes;
-          store(sum, fma(load(sum), splat(rescale[r]), tile.sums[r][v]));
-        }
+        UNROLL for (int v = 0; v < 2; v++)
+          store(sums + r * padded + d + v * kLanes, tile.sums[r][v]);
     }
   }
 
  private:
-  static INLINE void prefetch_pair(const T* first, const T* second, int pair) {
-    prefetch((uintptr_t)(first + pair * 2 * kLanes));
-    prefetch((uintptr_t)(second + pair * 2 * kLanes));
-  }
-
   template <int Rows>
   INLINE void score(const Span<T>& span, const Left<T>* packed, i64 strips,
-                    float (*scores)[Rows][kDepth], bool first_reader) const {
+                    float (*scores)[Rows][kDepth]) const {
     const i64 padded = cache.padded_dim(), blocks = ceil_div(cache.head_dim, kDepth);
     for (i64 column = 0; column < strips * kDepth; column += 2 * kLanes) {
-      const T *keys[2], *next[2];
+      const T* keys[2];
       float* to[2];
       UNROLL for (int v = 0; v < 2; v++) {
         const size_t s = size_t(column + v * kLanes) / kDepth, within = v * kLanes % kDepth;
         keys[v] = span.keys[s] + within * padded;
-        next[v] = first_reader ? span.values[s] + within * padded : keys[v];
         to[v] = scores[s][0] + within;
       }
       Tile<Rows> tile;
-      for (i64 block = 0, at = 0; block < blocks; block++, at += kBlockSize)
-        tile.add(packed + block * Rows * kDepth, keys[0] + at, keys[1] + at,
-                 [&](int pair) { prefetch_pair(next[0] + at, next[1] + at, pair); });
+      for (i64 block = 0, at = 0; block < blocks; block++, at += kBlockSize) {
+        ahead.step();
+        tile.add(packed + block * Rows * kDepth, keys[0] + at, keys[1] + at, [] {});
+      }
       UNROLL for (int r = 0; r < Rows; r++)
         UNROLL for (int v = 0; v < 2; v++) store(to[v] + r * kDepth, tile.sums[r][v]);
     }
   }
 
-  // Turns scores into weights, and says by how much each row's earlier sums shrink.
   template <int Rows>
-  INLINE void update_softmax(float (*scores)[Rows][kDepth], i64 strips, const Visible* visible,
-                             Row* rows, float* rescale,
-                             Left<T> (*weights)[Rows][kDepth]) const {
-    raise_peaks<Rows>(scores, strips, visible, rows, rescale);
+  INLINE void weigh(float (*scores)[Rows][kDepth], i64 strips, const Row* rows, const Partial& out,
+                    Left<T> (*weights)[Rows][kDepth]) const {
     for (int r = 0; r < Rows; r++) {
-      Vec total = rows[r].total * splat(rescale[r]), shift = splat(-rows[r].peak);
-      const Vec scale = splat(rows[r].scale);
+      const Vec scale = splat(rows[r].scale), shift = splat(-out.peaks[r]);
+      Vec total = splat(0);
       for (i64 s = 0; s < strips; s++)
         UNROLL for (int c = 0; c < kDepth; c += kLanes) {
           Vec weight = exp2(fma(load(scores[s][r] + c), scale, shift));
           total += weight;
           store(weights[s][r] + c, weight);
         }
-      rows[r].total = total;
+      out.totals[r] = sum_of(total);
     }
   }
 
   const KVCache<T> cache;
+  Lookahead<T>& ahead;
   alignas(64) T last_values[kDepth * kMaxHeadDim];
 };
 
 template <class T> class IntegerSpans {
  public:
-  explicit IntegerSpans(const KVCache<T>& cache) : cache(cache) {}
+  IntegerSpans(const KVCache<T>& cache, Lookahead<T>& ahead) : cache(cache), ahead(ahead) {}
 
   float pack_query(const float* query, i16* tile, i64 rows, i64 row) const {
     float spread[kMaxHeadDim];
@@ -189,50 +216,40 @@ template <class T> class IntegerSpans {
 
   void begin(Span<T>&) {}
 
-  // Prefetches as FloatSpans does.
   template <int Rows>
-  NOINLINE void update(const Span<T>& span, const i16* packed, Row* rows, float* sums,
-                       bool first_reader) const {
+  NOINLINE void attend(const Span<T>& span, const i16* packed, const Row* rows,
+                       const Partial& out) const {
     Visible visible[Rows];
     const i64 length = span.find_visible(rows, Rows, visible);
-    if (length == 0) return;
+    if (length == 0) return out.clear(Rows);
     const i64 strips = ceil_div(length, kDepth);
     alignas(64) float scores[kSpanStrips][Rows][kDepth];
     alignas(64) i16 weights[kSpanStrips][Rows][kDepth];
-    float rescale[Rows], weight_scales[Rows];
-    score<Rows>(span, packed, strips, scores, first_reader);
-    raise_peaks<Rows>(scores, strips, visible, rows, rescale);
-    weigh<Rows>(span, scores, length, rows, rescale, weights, weight_scales);
-    add_values<Rows>(span, weights, strips, rescale, weight_scales, sums, first_reader);
+    float weight_scales[Rows];
+    score<Rows>(span, packed, strips, scores);
+    find_peaks<Rows>(scores, strips, visible, rows, out.peaks);
+    weigh<Rows>(span, scores, length, rows, out, weights, weight_scales);
+    add_values<Rows>(span, weights, strips, weight_scales, out.sums);
   }
 
  private:
-  static INLINE void prefetch_blocks(const T* first, const T* second) {
-    UNROLL for (size_t line = 0; line < kBlockSize * sizeof(T); line += 64) {
-      prefetch((uintptr_t)first + line);
-      prefetch((uintptr_t)second + line);
-    }
-  }
-
   template <int Rows>
   NOINLINE void score(const Span<T>& span, const i16* packed, i64 strips,
-                      float (*scores)[Rows][kDepth], bool first_reader) const {
+                      float (*scores)[Rows][kDepth]) const {
     const i64 padded = cache.padded_dim(), blocks = ceil_div(cache.head_dim, kDepth);
     for (i64 column = 0; column < strips * kDepth; column += 2 * kLanes) {
-      const T *keys[2], *next[2];
+      const T* keys[2];
       const float* scales[2];
       float* to[2];
       UNROLL for (int v = 0; v < 2; v++) {
         const size_t s = size_t(column + v * kLanes) / kDepth, within = v * kLanes % kDepth;
         keys[v] = span.keys[s] + within * padded;
-        next[v] = span.values[s] + within * padded;
         scales[v] = cache.scales_of(span.keys[s]) + within;
         to[v] = scores[s][0] + within;
-        if (first_reader) prefetch((uintptr_t)cache.scales_of(span.values[s]));
       }
       IntegerTile<Rows> tile;
       for (i64 block = 0, at = 0; block < blocks; block++, at += kBlockSize) {
-        if (first_reader) prefetch_blocks(next[0] + at, next[1] + at);
+        ahead.step();
         tile.add(packed + block * Rows * kDepth, keys[0] + at, keys[1] + at);
       }
       UNROLL for (int v = 0; v < 2; v++) {
@@ -246,8 +263,8 @@ template <class T> class IntegerSpans {
   // Turns scores into weights, each times its value's scale. A row's weights are then rounded so
   // that they add up to kLongest, which keeps their product with the values in int32.
   template <int Rows>
-  NOINLINE void weigh(const Span<T>& span, float (*scores)[Rows][kDepth], i64 length, Row* rows,
-                      const float* rescale, i16 (*weights)[Rows][kDepth],
+  NOINLINE void weigh(const Span<T>& span, float (*scores)[Rows][kDepth], i64 length,
+                      const Row* rows, const Partial& out, i16 (*weights)[Rows][kDepth],
                       float* weight_scales) const {
     const i64 strips = ceil_div(length, kDepth);
     alignas(64) float value_scales[kSpanStrips][kDepth];
@@ -258,8 +275,8 @@ template <class T> class IntegerSpans {
     std::fill(last_scales + length - (strips - 1) * kDepth, last_scales + kDepth, 0.0f);
 
     for (int r = 0; r < Rows; r++) {
-      const Vec scale = splat(rows[r].scale), shift = splat(-rows[r].peak);
-      Vec total = rows[r].total * splat(rescale[r]), scaled_total = splat(0);
+      const Vec scale = splat(rows[r].scale), shift = splat(-out.peaks[r]);
+      Vec total = splat(0), scaled_total = splat(0);
       for (i64 s = 0; s < strips; s++)
         UNROLL for (int c = 0; c < kDepth; c += kLanes) {
           const Vec weight = rough_exp2(fma(load(scores[s][r] + c), scale, shift));
@@ -268,7 +285,7 @@ template <class T> class IntegerSpans {
           scaled_total += scaled;
           store(scores[s][r] + c, scaled);
         }
-      rows[r].total = total;
+      out.totals[r] = sum_of(total);
       weight_scales[r] = (sum_of(scaled_total) + 1e-32f) / kLongest;
     }
     for (int r = 0; r < Rows; r++) {
@@ -281,30 +298,24 @@ template <class T> class IntegerSpans {
 
   template <int Rows>
   NOINLINE void add_values(const Span<T>& span, const i16 (*weights)[Rows][kDepth], i64 strips,
-                           const float* rescale, const float* weight_scales, float* sums,
-                           bool first_reader) const {
+                           const float* weight_scales, float* sums) const {
     const i64 padded = cache.padded_dim();
     for (i64 d = 0; d < padded; d += 2 * kLanes) {
       IntegerTile<Rows> tile;
       for (i64 s = 0; s < strips; s++) {
-        if (first_reader) {
-          const T* next = cache.keys + span.next_offsets[s];
-          prefetch_blocks(next + d * kDepth, next + d * kDepth + kBlockSize);
-          if (d == 0) prefetch((uintptr_t)cache.scales_of(next));
-        }
         const T* values = span.values[s] + d * kDepth;
+        ahead.step();
         tile.add(weights[s][0], values, values + kBlockSize);
       }
       UNROLL for (int r = 0; r < Rows; r++)
-        UNROLL for (int v = 0; v < 2; v++) {
-          float* sum = sums + r * padded + d + v * kLanes;
-          const Vec earlier = load(sum) * splat(rescale[r]);
-          store(sum, fma(to_float(tile.sums[r][v]), splat(weight_scales[r]), earlier));
-        }
+        UNROLL for (int v = 0; v < 2; v++)
+          store(sums + r * padded + d + v * kLanes,
+                to_float(tile.sums[r][v]) * splat(weight_scales[r]));
     }
   }
 
   const KVCache<T> cache;
+  Lookahead<T>& ahead;
 };
 
 }  // namespace klpm

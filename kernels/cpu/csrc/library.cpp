@@ -1,5 +1,7 @@
-// The C interface. It needs neither Python's headers nor torch's, and keeps no state.
+// The C interface. It needs neither Python's headers nor torch's.
 #include <omp.h>
+
+#include <system_error>
 
 #include "attention.h"
 #include "linear.h"
@@ -48,29 +50,39 @@ template <class T> void run(const Call& call, Team& team) {
   }
 }
 
-// Runs the calls in order in one parallel region. Returns 1 if an index was out of range.
-EXPORT int klpm_run(const char* calls, i64 count, i64 threads) {
-  Progress progress;
-#pragma omp parallel num_threads(threads)
-  {
-    // Denormal attention weights are common, and each would cost over a hundred cycles.
-    const unsigned rounding = _mm_getcsr();
-    _mm_setcsr(rounding | _MM_FLUSH_ZERO_ON | _MM_DENORMALS_ZERO_ON);
-    Team team(progress, omp_get_thread_num(), omp_get_num_threads());
-    for (i64 index = 0; index < count; index++) {
-      Call call;
-      std::memcpy(&call, calls + index * sizeof call, sizeof call);
-      switch (call.type) {
-        case kFloat32: run<float>(call, team); break;
-        case kBfloat16: run<bf16>(call, team); break;
-        case kFloat16: run<f16>(call, team); break;
-        case kInt16: run<i16>(call, team); break;
-        case kInt8: run<i8>(call, team); break;
-      }
+// Returns null if the system has no thread to spare.
+EXPORT Team* klpm_start_team(i64 threads) try {
+  return new Team(threads);
+} catch (const std::system_error&) {
+  return nullptr;
+}
+
+EXPORT void klpm_stop_team(Team* team) { delete team; }
+
+// Runs the calls in order. Returns 1 if an index was out of range.
+EXPORT int klpm_run(Team* team, const char* calls, i64 count) {
+  const FlushDenormals flush;
+  for (i64 index = 0; index < count; index++) {
+    const auto call = read<Call>(calls + index * sizeof(Call));
+    switch (call.type) {
+      case kFloat32: run<float>(call, *team); break;
+      case kBfloat16: run<bf16>(call, *team); break;
+      case kFloat16: run<f16>(call, *team); break;
+      case kInt16: run<i16>(call, *team); break;
+      case kInt8: run<i8>(call, *team); break;
     }
-    _mm_setcsr(rounding);
   }
-  return progress.bad_index;
+  return team->take_bad_index();
+}
+
+// Runs the calls, and writes the number of tasks of each loop. Returns the number of loops.
+EXPORT i64 klpm_count_tasks(Team* team, const char* calls, i64 count, i64* out, i64 room) {
+  std::vector<i64> counts;
+  team->task_counts = &counts;
+  klpm_run(team, calls, count);
+  team->task_counts = nullptr;
+  std::copy_n(counts.begin(), std::min<i64>(room, counts.size()), out);
+  return counts.size();
 }
 
 // Measures memory bandwidth by reading, in four streams per thread.

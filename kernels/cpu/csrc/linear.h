@@ -53,9 +53,9 @@ template <class T> struct Linear {
 
   // A few rows: each weight is used once, so this is bound by memory and reads long runs.
   void stream(Team& team, i64 panels) const {
-    constexpr i64 kAhead = 4096, kTaskBytes = 1 << 20;
+    constexpr i64 kAhead = 4096;
     const i64 bytes = panels * blocks() * 2 * kBlockSize * sizeof(T);
-    const i64 tasks = std::min(panels, round_up(ceil_div(bytes, kTaskBytes), team.threads));
+    const i64 tasks = std::min(panels, team.tasks_for_reading(bytes));
     team.for_each(tasks, [&](i64 task) {
       with_rows(rows, [&](auto height) {
         for (i64 panel = task * panels / tasks; panel < (task + 1) * panels / tasks; panel++)
@@ -102,7 +102,7 @@ template <class T> struct Linear {
     const Left<T>* left = packed_x + (row * blocks() + begin * Rows) * kDepth;
     const T* right = panel_at(panel, begin);
     for (i64 block = begin; block < end; block++, left += Rows * kDepth, right += 2 * kBlockSize)
-      tile.add(left, right, right + kBlockSize, [&](int) {
+      tile.add(left, right, right + kBlockSize, [&] {
         if constexpr (Streaming) {
           UNROLL for (size_t line = 0; line < 4 * kLanes * sizeof(T); line += 64, ahead += 64)
             prefetch(ahead);

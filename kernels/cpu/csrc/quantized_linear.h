@@ -94,9 +94,8 @@ struct QuantizedLinear {
 
   // A few rows: each weight is used once, so this is bound by memory and reads long runs.
   void share_streams(Team& team) const {
-    constexpr i64 kTaskBytes = 2 << 20;
     const i64 total = strips(), bytes = total * kStrip / kPanelOutputs * segments[0].panel_bytes;
-    const i64 tasks = std::min(total, round_up(ceil_div(bytes, kTaskBytes), team.threads));
+    const i64 tasks = std::min(total, team.tasks_for_reading(bytes));
     team.for_each(tasks, [&](i64 task) {
       for_each_run(task * total / tasks, (task + 1) * total / tasks, [&](const Run& run) {
         with_reader(run.segment.layout, [&](auto tag) {

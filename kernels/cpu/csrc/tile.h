@@ -40,14 +40,14 @@ template <int Rows> struct Tile {
     UNROLL for (int r = 0; r < Rows; r++) sums[r][0] = sums[r][1] = splat(0);
   }
 
-  // Adds `left` (Rows by kDepth) times the two blocks side by side. `between(pair)` runs once for
-  // each pair of block rows, which lets the caller spread its prefetches over the arithmetic.
+  // Adds `left` (Rows by kDepth) times the two blocks side by side. `between` runs once for each
+  // pair of block rows, which lets the caller spread its prefetches over the arithmetic.
   template <class T, class Between>
   INLINE void add(const Left<T>* left, const T* first, const T* second, Between between) {
     _Pragma("GCC unroll 2") for (int pair = 0; pair < kDepth / 2; pair++) {
       const T *b0 = first + pair * 2 * kLanes, *b1 = second + pair * 2 * kLanes;
       const Left<T>* a = left + pair * 2;
-      between(pair);
+      between();
       if constexpr (kUsesDot<T>) {
         Bits x0 = load_bits(b0), x1 = load_bits(b1);
         UNROLL for (int r = 0; r < Rows; r++) {
