@@ -59,15 +59,23 @@ class Timer:
         self._on_gpu, self._repeats = device.type == "cuda", repeats
         self._filler = torch.ones(_LARGER_THAN_ANY_CACHE // 16, device=device)
 
-    def __call__(self, action: Callable[[], object], record: bool = True) -> float:
+    def __call__(
+        self,
+        action: Callable[[], object],
+        record: bool = True,
+        before: Callable[[], object] | None = None,
+    ) -> float:
+        """On a CPU, `before` runs untimed just ahead of each repeat."""
         action()
         if self._on_gpu and record:
             action = GraphRecorder()(action)  # Or Python's launch overhead would be timed.
-        return statistics.median(self._once(action) for _ in range(self._repeats))
+        return statistics.median(self._once(action, before) for _ in range(self._repeats))
 
-    def _once(self, action: Callable[[], object]) -> float:
+    def _once(self, action: Callable[[], object], before: Callable[[], object] | None) -> float:
         self._filler.sum()  # Pushes the action's data out of the caches.
         if not self._on_gpu:
+            if before:
+                before()
             start = time.perf_counter()
             action()
             return time.perf_counter() - start

@@ -27,6 +27,7 @@ _ROUNDING_TOLERANCE = 0.05
 
 @dataclass(frozen=True)
 class Case:
+    backend: Backend
     name: str
     flops: int
     bytes: int
@@ -60,6 +61,7 @@ def _matmul(backend: Backend, weight: Tensor, rows: int, torch_dtype: torch.dtyp
     x = noise(backend, 1, rows, inputs)
     theirs = partial(F.linear, x.to(torch_dtype), weight.to(torch_dtype))
     return Case(
+        backend=backend,
         name=f"matmul {rows} x {inputs} x {outputs}",
         flops=2 * rows * weight.numel(),
         bytes=weight.nbytes,
@@ -81,6 +83,7 @@ def _quantized_matmuls(
     for rows in row_counts:
         x = noise(backend, 1, rows, shape.hidden)
         yield Case(
+            backend=backend,
             name=f"matmul {rows} x {shape.hidden} x {shape.mlp}, {type_name}",
             flops=2 * rows * weight.numel(),
             bytes=blocks.data.nbytes,
@@ -128,6 +131,7 @@ def _attention(
     pairs = count * (new * length - new * (new - 1) // 2)
     kv_values = (shared + count * (cached + new)) * 2 * config.num_kv_heads * config.head_dim
     case = Case(
+        backend=backend,
         name=name,
         flops=4 * pairs * config.num_heads * config.head_dim,
         bytes=kv_values * config.cache_dtype.itemsize,

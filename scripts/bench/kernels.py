@@ -2,9 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -15,13 +13,16 @@ from klpm.engine.errors import StartupError
 from klpm.engine.machine import Place
 from klpm.engine.runner.devices import choose_device
 from klpm.kernels.checks import Check
-from klpm.kernels.interface import KernelConfig, UnsupportedError
+from klpm.kernels.interface import Backend, KernelConfig, UnsupportedError
 from klpm.kernels.selection import select_backend
 from klpm.scripts.bench.hardware import Peaks, Timer, describe_device, measure_peaks
 from klpm.scripts.bench.kernel_cases import Action, Case, cases
 from klpm.scripts.bench.shapes import SHAPES
 from klpm.scripts.command import parse
 from klpm.scripts.output import new_figure, print_records, write_json
+
+_WAKING_ROWS, _WAKING_WIDTH = 1024, 256
+"""Copying them takes about as long as a sleeping thread needs to wake."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,9 +82,7 @@ def main(argv: list[str]) -> None:
         except UnsupportedError as reason:
             raise StartupError(f"--backend {arguments.backend}: {reason}") from None
         for case in cases(backend, shape, context):
-            # The reference reads its plan on the host, which a CUDA graph cannot hold.
-            clock = partial(timer, record=backend.can_capture)
-            results += _measure(model, case, clock, peaks)
+            results += _measure(model, case, timer, peaks)
 
     title = (
         f"{backend.name}, {arguments.dtype}, on {describe_device(device)}\n"
@@ -109,9 +108,18 @@ def _would_interpret_triton(device: torch.device, backend: str) -> bool:
     return backend == "triton"
 
 
-def _measure(
-    model: str, case: Case, timer: Callable[[Action], float], peaks: Peaks
-) -> list[Result]:
+def _time(timer: Timer, backend: Backend, action: Action, is_ours: bool) -> float:
+    """Runs our kernels as a step does: recorded, and on a CPU right after another kernel."""
+    if not (is_ours and backend.can_capture and backend.config.device.type == "cpu"):
+        # The reference reads its plan on the host, which a CUDA graph cannot hold.
+        return timer(action, record=backend.can_capture)
+    rows = torch.zeros(_WAKING_ROWS, dtype=torch.int32)
+    x, out = torch.zeros(2, _WAKING_ROWS, _WAKING_WIDTH)
+    wake_threads = backend.capture(lambda: backend.take_rows(x, rows, out))
+    return timer(backend.capture(action), before=wake_threads)
+
+
+def _measure(model: str, case: Case, timer: Timer, peaks: Peaks) -> list[Result]:
     results = []
     for name, action in case.actions.items():
         title = f"{model}, {case.name}, {name}"
@@ -119,7 +127,7 @@ def _measure(
             actual = action().reshape(case.expected.shape)
             if not (check := Check.of(title, actual, case.expected, case.tolerance)).passed:
                 raise RuntimeError(str(check))
-            seconds = timer(action)
+            seconds = _time(timer, case.backend, action, is_ours=name.startswith("klpm"))
         except Exception as error:
             if name.startswith("klpm"):
                 raise
