@@ -148,16 +148,11 @@ def token_budget(options: EngineOptions, device: torch.device) -> int:
 
 def _set_threads(place: Place, on_gpu: bool) -> None:
     """The CPU kernels follow torch's number of threads."""
-    requested, torch_threads = requested_threads(), torch.get_num_threads()
-    cores = max(1, available_cores() // place.local_size)
-    # torch also heeds MKL_NUM_THREADS and torchrun's default, which are not meant for our kernels.
-    is_misled = "MKL_NUM_THREADS" in os.environ or (
-        "OMP_NUM_THREADS" in os.environ and not requested
-    )
-    if is_misled and not on_gpu:
-        torch.set_num_threads(requested or cores)
-    elif not requested:
-        torch.set_num_threads(min(cores, torch_threads))
+    threads = max(1, available_cores() // place.local_size)
+    # If torch has fewer, the caller chose that, unless a variable meant for other things did.
+    if on_gpu or not os.environ.keys() & {"OMP_NUM_THREADS", "MKL_NUM_THREADS"}:
+        threads = min(threads, torch.get_num_threads())
+    torch.set_num_threads(requested_threads() or threads)
 
 
 def _check_flags(options: EngineOptions, device: torch.device) -> None:

@@ -5,7 +5,7 @@ context and a prefix that many requests share are all just items. A token that a
 gets a partial result from each, and those are merged.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -36,8 +36,8 @@ from klpm.kernels.records import (
 
 Array = TypeVar("Array")
 
-_TREE_HEIGHT = 14
-"""Of the binary tree over the spans of the longest context."""
+_SUBTREES_PER_TOKEN, _TOKENS_WITH_SUBTREES = 28, 256
+"""Room for the subtrees that groups cost. A plan that needs more is made again without groups."""
 _MAX_REUSES = 64
 """How often a decode plan is advanced. Only last pieces grow, so it drifts out of balance."""
 
@@ -75,20 +75,22 @@ class Tiling:
 
     def max_items(self, tokens: int) -> int:
         classes = 2 if 1 < self.wide_from <= tokens else 1
-        return self._pieces_per_token * tokens + classes * self._parallel_pieces
+        return self._pieces_of(tokens) + classes * self._parallel_pieces
 
     def max_entries(self, tokens: int) -> int:
         """Bounds the entries of a plan, and so its partial results too."""
         narrow_tokens = min(tokens, self.wide_from - 1)
         wide_tokens = min(tokens, self.tile_tokens) if tokens >= self.wide_from else 0
-        return self._pieces_per_token * tokens + self._parallel_pieces * (
-            narrow_tokens + wide_tokens
-        )
+        return self._pieces_of(tokens) + self._parallel_pieces * (narrow_tokens + wide_tokens)
 
-    @property
-    def _pieces_per_token(self) -> int:
-        """Its groups and its own keys. Each boundary between them can cost a subtree per height."""
-        return MAX_LEVELS + 1 + (2 * MAX_LEVELS * _TREE_HEIGHT if self.span else 0)
+    def holds(self, items: np.ndarray, tokens: int) -> bool:
+        entries = items["entries"].sum()
+        return len(items) <= self.max_items(tokens) and entries <= self.max_entries(tokens)
+
+    def _pieces_of(self, tokens: int) -> int:
+        """Bounds those for the tokens' groups and their own keys."""
+        subtrees = _SUBTREES_PER_TOKEN * min(tokens, _TOKENS_WITH_SUBTREES) if self.span else 0
+        return (MAX_LEVELS + 1) * tokens + subtrees
 
     @property
     def _parallel_pieces(self) -> int:
@@ -141,6 +143,9 @@ def plan_attention(
     if tiling.span:
         is_own = positions[rows[items["first_entry"]]] < items["kv_end"]
         items = _cut_into_subtrees(items, is_own, tiling.span, tiling)
+        if groups and not tiling.holds(items, len(positions)):
+            ungrouped = replace(tiling, part_cost=np.inf)
+            return plan_attention(starts, counts, pages, tables, ungrouped, sharing)
     else:
         items = _cut_keys(items, tiling)
     items = _in_launch_order(items, tiling)

@@ -77,10 +77,16 @@ subprocess.run([sys.executable, "-c", sys.argv[1]], env=os.environ | dict.fromke
     ("programs", "variables", "expected"),
     [
         ([THREADS_OF_A_RANK], {"MKL_NUM_THREADS": "1"}, 3),
+        ([THREADS_OF_A_RANK], {"OMP_NUM_THREADS": "7"}, 7),
         ([LIKE_TORCHRUN, THREADS_OF_A_RANK], {}, 3),
         ([LIKE_TORCHRUN, THREADS_OF_A_RANK], {"OMP_NUM_THREADS": "1"}, 1),
     ],
-    ids=["MKL's variable", "torchrun's default", "the user's choice under torchrun"],
+    ids=[
+        "MKL's variable",
+        "more than the cores",
+        "torchrun's default",
+        "the user's choice under torchrun",
+    ],
 )
 def test_only_the_users_own_number_of_threads_counts(programs, variables, expected):
     environment = {

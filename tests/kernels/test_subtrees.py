@@ -66,6 +66,17 @@ def test_each_query_reads_each_key_once_in_subtrees(seed):
         assert_subtrees_in_order(planner.plan(starts + step, pages, tables), tiling, len(starts))
 
 
+def test_groups_that_would_need_too_many_subtrees_are_dropped():
+    """Each of 40 chunks of 40 tokens would have 11 parts, on a prefix of 511 spans."""
+    tiling, spans = Tiling(SPAN, tile_tokens=192, span=SPAN), 511
+    pages = np.array(
+        [[*range(spans), *range(own, own + 600)] for own in range(10**3, 41_000, 10**3)]
+    )
+    starts, tables = np.full(40, (spans + 300) * SPAN), np.arange(40) * pages.shape[1]
+    plan = plan_attention(starts, np.full(40, 40), pages.ravel(), tables, tiling)
+    assert_subtrees_in_order(plan, tiling, 1600)
+
+
 def test_a_group_reads_the_whole_spans_of_its_prefix_once():
     prefix, tiling = 7 * SPAN + 48, Tiling(16, tile_tokens=48, parallel_items=4, span=SPAN)
     pages = np.array([[*range(prefix // 16), 1000 + own] for own in range(32)], np.int32)

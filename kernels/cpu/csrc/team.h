@@ -34,7 +34,7 @@ class FlushDenormals {
 // Keeps a helper from competing with other programs for a core.
 //
 // A helper that is paused inside a task stalls the leader for a whole time slice. So it offers its
-// core between tasks, before the OS takes it. If others use much of that time, it naps.
+// core between loops, before the OS takes it. If others use much of that time, it naps.
 class Courtesy {
  public:
   using Clock = std::chrono::steady_clock;
