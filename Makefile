@@ -14,7 +14,7 @@ test: lint types
 
 # The kernels' tests on each instruction set that this processor lacks. `make test` emulates two.
 emulate: .venv/.installed-test
-	KLPM_TEST_EMULATE=all $(BIN)/pytest tests/kernels -k emulated $(ARGS)
+	KLPM_TEST_EMULATE=all $(BIN)/pytest tests/kernels tests/engine/test_same_bits.py -k emulated $(ARGS)
 
 # The native kernels' tests, on builds with AddressSanitizer and UBSan. One of them has 16 lanes.
 sanitize: .venv/.installed-test
