@@ -7,7 +7,7 @@ Tensors are two-dimensional with a row per token, and indices are int32.
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from klpm.kernels.attention.plan import AttentionPlan, Tiling
 from klpm.kernels.attention.pool import KVCache as KVCache
 from klpm.kernels.attention.pool import KVPool
 from klpm.kernels.quant.blocks import Blocks, BlockType
+from klpm.kernels.routing import Routing
 from klpm.kernels.sampling.edits import Edits, TokenCounts
 
 
@@ -57,6 +58,23 @@ class Matrix:
     bias: Tensor | None = None
     gated: bool = False
     """If so, the product is `activation(gate + gate's bias) * (up + up's bias)`."""
+
+
+class Expert(NamedTuple):
+    """A gated MLP, made by `pack` or `join`. It has no biases."""
+
+    gate_up: Matrix
+    down: Matrix
+
+
+@dataclass(frozen=True, kw_only=True)
+class Experts:
+    """The experts of one layer. Each backend's subclass holds their weights."""
+
+    count: int
+    hidden: int
+    width: int
+    """The inputs of each down projection."""
 
 
 Repacked = Any
@@ -149,6 +167,13 @@ class Backend(Protocol):
         a backend that rounds activations keeps the largest almost exact, at some cost in time.
         """
 
+    def stack(self, experts: Iterable[Expert], count: int) -> Experts:
+        """Takes experts one by one, so that a backend that copies them never holds all twice.
+
+        They have one shape. Each projection is stored in the same way in all of them, as floats or
+        in one block type.
+        """
+
     def compiled_block_types(self) -> list[BlockType]:
         """The types of the joined matrices, if each is compiled apart. Start-up checks these."""
         return []
@@ -167,6 +192,14 @@ class Backend(Protocol):
     def take_rows(self, x: Tensor, rows: Tensor, out: Tensor) -> None: ...
 
     def linear(self, x: Tensor, weight: Matrix, out: Tensor) -> None: ...
+
+    def mix_experts(
+        self, x: Tensor, scores: Tensor, routing: Routing, experts: Experts, out: Tensor
+    ) -> None:
+        """Writes the weighted sum of the results of each row's experts, as `routing.py` describes.
+
+        `scores` has a column for each expert.
+        """
 
     def add_rms_norm(
         self, update: Tensor | None, residual: Tensor, weight: Tensor, eps: float, out: Tensor

@@ -6,6 +6,7 @@ Private: may change in any release.
 import math
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -18,6 +19,8 @@ from klpm.kernels.attention.plan import AttentionPlan, Tiling
 from klpm.kernels.attention.pool import KVPool
 from klpm.kernels.interface import (
     Backend,
+    Expert,
+    Experts,
     HeadNorms,
     KernelConfig,
     KVCache,
@@ -28,11 +31,17 @@ from klpm.kernels.interface import (
 )
 from klpm.kernels.quant.blocks import Blocks
 from klpm.kernels.records import COUNTS, ENTRY, ITEM, MERGE, WHOLE, as_records, word_of, words_in
+from klpm.kernels.routing import Routing
 from klpm.kernels.sampling import sparse_edits
 from klpm.kernels.sampling.draws import DRAW, MIX_MULTIPLIERS
 from klpm.kernels.sampling.edits import Edits, TokenCounts
 
 _PIECE_TOKENS = 4096
+
+
+@dataclass(frozen=True, kw_only=True)
+class _ListedExperts(Experts):
+    each: Sequence[Expert]
 
 
 class ReferenceBackend(Backend):
@@ -82,6 +91,11 @@ class ReferenceBackend(Backend):
     ) -> Matrix:
         raise NotImplementedError("the reference runs only expanded weights")
 
+    def stack(self, experts: Iterable[Expert], count: int) -> Experts:
+        each = list(experts)
+        down = each[0].down
+        return _ListedExperts(count=count, hidden=down.outputs, width=down.inputs, each=each)
+
     def new_pool(self, num_layers: int, num_pages: int) -> KVPool:
         config = self.config
         slots = (num_pages, config.num_kv_heads, config.block_size)
@@ -128,6 +142,21 @@ class ReferenceBackend(Backend):
             out.copy_(F.gelu(gate, approximate="tanh") * up)
         else:
             out.copy_(F.silu(gate) * up)
+
+    def mix_experts(
+        self, x: Tensor, scores: Tensor, routing: Routing, experts: Experts, out: Tensor
+    ) -> None:
+        assert isinstance(experts, _ListedExperts)
+        chosen, weights = route(scores, routing)
+        total = torch.zeros_like(out, dtype=torch.float32)
+        for index in chosen.unique().tolist():
+            rows, places = torch.where(chosen == index)
+            inner = x.new_empty(len(rows), experts.width)
+            result = x.new_empty(len(rows), experts.hidden)
+            self.linear(x[rows], experts.each[index].gate_up, inner)
+            self.linear(inner, experts.each[index].down, result)
+            total[rows] += weights[rows, places, None] * result
+        out.copy_(total)
 
     def add_rms_norm(
         self, update: Tensor | None, residual: Tensor, weight: Tensor, eps: float, out: Tensor
@@ -272,6 +301,17 @@ class ReferenceBackend(Backend):
 
     def deferred(self) -> AbstractContextManager[object]:
         return nullcontext()
+
+
+def route(scores: Tensor, routing: Routing) -> tuple[Tensor, Tensor]:
+    """Returns each row's experts, the best first, and their weights."""
+    scores = scores.float()
+    comparable = scores.masked_fill(scores.isnan(), -torch.inf)
+    # Unlike topk, a stable sort says which of equal scores comes first.
+    chosen = comparable.sort(descending=True, stable=True).indices[:, : routing.chosen]
+    if routing.renormalizes:
+        return chosen, scores.gather(1, chosen).softmax(1)
+    return chosen, scores.softmax(1).gather(1, chosen)
 
 
 def alternate_halves(bias: Tensor) -> Tensor:
