@@ -3,15 +3,15 @@
 Private: may change in any release.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from klpm.kernels.arithmetic import ceil_div
+from klpm.kernels.arithmetic import ceil_div, round_up
 from klpm.kernels.attention.plan import AttentionPlan, plan_attention
-from klpm.kernels.interface import Backend, KVCache, Parts
+from klpm.kernels.interface import Backend, Expert, Experts, KVCache, Matrix, Parts
 from klpm.kernels.quant.blocks import Blocks, BlockType, Packing, Scales
 from klpm.kernels.records import ENTRY_WORDS
 
@@ -56,6 +56,56 @@ def random_blocks(type: BlockType | str, outputs: int, inputs: int, seed: int = 
     start = format.scale_offset
     data[..., start : start + len(floats) * stored.itemsize] = stored.view(np.uint8)
     return Blocks.whole(f"random {type.name}", type, data.reshape(outputs, -1))
+
+
+@dataclass(frozen=True, kw_only=True)
+class RandomExperts:
+    """Experts that any backend can stack. A projection without a type has float weights."""
+
+    count: int
+    hidden: int
+    width: int
+    gate_type: BlockType | None = None
+    up_type: BlockType | None = None
+    down_type: BlockType | None = None
+    lead: int = 0
+    """The columns of the down projection that belong to earlier ranks."""
+
+    def stacked(self, backend: Backend) -> Experts:
+        """A backend that cannot run quantized weights gets their expansion."""
+        experts = (self._expert(backend, index) for index in range(self.count))
+        return backend.stack(experts, self.count)
+
+    def _expert(self, backend: Backend, index: int) -> Expert:
+        gate = _random_weights(self.gate_type, self.width, range(self.hidden), seed=3 * index)
+        up = _random_weights(self.up_type, self.width, range(self.hidden), seed=3 * index + 1)
+        own_columns = range(self.lead, self.lead + self.width)
+        down = _random_weights(self.down_type, self.hidden, own_columns, seed=3 * index + 2)
+        return Expert(
+            gate_up=_matrix(backend, [gate, up], 2 * self.width, gated=True),
+            down=_matrix(backend, [down], self.hidden, gated=False),
+        )
+
+
+def _random_weights(
+    type: BlockType | None, outputs: int, columns: range, seed: int
+) -> Blocks | np.ndarray:
+    if type is None:
+        values = np.random.default_rng(seed).standard_normal((outputs, len(columns)), np.float32)
+        return values * len(columns) ** -0.5
+    whole = random_blocks(type, outputs, round_up(columns.stop, type.length), seed)
+    return replace(whole, columns=columns)
+
+
+def _matrix(
+    backend: Backend, parts: list[Blocks | np.ndarray], outputs: int, gated: bool
+) -> Matrix:
+    quantized = [part for part in parts if isinstance(part, Blocks)]
+    if backend.runs_quantized and len(quantized) == len(parts):
+        return backend.join([backend.repack(part) for part in quantized], outputs, gated=gated)
+    values = [part.expand() if isinstance(part, Blocks) else part for part in parts]
+    alternating = torch.from_numpy(np.stack(values, 1)).flatten(0, 1)
+    return backend.pack([alternating], outputs, alternating.shape[1], gated=gated)
 
 
 class AttentionProblem:

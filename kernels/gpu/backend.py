@@ -4,7 +4,7 @@ A launch depends on the shapes of tensors and never on their contents, so it can
 gets compiled depends on the model alone: any one forward pass and one sample compile everything.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -13,10 +13,13 @@ from torch import Tensor
 
 from klpm.kernels.arithmetic import ceil_div, next_power_of_two
 from klpm.kernels.attention.plan import AttentionPlan, Tiling
+from klpm.kernels.gpu.mixtures import Mixtures, StackedExperts, stack
 from klpm.kernels.gpu.planes import Planes, repack
 from klpm.kernels.gpu.products import MAX_FUSED_ROWS, QuantizedProducts, SegmentedMatrix
 from klpm.kernels.gpu.tiles import TARGETS, Gpu, attention_tiles
 from klpm.kernels.interface import (
+    Expert,
+    Experts,
     HeadNorms,
     KernelConfig,
     KVCache,
@@ -28,6 +31,7 @@ from klpm.kernels.interface import (
 from klpm.kernels.quant.blocks import Blocks, BlockType
 from klpm.kernels.records import ITEM_WORDS, MERGE_WORDS
 from klpm.kernels.reference import ReferenceBackend, hadamard_run
+from klpm.kernels.routing import Routing
 from klpm.kernels.sampling.edits import EDIT_WORDS, Edits, TokenCounts
 
 Launch = Callable[..., None]
@@ -50,6 +54,7 @@ class TritonBackend(ReferenceBackend):
         self.gpu, launch = target or _find_target(config)
         self._launch = partial(launch, enable_fp_fusion=True)
         self.products = QuantizedProducts(config, self.gpu, self._launch)
+        self._mixtures = Mixtures(self._launch, self.products.fused_depth)
         self._tiles = attention_tiles(config, self.gpu)
         self.tiling = Tiling(
             config.block_size,
@@ -74,6 +79,9 @@ class TritonBackend(ReferenceBackend):
         refined: bool = False,
     ) -> Matrix:
         return self.products.join(parts, outputs, bias, gated)
+
+    def stack(self, experts: Iterable[Expert], count: int) -> Experts:
+        return stack(experts, count)
 
     def compiled_block_types(self) -> list[BlockType]:
         return list(self.products.types)
@@ -104,6 +112,19 @@ class TritonBackend(ReferenceBackend):
             "apply_gate", (rows, ceil_div(width, 1024)), **_dense(gate_up=gate_up, out=out),
             WIDTH=width, COLUMNS=1024, ACTIVATION=self.config.activation, num_warps=4,
         )  # fmt: skip
+
+    def mix_experts(
+        self, x: Tensor, scores: Tensor, routing: Routing, experts: Experts, out: Tensor
+    ) -> None:
+        assert isinstance(experts, StackedExperts)
+        if scores.shape != (len(x), experts.count):
+            raise ValueError("the scores must have a column for each expert")
+        pairs = self._mixtures.route(scores, routing)
+        gate_up = self._mixtures.multiply(x, experts.gate_up, pairs, pairs_per_row=routing.chosen)
+        inner = x.new_empty(len(gate_up), experts.width)
+        self._apply_gate(gate_up, inner)
+        results = self._mixtures.multiply(inner, experts.down, pairs, pairs_per_row=1)
+        self._mixtures.add(results, pairs, out)
 
     def add_rms_norm(
         self, update: Tensor | None, residual: Tensor, weight: Tensor, eps: float, out: Tensor

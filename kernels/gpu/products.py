@@ -30,7 +30,7 @@ class _Tile(NamedTuple):
     warps: int
 
 
-_FUSED_TILE = _Tile(rows=32, outputs=32, warps=4)
+FUSED_TILE = _Tile(rows=32, outputs=32, warps=4)
 _NARROW_FLOAT8_TILE = _Tile(rows=16, outputs=32, warps=4)
 _WIDE_FLOAT8_TILE = _Tile(rows=128, outputs=64, warps=8)
 
@@ -59,7 +59,7 @@ class QuantizedProducts:
         self.has_float8 = isinstance(gpu.arch, int) and gpu.arch >= 89
         # Without tensor cores, a product holds whole rows of both tiles in registers.
         is_on_tensor_cores = gpu.uses_tensor_cores and config.dtype != torch.float32
-        self._fused_depth = 128 if is_on_tensor_cores else 32
+        self.fused_depth = 128 if is_on_tensor_cores else 32
         self._compiled: WeakValueDictionary[int, SegmentedMatrix] = WeakValueDictionary()
         self.types: list[BlockType] = []
         """The block types of every matrix joined so far."""
@@ -136,11 +136,11 @@ class QuantizedProducts:
         return torch.arange(_MAX_EXPANDED_ROWS, dtype=torch.int32, device=self._config.device)
 
     def _multiply_fused(self, x: Tensor, segment: Segment, out: Tensor) -> None:
-        tile = _FUSED_TILE
+        tile = FUSED_TILE
         self._launch(
             "quantized_matmul", _grid(len(x), segment, tile), x=x, x_stride=x.stride(0),
-            **_product_arguments(segment, out, tile), **_weight_arguments(segment.planes),
-            DEPTH=self._fused_depth, num_stages=2,
+            **_product_arguments(segment, out, tile), **weight_arguments(segment.planes),
+            DEPTH=self.fused_depth, num_stages=2,
         )  # fmt: skip
 
     def _multiply_expanded(self, x: Tensor, segment: Segment, out: Tensor) -> None:
@@ -165,7 +165,7 @@ class QuantizedProducts:
         self._launch(
             "expand_rows", (ceil_div(len(ids), rows), ceil_div(planes.width, depth)),
             ids=ids, out=out, first_id=first_id, rows=len(ids), outputs=planes.outputs,
-            **_weight_arguments(planes), ROWS=rows, DEPTH=depth, num_warps=4,
+            **weight_arguments(planes), ROWS=rows, DEPTH=depth, num_warps=4,
         )  # fmt: skip
 
     def _multiply_in_float8(self, x: Tensor, segment: Segment, out: Tensor, tile: _Tile) -> None:
@@ -206,7 +206,7 @@ def _product_arguments(segment: Segment, out: Tensor, tile: _Tile) -> dict[str, 
     }
 
 
-def _weight_arguments(planes: Planes) -> dict[str, Any]:
+def weight_arguments(planes: Planes) -> dict[str, Any]:
     format, multiples = planes.type.format, planes.tensors.get("multiples")
     return {
         **{name: planes.tensors.get(name) for name in _PLANES},
@@ -218,4 +218,16 @@ def _weight_arguments(planes: Planes) -> dict[str, Any]:
         "ZERO": format.zero,
         "BLOCK": planes.type.length,
         "RUN": 0 if multiples is None else planes.width // multiples.shape[1],
+    }
+
+
+def float_weight_arguments(weights: Tensor) -> dict[str, Any]:
+    """Describes a float matrix in the same terms, as codes that need no other plane."""
+    return {
+        **dict.fromkeys([*_PLANES, "HIGH_BITS", "ZERO", "BLOCK", "RUN"]),
+        "codes": weights,
+        "inputs": weights.shape[1],
+        "lead": 0,
+        "width": weights.shape[1],
+        "KIND": "float",
     }
