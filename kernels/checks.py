@@ -16,9 +16,18 @@ from klpm.kernels.interface import Backend, HeadNorms, KernelConfig, Matrix
 from klpm.kernels.quant.blocks import GROUP, BlockType
 from klpm.kernels.records import as_words, make_records
 from klpm.kernels.reference import ReferenceBackend
+from klpm.kernels.routing import Routing
 from klpm.kernels.sampling.draws import DRAW, DRAW_WORDS
 from klpm.kernels.sampling.edits import EDIT, MASK_BITS, NONE, Edits
-from klpm.kernels.seeded_inputs import AttentionProblem, noise, random_blocks, to_ints
+from klpm.kernels.seeded_inputs import (
+    AttentionProblem,
+    RandomExperts,
+    noise,
+    random_blocks,
+    to_ints,
+)
+
+_EXPERTS = RandomExperts(count=3, hidden=256, width=32)
 
 
 @dataclass(frozen=True)
@@ -59,6 +68,7 @@ def check_kernels(backend: Backend) -> Iterator[Check]:
         "matmul and bias": partial(_linear, rows=19, has_bias=True),
         "gated matmul": partial(_linear, rows=19, gated=True),
         "gated matmul and bias": partial(_linear, rows=19, has_bias=True, gated=True),
+        "experts": partial(_mix_experts, renormalizes=False),
         "rope and prefill attention": partial(_attention, sequences=2, cached=21, new=150),
         "split decode attention": partial(_attention, sequences=1, cached=700),
         "shared-prefix attention": partial(_attention, sequences=9, shared=320, cached=5),
@@ -79,20 +89,24 @@ def check_build(backend: Backend) -> Iterator[Check]:
     cases: dict[str, Callable[[Backend], Tensor]] = {
         "matmul": partial(_linear, rows=7),
         "gated matmul and bias": partial(_linear, rows=7, has_bias=True, gated=True),
+        "experts": partial(_mix_experts, renormalizes=True),
         "attention": partial(_attention, sequences=1, cached=21, new=5),
         "windowed attention": _windowed_attention,
     }
     for name, run in cases.items():
         yield Check.of(name, run(backend), run(reference), tolerance)
     one_for_each_width = ("Q4_K", "Q5_0", "Q6_K", "Q8_0", "IQ4_XS")
-    yield from check_block_types(backend, map(BlockType.named, one_for_each_width))
+    for type in map(BlockType.named, one_for_each_width):
+        yield from _check_block_type(backend, type)
     yield _check_quantized_gate(backend)
+    yield _check_quantized_experts(backend, BlockType.named("Q4_K"))
 
 
 def check_block_types(backend: Backend, types: Iterable[BlockType]) -> Iterator[Check]:
-    """Compares quantized products and embeddings with those of the expanded weights."""
+    """Compares quantized products, embeddings and experts with those of the expanded weights."""
     for type in types:
         yield from _check_block_type(backend, type)
+        yield _check_quantized_experts(backend, type)
 
 
 def _tolerance(config: KernelConfig) -> float:
@@ -126,6 +140,25 @@ def _check_quantized_gate(backend: Backend) -> Check:
     reference.linear(x, reference.pack([rows], 2 * width, inputs, bias, gated=True), expected)
     name = f"{type_name} gated matmul and bias"
     return Check.of(name, out.cpu(), expected, tolerance_of(backend.activation_dtype))
+
+
+def _check_quantized_experts(backend: Backend, type: BlockType) -> Check:
+    """Checks experts whose down projection starts inside a block, if the type's blocks are long."""
+    experts = replace(_EXPERTS, gate_type=type, up_type=type, down_type=type, lead=3 * GROUP)
+    x, scores, out = _inputs_of_experts(backend)
+    routing = Routing(chosen=2)
+    backend.mix_experts(x, scores, routing, experts.stacked(backend), out)
+
+    expected = torch.empty(out.shape)
+    config = replace(backend.config, device=expected.device, dtype=expected.dtype)
+    reference = ReferenceBackend(config)
+    expanded = experts.stacked(reference)
+    reference.mix_experts(x.to(expected), scores.to(expected), routing, expanded, expected)
+    tolerance = tolerance_of(backend.activation_dtype)
+    if not backend.is_for_gpus:
+        # The CPU kernels round activations to 8 bits. No input makes the inner ones exact.
+        tolerance = max(tolerance, 3e-2)
+    return Check.of(f"{type.name} experts", out.cpu(), expected, tolerance)
 
 
 def _check_block_type(backend: Backend, type: BlockType) -> Iterator[Check]:
@@ -202,6 +235,22 @@ def _linear(backend: Backend, rows: int, has_bias: bool = False, gated: bool = F
     weight = backend.pack([values], outputs, inputs, bias, gated)
     out = noise(backend, 2, rows, outputs // 2 if gated else outputs)
     backend.linear(noise(backend, 1, rows, inputs), weight, out)
+    return out
+
+
+def _inputs_of_experts(backend: Backend) -> tuple[Tensor, Tensor, Tensor]:
+    """Activations, scores and room for the result. The first row's scores are all equal."""
+    rows = 5
+    x, out = (noise(backend, seed, rows, _EXPERTS.hidden) for seed in range(2))
+    scores = noise(backend, 2, rows, _EXPERTS.count)
+    scores[0] = 0
+    return x, scores, out
+
+
+def _mix_experts(backend: Backend, renormalizes: bool) -> Tensor:
+    x, scores, out = _inputs_of_experts(backend)
+    routing = Routing(chosen=2, renormalizes=renormalizes)
+    backend.mix_experts(x, scores, routing, _EXPERTS.stacked(backend), out)
     return out
 
 

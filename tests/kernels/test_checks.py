@@ -7,7 +7,7 @@ from klpm.kernels.checks import check_build, check_kernels
 from klpm.kernels.interface import Backend
 from support.backends import EMULATED, NATIVE, cases, make_backend
 
-NOT_KERNELS = {"pack", "repack", "join", "compiled_block_types", "capture", "deferred"}
+NOT_KERNELS = {"pack", "repack", "join", "stack", "compiled_block_types", "capture", "deferred"}
 NOT_KERNELS |= {"new_pool", "new_cache", "new_token_counts"}
 KERNELS = sorted({name for name in vars(Backend) if not name.startswith("_")} - NOT_KERNELS)
 
