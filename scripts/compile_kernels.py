@@ -3,8 +3,9 @@
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import product
-from typing import TYPE_CHECKING, Literal
+from itertools import product, repeat
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,9 +13,11 @@ from torch import Tensor
 from klpm.kernels.arithmetic import round_up
 from klpm.kernels.attention.plan import AttentionPlan
 from klpm.kernels.gpu.backend import TritonBackend
+from klpm.kernels.gpu.planes import repack
 from klpm.kernels.gpu.tiles import TARGETS, Gpu
-from klpm.kernels.interface import HeadNorms, KernelConfig, Parts
+from klpm.kernels.interface import Expert, HeadNorms, KernelConfig, Matrix, Parts
 from klpm.kernels.quant.blocks import FORMATS, BlockType
+from klpm.kernels.routing import Routing
 from klpm.kernels.sampling.draws import DRAW_WORDS
 from klpm.kernels.sampling.edits import Edits
 from klpm.kernels.seeded_inputs import random_blocks
@@ -25,7 +28,21 @@ if TYPE_CHECKING:
     from klpm.kernels.gpu.offline import Usage, Variant
 
 _COLUMNS = "Target", "Model", "Ranks", "Kernel", "Registers", "Stack", "Shared", "Tensor cores"
-_PRODUCTS = ("attend", "quantized_matmul", "float8_matmul")
+_PRODUCTS = ("attend", "quantized_matmul", "float8_matmul", "expert_matmul")
+
+
+class ExpertsShape(NamedTuple):
+    hidden: int
+    experts: int
+    width: int
+    chosen: int
+
+
+EXPERTS_SHAPES = MappingProxyType(
+    {"Qwen3-30B-A3B": ExpertsShape(hidden=2048, experts=128, width=768, chosen=8)}
+)
+"""Of these models, only the experts are compiled."""
+_MODELS = (*SHAPES, *EXPERTS_SHAPES)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,7 +54,7 @@ class Arguments:
     """
 
     targets: tuple[str, ...] = tuple(TARGETS)
-    models: tuple[str, ...] = tuple(SHAPES)
+    models: tuple[str, ...] = _MODELS
     tensor_parallel_sizes: tuple[Literal[1, 2, 4, 8], ...] = (1, 2, 4, 8)
     dtype: Literal["bfloat16", "float16"] = "bfloat16"
     block_types: tuple[str, ...] = tuple(FORMATS)
@@ -48,7 +65,7 @@ def main(argv: list[str]) -> None:
     arguments = parse(Arguments, argv, "compile-kernels")
     for chosen, known in (
         (arguments.targets, TARGETS),
-        (arguments.models, SHAPES),
+        (arguments.models, _MODELS),
         (arguments.block_types, FORMATS),
     ):
         if unknown := [name for name in chosen if name not in known]:
@@ -67,7 +84,7 @@ def main(argv: list[str]) -> None:
         # A row covers a kernel at every size, each of which may compile it differently.
         rows: dict[str, list[Usage]] = {}
         for ranks in sizes:
-            for name, variant in _named_variants(SHAPES[model], ranks, dtype, gpu, arguments):
+            for name, variant in _named_variants(model, ranks, dtype, gpu, arguments):
                 used = usage(variant.compile())
                 rows.setdefault(name, []).append(used)
                 where = f"{name} for {model} on {ranks} x {target}"
@@ -89,6 +106,26 @@ def main(argv: list[str]) -> None:
 
 
 def _named_variants(
+    model: str, ranks: int, dtype: torch.dtype, gpu: Gpu, arguments: Arguments
+) -> Iterator[tuple[str, "Variant"]]:
+    if model in EXPERTS_SHAPES:
+        return _named_expert_variants(EXPERTS_SHAPES[model], ranks, dtype, gpu, arguments)
+    return _named_dense_variants(SHAPES[model], ranks, dtype, gpu, arguments)
+
+
+def _named_expert_variants(
+    shape: ExpertsShape, ranks: int, dtype: torch.dtype, gpu: Gpu, arguments: Arguments
+) -> Iterator[tuple[str, "Variant"]]:
+    plain = expert_variants(shape, ranks, dtype, gpu)
+    for variant in plain:
+        yield _row_name(variant), variant
+    for name in arguments.block_types:
+        for variant in expert_variants(shape, ranks, dtype, gpu, BlockType.named(name)):
+            if variant not in plain:
+                yield f"{_row_name(variant)}, {name}", variant
+
+
+def _named_dense_variants(
     shape: Shape, ranks: int, dtype: torch.dtype, gpu: Gpu, arguments: Arguments
 ) -> Iterator[tuple[str, "Variant"]]:
     plain = variants(shape, ranks, dtype, gpu)
@@ -156,6 +193,44 @@ def quantized_variants(name: str, inputs: int, dtype: torch.dtype, gpu: Gpu) -> 
     matrix = backend.join([backend.repack(blocks)], outputs=1, bias=torch.zeros(1))
     backend.linear(torch.empty(1, inputs, dtype=dtype), matrix, torch.empty(1, 1, dtype=dtype))
     backend.embed(matrix, torch.zeros(1, dtype=torch.int32), 0, torch.empty(1, inputs, dtype=dtype))
+    return recorder.variants
+
+
+def expert_variants(
+    shape: ExpertsShape, ranks: int, dtype: torch.dtype, gpu: Gpu, type: BlockType | None = None
+) -> list["Variant"]:
+    """The variants for the last rank's share of the experts. Without a type, they are floats."""
+    from klpm.kernels.gpu.offline import Recorder
+
+    recorder = Recorder(gpu)
+    config = KernelConfig(
+        torch.device("meta"), dtype, num_heads=1, num_kv_heads=1, head_dim=64, block_size=16
+    )
+    backend = TritonBackend(config, (gpu, recorder))
+
+    def matrix(outputs: int, columns: range, gated: bool) -> Matrix:
+        if type is None:
+            return backend.pack([], outputs, len(columns), gated=gated)
+        # Repacking needs real values, so it gets one row, which then gives the planes' widths.
+        blocks = random_blocks(type, 1, round_up(columns.stop, type.length))
+        row = repack(replace(blocks, columns=columns), torch.device("cpu"))
+        parts = 2 if gated else 1
+        tensors = {
+            name: plane.to(config.device).expand(outputs // parts, -1)
+            for name, plane in row.tensors.items()
+        }
+        return backend.join([replace(row, tensors=tensors)] * parts, outputs, gated=gated)
+
+    width = shape.width // ranks
+    expert = Expert(
+        gate_up=matrix(2 * width, range(shape.hidden), gated=True),
+        down=matrix(shape.hidden, range(shape.width - width, shape.width), gated=False),
+    )
+    experts = backend.stack(repeat(expert, shape.experts), shape.experts)
+    x = torch.empty(64, shape.hidden, dtype=dtype, device=config.device)
+    for renormalizes in (True, False):
+        routing = Routing(chosen=shape.chosen, renormalizes=renormalizes)
+        backend.mix_experts(x, x.new_empty(len(x), shape.experts), routing, experts, x)
     return recorder.variants
 
 

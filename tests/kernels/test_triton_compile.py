@@ -61,6 +61,13 @@ def test_the_command_compiles_a_model_within_the_limits(capsys):
     assert "cp.async.cg" in wide.compile().asm["ptx"], "KV is not fetched 16 bytes at a time"
 
 
+def test_the_command_compiles_experts_within_the_limits(capsys):
+    model = ["--models", "Qwen3-30B-A3B", "--tensor-parallel-sizes", "1", "--block-types", "Q4_K"]
+    main(["--targets", "sm_80", *model])
+    rows = capsys.readouterr().out.splitlines()[2:]
+    assert len(rows) == 6 and sum("mma.sync" in row for row in rows) == 2
+
+
 @pytest.mark.parametrize(
     ("target", "instruction"), [("sm_90", "wgmma"), ("sm_100", "tcgen05.mma"), ("gfx942", "v_mfma")]
 )
