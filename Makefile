@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py constraints.txt $(wildcard kernels/cpu/csrc/*)
-SANITIZED_TESTS := $(patsubst %,tests/kernels/test_%.py,backends integer_cache quantized_linear repack threads)
+SANITIZED_TESTS := $(patsubst %,tests/kernels/test_%.py,backends experts integer_cache quantized_linear repack threads)
 
 .PHONY: serve test emulate sanitize standin lint types
 

@@ -10,6 +10,8 @@ Private: may change in any release.
 
 from dataclasses import dataclass
 
+MOST_EXPERTS = 1024
+
 
 @dataclass(frozen=True, kw_only=True)
 class Routing:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import accumulate
 
 import torch
 import torch.nn.functional as F
@@ -18,6 +19,8 @@ from klpm.kernels.cpu.library import AddressOf, Library
 from klpm.kernels.cpu.repack import EXACT_TYPES, Panels, Repacker
 from klpm.kernels.interface import (
     Backend,
+    Expert,
+    Experts,
     HeadNorms,
     KernelConfig,
     KVCache,
@@ -28,6 +31,7 @@ from klpm.kernels.interface import (
 )
 from klpm.kernels.quant.blocks import GROUP, Blocks
 from klpm.kernels.records import COUNTS_WORDS, ENTRY_WORDS, ITEM_WORDS, MERGE_WORDS
+from klpm.kernels.routing import MOST_EXPERTS, Routing
 from klpm.kernels.sampling import sparse_edits
 from klpm.kernels.sampling.draws import DRAW_WORDS
 from klpm.kernels.sampling.edits import Edits, TokenCounts
@@ -55,6 +59,13 @@ class QuantizedMatrix(Matrix):
 
     parts: Sequence[Panels]
     refined: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class _ListedExperts(Experts):
+    matrices: Sequence[Matrix]
+    table: Tensor
+    """What the kernel reads of each matrix: its segments, or the address of its floats."""
 
 
 class CpuBackend(Backend):
@@ -149,6 +160,24 @@ class CpuBackend(Backend):
             refined=refined,
         )
 
+    def stack(self, experts: Iterable[Expert], count: int) -> Experts:
+        matrices = [matrix for expert in experts for matrix in expert]
+        down = matrices[-1]
+        if isinstance(down, QuantizedMatrix):
+            table = torch.cat([matrix.data for matrix in matrices])
+        else:
+            table = torch.tensor([matrix.data.data_ptr() for matrix in matrices])
+        kinds = {(type(matrix), matrix.outputs, matrix.inputs) for matrix in matrices}
+        fitting = {
+            (type(down), 2 * down.inputs, down.outputs),
+            (type(down), down.outputs, down.inputs),
+        }
+        if kinds != fitting or not len(matrices) == 2 * count <= 2 * MOST_EXPERTS:
+            raise ValueError("the experts do not fit together")
+        return _ListedExperts(
+            count=count, hidden=down.outputs, width=down.inputs, matrices=matrices, table=table
+        )
+
     def new_pool(self, num_layers: int, num_pages: int) -> KVPool:
         strips = _StripLayout(
             num_pages=num_pages,
@@ -212,7 +241,6 @@ class CpuBackend(Backend):
         if isinstance(weight, QuantizedMatrix):
             return self._quantized_linear(x, weight, out)
         rows = x.shape[0]
-        scratch_bytes = rows * round_up(weight.inputs, DEPTH) * torch.float32.itemsize
         self._call(
             calls.Linear(
                 weight=self._address_of.flat(weight.data, self.config.dtype),
@@ -225,16 +253,13 @@ class CpuBackend(Backend):
                 rows=rows,
                 out=self._address_of.strided(out, rows, _out_width(weight)),
                 out_stride=out.stride(0),
-                packed_x=self._scratch_of(scratch_bytes),
+                packed_x=self._scratch_of(rows * _packed_row_bytes(weight.inputs)),
                 activation=calls.ACTIVATIONS.index(self.config.activation),
             )
         )
 
     def _quantized_linear(self, x: Tensor, weight: QuantizedMatrix, out: Tensor) -> None:
         rows, lead = x.shape[0], weight.parts[0].lead
-        row_bytes = rows * calls.ROUNDED_ROW_BYTES
-        group_bytes = rows * ceil_div(lead + weight.inputs, GROUP) * calls.INPUT_GROUP_BYTES
-        scratch = self._scratch_of(row_bytes + group_bytes)
         bias = NULL if weight.bias is None else self._address_of.floats(weight.bias, weight.outputs)
         self._call(
             calls.QuantizedLinear(
@@ -250,9 +275,45 @@ class CpuBackend(Backend):
                 rows=rows,
                 out=self._address_of.strided(out, rows, _out_width(weight)),
                 out_stride=out.stride(0),
-                rounded_rows=scratch,
-                rounded=Address(scratch + row_bytes),
+                scratch=self._scratch_of(rows * _rounded_row_bytes(lead + weight.inputs)),
                 activation=calls.ACTIVATIONS.index(self.config.activation),
+            )
+        )
+
+    def mix_experts(
+        self, x: Tensor, scores: Tensor, routing: Routing, experts: Experts, out: Tensor
+    ) -> None:
+        assert isinstance(experts, _ListedExperts) and 0 < routing.chosen <= experts.count
+        rows, hidden, width, down = x.shape[0], experts.hidden, experts.width, experts.matrices[-1]
+        picks, kernel, lead = rows * routing.chosen, calls.MixFloatExperts, 0
+        x_bytes, inner_bytes = picks * _packed_row_bytes(hidden), picks * _packed_row_bytes(width)
+        if isinstance(down, QuantizedMatrix):
+            kernel, lead = calls.MixQuantizedExperts, down.parts[0].lead
+            x_bytes = rows * _rounded_row_bytes(hidden)
+            inner_bytes = picks * _rounded_row_bytes(lead + width)
+        self._address_of.keep(experts)
+        self._call(
+            kernel(
+                weights=self._address_of.unchecked(experts.table),
+                count=experts.count,
+                hidden=hidden,
+                width=width,
+                lead=lead,
+                activation=calls.ACTIVATIONS.index(self.config.activation),
+                chosen=routing.chosen,
+                renormalizes=routing.renormalizes,
+                x=self._address_of.strided(x, rows, hidden),
+                x_stride=x.stride(0),
+                rows=rows,
+                scores=self._address_of.floats(scores, rows, experts.count),
+                out=self._address_of.floats(out, rows, hidden),
+                **self._scratch_parts(
+                    choices=picks * calls.PICK_BYTES,
+                    picks=picks * calls.PICK_BYTES,
+                    inner=picks * width * torch.float32.itemsize,
+                    prepared_x=x_bytes,
+                    prepared_inner=inner_bytes,
+                ),
             )
         )
 
@@ -408,9 +469,23 @@ class CpuBackend(Backend):
             self._scratch = self._zeros(2 * size)
         return self._address_of.unchecked(self._scratch)
 
+    def _scratch_parts(self, **sizes: int) -> dict[str, Address]:
+        """Cuts the scratch into named parts, each of which starts on a cache line."""
+        *starts, size = accumulate((round_up(size, 64) for size in sizes.values()), initial=0)
+        first = self._scratch_of(size)
+        return {name: Address(first + start) for name, start in zip(sizes, starts, strict=True)}
+
     def _segments(self, matrix: QuantizedMatrix) -> Address:
         self._address_of.keep(matrix)
         return self._address_of.flat(matrix.data, torch.uint8)
+
+
+def _packed_row_bytes(inputs: int) -> int:
+    return round_up(inputs, DEPTH) * torch.float32.itemsize
+
+
+def _rounded_row_bytes(inputs: int) -> int:
+    return calls.ROUNDED_ROW_BYTES + ceil_div(inputs, GROUP) * calls.INPUT_GROUP_BYTES
 
 
 def _out_width(weight: Matrix) -> int:

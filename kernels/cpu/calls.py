@@ -93,8 +93,7 @@ class QuantizedLinear(Struct, kw_only=True):
     rows: int
     out: Address
     out_stride: int
-    rounded_rows: Address
-    rounded: Address
+    scratch: Address
     activation: int
 
 
@@ -171,6 +170,31 @@ class Sample(Struct, kw_only=True):
     out: Address
 
 
+class MixFloatExperts(Struct, kw_only=True):
+    weights: Address
+    count: int
+    hidden: int
+    width: int
+    lead: int
+    activation: int
+    chosen: int
+    renormalizes: int
+    x: Address
+    x_stride: int
+    rows: int
+    scores: Address
+    out: Address
+    choices: Address
+    picks: Address
+    inner: Address
+    prepared_x: Address
+    prepared_inner: Address
+
+
+class MixQuantizedExperts(MixFloatExperts, kw_only=True):
+    pass
+
+
 KERNELS = (
     Linear,
     Embed,
@@ -181,6 +205,8 @@ KERNELS = (
     RopeStore,
     Attention,
     Sample,
+    MixFloatExperts,
+    MixQuantizedExperts,
 )
 """In the order of `Kernel` in csrc/library.cpp."""
 TYPES = ("float32", "bfloat16", "float16", "int16", "int8")
@@ -188,8 +214,10 @@ TYPES = ("float32", "bfloat16", "float16", "int16", "int8")
 ACTIVATIONS = ("silu", "gelu")
 """In the order of `Activation` in csrc/simd.h."""
 CALL_BYTES = 256
-INPUT_GROUP_BYTES, ROUNDED_ROW_BYTES = 60, 132
+INPUT_GROUP_BYTES, ROUNDED_ROW_BYTES = 64, 192
 """The sizes of `InputGroup` and `RoundedRow` in csrc/rounded_input.h."""
+PICK_BYTES = 8
+"""The size of `Pick` and of `Choice`."""
 
 
 def encode(arguments: Struct, type_name: str) -> bytes:

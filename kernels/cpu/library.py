@@ -14,7 +14,7 @@ from klpm.kernels.cpu.calls import CALL_BYTES, Address
 from klpm.kernels.interface import UnsupportedError
 
 ISA_VARIABLE = "KLPM_CPU_ISA"
-_MOST_LOOPS_PER_CALL = 2
+_MOST_LOOPS_PER_CALL = 5
 
 _AVX2 = frozenset({"avx2", "fma", "f16c"})
 _AVX512 = _AVX2 | {"avx512f", "avx512bw", "avx512dq", "avx512vl"}

@@ -14,7 +14,7 @@ from support.backends import EMULATED, NATIVE, blank, make_backend
 from support.quantized_blocks import TYPES, random_matrix
 
 every_type = pytest.mark.parametrize("type_name", TYPES)
-both_paths = pytest.mark.parametrize("rows", [3, 19], ids=["streamed", "tiled"])
+both_paths = pytest.mark.parametrize("rows", [3, 19], ids=["streamed", "unpacked"])
 refined_or_not = pytest.mark.parametrize("refined", [False, True], ids=["plain", "refined"])
 
 
@@ -177,7 +177,7 @@ def extreme_bytes(shape):
 
 
 @every_type
-@pytest.mark.parametrize("at_once", [4, None], ids=["streamed", "tiled"])
+@pytest.mark.parametrize("at_once", [4, None], ids=["streamed", "unpacked"])
 def test_no_sum_saturates(backend, type_name, at_once):
     weights = random_matrix(type_name, 24, 256, code_bytes=extreme_bytes)
     patterns, columns = torch.arange(256)[:, None], torch.arange(256)
@@ -206,7 +206,7 @@ def hard_activations(inputs):
     return x
 
 
-@pytest.mark.parametrize("at_once", [1, None], ids=["streamed", "tiled"])
+@pytest.mark.parametrize("at_once", [1, None], ids=["streamed", "unpacked"])
 class TestRounding:
     def test_an_activation_moves_by_at_most_half_a_step_of_its_group(self, backend, at_once):
         x = hard_activations(256)
@@ -235,7 +235,7 @@ def error_of_each_row(actual, x, weights):
     return (actual - x.double() @ weights.T).norm(dim=1)
 
 
-@pytest.mark.parametrize("at_once", [1, 4, None], ids=["single", "streamed", "tiled"])
+@pytest.mark.parametrize("at_once", [1, 4, None], ids=["single", "streamed", "unpacked"])
 class TestRefined:
     def test_the_two_largest_groups_are_rounded_twice_and_no_others(self, backend, at_once):
         x = torch.randn(12, 256)

@@ -5,7 +5,7 @@ import pytest
 from msgspec import Struct
 from msgspec.structs import fields
 
-from klpm.kernels import records
+from klpm.kernels import records, routing
 from klpm.kernels.cpu import backend, calls, repack
 from klpm.kernels.quant import blocks
 from klpm.kernels.sampling import draws as sampling
@@ -27,6 +27,7 @@ TEMPLATES = {
     "Embed": "Embed<float>",
     "RopeStore": "RopeStore<float>",
     "Attention": "Attention<float>",
+    "MixFloatExperts": "MixFloatExperts<float>",
     "Pool": "KVCache<float>",
 }
 ENUMS = {"Layout::codes": "Codes", "Layout::scales": "Scales", "Repack::packing": "Packing"}
@@ -83,8 +84,10 @@ def test_the_native_structs_match_their_declarations():
         f"sizeof(Call) == {calls.CALL_BYTES}",
         f"sizeof(InputGroup) == {calls.INPUT_GROUP_BYTES}",
         f"sizeof(RoundedRow) == {calls.ROUNDED_ROW_BYTES}",
-        # The groups follow the rows in one scratch buffer.
+        # A row's groups follow it in one scratch buffer.
         "sizeof(RoundedRow) % alignof(InputGroup) == 0",
+        f"sizeof(Pick) == {calls.PICK_BYTES} && sizeof(Choice) == {calls.PICK_BYTES}",
+        f"kMostExperts == {routing.MOST_EXPERTS}",
         f"kDepth == {backend.DEPTH}",
         *claims_on_arguments(calls.Segment),
     ]

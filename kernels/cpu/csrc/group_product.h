@@ -56,10 +56,10 @@ template <Codes Width> INLINE Bits add_step(Bits sum, Bits weights, Bits inputs)
 }
 
 // Adds to sums[row][first_vector + v], in the row's units, for `Vectors` vectors of outputs.
-// `codes(v, step)` gives the weights, and `inputs` has a group for each row.
-template <Codes Width, int Rows, int Vectors, class GetCodes>
-INLINE void add_group(GetCodes codes, const GroupScales* scales, const InputGroup* inputs,
-                      Vec (*sums)[2], int first_vector) {
+// `codes(v, step)` gives the weights, and `input(row)` a row's group.
+template <Codes Width, int Rows, int Vectors, class GetCodes, class GetInput>
+INLINE void add_group(GetCodes codes, const GroupScales* scales, GetInput input, Vec (*sums)[2],
+                      int first_vector) {
   constexpr int kHalves = Width == kSixBits ? 2 : 1, kHalfSteps = kSteps / kHalves;
   constexpr bool kAddsShorts = !kHasVnni && Width != kEightBits;
   UNROLL for (int half = 0; half < kHalves; half++) {
@@ -71,17 +71,17 @@ INLINE void add_group(GetCodes codes, const GroupScales* scales, const InputGrou
       Bits weights[Vectors];
       UNROLL for (int v = 0; v < Vectors; v++) weights[v] = codes(v, step);
       UNROLL for (int r = 0; r < Rows; r++) {
-        const Bits input = splat_word(inputs[r].steps[step]);
+        const Bits inputs = splat_word(input(r).steps[step]);
         UNROLL for (int v = 0; v < Vectors; v++) {
-          const Bits before = s == 0 ? start_of<Width>(inputs[r], half) : products[r][v];
-          products[r][v] = add_step<Width>(before, weights[v], input);
+          const Bits before = s == 0 ? start_of<Width>(input(r), half) : products[r][v];
+          products[r][v] = add_step<Width>(before, weights[v], inputs);
           pin(products[r][v]);
         }
       }
     }
     UNROLL for (int r = 0; r < Rows; r++) {
-      const Bits input_shorts = splat_word(inputs[r].scale_as_shorts);
-      const Vec input_scale = splat(inputs[r].scale), input_sum = splat(inputs[r].sum);
+      const Bits input_shorts = splat_word(input(r).scale_as_shorts);
+      const Vec input_scale = splat(input(r).scale), input_sum = splat(input(r).sum);
       UNROLL for (int v = 0; v < Vectors; v++) {
         const Vec scale = half == 0 ? scales[v].scale : scales[v].second_scale;
         Vec sum = sums[r][first_vector + v];

@@ -4,6 +4,7 @@
 #include <system_error>
 
 #include "attention.h"
+#include "experts.h"
 #include "linear.h"
 #include "quantized_linear.h"
 #include "rowwise.h"
@@ -14,7 +15,7 @@ namespace klpm {
 // kernels/cpu/calls.py lists the same kernels and types in the same order.
 enum Kernel : i64 {
   kLinear, kEmbed, kQuantizedLinear, kQuantizedEmbed,
-  kTakeRows, kAddRmsNorm, kRopeStore, kAttention, kSample,
+  kTakeRows, kAddRmsNorm, kRopeStore, kAttention, kSample, kMixFloatExperts, kMixQuantizedExperts,
 };
 enum Type : i64 { kFloat32, kBfloat16, kFloat16, kInt16, kInt8 };
 
@@ -47,6 +48,10 @@ template <class T> void run(const Call& call, Team& team) {
     case kRopeStore: return run_as<RopeStore<T>>(call, team);
     case kAttention: return run_as<Attention<T>>(call, team);
     case kSample: return run_as<Sample>(call, team);
+    case kMixFloatExperts:
+      if constexpr (!kInteger<T>) run_as<MixFloatExperts<T>>(call, team);
+      return;
+    case kMixQuantizedExperts: return run_as<MixQuantizedExperts>(call, team);
   }
 }
 

@@ -4,45 +4,43 @@
 // contiguous panel. In a gated matrix the first block holds gate rows and the second up rows.
 #pragma once
 
-#include "team.h"
-#include "tile.h"
+#include "product.h"
 
 namespace klpm {
 
-constexpr int kPanel = 2 * kLanes;
+constexpr int kPanel = kStrip;
 
-template <class T> struct Linear {
+template <class T> struct FloatProduct {
   const T* weight;
   const float* bias;  // Whole panels, with the outputs in the order of the weights. Or null.
-  i64 outputs, inputs, gated;
-  const float* x;
-  i64 x_stride, rows;
-  float* out;
-  i64 out_stride;
-  Left<T>* packed_x;  // Scratch for all of x.
-  i64 activation;  // The Activation of a gated matrix.
+  i64 outputs, inputs;
+  bool gated;
+  i64 activation;
+  Left<T>* packed_x;
+  RowTiles tiles;
+  Destination destination;
 
   // A task's share of x and its unfinished sums fit in L2 beside the panel in use.
-  static constexpr i64 kTaskRows = 144, kTaskPanels = 8, kPassDepth = 768;
+  static constexpr i64 kTaskRows = 144, kTaskStrips = 8, kPassDepth = 768;
 
-  void run(Team& team) const {
-    const RowTiles tiles(rows);
-    team.for_each(tiles.count, [&](i64 tile) {
-      for (i64 r = 0; r < tiles.size(tile); r++)
-        pack_left(x + (tiles.first(tile) + r) * x_stride, inputs,
-                  packed_x + tiles.first(tile) * blocks() * kDepth, tiles.size(tile), r);
-    });
-    const i64 panels = ceil_div(outputs, kPanel);
-    if (tiles.count == 1) return stream(team, panels);
-    const i64 bands = ceil_div(tiles.count, kTaskRows / kTileRows);
-    // Enough tasks that the last one to finish leaves the other threads idle only briefly.
-    const i64 wanted = std::max(ceil_div(panels, kTaskPanels), ceil_div(8 * team.threads, bands));
-    const i64 columns = std::min(panels, round_up(wanted, team.threads));
-    team.for_each(bands * columns, [&](i64 task) {
-      const i64 band = task / columns, column = task % columns;
-      multiply(tiles, band * tiles.count / bands, (band + 1) * tiles.count / bands,
-               column * panels / columns, (column + 1) * panels / columns);
-    });
+  i64 strips() const { return ceil_div(outputs, kPanel); }
+  i64 bands() const { return ceil_div(tiles.count, kTaskRows / kTileRows); }
+  i64 bytes() const { return strips() * blocks() * 2 * kBlockSize * sizeof(T); }
+  // A few rows use each weight once, so they are bound by memory and read long runs.
+  bool is_streamed() const { return tiles.count == 1; }
+
+  // `row_of(i)` gives the activations of row i.
+  template <class RowOf> void pack(i64 tile, RowOf row_of) const {
+    Left<T>* const to = packed_x + tiles.first(tile) * blocks() * kDepth;
+    for (i64 r = 0; r < tiles.size(tile); r++)
+      pack_left(row_of(tiles.first(tile) + r), inputs, to, tiles.size(tile), r);
+  }
+
+  NOINLINE void multiply(i64 band, i64 first_panel, i64 end_panel) const {
+    if (is_streamed()) return stream(first_panel, end_panel);
+    for (i64 first = first_panel; first < end_panel; first += kTaskStrips)
+      multiply_tiles(band * tiles.count / bands(), (band + 1) * tiles.count / bands(), first,
+                     std::min(end_panel, first + kTaskStrips));
   }
 
  private:
@@ -51,23 +49,17 @@ template <class T> struct Linear {
     return weight + (panel * blocks() + block) * 2 * kBlockSize;
   }
 
-  // A few rows: each weight is used once, so this is bound by memory and reads long runs.
-  void stream(Team& team, i64 panels) const {
+  void stream(i64 first_panel, i64 end_panel) const {
     constexpr i64 kAhead = 4096;
-    const i64 bytes = panels * blocks() * 2 * kBlockSize * sizeof(T);
-    const i64 tasks = std::min(panels, team.tasks_for_reading(bytes));
-    team.for_each(tasks, [&](i64 task) {
-      with_rows(rows, [&](auto height) {
-        for (i64 panel = task * panels / tasks; panel < (task + 1) * panels / tasks; panel++)
-          pass<height, true>(0, panel, 0, blocks(), nullptr,
-                             (uintptr_t)panel_at(panel, 0) + kAhead, 0);
-      });
+    with_rows(tiles.rows, [&](auto height) {
+      for (i64 panel = first_panel; panel < end_panel; panel++)
+        pass<height, true>(0, panel, 0, blocks(), nullptr, (uintptr_t)panel_at(panel, 0) + kAhead,
+                           0);
     });
   }
 
-  void multiply(const RowTiles& tiles, i64 first_tile, i64 end_tile, i64 first_panel,
-                i64 end_panel) const {
-    alignas(64) float partial[kTaskPanels][kTaskRows][kPanel];
+  void multiply_tiles(i64 first_tile, i64 end_tile, i64 first_panel, i64 end_panel) const {
+    alignas(64) float partial[kTaskStrips][kTaskRows][kPanel];
     const i64 passes = ceil_div(inputs, kPassDepth);
     const auto pass_start = [&](i64 index) { return index * blocks() / passes; };
     for (i64 index = 0; index < passes; index++) {
@@ -122,7 +114,7 @@ template <class T> struct Linear {
     const i64 column = panel * kPanel;
     for (i64 r = 0; r < height; r++) {
       Vec first = load(sums + r * kPanel), second = load(sums + r * kPanel + kLanes);
-      float* to = out + (row + r) * out_stride;
+      float* to = destination.row(row + r);
       if (bias) {
         first += load(bias + column);
         second += load(bias + column + kLanes);
@@ -131,9 +123,30 @@ template <class T> struct Linear {
         store_first(to + column / 2, activate(first, activation) * second, (outputs - column) / 2);
         continue;
       }
-      store_first(to + column, first, outputs - column);
-      store_first(to + column + kLanes, second, outputs - column - kLanes);
+      destination.put(row + r, to + column, first, outputs - column);
+      destination.put(row + r, to + column + kLanes, second, outputs - column - kLanes);
     }
+  }
+};
+
+template <class T> struct Linear {
+  const T* weight;
+  const float* bias;
+  i64 outputs, inputs, gated;
+  const float* x;
+  i64 x_stride, rows;
+  float* out;
+  i64 out_stride;
+  Left<T>* packed_x;  // Scratch for all of x.
+  i64 activation;  // The Activation of a gated matrix.
+
+  void run(Team& team) const {
+    const FloatProduct<T> product{weight, bias, outputs, inputs, gated != 0, activation,
+                                  packed_x, RowTiles(rows), {out, out_stride}};
+    team.for_each(product.tiles.count, [&](i64 tile) {
+      product.pack(tile, [&](i64 row) { return x + row * x_stride; });
+    });
+    share_product(team, product);
   }
 };
 

@@ -16,7 +16,7 @@ namespace klpm {
 
 constexpr int kMostUnits = 32767;
 
-struct InputGroup {
+struct alignas(64) InputGroup {
   u32 steps[kSteps];  // Four signed codes each.
   float scale;  // In units.
   u32 scale_as_shorts;  // The same, as two int16.
@@ -33,10 +33,22 @@ struct InputGroup {
 // the remainders that rounding left of those groups.
 constexpr int kRefinedGroups = 2;
 
+// Its groups follow it in memory.
 struct RoundedRow {
   float unit;  // Not finite if a value is not, and then no product is.
   i32 refined[kRefinedGroups];  // Which groups. -1 is none.
   InputGroup remainders[kRefinedGroups];
+
+  INLINE InputGroup* groups() const { return (InputGroup*)(this + 1); }
+};
+
+struct RoundedRows {
+  u8* memory;
+  i64 groups;  // In each row.
+
+  INLINE RoundedRow& operator[](i64 row) const {
+    return *(RoundedRow*)(memory + row * (sizeof(RoundedRow) + groups * sizeof(InputGroup)));
+  }
 };
 
 // The largest magnitude in a group, as the bits of a float. In that form, NaN is the largest.
@@ -87,21 +99,21 @@ class RowRounder {
  public:
   RowRounder(const float* x, i64 lead, i64 width) : x_(x), lead_(lead), width_(width) {}
 
-  // Group g goes to groups[g * stride].
-  INLINE void round(bool refine, RoundedRow& row, InputGroup* groups, i64 stride) {
+  NOINLINE void round(bool refine, RoundedRow& row) {
+    InputGroup* const groups = row.groups();
     const i64 count = ceil_div(lead_ + width_, kGroup);
     // Three short loops, because in one long one each group would wait for its own divisions.
     i32 row_peak = bit_cast<i32>(1e-30f);
     for (i64 g = 0; g < count; g++) {
       const i32 peak = peak_bits(values_of(g));
-      groups[g * stride].scale = bit_cast<float>(peak);
+      groups[g].scale = bit_cast<float>(peak);
       row_peak = std::max(row_peak, peak);
     }
     peak_ = bit_cast<float>(row_peak);
     unit_ = row.unit = peak_ * (1.0f / 127 / kMostUnits);
-    for (i64 g = 0; g < count; g++) groups[g * stride].scale = scale_for(groups[g * stride].scale);
+    for (i64 g = 0; g < count; g++) groups[g].scale = scale_for(groups[g].scale);
     for (i64 g = 0; g < count; g++)
-      round_group(values_of(g), groups[g * stride].scale, unit_, groups[g * stride]);
+      round_group(values_of(g), groups[g].scale, unit_, groups[g]);
 
     std::fill_n(row.refined, kRefinedGroups, -1);
     if (!refine) return;
@@ -109,11 +121,11 @@ class RowRounder {
       i32 worst = -1;
       for (i64 g = 0; g < count; g++) {
         const bool is_taken = std::count(row.refined, row.refined + i, g);
-        if (!is_taken && (worst < 0 || groups[g * stride].scale > groups[worst * stride].scale))
+        if (!is_taken && (worst < 0 || groups[g].scale > groups[worst].scale))
           worst = g;
       }
       row.refined[i] = worst;
-      round_remainder(values_of(worst), groups[worst * stride], row.remainders[i]);
+      round_remainder(values_of(worst), groups[worst], row.remainders[i]);
     }
   }
 

@@ -94,7 +94,7 @@ class Team {
 
   // For work of a microsecond or so per row.
   template <class Body> void for_each_row(i64 rows, const Body& body) {
-    const i64 per_task = std::clamp<i64>(ceil_div(rows, threads), 4, 16);
+    const i64 per_task = std::clamp<i64>(ceil_div(rows, threads), 4, 12);
     for_each(ceil_div(rows, per_task), [&](i64 task) {
       for (i64 row = task * per_task; row < std::min(rows, (task + 1) * per_task); row++) body(row);
     });

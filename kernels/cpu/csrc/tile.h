@@ -118,5 +118,7 @@ struct RowTiles {
 
 // An address that is only prefetched, so it may lie past the end of its array.
 INLINE void prefetch(uintptr_t address) { _mm_prefetch((const char*)address, _MM_HINT_T1); }
+// The same into L1, for what is needed soon.
+INLINE void prefetch_near(uintptr_t address) { _mm_prefetch((const char*)address, _MM_HINT_T0); }
 
 }  // namespace klpm
