@@ -24,7 +24,7 @@ from klpm.engine.scheduling.step import Step
 from klpm.engine.scheduling.step_plan import StepPlan
 from klpm.engine.speculation.payoff import Payoff
 from klpm.engine.speculation.speculator import Speculator
-from klpm.engine.startup.build import start_runner, token_budget
+from klpm.engine.startup.build import start_runner
 from klpm.engine.startup.summary import announce, summarize
 from klpm.engine.startup.warm_up import warm_up_edits, warm_up_sampling
 from klpm.engine.tiers.mover import start_reporter
@@ -82,14 +82,14 @@ class Engine:
             warm_up_edits(backend, self._penalties.counts, self._text_vocab_size)
         announce(self.info, self.ranks.place.size)
         self.matchers = Matchers()
-        self.pacer = Pacer()
-        self.payoff = Payoff(_GPU_ROW_COST if is_cuda else _CPU_ROW_COST)
+        self.pacer = Pacer(expert_usage=config.least_usage)
+        self.payoff = Payoff(_GPU_ROW_COST if is_cuda else _CPU_ROW_COST, config.weights_read)
         self._last_step_ended = 0.0
         self.reset()
 
     def reset(self) -> None:
         """Forgets every request and the pool. Call it to recover from an interrupted step."""
-        budget = token_budget(self._options, self.ranks.device)
+        budget = self.runner.model.max_tokens
         self._reporter = start_reporter(self.runner.mover)
         tiers = Prefetcher(self._reporter.ledger) if self._reporter else None
         self._penalties.drop_all()

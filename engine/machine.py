@@ -143,3 +143,10 @@ def _words(file: Path) -> list[str]:
         return file.read_text().split()
     except OSError:
         return []
+
+
+def is_surely_cpu(device: str) -> bool:
+    """Whether this --device can only mean the CPU. If a GPU may be there, only torch knows."""
+    are_hidden = os.environ.get("CUDA_VISIBLE_DEVICES") == ""
+    has_driver = any(map(os.path.exists, ("/dev/nvidiactl", "/dev/kfd", "/dev/dxg")))
+    return device == "cpu" or (device == "auto" and (are_hidden or not has_driver))

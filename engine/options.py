@@ -36,7 +36,7 @@ class SchedulerOptions:
     """Most requests that run at once."""
     max_num_batched_tokens: int | None = None
     """Most tokens computed in one step. While others wait, a long prompt may get fewer. Default:
-    512 on a CPU, 4096 on a GPU."""
+    512 on a CPU, or up to 2048 for a model with many experts, and 4096 on a GPU."""
     enable_prefix_caching: bool = True
     """Reuse the KV cache of earlier requests that start with the same tokens."""
     seed: int = 0

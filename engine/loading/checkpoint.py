@@ -5,6 +5,7 @@ No file stays mapped between reads, so loading needs memory for the weights only
 
 import zlib
 from abc import ABC, abstractmethod
+from collections.abc import Container
 from dataclasses import replace
 from types import MappingProxyType
 from typing import NamedTuple
@@ -58,25 +59,25 @@ class Checkpoint(ABC):
 
 
 class RoundedCheckpoint(Checkpoint):
-    """Another checkpoint with every matrix rounded to 8 bits, for `--quantization int8`."""
+    """Another checkpoint with its matrices rounded to 8 bits, for `--quantization int8`."""
 
     quantized_bits = 8.5
 
-    def __init__(self, original: Checkpoint) -> None:
-        self._original = original
+    def __init__(self, original: Checkpoint, left_alone: Container[str] = ()) -> None:
+        self._original, self._left_alone = original, left_alone
         self.norms_include_one = original.norms_include_one
 
     def read(
         self, name: str, shape: tuple[int, ...], rows: slice = ALL, columns: slice = ALL
     ) -> torch.Tensor:
-        if len(shape) == 1:
-            return self._original.read(name, shape, rows)
+        if len(shape) == 1 or name in self._left_alone:
+            return self._original.read(name, shape, rows, columns)
         # Whole rows, so that the groups do not depend on how the ranks split the columns.
         values = self._original.read(name, shape, rows).float().numpy()
         return torch.from_numpy(round_to_8_bits(name, values).expand())[:, columns].contiguous()
 
-    def read_blocks(self, name: str, shape: tuple[int, ...]) -> Blocks:
-        return round_rows(self._original, name, shape)
+    def read_blocks(self, name: str, shape: tuple[int, ...]) -> Blocks | None:
+        return None if name in self._left_alone else round_rows(self._original, name, shape)
 
     def vocabulary_names(self, tied: bool) -> VocabularyNames:
         return self._original.vocabulary_names(tied)

@@ -132,13 +132,8 @@ def _read_fields(values: dict[str, Any], family: Family) -> _Fields:
         if values.get(key):
             raise ValueError(f"{key} {values[key]!r} is not supported")
     require_supported("is_causal", values.get("is_causal", True), True)
-    if family.activation == "gelu":
-        tanh_form = "gelu_pytorch_tanh"
-        require_supported(
-            "hidden_activation", values.get("hidden_activation", tanh_form), tanh_form
-        )
-    else:
-        require_supported("hidden_act", values.get("hidden_act", "silu"), "silu", "swish")
+    for key, supported in family.supported_values.items():
+        require_supported(key, values.get(key, supported[0]), *supported)
     fields = convert(values, _Fields)
     if fields.num_hidden_layers > _MAX_LAYERS:
         raise ValueError(f"num_hidden_layers must be at most {_MAX_LAYERS}")

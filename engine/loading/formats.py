@@ -23,7 +23,7 @@ def open_checkpoint(
     path = Path(path)
     if not path.is_dir():
         return _GgufCheckpoint(path, config)
-    files = SafetensorsCheckpoint(path)
+    files = SafetensorsCheckpoint(path, config.layer_tensors)
     base = QuantizedCheckpoint(files, config.quantization) if config.quantization else files
     return AdaptedCheckpoint(base, path, config) if (path / ADAPTER_CONFIG).exists() else base
 

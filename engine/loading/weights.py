@@ -21,8 +21,8 @@ from klpm.engine.loading.checkpoint import Checkpoint, round_rows
 from klpm.engine.model.config import ModelConfig
 from klpm.engine.model.decoder import LayerWeights, Weights
 from klpm.engine.model.sharding import Shard
-from klpm.engine.model.tensors import Axis, Linear, Norm, QueryKeyNorms, Stored, Table
-from klpm.kernels.interface import Backend, HeadNorms, Matrix, Repacked
+from klpm.engine.model.tensors import Axis, ExpertSet, Linear, Norm, QueryKeyNorms, Stored, Table
+from klpm.kernels.interface import Backend, Expert, Experts, HeadNorms, Matrix, Repacked
 from klpm.kernels.quant.blocks import Blocks
 
 _CHUNK_VALUES = 2**22
@@ -106,6 +106,7 @@ class _Loader:
     backend: Backend
     quantized: bool
     preloaded: Mapping[str, Repacked]
+    rounds_floats: bool = False
 
     def layer(self, index: int) -> LayerWeights:
         tables = self.config.layers[index].tensors(self.config.hidden)
@@ -130,16 +131,31 @@ class _Loader:
         loaded: dict[str, object] = dict.fromkeys(table)
         for name, weight in table.items():
             if isinstance(weight, Linear):
-                biases = self._shares(weight.biases(), layer)
-                bias = self._vector(biases) if biases else None
-                matrices = self._shares(weight.matrices(), layer)
-                loaded[name] = self._matrix(matrices, bias, weight.gated)
+                loaded[name] = self._linear(weight, layer)
+            elif isinstance(weight, ExpertSet):
+                loaded[name] = self._experts(weight, layer)
             elif isinstance(weight, Norm):
                 loaded[name] = self.norm(weight, layer)
             elif isinstance(weight, QueryKeyNorms):
                 both = torch.stack([self.norm(weight.query, layer), self.norm(weight.key, layer)])
                 loaded[name] = HeadNorms(weights=both, eps=self.config.rms_norm_eps)
         return SimpleNamespace(**loaded)
+
+    def _linear(self, linear: Linear, layer: int) -> Matrix:
+        biases = self._shares(linear.biases(), layer)
+        bias = self._vector(biases) if biases else None
+        return self._matrix(self._shares(linear.matrices(), layer), bias, linear.gated)
+
+    def _experts(self, experts: ExpertSet, layer: int) -> Experts:
+        """Loads one at a time. If any matrix of the first is quantized, all become so."""
+        first = self._shares(experts.gate_ups[0].matrices() + experts.downs[0].matrices(), layer)
+        is_quantized = self.quantized and bool(self._blocks(first))
+        loader = replace(self, quantized=is_quantized, rounds_floats=is_quantized)
+        each = (
+            Expert(loader._linear(gate_up, layer), loader._linear(down, layer))
+            for gate_up, down in zip(experts.gate_ups, experts.downs, strict=True)
+        )
+        return self.backend.stack(each, len(experts.downs))
 
     def _shares(self, tensors: Sequence[Stored], layer: int | None) -> list[_Share]:
         """A share of each projection. A fused tensor has several."""
@@ -197,7 +213,7 @@ class _Loader:
         """Nothing if all are stored as floats. If only some are, those are rounded to 8 bits."""
         shapes = {share.name: share.shape for share in shares}  # A fused tensor is read once.
         stored = {name: self.checkpoint.read_blocks(name, shape) for name, shape in shapes.items()}
-        if not any(stored.values()):
+        if not (any(stored.values()) or self.rounds_floats):
             return []
         parts = []
         for share in shares:

@@ -1,7 +1,10 @@
 """A model's family and shape: all that the forward pass needs to know besides the weights."""
 
-from collections.abc import Iterator
+import math
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 from klpm.engine.model.families import FAMILIES, Family
@@ -86,11 +89,37 @@ class ModelConfig:
             Stored(EMBEDDING, "token_embd.weight", vocabulary, self.hidden),
             Stored(HEAD, head, vocabulary, self.hidden),
             *self.final_norm.stored(),
-            *self.layer_tensors(),
+            *self.layer_tensors,
         ]
 
-    def layer_tensors(self) -> Iterator[Stored]:
+    @cached_property
+    def layer_tensors(self) -> tuple[Stored, ...]:
         """The tensors of all layers, by their full names."""
-        for index, layer in enumerate(self.layers):
-            for table in layer.tensors(self.hidden):
-                yield from (tensor.in_layer(index) for tensor in stored_tensors(table))
+        return tuple(
+            tensor.in_layer(index)
+            for index, layer in enumerate(self.layers)
+            for table in layer.tensors(self.hidden)
+            for tensor in stored_tensors(table)
+        )
+
+    @property
+    def least_usage(self) -> float:
+        """The share of the tokens that one expert gets. It is 1 in a dense model."""
+        return min(self.weights_by_usage)
+
+    def weights_read(self, rows: int) -> float:
+        """How many weights a step reads, the head's included."""
+        return read_by(rows, self.weights_by_usage)
+
+    @cached_property
+    def weights_by_usage(self) -> Mapping[float, float]:
+        weights = Counter({1.0: self.vocab_size * self.hidden_size})
+        for tensor in self.layer_tensors:
+            if tensor.columns:
+                weights[tensor.usage] += math.prod(tensor.shape)
+        return weights
+
+
+def read_by(rows: int, sizes_by_usage: Mapping[float, float]) -> float:
+    """How much of the weights `rows` read between them, if they pick experts at random."""
+    return sum(size * (1 - (1 - usage) ** rows) for usage, size in sizes_by_usage.items())

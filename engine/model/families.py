@@ -7,12 +7,19 @@ from types import MappingProxyType
 from typing import Literal
 
 from klpm.engine.model.blocks.attention import Attention
+from klpm.engine.model.blocks.experts import GRANITE_NAMES, MIXTRAL_NAMES, Mixture
 from klpm.engine.model.blocks.mlp import GatedMlp
 from klpm.engine.model.layer import FeedForward, Mixer
 
 WindowedLayers = Literal["none", "all", "from_max_window_layers", "by_pattern", "without_rope"]
 
 _BIAS_KEYS = ("attention_bias", "mlp_bias")
+_GRANITE_KEYS = (
+    "attention_multiplier",
+    "embedding_multiplier",
+    "residual_multiplier",
+    "logits_scaling",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +38,10 @@ class Family:
     """The keys of config.json that count in this family, and that most others ignore."""
     refused_keys: tuple[str, ...] = ()
     """The keys that would change its result in a way that is not implemented."""
+    supported_values: Mapping[str, tuple[object, ...]] = field(
+        default_factory=lambda: {"hidden_act": ("silu", "swish")}
+    )
+    """The keys that may have only these values, if they are given at all."""
     windowed_layers: WindowedLayers = "none"
     """Which layers have a sliding window, unless `layer_types` lists them."""
     activation: Literal["silu", "gelu"] = "silu"
@@ -51,6 +62,10 @@ class Family:
     rope_aliases: Mapping[str, str] = field(default_factory=dict)
     """Older names of rope types."""
 
+    @property
+    def has_experts(self) -> bool:
+        return "num_experts" in self.defaults
+
 
 FAMILIES = MappingProxyType(
     {
@@ -66,6 +81,21 @@ FAMILIES = MappingProxyType(
             is_interleaved_in_gguf=True,
             defaults={"sliding_window": 4096},
             windowed_layers="all",
+        ),
+        "mixtral": Family(
+            architecture="MixtralForCausalLM",
+            gguf_architecture="llama",
+            is_interleaved_in_gguf=True,
+            defaults={
+                "num_key_value_heads": 8,
+                "max_position_embeddings": 131072,
+                "rms_norm_eps": 1e-5,
+                "rope_theta": 1e6,
+                "num_experts": 8,
+                "num_experts_per_tok": 2,
+            },
+            windowed_layers="all",
+            feed_forward=partial(Mixture.read, names=MIXTRAL_NAMES),
         ),
         "ministral": Family(
             architecture="MinistralForCausalLM",
@@ -101,6 +131,32 @@ FAMILIES = MappingProxyType(
             windowed_layers="from_max_window_layers",
             attention=partial(Attention, has_head_norms=True),
         ),
+        "qwen3_moe": Family(
+            architecture="Qwen3MoeForCausalLM",
+            gguf_architecture="qwen3moe",
+            gguf_end_tokens=("<|endoftext|>",),
+            defaults={
+                "num_key_value_heads": 4,
+                "max_position_embeddings": 32768,
+                "sliding_window": 4096,
+                "use_sliding_window": False,
+                "num_experts": 128,
+                "num_experts_per_tok": 8,
+                "moe_intermediate_size": 768,
+                "norm_topk_prob": False,
+            },
+            own_keys=(
+                "use_sliding_window",
+                "moe_intermediate_size",
+                "norm_topk_prob",
+                "decoder_sparse_step",
+                "mlp_only_layers",
+            ),
+            refused_keys=("attention_bias",),
+            windowed_layers="all",
+            attention=partial(Attention, has_head_norms=True),
+            feed_forward=Mixture.read,
+        ),
         "gemma3_text": Family(
             architecture="Gemma3ForCausalLM",
             gguf_architecture="gemma3",
@@ -127,6 +183,7 @@ FAMILIES = MappingProxyType(
                 "use_bidirectional_attention",
             ),
             windowed_layers="by_pattern",
+            supported_values={"hidden_activation": ("gelu_pytorch_tanh",)},
             activation="gelu",
             attention=partial(Attention, has_head_norms=True),
             has_post_norms=True,
@@ -155,13 +212,17 @@ FAMILIES = MappingProxyType(
             gguf_architecture="granite",
             is_interleaved_in_gguf=True,
             defaults={"attention_multiplier": 1.0},
-            own_keys=(
-                "attention_multiplier",
-                "embedding_multiplier",
-                "residual_multiplier",
-                "logits_scaling",
-            ),
+            own_keys=_GRANITE_KEYS,
             refused_keys=_BIAS_KEYS,
+        ),
+        "granitemoe": Family(
+            architecture="GraniteMoeForCausalLM",
+            gguf_architecture="granitemoe",
+            is_interleaved_in_gguf=True,
+            defaults={"attention_multiplier": 1.0, "num_experts": 8, "num_experts_per_tok": 2},
+            own_keys=_GRANITE_KEYS,
+            refused_keys=("attention_bias",),
+            feed_forward=partial(Mixture.read, names=GRANITE_NAMES),
         ),
         "smollm3": Family(
             architecture="SmolLM3ForCausalLM",

@@ -25,7 +25,7 @@ class Shard:
 
     @classmethod
     def of(cls, config: ModelConfig, rank: int = 0, size: int = 1) -> "Shard":
-        axes = {axis for tensor in config.layer_tensors() for axis in tensor.axes}
+        axes = {axis for tensor in config.layer_tensors for axis in tensor.axes}
         heads = config.heads
 
         def works(ranks: int) -> bool:
@@ -56,7 +56,7 @@ class Shard:
     def count_parameters(self, config: ModelConfig) -> int:
         """Counts those in this rank's matrices."""
         count = config.hidden_size * len(self.vocab) * (1 if config.tie_word_embeddings else 2)
-        for tensor in config.layer_tensors():
+        for tensor in config.layer_tensors:
             if tensor.columns:
                 rows = sum(len(self.values(axis)) for axis in tensor.rows)
                 count += rows * len(self.values(tensor.columns))

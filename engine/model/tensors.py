@@ -4,7 +4,7 @@ Loading, the split over ranks, the size of a model and the search for unread ten
 these declarations.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Literal, NamedTuple
 
@@ -30,11 +30,22 @@ class Axis:
         return self.count * self.unit
 
 
+class Holder(NamedTuple):
+    """A tensor that holds a matrix in files that lack it by its own name, as a stack of experts."""
+
+    name: str
+    shape: tuple[int, ...]
+    first_row: int = 0
+    """Where the matrix begins, counted through all axes but the last."""
+
+
 class Module(NamedTuple):
     """A module's names in both formats. In a layer, they lack the layer's prefix."""
 
     name: str
     gguf_name: str
+    holders: tuple[Holder, ...] = ()
+    gguf_holders: tuple[Holder, ...] = ()
 
 
 class Stored(NamedTuple):
@@ -46,26 +57,40 @@ class Stored(NamedTuple):
     """One after the other. Only a fused tensor has several."""
     columns: Axis | None = None
     """None for a vector."""
+    holders: tuple[Holder, ...] = ()
+    gguf_holders: tuple[Holder, ...] = ()
+    usage: float = 1.0
+    """The share of the tokens that are multiplied by it. Only an expert's is below 1."""
+    keeps_floats: bool = False
 
     @classmethod
     def of(
         cls, module: Module, kind: str, rows: tuple[Axis, ...], columns: Axis | None = None
     ) -> "Stored":
-        return cls(f"{module.name}.{kind}", f"{module.gguf_name}.{kind}", rows, columns)
+        names = f"{module.name}.{kind}", f"{module.gguf_name}.{kind}"
+        return cls(*names, rows, columns, module.holders, module.gguf_holders)
 
     @property
     def axes(self) -> tuple[Axis, ...]:
         return self.rows if self.columns is None else (*self.rows, self.columns)
 
     def in_layer(self, index: int) -> "Stored":
+        prefix, gguf_prefix = f"model.layers.{index}.", f"blk.{index}."
         return self._replace(
-            name=f"model.layers.{index}.{self.name}", gguf_name=f"blk.{index}.{self.gguf_name}"
+            name=prefix + self.name,
+            gguf_name=gguf_prefix + self.gguf_name,
+            holders=_with_prefix(prefix, self.holders),
+            gguf_holders=_with_prefix(gguf_prefix, self.gguf_holders),
         )
 
     @property
     def shape(self) -> tuple[int, ...]:
         rows = sum(axis.size for axis in self.rows)
         return (rows,) if self.columns is None else (rows, self.columns.size)
+
+
+def _with_prefix(prefix: str, holders: tuple[Holder, ...]) -> tuple[Holder, ...]:
+    return tuple(Holder(prefix + name, shape, first_row) for name, shape, first_row in holders)
 
 
 @dataclass(frozen=True)
@@ -79,9 +104,12 @@ class Linear:
     """The two projections are gate and up, and the product is `activation(gate) * up`."""
     fused: Module | None = None
     """The one module in which the files hold all the projections, if they do."""
+    keeps_floats: bool = False
+    """`--quantization` leaves it alone, since it is small and its errors would be costly."""
 
     def matrices(self) -> list[Stored]:
-        return [Stored.of(module, "weight", rows, self.inputs) for module, rows in self._modules()]
+        each = [Stored.of(module, "weight", rows, self.inputs) for module, rows in self._modules()]
+        return [matrix._replace(keeps_floats=self.keeps_floats) for matrix in each]
 
     def biases(self) -> list[Stored]:
         modules = self._modules() if self.has_bias else []
@@ -120,7 +148,20 @@ class QueryKeyNorms:
         return self.query.stored() + self.key.stored()
 
 
-Table = Mapping[str, Linear | Norm | QueryKeyNorms | None]
+@dataclass(frozen=True)
+class ExpertSet:
+    """Gated MLPs of one shape, of which a token uses `chosen`. They load as `Experts`."""
+
+    gate_ups: Sequence[Linear]
+    downs: Sequence[Linear]
+    chosen: int
+
+    def stored(self) -> list[Stored]:
+        usage, linears = self.chosen / len(self.downs), [*self.gate_ups, *self.downs]
+        return [tensor._replace(usage=usage) for linear in linears for tensor in linear.stored()]
+
+
+Table = Mapping[str, Linear | Norm | QueryKeyNorms | ExpertSet | None]
 """Weights by the names under which `forward` finds them. None is one that this model lacks."""
 
 

@@ -14,6 +14,8 @@ _PREFILL_SECONDS = 0.25
 _FIXED_COSTS = 10
 """They get at least this many times a step's fixed cost, or short steps would waste the device."""
 _LEAST_TOKENS = 32
+_LEAST_ROWS_PER_EXPERT = 8
+"""A chunk reads nearly all experts, however short it is. With fewer rows, it does little else."""
 _OBSERVATIONS_PER_FIT = 16
 _SECONDS_PER_FIT = 2.0
 """A fit takes milliseconds, which would show if short steps had one as often as long ones."""
@@ -24,7 +26,9 @@ _SHORT_STEP_SECONDS = 0.02
 class Pacer:
     """Sizes chunks by a cost that it is given, or that it fits to the steps it observes."""
 
-    def __init__(self, cost: StepCost | None = None) -> None:
+    def __init__(self, cost: StepCost | None = None, expert_usage: float = 1.0) -> None:
+        """`expert_usage` is the share of the tokens that one expert gets."""
+        self._least_tokens = max(_LEAST_TOKENS, round(_LEAST_ROWS_PER_EXPERT / expert_usage))
         self._cost = cost or StepCost()
         self._samples: dict[tuple[int, int], tuple[NDArray[np.float64], float]] = {}
         self._observations = self._short_steps = 0
@@ -42,7 +46,7 @@ class Pacer:
         # n tokens take linear * n + per_pair * n**2 / 2.
         linear = cost.per_token + cost.per_context_token + cost.per_pair * (start + 0.5)
         tokens = 2 * seconds / (linear + math.sqrt(linear**2 + 2 * cost.per_pair * seconds))
-        return min(step.budget, max(_LEAST_TOKENS, int(tokens)))
+        return min(step.budget, max(self._least_tokens, int(tokens)))
 
     def seconds(self, start: int, count: int) -> float:
         """The part of a chunk's time that a smaller chunk would save."""

@@ -1,10 +1,11 @@
 """Decides how many drafted tokens are worth their rows, from acceptance rates and rows' costs."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from statistics import median
 
-from klpm.engine.speculation.history import CONTEXT_TOKENS, NO_GUESS, Guess
+from klpm.engine.speculation.history import CONTEXT_TOKENS, LONGEST_DRAFT, NO_GUESS, Guess
 
 _FIRST_RATES = (0.2, 0.4, 0.65, 0.85)
 """For matches of 2 or 3 tokens, 4 to 7, 8 to 15, and more, until a request has its own."""
@@ -53,10 +54,21 @@ class AcceptanceRates:
 
 
 class Payoff:
-    """A step of n rows takes a time in proportion to 1 + n * `row_cost`."""
+    """A step of n rows takes a time in proportion to 1 + `row_cost` * work(n).
 
-    def __init__(self, row_cost: float) -> None:
-        self.row_cost = row_cost
+    In a dense model, work(n) is n. With experts it also counts the weights that further rows wake,
+    so the first drafted tokens cost the most.
+    """
+
+    def __init__(self, row_cost: float, weights_read: Callable[[int], float] = lambda _: 1) -> None:
+        """`row_cost` is a first guess. `weights_read` takes a number of rows."""
+
+        @cache
+        def work(rows: int) -> float:
+            return rows + (weights_read(rows) / weights_read(1) - 1) / (row_cost or 1)
+
+        self.row_cost, self._work = row_cost, work
+        self._highest_row_cost = max(row_cost, _HIGHEST_ROW_COST / (work(2) - work(1)))
         self._samples = deque([row_cost] * _WEIGHT_OF_FIRST_GUESS, maxlen=_SAMPLES)
         self._last_step = (0, 0, 0.0)
         self._lost_overlap = 0.0
@@ -72,27 +84,32 @@ class Payoff:
         self._last_step = requests, rows, seconds
         if requests != last_requests or abs(rows - last_rows) < max(2, min(rows, last_rows) / 2):
             return
-        per_row = (seconds - last_seconds) / (rows - last_rows)
-        per_step = seconds - rows * per_row
-        self._samples.append(per_row / per_step if per_step > 0 else _HIGHEST_ROW_COST)
-        self.row_cost = min(max(median(self._samples), 0), _HIGHEST_ROW_COST)
+        per_row = (seconds - last_seconds) / (self._work(rows) - self._work(last_rows))
+        per_step = seconds - self._work(rows) * per_row
+        self._samples.append(per_row / per_step if per_step > 0 else self._highest_row_cost)
+        self.row_cost = min(max(median(self._samples), 0), self._highest_row_cost)
 
     def least_chance(self, requests: int) -> float:
         """Below this, a drafted token would lower the tokens per second of such a batch."""
-        return _MARGIN * self.row_cost * requests / (1 + self.row_cost * requests)
+        time = self._time(requests)
+        per_token = (self._time(requests + LONGEST_DRAFT) - time) / LONGEST_DRAFT
+        return _MARGIN * per_token * requests / time
 
     def rows_to_add(self, requests: int, chances: Sequence[float]) -> int:
         """`chances` are those of the drafted tokens, the highest first."""
-        time = 1 + self.row_cost * requests
+        time = self._time(requests)
         best_rate, best_count = requests / time, 0
         tokens = float(requests)
-        time *= 1 + self._lost_overlap  # The host must see a draft's result before it goes on.
+        wait = time * self._lost_overlap  # The host must see a draft's result before it goes on.
         for count, chance in enumerate(chances, start=1):
             tokens += chance / _MARGIN
-            time += self.row_cost
-            if tokens / time > best_rate:
-                best_rate, best_count = tokens / time, count
+            rate = tokens / (self._time(requests + count) + wait)
+            if rate > best_rate:
+                best_rate, best_count = rate, count
         return best_count
+
+    def _time(self, rows: int) -> float:
+        return 1 + self.row_cost * self._work(rows)
 
 
 def _kind_of(matched: int) -> int:

@@ -31,6 +31,10 @@ from klpm.kernels.interface import Backend, KernelConfig, Repacked, UnsupportedE
 from klpm.kernels.quant.blocks import BadTensorError
 from klpm.kernels.selection import select_backend
 
+_ROWS_PER_EXPERT = 64
+"""With this many rows, a CPU's products with an expert are about as fast as they get."""
+_MOST_CPU_TOKENS = 2048
+
 
 def start_runner(
     path: str,
@@ -88,7 +92,7 @@ def start_runner(
         devices.release_cached_memory(ranks.device)
         weights = load(quantized_bits=None)
 
-    max_tokens = token_budget(options, ranks.device)
+    max_tokens = _token_budget(config, options, ranks.device)
     with ranks.together(), refusing_out_of_memory():
         model = Decoder(
             config,
@@ -140,10 +144,13 @@ def context_length(config: ModelConfig, options: EngineOptions) -> int:
     return options.max_model_len or longest
 
 
-def token_budget(options: EngineOptions, device: torch.device) -> int:
+def _token_budget(config: ModelConfig, options: EngineOptions, device: torch.device) -> int:
     if options.max_num_batched_tokens:
         return options.max_num_batched_tokens
-    return CPU_TOKEN_BUDGET if device.type == "cpu" else GPU_TOKEN_BUDGET
+    if device.type != "cpu":
+        return GPU_TOKEN_BUDGET
+    enough = round(_ROWS_PER_EXPERT / config.least_usage)
+    return min(max(CPU_TOKEN_BUDGET, enough), _MOST_CPU_TOKENS)
 
 
 def _set_threads(place: Place, on_gpu: bool) -> None:
@@ -172,7 +179,8 @@ def _open(path: str, config: ModelConfig, options: EngineOptions) -> Checkpoint:
         return checkpoint
     if checkpoint.quantized_bits:
         raise StartupError(f"--quantization int8: {path} is quantized already; leave the flag out")
-    return RoundedCheckpoint(checkpoint)
+    left_alone = {tensor.name for tensor in config.layer_tensors if tensor.keeps_floats}
+    return RoundedCheckpoint(checkpoint, left_alone)
 
 
 def _bits_if_kept_quantized(checkpoint: Checkpoint, options: EngineOptions) -> float | None:

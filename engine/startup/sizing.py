@@ -1,11 +1,11 @@
 """Decides how large the KV pool is."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from klpm.engine.errors import StartupError
 from klpm.engine.machine import available_memory
+from klpm.engine.model.fit import require_room, too_large
 from klpm.engine.options import EngineOptions
 from klpm.engine.runner import devices
 from klpm.engine.runner.ranks import Ranks
@@ -19,15 +19,6 @@ _DEFAULT_GPU_SHARE = 0.9
 _MAX_REASON_LENGTH = 300
 _SMALLER_STEPS = "lower --max-num-batched-tokens, --max-num-seqs or --max-model-len"
 """These flags set the memory of the largest step."""
-_WEIGHTS_SHARE = 0.8
-"""Of the free memory, in what an error suggests. The rest is for the KV cache and activations."""
-_FOUR_BITS = 5.0
-"""What a weight of a 4-bit model takes, with its scales and the matrices that are kept wider."""
-_SMALLER_WEIGHTS = (
-    ("16-bit weights, as with --dtype bfloat16", 16.0),
-    ("8-bit weights, as with --quantization int8", 8.5),
-    ("a 4-bit file, such as a Q4_K_M GGUF", _FOUR_BITS),
-)
 
 
 class MemoryBudget:
@@ -40,21 +31,8 @@ class MemoryBudget:
 
     def require_weights(self, parameters: int, bits: float, loaded_bytes: int = 0) -> None:
         """`parameters` are those of this rank, and `loaded_bytes` of them are in memory already."""
-        needed, free = int(parameters * bits / 8), self._free() + loaded_bytes
-        if needed <= free:
-            return
-        room = free * _WEIGHTS_SHARE
-        remedies = [
-            f"{name} ({parameters * smaller / 8 / _GIB:.2f} GiB)"
-            for name, smaller in _SMALLER_WEIGHTS
-            if smaller < bits and parameters * smaller / 8 <= room
-        ]
-        if self._on_gpu:
-            gpus = math.ceil(self._ranks.place.size * needed / max(room, 1))
-            remedies.append(f"--tensor-parallel-size {gpus} or more")
-        most = self._ranks.place.size * room * 8 / _FOUR_BITS
-        remedy = " or ".join(remedies) or f"a 4-bit model of up to {most / 1e9:.2g}B parameters"
-        raise _too_large("the weights", needed, free, remedy)
+        free = self._free() + loaded_bytes
+        require_room(parameters, bits, free, self._ranks.place.size, self._on_gpu)
 
     def pool_pages(self, page_bytes: int, reserved: int = 0) -> int:
         """On a GPU, call it after the largest step has run, while torch still holds that peak.
@@ -68,7 +46,7 @@ class MemoryBudget:
             if needed > free:
                 most = max(0, free - reserved) // page_bytes * options.block_size
                 remedy = f"up to {most} tokens" if most else "only a smaller model"
-                raise _too_large(
+                raise too_large(
                     f"--kv-cache-tokens {options.kv_cache_tokens}", needed, free, remedy
                 )
             return pages
@@ -93,13 +71,6 @@ class MemoryBudget:
             free, _total = devices.gpu_memory(self._ranks.device)
             return free
         return available_memory() // self._ranks.place.local_size
-
-
-def _too_large(purpose: str, needed: int, free: int, remedy: str) -> StartupError:
-    return StartupError(
-        f"not enough memory for {purpose}: {needed / _GIB:.2f} GiB needed, "
-        f"{free / _GIB:.2f} GiB available; {remedy} would fit"
-    )
 
 
 @contextmanager

@@ -46,16 +46,25 @@ SHAPES = FAMILY_SHAPES | {
     "qwen3": {"family": "qwen3", "head_dim": 16},
     "llama-fused": {},
     "qwen2-fused": {"family": "qwen2"},
+    "qwen3-moe-fused": FAMILY_SHAPES["qwen3-moe"],
     "qwen3-reranker": {"family": "qwen3", "head_dim": 16},
     "qwen3-mean": {"family": "qwen3", "head_dim": 16},
 }
-SENTENCEPIECE = ("gemma3", "phi3", "phi4-mini", "mistral", "llama-without-tokenizer.model")
+SENTENCEPIECE = (
+    "gemma3",
+    "phi3",
+    "phi4-mini",
+    "mistral",
+    "mixtral",
+    "llama-without-tokenizer.model",
+)
 # The converter records none of these settings, so they get the values that a reader assumes.
 CHANGES = {
     "gemma3": {"query_pre_attn_scalar": 16, "num_hidden_layers": 6, "layer_types": None},
     "smollm3": {"no_rope_layer_interval": 4, "num_hidden_layers": 4},
     "ministral": {"sliding_window": 512},  # As long as the context, so it has no effect.
     "mistral": {"sliding_window": None},
+    "qwen3-moe-mixed": {"use_sliding_window": False, "norm_topk_prob": True},
     "qwen2-yarn": {"use_sliding_window": False},
 }
 
@@ -190,7 +199,7 @@ def check(llama_cpp, case):
             assert scores == pytest.approx(expected, abs=1e-5), f"{scores} is not {expected}"
             return "the same scores"
         expected, expected_embeddings = observe(folder)
-        flags = ["--fuse-qkv"] if case.endswith("-fused") else []
+        flags = ["--fuse-qkv", "--fuse-gate-up-exps"] if case.endswith("-fused") else []
         found, embeddings = observe(convert(llama_cpp, folder, *flags))
     assert expected["sampling defaults"] == DEFAULTS
     different = [name for name in expected if found[name] != expected[name]]

@@ -24,7 +24,9 @@ from support.oracle import assert_matches, generate_with_logits, load_oracle, or
 from support.ranks import reusable_workers
 
 BACKENDS = ["reference", "cpu"] if NATIVE else ["reference"]
-ON_SLOW_PATHS = list(FAMILY_SHAPES) if os.environ.get("KLPM_TEST_ALL_FAMILIES") else ["gemma3"]
+ON_SLOW_PATHS = (
+    list(FAMILY_SHAPES) if os.environ.get("KLPM_TEST_ALL_FAMILIES") else ["gemma3", "qwen3-moe"]
+)
 OPTIONS = {"dtype": "float32", "kv_cache_tokens": 512}
 
 

@@ -32,6 +32,8 @@ VARIANTS = {
     "bfloat16": ({}, {"dtype": "bfloat16"}),
     "float32": ({}, {"dtype": "float32"}),
     "quantized, int16 cache": ({}, {"quantization": "int8"}),
+    "experts": (FAMILY_SHAPES["mixtral"], {"dtype": "bfloat16"}),
+    "quantized experts": (FAMILY_SHAPES["qwen3-moe"], {"quantization": "int8"}),
     "windowed, float16": (FAMILY_SHAPES["mistral"] | {"sliding_window": 300}, {"dtype": "float16"}),
     "windowed, int8 cache": (WINDOWED, {"quantization": "int8", "kv_cache_dtype": "int8"}),
 }

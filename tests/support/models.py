@@ -23,6 +23,8 @@ _WORDS = (
 )
 _GGUF_ARCHITECTURES = {
     "mistral": "llama",
+    "mixtral": "llama",
+    "qwen3_moe": "qwen3moe",
     "ministral": "llama",
     "ministral3": "mistral3",
     "gemma3_text": "gemma3",
@@ -60,7 +62,7 @@ def save_tiny_llama(folder, *, seed=0, tokenizer=True, family="llama", **overrid
                     gain = 3
                 elif "self_attn" in name:
                     gain = 1.5
-                weight.normal_(0, gain * weight.shape[1] ** -0.5)
+                weight.normal_(0, gain * weight.shape[-1] ** -0.5)
     model.save_pretrained(folder)
     if tokenizer:
         save_tiny_tokenizer(folder, config.vocab_size if tokenizer is True else tokenizer)
@@ -145,13 +147,30 @@ def save_as_gguf(
                 name, array.data, raw_dtype=gguf.GGMLQuantizationType[array.type.name]
             )
         elif array is not None:
-            kind = gguf.GGMLQuantizationType[quantization if array.ndim == 2 else "F32"]
+            kind = gguf.GGMLQuantizationType[quantization if _is_quantized(name, array) else "F32"]
             writer.add_tensor(name, gguf.quantize(array, kind), raw_dtype=kind)
     writer.write_header_to_file()
     writer.write_kv_data_to_file()
     writer.write_tensors_to_file()
     writer.close()
     return writer.format_shard_names(Path(file))[0]
+
+
+def _is_quantized(name, array):
+    return array.ndim > 1 and "ffn_gate_inp" not in name
+
+
+def _gguf_experts(name, array):
+    """What the converter makes of a router or a stack of experts. Empty for any other tensor."""
+    layer = "blk." + name.removeprefix("model.layers.").split(".")[0]
+    if name.endswith("experts.gate_up_proj"):
+        gate, up = np.split(array, 2, axis=1)
+        return {f"{layer}.ffn_gate_exps.weight": gate, f"{layer}.ffn_up_exps.weight": up}
+    if name.endswith("experts.down_proj"):
+        return {f"{layer}.ffn_down_exps.weight": array}
+    if name.endswith(".gate.weight") or ".router." in name:
+        return {f"{layer}.ffn_gate_inp.weight": array}
+    return {}
 
 
 def _model_metadata(config):
@@ -171,6 +190,9 @@ def _model_metadata(config):
         "llama.attention.layer_norm_rms_epsilon": config.rms_norm_eps,
         "llama.rope.dimension_count": int(head_dim * rope.get("partial_rotary_factor", 1)),
         "llama.rope.freq_base": float(rope["rope_theta"]),
+        "llama.expert_count": getattr(config, "num_local_experts", None),
+        "llama.expert_used_count": getattr(config, "num_experts_per_tok", None),
+        "llama.expert_feed_forward_length": getattr(config, "moe_intermediate_size", None),
         "llama.rope.scaling.type": rope["rope_type"] if scaled else None,
         "llama.rope.scaling.factor": float(rope["factor"]) if scaled else None,
     }
@@ -208,6 +230,9 @@ def _gguf_tensors(model):
     tensors = {}
     for name, weight in model.named_parameters():  # Leaves out a tied head.
         array = weight.detach().numpy()
+        if experts := _gguf_experts(name, array):
+            tensors |= experts
+            continue
         count = heads.get(name.split(".")[-2])
         if is_gemma and name.endswith("norm.weight"):
             array = array + 1

@@ -11,7 +11,8 @@ from klpm.engine import SamplingParams
 def load_oracle(path, dtype=torch.float32):
     if path.is_file():
         return AutoModelForCausalLM.from_pretrained(path.parent, gguf_file=path.name, dtype=dtype)
-    return AutoModelForCausalLM.from_pretrained(path, dtype=dtype)
+    # The default for experts refuses odd widths.
+    return AutoModelForCausalLM.from_pretrained(path, dtype=dtype, experts_implementation="eager")
 
 
 def greedy(max_tokens, **settings):

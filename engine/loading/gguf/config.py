@@ -54,6 +54,7 @@ _LONGROPE_TENSORS = {
     "long_factor": "rope_factors_long.weight",
 }
 _GEMMA_27B_LAYERS = 62
+_SOFTMAX = 1
 _LABELS = ["yes", "no"]
 _DTYPES = {"F32": "float32", "F16": "float16", "BF16": "bfloat16"}
 # Most files name only one EOS id, so the others are known by their text, as in llama.cpp.
@@ -118,6 +119,8 @@ def config_values(header: GgufHeader) -> tuple[dict[str, Any], NDArray[np.float3
     values |= _rope_values(keys, header, family, head_dim)
     values |= _window_values(keys, family)
     values |= _scale_values(keys, family, values)
+    if family.has_experts:
+        values |= _expert_values(keys, header, values)
     if keys.architecture == "mistral3" and keys.take("attention.temperature_scale"):
         if not original_context:
             raise ValueError("mistral3.rope.scaling.original_context_length is missing")
@@ -168,17 +171,38 @@ def _tokens(header: GgufHeader) -> list[str]:
 
 def _model_type(keys: _Keys) -> str:
     architecture = keys.architecture
-    if keys.take("expert_count"):
-        raise ValueError(
-            f"a mixture of experts is not supported, and {architecture}.expert_count says it is one"
-        )
     require_architecture(architecture)
+    families = {
+        name: each for name, each in FAMILIES.items() if each.gguf_architecture == architecture
+    }
+    if keys.has("expert_count"):
+        for name, family in families.items():
+            if family.has_experts:
+                return name
+        raise ValueError(
+            f"{architecture}.expert_count is not supported: that family has no experts"
+        )
     # Older Mistral files call themselves llama. Without a window, nothing sets them apart.
     if architecture == "mistral3" or (
         architecture == "llama" and keys.has("attention.sliding_window")
     ):
         return "mistral"
-    return next(name for name, each in FAMILIES.items() if each.gguf_architecture == architecture)
+    return next(iter(families))
+
+
+def _expert_values(keys: _Keys, header: GgufHeader, values: dict[str, Any]) -> dict[str, Any]:
+    keys.require("expert_gating_func", _SOFTMAX, 0)
+    keys.require("expert_weights_norm", True)
+    keys.require("expert_weights_scale", 1, 0)
+    keys.require("expert_group_count", 1, 0)
+    layers = range(min(values["num_hidden_layers"], len(header.tensors)))
+    return {
+        "num_experts": keys.take_size("expert_count"),
+        "num_experts_per_tok": keys.take_size("expert_used_count"),
+        "moe_intermediate_size": keys.take("expert_feed_forward_length"),
+        "norm_topk_prob": True,  # The converter drops this key, and llama.cpp assumes the same.
+        "mlp_only_layers": [i for i in layers if f"blk.{i}.ffn_down.weight" in header.tensors],
+    }
 
 
 def _rope_values(keys: _Keys, header: GgufHeader, family: Family, head_dim: int) -> dict[str, Any]:
@@ -192,7 +216,7 @@ def _rope_values(keys: _Keys, header: GgufHeader, family: Family, head_dim: int)
         values["partial_rotary_factor"] = math.nextafter(rotary_dim / head_dim, math.inf)
     if family.has_local_rope:
         values["rope_local_base_freq"] = keys.take("rope.freq_base_swa")
-    if keys.architecture == "granite":  # Here, this key switches the rotary embedding on.
+    if keys.architecture.startswith("granite"):  # Here, this key switches the rotary embedding on.
         keys.require("rope.scaling.finetuned", True)
 
     kind = keys.take("rope.scaling.type", "linear")
@@ -256,7 +280,9 @@ def with_fused_attention(header: GgufHeader, config: ModelConfig) -> ModelConfig
 
 def refuse_unread_tensors(header: GgufHeader, config: ModelConfig) -> None:
     """Raises ValueError."""
-    known = {tensor.gguf_name for tensor in config.stored_tensors()}
+    declared = config.stored_tensors()
+    known = {tensor.gguf_name for tensor in declared}
+    known.update(holder.name for tensor in declared for holder in tensor.gguf_holders)
     known.update(_LONGROPE_TENSORS.values())
     if not (config.traits.has_local_rope or config.long_rope_from):
         known.add(_ROPE_DIVISORS)
@@ -264,7 +290,7 @@ def refuse_unread_tensors(header: GgufHeader, config: ModelConfig) -> None:
         if name not in known:
             raise ValueError(
                 f"tensor {name!r} is not supported: a {config.traits.gguf_architecture} model of "
-                f"{config.num_layers} dense layers has none"
+                f"{config.num_layers} layers has none"
             )
 
 

@@ -4,7 +4,6 @@ It is a guess that the native CPU kernels will run the file. A wrong guess costs
 does an error: the loader repacks whatever is missing, meets the same error, and reports it.
 """
 
-import os
 from collections import deque
 from contextlib import suppress
 from pathlib import Path
@@ -13,11 +12,10 @@ from threading import Thread
 from klpm.engine.loading.config import load_config
 from klpm.engine.loading.gguf.header import gguf_parts, read_gguf_header
 from klpm.engine.loading.gguf.tensors import GgufTensors
-from klpm.engine.machine import available_memory
+from klpm.engine.machine import available_memory, is_surely_cpu
 from klpm.engine.options import EngineOptions
 from klpm.kernels.cpu.repack import Panels, Repacker
 
-_GPU_DRIVER_FILES = ("/dev/nvidiactl", "/dev/kfd", "/dev/dxg")
 _SPARE_BYTES = 2**30
 """For torch and the tokenizer, which load at the same time."""
 
@@ -65,14 +63,8 @@ def _is_likely_native(options: EngineOptions) -> bool:
     """Whether one rank will run the weights as they are stored, on the native CPU kernels."""
     as_stored = options.has_real_weights and options.dtype == "auto" and not options.quantization
     is_alone = options.tensor_parallel_size in (None, 1)
-    on_cpu = options.device == "cpu" or (options.device == "auto" and not _may_have_gpu())
+    on_cpu = is_surely_cpu(options.device)
     return as_stored and is_alone and on_cpu and options.backend in ("auto", "cpu")
-
-
-def _may_have_gpu() -> bool:
-    """Only torch knows for sure."""
-    is_hidden = os.environ.get("CUDA_VISIBLE_DEVICES") == ""
-    return not is_hidden and any(os.path.exists(file) for file in _GPU_DRIVER_FILES)
 
 
 def _fits_in_memory(file: Path) -> bool:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from klpm.engine.errors import StartupError, require_shape
 from klpm.engine.loading.gguf.header import GgufHeader, GgufTensor, read_gguf_header
 from klpm.engine.model.config import HEAD, ModelConfig
-from klpm.engine.model.tensors import Stored
+from klpm.engine.model.tensors import Holder, Stored
 from klpm.kernels.quant.blocks import Blocks, BlockType
 
 
@@ -35,22 +35,20 @@ class GgufTensors:
 
         Fused ones are left out, since the loader takes them apart.
         """
-        wanted = {
-            tensor.gguf_name: (name, tensor.shape)
-            for name, tensor in self._declared.items()
-            if tensor.columns and len(tensor.rows) == 1
-        }
-        return [
-            wanted[gguf_name]
-            for gguf_name, tensor in self._tensors.items()
-            if gguf_name in wanted and _type_of(tensor).length > 1
-        ]
+        found = []
+        for declared in self._declared.values():
+            tensor = self._tensors.get(self._holder_of(declared).name)
+            if tensor and _type_of(tensor).length > 1 and len(declared.axes) == 2:
+                found.append((tensor.file, tensor.offset, declared))
+        found.sort(key=lambda entry: entry[:2])
+        return [(declared.name, declared.shape) for _, _, declared in found if declared.columns]
 
     def map(self, name: str, shape: tuple[int, ...]) -> Blocks:
         """A vector is one row. Floats come as blocks too, of one value each."""
         declared = self._declared[name]
-        label = f"{declared.gguf_name} ({name})"
-        tensor = self._tensors.get(declared.gguf_name)
+        holder = self._holder_of(declared)
+        label = f"{holder.name} ({name})"
+        tensor = self._tensors.get(holder.name)
         if tensor is None:
             raise StartupError(f"{self._path}: tensor {label} is missing")
         if name == HEAD and self._head_labels:
@@ -58,8 +56,10 @@ class GgufTensors:
             require_shape(self._path, label, tensor.shape, (2, shape[1]))
             rows = np.where(np.arange(shape[0]) == self._head_labels[0], 0, 1)
         else:
-            require_shape(self._path, label, tensor.shape, shape)
-            rows = self._row_order(declared) if declared.columns else np.arange(1)
+            require_shape(self._path, label, tensor.shape, holder.shape)
+            rows = holder.first_row + (
+                self._row_order(declared) if declared.columns else np.arange(1)
+            )
         mapped = np.memmap(
             tensor.file,
             np.uint8,
@@ -74,6 +74,11 @@ class GgufTensors:
             rows=rows,
             columns=range(shape[-1]),
         )
+
+    def _holder_of(self, declared: Stored) -> Holder:
+        """The tensor of the file that holds it. If there is none, the most usual one."""
+        holders = [*declared.gguf_holders, Holder(declared.gguf_name, declared.shape)]
+        return next((holder for holder in holders if holder.name in self._tensors), holders[0])
 
     def _row_order(self, matrix: Stored) -> NDArray[np.int64]:
         """Where each row of the Hugging Face matrix lies in the file."""

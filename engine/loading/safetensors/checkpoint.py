@@ -1,5 +1,6 @@
 """Reads weights from a folder of safetensors files."""
 
+import math
 import re
 from collections.abc import Collection, Iterable
 from pathlib import Path
@@ -22,6 +23,7 @@ from klpm.engine.loading.sources.source import (
     weight_files,
 )
 from klpm.engine.model.config import EMBEDDING, HEAD, ModelConfig
+from klpm.engine.model.tensors import Holder, Stored
 
 _COMPARED_ROWS = 1024
 _IN_LAYER = re.compile(r"model\.layers\.(\d{1,9})\..+")
@@ -30,6 +32,8 @@ _HARMLESS = re.compile(r".*\.(rotary_emb\..+|(q|k|v|kv|prob)_(scale|zero_point)|
 """Rotary tables, which follow from the config, and the scales for another engine's KV cache."""
 _QUANTIZED_PARTS = re.compile(r"qweight|qzeros|scales|g_idx|(weight|input|output|activation)_\w+")
 """What a quantized module has in place of its weight, or beside it. Its layout reads them."""
+_HOLDER_SUFFIXES = ("", "_scale", "_scale_inv")
+"""A stack of 8-bit experts has a stack of scales beside it."""
 
 
 class StoredTensor(NamedTuple):
@@ -39,10 +43,13 @@ class StoredTensor(NamedTuple):
     type: str
     """As safetensors names it, such as "BF16"."""
     shape: tuple[int, ...]
+    first_row: int | None = None
+    """If it is a matrix inside the file's tensor, where it begins. See `Holder`."""
 
 
 class SafetensorsCheckpoint(Checkpoint):
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, declared: Collection[Stored] = ()) -> None:
+        """Those of the `declared` tensors that lie in a holder get their own names."""
         index = read_shard_index(folder)
         self._listing = folder / (INDEX_FILE if index else SINGLE_FILE)
         if not self._listing.exists():
@@ -58,6 +65,8 @@ class SafetensorsCheckpoint(Checkpoint):
         self._is_base_model = "norm.weight" in self.tensors
         if self._is_base_model:
             self.tensors = {_with_prefix(name): stored for name, stored in self.tensors.items()}
+        self._holders = {tensor.name: tensor.holders for tensor in declared if tensor.holders}
+        self._take_holders_apart(declared)
 
     def read(
         self, name: str, shape: tuple[int, ...], rows: slice = ALL, columns: slice = ALL
@@ -90,11 +99,27 @@ class SafetensorsCheckpoint(Checkpoint):
 
     def describe(self, name: str) -> StoredTensor:
         if name not in self.tensors:
-            raise StartupError(f"{self._listing}: tensor {name} is missing")
+            others = "".join(f", and so is {holder.name}" for holder in self._holders.get(name, ()))
+            raise StartupError(f"{self._listing}: tensor {name} is missing{others}")
         return self.tensors[name]
 
     def map(self, name: str, shape: tuple[int, ...], types: Collection[str]) -> torch.Tensor:
         return map_tensor(self.describe(name), name, shape, types)
+
+    def _take_holders_apart(self, declared: Iterable[Stored]) -> None:
+        used = set()
+        for tensor in declared:
+            holder = next((each for each in tensor.holders if each.name in self.tensors), None)
+            if holder is None or tensor.name in self.tensors:
+                continue
+            whole = self.tensors[holder.name]
+            require_shape(whole.file, whole.name, whole.shape, holder.shape)
+            for suffix in _HOLDER_SUFFIXES:
+                if stored := self.tensors.get(holder.name + suffix):
+                    self.tensors[tensor.name + suffix] = _part_of(stored, holder, tensor.shape[0])
+                    used.add(holder.name + suffix)
+        for name in used:
+            del self.tensors[name]
 
     def _are_equal(self, first: str, second: str) -> bool:
         """Compares two matrices a few rows at a time."""
@@ -108,6 +133,18 @@ class SafetensorsCheckpoint(Checkpoint):
             if not torch.equal(self.read(first, shape, rows), self.read(second, shape, rows)):
                 return False
         return True
+
+
+def _part_of(stored: StoredTensor, holder: Holder, rows: int) -> StoredTensor:
+    """The rows of a holder, or of its scales, that belong to one matrix."""
+    own_rows, rest = divmod(rows * math.prod(stored.shape[:-1]), math.prod(holder.shape[:-1]))
+    if rest or len(stored.shape) != len(holder.shape):
+        raise StartupError(
+            f"{stored.file}: tensor {stored.name} has shape {stored.shape}, which does not divide "
+            "among the experts' matrices"
+        )
+    first_row = holder.first_row // rows * own_rows
+    return stored._replace(shape=(own_rows, stored.shape[-1]), first_row=first_row)
 
 
 def read_header(file: Path) -> dict[str, StoredTensor]:
@@ -132,7 +169,10 @@ def map_tensor(
         )
     require_shape(stored.file, name, stored.shape, shape)
     with _open(stored.file) as tensors:
-        return tensors.get_slice(stored.name)[...]
+        whole = tensors.get_slice(stored.name)[...]
+    if stored.first_row is None:
+        return whole
+    return whole.flatten(0, -2)[stored.first_row :][: shape[0]]
 
 
 def _open(file: Path) -> Any:
@@ -150,7 +190,7 @@ def _unread_tensors(names: Iterable[str], config: ModelConfig) -> list[str]:
     Tensors outside it are harmless, and transformers skips them too: an image encoder, a value head
     from training, or layers past `num_hidden_layers`.
     """
-    declared = {tensor.name for tensor in config.layer_tensors()}
+    declared = {tensor.name for tensor in config.layer_tensors}
 
     def is_unread(name: str) -> bool:
         match = _IN_LAYER.fullmatch(name)

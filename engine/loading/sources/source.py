@@ -5,6 +5,7 @@ import re
 import sys
 from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 from msgspec import Struct
 
@@ -14,6 +15,7 @@ from klpm.engine.loading.gguf.config import require_architecture
 from klpm.engine.loading.sources import hub
 from klpm.engine.loading.sources.adapter_folder import link_folders
 from klpm.engine.loading.sources.gguf_choice import choose_gguf, gguf_models
+from klpm.engine.model.fit import require_room_before_download
 from klpm.engine.options import EngineOptions
 from klpm.engine.user_files import read_json_object
 
@@ -53,21 +55,32 @@ class ModelSource(Struct, frozen=True):
     """The name to serve it under, by default."""
 
 
+class _Wanted(NamedTuple):
+    weights: bool
+    download_dir: str | None
+    options: EngineOptions | None = None
+    """Those of the engine that will load the weights, if one will."""
+
+
 def resolve_model(
     model: str | Path | None, *, weights: bool = True, download_dir: str | None = None
 ) -> ModelSource:
     """None is the demo model. Without `weights`, a hub model's safetensors are not downloaded."""
-    if model is None:
-        return ModelSource(str(_fetch_demo(weights, download_dir)), _DEMO_NAME)
-    path = _find(model, weights, download_dir)
-    if path.is_dir() and _is_adapter_alone(_files_in(path), weights):
-        base = _find_base_model(path / ADAPTER_CONFIG, weights, download_dir)
-        path = link_folders(base, path, cache_folder() / "adapters")
-    return ModelSource(str(path), str(model))
+    return _resolve(model, _Wanted(weights, download_dir))
 
 
 def resolve_for_engine(model: str | Path | None, options: EngineOptions) -> ModelSource:
-    return resolve_model(model, weights=options.has_real_weights, download_dir=options.download_dir)
+    return _resolve(model, _Wanted(options.has_real_weights, options.download_dir, options))
+
+
+def _resolve(model: str | Path | None, wanted: _Wanted) -> ModelSource:
+    if model is None:
+        return ModelSource(str(_fetch_demo(wanted.weights, wanted.download_dir)), _DEMO_NAME)
+    path = _find(model, wanted)
+    if path.is_dir() and _is_adapter_alone(_files_in(path), wanted.weights):
+        base = _find_base_model(path / ADAPTER_CONFIG, wanted)
+        path = link_folders(base, path, cache_folder() / "adapters")
+    return ModelSource(str(path), str(model))
 
 
 def resolve_tokenizer(name: str, download_dir: str | None) -> Path:
@@ -106,27 +119,27 @@ def weight_files(index: Mapping[str, str] | None) -> list[str]:
     return sorted(set(index.values())) if index else [SINGLE_FILE]
 
 
-def _find(model: str | Path, weights: bool, download_dir: str | None) -> Path:
+def _find(model: str | Path, wanted: _Wanted) -> Path:
     """Returns a GGUF file, a model's folder, or a folder that has only an adapter."""
     name = str(model)
     if path := _existing(name):
-        return _in_folder(path, weights) if path.is_dir() else path
+        return _in_folder(path, wanted.weights) if path.is_dir() else path
     location, tag = _split_tag(name)
     if (folder := _existing(location)) and folder.is_dir():
         return _gguf_in_folder(folder, tag)
     if isinstance(model, str) and _HUB_ID.fullmatch(location):
-        return _fetch_model(location, tag, weights, download_dir)
+        return _fetch_model(location, tag, wanted)
     raise StartupError(f"{name!r} is not a file, a folder or a hub id (owner/name)")
 
 
-def _find_base_model(adapter_config: Path, weights: bool, download_dir: str | None) -> Path:
+def _find_base_model(adapter_config: Path, wanted: _Wanted) -> Path:
     settings = read_json_object(adapter_config)
     if settings.get("revision") not in (None, "main"):
         raise StartupError(
             f"{adapter_config}: revision is not supported; put that revision's files beside it"
         )
     try:
-        base = _find(str(settings.get("base_model_name_or_path")), weights, download_dir)
+        base = _find(str(settings.get("base_model_name_or_path")), wanted)
         if not os.path.exists(base / "config.json"):
             raise StartupError(f"{base}: no config.json here")
     except StartupError as error:
@@ -198,14 +211,15 @@ def _fetch_demo(weights: bool, download_dir: str | None) -> Path:
             flush=True,
         )
     try:
-        return _fetch_model(_DEMO_REPOSITORY, None, weights, folder)
+        return _fetch_model(_DEMO_REPOSITORY, None, _Wanted(weights, folder))
     except StartupError as error:
         advice = "name a model of your own, or set HF_ENDPOINT (a mirror) or KLPM_CACHE (a folder)"
         raise StartupError(f"no demo model: {error}; {advice}") from None
 
 
-def _fetch_model(repo_id: str, tag: str | None, weights: bool, download_dir: str | None) -> Path:
+def _fetch_model(repo_id: str, tag: str | None, wanted: _Wanted) -> Path:
     """Asks for files by name, so it never fetches code, pickles or a second copy of the weights."""
+    weights, download_dir, options = wanted
     listing = hub.list_repository(repo_id, download_dir)
     where = f"{repo_id} (in the cache, without the hub)" if listing.is_from_cache else repo_id
 
@@ -232,8 +246,11 @@ def _fetch_model(repo_id: str, tag: str | None, weights: bool, download_dir: str
         return folder
     shards = [ADAPTER_WEIGHTS] if ADAPTER_CONFIG in listing.files else []
     if not _is_adapter_alone(listing.files, weights):
-        load_config(folder)  # Refuse an unsupported model before downloading gigabytes of it.
+        # Refuses a model that is unsupported or too large, before downloading gigabytes of it.
+        config = load_config(folder)
         shards += weight_files(read_shard_index(folder))
+        if options and not (folder / shards[-1]).exists():
+            require_room_before_download(config, options)
     for shard in shards:
         if shard not in listing.files:
             raise StartupError(f"{where}: {shard} is missing")

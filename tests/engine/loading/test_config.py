@@ -127,7 +127,7 @@ def assert_refused(path, *words):
     [
         ({"model_type": "gemma"}, "gemma"),
         ({"architectures": ["LlamaForSequenceClassification"]}, "SequenceClassification"),
-        ({"model_type": "qwen3_moe", "num_experts": 128}, "'qwen3_moe', a mixture of experts"),
+        ({"model_type": "qwen2_moe", "num_experts": 128}, "'qwen2_moe', a mixture of experts"),
         ({"model_type": "llama4", "text_config": {"num_local_experts": 16}}, "experts"),
         ({"model_type": "falcon_h1", "mamba_d_state": 256}, "'falcon_h1', a hybrid"),
         ({"model_type": "mistral", "architectures": [], "layer_types": ["mamba"] * 2}, "mamba"),

@@ -138,8 +138,8 @@ def test_the_end_of_a_turn_ends_a_reply(tmp_path, case, end):
 @pytest.mark.parametrize(
     ("metadata", "message"),
     [
-        ({"llama.expert_count": 8}, "mixture of experts"),
-        ({"general.architecture": "qwen3moe", "qwen3moe.expert_count": 8}, "mixture of experts"),
+        ({"llama.expert_count": 8}, "llama.expert_used_count is missing"),
+        ({"general.architecture": "qwen3", "qwen3.expert_count": 8}, "qwen3.expert_count is not"),
         ({"llama.final_logit_softcapping": 30.0}, "llama.final_logit_softcapping"),
         ({"llama.attention.scale": 0.5}, "llama.attention.scale"),
         ({"llama.attention.causal": False}, "llama.attention.causal"),

@@ -10,7 +10,7 @@ from huggingface_hub import constants
 
 from klpm.engine.errors import StartupError
 from klpm.engine.frontend.description import describe
-from klpm.engine.loading.sources.source import resolve_model, resolve_tokenizer
+from klpm.engine.loading.sources.source import resolve_for_engine, resolve_model, resolve_tokenizer
 from klpm.engine.options import EngineOptions
 from support.hub import TOKEN, Hub, Repository
 
@@ -127,7 +127,7 @@ def test_a_repository_needs_a_tag_only_if_it_has_several_models(publish):
     assert Path(resolve_model("owner/m").path).name == "m-Q4_K_M.gguf"
 
 
-@pytest.mark.parametrize("kind", ["qwen3_moe", "jamba"])
+@pytest.mark.parametrize("kind", ["qwen2_moe", "jamba"])
 def test_an_unsupported_config_is_refused_before_the_weights(publish, kind):
     config = json.dumps(CONFIG | {"model_type": kind}).encode()
     repository = publish({"config.json": config, "model.safetensors": WEIGHTS})
@@ -136,9 +136,18 @@ def test_an_unsupported_config_is_refused_before_the_weights(publish, kind):
     assert repository.fetched() == {"config.json"}
 
 
+def test_a_model_that_cannot_fit_is_refused_before_the_weights(publish):
+    huge = {"model_type": "qwen3_moe", "num_experts": 64, "moe_intermediate_size": 2**30}
+    config = json.dumps(CONFIG | huge | {"num_key_value_heads": 2}).encode()
+    repository = publish({"config.json": config, "model.safetensors": WEIGHTS})
+    with pytest.raises(StartupError, match=r"12288.00 GiB needed.* a 4-bit model of up to"):
+        resolve_for_engine("owner/m", EngineOptions(device="cpu"))
+    assert repository.fetched() == {"config.json"}
+
+
 def test_an_unsupported_gguf_is_refused_before_any_download(publish):
-    repository = publish(GGUF, architecture="qwen3moe")
-    with pytest.raises(StartupError, match=r"^owner/m: .*qwen3moe"):
+    repository = publish(GGUF, architecture="qwen2moe")
+    with pytest.raises(StartupError, match=r"^owner/m: .*qwen2moe"):
         resolve_model("owner/m:Q4_K_M")
     assert not repository.fetched()
 

@@ -335,6 +335,17 @@ def test_chunks_shrink_with_context_beside_a_stream_and_are_full_alone():
     assert harness.last_counts == [300]
 
 
+def test_a_paced_chunk_still_gives_each_expert_its_rows():
+    harness = Harness(
+        pages=600, budget=300, pacer=Pacer(StepCost(per_token=1), expert_usage=1 / 16)
+    )
+    harness.add([2], 8)
+    harness.step()
+    harness.add([1] * 2000)
+    harness.step()
+    assert harness.last_counts == [1, 8 * 16]
+
+
 def test_the_pacer_learns_the_cost_from_the_steps_it_sees():
     cost, pacer = StepCost(per_step=0.01, per_token=1e-3, per_pair=2e-6), Pacer()
     scheduler = Scheduler(SchedulerOptions(), 1000, 300, pacer)

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from klpm.engine.model.config import read_by
 from klpm.engine.protocol import Submission
 from klpm.engine.scheduling.request import Request
 from klpm.engine.speculation import history as histories
@@ -158,6 +159,19 @@ def test_payoff_recovers_the_cost_of_a_row(row_cost):
         seconds = 0.01 * (1 + rows * row_cost) * slowdown * rng.uniform(0.99, 1.01)
         payoff.observe(requests=1, rows=rows, seconds=seconds, host_share=0)
     assert payoff.row_cost == pytest.approx(row_cost, rel=0.15)
+
+
+def test_with_experts_a_draft_must_pay_for_those_that_it_wakes():
+    def weights_read(rows):
+        return read_by(rows, {1: 1, 1 / 16: 16})
+
+    dense, sparse = Payoff(0.1), Payoff(0.1, weights_read)
+    assert (dense.rows_to_add(1, [0.4]), sparse.rows_to_add(1, [0.4])) == (1, 0)
+    assert sparse.rows_to_add(1, [0.95**count for count in range(1, 9)]) > 4
+    for rows in [1, 6] * 40:
+        seconds = weights_read(rows) / weights_read(1) + 0.03 * rows
+        sparse.observe(requests=1, rows=rows, seconds=seconds, host_share=0)
+    assert sparse.row_cost == pytest.approx(0.03, rel=0.1)
 
 
 def test_a_large_batch_on_a_cpu_gets_no_drafts():
