@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ from klpm.engine.loading.checkpoint import RoundedCheckpoint
 from klpm.engine.loading.config import load_config
 from klpm.engine.loading.gguf.header import read_gguf_header
 from klpm.engine.loading.sources.source import read_shard_index, resolve_model, weight_files
-from klpm.engine.model.config import ModelConfig
+from klpm.engine.model.config import ModelConfig, read_by
 from klpm.engine.options import SchedulerOptions
 from klpm.engine.scheduling.costs import StepCost
 from klpm.scripts.bench.hardware import measure_peaks
@@ -29,8 +30,9 @@ _BYTES_PER_KV_VALUE = 2
 class HardwareLimit:
     """A step takes as long as its arithmetic or as its reading, whichever is longer.
 
-    It reads the weights and any warm prefix once. Quantized weights are multiplied as 8-bit
-    integers, and attention then works on 16-bit ones.
+    It reads the weights and any warm prefix once, and of the experts those that random routing
+    would pick. Quantized weights are multiplied as 8-bit integers, and attention then works on
+    16-bit ones.
     """
 
     def __init__(self, model: str, weights: str = "auto") -> None:
@@ -39,26 +41,24 @@ class HardwareLimit:
         self.peaks = measure_peaks(torch.device("cpu"), torch.bfloat16)
         query_width = config.heads.queries * config.heads.size
         kv_width = config.heads.kv * config.heads.size
-        matrices = [tensor for tensor in config.layer_tensors() if tensor.columns]
-        layer_weights = sum(math.prod(matrix.shape) for matrix in matrices)
+        matrices = [tensor for tensor in config.layer_tensors if tensor.columns]
+        layer_weights = sum(math.prod(matrix.shape) * matrix.usage for matrix in matrices)
         head_weights = config.vocab_size * config.hidden_size
         # Each pair of a query and a key takes two products: the score and the weighted value.
         multiply_adds_per_pair = 2 * config.num_layers * query_width
-        weight_count = layer_weights + head_weights
 
-        quantized_bytes: float | None = None
-        if weights == "int8":
-            quantized_bytes = weight_count * RoundedCheckpoint.quantized_bits / 8
-        elif weights == "auto":
-            quantized_bytes = quantized_bytes_per_step(Path(path), config)
-        matmul_peak = self.peaks.arithmetic(8 if quantized_bytes else None)
-        attention_peak = self.peaks.arithmetic(16 if quantized_bytes else None)
+        stored_bytes = quantized_bytes_by_usage(Path(path), config) if weights == "auto" else None
+        is_quantized = weights == "int8" or stored_bytes is not None
+        matmul_peak = self.peaks.arithmetic(8 if is_quantized else None)
+        attention_peak = self.peaks.arithmetic(16 if is_quantized else None)
         self._arithmetic = StepCost(
             per_token=layer_weights * _FLOPS_PER_MULTIPLY_ADD / matmul_peak,
             per_pair=multiply_adds_per_pair * _FLOPS_PER_MULTIPLY_ADD / attention_peak,
             per_sequence=head_weights * _FLOPS_PER_MULTIPLY_ADD / matmul_peak,
         )
-        self._weight_bytes = quantized_bytes or _BYTES_PER_WEIGHT * weight_count
+        size = RoundedCheckpoint.quantized_bits / 8 if is_quantized else _BYTES_PER_WEIGHT
+        counts = config.weights_by_usage.items()
+        self._weight_bytes = stored_bytes or {usage: count * size for usage, count in counts}
         self._kv_bytes_per_token = _BYTES_PER_KV_VALUE * 2 * config.num_layers * kv_width
 
     def of(self, workload: Workload) -> float | None:
@@ -82,12 +82,12 @@ class HardwareLimit:
 
     def _step_seconds(self, batch: int, cached: int, start: int, tokens: int) -> float:
         arithmetic_seconds = self._arithmetic(np.full(batch, start), np.full(batch, tokens))
-        bytes_read = self._weight_bytes + cached * self._kv_bytes_per_token
+        bytes_read = read_by(batch * tokens, self._weight_bytes) + cached * self._kv_bytes_per_token
         return max(bytes_read / self.peaks.bytes_per_second, arithmetic_seconds)
 
 
-def quantized_bytes_per_step(path: Path, config: ModelConfig) -> int | None:
-    """The bytes of weights that a step reads, or None if the model is not quantized.
+def quantized_bytes_by_usage(path: Path, config: ModelConfig) -> dict[float, float] | None:
+    """The bytes of weights, by the share of tokens that use them. None if none is quantized.
 
     The embedding table counts only if it is also the head.
     """
@@ -105,7 +105,20 @@ def quantized_bytes_per_step(path: Path, config: ModelConfig) -> int | None:
             return None
         sizes = {name: tensor.num_bytes for name, tensor in tensors.items()}
         unread = "output." if config.tie_word_embeddings else "token_embd."
-    return sum(size for name, size in sizes.items() if not name.startswith(unread))
+    usages = {}
+    for tensor in config.layer_tensors:
+        holders = [holder.name for holder in (*tensor.holders, *tensor.gguf_holders)]
+        for name in (tensor.name, tensor.gguf_name, *holders):
+            usages[_module_of(name)] = tensor.usage
+    by_usage: defaultdict[float, float] = defaultdict(float)
+    for name, size in sizes.items():
+        if not name.startswith(unread):
+            by_usage[usages.get(_module_of(name), 1.0)] += size
+    return by_usage
+
+
+def _module_of(tensor_name: str) -> str:
+    return tensor_name.rpartition(".")[0]
 
 
 def _safetensors_sizes(file: Path) -> dict[str, int]:

@@ -40,7 +40,7 @@ class Case:
 
 
 def cases(backend: Backend, shape: Shape, context: int) -> Iterator[Case]:
-    config, row_counts = backend.config, (1, 32, context // 4)
+    config, row_counts = backend.config, (1, 8, 32, context // 4)
     torch_dtype = usable_torch_dtype(config.device, config.dtype)
     yield from _attention_cases(backend, context, torch_dtype)
     weight = (noise(backend, 0, shape.mlp, shape.hidden) * shape.hidden**-0.5).to(config.dtype)

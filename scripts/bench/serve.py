@@ -5,11 +5,13 @@ import secrets
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
 from klpm.engine.analysis.workloads import Query, Segment, stretched
 from klpm.engine.errors import StartupError
+from klpm.engine.user_files import read_text
 from klpm.scripts.bench.client import Job, Target
 from klpm.scripts.bench.results import (
     plot_headlines,
@@ -22,6 +24,7 @@ from klpm.scripts.bench.results import (
 from klpm.scripts.bench.workloads import (
     Workload,
     WorkloadName,
+    corpus_prompt,
     fixed_workloads,
     ranking_prompt,
     token_prompt,
@@ -32,6 +35,8 @@ from klpm.scripts.report import Run, plot_percentiles
 from klpm.scripts.traffic import TrafficOptions
 
 _DEFAULT_URL = "http://127.0.0.1:8000"
+_PromptWriter = Callable[[Query, int], str | list[int]]
+"""Takes a query and a salt."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +71,9 @@ class Arguments(TrafficOptions):
     """Requests per second, or for a trace a factor on its speed."""
     text: bool = False
     """Send ranking prompts as text (instruction, profile, history, question), not token ids."""
+    corpus: Path | None = None
+    """Send passages of this text file, not token ids. A mixture of experts needs real text, since
+    that decides which experts run."""
     token_ids: tuple[int, int] = (1000, 30_000)
     """Prompts are drawn from this range of ids."""
     rounds: int = 1
@@ -144,13 +152,16 @@ def _refuse_ignored_flags(arguments: Arguments) -> None:
     if arguments.limit_for is None:
         refuse_ignored(arguments, ["limit_weights"], "without --limit-for")
     if arguments.text:
-        refuse_ignored(arguments, ["token_ids"], "with --text")
+        refuse_ignored(arguments, ["token_ids", "corpus"], "with --text")
+    if arguments.corpus:
+        refuse_ignored(arguments, ["token_ids"], "with --corpus")
     if arguments.trace:
         refuse_ignored(arguments, ["seed"], "with --trace")
 
 
 def _measure(arguments: Arguments) -> Iterator[Run]:
     targets = [_target(arguments, url) for url in arguments.url or [_DEFAULT_URL]]
+    write_prompt = _prompt_writer(arguments)
     for seed in range(arguments.seed, arguments.seed + arguments.rounds):
         best_possible = _hardware_limit(arguments)
         for workload in _workloads(arguments, seed):
@@ -164,7 +175,8 @@ def _measure(arguments: Arguments) -> Iterator[Run]:
                 "hardware_limit": best_possible(workload),
             }
             for target in targets:
-                yield {"name": target.name, **settings, **_run(arguments, target, workload)}
+                run = _run(arguments, target, workload, write_prompt)
+                yield {"name": target.name, **settings, **run}
 
 
 def _hardware_limit(arguments: Arguments) -> Callable[[Workload], float | None]:
@@ -215,11 +227,24 @@ def _workloads(arguments: Arguments, seed: int) -> Iterator[Workload]:
         yield Workload(name=kind, warmup=warmup, queries=stretched(queries, 1 / rate), rate=rate)
 
 
-def _run(arguments: Arguments, target: Target, workload: Workload) -> Run:
-    salt, ids = secrets.randbits(63), range(*arguments.token_ids)
+def _prompt_writer(arguments: Arguments) -> _PromptWriter:
+    if arguments.corpus:
+        words = read_text(arguments.corpus).split()
+        if not words:
+            raise StartupError(f"--corpus: {arguments.corpus} has no words")
+        return partial(corpus_prompt, words=words)
+    if arguments.text:
+        return ranking_prompt
+    return partial(token_prompt, token_ids=range(*arguments.token_ids))
+
+
+def _run(
+    arguments: Arguments, target: Target, workload: Workload, write_prompt: _PromptWriter
+) -> Run:
+    salt = secrets.randbits(63)
 
     def job(query: Query) -> Job:
-        prompt = ranking_prompt(query, salt) if arguments.text else token_prompt(query, salt, ids)
+        prompt = write_prompt(query, salt)
         return Job(query.arrival, prompt, query.output_tokens, query.follows, query.think_time)
 
     for query in workload.warmup:

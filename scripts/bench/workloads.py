@@ -1,6 +1,7 @@
 """What `klpm bench serve` sends: the fixed workloads, and the tokens or text of a prompt."""
 
 import random
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -187,6 +188,17 @@ def token_prompt(query: Query, salt: int, token_ids: range) -> list[int]:
         rng = np.random.default_rng([salt, segment.name])
         prompt += rng.integers(token_ids.start, token_ids.stop, segment.tokens).tolist()
     return prompt
+
+
+def corpus_prompt(query: Query, salt: int, words: Sequence[str]) -> str:
+    """A passage of real text for each segment. Its number keeps it cold. Lengths are rough."""
+    parts = []
+    for segment in query.segments:
+        rng = random.Random(f"{salt} {segment.name}")
+        first, count = rng.randrange(len(words)), int(segment.tokens * _WORDS_PER_TOKEN) - 1
+        passage = [words[(first + index) % len(words)] for index in range(count)]
+        parts.append(" ".join([str(rng.randrange(1000)), *passage]) + "\n")
+    return "".join(parts)
 
 
 def ranking_prompt(query: Query, salt: int) -> str:

@@ -1,13 +1,15 @@
 """Writes a GGUF file of a real model's shape from random blocks, to time engines on.
 
-    python tests/benchmarks/make_gguf.py Llama-3.2-1B Q4_K_M VOCABULARY.gguf OUT.gguf
+    python tests/benchmarks/make_gguf.py Llama-3.2-1B Q4_K_M LLAMA_CPP OUT.gguf
 
-The tokenizer is copied from VOCABULARY.gguf, such as llama.cpp's models/ggml-vocab-llama-bpe.gguf.
-Each tensor has the type that llama-quantize gives it. The model's text means nothing.
+LLAMA_CPP is that project's source, whose test vocabularies supply the tokenizer. Each tensor has
+the type that llama-quantize gives it. The model's text means nothing.
 """
 
 import argparse
 import math
+import re
+import zlib
 from pathlib import Path
 from types import MappingProxyType
 from typing import NamedTuple
@@ -15,133 +17,151 @@ from typing import NamedTuple
 import gguf
 import numpy as np
 
-from klpm.engine.loading.gguf.header import GgufStrings, read_gguf_header
+from klpm.engine.loading.config import config_from_values
+from klpm.engine.loading.gguf.config import config_values
+from klpm.engine.loading.gguf.header import GgufHeader, GgufStrings, GgufTensor, read_gguf_header
 from klpm.kernels.seeded_inputs import random_blocks
-from klpm.scripts.bench.shapes import SHAPES, Shape
-
-CONTEXT = 131_072
-ROPE_THETA = 500_000.0
 
 
-class Stack(NamedTuple):
-    layers: int
-    tied_head: bool
+class Model(NamedTuple):
+    architecture: str
+    vocabulary: str
+    is_tied: bool
+    metadata: dict[str, object]
+    """Without the architecture's prefix."""
 
 
-STACKS = MappingProxyType(
+def sizes(*, layers, hidden, mlp, heads, kv_heads, head_dim):
+    return {
+        "block_count": layers,
+        "context_length": 131_072,
+        "embedding_length": hidden,
+        "feed_forward_length": mlp,
+        "attention.head_count": heads,
+        "attention.head_count_kv": kv_heads,
+        "attention.key_length": head_dim,
+        "attention.value_length": head_dim,
+        "attention.layer_norm_rms_epsilon": 1e-5,
+        "rope.dimension_count": head_dim,
+        "rope.freq_base": 500_000.0,
+    }
+
+
+MODELS = MappingProxyType(
     {
-        "Llama-3.2-1B": Stack(layers=16, tied_head=True),
-        "Llama-3.1-8B": Stack(layers=32, tied_head=False),
+        "Llama-3.2-1B": Model(
+            "llama",
+            vocabulary="llama-bpe",
+            is_tied=True,
+            metadata=sizes(layers=16, hidden=2048, mlp=8192, heads=32, kv_heads=8, head_dim=64),
+        ),
+        "Llama-3.1-8B": Model(
+            "llama",
+            vocabulary="llama-bpe",
+            is_tied=False,
+            metadata=sizes(layers=32, hidden=4096, mlp=14_336, heads=32, kv_heads=8, head_dim=128),
+        ),
+        "Qwen3-30B-A3B": Model(
+            "qwen3moe",
+            vocabulary="qwen2",
+            is_tied=False,
+            metadata=sizes(layers=48, hidden=2048, mlp=6144, heads=32, kv_heads=4, head_dim=128)
+            | {"expert_count": 128, "expert_used_count": 8, "expert_feed_forward_length": 768},
+        ),
     }
 )
 
 
-class Weight(NamedTuple):
-    name: str
-    type: str
-    shape: tuple[int, ...]
+def tensor_shapes(model, metadata):
+    """By their names in the file, as klpm's own tables declare them."""
+    table = len(metadata["tokenizer.ggml.tokens"]), model.metadata["embedding_length"]
+    ends = ["token_embd.weight"] if model.is_tied else ["token_embd.weight", "output.weight"]
+    tensors = dict.fromkeys(ends, GgufTensor(table, gguf.GGMLQuantizationType.F32, Path(), 0))
+    header = GgufHeader(metadata | {"general.architecture": model.architecture}, tensors)
+    shapes = {}
+    for tensor in config_from_values(*config_values(header)).stored_tensors():
+        name, shape, *_ = (*tensor.gguf_holders, (tensor.gguf_name, tensor.shape))[0]
+        shapes[name] = shape
+    if model.is_tied:
+        del shapes["output.weight"]
+    return shapes
 
 
-def gets_more_bits(layer: int, layers: int) -> bool:
+def gets_more_bits(layer, layers):
     """As in llama-quantize: the first and last eighth of the layers, and every third between."""
     return layer < layers // 8 or layer >= 7 * layers // 8 or (layer - layers // 8) % 3 == 2
 
 
-def weights_of(shape: Shape, stack: Stack, quantization: str) -> list[Weight]:
-    usual, wider = ("Q4_K", "Q6_K") if quantization == "Q4_K_M" else ("Q8_0", "Q8_0")
-    hidden, table = shape.hidden, (shape.vocab, shape.hidden)
-    query_width, kv_width = shape.heads * shape.head_dim, shape.kv_heads * shape.head_dim
-    weights = [
-        Weight("token_embd", wider if stack.tied_head else usual, table),
-        Weight("output_norm", "F32", (hidden,)),
-    ]
-    if not stack.tied_head:
-        weights.append(Weight("output", wider, table))
-    for layer in range(stack.layers):
-        sensitive = wider if gets_more_bits(layer, stack.layers) else usual
-        weights += [
-            Weight(f"blk.{layer}.attn_norm", "F32", (hidden,)),
-            Weight(f"blk.{layer}.attn_q", usual, (query_width, hidden)),
-            Weight(f"blk.{layer}.attn_k", usual, (kv_width, hidden)),
-            Weight(f"blk.{layer}.attn_v", sensitive, (kv_width, hidden)),
-            Weight(f"blk.{layer}.attn_output", usual, (hidden, query_width)),
-            Weight(f"blk.{layer}.ffn_norm", "F32", (hidden,)),
-            Weight(f"blk.{layer}.ffn_gate", usual, (shape.mlp, hidden)),
-            Weight(f"blk.{layer}.ffn_up", usual, (shape.mlp, hidden)),
-            Weight(f"blk.{layer}.ffn_down", sensitive, (hidden, shape.mlp)),
-        ]
-    return weights
+def type_of(name, shape, model, quantization):
+    if len(shape) == 1 or "ffn_gate_inp" in name:
+        return "F32"
+    if quantization == "Q8_0":
+        return "Q8_0"
+    is_head = name == ("token_embd.weight" if model.is_tied else "output.weight")
+    sensitive = re.match(r"blk\.(\d+)\.(attn_v|ffn_down)", name)
+    layers = model.metadata["block_count"]
+    is_wider = is_head or (sensitive and gets_more_bits(int(sensitive[1]), layers))
+    return "Q6_K" if is_wider else "Q4_K"
 
 
-def add_config(writer: gguf.GGUFWriter, shape: Shape, stack: Stack) -> None:
-    writer.add_vocab_size(shape.vocab)
-    writer.add_block_count(stack.layers)
-    writer.add_context_length(CONTEXT)
-    writer.add_embedding_length(shape.hidden)
-    writer.add_feed_forward_length(shape.mlp)
-    writer.add_head_count(shape.heads)
-    writer.add_head_count_kv(shape.kv_heads)
-    writer.add_key_length(shape.head_dim)
-    writer.add_value_length(shape.head_dim)
-    writer.add_rope_dimension_count(shape.head_dim)
-    writer.add_rope_freq_base(ROPE_THETA)
-    writer.add_layer_norm_rms_eps(1e-5)
+def random_tensor(name, shape, type_name):
+    seed = zlib.crc32(name.encode())
+    if len(shape) == 1:
+        return np.ones(shape, np.float32)
+    if type_name == "F32":
+        return np.random.default_rng(seed).standard_normal(shape, np.float32) * shape[-1] ** -0.5
+    return random_blocks(type_name, math.prod(shape[:-1]), shape[-1], seed).data
 
 
-def copy_tokenizer(writer: gguf.GGUFWriter, vocabulary: Path, size: int) -> None:
-    metadata = {
+def tokenizer_metadata(file):
+    return {
         key: list(value) if isinstance(value, GgufStrings) else value
-        for key, value in read_gguf_header(vocabulary).metadata.items()
+        for key, value in read_gguf_header(file).metadata.items()
+        if key.startswith("tokenizer.")
     }
-    if len(metadata.get("tokenizer.ggml.tokens", ())) != size:
-        raise SystemExit(f"{vocabulary} must have {size} tokens")
-    for key, value in metadata.items():
-        if not key.startswith("tokenizer."):
-            continue
-        if type(value) is int:
-            writer.add_uint32(key, value)
-        else:
-            writer.add_key_value(key, value, gguf.GGUFValueType.get_type(value))
 
 
-def write_tensors(writer: gguf.GGUFWriter, weights: list[Weight]) -> None:
+def write(file, model, quantization, metadata):
     """Writes the tensors one at a time, so that only one is ever in memory."""
-    for weight in weights:
-        kind = gguf.GGMLQuantizationType[weight.type]
-        size = math.prod(gguf.quant_shape_to_byte_shape(weight.shape, kind))
+    writer = gguf.GGUFWriter(file, model.architecture)
+    writer.add_file_type(gguf.LlamaFileType[f"MOSTLY_{quantization}"])
+    writer.add_quantization_version(gguf.GGML_QUANT_VERSION)
+    for key, value in metadata.items():
+        kind = gguf.GGUFValueType.get_type(value)
+        writer.add_key_value(key, value, gguf.GGUFValueType.UINT32 if type(value) is int else kind)
+    shapes = tensor_shapes(model, metadata)
+    types = {name: type_of(name, shape, model, quantization) for name, shape in shapes.items()}
+    for name, shape in shapes.items():
+        kind = gguf.GGMLQuantizationType[types[name]]
+        size = math.prod(gguf.quant_shape_to_byte_shape(shape, kind))
         # The shape counts weights, not bytes, unless the NumPy type is uint8.
-        writer.add_tensor_info(
-            f"{weight.name}.weight", weight.shape, np.dtype(np.float32), size, raw_dtype=kind
-        )
+        writer.add_tensor_info(name, shape, np.dtype(np.float32), size, raw_dtype=kind)
     writer.write_header_to_file()
     writer.write_kv_data_to_file()
     writer.write_ti_data_to_file()
-    for seed, weight in enumerate(weights):
-        if weight.type == "F32":
-            writer.write_tensor_data(np.ones(weight.shape, np.float32))
-        else:
-            outputs, inputs = weight.shape
-            writer.write_tensor_data(random_blocks(weight.type, outputs, inputs, seed).data)
+    for name, shape in shapes.items():
+        writer.write_tensor_data(random_tensor(name, shape, types[name]))
+    writer.close()
 
 
-def main() -> None:
+def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("model", choices=STACKS)
+    parser.add_argument("model", choices=MODELS)
     parser.add_argument("quantization", choices=("Q4_K_M", "Q8_0"))
-    parser.add_argument("vocabulary", type=Path)
+    parser.add_argument("llama_cpp", type=Path)
     parser.add_argument("output", type=Path)
+    parser.add_argument("--layers", type=int, help="fewer than the model has, to fit in memory")
     arguments = parser.parse_args()
-    shape, stack = SHAPES[arguments.model], STACKS[arguments.model]
-    writer = gguf.GGUFWriter(arguments.output, "llama")
-    writer.add_name(f"random {arguments.model}")
-    writer.add_file_type(gguf.LlamaFileType[f"MOSTLY_{arguments.quantization}"])
-    writer.add_quantization_version(gguf.GGML_QUANT_VERSION)
-    add_config(writer, shape, stack)
-    copy_tokenizer(writer, arguments.vocabulary, shape.vocab)
-    write_tensors(writer, weights_of(shape, stack, arguments.quantization))
-    writer.close()
+    model = MODELS[arguments.model]
+    if arguments.layers:
+        model = model._replace(metadata=model.metadata | {"block_count": arguments.layers})
+    metadata = {f"{model.architecture}.{key}": value for key, value in model.metadata.items()}
+    vocabulary = arguments.llama_cpp / "models" / f"ggml-vocab-{model.vocabulary}.gguf"
+    write(
+        arguments.output, model, arguments.quantization, metadata | tokenizer_metadata(vocabulary)
+    )
 
 
 if __name__ == "__main__":

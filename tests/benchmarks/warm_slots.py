@@ -8,9 +8,12 @@ import argparse
 import json
 import secrets
 import urllib.request
+from functools import partial
+from pathlib import Path
 
+from klpm.engine.analysis.workloads import Query
 from klpm.scripts.bench.client import Job, Target
-from klpm.scripts.bench.workloads import fixed_workloads, token_prompt
+from klpm.scripts.bench.workloads import corpus_prompt, fixed_workloads, token_prompt
 
 
 def post(url, body):
@@ -31,25 +34,28 @@ def main():
     parser.add_argument("klpm_url")
     parser.add_argument("llama_cpp_urls", nargs="+")
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--corpus", type=Path, help="real text, in place of random token ids")
     arguments = parser.parse_args()
     (workload,) = fixed_workloads("shared", seed=0, prompt_tokens=(), streams=(), cached_tokens=0)
-    salt, ids = secrets.randbits(63), range(1000, 30_000)
-    prefix = token_prompt(workload.warmup[0], salt, ids)
+    write = partial(token_prompt, token_ids=range(1000, 30_000))
+    if arguments.corpus:
+        write = partial(corpus_prompt, words=arguments.corpus.read_text().split())
+    prefix = write(Query(0, workload.warmup[0].segments[:1]), secrets.randbits(63))
     urls = [arguments.klpm_url, *arguments.llama_cpp_urls]
     targets = [Target(url, url, model=None, api_key=None, timeout=180) for url in urls]
     targets[0].run([Job(0, prefix, max_tokens=1)])
     for url in arguments.llama_cpp_urls:
         fill_slots(url, prefix, slots=len(workload.queries))
     for _ in range(arguments.rounds):
-        jobs, own_salt = [], secrets.randbits(63)
-        for query in workload.queries:
-            shared = query.segments[0].tokens
-            own = token_prompt(query, own_salt, ids)[shared:]
-            jobs.append(Job(0, prefix[:shared] + own, query.output_tokens))
+        salt = secrets.randbits(63)
+        jobs = [
+            Job(0, prefix + write(Query(0, query.segments[1:]), salt), query.output_tokens)
+            for query in workload.queries
+        ]
         for target in targets:
             timings = target.run(jobs)
             speed = sum(t.output_tokens for t in timings) / max(t.end for t in timings)
-            cached = sum(t.cached_tokens for t in timings) / sum(len(job.prompt) for job in jobs)
+            cached = sum(t.cached_tokens for t in timings) / sum(t.prompt_tokens for t in timings)
             errors = {t.error for t in timings if t.error}
             print(f"{target.name}: {speed:.1f} output tokens/s, {cached:.1%} cached", *errors)
 

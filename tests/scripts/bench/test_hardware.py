@@ -8,9 +8,9 @@ from safetensors.torch import load_file
 from klpm.engine.loading.config import load_config
 from klpm.scripts.bench import hardware, hardware_limit
 from klpm.scripts.bench.hardware import Peaks
-from klpm.scripts.bench.hardware_limit import quantized_bytes_per_step
+from klpm.scripts.bench.hardware_limit import quantized_bytes_by_usage
 from klpm.scripts.bench.workloads import fixed_workloads
-from support.models import edit_json, save_as_gguf
+from support.models import edit_json, save_as_gguf, save_tiny_llama
 
 LAYER_WEIGHTS, HEAD_WEIGHTS = 2 * 64 * (2 * 80 + 3 * 160), 320 * 64
 
@@ -55,11 +55,20 @@ def test_only_a_quantized_model_has_the_integer_peaks(limit, quantized, tiny_mod
 @pytest.mark.parametrize("key", ["quantization_config", "compression_config"])
 def test_the_stored_bytes_of_safetensors(tiny_model, tmp_path, key):
     folder = shutil.copytree(tiny_model, tmp_path / "model")
-    assert quantized_bytes_per_step(folder, load_config(folder)) is None
+    assert quantized_bytes_by_usage(folder, load_config(folder)) is None
     edit_json(folder / "config.json", **{key: {"quant_method": "fp8"}})
     tensors = load_file(folder / "model.safetensors")
     expected = sum(tensor.nbytes for name, tensor in tensors.items() if "embed" not in name)
-    assert quantized_bytes_per_step(folder, load_config(folder)) == expected
+    assert quantized_bytes_by_usage(folder, load_config(folder)) == {1: expected}
+
+
+def test_a_decode_reads_only_its_experts(limit, tmp_path):
+    save_tiny_llama(tmp_path, family="mixtral", num_local_experts=8, num_experts_per_tok=2)
+    file = save_as_gguf(tmp_path, tmp_path / "a.gguf", quantization="Q4_0")
+    sizes = {tensor.name: int(tensor.n_bytes) for tensor in gguf.GGUFReader(file).tensors}
+    del sizes["token_embd.weight"]
+    read = sum(size / 4 if "_exps" in name else size for name, size in sizes.items())
+    assert limit(file, "decode", Peaks(1e15, 1e6)) == pytest.approx(1e6 / read, rel=0.02)
 
 
 def test_a_slow_matmul_is_not_tried_at_a_larger_size():

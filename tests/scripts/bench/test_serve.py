@@ -38,7 +38,7 @@ def no_chance_matches(server, monkeypatch):
 
 def bench(server, tmp_path, flags):
     traffic = "--requests 8 --user-tokens 48 --doc-tokens 16 --output-tokens 3"
-    if "--text" not in flags:
+    if "--text" not in flags and "--corpus" not in flags:
         traffic += " --token-ids 4 300"
     output = tmp_path / "runs.json"
     serve.main(f"--url ours={server.url}/v1 {traffic} --rate 200 --output {output} {flags}".split())
@@ -52,6 +52,15 @@ def test_runs_are_cold_count_hits_and_can_be_compared(server, tmp_path, capsys):
     capsys.readouterr()
     serve.main(["--compare", str(tmp_path / "runs.json"), "--plot", str(tmp_path / "plot.png")])
     assert "ours" in capsys.readouterr().out and (tmp_path / "plot.png").stat().st_size
+
+
+def test_prompts_from_a_corpus_share_their_segments(server, tmp_path):
+    corpus = tmp_path / "corpus.txt"
+    corpus.write_text("one two three four five six seven", encoding="utf-16")
+    assert 0.4 < bench(server, tmp_path, f"--corpus {corpus}")[0]["cached_fraction"] < 0.8
+    corpus.write_text("\n")
+    with pytest.raises(StartupError, match="has no words"):
+        bench(server, tmp_path, f"--corpus {corpus}")
 
 
 def test_text_prompts_share_all_but_the_question(server, tmp_path):
@@ -118,6 +127,7 @@ def test_a_long_workload_that_does_not_fit_says_so(server, cached):
         ("--sessions", "--workload agents"),
         ("--per-user 2", "--user-tokens 0"),
         ("--token-ids 4 300", "--text"),
+        ("--token-ids 4 300", "--corpus LICENSE"),
     ],
 )
 def test_an_ignored_flag_is_refused(server, ignored, beside):
