@@ -176,7 +176,7 @@ def _gguf_experts(name, array):
 def _model_metadata(config):
     rope = config.rope_parameters.get("full_attention", config.rope_parameters)
     scaled = rope["rope_type"] in ("linear", "yarn")
-    head_dim = getattr(config, "head_dim", config.hidden_size // config.num_attention_heads)
+    head_dim = getattr(config, "head_dim", None) or config.hidden_size // config.num_attention_heads
     return {
         "llama.vocab_size": config.vocab_size,
         "llama.block_count": config.num_hidden_layers,

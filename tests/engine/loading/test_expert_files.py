@@ -42,7 +42,7 @@ def check_quantized(path, original, monkeypatch, **options):
         (output,), (logits,) = generate_with_logits(llm, [PROMPT], 2)
     expected = oracle_logits(load_oracle(original), output)
     assert (logits - expected).std() < 0.1 * expected.std()
-    assert stacked and all(hasattr(matrix, "parts") for matrix in stacked[0].matrices)
+    assert stacked and all(hasattr(matrix, "parts") for matrix in stacked[-1].matrices)
 
 
 def edited_copy(source, folder, edit):

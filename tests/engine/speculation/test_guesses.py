@@ -168,10 +168,10 @@ def test_with_experts_a_draft_must_pay_for_those_that_it_wakes():
     dense, sparse = Payoff(0.1), Payoff(0.1, weights_read)
     assert (dense.rows_to_add(1, [0.4]), sparse.rows_to_add(1, [0.4])) == (1, 0)
     assert sparse.rows_to_add(1, [0.95**count for count in range(1, 9)]) > 4
+    seconds = {rows: weights_read(rows) / weights_read(1) + 0.03 * rows for rows in (1, 6, 20)}
     for rows in [1, 6] * 40:
-        seconds = weights_read(rows) / weights_read(1) + 0.03 * rows
-        sparse.observe(requests=1, rows=rows, seconds=seconds, host_share=0)
-    assert sparse.row_cost == pytest.approx(0.03, rel=0.1)
+        sparse.observe(requests=1, rows=rows, seconds=seconds[rows], host_share=0)
+    assert sparse._time(20) / sparse._time(1) == pytest.approx(seconds[20] / seconds[1], rel=0.1)
 
 
 def test_a_large_batch_on_a_cpu_gets_no_drafts():
