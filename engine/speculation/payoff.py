@@ -65,7 +65,8 @@ class Payoff:
 
         @cache
         def work(rows: int) -> float:
-            return rows + (weights_read(rows) / weights_read(1) - 1) / (row_cost or 1)
+            woken = weights_read(max(rows, 1)) / weights_read(1) - 1
+            return rows + woken / (row_cost or 1)
 
         self.row_cost, self._work = row_cost, work
         self._highest_row_cost = max(row_cost, _HIGHEST_ROW_COST / (work(2) - work(1)))

@@ -56,7 +56,8 @@ class GgufTensors:
             require_shape(self._path, label, tensor.shape, (2, shape[1]))
             rows = np.where(np.arange(shape[0]) == self._head_labels[0], 0, 1)
         else:
-            require_shape(self._path, label, tensor.shape, holder.shape)
+            is_held = holder in declared.gguf_holders
+            require_shape(self._path, label, tensor.shape, holder.shape if is_held else shape)
             rows = holder.first_row + (
                 self._row_order(declared) if declared.columns else np.arange(1)
             )
