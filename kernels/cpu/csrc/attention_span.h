@@ -233,23 +233,33 @@ template <class T> class IntegerSpans {
   }
 
  private:
+  static constexpr i64 kStripsAhead = 3;
+
+  // `Lookahead` brings strips only as far as L2, and the hardware does not foresee their order.
+  static INLINE void prefetch_block(const T* block) {
+    UNROLL for (size_t line = 0; line < kBlockSize * sizeof(T); line += 64)
+      prefetch_near((uintptr_t)block + line);
+  }
+
   template <int Rows>
   NOINLINE void score(const Span<T>& span, const i16* packed, i64 strips,
                       float (*scores)[Rows][kDepth]) const {
     const i64 padded = cache.padded_dim(), blocks = ceil_div(cache.head_dim, kDepth);
     for (i64 column = 0; column < strips * kDepth; column += 2 * kLanes) {
-      const T* keys[2];
+      const T *keys[2], *later[2];
       const float* scales[2];
       float* to[2];
       UNROLL for (int v = 0; v < 2; v++) {
         const size_t s = size_t(column + v * kLanes) / kDepth, within = v * kLanes % kDepth;
         keys[v] = span.keys[s] + within * padded;
+        later[v] = span.keys[(s + 2 * kLanes / kDepth) % kSpanStrips] + within * padded;
         scales[v] = cache.scales_of(span.keys[s]) + within;
         to[v] = scores[s][0] + within;
       }
       IntegerTile<Rows> tile;
       for (i64 block = 0, at = 0; block < blocks; block++, at += kBlockSize) {
         ahead.step();
+        UNROLL for (int v = 0; v < 2; v++) prefetch_block(later[v] + at);
         tile.add(packed + block * Rows * kDepth, keys[0] + at, keys[1] + at);
       }
       UNROLL for (int v = 0; v < 2; v++) {
@@ -304,7 +314,11 @@ template <class T> class IntegerSpans {
       IntegerTile<Rows> tile;
       for (i64 s = 0; s < strips; s++) {
         const T* values = span.values[s] + d * kDepth;
+        const size_t wraps = size_t(s + kStripsAhead) / kSpanStrips;
+        const T* later = span.values[size_t(s + kStripsAhead) % kSpanStrips] + d * kDepth;
         ahead.step();
+        UNROLL for (int v = 0; v < 2; v++)
+          prefetch_block(later + (2 * wraps + v) * kBlockSize);
         tile.add(weights[s][0], values, values + kBlockSize);
       }
       UNROLL for (int r = 0; r < Rows; r++)

@@ -124,14 +124,15 @@ struct QuantizedProduct {
       for (i64 g = 0; g < groups; g++) {
         const i64 ahead = kAhead + (g < turn ? 0 : (kStripPanels - 1) * panel_bytes);
         const auto input = [&](int r) INLINE_LAMBDA -> auto& { return inputs[r][g]; };
-        UNROLL for (int part = 0; part < kParts; part++)
-          UNROLL for (int v = 0; v < 2; v++) {
-            Reader& reader = readers[part][v];
-            if (v * kLanes % kPanelOutputs == 0)  // Otherwise both vectors read the same panel.
-              UNROLL for (i64 line = 0; line < kGroupBytes; line += 64)
-                prefetch_near((uintptr_t)reader.position() + ahead + line);
-            add_next_group<Rows>(reader, input, sums[part], v);
-          }
+        UNROLL for (int part = 0; part < kParts; part++) {
+          UNROLL for (i64 panel = 0; panel < kStripPanels; panel++)
+            UNROLL for (i64 line = 0; line < kGroupBytes; line += 64)
+              prefetch_near((uintptr_t)readers[part][panel].position() + ahead + line);
+          // Several rows take both vectors at once, so that each activation is loaded only once.
+          constexpr int kVectors = Rows == 1 ? 1 : 2;
+          UNROLL for (int v = 0; v < 2; v += kVectors)
+            add_next_group<Rows, kVectors>(readers[part] + v, input, sums[part], v);
+        }
       }
       for (i64 part = 0, strip = first; strip < run.end_strip; part++, strip += part_strips) {
         if (refined) add_remainders<Reader>(run.segment, strip, band, sums[part]);
@@ -242,16 +243,20 @@ struct QuantizedProduct {
         const auto input = [&](int) INLINE_LAMBDA -> auto& { return own.remainders[i]; };
         UNROLL for (int v = 0; v < 2; v++) {
           Reader reader(segment, strip * kStrip + v * kLanes, own.refined[i]);
-          add_next_group<1>(reader, input, sums + r, v);
+          add_next_group<1, 1>(&reader, input, sums + r, v);
         }
       }
   }
 
-  template <int Rows, class Reader, class GetInput>
-  static INLINE void add_next_group(Reader& reader, GetInput input, Vec (*sums)[2], int v) {
-    const GroupScales scales = operand_scales<Reader>(reader.advance());
-    const auto codes = [&](int, int step) INLINE_LAMBDA { return operand_codes(reader, step); };
-    add_group<width_of(Reader::kCodes), Rows, 1>(codes, &scales, input, sums, v);
+  template <int Rows, int Vectors, class Reader, class GetInput>
+  static INLINE void add_next_group(Reader* readers, GetInput input, Vec (*sums)[2], int first) {
+    GroupScales scales[Vectors];
+    UNROLL for (int v = 0; v < Vectors; v++)
+      scales[v] = operand_scales<Reader>(readers[v].advance());
+    const auto codes = [&](int v, int step) INLINE_LAMBDA {
+      return operand_codes(readers[v], step);
+    };
+    add_group<width_of(Reader::kCodes), Rows, Vectors>(codes, scales, input, sums, first);
   }
 
   // `sums` holds the strips one after the other, each with the band's rows.
