@@ -62,6 +62,9 @@ INLINE void add_group(GetCodes codes, const GroupScales* scales, GetInput input,
                       int first_vector) {
   constexpr int kHalves = Width == kSixBits ? 2 : 1, kHalfSteps = kSteps / kHalves;
   constexpr bool kAddsShorts = !kHasVnni && Width != kEightBits;
+  // With registers to keep the first half, the two share one product with the input's scale.
+  constexpr bool kJoinsHalves = kHalves == 2 && kHasVnni && kLanes == 16;
+  Vec first_half[Rows][Vectors];
   UNROLL for (int half = 0; half < kHalves; half++) {
     // The registers are full. Without this, the compiler holds on to values and spills them.
     if (Rows * Vectors > 4) asm("" ::: "memory");
@@ -84,8 +87,14 @@ INLINE void add_group(GetCodes codes, const GroupScales* scales, GetInput input,
       const Vec input_scale = splat(input(r).scale), input_sum = splat(input(r).sum);
       UNROLL for (int v = 0; v < Vectors; v++) {
         const Vec scale = half == 0 ? scales[v].scale : scales[v].second_scale;
+        if (kJoinsHalves && half == 0) {
+          first_half[r][v] = to_float(products[r][v]) * scale;
+          continue;
+        }
         Vec sum = sums[r][first_vector + v];
-        if (kAddsShorts)
+        if (kJoinsHalves)
+          sum = fma(fma(to_float(products[r][v]), scale, first_half[r][v]), input_scale, sum);
+        else if (kAddsShorts)
           sum = fma(to_float(multiply_shorts(products[r][v], input_shorts)), scale, sum);
         else
           sum = fma(to_float(products[r][v]), scale * input_scale, sum);

@@ -34,7 +34,7 @@ struct QuantizedProduct {
   i64 bands() const { return ceil_div(rows, kTaskRows); }
   i64 bytes() const { return (gated ? 2 : 1) * strips() * kStripPanels * segments[0].panel_bytes; }
   // A few rows use each weight once, so they are bound by memory and read long runs.
-  bool is_streamed() const { return rows <= kHeight; }
+  bool is_streamed() const { return rows <= kTileRows; }
 
   NOINLINE void multiply(i64 band, i64 first_strip, i64 end_strip) const {
     Band own{band * rows / bands()};
@@ -47,7 +47,7 @@ struct QuantizedProduct {
       for_each_run(first, std::min(first + most, end_strip), [&](const Run& run) {
         if (!is_streamed()) return multiply_unpacked(run, own);
         with_reader(run.segment.layout, [&](auto tag) {
-          with_rows<kHeight>(rows, [&](auto height) {
+          with_rows(rows, [&](auto height) {
             stream<typename decltype(tag)::Type, height>(run, own);
           });
         });
