@@ -1,9 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py constraints.txt $(wildcard kernels/cpu/csrc/*)
-SANITIZED_TESTS := $(patsubst %,tests/kernels/test_%.py,backends experts integer_cache quantized_linear repack threads)
+SANITIZED_TESTS := $(patsubst %,tests/kernels/test_%.py,backends delta_rule experts integer_cache quantized_linear repack threads)
 
-.PHONY: serve test emulate sanitize standin lint types
+.PHONY: serve test long emulate sanitize standin lint types
 
 # Example: make serve ARGS="meta-llama/Llama-3.2-1B-Instruct --port 9000"
 serve: .venv/.installed
@@ -12,9 +12,13 @@ serve: .venv/.installed
 test: lint types
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
 
+# The tests that are too slow for CI, such as every family on interpreted Triton and on two ranks.
+long: .venv/.installed-test
+	$(BIN)/pytest -n 2 -m long $(ARGS)
+
 # The kernels' tests on each instruction set that this processor lacks. `make test` emulates two.
 emulate: .venv/.installed-test
-	KLPM_TEST_EMULATE=all $(BIN)/pytest tests/kernels tests/engine/test_same_bits.py -k emulated $(ARGS)
+	KLPM_TEST_EMULATE=all $(BIN)/pytest tests/kernels tests/engine/test_same_bits.py -k emulated -m "" $(ARGS)
 
 # The native kernels' tests, on builds with AddressSanitizer and UBSan. One of them has 16 lanes.
 sanitize: .venv/.installed-test

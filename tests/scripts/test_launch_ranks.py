@@ -74,6 +74,7 @@ def has_rank(rank):
     return lambda process: process.environ().get("RANK") == str(rank)
 
 
+@pytest.mark.long
 def test_two_ranks_outlast_the_group_timeout_and_notice_a_lost_worker(model, expected, monkeypatch):
     monkeypatch.setenv("KLPM_GROUP_TIMEOUT", "5")
     with running_server(model, "--dtype", "float32", "--tensor-parallel-size", 2) as server:

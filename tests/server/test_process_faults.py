@@ -11,9 +11,10 @@ import urllib.error
 
 import psutil
 import pytest
-from e2e.soak import save_model, soak
+from e2e.soak import STATE_GIB, save_model, soak
 from e2e.soak_requests import ROUTES
 
+from support.families import FAMILY_SHAPES
 from support.models import edit_json, save_tiny_llama
 from support.server import SERVE, running_server, wait_until
 
@@ -107,6 +108,11 @@ def test_too_little_memory_is_one_line(tiny_model, tmp_path):
     )
     (line,) = result.stderr.splitlines()
     assert result.returncode == 1 and "not enough memory for the weights" in line
+
+
+def test_a_short_soak_of_a_hybrid_model_with_few_states(tmp_path):
+    model = save_model(tmp_path, **FAMILY_SHAPES["qwen3.5-moe"])
+    assert soak(model, 240, 40, "--state-cache-gib", 12 * STATE_GIB)["greedy 200"]
 
 
 def test_a_short_soak(tmp_path):

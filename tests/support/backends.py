@@ -28,6 +28,11 @@ DTYPES = [torch.float32, torch.bfloat16, torch.float16]
 TOLERANCE = {torch.float32: 2e-5, torch.bfloat16: 2e-2, torch.float16: 3e-3}
 
 
+def as_long(*values):
+    """A case that only `make long` runs."""
+    return pytest.param(*values, marks=pytest.mark.long)
+
+
 def interpreted(name):
     return name == "triton" and TRITON_DEVICE.type == "cpu"
 
