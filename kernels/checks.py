@@ -15,6 +15,7 @@ from klpm.kernels.arithmetic import next_power_of_two
 from klpm.kernels.interface import Backend, HeadNorms, KernelConfig, Matrix
 from klpm.kernels.quant.blocks import GROUP, BlockType
 from klpm.kernels.records import as_words, make_records
+from klpm.kernels.recurrence import DeltaShape, StateRows
 from klpm.kernels.reference import ReferenceBackend
 from klpm.kernels.routing import Routing
 from klpm.kernels.sampling.draws import DRAW, DRAW_WORDS
@@ -24,10 +25,12 @@ from klpm.kernels.seeded_inputs import (
     RandomExperts,
     noise,
     random_blocks,
+    random_delta_weights,
     to_ints,
 )
 
 _EXPERTS = RandomExperts(count=3, hidden=256, width=32)
+_DELTA_SHAPE = DeltaShape(key_heads=1, value_heads=2, key_dim=32, value_dim=40, taps=4, repeats=2)
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,8 @@ def check_kernels(backend: Backend) -> Iterator[Check]:
         "gated matmul": partial(_linear, rows=19, gated=True),
         "gated matmul and bias": partial(_linear, rows=19, has_bias=True, gated=True),
         "experts": partial(_mix_experts, renormalizes=False),
+        "delta rule": _delta_rule,
+        "sigmoid gates": _sigmoid_gates,
         "rope and prefill attention": partial(_attention, sequences=2, cached=21, new=150),
         "split decode attention": partial(_attention, sequences=1, cached=700),
         "shared-prefix attention": partial(_attention, sequences=9, shared=320, cached=5),
@@ -90,6 +95,7 @@ def check_build(backend: Backend) -> Iterator[Check]:
         "matmul": partial(_linear, rows=7),
         "gated matmul and bias": partial(_linear, rows=7, has_bias=True, gated=True),
         "experts": partial(_mix_experts, renormalizes=True),
+        "delta rule": _delta_rule,
         "attention": partial(_attention, sequences=1, cached=21, new=5),
         "windowed attention": _windowed_attention,
     }
@@ -251,6 +257,28 @@ def _mix_experts(backend: Backend, renormalizes: bool) -> Tensor:
     x, scores, out = _inputs_of_experts(backend)
     routing = Routing(chosen=2, renormalizes=renormalizes)
     backend.mix_experts(x, scores, routing, _EXPERTS.stacked(backend), out)
+    return out
+
+
+def _delta_rule(backend: Backend) -> Tensor:
+    """A prompt that leaves a checkpoint, and then a step that goes on from both of its states."""
+    shape, weights = _DELTA_SHAPE, random_delta_weights(backend, _DELTA_SHAPE)
+    states = torch.full((2, shape.state_floats), torch.nan, device=backend.config.device)
+    steps = [([0, 1, 2], [0, 0, 0], [-1, 1, -1]), ([3, 2, 3], [0, 1, 1], [-1, -1, -1])]
+    results = []
+    for seed, columns in enumerate(steps):
+        rows = StateRows(*(to_ints(backend, np.array(column)) for column in columns))
+        qkvz = noise(backend, seed, 3, shape.channels + shape.width)
+        ba, out = noise(backend, 2, 3, 2 * shape.value_heads), noise(backend, 3, 3, shape.width)
+        backend.delta_rule(qkvz, ba, weights, rows, states, out)
+        results.append(out)
+    return torch.cat(results)
+
+
+def _sigmoid_gates(backend: Backend) -> Tensor:
+    x, out, gates = noise(backend, 0, 3, 72), noise(backend, 1, 3, 72), noise(backend, 2, 3, 80)
+    backend.sigmoid_gate(x, gates[:, :72], x)
+    backend.sigmoid_gate(x, noise(backend, 3, 3, 1), out, adds=True)
     return out
 
 

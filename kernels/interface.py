@@ -16,6 +16,7 @@ from klpm.kernels.attention.plan import AttentionPlan, Tiling
 from klpm.kernels.attention.pool import KVCache as KVCache
 from klpm.kernels.attention.pool import KVPool
 from klpm.kernels.quant.blocks import Blocks, BlockType
+from klpm.kernels.recurrence import DeltaWeights, StateRows
 from klpm.kernels.routing import Routing
 from klpm.kernels.sampling.edits import Edits, TokenCounts
 
@@ -180,6 +181,9 @@ class Backend(Protocol):
 
     def new_pool(self, num_layers: int, num_pages: int) -> KVPool: ...
 
+    def zeros(self, size: int) -> Tensor:
+        """Allocates bytes that start on a cache line. A CPU maps them when they are first used."""
+
     def new_cache(self, num_pages: int) -> KVCache:
         """Allocates the pages of a single layer."""
         return self.new_pool(1, num_pages).layers[0]
@@ -217,8 +221,8 @@ class Backend(Protocol):
     ) -> None:
         """Rotates the queries in place, and stores the rotated keys and the values.
 
-        A row whose slot is -1 is padding. `cos_sin` is float32, with the cosines of a position in
-        the first half of its row.
+        A row whose slot is -1 is not stored, and one whose position is -1 too is padding. `cos_sin`
+        is float32, with the cosines of a position in the first half of its row.
         """
 
     def attention(
@@ -235,6 +239,20 @@ class Backend(Protocol):
         With a window, a query at position p sees the keys from p - window + 1 to p. One plan
         serves every window: an item skips the keys that none of its tokens sees.
         """
+
+    def delta_rule(
+        self,
+        qkvz: Tensor,
+        ba: Tensor,
+        weights: DeltaWeights,
+        rows: StateRows,
+        states: Tensor,
+        out: Tensor,
+    ) -> None:
+        """Advances `states` and writes each token's result, as `recurrence.py` describes."""
+
+    def sigmoid_gate(self, x: Tensor, gates: Tensor, out: Tensor, *, adds: bool = False) -> None:
+        """Writes x * sigmoid(gates), or adds it to `out`. `gates` may have a single column."""
 
     def new_token_counts(self, rows: int, vocab_size: int) -> TokenCounts:
         """Allocates the counts that `edit_logits` keeps. Fill a row before it is used."""

@@ -4,6 +4,7 @@ Private: may change in any release.
 """
 
 import math
+import mmap
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
@@ -31,6 +32,7 @@ from klpm.kernels.interface import (
 )
 from klpm.kernels.quant.blocks import Blocks
 from klpm.kernels.records import COUNTS, ENTRY, ITEM, MERGE, WHOLE, as_records, word_of, words_in
+from klpm.kernels.recurrence import LENGTH_EPS, SLAB, DeltaShape, DeltaWeights, StateRows
 from klpm.kernels.routing import Routing
 from klpm.kernels.sampling import sparse_edits
 from klpm.kernels.sampling.draws import DRAW, MIX_MULTIPLIERS
@@ -108,6 +110,11 @@ class ReferenceBackend(Backend):
         layers = list(map(KVCache, keys, values, key_scales, value_scales))
         return KVPool(layers=layers, stores=[heads, scales])
 
+    def zeros(self, size: int) -> Tensor:
+        if self.config.device.type == "cpu":
+            return torch.frombuffer(mmap.mmap(-1, size, mmap.MAP_PRIVATE), dtype=torch.uint8)
+        return torch.zeros(size, dtype=torch.uint8, device=self.config.device)
+
     def _planes(self, count: int, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
         """Allocates planes that start on 16 bytes. Triton would recompile for other alignments."""
         size = math.prod(shape)
@@ -175,7 +182,7 @@ class ReferenceBackend(Backend):
         norms: HeadNorms | None = None,
     ) -> None:
         config = self.config
-        heads = qkv.view(len(qkv), -1, config.head_dim)
+        heads = qkv.unflatten(1, (-1, config.head_dim))
         rotated = heads[:, : config.num_heads + config.num_kv_heads]
         cos, sin = cos_sin[positions][:, None].chunk(2, -1)
         wide = rotated.float()
@@ -270,6 +277,41 @@ class ReferenceBackend(Backend):
         result = torch.einsum("thgk,hkd->thgd", weights, values)
         return result.flatten(1, 2), scores.logsumexp(-1).flatten(1)
 
+    def delta_rule(
+        self,
+        qkvz: Tensor,
+        ba: Tensor,
+        weights: DeltaWeights,
+        rows: StateRows,
+        states: Tensor,
+        out: Tensor,
+    ) -> None:
+        shape = weights.shape
+        by_head = (shape.value_heads, -1)
+        projections = _for_each_value_head(qkvz[:, : shape.channels].float(), shape)
+        convolution = _for_each_value_head(weights.convolution, shape).transpose(0, 1)
+        b, a = ba.float().chunk(2, 1)
+        decays = torch.exp(-weights.decay_rates * F.softplus(a + weights.time_biases))
+        results = torch.zeros(len(out), shape.value_heads, shape.value_dim, device=out.device)
+        columns = zip(*(column.tolist() for column in rows), strict=True)
+        for row, (position, index, checkpoint) in enumerate(columns):
+            if index < 0:
+                continue
+            if position == 0:
+                states[index] = 0
+            state = states[index].view(by_head)
+            results[row] = _advance(
+                state, shape, projections[row], convolution, decays[row], b[row].sigmoid()
+            )
+            if checkpoint >= 0:
+                states[checkpoint] = states[index]
+        normed = F.rms_norm(results, [shape.value_dim], weights.norm, weights.eps)
+        out.copy_(normed.flatten(1) * F.silu(qkvz[:, shape.channels :].float()))
+
+    def sigmoid_gate(self, x: Tensor, gates: Tensor, out: Tensor, *, adds: bool = False) -> None:
+        gated = x.float() * gates.float().sigmoid()
+        out.copy_(out + gated if adds else gated)
+
     def new_token_counts(self, rows: int, vocab_size: int) -> TokenCounts:
         return sparse_edits.SparseCounts(vocab_size)
 
@@ -312,6 +354,36 @@ def route(scores: Tensor, routing: Routing) -> tuple[Tensor, Tensor]:
     if routing.renormalizes:
         return chosen, scores.gather(1, chosen).softmax(1)
     return chosen, scores.softmax(1).gather(1, chosen)
+
+
+def _for_each_value_head(channels: Tensor, shape: DeltaShape) -> Tensor:
+    """Regroups rows of the convolution's channels as [rows, value heads, its q, k and v]."""
+    key_width = shape.key_heads * shape.key_dim
+    q, k, v = channels.split([key_width, key_width, shape.width], 1)
+    heads = torch.arange(shape.value_heads, device=channels.device)
+    key_heads = heads // shape.repeats % shape.key_heads
+    q, k = (part.unflatten(1, (-1, shape.key_dim))[:, key_heads] for part in (q, k))
+    return torch.cat([q, k, v.unflatten(1, (-1, shape.value_dim))], 2)
+
+
+def _advance(
+    state: Tensor, shape: DeltaShape, qkv: Tensor, convolution: Tensor, decay: Tensor, beta: Tensor
+) -> Tensor:
+    """Takes one token into a state. Every tensor's first axis is the value heads."""
+    matrix = state[:, : shape.matrix_floats].unflatten(1, (-1, shape.key_dim, SLAB))
+    history = state[:, shape.matrix_floats :][:, : shape.history_floats]
+    window = torch.cat([history, qkv], 1).view(convolution.shape)
+    history.copy_(window[:, 1:].flatten(1))
+    sizes = [shape.key_dim, shape.key_dim, shape.value_dim]
+    q, k, v = F.silu((window * convolution).sum(1)).split(sizes, 1)
+    q, k = (x * torch.rsqrt(x.square().sum(1, keepdim=True) + LENGTH_EPS) for x in (q, k))
+    v = F.pad(v, (0, -shape.value_dim % SLAB)).unflatten(1, (-1, SLAB))
+
+    matrix *= decay[:, None, None, None]
+    delta = (v - torch.einsum("hk,hskc->hsc", k, matrix)) * beta[:, None, None]
+    matrix += torch.einsum("hk,hsc->hskc", k, delta)
+    result = torch.einsum("hk,hskc->hsc", q * shape.key_dim**-0.5, matrix)
+    return result.flatten(1)[:, : shape.value_dim]
 
 
 def alternate_halves(bias: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from klpm.kernels.attention.plan import AttentionPlan, plan_attention
 from klpm.kernels.interface import Backend, Expert, Experts, KVCache, Matrix, Parts
 from klpm.kernels.quant.blocks import Blocks, BlockType, Packing, Scales
 from klpm.kernels.records import ENTRY_WORDS
+from klpm.kernels.recurrence import DeltaShape, DeltaWeights
 
 
 def noise(backend: Backend, seed: int, *shape: int) -> Tensor:
@@ -106,6 +107,19 @@ def _matrix(
     values = [part.expand() if isinstance(part, Blocks) else part for part in parts]
     alternating = torch.from_numpy(np.stack(values, 1)).flatten(0, 1)
     return backend.pack([alternating], outputs, alternating.shape[1], gated=gated)
+
+
+def random_delta_weights(backend: Backend, shape: DeltaShape) -> DeltaWeights:
+    """Its heads forget at rates from slow to fast."""
+    rates = torch.logspace(-3, 0, shape.value_heads)
+    return DeltaWeights(
+        shape=shape,
+        convolution=noise(backend, 10, shape.taps, shape.channels).float(),
+        decay_rates=rates.to(backend.config.device),
+        time_biases=noise(backend, 11, shape.value_heads).float(),
+        norm=noise(backend, 12, shape.value_dim).float(),
+        eps=1e-6,
+    )
 
 
 class AttentionProblem:

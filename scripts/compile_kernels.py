@@ -17,10 +17,11 @@ from klpm.kernels.gpu.planes import repack
 from klpm.kernels.gpu.tiles import TARGETS, Gpu
 from klpm.kernels.interface import Expert, HeadNorms, KernelConfig, Matrix, Parts
 from klpm.kernels.quant.blocks import FORMATS, BlockType
+from klpm.kernels.recurrence import DeltaShape, StateRows
 from klpm.kernels.routing import Routing
 from klpm.kernels.sampling.draws import DRAW_WORDS
 from klpm.kernels.sampling.edits import Edits
-from klpm.kernels.seeded_inputs import random_blocks
+from klpm.kernels.seeded_inputs import random_blocks, random_delta_weights
 from klpm.scripts.bench.shapes import SHAPES, Shape
 from klpm.scripts.command import parse
 
@@ -42,7 +43,15 @@ EXPERTS_SHAPES = MappingProxyType(
     {"Qwen3-30B-A3B": ExpertsShape(hidden=2048, experts=128, width=768, chosen=8)}
 )
 """Of these models, only the experts are compiled."""
-_MODELS = (*SHAPES, *EXPERTS_SHAPES)
+DELTA_SHAPES = MappingProxyType(
+    {
+        "Qwen3.5-9B": DeltaShape(
+            key_heads=16, value_heads=32, key_dim=128, value_dim=128, taps=4, repeats=2
+        )
+    }
+)
+"""Of these, only the delta rule and the gates are."""
+_MODELS = (*SHAPES, *EXPERTS_SHAPES, *DELTA_SHAPES)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,6 +119,9 @@ def _named_variants(
 ) -> Iterator[tuple[str, "Variant"]]:
     if model in EXPERTS_SHAPES:
         return _named_expert_variants(EXPERTS_SHAPES[model], ranks, dtype, gpu, arguments)
+    if model in DELTA_SHAPES:
+        found = _delta_variants(DELTA_SHAPES[model], ranks, dtype, gpu)
+        return ((_row_name(variant), variant) for variant in found)
     return _named_dense_variants(SHAPES[model], ranks, dtype, gpu, arguments)
 
 
@@ -231,6 +243,23 @@ def expert_variants(
     for renormalizes in (True, False):
         routing = Routing(chosen=shape.chosen, renormalizes=renormalizes)
         backend.mix_experts(x, x.new_empty(len(x), shape.experts), routing, experts, x)
+    return recorder.variants
+
+
+def _delta_variants(shape: DeltaShape, ranks: int, dtype: torch.dtype, gpu: Gpu) -> list["Variant"]:
+    from klpm.kernels.gpu.offline import Recorder
+
+    recorder, device = Recorder(gpu), torch.device("meta")
+    config = KernelConfig(device, dtype, num_heads=1, num_kv_heads=1, head_dim=64, block_size=16)
+    backend = TritonBackend(config, (gpu, recorder))
+    own = replace(shape, key_heads=shape.key_heads // ranks, value_heads=shape.value_heads // ranks)
+    widths = own.channels + own.width, 2 * own.value_heads, own.width, 1
+    qkvz, ba, out, gate = (torch.empty(64, width, dtype=dtype, device=device) for width in widths)
+    ints, states = out.new_empty(64, dtype=torch.int32), out.float().new_empty(2, own.state_floats)
+    weights = random_delta_weights(backend, own)
+    backend.delta_rule(qkvz, ba, weights, StateRows(ints, ints, ints), states, out)
+    backend.sigmoid_gate(out, qkvz[:, : own.width], out)
+    backend.sigmoid_gate(out, gate, out, adds=True)
     return recorder.variants
 
 

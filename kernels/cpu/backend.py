@@ -31,6 +31,7 @@ from klpm.kernels.interface import (
 )
 from klpm.kernels.quant.blocks import GROUP, Blocks
 from klpm.kernels.records import COUNTS_WORDS, ENTRY_WORDS, ITEM_WORDS, MERGE_WORDS
+from klpm.kernels.recurrence import DeltaWeights, StateRows
 from klpm.kernels.routing import MOST_EXPERTS, Routing
 from klpm.kernels.sampling import sparse_edits
 from klpm.kernels.sampling.draws import DRAW_WORDS
@@ -122,7 +123,7 @@ class CpuBackend(Backend):
         gated: bool = False,
     ) -> Matrix:
         size = round_up(outputs, self._panel) * round_up(inputs, DEPTH)
-        data = self._zeros(size * self.config.dtype.itemsize).view(self.config.dtype)
+        data = self.zeros(size * self.config.dtype.itemsize).view(self.config.dtype)
         _pack_panels(chunks, self._library.lanes, gated, data)
         if bias is not None and gated:
             # As with the weights, a panel has a vector of gates and then a vector of ups.
@@ -185,13 +186,16 @@ class CpuBackend(Backend):
             kv_heads=self.config.num_kv_heads,
         )
         size = num_layers * num_pages * self.config.block_size * self._slot_bytes
-        keys = self._zeros(size).view(num_layers, -1)
-        values = self._zeros(size).view(num_layers, -1)
+        keys = self.zeros(size).view(num_layers, -1)
+        values = self.zeros(size).view(num_layers, -1)
         # torch copies element by element, so wide elements are faster than bytes.
         stores = [x.view(torch.int64).view(num_layers, strips.rows, -1) for x in (keys, values)]
         layers = list(map(KVCache, keys, values))
         layout = f"strips of {self._library.lanes} lanes"
         return KVPool(layers=layers, stores=stores, rows_of=strips.rows_of, layout=layout)
+
+    def zeros(self, size: int) -> Tensor:
+        return torch.from_numpy(self._repacker.arena.zeros(size))
 
     def embed(
         self, table: Matrix, ids: Tensor, first_id: int, out: Tensor, scale: float = 1.0
@@ -348,7 +352,8 @@ class CpuBackend(Backend):
         self._call(
             calls.RopeStore(
                 cache=self._pool(cache),
-                qkv=self._address_of.floats(qkv, rows, width),
+                qkv=self._address_of.strided(qkv, rows, width),
+                stride=qkv.stride(0),
                 rows=rows,
                 positions=self._address_of.ints(positions, rows),
                 slots=self._address_of.ints(slots, rows),
@@ -394,6 +399,56 @@ class CpuBackend(Backend):
                 part_notes=self._scratch_of(max_parts * note_bytes),
                 max_parts=max_parts,
                 window=window or 0,
+            )
+        )
+
+    def delta_rule(
+        self,
+        qkvz: Tensor,
+        ba: Tensor,
+        weights: DeltaWeights,
+        rows: StateRows,
+        states: Tensor,
+        out: Tensor,
+    ) -> None:
+        shape, count, floats = weights.shape, qkvz.shape[0], self._address_of.floats
+        if max(shape.key_dim, shape.value_dim) > _MAX_HEAD_DIM:
+            raise ValueError(f"the native kernels take a head size up to {_MAX_HEAD_DIM}")
+        self._call(
+            calls.DeltaRule(
+                shape=calls.DeltaShape(
+                    **vars(shape), matrix_floats=shape.matrix_floats, head_floats=shape.head_floats
+                ),
+                qkvz=floats(qkvz, count, shape.channels + shape.width),
+                ba=floats(ba, count, 2 * shape.value_heads),
+                rows=count,
+                positions=self._address_of.ints(rows.positions, count),
+                states=self._address_of.ints(rows.states, count),
+                checkpoints=self._address_of.ints(rows.checkpoints, count),
+                pool=self._address_of.strided(states, len(states), shape.state_floats),
+                pool_states=len(states),
+                state_stride=states.stride(0),
+                convolution=floats(weights.convolution, shape.taps, shape.channels),
+                decay_rates=floats(weights.decay_rates, shape.value_heads),
+                time_biases=floats(weights.time_biases, shape.value_heads),
+                norm=floats(weights.norm, shape.value_dim),
+                eps=weights.eps,
+                out=floats(out, count, shape.width),
+            )
+        )
+
+    def sigmoid_gate(self, x: Tensor, gates: Tensor, out: Tensor, *, adds: bool = False) -> None:
+        (rows, width), has_one_gate = x.shape, gates.shape[1] == 1
+        self._call(
+            calls.SigmoidGate(
+                x=self._address_of.floats(x, rows, width),
+                gates=self._address_of.strided(gates, rows, 1 if has_one_gate else width),
+                gate_stride=gates.stride(0),
+                has_one_gate=has_one_gate,
+                adds=adds,
+                rows=rows,
+                width=width,
+                out=self._address_of.floats(out, rows, width),
             )
         )
 
@@ -461,12 +516,9 @@ class CpuBackend(Backend):
             head_dim=self.config.head_dim,
         )
 
-    def _zeros(self, size: int) -> Tensor:
-        return torch.from_numpy(self._repacker.arena.zeros(size))
-
     def _scratch_of(self, size: int) -> Address:
         if size > len(self._scratch):
-            self._scratch = self._zeros(2 * size)
+            self._scratch = self.zeros(2 * size)
         return self._address_of.unchecked(self._scratch)
 
     def _scratch_parts(self, **sizes: int) -> dict[str, Address]:

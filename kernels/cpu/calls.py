@@ -130,6 +130,7 @@ class AddRmsNorm(Struct, kw_only=True):
 class RopeStore(Struct, kw_only=True):
     cache: Pool
     qkv: Address
+    stride: int
     rows: int
     positions: Address
     slots: Address
@@ -195,6 +196,47 @@ class MixQuantizedExperts(MixFloatExperts, kw_only=True):
     pass
 
 
+class DeltaShape(Struct, kw_only=True):
+    key_heads: int
+    value_heads: int
+    key_dim: int
+    value_dim: int
+    taps: int
+    repeats: int
+    matrix_floats: int
+    head_floats: int
+
+
+class DeltaRule(Struct, kw_only=True):
+    shape: DeltaShape
+    qkvz: Address
+    ba: Address
+    rows: int
+    positions: Address
+    states: Address
+    checkpoints: Address
+    pool: Address
+    pool_states: int
+    state_stride: int
+    convolution: Address
+    decay_rates: Address
+    time_biases: Address
+    norm: Address
+    eps: float
+    out: Address
+
+
+class SigmoidGate(Struct, kw_only=True):
+    x: Address
+    gates: Address
+    gate_stride: int
+    has_one_gate: int
+    adds: int
+    rows: int
+    width: int
+    out: Address
+
+
 KERNELS = (
     Linear,
     Embed,
@@ -207,6 +249,8 @@ KERNELS = (
     Sample,
     MixFloatExperts,
     MixQuantizedExperts,
+    DeltaRule,
+    SigmoidGate,
 )
 """In the order of `Kernel` in csrc/library.cpp."""
 TYPES = ("float32", "bfloat16", "float16", "int16", "int8")

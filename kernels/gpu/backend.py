@@ -30,6 +30,7 @@ from klpm.kernels.interface import (
 )
 from klpm.kernels.quant.blocks import Blocks, BlockType
 from klpm.kernels.records import ITEM_WORDS, MERGE_WORDS
+from klpm.kernels.recurrence import DeltaWeights, StateRows
 from klpm.kernels.reference import ReferenceBackend, hadamard_run
 from klpm.kernels.routing import Routing
 from klpm.kernels.sampling.edits import EDIT_WORDS, Edits, TokenCounts
@@ -152,7 +153,7 @@ class TritonBackend(ReferenceBackend):
         keys, values = (None, None) if config.integer_cache else (cache.keys, cache.values)
         self._launch(
             "rope_store", (len(qkv), ceil_div(heads, rows)),
-            **_dense(qkv=qkv, keys=keys, values=values, cos_sin=cos_sin),
+            qkv=qkv, STRIDE=_row_stride(qkv), **_dense(keys=keys, values=values, cos_sin=cos_sin),
             **_dense(positions=positions, slots=slots, norms=norms.weights if norms else None),
             eps=float(norms.eps) if norms else 0.0,
             HEADS=config.num_heads, KV_HEADS=config.num_kv_heads, HEAD_DIM=config.head_dim,
@@ -161,7 +162,7 @@ class TritonBackend(ReferenceBackend):
         if config.integer_cache:
             self._launch_on_heads(
                 "store_rounded", len(qkv), config.num_kv_heads,
-                **_dense(qkv=qkv, slots=slots, **vars(cache)),
+                qkv=qkv, STRIDE=_row_stride(qkv), **_dense(slots=slots, **vars(cache)),
                 KV_HEADS=config.num_kv_heads, PAGE=config.block_size,
             )  # fmt: skip
 
@@ -220,6 +221,37 @@ class TritonBackend(ReferenceBackend):
             **results, **_dense(counts=plan.counts, merges=plan.merges),
             HEADS=config.num_heads, HEAD_DIM=config.head_dim, PARTS=8, DIMS=self._tiles.wide.dims,
             num_warps=_warps(4 * self._tiles.wide.dims),
+        )  # fmt: skip
+
+    def delta_rule(
+        self,
+        qkvz: Tensor,
+        ba: Tensor,
+        weights: DeltaWeights,
+        rows: StateRows,
+        states: Tensor,
+        out: Tensor,
+    ) -> None:
+        shape = weights.shape
+        keys, values = next_power_of_two(shape.key_dim), next_power_of_two(shape.value_dim)
+        self._launch(
+            "delta_rule", (len(qkvz), shape.value_heads), rows=len(qkvz), pool=states,
+            **_dense(qkvz=qkvz, ba=ba, out=out, **rows._asdict()), eps=float(weights.eps),
+            **_dense(convolution=weights.convolution, norm=weights.norm),
+            **_dense(decay_rates=weights.decay_rates, time_biases=weights.time_biases),
+            STATE_STRIDE=_row_stride(states), HEAD_FLOATS=shape.head_floats,
+            MATRIX_FLOATS=shape.matrix_floats, KEY_HEADS=shape.key_heads,
+            VALUE_HEADS=shape.value_heads, REPEATS=shape.repeats, KEY_DIM=shape.key_dim,
+            VALUE_DIM=shape.value_dim, TAPS=shape.taps, KEYS=keys, VALUES=values,
+            WINDOW=next_power_of_two(shape.taps), num_warps=min(8, _warps(keys * values // 4)),
+        )  # fmt: skip
+
+    def sigmoid_gate(self, x: Tensor, gates: Tensor, out: Tensor, *, adds: bool = False) -> None:
+        rows, width = x.shape
+        self._launch(
+            "sigmoid_gate", (rows, ceil_div(width, 1024)), **_dense(x=x, out=out), gates=gates,
+            GATE_STRIDE=_row_stride(gates), GATE_STEP=int(gates.shape[1] > 1), ADDS=adds,
+            WIDTH=width, COLUMNS=1024, num_warps=4,
         )  # fmt: skip
 
     def new_token_counts(self, rows: int, vocab_size: int) -> TokenCounts:
@@ -282,6 +314,12 @@ def _find_target(config: KernelConfig) -> tuple[Gpu, Launch]:
 def _warps(values: int) -> int:
     """The warps for a program that holds this many values: 16 bytes or more for each thread."""
     return min(16, max(1, values // 256))
+
+
+def _row_stride(tensor: Tensor) -> int:
+    if tensor.stride(1) != 1:
+        raise ValueError("a Triton kernel needs each row to be contiguous")
+    return tensor.stride(0)
 
 
 def _dense(**tensors: Tensor | None) -> dict[str, Tensor | None]:

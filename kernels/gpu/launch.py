@@ -11,12 +11,14 @@ import triton.language as tl
 from torch import Tensor
 
 from klpm.kernels.gpu.attention import attend, merge
+from klpm.kernels.gpu.delta_rule import delta_rule
 from klpm.kernels.gpu.experts import add_pairs, choose_experts, expert_matmul, group_pairs
 from klpm.kernels.gpu.quantized import expand_rows, float8_matmul, quantized_matmul, round_to_float8
 from klpm.kernels.gpu.rowwise import (
     add_rms_norm,
     apply_gate,
     rope_store,
+    sigmoid_gate,
     spread_queries,
     store_rounded,
 )
@@ -24,7 +26,7 @@ from klpm.kernels.gpu.sample import edit_logits, sample
 
 _ALL = (
     *(attend, merge, add_rms_norm, rope_store, apply_gate, edit_logits, sample),
-    *(store_rounded, spread_queries),
+    *(store_rounded, spread_queries, delta_rule, sigmoid_gate),
     *(quantized_matmul, expand_rows, round_to_float8, float8_matmul),
     *(choose_experts, group_pairs, expert_matmul, add_pairs),
 )

@@ -33,7 +33,7 @@ def add_rms_norm(update, residual, weight, out, eps, WIDTH: tl.constexpr, COLUMN
 def rope_store(
     qkv, keys, values, cos_sin, positions, slots, norms, eps,
     HEADS: tl.constexpr, KV_HEADS: tl.constexpr, HEAD_DIM: tl.constexpr, PAGE: tl.constexpr,
-    ROWS: tl.constexpr, PAIRS: tl.constexpr,
+    STRIDE: tl.constexpr, ROWS: tl.constexpr, PAIRS: tl.constexpr,
 ):  # fmt: skip
     """Rotates and stores ROWS heads of one token, counted through its queries, keys and values.
 
@@ -42,11 +42,12 @@ def rope_store(
     HALF: tl.constexpr = HEAD_DIM // 2
     token = tl.program_id(0).to(tl.int64)
     slot = tl.load(slots + token).to(tl.int64)
-    if slot >= 0:
+    position = tl.load(positions + token).to(tl.int64)
+    if position >= 0:
         head = tl.program_id(1) * ROWS + tl.arange(0, ROWS)[:, None]
         pair = tl.arange(0, PAIRS)[None, :]
         mask = (head < HEADS + 2 * KV_HEADS) & (pair < HALF)
-        source = qkv + (token * (HEADS + 2 * KV_HEADS) + head) * HEAD_DIM + pair
+        source = qkv + token * STRIDE + head * HEAD_DIM + pair
         low, high = tl.load(source, mask), tl.load(source + HALF, mask)
         x, y = low.to(tl.float32), high.to(tl.float32)
         if norms is not None:
@@ -54,7 +55,7 @@ def rope_store(
             scale = tl.rsqrt(squares / HEAD_DIM + eps)
             weight = norms + tl.where(head < HEADS, 0, HEAD_DIM) + pair
             x, y = x * scale * tl.load(weight, mask), y * scale * tl.load(weight + HALF, mask)
-        angle = cos_sin + tl.load(positions + token).to(tl.int64) * HEAD_DIM + pair
+        angle = cos_sin + position * HEAD_DIM + pair
         cos, sin = tl.load(angle, pair < HALF), tl.load(angle + HALF, pair < HALF)
         new_low, new_high = x * cos - y * sin, y * cos + x * sin
 
@@ -65,6 +66,7 @@ def rope_store(
             kv_head = head - tl.where(is_value, HEADS + KV_HEADS, HEADS)
             target = ((slot // PAGE * KV_HEADS + kv_head) * PAGE + slot % PAGE) * HEAD_DIM + pair
             _store_halves(source, new_low, new_high, mask & is_query, HALF)
+            mask &= slot >= 0
             _store_halves(keys + target, new_low, new_high, mask & ~is_query & ~is_value, HALF)
             _store_halves(values + target, low, high, mask & is_value, HALF)
 
@@ -89,11 +91,27 @@ def apply_gate(gate_up, out, WIDTH: tl.constexpr, COLUMNS: tl.constexpr, ACTIVAT
     tl.store(out + row * WIDTH + columns, gate * tl.sigmoid(logit) * up, columns < WIDTH)
 
 
+@triton.jit
+def sigmoid_gate(
+    x, gates, out, GATE_STRIDE: tl.constexpr, GATE_STEP: tl.constexpr, ADDS: tl.constexpr,
+    WIDTH: tl.constexpr, COLUMNS: tl.constexpr,
+):  # fmt: skip
+    """With a GATE_STEP of 0, a row has one gate for all its columns."""
+    row = tl.program_id(0).to(tl.int64)
+    columns = tl.program_id(1) * COLUMNS + tl.arange(0, COLUMNS)
+    mask, offsets = columns < WIDTH, row * WIDTH + columns
+    gate = tl.load(gates + row * GATE_STRIDE + columns * GATE_STEP, mask).to(tl.float32)
+    gated = tl.load(x + offsets, mask).to(tl.float32) * tl.sigmoid(gate)
+    if ADDS:
+        gated += tl.load(out + offsets, mask).to(tl.float32)
+    tl.store(out + offsets, gated, mask)
+
+
 @triton.jit(do_not_specialize=["slots"])
 def store_rounded(
     qkv, keys, values, key_scales, value_scales, slots,
     HEADS: tl.constexpr, KV_HEADS: tl.constexpr, HEAD_DIM: tl.constexpr, PAGE: tl.constexpr,
-    ROWS: tl.constexpr, DIMS: tl.constexpr, ROUNDS: tl.constexpr,
+    STRIDE: tl.constexpr, ROWS: tl.constexpr, DIMS: tl.constexpr, ROUNDS: tl.constexpr,
 ):  # fmt: skip
     """Rounds ROWS KV heads of one token into an int8 cache. RoPE has been applied to the keys."""
     token = tl.program_id(0).to(tl.int64)
@@ -102,7 +120,7 @@ def store_rounded(
         head = tl.program_id(1) * ROWS + tl.arange(0, ROWS)
         dims = tl.arange(0, DIMS)[None, :]
         mask = (head < KV_HEADS)[:, None] & (dims < HEAD_DIM)
-        source = qkv + (token * (HEADS + 2 * KV_HEADS) + HEADS + head)[:, None] * HEAD_DIM + dims
+        source = qkv + token * STRIDE + (HEADS + head)[:, None] * HEAD_DIM + dims
         key = _spread(tl.load(source, mask, 0.0).to(tl.float32), ROUNDS)
         value = tl.load(source + KV_HEADS * HEAD_DIM, mask, 0.0).to(tl.float32)
         target = (slot // PAGE * KV_HEADS + head) * PAGE + slot % PAGE

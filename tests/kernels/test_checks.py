@@ -8,7 +8,7 @@ from klpm.kernels.interface import Backend
 from support.backends import EMULATED, NATIVE, cases, make_backend
 
 NOT_KERNELS = {"pack", "repack", "join", "stack", "compiled_block_types", "capture", "deferred"}
-NOT_KERNELS |= {"new_pool", "new_cache", "new_token_counts"}
+NOT_KERNELS |= {"new_pool", "new_cache", "new_token_counts", "zeros"}
 KERNELS = sorted({name for name in vars(Backend) if not name.startswith("_")} - NOT_KERNELS)
 
 

@@ -68,6 +68,11 @@ def test_the_command_compiles_experts_within_the_limits(capsys):
     assert len(rows) == 6 and sum("mma.sync" in row for row in rows) == 2
 
 
+def test_the_command_compiles_the_delta_rule_within_the_limits(capsys):
+    main(["--targets", "sm_90", "--models", "Qwen3.5-9B", "--tensor-parallel-sizes", "1"])
+    assert "delta_rule" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize(
     ("target", "instruction"), [("sm_90", "wgmma"), ("sm_100", "tcgen05.mma"), ("gfx942", "v_mfma")]
 )
@@ -110,7 +115,7 @@ def test_indices_are_widened_before_they_are_multiplied():
         "attend": {3, 4, 5, 16, 32, 64, 128, 2048},
         "edit_logits": {1024},
         "merge": {3},
-        "rope_store": {16},
+        "rope_store": {16, 128},
         "apply_gate": {2, 1024, 2048},
     }
     for variant in variants(LLAMA, 1, torch.bfloat16, TARGETS["sm_80"]):

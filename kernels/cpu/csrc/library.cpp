@@ -4,6 +4,7 @@
 #include <system_error>
 
 #include "attention.h"
+#include "delta_rule.h"
 #include "experts.h"
 #include "linear.h"
 #include "quantized_linear.h"
@@ -16,6 +17,7 @@ namespace klpm {
 enum Kernel : i64 {
   kLinear, kEmbed, kQuantizedLinear, kQuantizedEmbed,
   kTakeRows, kAddRmsNorm, kRopeStore, kAttention, kSample, kMixFloatExperts, kMixQuantizedExperts,
+  kDeltaRule, kSigmoidGate,
 };
 enum Type : i64 { kFloat32, kBfloat16, kFloat16, kInt16, kInt8 };
 
@@ -52,6 +54,8 @@ template <class T> void run(const Call& call, Team& team) {
       if constexpr (!kInteger<T>) run_as<MixFloatExperts<T>>(call, team);
       return;
     case kMixQuantizedExperts: return run_as<MixQuantizedExperts>(call, team);
+    case kDeltaRule: return run_as<DeltaRule>(call, team);
+    case kSigmoidGate: return run_as<SigmoidGate>(call, team);
   }
 }
 

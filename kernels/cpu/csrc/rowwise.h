@@ -51,10 +51,28 @@ struct AddRmsNorm {
   }
 };
 
+struct SigmoidGate {
+  const float *x, *gates;
+  i64 gate_stride, has_one_gate, adds, rows, width;
+  float* out;
+
+  void run(Team& team) const {
+    team.for_each_row(rows, [&](i64 row) {
+      const float* const own = gates + row * gate_stride;
+      for (i64 k = 0, left = width; left > 0; k += kLanes, left -= kLanes) {
+        const Vec gate = has_one_gate ? splat(*own) : load_first(own + k, left);
+        const i64 at = row * width + k;
+        const Vec gated = load_first(x + at, left) / (splat(1) + exp2(gate * splat(-kLog2E)));
+        store_first(out + at, adds ? load_first(out + at, left) + gated : gated, left);
+      }
+    });
+  }
+};
+
 template <class T> struct RopeStore {
   KVCache<T> cache;
   float* qkv;
-  i64 rows;
+  i64 stride, rows;
   const i32 *positions, *slots;
   const float* cos_sin;
   i64 max_positions;
@@ -64,10 +82,11 @@ template <class T> struct RopeStore {
   void run(Team& team) const {
     const i64 dim = cache.head_dim, half = dim / 2, rotated = cache.heads + cache.kv_heads;
     team.for_each_row(rows, [&](i64 row) {
-      if (slots[row] == -1 || !team.in_range(slots[row], cache.strips * kDepth) ||
+      const bool is_padding = slots[row] == -1 && positions[row] == -1;
+      if (is_padding || !team.in_range(i64{slots[row]} + 1, cache.strips * kDepth + 1) ||
           !team.in_range(positions[row], max_positions))
         return;
-      float* token = qkv + row * (rotated + cache.kv_heads) * dim;
+      float* token = qkv + row * stride;
       if (norm_weights)
         for (i64 head = 0; head < rotated; head++) {
           const float* weight = head < cache.heads ? norm_weights : norm_weights + dim;
@@ -81,6 +100,7 @@ template <class T> struct RopeStore {
           store_first(x + d, low * cos - high * sin, n);
           store_first(x + half + d, high * cos + low * sin, n);
         }
+      if (slots[row] == -1) return;
       for (i64 head = 0; head < cache.kv_heads; head++)
         cache.write(head, slots[row], token + (cache.heads + head) * dim,
                     token + (rotated + head) * dim);
