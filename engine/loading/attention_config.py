@@ -13,7 +13,7 @@ from klpm.engine.model.tensors import Size
 
 Multiplier = Annotated[float, Meta(ge=1e-6, le=1e6)]
 
-FULL, SLIDING = "full_attention", "sliding_attention"
+FULL, SLIDING, RECURRENT = "full_attention", "sliding_attention", "linear_attention"
 _MAX_HEAD_DIM = 1024
 _REFUSED_ROPE_KEYS = ("short_mscale", "long_mscale")
 
@@ -43,12 +43,13 @@ class AttentionFields(Struct, frozen=True, kw_only=True):
     layer_types: list[str] | None = None
     max_window_layers: int = 28
     sliding_window_pattern: Size = 6
+    full_attention_interval: Size = 4
 
 
 def read_mixers(
     fields: AttentionFields, family: Family, rope: Rope, rope_divisors: np.ndarray | None
 ) -> list[Mixer]:
-    """Makes the mixer of each layer."""
+    """Makes the mixer of each layer, as if none were recurrent."""
     heads = _read_heads(fields)
     rotation = windowed_rotation = rope.rotation(heads.size, rope_divisors)
     if family.has_local_rope:
@@ -70,6 +71,20 @@ def read_mixers(
         )
         for layer in range(fields.num_hidden_layers)
     ]
+
+
+def recurrent_layers(fields: AttentionFields) -> list[int]:
+    """For a hybrid family."""
+    layers, kinds = range(fields.num_hidden_layers), fields.layer_types
+    if kinds is None:
+        kinds = [RECURRENT if (i + 1) % fields.full_attention_interval else FULL for i in layers]
+    if len(kinds) != len(layers):
+        raise ValueError(f"layer_types must have an entry for each of {len(layers)} layers")
+    for kind in kinds:
+        require_supported("layer_types", kind, FULL, RECURRENT)
+    if FULL not in kinds:
+        raise ValueError(f"layer_types without any {FULL} layer are not supported")
+    return [layer for layer in layers if kinds[layer] == RECURRENT]
 
 
 def _read_heads(fields: AttentionFields) -> Heads:

@@ -19,6 +19,7 @@ from klpm.engine.loading.attention_config import (
     Multiplier,
     read_mixers,
     read_rope,
+    recurrent_layers,
     without_nulls,
 )
 from klpm.engine.loading.gguf import config as gguf_config
@@ -95,7 +96,7 @@ def _text_model(values: dict[str, Any]) -> dict[str, Any]:
     shared = ("dtype", "torch_dtype", "eos_token_id", "quantization_config", "tie_word_embeddings")
     outer = without_nulls({key: values.get(key) for key in shared})
     text = convert(values.get("text_config") or {}, dict[str, Any])
-    defaults = {"model_type": whole.text_model_type, "tie_word_embeddings": True}
+    defaults = {"model_type": whole.text_model_type, "tie_word_embeddings": whole.ties_embeddings}
     return defaults | text | outer | {"architectures": []}
 
 
@@ -106,10 +107,10 @@ def _family_of(values: dict[str, Any]) -> Family:
     if isinstance(values.get("text_config"), dict):
         values = values | values["text_config"]
     kind = ""
-    if any(values.get(key) for key in _EXPERT_KEYS):
-        kind = ", a mixture of experts,"
-    elif any(word in f"{list(values)} {values.get('layer_types')}" for word in _HYBRID_WORDS):
+    if any(word in f"{list(values)} {values.get('layer_types')}" for word in _HYBRID_WORDS):
         kind = ", a hybrid or state-space model,"
+    elif any(values.get(key) for key in _EXPERT_KEYS):
+        kind = ", a mixture of experts,"
     listed = ", ".join(map(repr, [*FAMILIES, *MULTIMODAL]))
     raise ValueError(f"model_type {model_type!r}{kind} is not supported, only {listed}")
 
@@ -154,13 +155,18 @@ def config_from_values(
     values = _with_defaults(given, family)
     fields = _read_fields(values, family)
     rope = read_rope(fields, family)
+    mixers = read_mixers(fields, family, rope, rope_divisors)
+    if family.recurrent:
+        for index in recurrent_layers(fields):
+            mixers[index] = family.recurrent(values)
     layers = [
         Layer(
             mixer=mixer,
             feed_forward=family.feed_forward(values, index),
             has_post_norms=family.has_post_norms,
+            gguf_second_norm=family.gguf_second_norm,
         )
-        for index, mixer in enumerate(read_mixers(fields, family, rope, rope_divisors))
+        for index, mixer in enumerate(mixers)
     ]
     original_context = int(rope.original_max_position_embeddings)
     embedding_scale = math.sqrt(fields.hidden_size) if family.scales_embedding else 1.0
@@ -185,7 +191,7 @@ def config_from_values(
 def _from_gguf(header: GgufHeader) -> ModelConfig:
     config = config_from_values(*gguf_config.config_values(header))
     config = replace(config, head_labels=gguf_config.head_labels(header))
-    config = gguf_config.with_fused_attention(header, config)
+    config = gguf_config.with_stored_layout(header, config)
     gguf_config.refuse_unread_tensors(header, config)
     return _with_eos(config, gguf_config.end_token_ids(header, config.traits))
 

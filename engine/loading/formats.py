@@ -40,9 +40,12 @@ class _GgufCheckpoint(Checkpoint):
         self, name: str, shape: tuple[int, ...], rows: slice = ALL, columns: slice = ALL
     ) -> torch.Tensor:
         blocks = self._tensors.map(name, shape)
-        if len(shape) == 1:
-            return self._values(blocks.select(ALL, columns=rows))[0]
-        return self._values(blocks.select(rows, columns))
+        if len(shape) > 1:
+            return self._values(blocks.select(rows, columns))
+        vector = self._values(blocks.select(ALL, columns=rows))[0]
+        if self._tensors.declared[name].is_negated_exp_in_gguf:
+            return vector.float().abs().log()
+        return vector
 
     def read_blocks(self, name: str, shape: tuple[int, ...]) -> Blocks | None:
         blocks = self._tensors.map(name, shape)

@@ -6,7 +6,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import chain, product
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -21,7 +21,16 @@ from klpm.engine.loading.checkpoint import Checkpoint, round_rows
 from klpm.engine.model.config import ModelConfig
 from klpm.engine.model.decoder import LayerWeights, Weights
 from klpm.engine.model.sharding import Shard
-from klpm.engine.model.tensors import Axis, ExpertSet, Linear, Norm, QueryKeyNorms, Stored, Table
+from klpm.engine.model.tensors import (
+    Axis,
+    ExpertSet,
+    Floats,
+    Linear,
+    Norm,
+    QueryKeyNorms,
+    Stored,
+    Table,
+)
 from klpm.kernels.interface import Backend, Expert, Experts, HeadNorms, Matrix, Repacked
 from klpm.kernels.quant.blocks import Blocks
 
@@ -34,6 +43,11 @@ _QUIET_SECONDS = 5
 _SECONDS_BETWEEN_LINES = 15
 
 
+class _HeadRows(NamedTuple):
+    stored: int
+    wanted: NDArray[np.int64]
+
+
 class _Share(NamedTuple):
     """This rank's part of one projection or vector of the checkpoint."""
 
@@ -41,29 +55,38 @@ class _Share(NamedTuple):
     shape: tuple[int, ...]
     rows: range
     columns: range
-    head_order: NDArray[np.int64] | None = None
-    """The order in which the rows of each head are wanted, if it is not the stored one."""
+    head: _HeadRows | None = None
+    """None if all rows are wanted in the stored order."""
 
     @property
     def is_as_stored(self) -> bool:
-        return len(self.rows) == self.shape[0] and self.head_order is None
+        return len(self.rows) == self.shape[0] and self.head is None
+
+    @property
+    def outputs(self) -> int:
+        count = len(self.rows)
+        return count // self.head.stored * len(self.head.wanted) if self.head else count
 
     def row_order(self, count: int) -> np.ndarray | slice:
         """An index into `count` rows that are whole heads."""
-        if self.head_order is None:
+        if self.head is None:
             return slice(None)
-        return np.arange(count).reshape(-1, len(self.head_order))[:, self.head_order].ravel()
+        return np.arange(count).reshape(-1, self.head.stored)[:, self.head.wanted].ravel()
 
 
-def _partial_rotary_order(axis: Axis) -> NDArray[np.int64] | None:
-    """Moves the two halves of a head's rotating values half a head apart, as the kernels pair them.
+def _head_rows(axis: Axis) -> list[_HeadRows | None]:
+    """One entry for each pass over the heads. Any gates have the first.
 
+    The two halves of a head's rotating values move half a head apart, as the kernels pair them.
     Queries and keys move alike, so their products stay the same.
     """
-    if not axis.rotary_dim or axis.rotary_dim == axis.unit:
-        return None
-    rotating, resting = np.split(np.arange(axis.unit), [axis.rotary_dim])
-    return np.hstack([rotating.reshape(2, -1), resting.reshape(2, -1)]).ravel()
+    if axis.loads_as_stored:
+        return [None]
+    size = axis.unit // 2 if axis.has_gates else axis.unit
+    rotating, resting = np.split(np.arange(size), [axis.rotary_dim or size])
+    order = np.hstack([rotating.reshape(2, -1), resting.reshape(2, -1)]).ravel()
+    passes = [np.arange(size, axis.unit), order] if axis.has_gates else [order]
+    return [_HeadRows(axis.unit, wanted) for wanted in passes]
 
 
 def _as_slice(values: range) -> slice:
@@ -121,7 +144,7 @@ class _Loader:
         return self._matrix([share], padding=len(own) - len(tokens), refined=True)
 
     def norm(self, norm: Norm, layer: int | None = None) -> Tensor:
-        weight = self._vector(self._shares(norm.stored(), layer)).float()
+        weight = self._whole(self._shares(norm.stored(), layer)).float()
         if self.config.traits.norms_add_one and not self.checkpoint.norms_include_one:
             weight += 1
         weight *= norm.scale
@@ -134,6 +157,9 @@ class _Loader:
                 loaded[name] = self._linear(weight, layer)
             elif isinstance(weight, ExpertSet):
                 loaded[name] = self._experts(weight, layer)
+            elif isinstance(weight, Floats):
+                values = self._whole(self._shares(weight.stored(), layer))
+                loaded[name] = values.to(self.backend.config.device, torch.float32)
             elif isinstance(weight, Norm):
                 loaded[name] = self.norm(weight, layer)
             elif isinstance(weight, QueryKeyNorms):
@@ -143,7 +169,7 @@ class _Loader:
 
     def _linear(self, linear: Linear, layer: int) -> Matrix:
         biases = self._shares(linear.biases(), layer)
-        bias = self._vector(biases) if biases else None
+        bias = self._whole(biases) if biases else None
         return self._matrix(self._shares(linear.matrices(), layer), bias, linear.gated)
 
     def _experts(self, experts: ExpertSet, layer: int) -> Experts:
@@ -166,13 +192,15 @@ class _Loader:
             first = 0
             for axis in tensor.rows:
                 own = self.shard.values(axis)
-                rows = range(first + own.start, first + own.stop)
-                order = _partial_rotary_order(axis)
-                shares.append(_Share(name, tensor.shape, rows, columns, order))
+                to_the_end = range(first + own.start, first + min(own.stop, axis.size))
+                from_the_start = range(first, first + own.stop - axis.size)
+                for rows, head in product([to_the_end, from_the_start], _head_rows(axis)):
+                    if rows:
+                        shares.append(_Share(name, tensor.shape, rows, columns, head))
                 first += axis.size
         return shares
 
-    def _vector(self, shares: Sequence[_Share]) -> Tensor:
+    def _whole(self, shares: Sequence[_Share]) -> Tensor:
         parts = []
         for share in shares:
             part = self.checkpoint.read(share.name, share.shape, _as_slice(share.rows))
@@ -189,7 +217,7 @@ class _Loader:
     ) -> Matrix:
         """One matrix with the rows of all the shares, and then `padding` more."""
         backend = self.backend
-        outputs = sum(len(share.rows) for share in shares) + padding
+        outputs = sum(share.outputs for share in shares) + padding
         inputs = len(shares[0].columns)
         stored = self._blocks(shares) if self.quantized else []
         if stored:
@@ -225,7 +253,7 @@ class _Loader:
     def _chunks(self, share: _Share) -> Iterator[Tensor]:
         """A share as floats, a few rows at a time."""
         rows, columns = share.rows, _as_slice(share.columns)
-        head_rows = 1 if share.head_order is None else len(share.head_order)
+        head_rows = share.head.stored if share.head else 1
         unit = math.lcm(_CHUNK_ROW_MULTIPLE, head_rows)
         step = unit * max(1, _CHUNK_VALUES // share.shape[1] // unit)
         for first in rows[::step]:

@@ -32,7 +32,10 @@ class BatchOf(NamedTuple, Generic[Array]):
     token_ids: Array
     positions: Array
     slots: Array
-    """Where in the KV pool each token's keys and values go."""
+    """Where in the KV pool each token's keys and values go. -1 if they are there already."""
+    states: Array
+    checkpoints: Array
+    """As in `StateRows`. Both are empty unless the model is hybrid."""
     plan: AttentionPlan[Array]
     outputs: OutputRows[Array] | None = None
     """None if every row needs logits."""

@@ -69,9 +69,18 @@ class ModelConfig:
 
     @property
     def heads(self) -> Heads:
-        """The heads of every layer, since a backend is set up for one shape."""
-        (heads,) = {layer.mixer.heads for layer in self.layers}
+        """The heads of every attention layer, since a backend is set up for one shape."""
+        (heads,) = {layer.mixer.heads for layer in self.layers if layer.mixer.heads}
         return heads
+
+    @property
+    def num_attention_layers(self) -> int:
+        return sum(layer.mixer.heads is not None for layer in self.layers)
+
+    @property
+    def is_hybrid(self) -> bool:
+        """Whether some layers are recurrent."""
+        return self.num_attention_layers < self.num_layers
 
     @property
     def hidden(self) -> Axis:

@@ -10,7 +10,7 @@ For speed, no constant gets a pass of its own. These are all the places where on
 
 - `residual_scale`: the residual holds h / residual_scale, so results are added as they are. Only
   norms read it, and they give the same result when their epsilon is divided by the square.
-- `logit_scale` is in the weights of the last norm, and Gemma's 1 + weight in those of every norm.
+- `logit_scale` is in the weights of the last norm, and any 1 + weight in those of its norm.
 - The kernels divide attention's scores by sqrt(head size). Any other scale, and the scale of a
   stretched context, are in the table of cosines and sines (`Workspace.rope_table`).
 - The kernels pair each value of a head with the one half a head further on. Where only a part of a
@@ -18,7 +18,7 @@ For speed, no constant gets a pass of its own. These are all the places where on
 - Each addition to the residual is made by the norm that follows it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import NamedTuple
@@ -97,7 +97,13 @@ class Decoder:
             for layer, own in zip(config.layers, weights.layers, strict=True)
         ]
 
-    def forward(self, batch: Batch, caches: list[KVCache]) -> Tensor:
+    @property
+    def state_floats(self) -> list[int]:
+        """The size of a state in each recurrent layer."""
+        layers = zip(self.config.layers, self._layers, strict=True)
+        return [own.mixer.state_floats for layer, own in layers if layer.mixer.heads is None]
+
+    def forward(self, batch: Batch, caches: Sequence[KVCache | Tensor]) -> Tensor:
         """Returns the final hidden states of the output rows, valid until the next call."""
         kernels, weights, eps = self.backend, self.weights, self._eps
         h = self._hidden.first(len(batch.token_ids))

@@ -1,13 +1,19 @@
 """How each family of models differs from Llama. Safetensors and GGUF both use this table."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from types import MappingProxyType
 from typing import Literal
 
 from klpm.engine.model.blocks.attention import Attention
-from klpm.engine.model.blocks.experts import GRANITE_NAMES, MIXTRAL_NAMES, Mixture
+from klpm.engine.model.blocks.delta_net import DeltaNet
+from klpm.engine.model.blocks.experts import (
+    GRANITE_NAMES,
+    MIXTRAL_NAMES,
+    Mixture,
+    MixtureWithSharedExpert,
+)
 from klpm.engine.model.blocks.mlp import GatedMlp
 from klpm.engine.model.layer import FeedForward, Mixer
 
@@ -30,6 +36,7 @@ class Family:
     """The `general.architecture` of its GGUF files. Of several families, the first reads them."""
     is_interleaved_in_gguf: bool = False
     """GGUF interleaves the two rotary halves of each query and key head."""
+    gguf_second_norm: str = "ffn_norm"
     gguf_end_tokens: tuple[str, ...] = ()
     """The texts of its own tokens that end a reply, since most GGUF files name only one."""
     defaults: Mapping[str, object] = field(default_factory=dict)
@@ -47,6 +54,8 @@ class Family:
     activation: Literal["silu", "gelu"] = "silu"
     attention: Callable[..., Mixer] = Attention
     """Makes a layer's mixer from its `heads`, `rotation`, `window` and `scale`."""
+    recurrent: Callable[[Mapping[str, object]], Mixer] | None = None
+    """In a hybrid family, makes the other layers' mixer from the values of config.json."""
     feed_forward: Callable[[Mapping[str, object], int], FeedForward] = GatedMlp.read
     """Makes a layer's feed-forward block from the values of config.json and the layer's index."""
     has_post_norms: bool = False
@@ -66,6 +75,30 @@ class Family:
     def has_experts(self) -> bool:
         return "num_experts" in self.defaults
 
+
+_QWEN3_5 = Family(
+    architecture="Qwen3_5ForCausalLM",
+    gguf_architecture="qwen35",
+    gguf_second_norm="post_attention_norm",
+    gguf_end_tokens=("<|endoftext|>",),
+    defaults={
+        "vocab_size": 248320,
+        "num_key_value_heads": 4,
+        "head_dim": 256,
+        "max_position_embeddings": 32768,
+        "partial_rotary_factor": 0.25,
+    },
+    own_keys=("partial_rotary_factor",),
+    refused_keys=("attention_bias",),
+    supported_values={
+        "hidden_act": ("silu", "swish"),
+        "output_gate_type": ("silu", "swish"),
+        "attn_output_gate": (True,),
+    },
+    attention=partial(Attention, has_head_norms=True, has_gates=True),
+    recurrent=DeltaNet.read,
+    norms_add_one=True,
+)
 
 FAMILIES = MappingProxyType(
     {
@@ -156,6 +189,22 @@ FAMILIES = MappingProxyType(
             windowed_layers="all",
             attention=partial(Attention, has_head_norms=True),
             feed_forward=Mixture.read,
+        ),
+        "qwen3_5_text": _QWEN3_5,
+        "qwen3_5_moe_text": replace(
+            _QWEN3_5,
+            architecture="Qwen3_5MoeForCausalLM",
+            gguf_architecture="qwen35moe",
+            defaults={
+                **_QWEN3_5.defaults,
+                "num_key_value_heads": 2,
+                "num_experts": 256,
+                "num_experts_per_tok": 8,
+                "moe_intermediate_size": 512,
+                "shared_expert_intermediate_size": 512,
+            },
+            own_keys=("partial_rotary_factor", "moe_intermediate_size"),
+            feed_forward=MixtureWithSharedExpert.read,
         ),
         "gemma3_text": Family(
             architecture="Gemma3ForCausalLM",
@@ -251,6 +300,8 @@ class Multimodal:
     architecture: str
     text_model_type: str
     """Unless its `text_config` names another."""
+    ties_embeddings: bool = True
+    """Unless the config says."""
 
 
 MULTIMODAL = MappingProxyType(
@@ -260,6 +311,16 @@ MULTIMODAL = MappingProxyType(
         ),
         "mistral3": Multimodal(
             architecture="Mistral3ForConditionalGeneration", text_model_type="mistral"
+        ),
+        "qwen3_5": Multimodal(
+            architecture="Qwen3_5ForConditionalGeneration",
+            text_model_type="qwen3_5_text",
+            ties_embeddings=False,
+        ),
+        "qwen3_5_moe": Multimodal(
+            architecture="Qwen3_5MoeForConditionalGeneration",
+            text_model_type="qwen3_5_moe_text",
+            ties_embeddings=False,
         ),
     }
 )

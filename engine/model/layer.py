@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from klpm.engine.model.tensors import Axis, Module, Norm, Table
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
     from klpm.engine.model.batch import Batch
     from klpm.engine.model.workspace import Workspace
-    from klpm.kernels.interface import Backend, KVCache
+    from klpm.kernels.interface import Backend
 
 
 class Block(Protocol):
@@ -40,7 +40,8 @@ class Heads(NamedTuple):
 
 class Mixer(Block, Protocol):
     @property
-    def heads(self) -> Heads: ...
+    def heads(self) -> Heads | None:
+        """None if it is recurrent. `allocate` then also returns `state_floats`, a state's size."""
 
     def forward(
         self,
@@ -48,11 +49,12 @@ class Mixer(Block, Protocol):
         own: SimpleNamespace,
         x: Tensor,
         batch: Batch,
-        cache: KVCache,
+        cache: Any,
         out: Tensor,
     ) -> None:
         """Stores every row of `x` in the cache, and writes this rank's term of the result.
 
+        The cache is the layer's `KVCache`, or for a recurrent layer a row for each state.
         If `batch.outputs` is set, `out` has only those rows, which may be none.
         """
 
@@ -74,6 +76,7 @@ class Layer:
     feed_forward: FeedForward
     has_post_norms: bool = False
     """Each block's result is normed before it joins the residual, as in Gemma."""
+    gguf_second_norm: str = "ffn_norm"
 
     def tensors(self, hidden: Axis) -> LayerTables:
         def norm(name: str, gguf_name: str) -> Norm:
@@ -83,7 +86,7 @@ class Layer:
         norms = {
             "before_mixer": norm("input", "attn_norm"),
             "after_mixer": None,
-            "before_feed_forward": norm("post_attention", "ffn_norm"),
+            "before_feed_forward": norm("post_attention", self.gguf_second_norm),
             "after_feed_forward": None,
         }
         if self.has_post_norms:
@@ -91,3 +94,12 @@ class Layer:
             norms["before_feed_forward"] = norm("pre_feedforward", "ffn_norm")
             norms["after_feed_forward"] = norm("post_feedforward", "post_ffw_norm")
         return LayerTables(norms, self.mixer.tensors(hidden), self.feed_forward.tensors(hidden))
+
+
+def output_rows(kernels: Backend, batch: Batch, x: Tensor, spare: Tensor) -> Tensor:
+    """Returns the rows of `x` that need logits. Unless that is all, they are put in `spare`."""
+    if batch.outputs is None:
+        return x
+    taken = spare[: len(batch.outputs.rows)]
+    kernels.take_rows(x, batch.outputs.rows, taken)
+    return taken

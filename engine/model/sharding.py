@@ -33,9 +33,10 @@ class Shard:
 
         if not works(size):
             sizes = ", ".join(map(str, filter(works, range(1, heads.queries + 1))))
+            others = ", or the recurrent layers' heads" if config.is_hybrid else ""
             raise StartupError(
                 f"--tensor-parallel-size {size} cannot split {heads.queries} query heads and "
-                f"{heads.kv} KV heads; sizes that work: {sizes}"
+                f"{heads.kv} KV heads{others}; sizes that work: {sizes}"
             )
         if size > 1:
             for layer in config.layers:
@@ -50,7 +51,12 @@ class Shard:
         return range(first, max(first + 1, (self.rank + 1) * count // self.size))
 
     def values(self, axis: Axis) -> range:
+        """This rank's part of an axis. One that is read in turn can go on from its start."""
         units = range(axis.count) if axis.split == "none" else self.units(axis.count)
+        if axis.read_in_turn_by:
+            readers = self.units(axis.read_in_turn_by)
+            first = readers.start % axis.count
+            units = range(first, first + min(len(readers), axis.count))
         return range(units.start * axis.unit, units.stop * axis.unit)
 
     def count_parameters(self, config: ModelConfig) -> int:

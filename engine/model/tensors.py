@@ -24,10 +24,18 @@ class Axis:
     """How the ranks share the units. Repeated means that several ranks may hold the same one."""
     rotary_dim: int | None = None
     """For the heads of queries and keys: how many of a head's first values rotate."""
+    has_gates: bool = False
+    """The second half of each unit is its gate. All gates load before all first halves."""
+    read_in_turn_by: int | None = None
+    """Instead of `split`: unit i of so many others, split equally, reads our unit i % count."""
 
     @property
     def size(self) -> int:
         return self.count * self.unit
+
+    @property
+    def loads_as_stored(self) -> bool:
+        return not self.has_gates and self.rotary_dim in (None, 0, self.unit)
 
 
 class Holder(NamedTuple):
@@ -62,6 +70,8 @@ class Stored(NamedTuple):
     usage: float = 1.0
     """The share of the tokens that are multiplied by it. Only an expert's is below 1."""
     keeps_floats: bool = False
+    is_negated_exp_in_gguf: bool = False
+    """GGUF files hold -exp(x) in place of x."""
 
     @classmethod
     def of(
@@ -97,7 +107,7 @@ def _with_prefix(prefix: str, holders: tuple[Holder, ...]) -> tuple[Holder, ...]
 class Linear:
     """Projections of one input, which load as one `Matrix` with their outputs in order."""
 
-    outputs: Mapping[Module, Axis]
+    outputs: Mapping[Module, Axis | tuple[Axis, ...]]
     inputs: Axis
     has_bias: bool = False
     gated: bool = False
@@ -119,9 +129,13 @@ class Linear:
         return self.matrices() + self.biases()
 
     def _modules(self) -> list[tuple[Module, tuple[Axis, ...]]]:
+        modules = [
+            (module, rows if isinstance(rows, tuple) else (rows,))
+            for module, rows in self.outputs.items()
+        ]
         if self.fused:
-            return [(self.fused, tuple(self.outputs.values()))]
-        return [(module, (axis,)) for module, axis in self.outputs.items()]
+            return [(self.fused, tuple(axis for _, rows in modules for axis in rows))]
+        return modules
 
 
 @dataclass(frozen=True)
@@ -149,6 +163,16 @@ class QueryKeyNorms:
 
 
 @dataclass(frozen=True)
+class Floats:
+    """A small tensor that loads as it is, in float32."""
+
+    tensor: Stored
+
+    def stored(self) -> list[Stored]:
+        return [self.tensor._replace(keeps_floats=True)]
+
+
+@dataclass(frozen=True)
 class ExpertSet:
     """Gated MLPs of one shape, of which a token uses `chosen`. They load as `Experts`."""
 
@@ -161,7 +185,7 @@ class ExpertSet:
         return [tensor._replace(usage=usage) for linear in linears for tensor in linear.stored()]
 
 
-Table = Mapping[str, Linear | Norm | QueryKeyNorms | ExpertSet | None]
+Table = Mapping[str, Linear | Norm | QueryKeyNorms | Floats | ExpertSet | None]
 """Weights by the names under which `forward` finds them. None is one that this model lacks."""
 
 

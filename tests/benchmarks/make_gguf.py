@@ -68,6 +68,22 @@ MODELS = MappingProxyType(
             metadata=sizes(layers=48, hidden=2048, mlp=6144, heads=32, kv_heads=4, head_dim=128)
             | {"expert_count": 128, "expert_used_count": 8, "expert_feed_forward_length": 768},
         ),
+        "Qwen3.5-0.8B": Model(
+            "qwen35",
+            vocabulary="qwen35",
+            is_tied=True,
+            metadata=sizes(layers=24, hidden=1024, mlp=3584, heads=8, kv_heads=2, head_dim=256)
+            | {
+                "rope.dimension_count": 64,
+                "rope.dimension_sections": [11, 11, 10, 0],
+                "full_attention_interval": 4,
+                "ssm.conv_kernel": 4,
+                "ssm.state_size": 128,
+                "ssm.group_count": 16,
+                "ssm.time_step_rank": 16,
+                "ssm.inner_size": 2048,
+            },
+        ),
     }
 )
 
@@ -93,12 +109,12 @@ def gets_more_bits(layer, layers):
 
 
 def type_of(name, shape, model, quantization):
-    if len(shape) == 1 or "ffn_gate_inp" in name:
+    if len(shape) == 1 or "ffn_gate_inp" in name or "conv1d" in name:
         return "F32"
     if quantization == "Q8_0":
         return "Q8_0"
     is_head = name == ("token_embd.weight" if model.is_tied else "output.weight")
-    sensitive = re.match(r"blk\.(\d+)\.(attn_v|ffn_down)", name)
+    sensitive = re.match(r"blk\.(\d+)\.(attn_v|attn_qkv|ffn_down)", name)
     layers = model.metadata["block_count"]
     is_wider = is_head or (sensitive and gets_more_bits(int(sensitive[1]), layers))
     return "Q6_K" if is_wider else "Q4_K"
@@ -106,6 +122,8 @@ def type_of(name, shape, model, quantization):
 
 def random_tensor(name, shape, type_name):
     seed = zlib.crc32(name.encode())
+    if name.endswith("ssm_a"):
+        return -np.logspace(-3, 0, shape[0], dtype=np.float32)
     if len(shape) == 1:
         return np.ones(shape, np.float32)
     if type_name == "F32":

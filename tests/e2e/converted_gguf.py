@@ -2,14 +2,18 @@
 
 Run as `PYTHONPATH=tests python tests/e2e/converted_gguf.py LLAMA_CPP [CASE ...]`, where LLAMA_CPP
 is that project's source. It needs the packages sentencepiece and protobuf, and the demo model.
+Where LLAMA_CPP has a build/bin/llama-server, that must also agree on the hybrid models' files.
 """
 
 import argparse
 import json
+import socket
 import subprocess
 import sys
 import tempfile
+from contextlib import suppress
 from pathlib import Path
+from urllib.request import urlopen
 
 import numpy as np
 import pytest
@@ -22,10 +26,11 @@ from klpm.engine.frontend.description import describe
 from klpm.engine.frontend.requests import EmbeddingRequest
 from klpm.engine.loading.sources.source import resolve_model
 from klpm.engine.options import EngineOptions
+from klpm.engine.text.tokenizer.tokenizer import load_tokenizer
 from support.families import FAMILY_SHAPES
 from support.models import edit_json, save_tiny_llama
 from support.retrieval import LAST_TOKEN, save_modules
-from support.server import running_server
+from support.server import running_server, wait_until
 
 DEFAULTS = {"temperature": 0.7, "top_k": 20, "top_p": 0.8, "min_p": 0.05, "repetition_penalty": 1.1}
 TEXTS = [
@@ -38,6 +43,7 @@ TEMPLATE = (
     "{{ bos_token }}{% for m in messages %}<|im_start|>{{ m.role }}\n{{ m.content }}<|im_end|>\n"
     "{% endfor %}<|im_start|>assistant\n"
 )
+VOCABULARIES = [f"vocabulary-{name}" for name in ("llama-bpe", "qwen2", "qwen35")]
 TURN_TOKENS = ["<|im_start|>", "<|im_end|>"]
 
 # The converter refuses a Qwen3-MoE that has dense layers.
@@ -51,6 +57,7 @@ SHAPES = {name: shape for name, shape in FAMILY_SHAPES.items() if name != "qwen3
     "qwen3-reranker": {"family": "qwen3", "head_dim": 16},
     "qwen3-mean": {"family": "qwen3", "head_dim": 16},
 }
+HYBRIDS = ("qwen3.5", "qwen3.5-odd", "qwen3.5-moe")
 SENTENCEPIECE = (
     "gemma3",
     "phi3",
@@ -66,6 +73,11 @@ CHANGES = {
     "ministral": {"sliding_window": 512},  # As long as the context, so it has no effect.
     "mistral": {"sliding_window": None},
     "qwen2-yarn": {"use_sliding_window": False},
+    # llama.cpp runs only heads whose keys and values are equally long.
+    **{
+        name: {"linear_key_head_dim": 32, "linear_value_head_dim": 32, "head_dim": 64}
+        for name in HYBRIDS
+    },
 }
 
 
@@ -190,7 +202,40 @@ def rerank(model):
     return {result["index"]: result["relevance_score"] for result in results}
 
 
+def llama_cpp_replies(server, file, prompts):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    flags = ["--host", "127.0.0.1", "--port", str(port), "-ctk", "f32", "-ctv", "f32", "-fa", "off"]
+    body = {"n_predict": 1, "temperature": 0, "repeat_penalty": 1, "ignore_eos": False}
+
+    def ask(prompt):
+        data = json.dumps(body | {"prompt": prompt, "return_tokens": True}).encode()
+        with suppress(OSError), urlopen(f"http://127.0.0.1:{port}/completion", data) as reply:
+            return json.load(reply)["tokens"]
+
+    with subprocess.Popen([server, "-m", file, *flags], stderr=subprocess.DEVNULL) as process:
+        try:
+            wait_until(lambda: ask(prompts[0]))
+            body["n_predict"] = 24
+            return [ask(prompt) for prompt in prompts]
+        finally:
+            process.kill()
+
+
+def check_vocabulary(llama_cpp, name):
+    """llama.cpp keeps texts and their tokens beside each of its test vocabularies."""
+    file = llama_cpp / "models" / f"ggml-vocab-{name}.gguf"
+    texts = Path(f"{file}.inp").read_bytes().decode().split("\n__ggml_vocab_test__\n")[:-1]
+    lines, tokenizer = Path(f"{file}.out").read_text().splitlines(), load_tokenizer(file)
+    for text, line in zip(texts, lines, strict=True):
+        found = tokenizer.encode(text, add_special_tokens=False)
+        assert found == [int(token) for token in line.split()], f"the tokens of {text!r} differ"
+    return f"all {len(texts)} texts have llama.cpp's tokens"
+
+
 def check(llama_cpp, case):
+    if case in VOCABULARIES:
+        return check_vocabulary(llama_cpp, case.removeprefix("vocabulary-"))
     with tempfile.TemporaryDirectory() as scratch:
         folder = save_folder(Path(scratch, "model"), case, llama_cpp)
         if case.endswith("-reranker"):
@@ -200,7 +245,12 @@ def check(llama_cpp, case):
             return "the same scores"
         expected, expected_embeddings = observe(folder)
         flags = ["--fuse-qkv"] if case.endswith("-fused") else []
-        found, embeddings = observe(convert(llama_cpp, folder, *flags))
+        flags += ["--no-mtp"] if case in HYBRIDS else []
+        file, server = convert(llama_cpp, folder, *flags), llama_cpp / "build/bin/llama-server"
+        found, embeddings = observe(file)
+        if case in HYBRIDS and server.exists():
+            theirs = llama_cpp_replies(server, file, expected["prompt tokens"])
+            assert theirs == expected["greedy tokens"], "llama.cpp's greedy tokens differ"
     assert expected["sampling defaults"] == DEFAULTS
     different = [name for name in expected if found[name] != expected[name]]
     assert not different, f"these differ: {', '.join(different)}"
@@ -215,10 +265,12 @@ def check(llama_cpp, case):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("llama_cpp", type=Path)
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(SHAPES))
+    parser.add_argument(
+        "cases", nargs="*", metavar="CASE", help=", ".join([*SHAPES, *VOCABULARIES])
+    )
     arguments = parser.parse_args()
     failures = 0
-    for case in arguments.cases or SHAPES:
+    for case in arguments.cases or [*SHAPES, *VOCABULARIES]:
         try:
             result = check(arguments.llama_cpp, case)
         except (AssertionError, ValueError) as error:

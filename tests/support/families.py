@@ -1,7 +1,7 @@
 """Settings for `save_tiny_llama` that exercise all that sets each family apart."""
 
 WINDOW = 12
-FULL, SLIDING = "full_attention", "sliding_attention"
+FULL, SLIDING, RECURRENT = "full_attention", "sliding_attention", "linear_attention"
 YARN = {"rope_type": "yarn", "factor": 8.0, "original_max_position_embeddings": 64}
 
 
@@ -13,7 +13,39 @@ def longrope(pairs):
     }
 
 
+QWEN3_5 = {
+    "family": "qwen3_5_text",
+    "num_hidden_layers": 3,
+    "layer_types": [RECURRENT, FULL, RECURRENT],
+    "head_dim": 16,
+    "linear_num_key_heads": 2,
+    "linear_num_value_heads": 6,
+    "linear_key_head_dim": 20,
+    "linear_value_head_dim": 40,
+}
 FAMILY_SHAPES = {
+    "qwen3.5": QWEN3_5,
+    "qwen3.5-odd": QWEN3_5
+    | {
+        "layer_types": [RECURRENT, RECURRENT, FULL],
+        "num_attention_heads": 3,
+        "num_key_value_heads": 1,
+        "linear_num_key_heads": 3,
+        "linear_num_value_heads": 9,
+        "linear_value_head_dim": 7,
+        "linear_conv_kernel_dim": 3,
+    },
+    "qwen3.5-moe": QWEN3_5
+    | {
+        "family": "qwen3_5_moe_text",
+        "layer_types": [RECURRENT, RECURRENT, FULL],
+        "linear_num_key_heads": 1,
+        "linear_num_value_heads": 2,
+        "num_experts": 7,
+        "num_experts_per_tok": 3,
+        "moe_intermediate_size": 21,
+        "shared_expert_intermediate_size": 37,
+    },
     "gemma3": {
         "family": "gemma3_text",
         "head_dim": 16,

@@ -25,6 +25,8 @@ _GGUF_ARCHITECTURES = {
     "mistral": "llama",
     "mixtral": "llama",
     "qwen3_moe": "qwen3moe",
+    "qwen3_5_text": "qwen35",
+    "qwen3_5_moe_text": "qwen35moe",
     "ministral": "llama",
     "ministral3": "mistral3",
     "gemma3_text": "gemma3",
@@ -53,7 +55,9 @@ def save_tiny_llama(folder, *, seed=0, tokenizer=True, family="llama", **overrid
         model = AutoModelForCausalLM.from_config(config)
         torch.manual_seed(seed)
         for name, weight in model.named_parameters():
-            if weight.ndim == 1:
+            if name.endswith("A_log"):
+                weight.uniform_(-6, 0)  # So that some heads remember the start of a long prompt.
+            elif weight.ndim == 1:
                 weight.uniform_(0.5, 1.5)
             else:
                 # transformers' 0.02 gives uniform attention and near ties between logits.
@@ -157,7 +161,7 @@ def save_as_gguf(
 
 
 def _is_quantized(name, array):
-    return array.ndim > 1 and "ffn_gate_inp" not in name
+    return array.ndim > 1 and "ffn_gate_inp" not in name and "conv1d" not in name
 
 
 def _gguf_experts(name, array):
@@ -182,7 +186,7 @@ def _model_metadata(config):
         "llama.block_count": config.num_hidden_layers,
         "llama.context_length": config.max_position_embeddings,
         "llama.embedding_length": config.hidden_size,
-        "llama.feed_forward_length": config.intermediate_size,
+        "llama.feed_forward_length": getattr(config, "intermediate_size", None),
         "llama.attention.head_count": config.num_attention_heads,
         "llama.attention.head_count_kv": config.num_key_value_heads,
         "llama.attention.key_length": head_dim,
@@ -190,12 +194,46 @@ def _model_metadata(config):
         "llama.attention.layer_norm_rms_epsilon": config.rms_norm_eps,
         "llama.rope.dimension_count": int(head_dim * rope.get("partial_rotary_factor", 1)),
         "llama.rope.freq_base": float(rope["rope_theta"]),
-        "llama.expert_count": getattr(config, "num_local_experts", None),
+        "llama.expert_count": getattr(config, "num_local_experts", None)
+        or getattr(config, "num_experts", None),
         "llama.expert_used_count": getattr(config, "num_experts_per_tok", None),
         "llama.expert_feed_forward_length": getattr(config, "moe_intermediate_size", None),
         "llama.rope.scaling.type": rope["rope_type"] if scaled else None,
         "llama.rope.scaling.factor": float(rope["factor"]) if scaled else None,
+        **(_hybrid_metadata(config) if _is_hybrid(config) else {}),
     }
+
+
+def _is_hybrid(config):
+    return config.model_type.startswith("qwen3_5")
+
+
+def _hybrid_metadata(config):
+    shared = getattr(config, "shared_expert_intermediate_size", None)
+    return {
+        "llama.ssm.conv_kernel": config.linear_conv_kernel_dim,
+        "llama.ssm.state_size": config.linear_key_head_dim,
+        "llama.ssm.group_count": config.linear_num_key_heads,
+        "llama.ssm.time_step_rank": config.linear_num_value_heads,
+        "llama.ssm.inner_size": config.linear_num_value_heads * config.linear_value_head_dim,
+        "llama.attention.recurrent_layers": [k != "full_attention" for k in config.layer_types],
+        "llama.rope.dimension_sections": [11, 11, 10, 0],
+        "llama.expert_shared_feed_forward_length": shared,
+    }
+
+
+def _gguf_delta_net(name, array, config):
+    """The converter deals the value heads out, so that they take the key heads in turn."""
+    keys, values = config.linear_num_key_heads, config.linear_num_value_heads
+    if name.endswith("norm.weight"):
+        return array
+    array = -np.exp(array) if name.endswith("A_log") else array
+    array = array[:, 0] if "conv1d" in name else array
+    axis, first = int("out_proj" in name), 0
+    if "qkv" in name or "conv1d" in name:
+        first = 2 * keys * config.linear_key_head_dim
+    heads = np.arange(first, array.shape[axis]).reshape(keys, values // keys, -1)
+    return array.take([*range(first), *heads.swapaxes(0, 1).ravel()], axis)
 
 
 def _tokenizer_metadata(folder, config):
@@ -224,6 +262,10 @@ def _gguf_tensors(model):
     config = model.config
     own_names = {"gemma3_text": gguf.MODEL_ARCH.GEMMA3, "phi3": gguf.MODEL_ARCH.PHI3}
     architecture = own_names.get(config.model_type, gguf.MODEL_ARCH.QWEN3)
+    if _is_hybrid(config):
+        architecture = (
+            gguf.MODEL_ARCH.QWEN35MOE if "moe" in config.model_type else gguf.MODEL_ARCH.QWEN35
+        )
     names = gguf.get_tensor_name_map(architecture, config.num_hidden_layers)
     is_gemma = config.model_type == "gemma3_text"
     heads = {"q_proj": config.num_attention_heads, "k_proj": config.num_key_value_heads}
@@ -234,8 +276,12 @@ def _gguf_tensors(model):
             tensors |= experts
             continue
         count = heads.get(name.split(".")[-2])
-        if is_gemma and name.endswith("norm.weight"):
+        if ".linear_attn." in name:
+            array, name = _gguf_delta_net(name, array, config), name.replace("_bias", "_proj.bias")
+        elif (is_gemma or _is_hybrid(config)) and name.endswith("norm.weight"):
             array = array + 1
+        elif "shared_expert_gate" in name:
+            array = array[0]
         if count and not is_gemma and "qwen" not in config.model_type:
             # Interleaves each head's rotary halves.
             array = array.reshape(count, 2, -1, array.shape[1]).swapaxes(1, 2).reshape(array.shape)

@@ -14,15 +14,15 @@ from msgspec import convert
 from numpy.typing import NDArray
 
 from klpm.engine.errors import require_supported
-from klpm.engine.loading.attention_config import FULL, SLIDING
+from klpm.engine.loading.attention_config import FULL, RECURRENT, SLIDING
 from klpm.engine.loading.gguf.header import GgufHeader, GgufStrings
 from klpm.engine.model.blocks.attention import Attention
+from klpm.engine.model.blocks.delta_net import DeltaNet
 from klpm.engine.model.config import CLASSIFIER, ModelConfig
 from klpm.engine.model.families import FAMILIES, Family
 
 _REQUIRED_KEYS = {
     "hidden_size": "embedding_length",
-    "intermediate_size": "feed_forward_length",
     "num_hidden_layers": "block_count",
     "num_attention_heads": "attention.head_count",
 }
@@ -54,6 +54,7 @@ _LONGROPE_TENSORS = {
     "long_factor": "rope_factors_long.weight",
 }
 _GEMMA_27B_LAYERS = 62
+_PREDICTING_BLOCKS = "nextn_predict_layers"
 _SOFTMAX = 1
 _LABELS = ["yes", "no"]
 _DTYPES = {"F32": "float32", "F16": "float16", "BF16": "bfloat16"}
@@ -105,6 +106,10 @@ def config_values(header: GgufHeader) -> tuple[dict[str, Any], NDArray[np.float3
     family = FAMILIES[model_type]
     values: dict[str, Any] = {name: keys.take_size(key) for name, key in _REQUIRED_KEYS.items()}
     values |= {name: keys.take(key) for name, key in _OPTIONAL_KEYS.items()}
+    if keys.has("feed_forward_length") or not family.has_experts:
+        values["intermediate_size"] = keys.take_size("feed_forward_length")
+    if family.recurrent:
+        values |= _hybrid_values(keys, values["num_hidden_layers"])
     original_context = keys.take("rope.scaling.original_context_length")
     values["original_max_position_embeddings"] = (
         original_context or values["max_position_embeddings"]
@@ -200,9 +205,31 @@ def _expert_values(keys: _Keys, header: GgufHeader, values: dict[str, Any]) -> d
         "num_experts": keys.take_size("expert_count"),
         "num_experts_per_tok": keys.take_size("expert_used_count"),
         "moe_intermediate_size": keys.take("expert_feed_forward_length"),
+        "shared_expert_intermediate_size": keys.take("expert_shared_feed_forward_length"),
         "norm_topk_prob": True,  # The converter drops this key, and llama.cpp assumes the same.
         "mlp_only_layers": [i for i in layers if f"blk.{i}.ffn_down.weight" in header.tensors],
     }
+
+
+def _hybrid_values(keys: _Keys, blocks: int) -> dict[str, Any]:
+    """Leaves out the last blocks if they only predict further tokens (MTP)."""
+    layers = blocks - convert(keys.take(_PREDICTING_BLOCKS, 0), int)
+    heads = keys.take_size("ssm.time_step_rank")
+    keys.take("rope.dimension_sections")  # They tell an image's axes apart. Text has one position.
+    values = {
+        "num_hidden_layers": layers,
+        "linear_conv_kernel_dim": keys.take_size("ssm.conv_kernel"),
+        "linear_key_head_dim": keys.take_size("ssm.state_size"),
+        "linear_num_key_heads": keys.take_size("ssm.group_count"),
+        "linear_num_value_heads": heads,
+        "linear_value_head_dim": keys.take_size("ssm.inner_size") // heads,
+        "full_attention_interval": keys.take("full_attention_interval"),
+        "partial_rotary_factor": 1.0,
+    }
+    if listed := keys.take("attention.recurrent_layers"):
+        kinds = [RECURRENT if is_recurrent else FULL for is_recurrent in convert(listed, list)]
+        values["layer_types"] = kinds[:layers]
+    return values
 
 
 def _rope_values(keys: _Keys, header: GgufHeader, family: Family, head_dim: int) -> dict[str, Any]:
@@ -269,12 +296,14 @@ def _scale_values(keys: _Keys, family: Family, values: dict[str, Any]) -> dict[s
     return scales
 
 
-def with_fused_attention(header: GgufHeader, config: ModelConfig) -> ModelConfig:
-    """Follows the file, since the converter's `--fuse-qkv` joins any family's projections."""
+def with_stored_layout(header: GgufHeader, config: ModelConfig) -> ModelConfig:
+    """The converter reorders value heads, and its `--fuse-qkv` joins any family's projections."""
     layers = list(config.layers)
     for index, layer in enumerate(layers):
         if isinstance(layer.mixer, Attention) and f"blk.{index}.attn_qkv.weight" in header.tensors:
             layers[index] = replace(layer, mixer=replace(layer.mixer, is_fused=True))
+        elif isinstance(layer.mixer, DeltaNet):
+            layers[index] = replace(layer, mixer=replace(layer.mixer, is_tiled=True))
     return replace(config, layers=tuple(layers))
 
 
@@ -286,8 +315,11 @@ def refuse_unread_tensors(header: GgufHeader, config: ModelConfig) -> None:
     known.update(_LONGROPE_TENSORS.values())
     if not (config.traits.has_local_rope or config.long_rope_from):
         known.add(_ROPE_DIVISORS)
+    blocks = _Keys(header.metadata).take_size("block_count")
+    predicting = range(config.num_layers, min(blocks, config.num_layers + len(header.tensors)))
+    skipped = tuple(f"blk.{index}." for index in predicting)
     for name in header.tensors:
-        if name not in known:
+        if name not in known and not name.startswith(skipped):
             raise ValueError(
                 f"tensor {name!r} is not supported: a {config.traits.gguf_architecture} model of "
                 f"{config.num_layers} layers has none"

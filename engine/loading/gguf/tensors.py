@@ -19,7 +19,7 @@ class GgufTensors:
         self._tensors = (header or read_gguf_header(path)).tensors
         self._is_interleaved = config.traits.is_interleaved_in_gguf
         self._head_labels = config.head_labels
-        self._declared = {tensor.name: tensor for tensor in config.stored_tensors()}
+        self.declared = {tensor.name: tensor for tensor in config.stored_tensors()}
 
     @property
     def quantized_bits(self) -> float | None:
@@ -33,19 +33,20 @@ class GgufTensors:
     def quantized_matrices(self) -> list[tuple[str, tuple[int, ...]]]:
         """The Hugging Face name and the shape of each, in the file's order.
 
-        Fused ones are left out, since the loader takes them apart.
+        Those that the loader takes apart or reorders are left out.
         """
         found = []
-        for declared in self._declared.values():
+        for declared in self.declared.values():
             tensor = self._tensors.get(self._holder_of(declared).name)
-            if tensor and _type_of(tensor).length > 1 and len(declared.axes) == 2:
+            is_whole = len(declared.axes) == 2 and declared.rows[0].loads_as_stored
+            if tensor and _type_of(tensor).length > 1 and is_whole:
                 found.append((tensor.file, tensor.offset, declared))
         found.sort(key=lambda entry: entry[:2])
         return [(declared.name, declared.shape) for _, _, declared in found if declared.columns]
 
     def map(self, name: str, shape: tuple[int, ...]) -> Blocks:
         """A vector is one row. Floats come as blocks too, of one value each."""
-        declared = self._declared[name]
+        declared = self.declared[name]
         holder = self._holder_of(declared)
         label = f"{holder.name} ({name})"
         tensor = self._tensors.get(holder.name)

@@ -171,7 +171,7 @@ def map_tensor(
     with _open(stored.file) as tensors:
         whole = tensors.get_slice(stored.name)[...]
     if stored.first_row is None:
-        return whole
+        return whole.view(shape)
     return whole.flatten(0, -2)[stored.first_row :][: shape[0]]
 
 
@@ -188,7 +188,7 @@ def _unread_tensors(names: Iterable[str], config: ModelConfig) -> list[str]:
     """Finds the tensors that belong to the forward pass, but that no block declares.
 
     Tensors outside it are harmless, and transformers skips them too: an image encoder, a value head
-    from training, or layers past `num_hidden_layers`.
+    from training, a head that predicts several tokens (`mtp`), or layers past `num_hidden_layers`.
     """
     declared = {tensor.name for tensor in config.layer_tensors}
 

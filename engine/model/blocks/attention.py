@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import TYPE_CHECKING
 
-from klpm.engine.model.layer import Heads
+from klpm.engine.model.layer import Heads, output_rows
 from klpm.engine.model.rope import Rotation
 from klpm.engine.model.tensors import Axis, Linear, Module, Norm, QueryKeyNorms, Table
 
@@ -29,15 +29,18 @@ class Attention:
     has_bias: bool = False
     """For queries, keys and values."""
     has_head_norms: bool = False
+    has_gates: bool = False
+    """The queries' projection also gives a gate for each value of the result."""
     is_fused: bool = False
     """The files hold queries, keys and values in one tensor."""
 
     def tensors(self, hidden: Axis) -> Table:
         heads, rotary_dim = self.heads, self.rotation.rotary_dim
+        queries = Axis(heads.queries, heads.size, "equal", rotary_dim)
+        if self.has_gates:
+            queries = replace(queries, unit=2 * heads.size, has_gates=True)
         qkv = {
-            Module("self_attn.q_proj", "attn_q"): Axis(
-                heads.queries, heads.size, "equal", rotary_dim
-            ),
+            Module("self_attn.q_proj", "attn_q"): queries,
             Module("self_attn.k_proj", "attn_k"): Axis(
                 heads.kv, heads.size, "equal_or_repeated", rotary_dim
             ),
@@ -59,8 +62,8 @@ class Attention:
     def allocate(self, weights: SimpleNamespace, workspace: Workspace) -> dict[str, object]:
         is_window_in_reach = self.window is not None and self.window < workspace.max_positions
         return {
-            "qkv": workspace.buffer("qkv", weights.to_qkv.outputs),
-            "output_queries": workspace.buffer("output queries", weights.to_hidden.inputs),
+            "projected": workspace.buffer("qkv", weights.to_qkv.outputs),
+            "spare": workspace.buffer("output rows", weights.to_hidden.inputs),
             "attended": workspace.buffer("attended", weights.to_hidden.inputs),
             "parts": workspace.attention_parts,
             "cos_sin": workspace.rope_table(self.rotation, self.heads.size, self.scale),
@@ -76,18 +79,22 @@ class Attention:
         cache: KVCache,
         out: Tensor,
     ) -> None:
-        """out = softmax(scale * rope(q) @ rope(k).T) @ v @ W_o, with q, k, v = x @ W_qkv."""
-        qkv = own.qkv[: x.shape[0]]
-        kernels.linear(x, own.to_qkv, qkv)
+        """out = softmax(scale * rope(q) @ rope(k).T) @ v @ W_o, with q, k, v = x @ W_qkv.
+
+        With gates, the factor before W_o is multiplied by sigmoid(x @ W_gates).
+        """
+        width, projected = own.to_hidden.inputs, own.projected[: x.shape[0]]
+        kernels.linear(x, own.to_qkv, projected)
+        qkv = projected[:, width:] if self.has_gates else projected
         kernels.rope_store(qkv, batch.positions, batch.slots, own.cos_sin, cache, own.head_norms)
 
         rows = out.shape[0]
         if rows == 0:
             return
-        queries, plan = qkv[:, : own.to_hidden.inputs], batch.plan
-        if batch.outputs is not None:
-            every_query, queries, plan = queries, own.output_queries[:rows], batch.outputs.plan
-            kernels.take_rows(every_query, batch.outputs.rows, queries)
-        attended = own.attended[:rows]
+        plan, attended = (batch.outputs or batch).plan, own.attended[:rows]
+        queries = output_rows(kernels, batch, qkv[:, :width], spare=own.spare)
         kernels.attention(queries, cache, plan, own.parts, attended, own.window)
+        if self.has_gates:
+            gates = output_rows(kernels, batch, projected[:, :width], spare=own.spare)
+            kernels.sigmoid_gate(attended, gates, attended)
         kernels.linear(attended, own.to_hidden, out)

@@ -131,3 +131,48 @@ class Mixture:
             )
             for part, gguf_name in enumerate(["gate", "up", "down"])
         ]
+
+
+class _SharedKeys(Struct):
+    shared_expert_intermediate_size: Size
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixtureWithSharedExpert:
+    """Every token also goes through one more MLP, whose weight comes from a gate of its own."""
+
+    mixture: Mixture
+    shared: GatedMlp
+
+    @classmethod
+    def read(cls, values: Mapping[str, object], layer: int) -> MixtureWithSharedExpert:
+        width = convert(values, _SharedKeys).shared_expert_intermediate_size
+        mixture = Mixture.read(values, layer)
+        if not isinstance(mixture, Mixture):
+            raise ValueError("num_experts must be at least 1")
+        shared = GatedMlp(width=width, name="mlp.shared_expert", gguf_suffix="_shexp")
+        return cls(mixture=mixture, shared=shared)
+
+    def tensors(self, hidden: Axis) -> Table:
+        gate = Module("mlp.shared_expert_gate", "ffn_gate_inp_shexp")
+        return {
+            **self.mixture.tensors(hidden),
+            **self.shared.tensors(hidden),
+            "to_shared_gate": Linear({gate: Axis(1)}, inputs=hidden, keeps_floats=True),
+        }
+
+    def allocate(self, weights: SimpleNamespace, workspace: Workspace) -> dict[str, object]:
+        return {
+            **self.mixture.allocate(weights, workspace),
+            **self.shared.allocate(weights, workspace),
+            "shared_result": workspace.buffer("shared expert", weights.down.outputs),
+            "shared_gate": workspace.buffer("shared expert's gate", 1),
+        }
+
+    def forward(self, kernels: Backend, own: SimpleNamespace, x: Tensor, out: Tensor) -> None:
+        """out = mixture(x) + sigmoid(x @ W_gate) * shared(x)."""
+        result, gate = own.shared_result[: x.shape[0]], own.shared_gate[: x.shape[0]]
+        self.mixture.forward(kernels, own, x, out)
+        self.shared.forward(kernels, own, x, result)
+        kernels.linear(x, own.to_shared_gate, gate)
+        kernels.sigmoid_gate(result, gate, out, adds=True)

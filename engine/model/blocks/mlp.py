@@ -27,6 +27,8 @@ class GatedMlp:
     width: int
     is_fused: bool = False
     """The files hold gate and up in one tensor."""
+    name: str = "mlp"
+    gguf_suffix: str = ""
 
     @classmethod
     def read(cls, values: Mapping[str, object], layer: int, is_fused: bool = False) -> GatedMlp:
@@ -35,11 +37,14 @@ class GatedMlp:
 
     def tensors(self, hidden: Axis) -> Table:
         inner = Axis(self.width, split="uneven")
-        gate, up = Module("mlp.gate_proj", "ffn_gate"), Module("mlp.up_proj", "ffn_up")
+        gate, up, down = (
+            Module(f"{self.name}.{part}_proj", f"ffn_{part}{self.gguf_suffix}")
+            for part in ("gate", "up", "down")
+        )
         fused = Module("mlp.gate_up_proj", "ffn_up") if self.is_fused else None
         return {
             "gate_up": Linear({gate: inner, up: inner}, inputs=hidden, gated=True, fused=fused),
-            "down": Linear({Module("mlp.down_proj", "ffn_down"): hidden}, inputs=inner),
+            "down": Linear({down: hidden}, inputs=inner),
         }
 
     def allocate(self, weights: SimpleNamespace, workspace: Workspace) -> dict[str, object]:

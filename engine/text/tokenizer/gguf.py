@@ -45,12 +45,11 @@ _LOWER = r"[\p{Ll}\p{Lm}\p{Lo}\p{M}]"
 _SPACES = r"\s*[\r\n]+|\s+(?!\S)|\s+"
 
 
-def _words(digits: int) -> str:
+def _words(digits: int, letters: str = r"\p{L}") -> str:
     """The pattern of Llama 3 and Qwen. At most `digits` digits stay together."""
     number = rf"\p{{N}}{{1,{digits}}}"
-    return "|".join(
-        [_CONTRACTION, _LEAD + r"\p{L}+", number, r" ?[^\s\p{L}\p{N}]+[\r\n]*", _SPACES]
-    )
+    others = rf" ?[^\s{letters}\p{{N}}]+[\r\n]*"
+    return "|".join([_CONTRACTION, f"{_LEAD}[{letters}]+", number, others, _SPACES])
 
 
 def _cased_words(digits: int, ending: str = "") -> str:
@@ -89,6 +88,8 @@ _SPLITTINGS = MappingProxyType(
         "dbrx": _Splitting(_words(digits=3)),  # Phi-4 and Granite 4
         "qwen2": _QWEN2,
         "deepseek-r1-qwen": _QWEN2,
+        # llama.cpp's cases for it leave accents apart, though transformers' tokenizer joins them.
+        "qwen35": _Splitting(_words(digits=1, letters=r"\p{L}\p{M}")),
         "tekken": _Splitting(_cased_words(digits=1), prefers_whole_words=True, adds_bos=True),
         "gpt-4o": _Splitting(_cased_words(digits=3, ending=f"{_CONTRACTION}?")),  # Phi-4-mini
     }

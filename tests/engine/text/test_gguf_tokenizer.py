@@ -20,6 +20,8 @@ def build(architecture="llama", **fields):
         (["smollm", "refact", "starcoder"], "iPhone|'|S| |1|2|3|4|.|\n|/|x"),
         (["llama-bpe", "dbrx", "smaug-bpe"], "iPhone|'S| |123|4|.\n|/x"),
         (["qwen2", "deepseek-r1-qwen"], "iPhone|'S| |1|2|3|4|.\n|/x"),
+        (["qwen35"], "iPhone|'S| |1|2|.\n| कि|!"),
+        (["qwen2"], " क|ि!"),
         (["tekken"], "i|Phone|'S| |1|2|3|4|.\n/|x"),
         (["gpt-4o"], "i|Phone'S| |123|4|.\n/|x"),
     ],
