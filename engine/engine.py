@@ -18,6 +18,7 @@ from klpm.engine.runner.runner import Embeddings
 from klpm.engine.sampling.grammars import Matchers
 from klpm.engine.sampling.penalties import Penalties
 from klpm.engine.sampling.sampler import Logits, Picks, Sampler
+from klpm.engine.scheduling.checkpointing import Checkpointer
 from klpm.engine.scheduling.pacing import Pacer
 from klpm.engine.scheduling.scheduler import Scheduler
 from klpm.engine.scheduling.step import Step
@@ -29,6 +30,7 @@ from klpm.engine.startup.summary import announce, summarize
 from klpm.engine.startup.warm_up import warm_up_edits, warm_up_sampling
 from klpm.engine.tiers.mover import start_reporter
 from klpm.engine.tiers.prefetching import Prefetcher
+from klpm.engine.tiers.stored_checkpoints import HybridPrefetcher
 from klpm.kernels.interface import Backend
 
 _WAIT_SECONDS = 0.005
@@ -91,7 +93,13 @@ class Engine:
         """Forgets every request and the pool. Call it to recover from an interrupted step."""
         budget = self.runner.model.max_tokens
         self._reporter = start_reporter(self.runner.mover)
-        tiers = Prefetcher(self._reporter.ledger) if self._reporter else None
+        pool, states, tiers = self.runner.states, None, None
+        if self._reporter and not pool:
+            tiers = Prefetcher(self._reporter.ledger)
+        if pool:
+            states = Checkpointer(self.runner.num_states)
+            if self._reporter:
+                tiers = HybridPrefetcher(self._reporter.ledger, states, pool.pages_per_state)
         self._penalties.drop_all()
         self.sampler = Sampler(
             self.runner.backend, self._penalties, self._text_vocab_size, self._options.seed
@@ -102,7 +110,7 @@ class Engine:
             grammar_of = self.sampler.grammar_of
             drafter = Speculator(self.payoff, max_rows, self._text_vocab_size, grammar_of)
         self.scheduler = Scheduler(
-            self._options, self.runner.num_pages, budget, self.pacer, tiers, drafter
+            self._options, self.runner.num_pages, budget, self.pacer, tiers, drafter, states
         )
         self._in_flight: tuple[_Launched, Picks] | None = None
         """A step that has sampled too, and is not yet committed."""

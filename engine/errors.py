@@ -33,5 +33,6 @@ def require_supported(name: str, value: object, *supported: object) -> None:
 
 
 def require_shape(file: Path, name: str, found: tuple[int, ...], wanted: tuple[int, ...]) -> None:
-    if found != tuple(wanted):
+    """Axes of size 1 do not count, since the formats differ in them and they move no value."""
+    if [size for size in found if size != 1] != [size for size in wanted if size != 1]:
         raise StartupError(f"{file}: tensor {name} has shape {found}, but the config says {wanted}")

@@ -85,6 +85,9 @@ class EngineOptions(SchedulerOptions):
     """Round 16-bit weights to 8 bits while they load. Quantized checkpoints need no flag."""
     kv_cache_dtype: Literal["auto", "int8"] = "auto"
     """auto is 16 bits, or float32 with that --dtype. int8 holds nearly twice as many tokens."""
+    state_cache_gib: float | None = None
+    """For a hybrid model: GiB, over all ranks, for the states of running requests and for
+    checkpoints. Default: up to a quarter of the memory for the cache."""
     kv_disk_cache: str | None = None
     """A folder in which computed prefixes outlast eviction and restarts. It reveals prompts."""
     kv_disk_cache_gib: float | None = None
@@ -120,6 +123,7 @@ class EngineOptions(SchedulerOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._require_positive("max_model_len", "tensor_parallel_size")
+        self._check_sizes()
         self._check_tiers()
         if self.quantization not in (None, "int8"):
             raise StartupError(
@@ -140,11 +144,13 @@ class EngineOptions(SchedulerOptions):
     def has_tiers(self) -> bool:
         return self.kv_disk_cache is not None or self.kv_offloading_size is not None
 
-    def _check_tiers(self) -> None:
-        for name in ("kv_disk_cache_gib", "kv_offloading_size"):
+    def _check_sizes(self) -> None:
+        for name in ("state_cache_gib", "kv_disk_cache_gib", "kv_offloading_size"):
             size = getattr(self, name)
             if size is not None and not (type(size) in (int, float) and 0 < size < 1e9):
                 raise StartupError(f"{flag(name)} must be a positive number, not {size!r}")
+
+    def _check_tiers(self) -> None:
         folder: object = self.kv_disk_cache
         if isinstance(folder, os.PathLike):
             object.__setattr__(self, "kv_disk_cache", os.fspath(folder))

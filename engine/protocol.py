@@ -61,6 +61,10 @@ class Submission(Struct, frozen=True):
     """Lower runs first."""
     prediction: bytes = b""
     """What the client expects the reply to be, in the form of `prompt`. Only a source of drafts."""
+    message_ends: list[int] = []
+    shared_ends: list[int] = []
+    """For a hybrid model: how many tokens of the prompt come up to the end of each message, and of
+    each other part that later prompts are likely to share."""
 
     @property
     def prompt_length(self) -> int:
@@ -118,6 +122,9 @@ class EngineInfo(Struct, frozen=True):
     """The tokens whose logits can be compared with each other, in spite of `why_no_logits`."""
     why_no_embeddings: str | None = None
     embedding_size: int = 0
+    states: int = 0
+    """For a hybrid model, how many it has room for."""
+    state_bytes: int = 0
 
 
 class TierStats(Struct):
@@ -140,6 +147,12 @@ class DraftStats(Struct):
     """How many drafts had their first token accepted, their second, and so on."""
 
 
+class StateStats(Struct, frozen=True, kw_only=True):
+    checkpoints: int
+    unresumable_tokens: int
+    """Tokens that matched cached pages, and were computed again for lack of a checkpoint."""
+
+
 class EngineStats(Struct, frozen=True):
     waiting: int
     running: int
@@ -160,3 +173,5 @@ class EngineStats(Struct, frozen=True):
     """Those of "host" and "disk" that are in use."""
     drafts: DraftStats | None = None
     """None without speculation."""
+    states: StateStats | None = None
+    """None unless the model is hybrid."""

@@ -21,7 +21,7 @@ class Key(NamedTuple):
 
 
 class PartialMatch(NamedTuple):
-    """A cached page whose first tokens are wanted."""
+    """So many tokens are wanted. The last of them are the first of this cached page."""
 
     page: int
     tokens: int
@@ -49,15 +49,24 @@ class Node:
     last_used: int = 0
     waiters: list[int] = field(default_factory=list)
     """Tickets of the waiting requests whose path includes this node, the oldest first."""
+    checkpoints: dict[bytes, Any] | None = None
+    """See `HybridCache`. None if the model needs none."""
 
     @property
     def cached_end(self) -> int:
         return self.start + len(self.pages)
 
     @property
+    def resumable_end(self) -> int:
+        """The most pages that a match can skip by what this node has in the pool, or 0."""
+        if self.checkpoints is None:
+            return self.cached_end if self.pages else 0
+        return self.end if self.checkpoints else 0
+
+    @property
     def worth(self) -> float:
         """The pages of computing that a match through here saves, in the pool or below it."""
-        return max(self.cached_end if self.pages else 0, self.stored_worth)
+        return max(self.resumable_end, self.stored_worth)
 
     def path(self) -> Iterator["Node"]:
         """This node, then its ancestors up to the root."""
@@ -103,9 +112,15 @@ class RadixTree:
     def child(self, node: Node, key: Key) -> Node | None:
         return node.children.get(self._next_page(node, key))
 
-    def match(self, key: Key) -> tuple[Node, int]:
-        """The node that holds the last cached page of `key`, and how many pages are cached."""
-        node, depth = self.root, 0
+    def match(self, key: Key, near: Node | None = None) -> tuple[Node, int]:
+        """The node that holds the last cached page of `key`, and how many pages are cached.
+
+        `near` saves the walk from the root. It is cached, and agrees with `key` as far as both go.
+        """
+        node = near or self.root
+        while node.parent and node.end * self.page_bytes > len(key.tokens):
+            node = node.parent
+        depth = node.end
         while depth == node.end:  # The whole edge matched, so the match may go on below it.
             child = self.child(node, key)
             if child is None or not child.pages:
@@ -140,7 +155,9 @@ class RadixTree:
             first_page = self._next_page(node, key)
             if first_page not in node.children:
                 rest = key.tokens[node.end * self.page_bytes :]
-                node.children[first_page] = Node(node, first_page, rest, start=node.end, end=end)
+                node.children[first_page] = Node(
+                    node, first_page, rest, node.end, end, checkpoints=_no_checkpoints_like(node)
+                )
             child = node.children[first_page]
             node = self.cut(child, child.start + self._shared(child, key))
         return node
@@ -162,6 +179,7 @@ class RadixTree:
             locks=node.locks,
             last_used=node.last_used,
             waiters=node.waiters.copy(),
+            checkpoints=_no_checkpoints_like(node),
         )
         for index in self._indexes:
             if node in index:
@@ -184,7 +202,8 @@ class RadixTree:
         upper = node.parent
         assert upper is not None
         is_passed_through = upper.locks == node.locks and len(upper.waiters) == len(node.waiters)
-        if upper.parent is None or len(upper.children) > 1 or not is_passed_through:
+        is_needed = len(upper.children) > 1 or upper.checkpoints
+        if upper.parent is None or is_needed or not is_passed_through:
             return
         upper.parent.children[upper.first_page] = node
         node.parent, node.first_page, node.start = upper.parent, upper.first_page, upper.start
@@ -228,6 +247,10 @@ class RadixTree:
             else:
                 high = middle
         return low
+
+
+def _no_checkpoints_like(node: Node) -> dict[bytes, Any] | None:
+    return None if node.checkpoints is None else {}
 
 
 def common_length(first: Sequence[int], second: Sequence[int]) -> int:

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from klpm.engine import limits
 from klpm.engine.errors import InvalidRequestError, PromptTooLongError
+from klpm.engine.frontend.boundaries import shared_ends
 from klpm.engine.frontend.choice import Choice
 from klpm.engine.frontend.intake import Intake, checked_priority, one_for_each
 from klpm.engine.frontend.reply_form import ReplyForm, reasoning_after, reply_form, thinking_budget
@@ -76,6 +77,7 @@ class Frontend:
                 priority=priority,
                 prediction=self._prediction_of(request),
                 thinking=thinking_budget(request, self.tokenizer, form.reasoning),
+                shared_ends=self._shared_ends(request.prompt, token_ids),
             )
             choices = []
             for submission in submissions:
@@ -184,6 +186,11 @@ class Frontend:
             request.prompt, add_special_tokens=request.add_special_tokens, token_limit=token_limit
         )
         return self.intake.truncated(token_ids, request.params)
+
+    def _shared_ends(self, prompt: Prompt, token_ids: Sequence[int]) -> Sequence[int]:
+        if self.info.states and isinstance(prompt, Chat):
+            return shared_ends(prompt, token_ids, self.tokenizer)
+        return ()
 
     def _prediction_of(self, request: GenerationRequest) -> Sequence[int]:
         if not request.prediction:

@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from klpm.engine import limits
 from klpm.engine.errors import InvalidRequestError, PromptTooLongError
+from klpm.engine.frontend.boundaries import message_ends
 from klpm.engine.frontend.requests import Priorities
 from klpm.engine.options import SchedulerOptions
 from klpm.engine.protocol import EngineInfo, Sampling, Submission, ThinkingBudget
@@ -38,6 +39,7 @@ class Intake:
         prediction: Sequence[int] = (),
         thinking: ThinkingBudget | None = None,
         needs_whole_head: bool = True,
+        shared_ends: Sequence[int] = (),
     ) -> list[Submission]:
         """One submission for each of the `n` replies. Any schema comes as `grammar`."""
         if self._info.why_no_logits and needs_whole_head:
@@ -58,6 +60,7 @@ class Intake:
         prediction_bytes = self.token_ids(prediction, "prediction").tobytes()
         sampling = self._sampling(params, grammar, thinking)
         salt = _hashed_salt(params.cache_salt)
+        ends = message_ends(prompt_bytes, self.eos_token_ids) if self._info.states else []
 
         submissions = []
         for index in range(params.n):
@@ -73,6 +76,8 @@ class Intake:
                 salt=salt,
                 priority=priority,
                 prediction=prediction_bytes,
+                message_ends=ends,
+                shared_ends=list(shared_ends),
             )
             submissions.append(submission)
         return submissions

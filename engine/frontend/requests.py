@@ -25,6 +25,8 @@ class Chat:
     reasoning_effort: str | None = None
     """As in OpenAI's API. "none" turns thinking off, if the template can."""
     template_kwargs: Mapping[str, Any] | None = None
+    cache_marks: Sequence[str] = ()
+    """The texts that the client has marked with `cache_control`, in order."""
 
     @classmethod
     def from_turns(

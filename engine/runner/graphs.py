@@ -44,7 +44,7 @@ class Graph:
 class DecodeGraphs:
     """Runs a decode step in the smallest graph that has a row for each of its tokens.
 
-    Padding rows have slot -1 and appear in no attention item, so they write no KV and read none.
+    Padding rows are -1 in every input and in no attention item, so they touch no KV and no state.
     """
 
     def __init__(

@@ -26,10 +26,18 @@ class Planner:
                 step.starts, step.counts, step.pages, step.tables, tiling, step.sharing
             )
         all_need_logits = step.outputs.tobytes() == step.counts.tobytes()
+        slots = _slots(positions, tables, step.pages, tiling.block_size)
+        states = checkpoints = step.states
+        if len(states):
+            slots[positions < step.stored_from.repeat(step.counts)] = -1
+            states, checkpoints = states.repeat(step.counts), np.full(len(slots), -1, np.int32)
+            checkpoints[step.checkpoint_rows] = step.checkpoint_states
         return BatchOf(
             token_ids=step.token_ids,
             positions=positions,
-            slots=_slots(positions, tables, step.pages, tiling.block_size),
+            slots=slots,
+            states=states,
+            checkpoints=checkpoints,
             plan=plan,
             outputs=None if all_need_logits else _plan_output_rows(step, tiling),
         )

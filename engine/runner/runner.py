@@ -14,6 +14,7 @@ from klpm.engine.runner.graphs import DecodeGraphs
 from klpm.engine.runner.inputs import upload, upload_batch
 from klpm.engine.runner.planning import Planner
 from klpm.engine.runner.ranks import Ranks
+from klpm.engine.runner.state_pool import StatePool
 from klpm.engine.scheduling.step_plan import StepPlan, row_of_placeholder
 from klpm.engine.tiers.mover import PageMover
 from klpm.kernels.attention.pool import KVPool
@@ -36,10 +37,15 @@ class Runner:
         self.mover: PageMover | None = None
         self.allocate_pool(1)
 
-    def allocate_pool(self, num_pages: int) -> None:
-        self.num_pages = num_pages
+    def allocate_pool(self, num_pages: int, num_states: int = 1) -> None:
+        """Only a hybrid model gets states. Each has one more page, as `HybridCache` explains."""
+        config = self.model.config
+        self.num_pages, self.num_states = num_pages, num_states if config.is_hybrid else 0
         self.graphs: DecodeGraphs | None = None
-        self.pool = self.backend.new_pool(len(self.model.weights.layers), num_pages)
+        self.pool = self.backend.new_pool(config.num_attention_layers, num_pages + self.num_states)
+        self.states = StatePool(self.model, num_states) if config.is_hybrid else None
+        pages, states = iter(self.pool.layers), iter(self.states.layers if self.states else ())
+        self._caches = [next(pages) if each.mixer.heads else next(states) for each in config.layers]
 
     def run(self, step: StepPlan) -> Iterator[Tensor]:
         """Runs the step, and yields the logits of its output rows as `logits` does."""
@@ -49,7 +55,7 @@ class Runner:
             self.move_pages(step)
 
     def move_pages(self, step: StepPlan) -> None:
-        """Saves, copies and restores pages, in that order.
+        """Saves, copies and restores pages and states, in that order.
 
         A saved page may already have a new owner, and a restore must overwrite a copy.
         """
@@ -58,6 +64,8 @@ class Runner:
         if len(step.copy_sources):
             sources, targets = upload([step.copy_sources, step.copy_targets], self._ranks.device)
             self.pool.copy(sources, targets)
+        if self.states:
+            self.states.copy(step.state_sources.tolist(), step.state_targets.tolist())
         if self.mover and step.transfers:
             self.mover.restore(step.transfers)
             self.mover.start_disk_orders(step.transfers)
@@ -104,7 +112,7 @@ class Runner:
         return graph.hidden.index_select(0, graph.output_rows[:outputs])
 
     def forward(self, batch: Batch) -> Tensor:
-        return self.model.forward(batch, self.pool.layers)
+        return self.model.forward(batch, self._caches)
 
     def close(self) -> None:
         """Frees the pool and the graphs. NCCL cannot shut down while a graph uses it."""
@@ -112,7 +120,7 @@ class Runner:
         if self.mover:
             self.mover.close()
             self.mover = None
-        self.pool = KVPool(layers=[], stores=[])
+        self.pool, self.states, self._caches = KVPool(layers=[], stores=[]), None, []
 
     def _fill_in_sampled(self, step: StepPlan, token_ids: Tensor) -> None:
         """Replaces placeholders with the tokens of the step before, without leaving the device."""

@@ -12,7 +12,8 @@ from klpm.engine.scheduling.step import Step
 
 class Admission:
     def __init__(self, roster: Roster, pacer: Pacer, max_running: int) -> None:
-        self._roster, self._pacer, self._max_running = roster, pacer, max_running
+        self._roster, self._pacer, self._states = roster, pacer, roster.states
+        self._max_running = min(max_running, roster.states.most_running)
         self._queue, self._policy = roster.waiting, roster.policy
         self._blocked: Request | None = None
         """The last choice that did not fit, of a policy that does not pause. It keeps its turn."""
@@ -22,7 +23,11 @@ class Admission:
         """Starts only what gets tokens in this step, so each choice is as late as it can be."""
         while self._pacer.has_room(step):
             request = self._choose(may_start)
-            if request is None or self._would_hold_up(step, request):
+            if (
+                request is None
+                or self._would_hold_up(step, request)
+                or self._states.must_wait(request)
+            ):
                 return
             if request.state is State.PAUSABLE:
                 self._catch_up(request, step)
@@ -88,7 +93,7 @@ class Admission:
     def _catch_up(self, request: Request, step: Step) -> None:
         """Takes over the pages that a sibling computed while the request was paused."""
         before = request.computed
-        if self._queue.cached_tokens(request) > before:
+        if self._states.is_behind(request, self._queue.cached_tokens(request)):
             self._roster.move(request, State.WAITING)
             self._roster.start(request, step)
             self._count_hits(request, before)
@@ -116,6 +121,7 @@ class Admission:
                 break
         key = request.key(request.computed)
         roster.cache.publish(request.lease, key)
+        self._states.take_checkpoints(request, start, step, self._queue)
         roster.tiers.note(key, first_page=start // request.block_size)
         if request.computed < known:
             return False

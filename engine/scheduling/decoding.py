@@ -33,7 +33,8 @@ class Decoding:
             return
         drafts = self._drafter.propose(requests, step.budget)
         for row, draft in drafts.items():
-            del draft[self._make_room(row, len(draft)) :]
+            most = self._roster.states.room_for_draft(requests[row], len(draft))
+            del draft[self._make_room(row, most) :]
         if any(drafts.values()):
             step.add_drafts(drafts)
 
@@ -53,6 +54,7 @@ class Decoding:
                 accepted += 1
             if draft:
                 self._drafter.count(len(draft), accepted)
+                self._roster.states.accept_draft(request, accepted)
             if accepted and request.state is State.DECODING:
                 self._batch.accept(request, draft[:accepted])
             for row in range(first_row, first_row + accepted + 1):

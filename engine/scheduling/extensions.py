@@ -1,14 +1,66 @@
-"""What the scheduler asks of its two optional parts. As they stand here, both do nothing."""
+"""What the scheduler asks of its three optional parts. As they stand here, they add nothing."""
 
+import math
 from collections.abc import Sequence
 
 from klpm.engine.cache.prefix_cache import PrefixCache
-from klpm.engine.cache.radix_tree import Key
-from klpm.engine.protocol import DraftStats, TierStats
+from klpm.engine.cache.radix_tree import Key, PartialMatch
+from klpm.engine.options import SchedulerOptions
+from klpm.engine.protocol import DraftStats, StateStats, TierStats
 from klpm.engine.scheduling.policies import Policy
 from klpm.engine.scheduling.request import Request
 from klpm.engine.scheduling.step import Step
 from klpm.engine.scheduling.waiting import WaitingQueue
+
+
+class States:
+    """Keeps what a model needs of a prefix besides its pages. See `checkpointing.Checkpointer`."""
+
+    most_running: float = math.inf
+    cache: PrefixCache
+
+    def new_cache(self, options: SchedulerOptions, num_pages: int) -> PrefixCache:
+        """The scheduler calls this first."""
+        self.cache = PrefixCache(num_pages, options.block_size, options.eviction == "queue")
+        return self.cache
+
+    def must_wait(self, request: Request) -> bool:
+        """Whether it needs something that this step writes, and so should go in the next."""
+        return False
+
+    def is_behind(self, request: Request, cached_tokens: int) -> bool:
+        """Whether a paused request would gain by a new lease."""
+        return cached_tokens > request.computed
+
+    def resume(self, request: Request, match: PartialMatch, step: Step) -> PartialMatch:
+        """Returns the tokens that a new lease skips, with a page that holds the last of them."""
+        return match
+
+    def take_checkpoints(
+        self, request: Request, start: int, step: Step, queue: WaitingQueue
+    ) -> None:
+        """The step has just got the request's tokens from `start` on, and the tree their pages."""
+
+    def release(self, request: Request) -> None:
+        """Ends its lease."""
+        assert request.lease is not None
+        self.cache.release(request.lease, request.computed_key())
+
+    def room_for_draft(self, request: Request, count: int) -> int:
+        """How many of `count` drafted tokens the request could take back."""
+        return count
+
+    def accept_draft(self, request: Request, accepted: int) -> None:
+        """Takes the rest of the draft back."""
+
+    def end_step(self, step: Step) -> None:
+        """Gives the step its orders for states."""
+
+    def stats(self) -> StateStats | None:
+        return None
+
+    def check(self) -> None:
+        """Asserts its invariants."""
 
 
 class Tiers:

@@ -247,7 +247,7 @@ def _uncached_deadline(request: Request) -> int:
 
 def _is_a_match(node: Node) -> bool:
     """Whether requests wait on a cached prefix that reaches this node. The root's is empty."""
-    return bool(node.waiters and (node.pages or node.stored_worth or node.parent is None))
+    return bool(node.waiters and (node.worth or node.parent is None))
 
 
 def _longest_match_then_oldest(node: Node) -> SortKey | None:

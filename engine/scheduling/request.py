@@ -60,6 +60,7 @@ class Request:
         self.salt = submission.salt
         self.priority = submission.priority
         self.prediction = submission.prediction
+        self.message_ends, self.shared_ends = submission.message_ends, submission.shared_ends
         self.computed = 0
         """Tokens whose KV is written, or will be by a plan that is already out."""
         self.most_computed = 0
@@ -80,13 +81,18 @@ class Request:
     @property
     def progress_outside_tree(self) -> int:
         """Its computed tokens, in whole pages, if it runs and the tree cannot show them."""
-        if self.lease is None or (self.cacheable and not self.scores_prompt):
+        if self.lease is None:
+            return 0
+        if self.cacheable and not self.scores_prompt and self.lease.node.checkpoints is None:
             return 0
         return self.computed - self.computed % self.block_size
 
     def key(self, num_tokens: int) -> Key:
         """The whole pages among the first `num_tokens`."""
         return self._key(self.tokens[: num_tokens - num_tokens % self.block_size])
+
+    def key_to_the_token(self, num_tokens: int) -> Key:
+        return self._key(self.tokens[:num_tokens])
 
     def computed_key(self) -> Key:
         """All that is computed. A last page that is not full can only ever match in part."""
@@ -98,12 +104,12 @@ class Request:
         return self.key(self._reusable_length())
 
     def reusable_to_the_token(self) -> Key:
-        return self._key(self.tokens[: self._reusable_length()])
+        return self.key_to_the_token(self._reusable_length())
 
-    def reusable_in_next_page(self) -> Key:
-        """The tokens after `computed` that may be copied from a cached page."""
-        end = min(self.computed + self.block_size, self._reusable_length())
-        return self._key(self.tokens[self.computed : end])
+    def reusable_in_page(self, index: int) -> Key:
+        """The tokens of one page that may come from the cache."""
+        start = index * self.block_size
+        return self._key(self.tokens[start : min(start + self.block_size, self._reusable_length())])
 
     def _reusable_length(self) -> int:
         """The cache holds no logits, so the tokens that need them are always computed."""

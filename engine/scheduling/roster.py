@@ -5,9 +5,8 @@ always go on, and the pool cannot deadlock.
 """
 
 from klpm.engine.cache.lease_order import LeaseOrder
-from klpm.engine.cache.prefix_cache import PrefixCache
 from klpm.engine.options import SchedulerOptions
-from klpm.engine.scheduling.extensions import Tiers
+from klpm.engine.scheduling.extensions import States, Tiers
 from klpm.engine.scheduling.policies import make_policy
 from klpm.engine.scheduling.request import QUEUED, RUNNING, TRANSITIONS, Request, State
 from klpm.engine.scheduling.step import DecodeBatch, Step
@@ -16,8 +15,11 @@ from klpm.kernels.arithmetic import ceil_div
 
 
 class Roster:
-    def __init__(self, options: SchedulerOptions, cache: PrefixCache, tiers: Tiers) -> None:
-        self.cache, self.tiers = cache, tiers
+    def __init__(
+        self, options: SchedulerOptions, num_pages: int, states: States, tiers: Tiers
+    ) -> None:
+        self.states, self.tiers = states, tiers
+        self.cache = cache = states.new_cache(options, num_pages)
         self.lease_order = LeaseOrder()
         self.requests: dict[int, Request] = {}
         """By id, all that have not ended."""
@@ -81,16 +83,16 @@ class Roster:
         cache = self.cache
         lease = request.lease = cache.lease(request.reusable())
         shared_pages = len(lease.pages)
-        request.pages = lease.pages
-        request.computed = shared_pages * cache.block_size
-        rest = request.reusable_in_next_page()
+        request.pages, shared = lease.pages, shared_pages * cache.block_size
+        rest = request.reusable_in_page(shared_pages)
         part = cache.tree.match_within_page(lease.node, rest, step.unwritten_pages)
+        skipped = self.states.resume(request, part._replace(tokens=shared + part.tokens), step)
+        request.computed = skipped.tokens
         # This may evict the page to copy. It is read before anything overwrites it.
         lease.pages.fromlist(cache.take(self._pages_for(request) - shared_pages))
         request.lease_number = self.lease_order.add(lease.pages)
-        if part.tokens:
-            step.copy_page(part.page, lease.pages[shared_pages])
-            request.computed += part.tokens
+        if skipped.tokens > shared:
+            step.copy_page(skipped.page, lease.pages[shared_pages])
         stays_queued = self.policy.pauses and request.state is State.WAITING
         self.move(request, State.PAUSABLE if stays_queued else State.PREFILLING)
 
@@ -98,10 +100,8 @@ class Roster:
         return ceil_div(len(request.tokens), self.cache.block_size)
 
     def _release(self, request: Request) -> None:
-        assert request.lease is not None
-        key = request.computed_key()
-        self.cache.release(request.lease, key)
-        self.tiers.note(key)
+        self.states.release(request)
+        self.tiers.note(request.computed_key())
         self.lease_order.remove(request.lease_number)
         request.lease = None
         request.most_computed = max(request.most_computed, request.computed)

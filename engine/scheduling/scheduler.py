@@ -6,12 +6,11 @@ The next step may be scheduled before this one is committed, but only the next.
 
 from collections.abc import Sequence
 
-from klpm.engine.cache.prefix_cache import PrefixCache
 from klpm.engine.options import SchedulerOptions
 from klpm.engine.protocol import EngineStats, Submission, TokenEvent
 from klpm.engine.scheduling.admission import Admission
 from klpm.engine.scheduling.decoding import Decoding
-from klpm.engine.scheduling.extensions import Drafter, Tiers
+from klpm.engine.scheduling.extensions import Drafter, States, Tiers
 from klpm.engine.scheduling.pacing import Pacer
 from klpm.engine.scheduling.request import Request, State
 from klpm.engine.scheduling.roster import Roster
@@ -27,12 +26,13 @@ class Scheduler:
         pacer: Pacer | None = None,
         tiers: Tiers | None = None,
         drafter: Drafter | None = None,
+        states: States | None = None,
     ) -> None:
         self._options, self._token_budget = options, token_budget
         self._tiers, self.drafter = tiers or Tiers(), drafter or Drafter()
-        self.cache = PrefixCache(num_pages, options.block_size, options.eviction == "queue")
-        self.roster = Roster(options, self.cache, self._tiers)
-        self.waiting, self.policy = self.roster.waiting, self.roster.policy
+        self._states = states or States()
+        self.roster = roster = Roster(options, num_pages, self._states, self._tiers)
+        self.cache, self.waiting, self.policy = roster.cache, roster.waiting, roster.policy
         self._admission = Admission(self.roster, pacer or Pacer(), options.max_num_seqs)
         self._decoding = Decoding(self.roster, self.drafter)
 
@@ -62,6 +62,7 @@ class Scheduler:
         # After a preemption, pages are too scarce to start anything.
         self._admission.add_chunks(step, may_start=self._decoding.preemptions == preemptions)
         self._decoding.add_drafts(step)
+        self._states.end_step(step)
         self._tiers.end_step(step, is_idle=not self.roster.requests)
         return step
 
@@ -98,12 +99,14 @@ class Scheduler:
             hit_tokens=admission.hit_tokens,
             tiers=self._tiers.stats(),
             drafts=self.drafter.stats(),
+            states=self._states.stats(),
         )
 
     def check(self) -> None:
         """Asserts the cache's invariants. See `PrefixCache.check`."""
         requests = self.roster.requests.values()
         self.cache.check([request.lease for request in requests if request.lease])
+        self._states.check()
 
     def _finish(self, request: Request, token: int, event: TokenEvent) -> None:
         if token < 0:

@@ -2,7 +2,8 @@
 
 from array import array
 from collections.abc import Mapping
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,29 @@ class Draft(NamedTuple):
     request: Request
     first_row: int
     tokens: list[int]
+
+
+@dataclass
+class StateOrders:
+    """A hybrid model's fields of `StepPlan`, which describes them."""
+
+    states: list[int] = field(default_factory=list)
+    stored_from: list[int] = field(default_factory=list)
+    checkpoint_rows: list[int] = field(default_factory=list)
+    checkpoint_states: list[int] = field(default_factory=list)
+    state_sources: list[int] = field(default_factory=list)
+    state_targets: list[int] = field(default_factory=list)
+
+    def copy(self, source: int, target: int) -> None:
+        self.state_sources.append(source)
+        self.state_targets.append(target)
+
+    def copy_after(self, row: int, target: int) -> None:
+        self.checkpoint_rows.append(row)
+        self.checkpoint_states.append(target)
+
+    def arrays(self) -> dict[str, Any]:
+        return {name: np.array(values, np.int32) for name, values in vars(self).items()}
 
 
 class DecodeBatch:
@@ -91,6 +115,8 @@ class Step:
     def __init__(self, budget: int, lease_order: LeaseOrder) -> None:
         self.budget = budget
         self._lease_order = lease_order
+        self.requests: list[Request] = []
+        """One for each sequence of the plan."""
         self.sampled: list[Request] = []
         self.sampled_positions: list[int] = []
         """For each request in `sampled`, the position of the token that it samples."""
@@ -105,18 +131,24 @@ class Step:
         self.unwritten_pages: set[int] = set()
         """Those that its prompts fill. Attention in this step may read them, but a copy may not."""
         self.transfers: Transfers | None = None
+        self.state_orders: StateOrders | None = None
         self._copy_sources, self._copy_targets = array("i"), array("i")
         self._token_ids = array("i")
         self._tables: list[array[int]] = []
         self._table_sizes, self._leases = array("i"), array("q")
-        self._starts, self._counts, self._outputs = array("i"), array("i"), array("i")
+        self.starts, self._counts, self._outputs = array("i"), array("i"), array("i")
 
     def __bool__(self) -> bool:
-        return bool(self._starts or self._copy_sources or self.transfers)
+        copies_states = self.state_orders and self.state_orders.state_sources
+        return bool(self.starts or self._copy_sources or self.transfers or copies_states)
+
+    @property
+    def num_tokens(self) -> int:
+        return len(self._token_ids)
 
     @property
     def has_tokens(self) -> bool:
-        return bool(self._starts)
+        return bool(self.starts)
 
     @property
     def has_only_decodes(self) -> bool:
@@ -157,10 +189,11 @@ class Step:
         if samples and request.embeds:
             self.embedded_rows[request.id] = sum(self._outputs) + outputs - 1
         self._token_ids += tokens[start:end]
+        self.requests.append(request)
         self._tables.append(request.pages)
         self._table_sizes.append(len(request.pages))
         self._leases.append(request.lease_number)
-        self._starts.append(start)
+        self.starts.append(start)
         self._counts.append(end - start)
         self._outputs.append(outputs)
         self.budget -= end - start
@@ -171,10 +204,11 @@ class Step:
         """Does what `add` does, for a whole batch. This is hot, so it copies whole columns."""
         requests = batch.requests
         ones = array("i", [1]) * len(requests)
+        self.requests += requests
         self._tables += batch.tables
         self._table_sizes += batch.table_sizes
         self._leases += batch.leases
-        self._starts += batch.starts
+        self.starts += batch.starts
         self._counts += ones
         self._outputs += ones
         self.budget -= len(requests)
@@ -220,7 +254,7 @@ class Step:
             token_ids=np.frombuffer(self._token_ids, np.int32),
             pages=np.frombuffer(b"".join(self._tables), np.int32),
             tables=np.add.accumulate(sizes, dtype=np.int32) - sizes,
-            starts=np.frombuffer(self._starts, np.int32),
+            starts=np.frombuffer(self.starts, np.int32),
             counts=np.frombuffer(self._counts, np.int32),
             outputs=np.frombuffer(self._outputs, np.int32),
             copy_sources=np.frombuffer(self._copy_sources, np.int32),
@@ -228,4 +262,5 @@ class Step:
             transfers=self.transfers,
             sharing=self._lease_order.sharing(self._leases) if len(sizes) > 1 else None,
             leases=np.frombuffer(self._leases, np.int64),
+            **(self.state_orders.arrays() if self.state_orders else {}),
         )

@@ -52,6 +52,16 @@ class StepPlan(NamedTuple):
     copy_sources: NDArray[np.int32] = np.empty(0, np.int32)
     copy_targets: NDArray[np.int32] = np.empty(0, np.int32)
     """Pages to copy before anything is computed. All are read before any is written."""
+    states: NDArray[np.int32] = np.empty(0, np.int32)
+    """The state that each sequence advances. This and the next five are for a hybrid model."""
+    stored_from: NDArray[np.int32] = np.empty(0, np.int32)
+    """Each sequence's first position whose KV it stores. The pages before that are shared."""
+    checkpoint_rows: NDArray[np.int32] = np.empty(0, np.int32)
+    checkpoint_states: NDArray[np.int32] = np.empty(0, np.int32)
+    """Right after the token in each of these rows, its sequence's state is copied to this one."""
+    state_sources: NDArray[np.int32] = np.empty(0, np.int32)
+    state_targets: NDArray[np.int32] = np.empty(0, np.int32)
+    """States to copy before anything is computed, one after the other."""
     transfers: Transfers | None = None
     """Pages to move between the pool and the lower tiers. A plan may have these and no tokens."""
     sharing: Sharing | None = None

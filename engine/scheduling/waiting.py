@@ -55,7 +55,7 @@ class WaitingQueue:
         worth = 0.0
         for node in self.ends[request].path():
             worth = max(worth, node.worth)
-            if node.pages:
+            if node.resumable_end:
                 break
         done = max(int(worth * self.block_size), request.progress_outside_tree)
         return request.prompt_length - done

@@ -20,6 +20,7 @@ from klpm.engine.options import CPU_TOKEN_BUDGET, GPU_TOKEN_BUDGET, EngineOption
 from klpm.engine.runner import devices
 from klpm.engine.runner.ranks import Ranks
 from klpm.engine.runner.runner import Runner
+from klpm.engine.runner.state_pool import page_bytes, state_bytes
 from klpm.engine.startup.recording import add_graphs
 from klpm.engine.startup.self_check import passes, verified
 from klpm.engine.startup.sizing import MemoryBudget, refusing_out_of_memory
@@ -52,7 +53,7 @@ def start_runner(
         shard = Shard.of(config, place.rank, place.size)
         max_model_len = context_length(config, options)
         memory = MemoryBudget(ranks, options)
-        _check_flags(options, ranks.device)
+        _check_flags(config, options, ranks.device)
         checkpoint = _open(path, config, options)
         quantized_bits = _bits_if_kept_quantized(checkpoint, options)
         may_be_native = ranks.device.type == "cpu" and options.backend in ("auto", "cpu")
@@ -113,11 +114,11 @@ def start_runner(
     # On a GPU, rank 0 will also keep a count of each token for each sequence's penalties.
     counts = runner.max_seqs * config.vocab_size if on_gpu and place.rank == 0 else 0
     with ranks.together():
-        page_bytes = backend.page_bytes * config.num_layers
-        num_pages = memory.pool_pages(page_bytes, reserved=counts * torch.int32.itemsize)
-    num_pages = ranks.minimum(num_pages)
+        reserved = counts * torch.int32.itemsize
+        sizes = memory.pool_sizes(page_bytes(model), state_bytes(model), reserved)
+    num_pages, num_states = map(ranks.minimum, sizes)
     with ranks.together(), refusing_out_of_memory():
-        runner.allocate_pool(num_pages)
+        runner.allocate_pool(num_pages, num_states)
     if not options.enforce_eager:
         add_graphs(runner, ranks)
     if options.has_tiers:
@@ -162,7 +163,9 @@ def _set_threads(place: Place, on_gpu: bool) -> None:
     torch.set_num_threads(requested_threads() or threads)
 
 
-def _check_flags(options: EngineOptions, device: torch.device) -> None:
+def _check_flags(config: ModelConfig, options: EngineOptions, device: torch.device) -> None:
+    if options.state_cache_gib is not None and not config.is_hybrid:
+        raise StartupError("--state-cache-gib needs a hybrid model; this one has no states")
     if device.type == "cpu" and options.gpu_memory_utilization is not None:
         raise StartupError("--gpu-memory-utilization needs a GPU; use --kv-cache-tokens")
     if device.type == "cpu" and options.kv_offloading_size and options.backend != "triton":

@@ -82,7 +82,7 @@ def check_graph_replay(runner: Runner) -> Check:
 
     One is a decode step of three rows, so that the graph has to pad it. The other has prefill.
     """
-    rows = min(3, runner.max_seqs, runner.num_pages)
+    rows = min(3, runner.max_seqs, runner.num_pages, runner.num_states or 3)
     longest = min(runner.backend.config.block_size, runner.model.max_positions)
     decodes = [
         made_up_step(runner, starts=[position] * rows, counts=[1] * rows, own_pages=True)
@@ -102,7 +102,7 @@ def check_graph_replay(runner: Runner) -> Check:
 
 
 def _compare(runner: Runner, name: str, steps: list[StepPlan]) -> Check:
-    """Runs the last step with and without a graph. Earlier ones write the KV that it reads."""
+    """Runs the last step with and without a graph. Earlier ones write what it reads."""
     step, graphs = steps[-1], runner.graphs
     other_tokens = (step.token_ids + 1) % runner.model.config.vocab_size
     runner.graphs = None
@@ -111,6 +111,8 @@ def _compare(runner: Runner, name: str, steps: list[StepPlan]) -> Check:
             expected = runner.hidden_states(eager).clone()
         # Overwrites the KV and the result, so that a replay which does nothing cannot pass.
         runner.hidden_states(step._replace(token_ids=other_tokens, outputs=step.counts)).zero_()
+        for earlier in steps[:-1]:  # Any state goes back to where the last step begins.
+            runner.hidden_states(earlier).zero_()
     finally:
         runner.graphs = graphs
     return Check.of(name, runner.hidden_states(step), expected, tolerance=0.1)

@@ -8,6 +8,7 @@ from klpm.engine.loading.pooling import why_no_embeddings
 from klpm.engine.options import EngineOptions
 from klpm.engine.protocol import EngineInfo
 from klpm.engine.runner.runner import Runner
+from klpm.engine.runner.state_pool import state_bytes
 from klpm.engine.startup.build import context_length
 
 logger = logging.getLogger("klpm")
@@ -36,6 +37,8 @@ def summarize(path: str, options: EngineOptions, runner: Runner) -> EngineInfo:
         head_labels=config.head_labels or (),
         why_no_embeddings=why_no_embeddings(path),
         embedding_size=config.hidden_size,
+        states=runner.num_states,
+        state_bytes=state_bytes(runner.model),
     )
 
 
@@ -55,6 +58,9 @@ def announce(info: EngineInfo, ranks: int) -> None:
         info.kv_cache_tokens,
         info.integer_cache or info.dtype,
     )
+    if info.states:
+        mib = ranks * info.state_bytes / 2**20
+        logger.info("%d states of %.1f MiB for requests and checkpoints", info.states, mib)
     if info.kv_cache_tokens < info.max_model_len:
         logger.warning("The KV cache is smaller than the context, so it limits a request's length")
 

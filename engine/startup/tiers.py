@@ -33,8 +33,11 @@ def start_mover(
 ) -> PageMover:
     """`stamps` are those of the model's files from before the weights were loaded."""
     pool, place = runner.pool, ranks.place
+    state_pages = runner.states.pages_per_state if runner.states else 0
+    # Half of them may be on their way to the disk, and a checkpoint must go in one piece.
+    least_pages = _LEAST_HOST_PAGES * (1 + state_pages)
     with ranks.together():
-        num_host_pages = _host_pages(options, pool.page_bytes, ranks)
+        num_host_pages = _host_pages(options, pool.page_bytes, least_pages, ranks)
         files = _page_files(path, options, runner, ranks) if options.kv_disk_cache else None
         if files and file_stamps(Path(path)) != stamps:
             # The KV of the old weights would be stored under the fingerprint of the new ones.
@@ -57,7 +60,7 @@ def start_mover(
             place=place,
             new_agreement=ranks.new_agreement,
         )
-    in_transit = min(num_host_pages, _transit_pages(pool.page_bytes)) // 2
+    in_transit = min(num_host_pages, _transit_pages(pool.page_bytes, least_pages)) // 2
     sizes = TierSizes(
         block_size=options.block_size,
         page_bytes=pool.page_bytes,
@@ -66,7 +69,11 @@ def start_mover(
         most_in_transit=in_transit,
         pages_per_file=max(1, min(pages_per_file, in_transit // 2)),
     )
-    mover = PageMover(pool, memory, disk, sizes)
+    pool_end = runner.num_pages + runner.num_states
+    pools = {range(pool_end): pool}
+    if runner.states:
+        pools[range(pool_end, pool_end + runner.num_states * state_pages)] = runner.states.as_pages
+    mover = PageMover(pools, memory, disk, sizes)
     try:
         with ranks.together():
             mover.pin_memory()
@@ -78,16 +85,16 @@ def start_mover(
     return mover
 
 
-def _transit_pages(page_bytes: int) -> int:
-    return max(_LEAST_HOST_PAGES, min(_TRANSIT_BYTES // page_bytes, _MOST_TRANSIT_PAGES))
+def _transit_pages(page_bytes: int, least_pages: int) -> int:
+    return max(least_pages, min(_TRANSIT_BYTES // page_bytes, _MOST_TRANSIT_PAGES))
 
 
-def _host_pages(options: EngineOptions, page_bytes: int, ranks: Ranks) -> int:
+def _host_pages(options: EngineOptions, page_bytes: int, least_pages: int, ranks: Ranks) -> int:
     if options.kv_offloading_size is None:
-        return _transit_pages(page_bytes)
+        return _transit_pages(page_bytes, least_pages)
     own_bytes = int(options.kv_offloading_size * _GIB) // ranks.place.size
-    if own_bytes < _LEAST_HOST_PAGES * page_bytes:
-        raise StartupError(f"--kv-offloading-size is too small for {_LEAST_HOST_PAGES} pages")
+    if own_bytes < least_pages * page_bytes:
+        raise StartupError(f"--kv-offloading-size is too small for {least_pages} pages")
     if own_bytes * ranks.place.local_size > available_memory():
         raise StartupError(
             f"--kv-offloading-size is over the {available_memory() / _GIB:.1f} GiB of host memory "

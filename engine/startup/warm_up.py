@@ -62,7 +62,7 @@ def made_up_step(
     """A step in which sequence `i` has `counts[i]` tokens from position `starts[i]` on.
 
     With `own_pages`, each sequence gets one page of its own. Otherwise all share one page table,
-    in which every page is page 0.
+    in which every page is page 0. Sequences take the states of a hybrid model in turn.
     """
     if own_pages:
         pages = tables = np.arange(len(starts), dtype=np.int32)
@@ -71,7 +71,7 @@ def made_up_step(
         pages = np.zeros(ceil_div(longest, runner.backend.config.block_size), np.int32)
         tables = np.zeros(len(starts), np.int32)
     token_ids = np.arange(sum(counts), dtype=np.int32) + starts[0]
-    return StepPlan(
+    step = StepPlan(
         token_ids=token_ids % runner.model.config.vocab_size,
         pages=pages,
         tables=tables,
@@ -79,6 +79,10 @@ def made_up_step(
         counts=np.array(counts, np.int32),
         outputs=np.ones(len(starts), np.int32),
     )
+    if not runner.num_states:
+        return step
+    states = np.arange(len(starts), dtype=np.int32) % np.int32(runner.num_states)
+    return step._replace(states=states, stored_from=np.zeros_like(states))
 
 
 def warm_up_edits(backend: Backend, counts: TokenCounts, vocab_size: int) -> None:

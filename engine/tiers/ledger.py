@@ -131,21 +131,61 @@ class Ledger:
 
         This counts as a use.
         """
-        hashes = list(takewhile(self._holds, hashes_of(key, self.sizes.block_size)))
+        hashes = list(takewhile(self.holds, hashes_of(key, self.sizes.block_size)))
         worth = 0.0
         for page_hash in reversed(hashes):  # So that a prefix is evicted from its end.
-            self._host.touch(page_hash)
-            if self._disk:
-                self._disk.touch(page_hash)
-            cost = self.host_cost if page_hash in self._host.pages else self.disk_cost
-            worth += max(0, 1 - cost)
+            self.touch(page_hash)
+            worth += max(0, 1 - self.cost_of(page_hash))
         return len(hashes), worth
+
+    def holds(self, page_hash: bytes) -> bool:
+        return page_hash in self._host.pages or bool(self._disk and page_hash in self._disk.pages)
+
+    def hashes_from(self, beginning: bytes) -> Iterator[bytes]:
+        """The stored hashes that begin with these bytes. One that two tiers hold comes twice."""
+        for tier in self._stored:
+            yield from takewhile(lambda found: found.startswith(beginning), tier.irange(beginning))
+
+    def touch(self, page_hash: bytes) -> None:
+        self._host.touch(page_hash)
+        if self._disk:
+            self._disk.touch(page_hash)
+
+    def cost_of(self, page_hash: bytes) -> float:
+        """What bringing the page back costs. For one that is not stored, what it would."""
+        is_in_host = page_hash in self._host.pages or self._disk is None
+        return self.host_cost if is_in_host else self.disk_cost
+
+    def can_save(self, num_pages: int) -> bool:
+        """Whether so many more pages can be on their way at once."""
+        return len(self._unwritten) + len(self._writing) + num_pages <= self.sizes.most_in_transit
+
+    def can_restore(self, page_hash: bytes) -> bool:
+        host_page = self._host.pages.get(page_hash)
+        return host_page is not None and host_page not in self._reading
+
+    def restore_page(self, page: int, page_hash: bytes) -> TierStats:
+        """Returns the stats of the tier that deserves the hit."""
+        host_page = self._host.pages[page_hash]
+        self._host.pin(host_page)
+        self._transfers.restored_pages.append(page)
+        self._transfers.restored_host_pages.append(host_page)
+        is_of_disk = host_page in self._from_disk or not self.sizes.keeps_in_host
+        self._from_disk.discard(host_page)
+        return self.disk_stats if is_of_disk else self.host_stats
+
+    def read(self, hashes: Sequence[bytes]) -> None:
+        """Has the disk read those that are not in host memory."""
+        for page_hash in reversed(hashes):
+            self._host.touch(page_hash)  # Or making room for the others might evict it.
+        if self._disk:
+            self._order_reads(self._disk, hashes)
 
     def save(self, key: Key, pages: Sequence[int], first_page: int) -> None:
         """Stores what it lacks of `pages`, which hold the start of `key`, from `first_page` on."""
         hashes = hashes_of(key, self.sizes.block_size, first_page)
         for page, page_hash in zip(pages[first_page:], hashes, strict=False):
-            self._save(page, page_hash)
+            self.save_page(page, page_hash)
 
     def restore(self, key: Key, pages: Sequence[int], computed: int) -> int:
         """Fills `pages` with what host memory has of `key`. Returns the new count of `computed`."""
@@ -153,16 +193,10 @@ class Ledger:
             return computed
         size = self.sizes.block_size
         for index, found in enumerate(self._matches(key, computed), start=computed // size):
-            host_page = self._host.pages.get(found.page_hash)
-            if host_page is None or host_page in self._reading:
+            if not self.can_restore(found.page_hash):
                 break
-            self._host.pin(host_page)
-            self._transfers.restored_pages.append(pages[index])
-            self._transfers.restored_host_pages.append(host_page)
-            is_of_disk = host_page in self._from_disk or not self.sizes.keeps_in_host
-            self._from_disk.discard(host_page)
             end = index * size + found.tokens
-            (self.disk_stats if is_of_disk else self.host_stats).hit_tokens += end - computed
+            self.restore_page(pages[index], found.page_hash).hit_tokens += end - computed
             computed = end
         return computed
 
@@ -179,9 +213,7 @@ class Ledger:
         if is_waiting and most_pages is None:
             return 1  # This is asked at every step, and the rest was ordered with that page.
         matches += islice(stored, (most_pages or self.sizes.most_in_transit) - 1)
-        for found in reversed(matches):
-            self._host.touch(found.page_hash)  # Or making room for the others might evict it.
-        self._order_reads(self._disk, (found.page_hash for found in matches))
+        self.read([found.page_hash for found in matches])
         return len(matches)
 
     def take_transfers(self, *, is_idle: bool) -> Transfers | None:
@@ -235,15 +267,12 @@ class Ledger:
             self._disk.clear()
             self._transfers.disk_orders.append(Sweep(kept=[], other_models_too=True))
 
-    def _holds(self, page_hash: bytes) -> bool:
-        return page_hash in self._host.pages or bool(self._disk and page_hash in self._disk.pages)
-
     def _matches(self, key: Key, computed: int) -> Iterator[Found]:
         """The stored pages that add to the `computed` tokens of `key`. The last may be partial."""
         size = self.sizes.block_size
         first_page, known = divmod(computed, size)
         for page_hash in hashes_of(key, size, first_page):
-            if self._holds(page_hash):
+            if self.holds(page_hash):
                 yield Found(size, page_hash)
                 known = 0
                 continue
@@ -252,11 +281,11 @@ class Ledger:
                 yield found
             return
 
-    def _save(self, page: int, page_hash: bytes) -> None:
+    def save_page(self, page: int, page_hash: bytes) -> None:
         host_page = self._host.pages.get(page_hash)
         is_on_its_way = host_page in self._unwritten or host_page in self._writing
         should_write = bool(self._disk and not is_on_its_way and page_hash not in self._disk.pages)
-        if should_write and len(self._unwritten) + len(self._writing) >= self.sizes.most_in_transit:
+        if should_write and not self.can_save(1):
             self.disk_stats.dropped_pages += 1
             should_write = False
         if host_page is None and (should_write or self.sizes.keeps_in_host):

@@ -7,6 +7,7 @@ import logging
 import math
 import time
 from collections import deque
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -41,11 +42,14 @@ class TimedCopy(NamedTuple):
 
 
 class PageMover:
-    def __init__(self, pool: KVPool, memory: Tensor, disk: Disk | None, sizes: TierSizes) -> None:
-        """`memory` has a row of bytes for each host page. `disk` gets the orders for files."""
+    def __init__(
+        self, pools: Mapping[range, KVPool], memory: Tensor, disk: Disk | None, sizes: TierSizes
+    ) -> None:
+        """`pools` are by the numbers of their pages. `memory` has a row for each host page."""
+        pool = next(iter(pools.values()))
         self.disk, self.sizes = disk, sizes
         self.timed_copies: deque[TimedCopy] = deque(maxlen=_MOST_TIMED_COPIES)
-        self._pool, self._memory = pool, memory
+        self._pools, self._memory = pools, memory
         self._is_pinned = False
         self._device = pool.stores[0].device
         piece_bytes = _GPU_PIECE_BYTES if self._device.type == "cuda" else _CPU_PIECE_BYTES
@@ -80,17 +84,24 @@ class PageMover:
             return
         stopwatch = devices.Stopwatch(self._device)
         order = np.argsort(host_pages, kind="stable")  # So that neighbours move in one copy.
-        (device_pages,) = upload([np.take(pages, order)], self._device)
-        host_pages = sorted(host_pages)
-        for start in range(0, len(pages), self._piece_pages):
-            piece = slice(start, start + self._piece_pages)
-            self._copy_piece(device_pages[piece], host_pages[piece], is_restore)
+        numbers, in_host = np.take(pages, order), np.take(host_pages, order)
+        for own_numbers, pool in self._pools.items():
+            is_own = (numbers >= own_numbers.start) & (numbers < own_numbers.stop)
+            if not is_own.any():
+                continue
+            (device_pages,) = upload([numbers[is_own] - own_numbers.start], self._device)
+            host_pages = in_host[is_own].tolist()
+            for start in range(0, len(host_pages), self._piece_pages):
+                piece = slice(start, start + self._piece_pages)
+                self._copy_piece(pool, device_pages[piece], host_pages[piece], is_restore)
         stopwatch.stop()
-        size = len(pages) * self._pool.page_bytes
+        size = len(pages) * self.sizes.page_bytes
         self.timed_copies.append(TimedCopy(is_restore, size, stopwatch))
 
-    def _copy_piece(self, pages: Tensor, host_pages: list[int], is_restore: bool) -> None:
-        pool, runs = self._pool, list(spans(host_pages))
+    def _copy_piece(
+        self, pool: KVPool, pages: Tensor, host_pages: list[int], is_restore: bool
+    ) -> None:
+        runs = list(spans(host_pages))
         if self._device.type == "cpu" and len(runs) == 1:
             copy = pool.write if is_restore else pool.read
             copy(pages, self._memory[host_pages[0] : host_pages[-1] + 1])

@@ -58,7 +58,7 @@ class Prefetcher(Tiers):
             self._read_ahead_for, room = upcoming, self._ledger.sizes.most_in_transit
             for request, cached_tokens in upcoming:
                 if room > 0:
-                    room -= self._ledger.fetch(request.reusable_to_the_token(), cached_tokens, room)
+                    room -= self._read_ahead(request, cached_tokens, room)
         step.transfers = self._ledger.take_transfers(is_idle=is_idle)
 
     def has_orders(self) -> bool:
@@ -73,12 +73,18 @@ class Prefetcher(Tiers):
     def stats(self) -> dict[str, TierStats]:
         return self._ledger.stats()
 
+    def _read_ahead(self, request: Request, cached_tokens: int, most_pages: int) -> int:
+        """Returns the number of pages that it asks for."""
+        return self._ledger.fetch(request.reusable_to_the_token(), cached_tokens, most_pages)
+
     def _mark(self, end: Node, key: Key) -> None:
         """Sets `stored_worth` on the path of `key`."""
         pages, worth = self._ledger.look_up(key)
         for node in end.path():
             stored = min(node.end, pages)
-            node_worth = worth * stored / pages if stored > node.start else 0
-            if node_worth != node.stored_worth:
-                node.stored_worth = node_worth
-                self._cache.tree.changed(node)
+            self._set_worth(node, worth * stored / pages if stored > node.start else 0)
+
+    def _set_worth(self, node: Node, worth: float) -> None:
+        if worth != node.stored_worth:
+            node.stored_worth = worth
+            self._cache.tree.changed(node)

@@ -28,7 +28,7 @@ def _string_or(blocks: Any) -> BeforeValidator:
 
 class Cacheable(Body):
     cache_control: dict[str, Any] | None = None
-    """Marks a prefix that is worth caching. Every prefix is cached anyway."""
+    """Marks a prefix that is worth caching. A hybrid model takes a checkpoint there."""
 
 
 class TextBlock(Cacheable):

@@ -71,7 +71,15 @@ def chat(body: schemas.CountTokensRequest) -> Chat:
         continue_final_message=is_prefill,
         reasoning_effort=_reasoning_effort(body),
         template_kwargs=body.chat_template_kwargs,
+        cache_marks=_cache_marks(body),
     )
+
+
+def _cache_marks(body: schemas.CountTokensRequest) -> list[str]:
+    blocks: list[Block] = [*body.system, *(each for turn in body.messages for each in turn.content)]
+    marked = [block for block in blocks if block.cache_control is not None]
+    texts = [_text_of(b.content if isinstance(b, ToolResultBlock) else [b]) for b in marked]
+    return [_BILLING_LINE.sub("", text) for text in texts]
 
 
 def _function(tool: schemas.CustomTool) -> Json:

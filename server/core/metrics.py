@@ -88,6 +88,13 @@ class Metrics:
         )
         if stats.tiers:
             yield from self._of_tiers(stats)
+        if stats.states is not None:
+            yield gauge("klpm:checkpoints", "States kept for resuming", stats.states.checkpoints)
+            yield counter(
+                "klpm:prefix_cache_unresumable",
+                "Tokens that matched, but were computed again for lack of a checkpoint",
+                stats.states.unresumable_tokens,
+            )
         if stats.drafts is not None:
             yield from self._of_drafts(stats.drafts)
 

@@ -112,7 +112,18 @@ def _chat(body: schemas.Conversation, messages: list[schemas.Message]) -> Chat:
         tools=[tool.model_dump(exclude_none=True) for tool in body.tools],
         add_generation_prompt=body.add_generation_prompt,
         template_kwargs=body.chat_template_kwargs,
+        cache_marks=[text for message in messages for text in _cache_marks(message)],
     )
+
+
+def _cache_marks(message: schemas.Message) -> list[str]:
+    """A mark on the whole message counts for its last text."""
+    content = message.content
+    parts: list[dict[str, Any]] = content if isinstance(content, list) else [{"text": content}]
+    marked = [part for part in parts if part.get("cache_control")]
+    if message.cache_control:
+        marked += parts[-1:]
+    return [part["text"] for part in marked if isinstance(part.get("text"), str)]
 
 
 def _message(message: schemas.Message) -> dict[str, Any]:

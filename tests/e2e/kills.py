@@ -10,6 +10,7 @@ import torch
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
+from support.families import FAMILY_SHAPES
 from support.kills import survive_kills
 from support.models import save_tiny_llama
 from support.stored import always_load
@@ -18,12 +19,15 @@ from support.stored import always_load
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=200)
-    kills = parser.parse_args().kills
+    parser.add_argument("--family", choices=FAMILY_SHAPES, help="such as qwen3.5-moe")
+    parser.add_argument("--files", type=int, default=3, help="an engine dies within so many")
+    arguments = parser.parse_args()
+    kills, shape = arguments.kills, FAMILY_SHAPES.get(arguments.family, {})
     torch.set_num_threads(1)
     with TemporaryDirectory() as scratch, pytest.MonkeyPatch.context() as patch:
         always_load(patch)
-        model = save_tiny_llama(Path(scratch, "model"))
-        counts = survive_kills(model, Path(scratch, "cache"), range(kills))
+        model = save_tiny_llama(Path(scratch, "model"), **shape)
+        counts = survive_kills(model, Path(scratch, "cache"), range(kills), arguments.files)
     print(f"No reply differed after {kills} kills: {dict(counts)}")
 
 

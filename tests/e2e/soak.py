@@ -2,14 +2,14 @@
 
 Below the pool is a disk cache that is always full.
 
-Run as `PYTHONPATH=tests python tests/e2e/soak.py [REQUESTS]`. The tests run a short form.
+Run as `PYTHONPATH=tests python tests/e2e/soak.py`. The tests run a short form.
 """
 
+import argparse
 import asyncio
 import json
 import os
 import random
-import sys
 import tempfile
 from collections import Counter
 from contextlib import contextmanager, suppress
@@ -25,12 +25,15 @@ from prometheus_client.parser import text_string_to_metric_families
 from tokenizers import Tokenizer
 
 from klpm.engine import LLM
+from support.families import FAMILY_SHAPES
 from support.models import edit_json, save_tiny_llama
 from support.oracle import greedy
 from support.server import running_server, wait_until
 
 FLAGS = ("--dtype", "float32", "--kv-cache-tokens", 768, "--max-num-batched-tokens", 96)
 DISK_CAP = 2**20
+STATE_GIB = 2**-15
+"""A state of the hybrid model, with its page."""
 # How the last event of each route's stream may begin.
 STREAM_ENDS = {
     "/v1/completions": ("data: [DONE]",),
@@ -65,9 +68,9 @@ Scheduler.commit = commit_and_check
 """
 
 
-def save_model(folder):
+def save_model(folder, **shape):
     """A tiny model that every route accepts. Reranking needs a token for each of its labels."""
-    folder = save_tiny_llama(folder, tokenizer=318)
+    folder = save_tiny_llama(folder, tokenizer=318, **shape)
     tokenizer = Tokenizer.from_file(str(folder / "tokenizer.json"))
     tokenizer.add_tokens(["yes", "no"])
     tokenizer.save(str(folder / "tokenizer.json"))
@@ -149,10 +152,10 @@ def disk_metrics(url):
     return {sample.name: sample.value for sample in samples if sample.labels.get("tier") == "disk"}
 
 
-def soak(model, requests, connections):
+def soak(model, requests, connections, *more_flags):
     outcomes, samples, memory = Counter(), [], []
     cache = Path(model) / "disk cache"
-    flags = (*FLAGS, "--kv-disk-cache", cache, "--kv-disk-cache-gib", DISK_CAP / 2**30)
+    flags = (*FLAGS, *more_flags, "--kv-disk-cache", cache, "--kv-disk-cache-gib", DISK_CAP / 2**30)
     (Path(model) / "sitecustomize.py").write_text(CHECK_EACH_STEP)
     with (
         mock.patch.dict(os.environ, PYTHONPATH=str(model)),
@@ -185,6 +188,18 @@ def soak(model, requests, connections):
     return outcomes
 
 
-if __name__ == "__main__":
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("requests", type=int, nargs="?", default=20_000)
+    parser.add_argument("--states", type=int, help="use a hybrid model, with so many states")
+    arguments = parser.parse_args()
+    shape, flags = {}, []
+    if arguments.states:
+        shape = FAMILY_SHAPES["qwen3.5-moe"]
+        flags = ["--state-cache-gib", arguments.states * STATE_GIB]
     with tempfile.TemporaryDirectory() as folder:
-        soak(save_model(folder), int(sys.argv[1]) if sys.argv[1:] else 20_000, 500)
+        soak(save_model(folder, **shape), arguments.requests, 500, *flags)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,11 +1,7 @@
-"""Each family against transformers, on tiny random weights.
-
-KLPM_TEST_ALL_FAMILIES=1 runs every family on the slow paths too: interpreted Triton and two ranks.
-"""
+"""Each family against transformers, on tiny random weights."""
 
 import copy
 import json
-import os
 import random
 import shutil
 
@@ -17,16 +13,16 @@ from transformers import AutoConfig, AutoModelForCausalLM
 from klpm.engine import LLM, StartupError
 from klpm.engine.loading.config import load_config
 from klpm.engine.model.families import FAMILIES
-from support.backends import NATIVE, TRITON
+from support.backends import NATIVE, TRITON, as_long
 from support.families import FAMILY_SHAPES, WINDOW
 from support.models import edit_json, save_tiny_llama
 from support.oracle import assert_matches, generate_with_logits, load_oracle, oracle_logits
 from support.ranks import reusable_workers
 
 BACKENDS = ["reference", "cpu"] if NATIVE else ["reference"]
-ON_SLOW_PATHS = (
-    list(FAMILY_SHAPES) if os.environ.get("KLPM_TEST_ALL_FAMILIES") else ["gemma3", "qwen3-moe"]
-)
+ON_SLOW_PATHS = ["gemma3", "qwen3-moe", "qwen3.5"]
+"""In CI, only these run on interpreted Triton and on two ranks."""
+OTHERS = [name for name in FAMILY_SHAPES if name not in ON_SLOW_PATHS]
 OPTIONS = {"dtype": "float32", "kv_cache_tokens": 512}
 
 
@@ -65,7 +61,7 @@ def test_each_family_matches(saved, name, backend):
 
 
 @pytest.mark.parametrize("backend", TRITON)
-@pytest.mark.parametrize("name", ON_SLOW_PATHS)
+@pytest.mark.parametrize("name", [*ON_SLOW_PATHS, *map(as_long, OTHERS)])
 def test_on_triton(saved, name, backend):
     """The interpreter is slow, so this is one prompt in two chunks, and then a hit on it."""
     folder, prompt = saved(name), tokens(3 * WINDOW, 0)
@@ -75,9 +71,10 @@ def test_on_triton(saved, name, backend):
             assert output.num_cached_tokens == cached
 
 
-def test_on_two_ranks(saved):
+@pytest.mark.parametrize("names", [[*ON_SLOW_PATHS, "phi4-mini"], as_long(OTHERS)])
+def test_on_two_ranks(saved, names):
     with reusable_workers():
-        for name in sorted({*ON_SLOW_PATHS, "phi4-mini"}):
+        for name in sorted(set(names) - {"qwen3.5-odd"}):  # Its heads cannot be split.
             check_cold_hit_and_chunked(saved(name), tensor_parallel_size=2)
 
 
@@ -197,6 +194,8 @@ def test_harmless_tensors_are_accepted(tiny_model, tmp_path):
 def test_a_key_for_biases_is_refused_only_where_transformers_reads_it(tmp_path, family, key):
     shape = {"vocab_size": 64, "hidden_size": 64, "intermediate_size": 64, "num_hidden_layers": 1}
     shape |= {"num_attention_heads": 2, "num_key_value_heads": 2, "head_dim": 32}
+    if FAMILIES[family].recurrent:
+        shape["layer_types"] = ["full_attention"]
 
     def parameters(is_set):
         config = AutoConfig.for_model(family, pad_token_id=None, **shape, **{key: is_set})

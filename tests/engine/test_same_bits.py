@@ -17,7 +17,7 @@ from klpm.engine.scheduling.request import State
 from klpm.engine.startup import build
 from klpm.kernels.attention import plan
 from klpm.kernels.records import ITEM, as_records
-from support.backends import EMULATED, NATIVE, native_backend
+from support.backends import EMULATED, NATIVE, as_long, native_backend
 from support.families import FAMILY_SHAPES
 from support.models import save_tiny_llama
 from support.oracle import always_draft
@@ -34,6 +34,8 @@ VARIANTS = {
     "quantized, int16 cache": ({}, {"quantization": "int8"}),
     "experts": (FAMILY_SHAPES["mixtral"], {"dtype": "bfloat16"}),
     "quantized experts": (FAMILY_SHAPES["qwen3-moe"], {"quantization": "int8"}),
+    "hybrid": (FAMILY_SHAPES["qwen3.5"], {"quantization": "int8"}),
+    "hybrid, few states": (FAMILY_SHAPES["qwen3.5-moe"], {"state_cache_gib": 6e-4}),
     "windowed, float16": (FAMILY_SHAPES["mistral"] | {"sliding_window": 300}, {"dtype": "float16"}),
     "windowed, int8 cache": (WINDOWED, {"quantization": "int8", "kv_cache_dtype": "int8"}),
 }
@@ -158,7 +160,7 @@ def compare(model, options, rng, folder, monkeypatch, longest=2400, engines=3):
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
-@pytest.mark.parametrize("name", [*NATIVE, *EMULATED])
+@pytest.mark.parametrize("name", [*NATIVE, *map(as_long, EMULATED)])
 def test_any_traffic(tmp_path, monkeypatch, name, variant):
     shape, options = VARIANTS[variant]
     model = save_tiny_llama(tmp_path / "model", **SHAPE | shape)
@@ -171,6 +173,7 @@ def test_any_traffic(tmp_path, monkeypatch, name, variant):
         assert {"hit", "group", "draft"} <= set(seen)
 
 
+@pytest.mark.long
 def test_four_ranks(tmp_path, monkeypatch):
     """With more than two, the order of the sum over the ranks matters."""
     model, threads = save_tiny_llama(tmp_path / "model", **SHAPE), torch.get_num_threads()

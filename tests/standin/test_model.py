@@ -5,7 +5,7 @@ import torch
 
 from klpm.engine import LLM
 from klpm.engine.runner.graphs import GraphRecorder
-from klpm.engine.startup.recording import record_graphs
+from klpm.engine.startup.recording import check_graph_replay, record_graphs
 from standin import stand_in_gpu
 from standin.forms import cases, full_form_only, needs_no_gpu
 from support.families import FAMILY_SHAPES
@@ -118,3 +118,22 @@ def test_gemma_with_its_window_and_wide_heads_matches_transformers_in_graphs(tmp
     for output, ours in zip(outputs, logits, strict=True):
         expected = oracle_logits(oracle, output)
         torch.testing.assert_close(ours, expected, atol=0.3, rtol=0)  # The largest are about 9.
+
+
+@full_form_only
+@pytest.mark.parametrize(("arch", "name"), [(80, "qwen3.5"), (90, "qwen3.5-moe")])
+def test_a_hybrid_model_matches_transformers_in_graphs(tmp_path, arch, name):
+    heads = {"linear_num_value_heads": 2, "linear_key_head_dim": 128, "linear_value_head_dim": 128}
+    save_tiny_llama(tmp_path, **FAMILY_SHAPES[name] | heads | {"head_dim": 64})
+    with (
+        stand_in_gpu(arch, processors=2) as gpu,
+        LLM(tmp_path, backend="triton", dtype="float16", **OPTIONS) as llm,
+    ):
+        steps = record_steps(llm)
+        outputs, logits = generate_with_logits(llm, PROMPTS, max_tokens=3)
+        with torch.inference_mode():
+            assert check_graph_replay(llm._engine.runner).passed
+    assert gpu.replays > len(steps) / 2 and any(len(step.state_sources) for step in steps)
+    oracle = load_oracle(tmp_path)
+    for output, ours in zip(outputs, logits, strict=True):
+        torch.testing.assert_close(ours, oracle_logits(oracle, output), atol=0.3, rtol=0)

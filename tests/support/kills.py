@@ -17,8 +17,8 @@ CAP_BYTES = 150_000
 MOMENTS = ("inside the file", "before the rename", "after the rename")
 
 
-def survive_kills(model, cache, seeds):
-    """Returns counts of what happened. Needs `always_load`."""
+def survive_kills(model, cache, seeds, most_files=3):
+    """Returns counts of what happened. An engine dies within `most_files`. Needs `always_load`."""
     counts = Counter()
     with start(model, None, enable_prefix_caching=False) as uncached:
         for seed in seeds:
@@ -29,7 +29,7 @@ def survive_kills(model, cache, seeds):
             if child == 0:
                 try:
                     torch.set_num_threads(1)  # OpenMP's threads do not survive a fork.
-                    _die_while_writing(rng, moment)
+                    _die_while_writing(rng, moment, most_files)
                     with start(model, cache, kv_disk_cache_gib=CAP_BYTES / 2**30) as llm:
                         ask(llm, prompt)
                 finally:
@@ -48,8 +48,8 @@ def survive_kills(model, cache, seeds):
     return counts
 
 
-def _die_while_writing(rng, moment):
-    creating, files_left = folder.creating, rng.randrange(3)
+def _die_while_writing(rng, moment, most_files):
+    creating, files_left = folder.creating, rng.randrange(most_files)
 
     def die_if(condition):
         if condition:

@@ -1,5 +1,6 @@
 """Drives the real scheduler with a stand-in model that needs no weights."""
 
+import random
 from array import array
 
 import numpy as np
@@ -7,9 +8,14 @@ import numpy as np
 from klpm.engine.options import SchedulerOptions
 from klpm.engine.parallel.plan_coding import PlanDecoder, PlanEncoder
 from klpm.engine.protocol import Submission
+from klpm.engine.scheduling.checkpointing import Checkpointer
 from klpm.engine.scheduling.scheduler import Scheduler
 from klpm.engine.scheduling.step_plan import row_of_placeholder
+from klpm.engine.speculation.speculator import Speculator
 from klpm.engine.tiers.prefetching import Prefetcher
+from klpm.engine.tiers.stored_checkpoints import HybridPrefetcher
+
+STATE_PAGES = 2
 
 
 def next_token(tokens):
@@ -21,6 +27,38 @@ def undisturbed(prompt, max_tokens, stop=()):
     while len(reply) < max_tokens and not (reply and reply[-1] in stop):
         reply.append(next_token([*prompt, *reply]))
     return reply
+
+
+class StandInDrafter(Speculator):
+    """Each drafted token is the model's own with the chance `accuracy`."""
+
+    def __init__(self, accuracy, seed=0, lengths=(0, 1, 3, 9)):
+        super().__init__(payoff=None, max_rows=0, vocab_size=3, grammar_of=None)
+        self._accuracy, self._lengths, self._random = accuracy, lengths, random.Random(seed)
+        self.retired = []
+
+    def propose(self, requests, room):
+        drafts = {}
+        for row, request in enumerate(requests):
+            known, draft = request.tokens[:-1].tolist(), []
+            assert min(known) >= 0
+            most = min(room, request.max_length - len(request.tokens))
+            for _ in range(min(most, self._random.choice(self._lengths))):
+                is_wrong = self._random.random() >= self._accuracy
+                token = (next_token(known + draft) + is_wrong) % 3
+                if token in request.stop_token_ids:
+                    break
+                draft.append(token)
+            if draft:
+                drafts[row] = draft
+                room -= len(draft)
+        return drafts
+
+    def retire(self, request):
+        self.retired.append(request.id)
+
+    def clear(self):
+        pass
 
 
 def assert_sharing_is_that_of_the_tables(plan):
@@ -40,7 +78,10 @@ def assert_sharing_is_that_of_the_tables(plan):
 
 
 class Harness:
-    """A slot's "KV" is a digest of the salt and all tokens up to it, so a wrong page shows."""
+    """A slot's "KV" is a digest of the salt and all tokens up to it, so a wrong page shows.
+
+    With `states`, the model is hybrid, and a state is such a digest in each of its pages.
+    """
 
     def __init__(
         self,
@@ -51,14 +92,19 @@ class Harness:
         pacer=None,
         storage=None,
         drafter=None,
+        states=0,
         **options,
     ):
         """`storage` is a `support.storage.Storage`, for tiers below the pool."""
         self.size, self.overlap, self.storage = block_size, overlap, storage
-        tiers = Prefetcher(storage.start(block_size)) if storage else None
-        self.scheduler = Scheduler(
-            SchedulerOptions(block_size=block_size, **options), pages, budget, pacer, tiers, drafter
-        )
+        self.checkpointer, tiers = Checkpointer(states) if states else None, None
+        if storage and states:
+            tiers = HybridPrefetcher(storage.start(block_size), self.checkpointer, STATE_PAGES)
+        elif storage:
+            tiers = Prefetcher(storage.start(block_size))
+        options = SchedulerOptions(block_size=block_size, **options)
+        self.scheduler = Scheduler(options, pages, budget, pacer, tiers, drafter, self.checkpointer)
+        self._first_state_page = pages + states
         self.cache = self.scheduler.cache
         self.slots, self.replies, self.cached, self.finished = {}, {}, {}, {}
         self.computed_tokens = 0
@@ -78,7 +124,7 @@ class Harness:
         if self.storage:
             self.storage.work()
         step = self.scheduler.schedule()
-        finished = (step, self._run(step.plan(), self._salts(step))) if step else None
+        finished = (step, self._run(step.plan(), [r.salt for r in step.requests])) if step else None
         if self.overlap:  # This step stays in flight, and the one before it is committed.
             finished, self._in_flight = self._in_flight, finished
         if finished:
@@ -114,9 +160,16 @@ class Harness:
         if self.storage:
             self.storage.assert_idle()
 
-    def _salts(self, step):
-        by_table = {id(r.pages): r.salt for r in self.scheduler.roster.requests.values()}
-        return [by_table[id(table)] for table in step._tables]
+    def _state_slots(self, state):
+        first = self._first_state_page + state * STATE_PAGES
+        return [(page, 0) for page in range(first, first + STATE_PAGES)]
+
+    def _read_state(self, state):
+        (digest,) = {self.slots[slot] for slot in self._state_slots(state)}
+        return digest
+
+    def _write_state(self, state, digest):
+        self.slots |= dict.fromkeys(self._state_slots(state), digest)
 
     def _as_another_rank_gets_it(self, plan):
         received = self._decoder.decode(self._encoder.encode(plan))
@@ -144,11 +197,20 @@ class Harness:
             for source, target in copies
             for i in range(self.size)
         }
+        for source, target in zip(plan.state_sources, plan.state_targets, strict=True):
+            self._write_state(target, self._read_state(source))
         if plan.transfers:
             self.storage.restore(plan.transfers, self.slots)
             self.storage.submit(plan.transfers.disk_orders)
         columns = [a.tolist() for a in (plan.tables, plan.starts, plan.counts, plan.outputs)]
-        for table, start, count, outputs, salt in zip(*columns, salts, strict=True):
+        written_states = [*plan.states.tolist(), *plan.checkpoint_states.tolist()]
+        assert len(set(written_states)) == len(written_states)
+        checkpoints = dict(zip(plan.checkpoint_rows, plan.checkpoint_states, strict=True))
+        rows = iter(range(len(plan.token_ids)))
+        sequences = zip(*columns, salts, strict=True)
+        for index, (table, start, count, outputs, salt) in enumerate(sequences):
+            state = plan.states[index] if self.checkpointer else None
+            stored_from = plan.stored_from[index] if self.checkpointer else 0
             slots = [
                 (plan.pages[table + i // self.size], i % self.size) for i in range(start + count)
             ]
@@ -157,11 +219,18 @@ class Harness:
                 token, digest = self.slots[slot]
                 tokens.append(token)
                 assert digest == hash((salt, *tokens))
+            if self.checkpointer and start:
+                assert self._read_state(state) == hash((salt, *tokens))
             for slot in slots[start:]:
-                assert slot not in written
-                written.add(slot)
                 tokens.append(next(ids))
-                self.slots[slot] = tokens[-1], hash((salt, *tokens))
+                digest = hash((salt, *tokens))
+                if len(tokens) > stored_from:
+                    assert slot not in written
+                    written.add(slot)
+                    self.slots[slot] = tokens[-1], digest
+                assert self.slots[slot] == (tokens[-1], digest)
+                for target in {state, checkpoints.get(next(rows))} - {None}:
+                    self._write_state(target, digest)
             sampled += [next_token(tokens[: len(tokens) - back]) for back in range(outputs)][::-1]
         self._sampled = sampled
         return sampled

@@ -5,43 +5,10 @@ from collections import Counter
 
 import pytest
 
-from klpm.engine.speculation.speculator import Speculator
-from support.scheduling import Harness, next_token, undisturbed
+from support.scheduling import Harness, StandInDrafter, undisturbed
 from support.storage import Storage
 
 TIERS = {"none": None, "disk": {}, "host": {"keeps_in_host": True, "cap": None}}
-
-
-class StandInDrafter(Speculator):
-    """Each drafted token is the model's own with the chance `accuracy`."""
-
-    def __init__(self, accuracy, seed=0, lengths=(0, 1, 3, 9)):
-        super().__init__(payoff=None, max_rows=0, vocab_size=3, grammar_of=None)
-        self._accuracy, self._lengths, self._random = accuracy, lengths, random.Random(seed)
-        self.retired = []
-
-    def propose(self, requests, room):
-        drafts = {}
-        for row, request in enumerate(requests):
-            known, draft = request.tokens[:-1].tolist(), []
-            assert min(known) >= 0
-            most = min(room, request.max_length - len(request.tokens))
-            for _ in range(min(most, self._random.choice(self._lengths))):
-                is_wrong = self._random.random() >= self._accuracy
-                token = (next_token(known + draft) + is_wrong) % 3
-                if token in request.stop_token_ids:
-                    break
-                draft.append(token)
-            if draft:
-                drafts[row] = draft
-                room -= len(draft)
-        return drafts
-
-    def retire(self, request):
-        self.retired.append(request.id)
-
-    def clear(self):
-        pass
 
 
 def watch_steps(harness, budget):

@@ -8,8 +8,9 @@ from safetensors.torch import load_file, save_file
 
 from klpm.engine import StartupError
 from klpm.engine.startup import build
+from support.families import FAMILY_SHAPES
 from support.kills import survive_kills
-from support.models import edit_json
+from support.models import edit_json, save_tiny_llama
 from support.stored import PROMPT, STORED, ask, ask_once, flip, page_files, start
 
 OTHER_PROMPT = PROMPT[::-1]
@@ -22,6 +23,13 @@ def test_kills_during_writes(tiny_model, cache, complaints):
     assert counts["partial files"] == 4
     assert counts["restarts with a hit"] >= 2
     assert not complaints()
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_kills_during_writes_of_checkpoints(tmp_path, cache, complaints):
+    model = save_tiny_llama(tmp_path / "hybrid", **FAMILY_SHAPES["qwen3.5-moe"])
+    counts = survive_kills(model, cache, range(6), most_files=5)
+    assert counts["partial files"] == 4 and not complaints()
 
 
 def cut_to(size):
