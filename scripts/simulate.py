@@ -9,7 +9,7 @@ from typing import Any, Literal
 import msgspec
 import numpy as np
 
-from klpm.engine.analysis.simulator import Tier, simulate, simulate_paper
+from klpm.engine.analysis.simulator import Hybrid, Tier, simulate, simulate_paper
 from klpm.engine.analysis.workloads import Query, at_load, stretched
 from klpm.engine.errors import StartupError
 from klpm.engine.options import SchedulerOptions
@@ -54,6 +54,10 @@ class Arguments(SchedulerOptions, TrafficOptions):
     """Add a tier of this size below the pool, such as a disk cache."""
     tier_cost: float = 0.05
     """The time to load a token from the tier, over the time to compute it."""
+    state_tokens: int | None = None
+    """Simulate a hybrid model whose state is as large as the KV of this many tokens."""
+    states: int | None = None
+    """How many states it has, beside --kv-cache-tokens. Default: up to a quarter of that much."""
     start: float = 0
     """Serve nothing before this time."""
     step_costs: Path | None = None
@@ -99,12 +103,17 @@ def _check(arguments: Arguments) -> None:
     require_at_least(arguments, tier_tokens=arguments.block_size, tier_cost=0)
     if arguments.tier_tokens is None:
         refuse_ignored(arguments, ["tier_cost"], "without --tier-tokens")
+    require_at_least(arguments, state_tokens=1, states=1)
+    if arguments.state_tokens is None:
+        refuse_ignored(arguments, ["states"], "without --state-tokens")
     if arguments.load and arguments.rate:
         raise StartupError("give --load or --rate, not both")
     if arguments.cost_model == "paper":
         cache_flags = ["kv_cache_tokens", "block_size", "eviction", "enable_prefix_caching"]
         refuse_ignored(
-            arguments, ["step_costs", "tier_tokens", *cache_flags], "with --cost-model paper"
+            arguments,
+            ["step_costs", "tier_tokens", "state_tokens", *cache_flags],
+            "with --cost-model paper",
         )
     else:
         refuse_ignored(arguments, ["c_attn"], "without --cost-model paper")
@@ -194,10 +203,12 @@ def _run(
     if arguments.cost_model == "paper":
         result = simulate_paper(queries, options, c_attn=arguments.c_attn, start=arguments.start)
     else:
-        tier = None
+        tier = hybrid = None
+        if arguments.state_tokens:
+            hybrid = Hybrid(state_tokens=arguments.state_tokens, states=arguments.states)
         if arguments.tier_tokens:
             tier = Tier(tokens=arguments.tier_tokens, cost=arguments.tier_cost)
-        result = simulate(queries, options, cost, start=arguments.start, tier=tier)
+        result = simulate(queries, options, cost, start=arguments.start, tier=tier, hybrid=hybrid)
     return {"ttft": distribution(result.ttft), "cached_fraction": result.cached_fraction}
 
 

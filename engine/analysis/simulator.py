@@ -13,6 +13,7 @@ from klpm.engine.analysis.workloads import Query, overlap
 from klpm.engine.errors import StartupError
 from klpm.engine.options import CPU_TOKEN_BUDGET, SchedulerOptions
 from klpm.engine.protocol import Submission
+from klpm.engine.scheduling.checkpointing import Checkpointer, default_states
 from klpm.engine.scheduling.costs import StepCost, paper_cost
 from klpm.engine.scheduling.pacing import Pacer
 from klpm.engine.scheduling.scheduler import Scheduler
@@ -20,6 +21,7 @@ from klpm.engine.scheduling.step import Step
 from klpm.engine.tiers.disk.index import DiskIndex
 from klpm.engine.tiers.ledger import Ledger, TierSizes
 from klpm.engine.tiers.prefetching import Prefetcher
+from klpm.engine.tiers.stored_checkpoints import HybridPrefetcher
 from klpm.engine.tiers.transfers import Outcome, Read, Transfers
 from klpm.kernels.arithmetic import ceil_div, round_up
 
@@ -28,6 +30,7 @@ _ANY_PROMPT = 2**31
 """A token budget that holds any prompt whole."""
 _FILLER = 2**31 - 1
 """A token that no prompt has."""
+_STATES_IN_TRANSIT = 16
 _FILE_TOKENS = 512
 _LEAST_FILES = 16
 _MOST_FILES = 1024
@@ -39,6 +42,14 @@ class Tier:
     tokens: int
     cost: float
     """The time to load a token, over the time to compute it."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hybrid:
+    state_tokens: int
+    """A state takes as much memory as the KV of this many tokens."""
+    states: int | None = None
+    """By default, as many as the engine would choose in a memory of the pool's size."""
 
 
 @dataclass(frozen=True)
@@ -143,6 +154,7 @@ def simulate(
     *,
     start: float = 0,
     tier: Tier | None = None,
+    hybrid: Hybrid | None = None,
 ) -> Result:
     """With `cost`, requests run in batches. Without, one runs at a time, up to its first token,
     and each uncached token takes one unit of time."""
@@ -158,12 +170,17 @@ def simulate(
         token_time = cost(np.array([0]), np.array([token_budget])) / token_budget
     else:
         token_budget, pacer, token_time = _ANY_PROMPT, _OneAtATime(arrivals), 1
-    disk = tiers = None
+    disk = tiers = states = None
+    state_pages = ceil_div(hybrid.state_tokens, options.block_size) if hybrid else 0
+    if hybrid:
+        states = Checkpointer(hybrid.states or default_states(num_pages, 1 + state_pages))
     if tier:
         step_tokens = max(longest, token_budget) if cost else longest
+        step_tokens += _STATES_IN_TRANSIT * state_pages * options.block_size
         disk = _SimulatedDisk(tier, options.block_size, token_time, step_tokens)
-        tiers = Prefetcher(disk.ledger)
-    scheduler = Scheduler(options, num_pages, token_budget, pacer, tiers)
+        ledger = disk.ledger
+        tiers = HybridPrefetcher(ledger, states, state_pages) if states else Prefetcher(ledger)
+    scheduler = Scheduler(options, num_pages, token_budget, pacer, tiers, states=states)
 
     def submission(index: int) -> Submission:
         query = queries[index]
