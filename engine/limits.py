@@ -5,6 +5,7 @@ from klpm.engine.errors import InvalidRequestError
 MAX_N = 128
 MAX_SEQUENCES = 1024
 """In one HTTP request: prompts times n, or items to score."""
+MAX_EMBEDDING_INPUTS = 2048
 MAX_TOP_LOGPROBS = 20
 MAX_LOGPROB_ENTRIES = 2**22
 """In one HTTP request: the tokens that could get logprobs, each counted with its top tokens."""
@@ -18,7 +19,8 @@ MAX_ALLOWED_TOKENS = 2**14
 MAX_SCHEMA_BYTES = 256 << 10
 MAX_SCHEMA_OBJECTS = 2048
 """Compile time grows faster than the number of objects, and the stack grows in proportion."""
-MAX_TOOLS = 128
+MAX_GRAMMAR_ALTERNATIVES = 2**13
+MAX_TOOLS = 1024
 MAX_MESSAGES = 10_000
 MAX_ARGUMENT_VALUES = 2**18
 """Commas and opening brackets in the arguments of a conversation's past tool calls."""

@@ -1,12 +1,16 @@
 """Constrained decoding: compiles grammars into llguidance's matchers, and makes their masks."""
 
+from collections import deque
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from functools import lru_cache
+from itertools import islice, takewhile
+from operator import eq
 from typing import NamedTuple
 
-from llguidance import LLMatcher, LLTokenizer
+from llguidance import LLMatcher, LLParserLimits, LLTokenizer
 
+from klpm.engine import limits
 from klpm.engine.errors import InvalidRequestError
 from klpm.engine.heap import trim_heap
 from klpm.engine.protocol import Submission, Vocabulary
@@ -72,7 +76,8 @@ class Matchers:
     def _compile(self, grammar: str) -> LLMatcher:
         if self._tokenizer is None:
             raise ValueError("the model's tokenizer does not work with grammars")
-        matcher = LLMatcher(self._tokenizer, grammar, log_level=0)
+        most = LLParserLimits(max_items_in_row=limits.MAX_GRAMMAR_ALTERNATIVES)
+        matcher = LLMatcher(self._tokenizer, grammar, log_level=0, limits=most)
         matcher.compute_logit_bias()  # The first mask builds most of the lexer.
         return matcher
 
@@ -87,6 +92,8 @@ class GrammarMasks:
         self._matcher = matcher
         self._consumed = prompt_length
         self._mask_bytes = round_up(vocab_size, MASK_BITS) // _BYTE_BITS
+        self._forced: deque[int] = deque()
+        """The next tokens, if known. The matcher would tokenize all of them for each mask."""
         self._after_draft: list[bytearray] = []
         """The mask after each token of this step's draft."""
 
@@ -96,16 +103,22 @@ class GrammarMasks:
         if drafted >= 0:
             return self._after_draft[drafted]
         self._catch_up(request, position)
+        if self._forced and self._forced[0] not in request.stop_token_ids:
+            return self._only(self._forced[0])
         return _mask(self._matcher, request.stop_token_ids, self._mask_bytes)
 
-    def forced(self, request: Request) -> list[int]:
+    def forced(self, request: Request, most: int) -> list[int]:
         """The tokens that the grammar forces next, beginning at the request's placeholder."""
         self._catch_up(request, len(request.tokens) - 1)
-        return self._matcher.compute_ff_tokens()
+        return list(islice(self._forced, most))
 
     def allow(self, request: Request, draft: list[int]) -> int:
         """Makes the masks for a draft, and returns how many of its tokens the grammar allows."""
-        self._catch_up(request, len(request.tokens) - 1)
+        forced = self.forced(request, len(draft) + 1)
+        if len(forced) > len(draft) and request.stop_token_ids.isdisjoint(forced):
+            agreed = len(list(takewhile(bool, map(eq, draft, forced))))
+            self._after_draft = [self._only(token) for token in forced[1 : agreed + 1]]
+            return agreed
         self._after_draft = []
         allowed = draft[: self._matcher.validate_tokens(draft)]
         if allowed:
@@ -119,7 +132,16 @@ class GrammarMasks:
     def _catch_up(self, request: Request, position: int) -> None:
         for token in request.tokens[self._consumed : position]:
             self._matcher.consume_token(token)
+            if self._forced and self._forced.popleft() != token:
+                self._forced.clear()
         self._consumed = position
+        if not self._forced:
+            self._forced.extend(self._matcher.compute_ff_tokens())
+
+    def _only(self, token: int) -> bytearray:
+        mask = bytearray(self._mask_bytes)
+        mask[token // _BYTE_BITS] = 1 << token % _BYTE_BITS
+        return mask
 
 
 def allows(mask: bytearray, token: int) -> bool:
@@ -131,6 +153,11 @@ def _mask(matcher: LLMatcher, stop_token_ids: frozenset[int], size: int) -> byte
     mask = bytearray(matcher.compute_bitmask()[:size].ljust(size, b"\0"))
     if matcher.is_error():
         reason = matcher.get_error().splitlines()[0][:_MAX_REASON_LENGTH]
+        if "Current row has" in reason:
+            reason = (
+                f"it allows more than {limits.MAX_GRAMMAR_ALTERNATIVES} alternatives at one place, "
+                "where an optional property counts as four"
+            )
         raise InvalidRequestError(f"the schema cannot be enforced: {reason}")
     if not matcher.is_accepting():  # A stop token there would end an unfinished value.
         for token in stop_token_ids:

@@ -33,7 +33,7 @@ _PROBE_STRIDE = 2048
 
 
 class Grammar(Protocol):
-    def forced(self, request: Request) -> list[int]:
+    def forced(self, request: Request, most: int) -> list[int]:
         """The tokens that must come next."""
 
     def allow(self, request: Request, draft: list[int]) -> int:
@@ -154,7 +154,7 @@ class Speculator(Drafter):
             guess = max(own, earlier, key=lambda guess: (guess.matched, len(guess.tokens)))
             tokens, chances = guess.tokens, drafting.rates.expect(guess, len(known))
         grammar = self._grammar_of(request.id)
-        forced = grammar.forced(request)[:LONGEST_DRAFT] if grammar else []
+        forced = grammar.forced(request, LONGEST_DRAFT) if grammar else []
         if not (tokens or forced):
             drafting.is_promising = False
             return [], []
