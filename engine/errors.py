@@ -1,5 +1,7 @@
 """The errors that a user can cause. Each message is one line that names the cause."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 
@@ -16,14 +18,23 @@ class InvalidRequestError(ValueError):
 
 
 class PromptTooLongError(InvalidRequestError):
-    """Keep both phrases of the message: client libraries look for them, and then shorten a chat."""
+    """Keep the message's phrases and its `>`: clients look for them, and then shorten a chat."""
 
     def __init__(self, length: str, limit: int, param: str, remark: str = "") -> None:
-        super().__init__(
-            f"prompt is too long: it has {length} tokens, and this model's maximum context length "
-            f"is {limit} tokens{remark}",
-            param,
-        )
+        self.opening = f"prompt is too long: it has {length} tokens > {limit}"
+        context = f"this model's maximum context length is {limit} tokens"
+        super().__init__(f"{self.opening}, and {context}{remark}", param)
+
+
+@contextmanager
+def naming_index(index: int, count: int) -> Iterator[None]:
+    """Makes an error about one of several prompts say which."""
+    try:
+        yield
+    except InvalidRequestError as error:
+        if count > 1:
+            error.args = (f"{error} (at index {index})",)
+        raise
 
 
 def require_supported(name: str, value: object, *supported: object) -> None:

@@ -30,7 +30,9 @@ class ServerOptions:
     or '["*"]' for all. Default: none."""
     uvicorn_log_level: Literal["critical", "error", "warning", "info", "debug", "trace"] = "warning"
     """How much the HTTP server logs. info and below add a line for each request."""
-    tool_call_parser: Literal["auto", "hermes", "llama3_json", "mistral", "qwen3_coder"] = "auto"
+    tool_call_parser: Literal[
+        "auto", "granite", "hermes", "llama3_json", "mistral", "qwen3_coder"
+    ] = "auto"
     """How the model writes tool calls. auto goes by the chat template."""
     reasoning_parser: Literal["auto", "qwen3", "deepseek_r1", "mistral"] | None = None
     """Chat completions return reasoning apart from content. auto takes its tags from the chat

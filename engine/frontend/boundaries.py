@@ -11,7 +11,7 @@ from itertools import accumulate
 import numpy as np
 
 from klpm.engine.frontend.requests import Chat
-from klpm.engine.text.chat.messages import plain_messages
+from klpm.engine.text.chat.messages import plain_messages, without_billing_line
 from klpm.engine.text.tokenizer.tokenizer import Tokenizer
 
 _MOST_MARKS = 8
@@ -32,7 +32,7 @@ def shared_ends(chat: Chat, token_ids: Sequence[int], tokenizer: Tokenizer) -> l
     pieces = [spellings[token] for token in token_ids]
     text, offsets = b"".join(pieces), []
     if chat.tools:
-        (first,) = plain_messages(chat.messages[:1])
+        first = plain_messages(chat.messages[:2])[0]
         offsets.append(text.find(_trimmed(first["content"])))
     for mark in map(_trimmed, chat.cache_marks[-_MOST_MARKS:]):
         if mark and mark in text:
@@ -42,4 +42,4 @@ def shared_ends(chat: Chat, token_ids: Sequence[int], tokenizer: Tokenizer) -> l
 
 
 def _trimmed(text: str) -> bytes:
-    return text.strip().encode(errors="replace")
+    return without_billing_line(text).strip().encode(errors="replace")

@@ -74,9 +74,12 @@ class Choice:
             return
         text = reply.feed(event)
         if self._parser:
-            tokens = 0 if event.token_id is None else 1
-            is_last = reply.finish_reason is not None
-            self._untaken_parts += self._parser.feed(text, tokens=tokens, is_last=is_last)
+            self._untaken_parts += self._parser.feed(
+                text,
+                tokens=0 if event.token_id is None else 1,
+                is_last=reply.finish_reason is not None,
+                is_cut_off=event.finish_reason != "stop",
+            )
         elif text:
             self._untaken_parts.append(Text(text))
 

@@ -8,7 +8,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from klpm.engine import limits
-from klpm.engine.errors import InvalidRequestError, PromptTooLongError
+from klpm.engine.errors import InvalidRequestError, PromptTooLongError, naming_index
 from klpm.engine.frontend.boundaries import shared_ends
 from klpm.engine.frontend.choice import Choice
 from klpm.engine.frontend.intake import Intake, checked_priority, one_for_each
@@ -21,8 +21,8 @@ from klpm.engine.frontend.requests import (
     ScoringRequest,
     TextOrIds,
 )
-from klpm.engine.frontend.scoring import scoring_prompts
-from klpm.engine.loading.pooling import Retrieval
+from klpm.engine.frontend.scoring import check_items, scoring_prompt
+from klpm.engine.loading.pooling import Retrieval, cut_text
 from klpm.engine.options import SchedulerOptions
 from klpm.engine.protocol import EngineInfo, Submission
 from klpm.engine.text.replies.reasoning import reasoning_tags
@@ -51,6 +51,8 @@ class Frontend:
         self.info = info
         self.retrieval = retrieval or Retrieval()
         self.intake = Intake(info, eos_token_ids)
+        self.most_tokenized = max(info.max_model_len, limits.MAX_TOKENIZE_TOKENS)
+        """The limit for a text that need not fit in the context."""
         self._tool_call_parser = tool_call_parser
         self._reasoning_tags = reasoning_tags(reasoning_parser, tokenizer.chat_template)
         self._scheduling = scheduling or SchedulerOptions()
@@ -64,11 +66,13 @@ class Frontend:
         forms: dict[object, ReplyForm] = {}
         prepared = []
         index = 0
-        for request in requests:
+        for place, request in enumerate(requests):
             params = request.params
             priority = checked_priority(request.priority, self._scheduling)
             self._check_allowed_tokens(params.allowed_token_ids or ())
-            token_ids = self._prompt_of(request, token_limit)
+            with naming_index(place, len(requests)):
+                token_ids = self._prompt_of(request, token_limit)
+                token_ids = self.intake.checked_prompt(token_ids, params.max_tokens != 0)
             form = self._form_of(request, token_ids, forms)
             submissions = self.intake.accept(
                 token_ids,
@@ -103,13 +107,12 @@ class Frontend:
             checked_priority(priority, self._scheduling)
             for priority in one_for_each(request.priority, len(request.items))
         ]
-        prompts = scoring_prompts(
-            self.tokenizer,
-            query=request.query,
-            items=request.items,
-            item_first=request.item_first,
-            context=self.info.max_model_len,
-        )
+        check_items(request.query, request.items)
+        prompts = []
+        for index, item in enumerate(request.items):
+            with naming_index(index, len(request.items)):
+                prompt = scoring_prompt(request, item, self.tokenizer, self.info.max_model_len)
+                prompts.append(self.intake.checked_prompt(prompt, needs_reply=False))
         submissions = self.intake.accept_scoring(
             prompts, request.label_token_ids, request.cache_salt, request.compares_labels
         )
@@ -127,18 +130,22 @@ class Frontend:
             raise InvalidRequestError(message, "dimensions")
         dimensions = request.dimensions or self.retrieval.dimensions
 
+        kept = self.kept_tokens(request.truncate_prompt_tokens)
+
         def prompt_of(given: TextOrIds) -> Sequence[int]:
             return self.encode(
                 self._embedding_prompt(given),
                 add_special_tokens=request.add_special_tokens,
-                token_limit=self.info.max_model_len,
+                token_limit=self.most_tokenized if kept else self.info.max_model_len,
             )
 
         choices = []
         for index, given in enumerate(request.inputs):
-            token_ids = prompt_of(given)
-            if isinstance(given, str):
-                token_ids = self.retrieval.cut(token_ids, prompt_of)
+            with naming_index(index, len(request.inputs)):
+                token_ids = prompt_of(given)
+                if isinstance(given, str):
+                    token_ids = cut_text(token_ids, prompt_of, self.retrieval.max_tokens, kept)
+                token_ids = self.intake.checked_prompt(token_ids[:kept], needs_reply=False)
             submission = self.intake.accept_embedding(token_ids, request.cache_salt)
             submission = replace(submission, priority=priority)
             choices.append(self._choice_without_text(index, submission, dimensions))
@@ -153,12 +160,31 @@ class Frontend:
         self, prompt: Prompt, *, add_special_tokens: bool, token_limit: int | None
     ) -> Sequence[int]:
         """Text of far more than `token_limit` tokens is refused without reading all of it."""
+        try:
+            return self._encode(prompt, add_special_tokens, token_limit)
+        except PromptTooLongError as error:
+            if token_limit != self.info.max_model_len:
+                error.args = (f"{error.opening}, the most that klpm tokenizes for one prompt",)
+            raise
+
+    def kept_tokens(self, truncate_prompt_tokens: int | None) -> int | None:
+        """For a prompt that gets no reply. -1 keeps all that fit."""
+        if truncate_prompt_tokens is None or truncate_prompt_tokens > 0:
+            return truncate_prompt_tokens
+        if truncate_prompt_tokens != -1:
+            param = "truncate_prompt_tokens"
+            raise InvalidRequestError(f"{param} must be -1 or at least 1", param)
+        return self.intake.context
+
+    def _encode(
+        self, prompt: Prompt, add_special_tokens: bool, token_limit: int | None
+    ) -> Sequence[int]:
         if isinstance(prompt, Chat):
             return self.tokenizer.encode_chat(
                 prompt.messages,
                 tools=prompt.tools,
                 tool_format=self._tool_format(prompt),
-                continue_final_message=prompt.continue_final_message,
+                continue_final_message=prompt.is_continued,
                 add_generation_prompt=prompt.add_generation_prompt,
                 template_kwargs=_template_variables(prompt),
                 limit=token_limit,
@@ -181,7 +207,7 @@ class Frontend:
 
     def _prompt_of(self, request: GenerationRequest, token_limit: int | None) -> Sequence[int]:
         if token_limit and request.params.truncate_prompt_tokens:
-            token_limit = max(token_limit, limits.MAX_TOKENIZE_TOKENS)
+            token_limit = self.most_tokenized
         token_ids = self.encode(
             request.prompt, add_special_tokens=request.add_special_tokens, token_limit=token_limit
         )

@@ -28,6 +28,7 @@ class Intake:
     def __init__(self, info: EngineInfo, eos_token_ids: Iterable[int]) -> None:
         self._info = info
         self.eos_token_ids = frozenset(eos_token_ids)
+        self.context = min(info.max_model_len, info.kv_cache_tokens)
         self._request_ids = count()
 
     def accept(
@@ -82,13 +83,16 @@ class Intake:
             submissions.append(submission)
         return submissions
 
+    def checked_prompt(self, prompt: Sequence[int], needs_reply: bool) -> "array[int]":
+        self._room_after(len(prompt), needs_reply)
+        return self.token_ids(prompt, "prompt")
+
     def truncated(self, prompt: Sequence[int], params: SamplingParams) -> Sequence[int]:
         kept = params.truncate_prompt_tokens
         if kept is None:
             return prompt
         if kept == -1:
-            context = min(self._info.max_model_len, self._info.kv_cache_tokens)
-            reply = params.max_tokens
+            context, reply = self.context, params.max_tokens
             kept = context - (reply if reply is not None and reply < context else 1)
         return prompt[-kept:]
 
@@ -114,10 +118,9 @@ class Intake:
     def accept_embedding(self, prompt: Sequence[int], cache_salt: str | None) -> Submission:
         if self._info.why_no_embeddings:
             raise InvalidRequestError(self._info.why_no_embeddings)
-        self._room_after(len(prompt), needs_reply=False)
         return Submission(
             request_id=next(self._request_ids),
-            prompt=self.token_ids(prompt, "prompt").tobytes(),
+            prompt=self.checked_prompt(prompt, needs_reply=False).tobytes(),
             max_tokens=0,
             sampling=Sampling(embeds=True),
             salt=_hashed_salt(cache_salt),
@@ -157,7 +160,7 @@ class Intake:
         """How many tokens can follow the prompt."""
         if prompt_length == 0:
             raise InvalidRequestError("the prompt is empty", "prompt")
-        context = min(self._info.max_model_len, self._info.kv_cache_tokens)
+        context = self.context
         needed = prompt_length + 1 if needs_reply else prompt_length
         if needed > context:
             remark = ""
@@ -171,7 +174,7 @@ class Intake:
     def token_ids(self, values: Iterable[int], param: str) -> "array[int]":
         vocab_size = self._info.vocab_size
         try:
-            ids = array("i", list(values))
+            ids = array("i", values if isinstance(values, array) else list(values))
             # Read as unsigned, a negative id is huge, so one comparison checks both ends.
             if np.frombuffer(ids, np.uint32).max(initial=0) < vocab_size:
                 return ids

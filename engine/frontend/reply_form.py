@@ -43,7 +43,7 @@ def reasoning_after(
     closed = Reasoning(
         tags=tags, is_open=False, shown="apart" if request.separates_reasoning else "in_text"
     )
-    if chat.continue_final_message:
+    if chat.is_continued:
         begun = plain_messages(chat.messages[-1:])[0]["content"].strip()
         if begun.startswith(tags.opening) and tags.closing not in begun:
             return replace(closed, is_open=True)
@@ -113,7 +113,8 @@ def reply_form(
         strict = _strict_functions(request.prompt, callables)
         # A grammar ends a reply with EOS, which these forbid. They win over an optional call.
         forbids_eos = params.ignore_eos or params.min_tokens
-        if (strict and not forbids_eos) or not is_free_text:
+        is_limited = bool(strict) or len(callables.functions) < len(request.prompt.tools)
+        if (is_limited and not forbids_eos) or not is_free_text:
             grammar.allow_calls(callables, strict, amid_text=is_free_text)
             param = "tools" if must_call or is_free_text else param
 
@@ -121,7 +122,7 @@ def reply_form(
     if reasoning:
         wanted += reasoning.tags
     if callables:
-        wanted += callables.format.tags
+        wanted += callables.format.marks
     return ReplyForm(
         grammar=grammar.checked(param) if param else None,
         reasoning=reasoning,
@@ -137,9 +138,10 @@ def _callables_of(chat: Chat, choice: ToolChoice, format: ToolFormat | None) -> 
         if function["name"] in functions:
             raise InvalidRequestError("tools has two functions of one name", "tools")
         functions[function["name"]] = function.get("parameters") or _NO_ARGUMENTS
-    if choice.function is not None:
-        functions = {name: schema for name, schema in functions.items() if name == choice.function}
-    if choice.mode == "required" and not functions:
+    wanted = choice.allowed if choice.function is None else {choice.function}
+    if wanted is not None:
+        functions = {name: schema for name, schema in functions.items() if name in wanted}
+    if len(functions) < len(wanted or ()) or (choice.mode == "required" and not functions):
         raise InvalidRequestError("tool_choice asks for a function that tools lacks", "tool_choice")
     if choice.mode == "none" or not functions:
         return None

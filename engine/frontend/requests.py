@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
+from klpm.engine.errors import InvalidRequestError
 from klpm.engine.sampling.params import SamplingParams
 
 TextOrIds = str | Sequence[int]
@@ -28,6 +29,15 @@ class Chat:
     cache_marks: Sequence[str] = ()
     """The texts that the client has marked with `cache_control`, in order."""
 
+    @property
+    def is_continued(self) -> bool:
+        """transformers takes `continue_final_message` beside the template's variables."""
+        asked = (self.template_kwargs or {}).get("continue_final_message") or False
+        if not isinstance(asked, bool):
+            param = "chat_template_kwargs"
+            raise InvalidRequestError(f"{param}.continue_final_message must be a boolean", param)
+        return self.continue_final_message or asked
+
     @classmethod
     def from_turns(
         cls, turns: Iterable[tuple[str, str]], /, add_generation_prompt: bool, **variables: Any
@@ -50,6 +60,8 @@ class ToolChoice:
     mode: Literal["auto", "none", "required"] = "auto"
     function: str | None = None
     """With `required`: the reply is one call of this function."""
+    allowed: frozenset[str] | None = None
+    """The only functions that may be called. The prompt still shows all, and so stays cached."""
     parallel: bool = True
     """Whether one reply may hold several calls."""
 
@@ -99,6 +111,7 @@ class EmbeddingRequest:
     inputs: Sequence[TextOrIds]
     dimensions: int | None = None
     """How many of the first values to keep. The default is the model's."""
+    truncate_prompt_tokens: int | None = None
     add_special_tokens: bool = True
     cache_salt: str | None = None
     priority: int = 0

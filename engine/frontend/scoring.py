@@ -1,34 +1,31 @@
 """Builds the prompts of a scoring request, and turns their log-probabilities into scores."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from klpm.engine import limits
 from klpm.engine.errors import InvalidRequestError
-from klpm.engine.frontend.requests import TextOrIds
+from klpm.engine.frontend.requests import ScoringRequest, TextOrIds
 from klpm.engine.text.tokenizer.tokenizer import Tokenizer
 
 
-def scoring_prompts(
-    tokenizer: Tokenizer,
-    query: TextOrIds,
-    items: Sequence[TextOrIds],
-    item_first: bool,
-    context: int,
-) -> Iterator[list[int]]:
-    """Text is joined before it is tokenized, as it would be in one prompt."""
+def check_items(query: TextOrIds, items: Sequence[TextOrIds]) -> None:
     is_text = isinstance(query, str)
     if isinstance(items, str) or any(isinstance(item, str) != is_text for item in items):
         raise InvalidRequestError("items must be a list, of the same kind as query", "items")
     size = sum(len(query) + len(item) for item in items)
     limits.at_most("items", size, limits.MAX_SCORING_SIZE, "characters or ids with the query")
-    for item in items:
-        first, second = (item, query) if item_first else (query, item)
-        if is_text:
-            yield tokenizer.encode(f"{first}{second}", param="query", limit=context)
-        else:
-            yield [*first, *second]
+
+
+def scoring_prompt(
+    request: ScoringRequest, item: TextOrIds, tokenizer: Tokenizer, context: int
+) -> list[int]:
+    """Text is joined before it is tokenized, as it would be in one prompt."""
+    first, second = (item, request.query) if request.item_first else (request.query, item)
+    if isinstance(item, str):
+        return tokenizer.encode(f"{first}{second}", param="query", limit=context)
+    return [*first, *second]
 
 
 def label_scores(logprobs: Sequence[float], apply_softmax: bool) -> list[float]:

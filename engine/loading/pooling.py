@@ -56,15 +56,17 @@ class Retrieval(Struct, frozen=True, kw_only=True):
     labels: tuple[int, int] | None = None
     """A reranker's tokens for relevant and irrelevant."""
 
-    def cut(
-        self, tokens: Sequence[int], prompt_of: Callable[[str], Sequence[int]]
-    ) -> Sequence[int]:
-        """Shortens a prompt to `max_tokens`, and keeps what `prompt_of` puts after any text."""
-        if not self.max_tokens or len(tokens) <= self.max_tokens:
-            return tokens
-        ending = len(list(takewhile(bool, map(eq, prompt_of("a")[::-1], prompt_of("b")[::-1]))))
-        ending = min(ending, self.max_tokens)
-        return [*tokens[: self.max_tokens - ending], *tokens[len(tokens) - ending :]]
+
+def cut_text(
+    tokens: Sequence[int], prompt_of: Callable[[str], Sequence[int]], *limits: int | None
+) -> Sequence[int]:
+    """Shortens a prompt to the lowest limit, and keeps what `prompt_of` puts after any text."""
+    most = min(filter(None, limits), default=len(tokens))
+    if len(tokens) <= most:
+        return tokens
+    ending = len(list(takewhile(bool, map(eq, prompt_of("a")[::-1], prompt_of("b")[::-1]))))
+    ending = min(ending, most)
+    return [*tokens[: most - ending], *tokens[len(tokens) - ending :]]
 
 
 class _Module(Struct, frozen=True):

@@ -4,7 +4,7 @@ from base64 import b64decode, b64encode
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, ConfigDict, Field
 
 from klpm.server.http.fields import Body, as_object, check_type, fault, or_string
 
@@ -81,10 +81,30 @@ class ToolUseBlock(Cacheable):
     input: dict[str, Any]
 
 
+class Attachment(Cacheable):
+    """An image or a file in a tool's result. Unless it is plain text, a note takes its place."""
+
+    model_config = ConfigDict(extra="ignore")
+    type: Literal["image", "document"]
+    source: dict[str, Any]
+
+
+_ResultBlocks = Annotated[
+    list[
+        Annotated[
+            TextBlock | Attachment,
+            Field(discriminator="type"),
+            of_type("text", "image", "document"),
+        ]
+    ],
+    Field(fail_fast=True),
+]
+
+
 class ToolResultBlock(Cacheable):
     type: Literal["tool_result"]
     tool_use_id: str
-    content: TextContent = Field([])
+    content: Annotated[_ResultBlocks, _string_or(_ResultBlocks)] = Field([])
     is_error: bool = False
     status: Literal["completed", "failed"] = "completed"
 

@@ -1,6 +1,5 @@
 """Writes Anthropic's replies: a message, the events of its stream, or an error."""
 
-import uuid
 from bisect import bisect_left
 from collections.abc import Sequence
 
@@ -17,6 +16,7 @@ from klpm.engine.text.replies.parts import (
     Thought,
     joined,
 )
+from klpm.engine.text.replies.spelling import new_call_id
 from klpm.server.anthropic.blocks import signature_for
 from klpm.server.anthropic.schemas import MessagesRequest
 from klpm.server.core.generation import Usage
@@ -83,6 +83,9 @@ class MessageEncoder(StreamEncoder):
     def failure(self, error: ApiError) -> bytes:
         return b"event: error\ndata: " + error_body(error) + b"\n\n"
 
+    def keep_alive(self) -> bytes:
+        return _event("ping")
+
     def _note(self, delta: Delta) -> None:
         self._latest = delta
         for part in delta.parts:
@@ -137,9 +140,9 @@ class _BlockEvents:
             case Text(text):
                 start = self._ensure_open({"type": "text", "text": ""})
                 return start + self._delta(type="text_delta", text=text)
-            case CallStart(name):
+            case CallStart():
                 self._input = _ToolInput()
-                return self._ensure_open(_tool_use(name))
+                return self._ensure_open(_tool_use(part))
             case CallArguments(text):
                 piece = self._input.add(text)
                 return self._delta(type="input_json_delta", partial_json=piece) if piece else b""
@@ -180,8 +183,8 @@ def _blocks(parts: Sequence[Part], shows_thinking: bool) -> list[Json]:
                 blocks.append({"type": "thinking", "thinking": shown, "signature": signature})
             case Text(text):
                 blocks.append({"type": "text", "text": text})
-            case CallStart(name):
-                blocks.append(_tool_use(name))
+            case CallStart():
+                blocks.append(_tool_use(part))
             case CallArguments(text):
                 tool_input = _ToolInput()
                 tool_input.add(text)
@@ -189,8 +192,9 @@ def _blocks(parts: Sequence[Part], shows_thinking: bool) -> list[Json]:
     return blocks
 
 
-def _tool_use(name: str) -> Json:
-    return {"type": "tool_use", "id": f"toolu_{uuid.uuid4().hex}", "name": name, "input": {}}
+def _tool_use(call: CallStart) -> Json:
+    call_id = new_call_id("toolu", call.spelling)
+    return {"type": "tool_use", "id": call_id, "name": call.name, "input": {}}
 
 
 def _event(name: str, **fields: object) -> bytes:

@@ -33,7 +33,7 @@ def _routes(service: Service) -> list[Route]:
     ]
 
 
-def _read_key(path: str, headers: Mapping[bytes, bytes]) -> bytes:
+def _read_key(headers: Mapping[bytes, bytes]) -> bytes:
     return headers.get(b"x-api-key") or bearer_key(headers)
 
 

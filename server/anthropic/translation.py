@@ -3,7 +3,6 @@
 Content blocks become the same messages as in chat completions, so both APIs share cached prefixes.
 """
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import groupby
 from typing import Any
@@ -13,6 +12,7 @@ from klpm.engine.frontend.requests import Chat, GenerationRequest, ToolChoice
 from klpm.engine.sampling.params import SamplingParams
 from klpm.server.anthropic import schemas
 from klpm.server.anthropic.blocks import (
+    Attachment,
     Block,
     TextBlock,
     ThinkingBlock,
@@ -25,8 +25,6 @@ from klpm.server.http.dialect import Json
 
 _SAMPLING_FIELDS = frozenset({"max_tokens", "temperature", "top_p", "top_k", "seed", "cache_salt"})
 """These have the same names in `SamplingParams`, which checks their ranges."""
-_BILLING_LINE = re.compile(r"\Ax-anthropic-billing-header:.*\n*")
-"""Claude Code starts its system prompt with this line, and changes it in every request."""
 
 
 def generation_request(
@@ -78,8 +76,7 @@ def chat(body: schemas.CountTokensRequest) -> Chat:
 def _cache_marks(body: schemas.CountTokensRequest) -> list[str]:
     blocks: list[Block] = [*body.system, *(each for turn in body.messages for each in turn.content)]
     marked = [block for block in blocks if block.cache_control is not None]
-    texts = [_text_of(b.content if isinstance(b, ToolResultBlock) else [b]) for b in marked]
-    return [_BILLING_LINE.sub("", text) for text in texts]
+    return [_text_of(b.content if isinstance(b, ToolResultBlock) else [b]) for b in marked]
 
 
 def _function(tool: schemas.CustomTool) -> Json:
@@ -117,10 +114,9 @@ def _reasoning_effort(body: schemas.CountTokensRequest) -> str | None:
 
 
 def _chat_messages(system: Sequence[TextBlock], turns: Sequence[Turn]) -> list[Json]:
-    messages = []
-    instructions = [_BILLING_LINE.sub("", block.text) for block in system]
-    if any(instructions):
-        messages.append({"role": "system", "content": "\n".join(filter(None, instructions))})
+    messages: list[Json] = []
+    if instructions := [_part(block) for block in system if block.text]:
+        messages.append({"role": "system", "content": instructions})
     # By the API's definition, neighbouring messages of one role are one turn.
     for role, run in groupby(turns, key=lambda turn: turn.role):
         blocks: list[Block] = [block for turn in run for block in turn.content]
@@ -162,11 +158,20 @@ def _user_messages(blocks: Sequence[Block]) -> list[Json]:
 
 
 def _tool_message(result: ToolResultBlock) -> Json:
-    text = _text_of(result.content)
-    if result.is_error or result.status == "failed":
-        text = f"Error: {text}"  # Templates have no other way to tell the model.
-    return {"role": "tool", "content": text, "tool_call_id": result.tool_use_id}
+    parts = [_part(block) for block in result.content]
+    if result.is_error or result.status == "failed":  # Templates have no other way to say so.
+        text = parts.pop(0)["text"] if parts and parts[0]["type"] == "text" else ""
+        parts.insert(0, {"type": "text", "text": f"Error: {text}"})
+    return {"role": "tool", "content": parts, "tool_call_id": result.tool_use_id}
 
 
-def _text_of(blocks: Iterable[Block]) -> str:
+def _part(block: TextBlock | Attachment) -> Json:
+    if isinstance(block, TextBlock):
+        return {"type": "text", "text": block.text}
+    if block.source.get("type") == "text":
+        return {"type": "text", "text": block.source.get("data")}
+    return {"type": block.type}
+
+
+def _text_of(blocks: Iterable[Block | Attachment]) -> str:
     return "\n".join(block.text for block in blocks if isinstance(block, TextBlock))

@@ -57,11 +57,12 @@ class Service:
         self.engine = engine
         self.tokenizer = frontend.tokenizer
         self.retrieval = frontend.retrieval
+        self.kept_tokens = frontend.kept_tokens
         self.max_model_len = frontend.info.max_model_len
         self.metrics = Metrics(name, engine, frontend.info)
         self._frontend = frontend
         self._backlog = Backlog(options)
-        self._tokenize_limit = max(self.max_model_len, limits.MAX_TOKENIZE_TOKENS)
+        self._tokenize_limit = frontend.most_tokenized
         self._pools = {
             lane: ThreadPoolExecutor(_THREADS_PER_LANE, thread_name_prefix=lane)
             for lane in get_args(Lane)
@@ -103,6 +104,10 @@ class Service:
         )
         limits.at_most("prompt", len(token_ids), self._tokenize_limit, "tokens")
         return token_ids
+
+    def check_prompt(self, token_ids: Sequence[int]) -> None:
+        """Refuses a prompt that could not be scored, so that those after it need not be read."""
+        self._frontend.intake.checked_prompt(token_ids, needs_reply=False)
 
     def detokenize(self, token_ids: Sequence[int]) -> str:
         limits.at_most("tokens", len(token_ids), self._tokenize_limit, "token ids")

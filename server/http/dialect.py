@@ -50,6 +50,10 @@ class StreamEncoder(Encoder):
     def failure(self, error: ApiError) -> bytes:
         """Ends a stream that failed after its status was sent."""
 
+    def keep_alive(self) -> bytes:
+        """Fills a long silence. A comment would break clients that parse every line."""
+        return b"\n"
+
 
 def named_event(fields: Json) -> bytes:
     """Encodes a server-sent event that is named after its `type` field."""
@@ -99,8 +103,8 @@ class Dialect:
     routes: Callable[[Service], Sequence[Route]]
     path_prefixes: tuple[str, ...] = ()
     """On these paths, this dialect reads the key and writes the errors."""
-    read_key: Callable[[str, Mapping[bytes, bytes]], bytes]
-    """Takes a path and headers with lower-case names. Returns the API key, or b"" for none."""
+    read_key: Callable[[Mapping[bytes, bytes]], bytes]
+    """Takes headers with lower-case names. Returns the API key, or b"" for none."""
     error_body: Callable[[ApiError], bytes]
     error_model: type[BaseModel]
     """Describes `error_body` in the OpenAPI document."""

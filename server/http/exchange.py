@@ -4,7 +4,7 @@ The responses are plain ASGI. They read from a generation until it ends or the c
 """
 
 import asyncio
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Self
 
@@ -24,8 +24,6 @@ _STREAM_HEADERS = (
     (b"x-accel-buffering", b"no"),  # Or nginx holds the events back.
 )
 _KEEP_ALIVE_SECONDS = 5
-_KEEP_ALIVE = b"\n"
-"""Clients skip an empty line. The usual comment line breaks clients that parse every line."""
 
 
 async def start(service: Service, route: Route, body: ModelRequest, call: Call) -> Prepared:
@@ -82,7 +80,7 @@ class _StreamResponse(Response):
         with _failing_on_disconnect(self._generation, receive):
             await send({"type": "http.response.start", "status": 200, "headers": _STREAM_HEADERS})
             try:
-                with _KeptAlive(send) as stream:
+                with _KeptAlive(send, self._encoder.keep_alive) as stream:
                     ending = await self._send_chunks(stream)
             except ApiError as error:
                 ending = self._encoder.failure(error)
@@ -106,10 +104,11 @@ class _StreamResponse(Response):
 
 
 class _KeptAlive:
-    """Writes a stream's body, and fills long silences, since proxies cut a silent stream."""
+    """Writes a stream's body, and fills long silences, at which proxies and clients hang up."""
 
-    def __init__(self, send: Send) -> None:
+    def __init__(self, send: Send, keep_alive: Callable[[], bytes]) -> None:
         self._send = send
+        self._keep_alive = keep_alive
         self._has_written = False
 
     def __enter__(self) -> Self:
@@ -129,7 +128,7 @@ class _KeptAlive:
             self._has_written = False
             await asyncio.sleep(_KEEP_ALIVE_SECONDS)
             if not self._has_written:
-                await self.write(_KEEP_ALIVE)
+                await self.write(self._keep_alive())
 
 
 @contextmanager

@@ -121,7 +121,7 @@ class RequireKey:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         dialect = dialect_for(scope["path"], self._dialects)
-        key = dialect.read_key(scope["path"], dict(scope["headers"]))
+        key = dialect.read_key(dict(scope["headers"]))
         if hmac.compare_digest(key, self._key) or scope["path"] in OPEN_ROUTES:
             await self._app(scope, receive, send)
         else:

@@ -1,7 +1,6 @@
 """Writes OpenAI's completions, chat completions, scores and errors, whole or as stream chunks."""
 
 import time
-import uuid
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Sequence
@@ -20,6 +19,7 @@ from klpm.engine.text.replies.parts import (
     Thought,
     text_in,
 )
+from klpm.engine.text.replies.spelling import new_call_id
 from klpm.server.core.generation import Usage
 from klpm.server.core.service import Service
 from klpm.server.errors import ApiError
@@ -198,7 +198,7 @@ class ChatEncoder(_ChoicesEncoder):
         for part in parts:
             if isinstance(part, CallStart):
                 entry: Json = {"index": self._started_calls[choice]} if streamed else {}
-                entry["id"] = f"call_{uuid.uuid4().hex}"
+                entry["id"] = new_call_id("call", part.spelling)
                 entry["type"] = "function"
                 entry["function"] = {"name": part.name, "arguments": ""}
                 entries.append(entry)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate
 
 from klpm.engine.frontend.choice import Delta
 from klpm.engine.outputs import TokenLogprob
@@ -24,14 +23,17 @@ def echo_of(tokenizer: Tokenizer, sent: str | Sequence[int], token_ids: Sequence
     """Builds the echo from the prompt as the client `sent` it, and as the model read it."""
     detokenizer = Detokenizer(tokenizer, prompt=[], skip_special_tokens=False)
     pieces = [detokenizer.feed(token_id) for token_id in token_ids]
-    if isinstance(sent, str):
-        text = sent
-        if not sent.startswith(pieces[0]):
-            pieces[0] = ""  # The tokenizer added a BOS.
-    else:
-        text = "".join(pieces)
-    lengths = [len(piece) for piece in pieces[:-1]]
-    return Echo(text=text, offsets=list(accumulate(lengths, initial=0)))
+    text = sent if isinstance(sent, str) else "".join(pieces)
+    offsets, at = [], 0
+    for token_id, piece in zip(token_ids, pieces, strict=True):
+        offsets.append(at)
+        if text.startswith(piece, at):
+            at += len(piece)
+        elif piece.startswith(" ") and text.startswith(piece[1:], at):
+            at += len(piece) - 1  # The tokenizer added the space.
+        elif tokenizer.token_bytes(token_id, skip_special_tokens=True):
+            at = min(at + len(piece), len(text))  # It normalized the text, and did not add a BOS.
+    return Echo(text=text, offsets=offsets)
 
 
 def chat_logprobs(tokenizer: Tokenizer, entries: Sequence[TokenLogprob]) -> Json:

@@ -8,10 +8,8 @@ from msgspec import json
 from klpm.server.core.service import Lane, Service
 from klpm.server.http.dialect import Call, Dialect, Job, Json, Prepared, Route, bearer_key
 from klpm.server.openai import encoders, openapi, schemas, translation
-from klpm.server.openai.responses.routes import RESPONSES_PATH, response_routes
-from klpm.server.openai.retrieval.routes import RETRIEVAL_PATHS, retrieval_routes
-
-_BEARER_ONLY = (RESPONSES_PATH, *RETRIEVAL_PATHS)
+from klpm.server.openai.responses.routes import response_routes
+from klpm.server.openai.retrieval.routes import retrieval_routes
 
 
 def _routes(service: Service) -> list[Route]:
@@ -117,10 +115,7 @@ def _model_routes(service: Service) -> list[Route]:
     ]
 
 
-def _read_key(path: str, headers: Mapping[bytes, bytes]) -> bytes:
-    """Most paths also take `x-api-key`, since Anthropic's clients list the models here."""
-    if path.startswith(_BEARER_ONLY):
-        return bearer_key(headers)
+def _read_key(headers: Mapping[bytes, bytes]) -> bytes:
     return bearer_key(headers) or headers.get(b"x-api-key", b"")
 
 

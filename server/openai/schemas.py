@@ -14,8 +14,13 @@ OneOrMorePrompts = Annotated[
     Prompt | Prompts,
     must_be(f"a string, a list of token ids, or a list of up to {limits.MAX_SEQUENCES} of those"),
 ]
+EmbeddingInputs = Annotated[
+    Prompt | Annotated[list[Prompt], Field(max_length=limits.MAX_EMBEDDING_INPUTS, fail_fast=True)],
+    must_be(f"a string, a list of token ids, or up to {limits.MAX_EMBEDDING_INPUTS} of those"),
+]
 ReasoningEffort = Literal["none", "minimal", "low", "medium", "high", "xhigh", "max"]
 ToolMode = Literal["auto", "none", "required"]
+TOOL_CHOICES = "auto, none, required, a named function or allowed_tools"
 TopCount = Annotated[int, Field(ge=0, le=limits.MAX_TOP_LOGPROBS)]
 
 
@@ -152,7 +157,7 @@ class Message(Body):
         must_be("a string or a list of content parts"),
     ] = None
     name: str | None = None
-    tool_calls: list[PastToolCall] | None = Field(None, max_length=limits.MAX_TOOLS, fail_fast=True)
+    tool_calls: list[PastToolCall] | None = Field(None, fail_fast=True)
     tool_call_id: str | None = None
     reasoning: str | None = None
     reasoning_content: str | None = None
@@ -196,6 +201,23 @@ class NamedTool(Body):
         return self.function.name
 
 
+class AllowedTools(Body):
+    mode: Literal["auto", "required"]
+    tools: list[NamedTool] = Field(max_length=limits.MAX_TOOLS, fail_fast=True)
+
+
+class AllowedChoice(Body):
+    type: Literal["allowed_tools"]
+    allowed_tools: AllowedTools
+
+
+class CacheOptions(Body):
+    """Hints that change nothing, since every prefix is cached."""
+
+    mode: Literal["implicit", "explicit"] = "implicit"
+    ttl: str | None = None
+
+
 class Conversation(ModelRequest):
     tools: list[Tool] = Field([], max_length=limits.MAX_TOOLS, fail_fast=True)
     add_generation_prompt: bool = True
@@ -231,14 +253,14 @@ class ChatRequest(SamplingRequest, Conversation):
     prediction: Prediction | None = None
     logprobs: bool = False
     top_logprobs: TopCount = 0
-    tool_choice: Annotated[
-        ToolMode | NamedTool, must_be("auto, none, required or a named function")
-    ] = "auto"
+    tool_choice: Annotated[ToolMode | NamedTool | AllowedChoice, must_be(TOOL_CHOICES)] = "auto"
     parallel_tool_calls: bool = True
     include_reasoning: bool = True
     metadata: dict[str, Any] | None = None
     safety_identifier: str | None = None
     prompt_cache_key: str | None = None
+    prompt_cache_options: CacheOptions | None = None
+    prompt_cache_retention: str | None = None
     service_tier: str | None = None
 
 
@@ -271,6 +293,7 @@ class DetokenizeRequest(ModelRequest):
 
 
 class RetrievalBody(ModelRequest):
+    truncate_prompt_tokens: int | None = None
     cache_salt: str | None = None
     priority: int = 0
     user: str | None = None
@@ -297,7 +320,7 @@ class RerankBody(RetrievalBody):
 
 
 class EmbeddingBody(RetrievalBody):
-    input: OneOrMorePrompts
+    input: EmbeddingInputs
     dimensions: int | None = Field(None, ge=1)
     encoding_format: Literal["float", "base64"] = "float"
     add_special_tokens: bool = True

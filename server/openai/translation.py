@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import fields
-from typing import Any, Protocol
+from typing import Any
 
 from klpm.engine.errors import InvalidRequestError
 from klpm.engine.frontend.requests import Chat, GenerationRequest, ScoringRequest, ToolChoice
@@ -12,6 +12,7 @@ from klpm.server.openai import schemas
 _SAMPLING_FIELDS = frozenset(field.name for field in fields(SamplingParams))
 """A field of a body that has one of these names is passed on under that name."""
 _DEFAULT_COMPLETION_TOKENS = 16
+_CACHE_MARKS = ("cache_control", "prompt_cache_breakpoint")
 _LONGEST_TOKEN_ID = 11
 """The most digits in a key of logit_bias. A longer one is refused before `int` reads it."""
 
@@ -54,7 +55,7 @@ def chat_request(
     return GenerationRequest(
         prompt=_chat(body, body.messages),
         params=params,
-        tool_choice=tool_choice(body.tool_choice, body.parallel_tool_calls),
+        tool_choice=_tool_choice(body.tool_choice, body.parallel_tool_calls),
         # To leave reasoning out, it must first be separated from the content.
         separates_reasoning=separates_reasoning or not body.include_reasoning,
         is_schema_strict=_is_strict(body.response_format),
@@ -120,7 +121,7 @@ def _cache_marks(message: schemas.Message) -> list[str]:
     """A mark on the whole message counts for its last text."""
     content = message.content
     parts: list[dict[str, Any]] = content if isinstance(content, list) else [{"text": content}]
-    marked = [part for part in parts if part.get("cache_control")]
+    marked = [part for part in parts if any(map(part.get, _CACHE_MARKS))]
     if message.cache_control:
         marked += parts[-1:]
     return [part["text"] for part in marked if isinstance(part.get("text"), str)]
@@ -145,15 +146,15 @@ def _is_strict(format: schemas.ResponseFormat) -> bool:
     return bool(format.json_schema and format.json_schema.strict)
 
 
-class _Named(Protocol):
-    @property
-    def name(self) -> str: ...
-
-
-def tool_choice(choice: schemas.ToolMode | _Named, parallel: bool) -> ToolChoice:
+def _tool_choice(
+    choice: schemas.ToolMode | schemas.NamedTool | schemas.AllowedChoice, parallel: bool
+) -> ToolChoice:
     if isinstance(choice, str):
         return ToolChoice(mode=choice, parallel=parallel)
-    return ToolChoice(mode="required", function=choice.name, parallel=parallel)
+    if isinstance(choice, schemas.NamedTool):
+        return ToolChoice(mode="required", function=choice.name, parallel=parallel)
+    names = frozenset(tool.name for tool in choice.allowed_tools.tools)
+    return ToolChoice(mode=choice.allowed_tools.mode, allowed=names, parallel=parallel)
 
 
 def _sampling_params(

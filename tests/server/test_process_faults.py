@@ -84,7 +84,7 @@ def test_ctrl_c_while_loading_leaves_nothing_behind(tiny_model):
         (engine,) = children()
         process.send_signal(signal.SIGINT)
         assert b"Traceback" not in process.communicate(timeout=60)[1]
-    assert not engine.is_running()
+    wait_until(lambda: not engine.is_running())  # It has ended, but init may have to reap it.
 
 
 def test_an_exception_in_the_engine_is_named_in_the_last_line(tiny_model, tmp_path, monkeypatch):

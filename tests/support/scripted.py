@@ -69,11 +69,18 @@ class ScriptedEngine:
 
 class Harness:
     def __init__(
-        self, tokenizer, context, dialects=DIALECTS, other_names=(), retrieval=None, **options
+        self,
+        tokenizer,
+        context,
+        dialects=DIALECTS,
+        other_names=(),
+        retrieval=None,
+        engine=None,
+        **options,
     ):
         options = ServerOptions(**{"drain_timeout": 0.2} | options)
         self.tokenizer = tokenizer
-        self.engine = ScriptedEngine()
+        self.engine = engine or ScriptedEngine()
         self.engine_socket, ours = socket.socketpair()
         info = EngineInfo("none", "cpu", "float32", tokenizer.vocab_size, context, context, 16)
         frontend = Frontend(

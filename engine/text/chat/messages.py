@@ -1,27 +1,37 @@
-"""Rewrites messages for a chat template.
-
-The `plain_` functions normalize them, so that a conversation has one prompt in any dialect. The
-`with_` functions write tools, calls and results as text, for a template that cannot show them.
-"""
+"""Normalizes messages and tools, so that a conversation has one prompt in any dialect."""
 
 import hashlib
-import json
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from klpm.engine.errors import InvalidRequestError
-from klpm.engine.text.replies.tool_calls import ToolFormat, json_object
+from klpm.engine.text.replies.tool_calls import json_object
 
 Message = dict[str, Any]
 Tools = Sequence[Mapping[str, Any]]
 
+INSTRUCTION_ROLES = ("system", "developer")
+
 _CALL_ID_LENGTH = 9
 _CALL_ID = re.compile(f"[A-Za-z0-9]{{{_CALL_ID_LENGTH}}}")
+_BILLING_LINE = re.compile(r"\Ax-anthropic-billing-header:.*\n*")
+_ATTACHMENTS = {
+    **dict.fromkeys(("image", "image_url", "input_image"), "An image"),
+    **dict.fromkeys(("document", "file", "input_file"), "A file"),
+    **dict.fromkeys(("audio", "input_audio"), "A recording"),
+}
 
 
 class Verbatim(str):
     """Arguments that are no JSON object. The prompt shows them as they were sent."""
+
+
+class Call(dict[str, Any]):
+    """A past call as templates read it. Some print every key, so the rest are attributes."""
+
+    sent_id = ""
+    sent_arguments: object = None
 
 
 def plain_tools(tools: Tools, *, fill_in: bool) -> list[dict[str, Any]]:
@@ -43,15 +53,30 @@ def plain_messages(messages: Sequence[Mapping[str, Any]]) -> list[Message]:
     """Gives templates what they expect: text for content, objects for arguments, and no nulls."""
     if not isinstance(messages, list | tuple) or not messages:
         raise InvalidRequestError("messages must be a list of at least one message", "messages")
-    plain = [_plain_message(message, f"messages[{i}]") for i, message in enumerate(messages)]
+    plain = []
     function_names = {}
-    for message in plain:
+    for index, given in enumerate(messages):
+        message = _plain_message(given, f"messages[{index}]")
         for call in message.get("tool_calls", ()):
             if "id" in call:
                 function_names[call["id"]] = call["function"]["name"]
         if message.get("tool_call_id") in function_names:  # Only some dialects name a result.
             message.setdefault("name", function_names[message["tool_call_id"]])
+        plain.append(message)
+    if len(plain) > 1 and _is_only_billing_line(messages[0]):
+        del plain[0]
     return plain
+
+
+def without_billing_line(text: str) -> str:
+    """Claude Code starts its system prompt with a line that changes in every request."""
+    return _BILLING_LINE.sub("", text)
+
+
+def _is_only_billing_line(message: Mapping[str, Any]) -> bool:
+    texts = _texts_of(message.get("content") or "", message["role"], "")
+    is_emptied = any(texts) and not any(map(without_billing_line, texts))
+    return message["role"] in INSTRUCTION_ROLES and is_emptied
 
 
 def _plain_message(message: object, where: str) -> Message:
@@ -59,7 +84,10 @@ def _plain_message(message: object, where: str) -> Message:
         raise InvalidRequestError(f"{where} must be an object with a role", "messages")
     # Templates print a null as "None", and ask `'tool_calls' in message`.
     plain = {key: value for key, value in message.items() if value is not None}
-    plain["content"] = _text_of(plain.get("content", ""), f"{where}.content")
+    texts = _texts_of(plain.get("content", ""), plain["role"], f"{where}.content")
+    if plain["role"] in INSTRUCTION_ROLES:
+        texts = [rest for text in texts if (rest := without_billing_line(text)) or not text]
+    plain["content"] = "\n".join(texts)
     if "tool_call_id" in plain:
         plain["tool_call_id"] = _call_id(plain["tool_call_id"])
     spellings = [plain.pop(key, None) for key in ("reasoning_content", "reasoning")]
@@ -76,30 +104,40 @@ def _plain_message(message: object, where: str) -> Message:
     return plain
 
 
-def _text_of(content: object, where: str) -> str:
+def _texts_of(content: object, role: str, where: str) -> list[str]:
     if isinstance(content, str):
-        return content
+        return [content]
     if not isinstance(content, list | tuple):
         raise InvalidRequestError(f"{where} must be a string or a list of text parts", "messages")
+    texts = []
     for part in content:
         kind = part.get("type") if isinstance(part, Mapping) else None
-        if kind != "text" or not isinstance(part.get("text"), str):
+        if kind == "text" and isinstance(part.get("text"), str):
+            texts.append(part["text"])
+        elif role == "tool" and str(kind) in _ATTACHMENTS:
+            # A client sends a result again in every turn, so a refusal would end its session.
+            texts.append(f"[{_ATTACHMENTS[str(kind)]} was here, but you can read only text.]")
+        else:
             raise InvalidRequestError(
                 f"{where} has a part of type {kind!r:.40} with no text; the model reads only text",
                 "messages",
             )
-    return "\n".join(part["text"] for part in content)
+    return texts
 
 
-def _plain_call(call: Mapping[str, Any]) -> dict[str, Any]:
+def _plain_call(given: Mapping[str, Any]) -> Call:
     """Parses arguments that arrive as a JSON string, which a template would encode again."""
-    arguments = call["function"].get("arguments") or {}
+    call = Call()
+    arguments = call.sent_arguments = given["function"].get("arguments") or {}
     if isinstance(arguments, str):
         parsed = json_object(arguments)
         arguments = Verbatim(arguments) if parsed is None else parsed
-    identity = {} if call.get("id") is None else {"id": _call_id(call["id"])}
-    function = {"name": call["function"]["name"], "arguments": arguments}
-    return {**identity, "type": "function", "function": function}
+    if given.get("id") is not None:
+        call.sent_id = str(given["id"])
+        call["id"] = _call_id(call.sent_id)
+    call["type"] = "function"
+    call["function"] = {"name": given["function"]["name"], "arguments": arguments}
+    return call
 
 
 def _call_id(given: object) -> str:
@@ -108,54 +146,3 @@ def _call_id(given: object) -> str:
     if _CALL_ID.fullmatch(text):
         return text
     return hashlib.sha256(text.encode(errors="surrogatepass")).hexdigest()[:_CALL_ID_LENGTH]
-
-
-def with_calls_as_text(messages: Sequence[Message], format: ToolFormat) -> list[Message]:
-    spelled = []
-    for message in map(dict, messages):
-        written = []
-        for call in message.pop("tool_calls", ()):
-            arguments = call["function"]["arguments"]
-            if not isinstance(arguments, str):
-                arguments = json.dumps(arguments, ensure_ascii=False)
-            written.append(format.write(call["function"]["name"], arguments))
-        message["content"] += format.separator.join(written)
-        spelled.append(message)
-    return spelled
-
-
-def with_results_from_user(messages: Sequence[Message]) -> list[Message]:
-    """Joins tool results and the user's next words into one turn, since roles must alternate."""
-    turns: list[list[Message]] = []
-    for message in messages:
-        if turns and turns[-1][0]["role"] == "tool" and message["role"] in ("tool", "user"):
-            turns[-1].append(message)
-        else:
-            turns.append([message])
-    spelled = []
-    for turn in turns:
-        if turn[0]["role"] == "tool":
-            spelled.append({"role": "user", "content": "\n".join(map(_as_user_text, turn))})
-        else:
-            spelled.append(turn[0])
-    return spelled
-
-
-def _as_user_text(message: Message) -> str:
-    if message["role"] == "tool":
-        return f"<tool_response>\n{message['content']}\n</tool_response>"
-    return str(message["content"])
-
-
-def with_tools_as_text(
-    messages: Sequence[Message], tools: Tools, format: ToolFormat, has_system_role: bool
-) -> list[Message]:
-    listing = "\n".join(json.dumps(tool["function"], ensure_ascii=False) for tool in tools)
-    example = format.write("NAME", '{"KEY": "VALUE"}' if format.layout == "xml" else "{...}")
-    guide = f"You can call these functions:\n{listing}\nCall one like this:\n{example}"
-    first, *rest = messages
-    if first["role"] == "system":
-        return [{**first, "content": f"{first['content']}\n\n{guide}"}, *rest]
-    if has_system_role:
-        return [{"role": "system", "content": guide}, *messages]
-    return [{**first, "content": f"{guide}\n\n{first['content']}"}, *rest]

@@ -1,11 +1,8 @@
 """Renders chat messages as transformers does, without the seconds that it takes to import."""
 
 import json
-import re
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from datetime import datetime
-from os.path import commonprefix
 from typing import Any, NoReturn
 
 from jinja2 import TemplateError, nodes
@@ -14,44 +11,22 @@ from jinja2.parser import Parser
 from jinja2.sandbox import ImmutableSandboxedEnvironment
 
 from klpm.engine.errors import InvalidRequestError
+from klpm.engine.text.chat.fitting import fit
 from klpm.engine.text.chat.messages import (
+    INSTRUCTION_ROLES,
     Message,
     Tools,
     Verbatim,
     plain_messages,
     plain_tools,
-    with_calls_as_text,
-    with_results_from_user,
-    with_tools_as_text,
 )
-from klpm.engine.text.replies.parts import CallArguments, CallStart, joined
-from klpm.engine.text.replies.reply_parser import ReplyParser
-from klpm.engine.text.replies.tool_calls import FORMATS, ToolFormat, json_object
-from klpm.engine.text.replies.tool_parser import Callables
+from klpm.engine.text.chat.splices import Splices
+from klpm.engine.text.chat.traits import SAMPLE_FUNCTION, SAMPLE_TOOLS, first_missing, probe
+from klpm.engine.text.replies.tool_calls import FORMATS, ToolFormat
 
 _END_MARK = "KLPM_CONTINUES_HERE"
-_FUNCTION = "sample_function"
-_QUESTION = "A sample question"
-_VALUE = "A sample value"
-_SAMPLE = "A sample text"
-
-
-@dataclass(frozen=True, kw_only=True)
-class TemplateTraits:
-    """What a template can show, as found by rendering samples."""
-
-    shows_system: bool
-    shows_developer: bool
-    shows_tools: bool
-    needs_whole_tools: bool
-    """Whether it fails on a tool without a description or parameters."""
-    shows_calls: bool
-    """False without `shows_tools`, since klpm then teaches the model a format of its own choice."""
-    shows_verbatim_arguments: bool
-    """Whether it can write a call whose arguments are no JSON object."""
-    shows_results: bool
-    call_format: ToolFormat | None
-    """None if the template has a format that no parser reads."""
+_CHECKED_ROLES = (*INSTRUCTION_ROLES, "user", "assistant", "tool")
+"""Only a template knows what another role means, which may be to show nothing."""
 
 
 class ChatTemplate:
@@ -66,10 +41,7 @@ class ChatTemplate:
         environment.globals["strftime_now"] = lambda pattern: datetime.now().strftime(pattern)
         self._template = environment.from_string(source)
         self._named_tokens = named_tokens
-        self.traits = _probe(self._render_sample)
-        # Many templates print any role, also one that their model has never seen.
-        names_developer = re.search("[\"']developer[\"']", source) is not None
-        self._knows_developer = names_developer and self.traits.shows_developer
+        self.traits = probe(source, self._render)
 
     def render(
         self,
@@ -82,112 +54,72 @@ class ChatTemplate:
     ) -> str:
         """`tool_format` is for the calls that the template cannot write itself."""
         plain = plain_messages(messages)
-        for message in plain:
-            if message["role"] == "developer" and not self._knows_developer:
-                message["role"] = "system"
         if continue_final_message:
             plain[-1]["content"] += _END_MARK + " "  # The space shows whether the template trims.
+        splices = Splices(self._named_tokens.get("eos_token", ""))
         try:
-            format = tool_format or FORMATS["hermes"]
             tools = plain_tools(tools, fill_in=self.traits.needs_whole_tools)
-            text = self._render_with_tools(plain, tools, format, variables)
+            fitted = fit(plain, tools, self.traits, tool_format or FORMATS["hermes"], splices)
+            variables = {**variables, "tools": tools if tools and self.traits.shows_tools else None}
+            text = splices.apply(self._render_with_tools_in_place(fitted, variables))
+            lost = self._first_lost(fitted, variables)
         except Exception as error:  # A template can fail in any way that Python can.
-            one_line = " ".join(str(error).split())
-            reason = one_line.encode(errors="replace").decode()  # It may quote a lone surrogate.
-            raise InvalidRequestError(f"the chat template failed: {reason}", "messages") from None
+            raise _refusal(f"the chat template failed: {error}") from None
+        if lost:
+            raise _refusal(f"the chat template drops or moves {splices.without_marks(lost)[:80]}")
         return _cut_at_mark(text) if continue_final_message else text
 
-    def _render_with_tools(
-        self,
-        messages: list[Message],
-        tools: Tools,
-        format: ToolFormat,
-        variables: Mapping[str, Any],
+    def _render_with_tools_in_place(
+        self, messages: list[Message], variables: Mapping[str, Any]
     ) -> str:
-        traits = self.traits
-        if tools and not traits.shows_tools:
-            messages = with_tools_as_text(messages, tools, format, traits.shows_system)
-            tools = ()
-        if not traits.shows_results:
-            messages = with_results_from_user(messages)
-        variables = {**variables, "tools": tools or None}
-        if not traits.shows_calls:
-            return self._render(with_calls_as_text(messages, format), variables)
-        calls = [call for message in messages for call in message.get("tool_calls", ())]
-        has_verbatim = any(isinstance(call["function"]["arguments"], Verbatim) for call in calls)
-        if has_verbatim and not traits.shows_verbatim_arguments:
-            messages = with_calls_as_text(messages, format)
+        """Tools that the template would move to the user's last message stay at the first."""
+        users = [index for index, message in enumerate(messages) if message["role"] == "user"]
+        if variables["tools"] and self.traits.moves_tools and len(users) > 1:
+            head, unasked = messages[: users[0] + 1], {**variables, "add_generation_prompt": False}
+            bare_head = self._render(head, {**unasked, "tools": None})
+            bare = self._render(messages, {**variables, "tools": None})
+            if bare.startswith(bare_head):
+                return self._render(head, unasked) + bare.removeprefix(bare_head)
         return self._render(messages, variables)
+
+    def _first_lost(self, messages: list[Message], variables: Mapping[str, Any]) -> str | None:
+        """Renders the conversation with labels for its texts, which a template may escape."""
+        labelled: dict[str, Message] = {}
+
+        def label(message: Message) -> str:
+            text = f"KLPM{len(labelled)}X"
+            labelled[text] = message
+            return text
+
+        outline = []
+        for message in messages:
+            brief = dict(message)
+            if message["role"] in _CHECKED_ROLES and message["content"].strip():
+                brief["content"] = label(message)
+            if message["role"] == "assistant" and "tool_calls" in message:
+                brief["tool_calls"] = [
+                    {
+                        **call,
+                        "function": {**call["function"], "arguments": {"text": label(message)}},
+                    }
+                    for call in message["tool_calls"]
+                ]
+            outline.append(brief)
+        tools = variables["tools"] and list(SAMPLE_TOOLS)
+        prompt = self._render(outline, {**variables, "tools": tools})
+        if missing := first_missing(labelled, prompt):
+            lost = labelled[missing]
+            return f"this {lost['role']} message: {lost['content'] or 'tool_calls'}"
+        return "tools" if tools and SAMPLE_FUNCTION not in prompt else None
 
     def _render(self, messages: list[Message], variables: Mapping[str, Any]) -> str:
         defaults = {"documents": None, **self._named_tokens}
         return self._template.render({**defaults, **variables, "messages": messages})
 
-    def _render_sample(self, messages: list[Message], tools: Tools | None, asks: bool) -> str:
-        """Returns "" if the template raises. `asks` adds the generation prompt."""
-        try:
-            return self._render(messages, {"tools": tools, "add_generation_prompt": asks})
-        except Exception:  # That is how a template says that it cannot show something.
-            return ""
 
-
-def _probe(render: Callable[[list[Message], Tools | None, bool], str]) -> TemplateTraits:
-    text = {"type": "string", "description": "A text"}
-    schema = {"type": "object", "properties": {"text": text}, "required": ["text"]}
-    function = {"name": _FUNCTION, "description": "A function", "parameters": schema}
-    tools = [{"type": "function", "function": function}]
-    bare_tool = {"type": "function", "function": {"name": _FUNCTION}}
-    call = {"id": "1", "function": {"name": _FUNCTION, "arguments": {"text": _VALUE}}}
-    broken_call = {"id": "1", "function": {"name": _FUNCTION, "arguments": _VALUE}}
-    question, calling, miscalling, result = plain_messages(
-        [
-            {"role": "user", "content": _QUESTION},
-            {"role": "assistant", "tool_calls": [call]},
-            {"role": "assistant", "tool_calls": [broken_call]},
-            {"role": "tool", "tool_call_id": "1", "content": _SAMPLE},
-        ]
-    )
-
-    def opening_with(role: str) -> str:
-        return render([{"role": role, "content": _SAMPLE}, question], None, True)
-
-    asked = render([question], tools, True)
-    called = render([question, calling], tools, False)
-    shows_tools = _FUNCTION in asked
-    shows_calls = shows_tools and _VALUE in called
-    call_format: ToolFormat | None = None
-    if shows_calls:
-        call_format = _format_that_reads(called, asked, schema)
-        shows_results = _SAMPLE in render([question, calling, result], tools, True)
-    else:
-        if not shows_tools or FORMATS["hermes"].opening in asked:
-            call_format = FORMATS["hermes"]
-        # A special form for results fits only after the template's own form for calls.
-        shows_results = "sample_role" in opening_with("sample_role")
-    return TemplateTraits(
-        shows_system=_SAMPLE in opening_with("system"),
-        shows_developer=_SAMPLE in opening_with("developer"),
-        shows_tools=shows_tools,
-        needs_whole_tools=shows_tools and not render([question], [bare_tool], True),
-        shows_calls=shows_calls,
-        shows_verbatim_arguments=_VALUE in render([question, miscalling], tools, False),
-        shows_results=shows_results,
-        call_format=call_format,
-    )
-
-
-def _format_that_reads(called: str, asked: str, schema: Mapping[str, Any]) -> ToolFormat | None:
-    for format in FORMATS.values():
-        # A tagged call is found anywhere after the question. Any other must open the reply.
-        reply = called.rpartition(_QUESTION)[2]
-        if not format.opening:
-            reply = called[len(commonprefix([called, asked])) :]  # noqa: RUF071
-        parser = ReplyParser(None, Callables(format=format, functions={_FUNCTION: schema}))
-        parts = joined(parser.feed(reply, is_last=True))
-        arguments = [json_object(part.text) for part in parts if isinstance(part, CallArguments)]
-        if parser.has_called and CallStart(_FUNCTION) in parts and arguments == [{"text": _VALUE}]:
-            return format
-    return None
+def _refusal(reason: str) -> InvalidRequestError:
+    one_line = " ".join(reason.split())  # It may quote a message, with a lone surrogate.
+    return InvalidRequestError(one_line.encode(errors="replace").decode(), "messages")
 
 
 def _cut_at_mark(text: str) -> str:

@@ -1,5 +1,6 @@
 """Writes a reply's llguidance grammar: any reasoning, and then an answer or tool calls."""
 
+import re
 import threading
 from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -20,12 +21,13 @@ from klpm.engine.text.replies.schemas import (
     types_of,
     with_declared_keys_only,
 )
-from klpm.engine.text.replies.tool_calls import ARGUMENTS_TAG, Schema, ToolFormat
+from klpm.engine.text.replies.tool_calls import Schema, ToolFormat
 from klpm.engine.text.replies.tool_parser import Callables
 
 # With free whitespace, a model can fill its whole reply with newlines.
 _LAYOUT = {"whitespace_flexible": False, "item_separator": ", ", "key_separator": ": "}
 _ANY = "/(?s:.*)/"
+_TAG = re.compile(r"(\[[A-Z_]+\])")
 _PARAMETER_END = dumps("\n</parameter>\n")
 _STRING_KEYWORDS = frozenset({"pattern", "format", "minLength", "maxLength", "anyOf", "oneOf"})
 _OBJECT_KEYWORDS = frozenset(
@@ -52,7 +54,9 @@ def answer_rule(constraint: Mapping[str, Any], param: str, strict: bool) -> str:
     if kind == "json":
         return _json_rule(value, param, strict)
     if kind == "choice":
-        return " | ".join(dumps(option, ensure_ascii=False) for option in value)
+        # As one terminal, the options cost the parser one alternative, however many there are.
+        options = " | ".join(dumps(option, ensure_ascii=False) for option in value)
+        return f"%lark {{\nstart: OPTION\nOPTION: {options}\n}}"
     limits.at_most(param, len(value), limits.MAX_SCHEMA_BYTES, "characters")
     try:
         if kind == "regex":
@@ -106,6 +110,7 @@ class ReplyGrammar:
         self._argument_characters = 0
         self._added = added
         self._rules: dict[str, str] = {}
+        self._names: dict[str, str] = {}
         self._alternatives: list[str] = []
 
     def allow_answer(self, rule: str) -> None:
@@ -119,21 +124,27 @@ class ReplyGrammar:
             is_free = amid_text and name not in strict
             arguments = {} if is_free else with_declared_keys_only(schema)
             functions.append(self._function(format, name, arguments, name in strict))
-        function = self._define("function", " | ".join(functions))
+        named = self._define("function", " | ".join(functions))
+        head = format.pieces[0]
+        function = f"{_literal(head)} {named}"
         several = callables.several and format.is_parallel
-        if format.layout == "list":
-            more = f'(", " {function})*' if several else ""
+        if format.is_list:
+            more = f"({_literal(format.separator)} {function})*" if several else ""
             body = f'" "? "[" {function} {more} "]"'
         else:
             body = f"{function} {self._tag(format.closing)}"
 
         if amid_text and format.opening:
+            headless = f"{named} {self._tag(format.closing)}"
+            calls = [
+                f"{self._text_through(opening)} {headless if opening == head.strip() else body}"
+                for opening in format.openings
+            ]
             text = self._text_without(format.opening)
-            call = f"{self._text_through(format.opening)} {body}"
-            self._alternatives.append(f"({call}){'*' if several else '?'} {text}")
+            self._alternatives.append(f"({' | '.join(calls)}){'*' if several else '?'} {text}")
             return
         call = self._define("call", f"{self._tag(format.opening)} {body}")
-        if several and format.layout != "list":
+        if several and not format.is_list:
             call = f"{call} ({self._tag(format.separator)} {call})*"
         self._alternatives.append(call)
         if amid_text:
@@ -151,14 +162,14 @@ class ReplyGrammar:
         return _checked_grammar({"start": start, **self._rules}, param)
 
     def _function(self, format: ToolFormat, name: str, schema: Schema, strict: bool) -> str:
+        """A call's body, from its name on."""
         before, after = format.around(name)
-        if format.layout == "xml":
+        if format.arguments == "xml":
             arguments = self._parameters(schema, strict)
         else:
             arguments = self._json({"type": "object", **schema}, strict)
-        if format.layout == "named":
-            return f"{_literal(name)} {self._tag(ARGUMENTS_TAG)} {arguments}"
-        return f"{_literal(before)} {arguments} {_literal(after)}"
+        before = before.removeprefix(format.pieces[0])
+        return f"{' '.join(map(self._tag, _TAG.split(before)))} {arguments} {_literal(after)}"
 
     def _parameters(self, schema: Schema, strict: bool) -> str:
         """Arguments as XML, in the order of the schema."""
@@ -217,10 +228,11 @@ class ReplyGrammar:
         return f"<[{self._added[tag]}]>" if tag in self._added else _literal(tag)
 
     def _define(self, kind: str, rule: str, is_lazy: bool = False) -> str:
-        """Returns the new rule's name. A lazy rule ends at its first match."""
-        name = f"{kind}_{len(self._rules)}"
-        self._rules[f"{name}[lazy]" if is_lazy else name] = rule
-        return name
+        """Returns the rule's name. A lazy rule ends at its first match."""
+        if rule not in self._names:
+            name = self._names[rule] = f"{kind}_{len(self._rules)}"
+            self._rules[f"{name}[lazy]" if is_lazy else name] = rule
+        return self._names[rule]
 
 
 def _literal(text: str) -> str:

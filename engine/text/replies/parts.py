@@ -24,6 +24,8 @@ class Text(Struct, frozen=True, gc=False):
 
 class CallStart(Struct, frozen=True, gc=False):
     name: str
+    spelling: str = ""
+    """For the call's id: see spelling.py."""
 
 
 class CallArguments(Struct, frozen=True, gc=False):

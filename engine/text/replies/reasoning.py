@@ -6,7 +6,8 @@ from types import MappingProxyType
 from typing import Literal, NamedTuple
 
 from klpm.engine.text.replies.parts import Part, Text, Thought
-from klpm.engine.text.replies.scanner import WHITESPACE, Reading, Scanner, discard
+from klpm.engine.text.replies.scanner import WHITESPACE, Reading, Scanner, Sink, discard
+from klpm.engine.text.replies.tool_parser import Callables, CallReader
 
 
 class ReasoningTags(NamedTuple):
@@ -43,14 +44,25 @@ class Reasoning:
 
 
 class ReasoningReader:
-    def __init__(self, reasoning: Reasoning, scanner: Scanner, emit: Callable[[Part], None]):
+    def __init__(
+        self,
+        reasoning: Reasoning,
+        callables: Callables | None,
+        scanner: Scanner,
+        emit: Callable[[Part], None],
+    ) -> None:
+        self._callables = callables
         self._reasoning = reasoning
         self._scanner = scanner
         self._emit = emit
         self._held_space: list[str] = []
         self._has_thought = False
+        self._takes_calls = False
         self.has_begun = reasoning.is_open
         self.is_over = False
+        self.has_called = False
+        self.is_cut_off = False
+        """Set if the reply ends for another reason than its end token."""
 
     def read(self) -> Reading[str]:
         """Reads any block at the start. Returns the white space it consumed if there was none."""
@@ -66,18 +78,49 @@ class ReasoningReader:
             if not self.has_begun:
                 self.is_over = True
                 return start
-        if reasoning.shown == "in_text":
+        is_in_text = reasoning.shown == "in_text"
+        if is_in_text:
             self._text(start)
-            if (yield from scanner.until(self._text, closing)):
-                self._text(closing)
-        else:
-            sink = self._thought if reasoning.shown == "apart" else discard
-            yield from scanner.until(sink, closing)
+        sink = {"apart": self._thought, "in_text": self._text, "not": discard}[reasoning.shown]
+        if (yield from self._read_block(sink)) and is_in_text:
+            self._text(closing)
         yield from scanner.accept(closing)
         self.is_over = True
-        if reasoning.shown != "in_text":
+        if not is_in_text:
             yield from scanner.skip()
         return ""
+
+    def _read_block(self, sink: Sink) -> Reading[bool]:
+        """Reads up to the closing tag. False if the reply ends without one."""
+        closing = self._reasoning.tags.closing
+        if not (self._callables and self._callables.format.openings):
+            return (yield from self._scanner.until(sink, closing))
+        block = Scanner()
+        reading = self._sift_calls(self._callables, block, sink)
+
+        def feed(text: str) -> None:
+            block.add(text)
+            next(reading, None)
+
+        is_closed = yield from self._scanner.until(feed, closing)
+        self._takes_calls = not (is_closed or self.is_cut_off)
+        block.end()
+        next(reading, None)
+        return is_closed
+
+    def _sift_calls(self, callables: Callables, block: Scanner, sink: Sink) -> Reading[None]:
+        """Calls count if the model ends its reply straight after them. Others are only thoughts."""
+        while (yield from block.until(sink, *callables.format.openings)):
+            parts: list[Part] = []
+            block.start_recording()
+            are_last = yield from CallReader(callables, block, parts.append).read_final_calls()
+            text = block.stop_recording()
+            self.has_called = are_last and self._takes_calls
+            if not self.has_called:
+                sink(text)
+                continue
+            for part in parts:
+                self._emit(part)
 
     def _text(self, text: str) -> None:
         if text:

@@ -11,14 +11,16 @@ class ReplyParser:
         self._parts: list[Part] = []
         self._scanner = scanner = Scanner()
         emit = self._parts.append
-        self._reasoning = ReasoningReader(reasoning, scanner, emit) if reasoning else None
+        self._reasoning = (
+            ReasoningReader(reasoning, callables, scanner, emit) if reasoning else None
+        )
         self._calls = CallReader(callables, scanner, emit) if callables else None
         self._reading = _read(scanner, self._reasoning, self._calls, self._parts)
         self._tokens_until_answer = 0
 
     @property
     def has_called(self) -> bool:
-        return self._calls is not None and self._calls.has_called
+        return any(reader and reader.has_called for reader in (self._reasoning, self._calls))
 
     @property
     def reasoning_tokens(self) -> int:
@@ -26,9 +28,15 @@ class ReplyParser:
         has_reasoned = self._reasoning is not None and self._reasoning.has_begun
         return self._tokens_until_answer if has_reasoned else 0
 
-    def feed(self, text: str, *, tokens: int = 1, is_last: bool = False) -> list[Part]:
-        """The parts that are now certain. `text` is that of so many `tokens`."""
+    def feed(
+        self, text: str, *, tokens: int = 1, is_last: bool = False, is_cut_off: bool = False
+    ) -> list[Part]:
+        """The parts that are now certain. `text` is that of so many `tokens`.
+
+        A reply is cut off if anything but its end token ends it.
+        """
         if self._reasoning and not self._reasoning.is_over:
+            self._reasoning.is_cut_off = is_cut_off
             self._tokens_until_answer += tokens
         self._scanner.add(text)
         if is_last:

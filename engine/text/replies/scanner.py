@@ -5,7 +5,7 @@ No result depends on where the pieces were cut, so neither does that of a parser
 """
 
 import re
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -26,7 +26,7 @@ class Scanner:
         self._text = ""
         self._at = 0
         self._has_ended = False
-        self._recorded: list[str] | None = None
+        self._recordings: list[list[str]] = []
 
     def add(self, piece: str) -> None:
         self._text = self._text[self._at :] + piece
@@ -36,13 +36,16 @@ class Scanner:
         self._has_ended = True
 
     def start_recording(self) -> None:
-        self._recorded = []
+        """Recordings can be nested."""
+        self._recordings.append([])
+
+    @property
+    def recorded(self) -> str:
+        """All that was consumed since `start_recording`."""
+        return "".join(self._recordings[-1])
 
     def stop_recording(self) -> str:
-        """All that was consumed since `start_recording`."""
-        text = "".join(self._recorded or ())
-        self._recorded = None
-        return text
+        return "".join(self._recordings.pop())
 
     def peek(self) -> Reading[str]:
         """The next character, or "" at the end."""
@@ -54,6 +57,19 @@ class Scanner:
         while self._is_start_of(literal) and not self._has_ended:
             yield
         return self._text.startswith(literal, self._at)
+
+    def first_seen(self, literals: Iterable[str]) -> Reading[str]:
+        """The first of `literals` that comes next, or ""."""
+        for literal in literals:
+            if (yield from self.sees(literal)):
+                return literal
+        return ""
+
+    def upcoming(self, pattern: re.Pattern[str]) -> Reading[str]:
+        """Waits until `pattern` matches what comes next, and consumes nothing. "" at the end."""
+        while not (match := pattern.match(self._text, self._at)) and not self._has_ended:
+            yield
+        return match[0] if match else ""
 
     def accept(self, literal: str) -> Reading[bool]:
         """Consumes `literal` if it comes next."""
@@ -127,8 +143,8 @@ class Scanner:
     def _take(self, count: int) -> str:
         taken = self._text[self._at : self._at + count]
         self._at += count
-        if self._recorded is not None:
-            self._recorded.append(taken)
+        for recording in self._recordings:
+            recording.append(taken)
         return taken
 
 

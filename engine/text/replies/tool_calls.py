@@ -1,72 +1,81 @@
-"""The formats in which models write tool calls."""
+"""The formats in which models write tool calls. The parser and the grammar follow from each."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, Literal
 
 Schema = Mapping[str, Any]
 
-ARGUMENTS_TAG = "[ARGS]"
-CALL_ID_TAG = "[CALL_ID]"
-
 
 @dataclass(frozen=True, kw_only=True)
 class ToolFormat:
-    layout: Literal["object", "list", "named", "xml"]
-    """What follows the opening tag.
-
-    object: `{"name": "f", "arguments": {...}}`
-    list:   a JSON array of such objects
-    named:  `f[ARGS]{...}`
-    xml:    `<function=f><parameter=key>value</parameter></function>`
-    """
     opening: str
     """The tag before a call. If empty, a reply that starts with a brace is read as calls."""
+    body: str
+    """A call between its tags, with NAME and ARGUMENTS where those go."""
     closing: str = ""
-    arguments_key: str = "arguments"
     separator: str = ""
     """Between two calls."""
+    is_list: bool = False
+    """Whether one opening tag is followed by all the bodies, in square brackets."""
+    arguments: Literal["json", "xml"] = "json"
+    other_openings: tuple[str, ...] = ()
+    """What models also begin a call with. That can be the body's own start."""
+    id_mark: str = ""
+    """What comes before an id, if the model may write one."""
     is_parallel: bool = True
-    """Llama 3's template refuses a message with two calls, so no reply may have two."""
+    """Whether a reply may have several calls."""
 
     @property
-    def tags(self) -> tuple[str, ...]:
-        """The tags that a parser must see, even if they are special tokens."""
-        inner = (ARGUMENTS_TAG, CALL_ID_TAG) if self.layout == "named" else ()
-        return (self.opening, self.closing, *inner)
+    def openings(self) -> tuple[str, ...]:
+        return (self.opening, *self.other_openings) if self.opening else ()
 
-    def write(self, name: str, arguments: str) -> str:
-        before, after = self.around(name)
-        if self.layout == "xml":
-            arguments = _as_parameters(arguments)
-        call = before + arguments + after
-        if self.layout == "list":
-            call = f"[{call}]"
-        return self.opening + call + self.closing
+    @property
+    def pieces(self) -> tuple[str, str, str]:
+        """The body's text before the name, between name and arguments, and after those."""
+        head, _, rest = self.body.partition("NAME")
+        middle, _, tail = rest.partition("ARGUMENTS")
+        return head, middle, tail
+
+    @property
+    def is_object(self) -> bool:
+        """Whether the body is a JSON object, whose keys models write in any order."""
+        return self.body.lstrip().startswith("{")
+
+    @property
+    def marks(self) -> tuple[str, ...]:
+        """The text that a parser must see, even where it holds special tokens."""
+        return (*self.openings, self.body, self.id_mark, self.closing)
 
     def around(self, name: str) -> tuple[str, str]:
-        """The text before and after the arguments, inside any tags."""
-        if self.layout == "named":
-            return name + ARGUMENTS_TAG, ""
-        if self.layout == "xml":
-            return f"\n<function={name}>\n", "</function>\n"
-        before = f'{{"name": {json.dumps(name)}, "{self.arguments_key}": '
-        if self.closing:
-            return "\n" + before, "}\n"
-        return before, "}"
+        """The body's text before and after the arguments."""
+        head, middle, tail = self.pieces
+        return head + (json.dumps(name)[1:-1] if self.is_object else name) + middle, tail
 
+    def write(self, calls: Sequence[tuple[str, str]]) -> str:
+        """Each call is a name, and arguments as `spell` gives them."""
+        bodies = [arguments.join(self.around(name)) for name, arguments in calls]
+        if self.is_list:
+            return f"{self.opening}[{self.separator.join(bodies)}]"
+        return self.separator.join(self.opening + body + self.closing for body in bodies)
 
-def _as_parameters(arguments: str) -> str:
-    values = json_object(arguments)
-    if values is None:
-        return arguments + "\n"
-    written = []
-    for key, value in values.items():
-        text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-        written.append(f"<parameter={key}>\n{text}\n</parameter>\n")
-    return "".join(written)
+    def spell(
+        self, arguments: Mapping[str, Any] | str, is_compact: bool = False, as_python: bool = False
+    ) -> str:
+        """A string stays as it is. With `as_python`, XML has `True` and `None` for JSON's words."""
+        if isinstance(arguments, str):
+            return arguments + "\n" * (self.arguments == "xml")
+        if self.arguments == "json":
+            separators = (",", ":") if is_compact else None
+            return json.dumps(arguments, ensure_ascii=False, separators=separators)
+        parameters = []
+        for key, value in arguments.items():
+            is_plain = isinstance(value, str) or (as_python and isinstance(value, bool | None))
+            text = value if is_plain else json.dumps(value, ensure_ascii=False)
+            parameters.append(f"<parameter={key}>\n{text}\n</parameter>\n")
+        return "".join(parameters)
 
 
 def json_value(text: str) -> Any:
@@ -87,20 +96,38 @@ def json_object(text: str) -> dict[str, Any] | None:
     return value if isinstance(value, dict) else None
 
 
+_OBJECT = '{"name": "NAME", "arguments": ARGUMENTS}'
+
 FORMATS = MappingProxyType(
     {
         "hermes": ToolFormat(
-            layout="object", opening="<tool_call>", closing="</tool_call>", separator="\n"
+            opening="<tool_call>", body=f"\n{_OBJECT}\n", closing="</tool_call>", separator="\n"
         ),
         "qwen3_coder": ToolFormat(
-            layout="xml", opening="<tool_call>", closing="</tool_call>", separator="\n"
+            opening="<tool_call>",
+            body="\n<function=NAME>\nARGUMENTS</function>\n",
+            closing="</tool_call>",
+            separator="\n",
+            arguments="xml",
+            other_openings=("<function=",),
         ),
-        "mistral": ToolFormat(layout="named", opening="[TOOL_CALLS]"),
-        "mistral_list": ToolFormat(layout="list", opening="[TOOL_CALLS]"),
+        "mistral": ToolFormat(
+            opening="[TOOL_CALLS]", body="NAME[ARGS]ARGUMENTS", id_mark="[CALL_ID]"
+        ),
+        "mistral_list": ToolFormat(
+            opening="[TOOL_CALLS]", body=_OBJECT, separator=", ", is_list=True, id_mark='"id"'
+        ),
+        "granite": ToolFormat(
+            opening="<|tool_call|>",
+            body=_OBJECT,
+            separator=", ",
+            is_list=True,
+            other_openings=("<tool_call>",),
+        ),
+        # Llama 3 was trained on one call in a reply.
         "llama3_json": ToolFormat(
-            layout="object",
             opening="",
-            arguments_key="parameters",
+            body='{"name": "NAME", "parameters": ARGUMENTS}',
             separator="; ",
             is_parallel=False,
         ),

@@ -8,14 +8,8 @@ from types import MappingProxyType
 from klpm.engine.text.replies.parts import CallArguments, CallEnd, CallStart, Part, Text
 from klpm.engine.text.replies.scanner import WHITESPACE, Reading, Scanner, discard
 from klpm.engine.text.replies.schemas import properties_of, type_of, types_of
-from klpm.engine.text.replies.tool_calls import (
-    ARGUMENTS_TAG,
-    CALL_ID_TAG,
-    Schema,
-    ToolFormat,
-    json_object,
-    json_value,
-)
+from klpm.engine.text.replies.spelling import THROUGH_FIRST_COLON, Spelling, is_compact
+from klpm.engine.text.replies.tool_calls import Schema, ToolFormat, json_object, json_value
 
 _BETWEEN_CALLS = WHITESPACE + ";,"
 _PARAMETER_ENDS = ("\n</parameter>", "</parameter>")
@@ -46,25 +40,41 @@ class CallReader:
         self._is_dropping = False
         self._arguments: list[str] | None = None
         """The pieces of the current call's arguments. None outside a call."""
+        self._held: tuple[str, str] | None = None
+        """The name and arguments of a call that starts only once it is whole."""
+        self._gap = ""
+        """The white space or separator since the last word or call."""
+        self._calls_started = 0
         self.has_called = False
 
     def read(self, space: str) -> Reading[None]:
         """Reads to the end of the reply. `space` is the white space that came just before."""
         scanner = self._scanner
-        opening = self._format.opening
+        openings = self._format.openings
         scanner.start_recording()
         yield from scanner.skip()
         space += scanner.stop_recording()
-        if not opening:
+        if not openings:
+            self._gap = space
             yield from self._untagged_calls(space)
             yield from scanner.until(self._text)
             return
-        if not (yield from scanner.sees(opening)):
+        if (yield from scanner.first_seen(openings)):
+            self._gap = space
+        else:
             self._text(space)
             space = ""
-        while (yield from scanner.until(self._text, opening)):
+        while (yield from scanner.until(self._text, *openings)):
             yield from self._tagged_calls(space)
             space = ""
+
+    def read_final_calls(self) -> Reading[bool]:
+        """Reads calls that follow each other. True if all are good, and nothing else follows."""
+        while (yield from self._scanner.first_seen(self._format.openings)):
+            if not (yield from self._tagged_calls("")):
+                return False
+            yield from self._scanner.skip()
+        return not (yield from self._scanner.peek())
 
     def _untagged_calls(self, space: str) -> Reading[None]:
         while True:
@@ -74,40 +84,43 @@ class CallReader:
                 return
             space = ""
 
-    def _tagged_calls(self, space: str) -> Reading[None]:
-        scanner = self._scanner
-        layout = self._format.layout
+    def _tagged_calls(self, space: str) -> Reading[bool]:
+        scanner, format = self._scanner, self._format
         scanner.start_recording()
-        yield from scanner.accept(self._format.opening)
+        opening = yield from scanner.first_seen(format.openings)
+        has_tags = opening != format.pieces[0].strip()
+        if has_tags:
+            yield from scanner.accept(opening)
         yield from scanner.skip()
-        if layout == "list":
+        if format.is_list:
             yield from scanner.accept("[")
             yield from scanner.skip()
-        if layout == "xml":
-            is_whole = yield from self._xml()
-        elif layout == "named":
-            is_whole = yield from self._named()
-        else:
-            is_whole = yield from self._object()
-        if is_whole and self._format.closing:
+        is_whole = yield from (self._object() if format.is_object else self._named())
+        if is_whole and format.closing:
             yield from scanner.skip()
-            is_whole = yield from scanner.accept_or_end(self._format.closing)
+            is_whole = (yield from scanner.accept_or_end(format.closing)) or not has_tags
         is_call = yield from self._end_call(is_whole, space)
-        while is_call and layout == "list" and not (yield from scanner.accept("]")):
+        while is_call and format.is_list and not (yield from scanner.accept("]")):
             scanner.start_recording()
             is_whole = yield from self._object()
             is_call = yield from self._end_call(is_whole, "")
+        return is_call
 
     def _end_call(self, is_whole: bool, space: str) -> Reading[bool]:
         """Ends the recording of what looked like a call. True if it was a good one."""
         scanner = self._scanner
+        held, self._held = self._held, None
+        if held and is_whole:
+            self._start_whole(*held)
         arguments, self._arguments = self._arguments, None
         if is_whole and arguments and json_object("".join(arguments)) is not None:
-            scanner.stop_recording()
             self._emit_of_call(CallEnd())
             self.has_called = True
             self._is_dropping = not self._keeps_several
+            scanner.stop_recording()
+            scanner.start_recording()
             yield from scanner.skip(_BETWEEN_CALLS)
+            self._gap = scanner.stop_recording()
             return True
         if arguments is None or self._is_dropping:
             self._text(space + scanner.stop_recording())
@@ -117,13 +130,14 @@ class CallReader:
             yield from scanner.until(discard, *tags)
             yield from scanner.accept(self._format.closing)
         self._emit(CallEnd(broken_text=space + scanner.stop_recording()))
+        self._gap = ""
         return False
 
     def _object(self) -> Reading[bool]:
-        """Reads a call as a JSON object. Arguments that come before the name are held back."""
+        """Reads a call as a JSON object. Its arguments are held if the name or an id may follow."""
         scanner = self._scanner
         name = None
-        early_arguments: list[str] = []
+        held_arguments: list[str] = []
         if not (yield from scanner.accept("{")):
             return False
         while True:
@@ -139,12 +153,13 @@ class CallReader:
                 if name not in self._functions:
                     return False
             elif key in ("arguments", "parameters"):
-                if self._arguments or early_arguments or not (yield from scanner.sees("{")):
+                if self._arguments or held_arguments or not (yield from scanner.sees("{")):
                     return False
-                if name is not None:
-                    self._start(name)
-                sink = early_arguments.append if name is None else self._add_arguments
-                if not (yield from scanner.json_value(sink)):
+                if name is None or self._format.id_mark:
+                    is_whole = yield from scanner.json_value(held_arguments.append)
+                else:
+                    is_whole = yield from self._json_arguments(name)
+                if not is_whole:
                     return False
             elif (yield from scanner.peek()) in ('"', "{", "["):
                 yield from scanner.json_value(discard)
@@ -156,9 +171,8 @@ class CallReader:
         if name is None or not (yield from scanner.accept("}")):
             return False
         # Without tags, an object that has a name and no arguments is likely an answer.
-        if self._arguments is None and (early_arguments or self._format.opening):
-            self._start(name)
-            self._add_arguments("".join(early_arguments) or "{}")
+        if self._arguments is None and (held_arguments or self._format.opening):
+            self._held = name, "".join(held_arguments)
         return True
 
     def _string(self) -> Reading[str | None]:
@@ -178,29 +192,37 @@ class CallReader:
         return "".join(pieces).strip()
 
     def _named(self) -> Reading[bool]:
-        scanner = self._scanner
-        name = yield from self._word_before("[", "{")
-        if (yield from scanner.accept(CALL_ID_TAG)):
-            yield from scanner.until(discard, "[")
-        yield from scanner.accept(ARGUMENTS_TAG)
+        """Reads a body that is no JSON object, piece by piece."""
+        scanner, format = self._scanner, self._format
+        head, middle, tail = (piece.strip() for piece in format.pieces)
+        if not (yield from scanner.accept(head)):
+            return False
+        name = yield from self._word_before(*"<>[{")
+        if format.id_mark and (yield from scanner.accept(format.id_mark)):
+            yield from scanner.until(discard, *"[{")
+        has_middle = yield from scanner.accept(middle)
         yield from scanner.skip()
-        if name not in self._functions or not (yield from scanner.sees("{")):
+        if name not in self._functions:
             return False
-        self._start(name)
-        return (yield from scanner.json_value(self._add_arguments))
+        if format.arguments == "json":
+            is_whole = (yield from scanner.sees("{")) and (yield from self._json_arguments(name))
+        else:
+            is_whole = has_middle and (yield from self._xml_arguments(name, tail))
+        return is_whole and (yield from scanner.accept(tail))
 
-    def _xml(self) -> Reading[bool]:
+    def _json_arguments(self, name: str) -> Reading[bool]:
+        start = yield from self._scanner.upcoming(THROUGH_FIRST_COLON)
+        self._start(name, self._scanner.recorded, arguments=start)
+        return (yield from self._scanner.json_value(self._add_arguments))
+
+    def _xml_arguments(self, name: str, tail: str) -> Reading[bool]:
         scanner = self._scanner
-        if not (yield from scanner.accept("<function=")):
-            return False
-        name = yield from self._word_before(">", "<")
-        if name not in self._functions or not (yield from scanner.accept(">")):
+        if not (yield from scanner.first_seen(("<parameter=", tail))):
             return False
         schema = self._functions[name]
-        self._start(name)
+        self._start(name, scanner.recorded)
         self._add_arguments("{")
         separator = ""
-        yield from scanner.skip()
         while (yield from scanner.accept("<parameter=")):
             key = yield from self._word_before(">", "<")
             if not (yield from scanner.accept(">")):
@@ -210,7 +232,7 @@ class CallReader:
             if not (yield from self._xml_value(types_of(properties_of(schema).get(key), schema))):
                 return False
             yield from scanner.skip()
-        if not (yield from scanner.accept("</function>")):
+        if not (yield from scanner.sees(tail)):
             return False
         self._add_arguments("}")
         return True
@@ -232,9 +254,28 @@ class CallReader:
         yield from scanner.accept("\n")
         return (yield from scanner.accept("</parameter>"))
 
-    def _start(self, name: str) -> None:
+    def _start_whole(self, name: str, arguments: str) -> None:
+        if arguments:
+            before, _, after = self._scanner.recorded.partition(arguments)
+            self._start(name, before, after, arguments)
+        else:
+            self._start(name, before=None)
+        self._add_arguments(arguments or "{}")
+
+    def _start(self, name: str, before: str | None, after: str = "", arguments: str = "") -> None:
+        """`before` and `after` surround the arguments, of which the start is enough."""
+        packed = ""
+        if before is not None:
+            spelling = Spelling(
+                index=self._calls_started,
+                before=self._gap + before,
+                after=after,
+                is_compact=is_compact(arguments),
+            )
+            packed = spelling.packed(name, self._format)
         self._arguments = []
-        self._emit_of_call(CallStart(name))
+        self._calls_started += 1
+        self._emit_of_call(CallStart(name, packed))
 
     def _add_arguments(self, text: str) -> None:
         assert self._arguments is not None
@@ -250,6 +291,8 @@ class CallReader:
 
     def _text(self, text: str) -> None:
         if text:
+            words = text.rstrip(WHITESPACE)
+            self._gap = text[len(words) :] if words else self._gap + text
             self._emit(Text(text))
 
 

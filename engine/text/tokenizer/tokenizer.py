@@ -105,7 +105,7 @@ class Tokenizer:
         limit: int | None = None,
     ) -> list[int]:
         self._require_vocabulary("messages")
-        reserved = {"messages", "tools", "add_generation_prompt"}
+        reserved = {"messages", "tools", "add_generation_prompt", "chat_template"}
         taken = sorted(reserved.intersection(template_kwargs or ()))
         if taken:
             param = "chat_template_kwargs"
@@ -184,23 +184,23 @@ class Tokenizer:
             text.encode()
         except UnicodeEncodeError:
             raise InvalidRequestError(f"{param} must not hold a lone surrogate", param) from None
-        if limit and self._is_surely_over(text, limit):
-            raise PromptTooLongError(f"more than {limit}", limit, param)
+        if limit and (count := self._least_tokens(text, limit)) > limit:
+            raise PromptTooLongError(f"at least {count}", limit, param)
         return self._backend.encode(text, add_special_tokens=add_special_tokens)
 
-    def _is_surely_over(self, text: str, limit: int) -> bool:
+    def _least_tokens(self, text: str, limit: int) -> int:
         """Counts the tokens of a long text piece by piece, and stops once they pass the limit."""
         usual_length = 4 * limit + 4096  # A token is about four characters.
         if len(text) <= usual_length:
-            return False
+            return 0
         piece_length = min(usual_length, _COUNTED_CHARACTERS)
         count = 0
         for start in range(0, len(text), piece_length):
             piece = text[start : start + piece_length]
             count += len(self._backend.encode(piece, add_special_tokens=False)) - _CUT_TOKENS
             if count > limit:
-                return True
-        return False
+                break
+        return count
 
 
 def load_tokenizer(

@@ -16,7 +16,7 @@ from klpm.server.openai.encoders import error_fields
 from klpm.server.openai.responses.output import Output
 from klpm.server.openai.responses.schemas import ResponseRequest
 from klpm.server.openai.responses.store import ResponseStore, StoredResponse, new_response_id
-from klpm.server.openai.responses.translation import namespaced_names
+from klpm.server.openai.responses.translation import call_fields
 
 _ECHOED_FIELDS = (
     "instructions",
@@ -54,7 +54,7 @@ class ResponseEncoder(StreamEncoder):
         self._id = new_response_id()
         self._store = store
         self._history = history
-        self._output = Output(self._id, namespaced_names(body.tools))
+        self._output = Output(self._id, call_fields(body.tools))
         echoed = body.model_dump(include=set(_ECHOED_FIELDS), by_alias=True)
         self._head = {
             "id": self._id,
@@ -70,6 +70,7 @@ class ResponseEncoder(StreamEncoder):
         }
         self._events_sent = 0
         self._reasoning_tokens = 0
+        self._only_warms = body.prompt_cache_options.prewarm
         self._is_cut_off = False
 
     def whole(self, deltas: Sequence[Delta], usage: Usage) -> bytes:
@@ -93,6 +94,10 @@ class ResponseEncoder(StreamEncoder):
         events.append({"type": "response.failed", "response": response})
         return self._encode(events)
 
+    def keep_alive(self) -> bytes:
+        """Codex hangs up unless it gets events."""
+        return self._encode([*self._opening(), {"type": "keepalive"}])
+
     @property
     def _final_status(self) -> Literal["completed", "incomplete"]:
         return "incomplete" if self._is_cut_off else "completed"
@@ -113,7 +118,7 @@ class ResponseEncoder(StreamEncoder):
             for part in joined(delta.parts):
                 events += self._output.feed(part)
             if delta.finish_reason:
-                self._is_cut_off = delta.finish_reason == "length"
+                self._is_cut_off = delta.finish_reason == "length" and not self._only_warms
                 events += self._output.finish(self._final_status)
         return events
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, ClassVar, Literal, get_args
 
-from pydantic import Field, TypeAdapter, ValidatorFunctionWrapHandler, WrapValidator
+from pydantic import ConfigDict, Field, TypeAdapter, ValidatorFunctionWrapHandler, WrapValidator
 
 from klpm.server.http.fields import Body, as_object, check_type, or_string
 
@@ -61,6 +61,24 @@ Parts = Annotated[list[Part], Field(fail_fast=True)]
 Content = Annotated[Parts, or_string(Parts, lambda text: {"type": "input_text", "text": text})]
 
 
+class Attachment(Body):
+    """An image or a file in a tool's result. A note takes its place."""
+
+    model_config = ConfigDict(extra="ignore")
+    type: Literal["input_image", "input_file"]
+
+
+ResultParts = Annotated[
+    list[
+        Annotated[TextPart | RefusalPart | Attachment, by_type(TextPart, RefusalPart, Attachment)]
+    ],
+    Field(fail_fast=True),
+]
+Result = Annotated[
+    ResultParts, or_string(ResultParts, lambda text: {"type": "input_text", "text": text})
+]
+
+
 class _Item(Body):
     id: str | None = Field(None, exclude=True)
     status: Status | None = Field(None, exclude=True)
@@ -80,19 +98,29 @@ class Reasoning(_Item):
     content: Parts = Field([])
 
 
-class FunctionCall(_Item):
-    type: Literal["function_call"]
+class _OfCall(_Item):
+    neutral: ClassVar[Mapping[str, Any]] = {"caller": {"type": "direct"}, "async": False}
     call_id: str
+
+
+class FunctionCall(_OfCall):
+    type: Literal["function_call"]
     name: str
     namespace: str | None = None
     arguments: str
     parsed_arguments: Any = Field(None, exclude=True)
 
 
-class FunctionCallOutput(_Item):
-    type: Literal["function_call_output"]
-    call_id: str
-    output: Content
+class CustomCall(_OfCall):
+    type: Literal["custom_tool_call"]
+    name: str
+    namespace: str | None = None
+    input: str
+
+
+class CallOutput(_OfCall):
+    type: Literal["function_call_output", "custom_tool_call_output"]
+    output: Result
     # These repeat what the call says.
     name: str | None = Field(None, exclude=True)
     namespace: str | None = Field(None, exclude=True)
@@ -109,11 +137,18 @@ def _implied_type(item: Mapping[str, Any]) -> str:
     return "item_reference" if item.keys() - {"type"} == {"id"} else "message"
 
 
-Item = Message | Reasoning | FunctionCall | FunctionCallOutput
+Call = FunctionCall | CustomCall
+Item = Message | Reasoning | Call | CallOutput
 InputItem = Annotated[
     Item | ItemReference,
     by_type(
-        Message, Reasoning, FunctionCall, FunctionCallOutput, ItemReference, implied=_implied_type
+        Message,
+        Reasoning,
+        FunctionCall,
+        CustomCall,
+        CallOutput,
+        ItemReference,
+        implied=_implied_type,
     ),
 ]
 ITEM: TypeAdapter[Any] = TypeAdapter(InputItem)

@@ -1,13 +1,15 @@
 """Builds a reply's output items from its parts, and describes each step as a stream's event."""
 
-import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
 from klpm.engine.text.replies.parts import CallArguments, CallEnd, CallStart, Part, Text, Thought
+from klpm.engine.text.replies.spelling import new_call_id
+from klpm.engine.text.replies.tool_calls import json_object
 from klpm.server.http.dialect import Json
 from klpm.server.openai.responses.items import Status
 from klpm.server.openai.responses.store import item_id
+from klpm.server.openai.responses.translation import CUSTOM_KEY
 
 
 class _OpenItem(ABC):
@@ -24,7 +26,7 @@ class _OpenItem(ABC):
         item = {"id": self._id, "status": "in_progress", **self._fields(None)}
         return [self._item_event("added", item), *self._opening()]
 
-    def write(self, piece: str) -> Json:
+    def write(self, piece: str) -> list[Json]:
         self._pieces.append(piece)
         return self._delta(piece)
 
@@ -49,7 +51,7 @@ class _OpenItem(ABC):
     def _opening(self) -> list[Json]: ...
 
     @abstractmethod
-    def _delta(self, piece: str) -> Json: ...
+    def _delta(self, piece: str) -> list[Json]: ...
 
     @abstractmethod
     def _closing(self, text: str) -> list[Json]: ...
@@ -63,8 +65,8 @@ class _ItemWithContent(_OpenItem):
     def _opening(self) -> list[Json]:
         return [self._event("content_part.added", content_index=0, part=self._part(""))]
 
-    def _delta(self, piece: str) -> Json:
-        return self._text_event("delta", delta=piece)
+    def _delta(self, piece: str) -> list[Json]:
+        return [self._text_event("delta", delta=piece)]
 
     def _closing(self, text: str) -> list[Json]:
         return [
@@ -107,34 +109,57 @@ class _Message(_ItemWithContent):
 class _Call(_OpenItem):
     id_prefix = "fc"
 
-    def __init__(self, response_id: str, index: int, names: Mapping[str, str]) -> None:
+    def __init__(self, response_id: str, index: int, head: Json) -> None:
         super().__init__(response_id, index)
-        self._names = names
-        self._call_id = f"call_{secrets.token_hex(16)}"
+        self._head = head
 
     def _fields(self, text: str | None) -> Json:
-        call = {"type": "function_call", "call_id": self._call_id}
-        return {**call, **self._names, "arguments": text or ""}
+        return {**self._head, "arguments": text or ""}
 
     def _opening(self) -> list[Json]:
         return []
 
-    def _delta(self, piece: str) -> Json:
-        return self._event("function_call_arguments.delta", delta=piece)
+    def _delta(self, piece: str) -> list[Json]:
+        return [self._event("function_call_arguments.delta", delta=piece)]
 
     def _closing(self, text: str) -> list[Json]:
-        name = self._names["name"]
+        name = self._head["name"]
         return [self._event("function_call_arguments.done", name=name, arguments=text)]
+
+
+class _CustomCall(_Call):
+    """Its input comes in one piece at the end, since the model writes it inside arguments."""
+
+    id_prefix = "ctc"
+
+    def _fields(self, text: str | None) -> Json:
+        return {**self._head, "input": _input_in(text or "")}
+
+    def _delta(self, piece: str) -> list[Json]:
+        return []
+
+    def _closing(self, text: str) -> list[Json]:
+        return [
+            self._event("custom_tool_call_input.delta", delta=_input_in(text)),
+            self._event("custom_tool_call_input.done", input=_input_in(text)),
+        ]
+
+
+def _input_in(arguments: str) -> str:
+    """Other arguments are passed on whole, so that the tool can tell the model its mistake."""
+    values = json_object(arguments) or {}
+    is_right = len(values) == 1 and isinstance(values.get(CUSTOM_KEY), str)
+    return values[CUSTOM_KEY] if is_right else arguments
 
 
 class Output:
     """One item is open at a time. `feed` and `finish` return events, without sequence numbers."""
 
-    def __init__(self, response_id: str, namespaced: Mapping[str, Mapping[str, str]]) -> None:
+    def __init__(self, response_id: str, call_fields: Mapping[str, Json]) -> None:
         self.items: list[Json] = []
         """The finished items."""
         self._response_id = response_id
-        self._namespaced = namespaced
+        self._call_fields = call_fields
         self._open: _OpenItem | None = None
 
     def feed(self, part: Part) -> list[Json]:
@@ -143,14 +168,16 @@ class Output:
                 return self._write(_Reasoning, text)
             case Text(text=text):
                 return self._write(_Message, text)
-            case CallStart(name=name):
+            case CallStart(name=name, spelling=spelling):
                 events = self._close("completed")
-                names = self._namespaced.get(name, {"name": name})
-                self._open = _Call(self._response_id, len(self.items), names)
+                callee = self._call_fields.get(name, {"type": "function_call", "name": name})
+                kind = _Call if callee["type"] == "function_call" else _CustomCall
+                head = {**callee, "call_id": new_call_id("call", spelling)}
+                self._open = kind(self._response_id, len(self.items), head)
                 return events + self._open.start()
             case CallArguments(text=text):
                 assert isinstance(self._open, _Call)
-                return [self._open.write(text)]
+                return self._open.write(text)
             case CallEnd(broken_text=broken_text):
                 return self._close("completed" if broken_text is None else "incomplete")
 
@@ -168,8 +195,7 @@ class Output:
             events = self._close("completed")
             self._open = kind(self._response_id, len(self.items))
             events += self._open.start()
-        events.append(self._open.write(text))
-        return events
+        return events + self._open.write(text)
 
     def _close(self, status: Status) -> list[Json]:
         if self._open is None:

@@ -14,8 +14,8 @@ from klpm.server.openai.responses.encoder import ResponseEncoder
 from klpm.server.openai.responses.schemas import ResponseRequest
 from klpm.server.openai.responses.store import History, ResponseStore, not_stored
 
-RESPONSES_PATH = "/v1/responses"
-_ONE_RESPONSE = RESPONSES_PATH + "/{response_id}"
+_RESPONSES = "/v1/responses"
+_ONE_RESPONSE = _RESPONSES + "/{response_id}"
 
 
 def response_routes(service: Service) -> list[Route]:
@@ -58,7 +58,7 @@ def response_routes(service: Service) -> list[Route]:
         return openapi.DeletedResponse(id=response_id)
 
     return [
-        Route("POST", RESPONSES_PATH, create_response, openapi.NEW_RESPONSE),
+        Route("POST", _RESPONSES, create_response, openapi.NEW_RESPONSE),
         Route("GET", _ONE_RESPONSE, get_response, openapi.STORED_RESPONSE, "get_response"),
         Route("DELETE", _ONE_RESPONSE, delete_response, operation_id="delete_response"),
     ]

@@ -8,24 +8,55 @@ from pydantic import Field
 from klpm.engine import limits
 from klpm.server.http.fields import Body, ModelRequest, must_be, or_string
 from klpm.server.openai.responses.items import InputItem, by_type
-from klpm.server.openai.schemas import ReasoningEffort, SamplingFields, ToolMode
+from klpm.server.openai.schemas import (
+    TOOL_CHOICES,
+    CacheOptions,
+    ReasoningEffort,
+    SamplingFields,
+    ToolMode,
+)
 
-_ONLY_FUNCTIONS = "this server hosts no tools, and takes only functions"
+_ONLY_FUNCTIONS = "this server hosts no tools, and takes only functions and custom tools"
 
 
-class FunctionTool(Body):
+class _OwnTool(Body):
     neutral: ClassVar[Mapping[str, Any]] = {
         "defer_loading": False,
         "async": False,
         "allowed_callers": ["direct"],
     }
-    type: Literal["function"]
     name: str = Field(min_length=1)
     description: str | None = None
+
+
+class FunctionTool(_OwnTool):
+    type: Literal["function"]
     parameters: dict[str, Any] | None = None
     strict: bool | None = None
     output_schema: dict[str, Any] | None = None
     """Unused, since it describes only what the client will send back."""
+
+
+class AnyText(Body):
+    type: Literal["text"]
+
+
+class InputGrammar(Body):
+    type: Literal["grammar"]
+    syntax: Literal["lark", "regex"]
+    definition: str
+
+
+class CustomTool(_OwnTool):
+    """A tool that takes one text. The model sees a function whose only argument is `input`."""
+
+    type: Literal["custom"]
+    format: Annotated[AnyText | InputGrammar, by_type(AnyText, InputGrammar)] = AnyText(type="text")
+
+
+Member = Annotated[
+    FunctionTool | CustomTool, by_type(FunctionTool, CustomTool, hint=_ONLY_FUNCTIONS)
+]
 
 
 class NamespaceTool(Body):
@@ -34,19 +65,29 @@ class NamespaceTool(Body):
     type: Literal["namespace"]
     name: str = Field(min_length=1, max_length=256)
     description: str = ""
-    tools: list[Annotated[FunctionTool, by_type(FunctionTool, hint=_ONLY_FUNCTIONS)]] = Field(
-        max_length=limits.MAX_TOOLS, fail_fast=True
-    )
+    tools: list[Member] = Field(max_length=limits.MAX_TOOLS, fail_fast=True)
 
 
 Tool = Annotated[
-    FunctionTool | NamespaceTool, by_type(FunctionTool, NamespaceTool, hint=_ONLY_FUNCTIONS)
+    FunctionTool | CustomTool | NamespaceTool,
+    by_type(FunctionTool, CustomTool, NamespaceTool, hint=_ONLY_FUNCTIONS),
 ]
 
 
-class NamedFunction(Body):
-    type: Literal["function"]
+class NamedTool(Body):
+    type: Literal["function", "custom"]
     name: str
+
+
+class AllowedTools(Body):
+    type: Literal["allowed_tools"]
+    mode: Literal["auto", "required"]
+    tools: list[NamedTool] = Field(max_length=limits.MAX_TOOLS, fail_fast=True)
+
+
+class ResponseCacheOptions(CacheOptions):
+    prewarm: bool = False
+    """Only puts the prompt in the cache."""
 
 
 class PlainFormat(Body):
@@ -124,13 +165,12 @@ class ResponseRequest(ModelRequest, Sampling):
     text: TextOptions = TextOptions()
     reasoning: ReasoningOptions = ReasoningOptions()
     tools: list[Tool] = Field([], max_length=limits.MAX_TOOLS, fail_fast=True)
-    tool_choice: Annotated[
-        ToolMode | NamedFunction, must_be("auto, none, required or a named function")
-    ] = "auto"
+    tool_choice: Annotated[ToolMode | NamedTool | AllowedTools, must_be(TOOL_CHOICES)] = "auto"
     parallel_tool_calls: bool = True
     include: list[Included] = Field([], fail_fast=True)
     chat_template_kwargs: dict[str, Any] = Field({})
     priority: int = 0
+    prompt_cache_options: ResponseCacheOptions = ResponseCacheOptions()
 
     # Metadata and hints, which change no reply.
     metadata: Annotated[

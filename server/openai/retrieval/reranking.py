@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from functools import cached_property
 
 from klpm.engine import limits
-from klpm.engine.errors import InvalidRequestError
+from klpm.engine.errors import InvalidRequestError, naming_index
 from klpm.engine.frontend.requests import Chat, ScoringRequest
+from klpm.engine.loading.pooling import cut_text
 from klpm.server.core.service import Service
 from klpm.server.openai.schemas import RerankBody
 
@@ -57,13 +58,13 @@ class Reranker:
             chat = self._chat(instruction, query, self._cut(document, body.max_tokens_per_doc))
             return self._service.tokenize(chat, add_special_tokens=False)
 
+        kept = self._service.kept_tokens(body.truncate_prompt_tokens)
+        trained = self._retrieval.max_tokens if self._retrieval.labels else None
         prompts = []
-        for document in documents:
-            prompt = prompt_of(document)
-            is_reranker = self._retrieval.labels is not None
-            prompts.append(self._retrieval.cut(prompt, prompt_of) if is_reranker else prompt)
-            if len(prompts[-1]) > self._service.max_model_len:
-                break  # Scoring refuses this one, so the rest need not be read.
+        for index, document in enumerate(documents):
+            with naming_index(index, len(documents)):
+                prompts.append(cut_text(prompt_of(document), prompt_of, trained, kept))
+                self._service.check_prompt(prompts[-1])
         return ScoringRequest(
             query=[],
             items=prompts,
@@ -107,26 +108,14 @@ class Reranker:
                 f"<Query>: {query}\n"
                 f"<Document>: {document}"
             )
-            if self._template_takes_system:
-                turns = [("system", _TASK), ("user", question)]
-            else:
-                turns = [("user", f"{_TASK}\n\n{question}")]
-        return _chat_of(turns)
+            turns = [("system", _TASK), ("user", question)]
+        # With thinking off, the next token is the answer.
+        return Chat.from_turns(turns, add_generation_prompt=True, enable_thinking=False)
 
     @cached_property
     def _template_takes_pairs(self) -> bool:
         """Whether the template writes the question itself, from the roles query and document."""
         return bool(_DOCUMENT_ROLE.search(self._tokenizer.chat_template or ""))
-
-    @cached_property
-    def _template_takes_system(self) -> bool:
-        """Whether a system message reaches the prompt. Some templates refuse it or drop it."""
-        chat = _chat_of([("system", _TASK), ("user", "Hello")])
-        try:
-            token_ids = self._service.tokenize(chat, add_special_tokens=False)
-        except InvalidRequestError:
-            return False
-        return _TASK in self._tokenizer.decode(token_ids)
 
     def _cut(self, text: str, max_tokens: int | None) -> str:
         """Truncates a text to `max_tokens`, without tokenizing much more of it than that."""
@@ -145,8 +134,3 @@ class Reranker:
             return text
         kept = self._tokenizer.decode(token_ids[:max_tokens], skip_special_tokens=False)
         return kept.rstrip("\N{REPLACEMENT CHARACTER}")  # The cut may split a character.
-
-
-def _chat_of(turns: list[tuple[str, str]]) -> Chat:
-    """Makes a chat with thinking off, so that the next token is the answer."""
-    return Chat.from_turns(turns, add_generation_prompt=True, enable_thinking=False)

@@ -21,7 +21,6 @@ from klpm.server.openai.schemas import EmbeddingBody, RerankBody, as_list
 
 _RERANK_PATHS = ("/v1/rerank", "/v2/rerank", "/rerank")
 _EMBEDDINGS_PATH = "/v1/embeddings"
-RETRIEVAL_PATHS = (*_RERANK_PATHS, _EMBEDDINGS_PATH)
 
 _FEW_RESULTS = 16
 """Up to this many results are encoded on the event loop."""
@@ -45,6 +44,7 @@ def retrieval_routes(service: Service) -> list[Route]:
             request = EmbeddingRequest(
                 inputs=as_list(body.input),
                 dimensions=body.dimensions,
+                truncate_prompt_tokens=body.truncate_prompt_tokens,
                 add_special_tokens=body.add_special_tokens,
                 cache_salt=body.cache_salt,
                 priority=body.priority,

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from klpm.engine import LLM, InvalidRequestError, SamplingParams
+from klpm.engine.sampling import grammars
 from klpm.engine.sampling.grammars import Matchers
 from support.models import EOS_ID, edit_json, save_tiny_llama
 from support.oracle import greedy, load_oracle
@@ -141,6 +142,33 @@ def test_a_random_model_keeps_to_a_schema(llm):
     assert len({output.text for output in outputs}) > 1
     with pytest.raises(InvalidRequestError, match="ignore_eos"):
         run(llm, PROMPT, greedy(5, json_schema=SCHEMA))
+
+
+def test_thousands_of_options_and_hundreds_of_optional_properties(llm):
+    def reply(**constraint):
+        params = SamplingParams(seed=0, max_tokens=20, structured_outputs=constraint)
+        return run(llm, [PROMPT], params)[0].outputs[0]
+
+    options = [f"option {n}" for n in range(2000)]
+    assert reply(choice=options).text in options
+    properties = {f"key{n}": True for n in range(3000)}
+    schema = {"type": "object", "additionalProperties": False}
+    some = reply(json=schema | {"properties": dict(list(properties.items())[:600])})
+    assert some.error is None and some.text.startswith("{")
+    assert "8192 alternatives" in reply(json=schema | {"properties": properties}).error
+
+
+def test_forced_text_is_tokenized_once(llm, monkeypatch):
+    masks, mask = [], grammars._mask
+    monkeypatch.setattr(grammars, "_mask", lambda *given: masks.append(1) or mask(*given))
+    schema = {"type": "array", "items": {"const": "red"}, "minItems": 30, "maxItems": 30}
+    output = run(llm, [PROMPT], SamplingParams(max_tokens=300, json_schema=schema))[0].outputs[0]
+    assert json.loads(output.text) == ["red"] * 30 and len(masks) < len(output.token_ids) / 5
+
+
+def test_an_error_says_which_prompt_it_is_about(llm):
+    with pytest.raises(InvalidRequestError, match=r"empty \(at index 1\)"):
+        run(llm, [PROMPT, []], greedy(1))
 
 
 def test_others_go_on_while_a_grammar_compiles_and_when_it_fails(llm, monkeypatch):

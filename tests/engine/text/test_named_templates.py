@@ -42,8 +42,10 @@ def test_the_template_is_chosen_as_in_transformers(tiny_model, tmp_path, layout)
             CHAT, tools=tools, add_generation_prompt=True, return_dict=False
         )
     assert ours.tool_format("auto") == FORMATS["mistral"]
-    replaced = load_tokenizer(path, "{{ tools[0].function.name if tools }}!")
-    assert replaced.decode(replaced.encode_chat(CHAT, tools=TOOLS)) == "look!"
+    replaced = load_tokenizer(
+        path, "{{ tools[0].function.name if tools }}{{ messages[0].content }}"
+    )
+    assert replaced.decode(replaced.encode_chat(CHAT, tools=TOOLS)) == "lookHello"
 
 
 def test_a_file_for_tools_leaves_the_default_in_the_settings(tiny_model, tokenizer, tmp_path):
@@ -67,6 +69,7 @@ def test_a_broken_template_for_tools_spares_other_chats(tiny_model, tokenizer, t
 def test_a_template_that_needs_parameters_takes_a_tool_without_any(tiny_model):
     template = (
         "{% for t in tools %}{{ t.function.name }}{{ t.function.parameters.type }}{% endfor %}"
+        "{{ messages[0].content }}"
     )
     ours = load_tokenizer(tiny_model, template)
-    assert ours.decode(ours.encode_chat(CHAT, tools=TOOLS)) == "lookobject"
+    assert ours.decode(ours.encode_chat(CHAT, tools=TOOLS)) == "lookobjectHello"

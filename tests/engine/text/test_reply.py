@@ -9,6 +9,7 @@ from klpm.engine.protocol import Sampling, Submission, TokenEvent
 from klpm.engine.text.replies.reply import Reply, StopStrings
 from klpm.engine.text.tokenizer.detokenizer import Detokenizer
 from klpm.engine.text.tokenizer.tokenizer import load_tokenizer
+from klpm.server.openai.logprobs import echo_of
 from support.models import BOS_ID, EOS_ID
 
 
@@ -142,3 +143,8 @@ def test_stop_strings_match_brute_force_however_the_text_is_cut():
             sent += matcher.feed(text[start:end])
             assert (sent, bool(matcher.found)) == safe_text(text[:end], stops)
         assert sent + matcher.flush() == (sent if matcher.found else text)
+
+
+def test_the_offsets_of_an_echo_leave_out_the_space_that_sentencepiece_adds(sentencepiece):
+    text = "red blue red"
+    assert echo_of(sentencepiece, text, sentencepiece.encode(text)).offsets == [0, 0, 3, 8]

@@ -15,10 +15,12 @@ from klpm.engine.sampling.params import SamplingParams
 from klpm.engine.text.replies.parts import CallArguments, CallEnd, CallStart, Text, Thought
 from klpm.engine.text.replies.tool_calls import FORMATS
 from klpm.engine.text.tokenizer.tokenizer import load_tokenizer
+from support.chats import without_spellings, written
 from support.models import EOS_ID, edit_json
 
 HI = [{"role": "user", "content": "hi"}]
 TAGS = ["<think>", "</think>", "<tool_call>", "</tool_call>", "[TOOL_CALLS]", "[ARGS]"]
+TAGS += ["<|tool_call|>"]
 SCHEMA = {
     "type": "object",
     "properties": {"city": {"type": "string"}, "days": {"type": "integer"}},
@@ -27,6 +29,7 @@ SCHEMA = {
 ARGUMENTS = '{"city": "Málaga", "days": 2}'
 CALL = [CallStart("weather"), CallArguments(ARGUMENTS), CallEnd()]
 CALL_TEMPLATES = {
+    "granite": "<|tool_call|>[{{ f | tojson }}]",
     "hermes": "<tool_call>{{ f | tojson }}</tool_call>",
     "llama3_json": '{"name": "{{ f.name }}", "parameters": {{ f.arguments | tojson }}}',
     "mistral": "[TOOL_CALLS]{{ f.name }}[ARGS]{{ f.arguments | tojson }}",
@@ -34,6 +37,7 @@ CALL_TEMPLATES = {
     "qwen3_coder": "<tool_call><function={{ f.name }}>{% for k, v in f.arguments | items %}"
     "<parameter={{ k }}>{{ v }}</parameter>{% endfor %}</function></tool_call>",
 }
+OTHER_OPENINGS = [("granite", "<|tool_call|>", "<tool_call>"), ("qwen3_coder", "<tool_call>\n", "")]
 MAY_THINK = "{% if enable_thinking is false %}<think></think>{% endif %}"
 MUST_THINK = "<think>\n"
 
@@ -88,7 +92,7 @@ class Model:
                     return None
                 matcher.consume_token(token)
             choice.feed(TokenEvent(0, token, 0, "stop" if token == EOS_ID else None))
-        return choice.take_delta().parts
+        return without_spellings(choice.take_delta().parts)
 
 
 @pytest.fixture(scope="module", params=["spelled tags", "special tags"])
@@ -104,9 +108,9 @@ def model_with(request, tiny_model, tmp_path_factory):
 def test_forced_and_strict_calls_start_after_the_reasoning(model_with, name):
     model, format = model_with(template(CALL_TEMPLATES[name])), FORMATS[name]
     assert model.tokenizer.tool_format("auto") == format
-    good = format.write("weather", ARGUMENTS)
-    extra_key = format.write("weather", '{"city": "x", "days": 1, "more": 1}')
-    wrong_type = format.write("weather", '{"city": "x", "days": "x"}')
+    good = written(format, "weather", ARGUMENTS)
+    extra_key = written(format, "weather", '{"city": "x", "days": 1, "more": 1}')
+    wrong_type = written(format, "weather", '{"city": "x", "days": "x"}')
     loose, strict = (Chat(messages=HI, tools=tools(strict=s)) for s in (False, True))
     for chat, mode in ((loose, "required"), (strict, "auto")):
         assert model.parts(good, chat, mode) == CALL
@@ -119,12 +123,27 @@ def test_forced_and_strict_calls_start_after_the_reasoning(model_with, name):
     assert model.parts(extra_key, loose)[-1] == CallEnd()
 
 
+@pytest.mark.parametrize(("name", "usual", "other"), OTHER_OPENINGS)
+def test_another_opening_does_not_escape_a_strict_schema(model_with, name, usual, other):
+    model, chat = (
+        model_with(template(CALL_TEMPLATES[name])),
+        Chat(messages=HI, tools=tools(strict=True)),
+    )
+    good, bad = (
+        "So: " + written(FORMATS[name], "weather", arguments).replace(usual, other)
+        for arguments in (ARGUMENTS, '{"days": 1}')
+    )
+    assert model.parts(good, chat) == [Text("So: "), *CALL]
+    assert model.parts(bad, chat) is None
+
+
 @pytest.mark.parametrize(
     ("constraint", "good", "bad"),
     [
         ({"json": json.dumps(SCHEMA)}, ARGUMENTS, "{}"),
         ({"regex": r"\d+/\d"}, "12/3", "12/"),
         ({"choice": ["yes", 'n"é']}, 'n"é', "maybe"),
+        ({"choice": [f"no. {number}" for number in range(3000)]}, "no. 2999", "no. 3000"),
         ({"grammar": 'root ::= "a" [0-9]+'}, "a12", "a"),
         ({"grammar": 'start: "a" "b"+'}, "abb", "ba"),
     ],
@@ -150,6 +169,8 @@ def test_reasoning_effort_and_an_open_last_message(model_with):
     assert model.prompt(reasoning_effort="low").endswith("assistant:")
     begun = [*HI, {"role": "assistant", "content": "<think>So "}]
     assert model.prompt(begun, continue_final_message=True).endswith("assistant:<think>So ")
+    as_variable = {"continue_final_message": True}
+    assert model.prompt(begun, template_kwargs=as_variable).endswith("assistant:<think>So ")
     parts = model.parts("no.</think>No", Chat(messages=begun, continue_final_message=True))
     assert parts == [Thought("no."), Text("No")]
 

@@ -10,7 +10,14 @@ from transformers import AutoTokenizer
 
 from klpm.engine.errors import InvalidRequestError, StartupError
 from klpm.engine.text.tokenizer.tokenizer import load_tokenizer
-from support.models import BOS_ID, edit_json, save_as_gguf, save_tiny_embedder, save_tiny_llama
+from support.models import (
+    BOS_ID,
+    CHAT_TEMPLATE,
+    edit_json,
+    save_as_gguf,
+    save_tiny_embedder,
+    save_tiny_llama,
+)
 
 TEXTS = [
     "Hello world, it's the red 1234567 and 雪🦉 of Málaga!",
@@ -168,12 +175,13 @@ def test_tokens_declared_only_in_the_settings_are_added(tiny_model, tmp_path):
 )
 def test_other_special_tokens_match_transformers(tiny_model, tmp_path, settings):
     folder = shutil.copytree(tiny_model, tmp_path / "model")
-    template = "{{ sep_token }}a{{ mask_token }}b{{ image_token }}"
+    template = "{{ sep_token }}a{{ mask_token }}b{{ image_token }}" + CHAT_TEMPLATE
     edit_json(folder / "tokenizer_config.json", chat_template=template, **settings)
     (folder / "added_tokens.json").write_text('{"<|im_end|>": 320}')
     ours, oracle = load_tokenizer(folder), AutoTokenizer.from_pretrained(folder)
     assert_same_ids(ours, oracle)
-    assert ours.encode_chat(CHAT) == oracle.apply_chat_template(CHAT, return_dict=False)
+    expected = oracle.apply_chat_template(CHAT, add_generation_prompt=True, return_dict=False)
+    assert ours.encode_chat(CHAT) == expected
 
 
 def test_a_template_can_name_the_separator_of_a_gguf(tiny_model, tmp_path):
@@ -182,7 +190,7 @@ def test_a_template_can_name_the_separator_of_a_gguf(tiny_model, tmp_path):
         "tokenizer.ggml.seperator_token_id": 3,
     }
     ours = load_tokenizer(save_as_gguf(tiny_model, tmp_path / "model.gguf", metadata=metadata))
-    assert ours.encode_chat(CHAT) == [3]
+    assert ours.encode_chat([{"role": "user", "content": ""}]) == [3]
 
 
 def test_splitting_special_tokens_is_refused(tiny_model, tmp_path):

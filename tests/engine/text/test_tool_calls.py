@@ -9,6 +9,7 @@ from klpm.engine.text.replies.reasoning import Reasoning, ReasoningTags
 from klpm.engine.text.replies.reply_parser import ReplyParser
 from klpm.engine.text.replies.tool_calls import FORMATS
 from klpm.engine.text.replies.tool_parser import Callables
+from support.chats import without_spellings, written
 
 HERMES, LLAMA, XML = FORMATS["hermes"], FORMATS["llama3_json"], FORMATS["qwen3_coder"]
 TAGS = ReasoningTags("<think>", "</think>")
@@ -16,7 +17,7 @@ OPTIONAL_TEXT = {"anyOf": [{"type": "string"}, {"type": "null"}]}
 SCHEMA = {"properties": {"city": {"type": "string"}, "days": {}, "zip": OPTIONAL_TEXT}}
 ARGUMENTS = '{"city": "Málaga \\"</tool_call>; }\\n", "days": [1, 2], "zip": "29001"}'
 CALL = [CallStart("weather"), CallArguments(ARGUMENTS), CallEnd()]
-WRITTEN = HERMES.write("weather", ARGUMENTS)
+WRITTEN = written(HERMES, "weather", ARGUMENTS)
 every_format = pytest.mark.parametrize("format", FORMATS.values(), ids=list(FORMATS))
 
 
@@ -30,7 +31,7 @@ def parse(format, pieces, **options):
     parts = [part for piece in pieces for part in parser.feed(piece)]
     parts += parser.feed("", is_last=True)
     assert all(getattr(part, "text", "x") for part in parts)
-    return joined(parts)
+    return without_spellings(joined(parts))
 
 
 def parse_every_way(format, text, **options):
@@ -42,18 +43,20 @@ def parse_every_way(format, text, **options):
 
 @every_format
 def test_written_calls_are_read_back(format):
-    text = format.separator.join([format.write("weather", ARGUMENTS)] * 2)
+    text = format.write([("weather", format.spell(json.loads(ARGUMENTS)))] * 2)
     assert parse_every_way(format, text) == CALL * (2 if format.is_parallel else 1)
     assert parse(format, [text], several=False) == CALL
-    unknown = format.write("unknown", "{}")
+    unknown = written(format, "unknown", "{}")
     assert parse_every_way(format, unknown) == [Text(unknown)]
 
 
 @every_format
 def test_arguments_come_before_the_call_ends(format):
-    text = format.write("weather", ARGUMENTS).partition("laga")[0]
+    if format == FORMATS["mistral_list"]:
+        pytest.skip("its calls are held, since the model's own id follows the arguments")
+    text = written(format, "weather", ARGUMENTS).partition("laga")[0]
     started = [CallStart("weather"), CallArguments('{"city": "Má')]
-    assert joined(parser_for(format).feed(text)) == started
+    assert without_spellings(joined(parser_for(format).feed(text))) == started
     assert parse(format, [text]) == [*started, CallEnd(broken_text=text)]
 
 
@@ -70,12 +73,15 @@ def test_arguments_come_before_the_call_ends(format):
         ("mistral", f"[TOOL_CALLS]weather[CALL_ID]a1[ARGS]{ARGUMENTS}", CALL),
         (
             "mistral_list",
-            "[TOOL_CALLS] [" + ", ".join([LLAMA.write("weather", ARGUMENTS)] * 2) + "]",
+            "[TOOL_CALLS] [" + ", ".join([written(LLAMA, "weather", ARGUMENTS)] * 2) + "]",
             CALL * 2,
         ),
+        ("granite", f'<tool_call>[{{"arguments": {ARGUMENTS}, "name": "weather"}}]', CALL),
+        ("qwen3_coder", written(XML, "weather", ARGUMENTS).removeprefix("<tool_call>\n"), CALL),
+        ("qwen3_coder", "Use <function=weather> here", [Text("Use <function=weather> here")]),
         (
             "qwen3_coder",
-            XML.write("weather", '{"city": "1", "days": "True", "zip": "None"}'),
+            written(XML, "weather", '{"city": "1", "days": "True", "zip": "None"}'),
             [CALL[0], CallArguments('{"city": "1", "days": true, "zip": null}'), CALL[2]],
         ),
     ],
@@ -99,6 +105,21 @@ def test_a_call_that_is_only_considered_is_no_call(is_open):
         assert parse_every_way(HERMES, text.removeprefix(opening), reasoning=reasoning) == parts
 
 
+@pytest.mark.parametrize("format", [format for format in FORMATS.values() if format.opening])
+def test_calls_that_end_an_unclosed_thought_count(format):
+    reasoning = Reasoning(tags=TAGS, is_open=True, shown="apart")
+    call = written(format, "weather", ARGUMENTS)
+    text = f"Not {call} yet. Now:\n{call}\n"
+    expected = [Thought(f"Not {call} yet. Now:"), *CALL]
+    assert parse_every_way(format, text, reasoning=reasoning) == expected
+    for ending in ("or not", "</think>"):
+        parts = parse_every_way(format, f"{call}\n{ending}", reasoning=reasoning)
+        assert parts == [Thought(f"{call}\n{ending}".removesuffix("\n</think>"))]
+    parser = parser_for(format, reasoning)
+    assert joined(parser.feed(call, is_last=True, is_cut_off=True)) == [Thought(call)]
+    assert not parser.has_called
+
+
 def test_reasoning_tokens_are_those_up_to_the_closing_tag():
     for pieces, count in (("<th|ink>|a|</think>|b|c", 4), ("<th|e|b", 0), ("<think>|a", 2)):
         parser = ReplyParser(Reasoning(tags=TAGS, is_open=False, shown="apart"), None)
@@ -110,10 +131,22 @@ def test_reasoning_tokens_are_those_up_to_the_closing_tag():
 @every_format
 def test_mangled_replies_never_crash_lose_text_or_depend_on_the_cut(format):
     rng = random.Random(0)
-    junk = ["", *'{}"\\ \n0<]', "\\ud800", "NaN", "1e999", "[" * 50, *format.tags, *TAGS]
+    junk = [
+        "",
+        *'{}"\\ \n0<]',
+        "\\ud800",
+        "NaN",
+        "1e999",
+        "[" * 50,
+        *format.openings,
+        format.closing,
+        "[ARGS]",
+        "[CALL_ID]",
+        *TAGS,
+    ]
     for _ in range(600):
         text = rng.choice(["", " ", "<think> a \n b </think>\n", "a</think>"])
-        text += format.write("weather", '{"city": "x", "days": 1}') * rng.randint(1, 2)
+        text += written(format, "weather", '{"city": "x", "days": 1}') * rng.randint(1, 2)
         for _ in range(rng.randint(0, 3)):
             at = rng.randrange(len(text))
             text = text[:at] + rng.choice(junk) + text[at + rng.choice([0, 1, 9]) :]

@@ -29,7 +29,7 @@ HI = [{"role": "user", "content": "hi"}]
 ASK = {"model": "scripted", "max_tokens": 500}
 SCHEMA = {"type": "object", "properties": {"city": {"type": "string"}}}
 WEATHER = {"strict": False, "input_schema": SCHEMA, "description": "Now.", "name": "weather"}
-CALL = FORMATS["hermes"].write("weather", '{"city": "Málaga"}')
+CALL = FORMATS["hermes"].write([("weather", '{"city": "Málaga"}')])
 
 
 @pytest.fixture(scope="module")

@@ -14,7 +14,7 @@ from klpm.engine.text.replies.tool_calls import FORMATS
 HI = [{"role": "user", "content": "hi"}]
 ASK = {"model": "scripted", "max_tokens": 500, "messages": HI}
 WEATHER = {"name": "weather", "description": "Now.", "input_schema": {"type": "object"}}
-CALL = FORMATS["hermes"].write("weather", '{"city": "Málaga"}')
+CALL = FORMATS["hermes"].write([("weather", '{"city": "Málaga"}')])
 CACHED = {"cache_control": {"type": "ephemeral", "ttl": "1h"}}
 
 
@@ -142,13 +142,11 @@ def test_what_claude_code_adds_leaves_the_prompt_as_it_is(own_api, sdk_for):
 
 
 IMAGE = {"type": "image", "source": {"type": "base64", "media_type": "image/png", "data": ""}}
-RESULT_WITH_IMAGE = {"type": "tool_result", "tool_use_id": "a", "content": [IMAGE]}
 OPEN_CALL = {"type": "tool_use", "id": "a", "name": "weather", "input": {}}
 FORMAT = {"type": "json_schema", "schema": {}}
 REFUSALS = [
     ({"messages": [user(IMAGE)]}, "'image'"),
     ({"messages": [user({"type": "document", "source": {}})]}, "'document'"),
-    ({"messages": [user(RESULT_WITH_IMAGE)]}, "'image'"),
     ({"messages": [user(OPEN_CALL)]}, "'tool_use'"),
     ({"messages": [user({"type": "x" * 10_000})]}, "content.0 has the type"),
     ({"messages": [user({"type": []})]}, "content.0"),
@@ -160,7 +158,7 @@ REFUSALS = [
     ({"messages": [user(text("hi " * 100))]}, "prompt is too long"),
     ({"tools": [{"type": "web_search_20250305", "name": "web_search"}]}, "web_search_20250305"),
     ({"tools": [{**WEATHER, "defer_loading": True}]}, "defer_loading"),
-    ({"tools": [WEATHER] * 129}, "tools"),
+    ({"tools": [WEATHER] * 1025}, "tools"),
     ({"tool_choice": {"type": "tool"}}, "tool_choice"),
     ({"tool_choice": {"type": "any"}}, "tool_choice"),
     ({"thinking": {"type": "between_tools"}}, "between_tools"),

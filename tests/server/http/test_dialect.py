@@ -43,7 +43,7 @@ def routes(service):
 TOY = Dialect(
     routes=routes,
     path_prefixes=("/toy/",),
-    read_key=lambda path, headers: headers.get(b"x-toy-key", b""),
+    read_key=lambda headers: headers.get(b"x-toy-key", b""),
     error_body=lambda error: json.dumps({"oops": error.message}).encode(),
     error_model=Oops,
 )

@@ -134,7 +134,7 @@ def test_the_deepest_schemas_within_the_limits_are_enforced(server, schema, patt
     [
         chain(2000, array_of),
         {"$ref": "#"},
-        {"type": "object", "properties": {str(i): {"type": "string"} for i in range(700)}},
+        {"type": "object", "properties": dict.fromkeys(map(str, range(3000)), True)},
     ],
 )
 def test_a_schema_that_is_too_hard_gets_400(server, schema):

@@ -112,3 +112,9 @@ def test_unknown_model_route_and_method(api):
     assert error["code"] == "model_not_found"
     assert "/v1/nothing" in refusal(api, "/v1/nothing", None, 404)["message"]
     refusal(api, "/v1/completions", None, 405)
+
+
+def test_a_text_too_long_to_truncate_names_the_limit_that_it_met(api):
+    body = {"prompt": "a b " * 500_000, "truncate_prompt_tokens": 9}
+    message = api.call("/v1/completions", body)[1]["error"]["message"]
+    assert message.endswith("> 262144, the most that klpm tokenizes for one prompt")

@@ -166,6 +166,21 @@ def test_embeddings_equal_transformers(client, folder, options):
         np.testing.assert_allclose([e.embedding for e in reply.data], expected[:count], atol=1e-5)
 
 
+def test_truncation_keeps_the_start_and_the_tokens_that_end_every_prompt(server, folder):
+    text, tokenizer = " red green blue" * 3000, AutoTokenizer.from_pretrained(folder)
+    reply = server.post("/v1/embeddings", {"input": text, "truncate_prompt_tokens": 9})
+    expected = expected_embedding(folder, [*tokenizer(text).input_ids[:8], tokenizer.eos_token_id])
+    np.testing.assert_allclose(reply["data"][0]["embedding"], expected, atol=1e-5)
+    (short,) = prompt_ids(folder, [" red green"])
+    body = {"query": QUERY, "documents": [text], "truncate_prompt_tokens": len(short)}
+    (result,) = server.post("/rerank", body)["results"]
+    assert result["relevance_score"] == pytest.approx(expected_scores(folder, [short])[0], abs=1e-4)
+
+
+def test_as_many_inputs_as_openai_takes(client):
+    assert len(client.embeddings.create(model="tiny", input=[[5]] * 2048).data) == 2048
+
+
 def test_more_dimensions_than_the_model_has_are_refused(client):
     with pytest.raises(openai.BadRequestError, match="dimensions must be at most 64"):
         client.embeddings.create(model="tiny", input="red", dimensions=65)
@@ -263,8 +278,10 @@ def test_every_route_needs_the_key(api_with):
         ("/rerank", RERANK | {"top_n": -1}, "top_n", "0"),
         ("/v1/embeddings", {"input": []}, "input", "empty"),
         ("/v1/embeddings", {"input": [[1], [10**9]]}, "input", "token ids"),
-        ("/v1/embeddings", {"input": ["a"] * 1025}, "input", "1024"),
-        ("/v1/embeddings", {"input": ["a", "word " * 99]}, "input", "too long"),
+        ("/v1/embeddings", {"input": ["a"] * 2049}, "input", "2048"),
+        ("/v1/embeddings", {"input": ["a", "word " * 99]}, "input", "(at index 1)"),
+        ("/v1/embeddings", {"input": ["a", "b", ""]}, "input", "empty (at index 2)"),
+        ("/rerank", RERANK | {"truncate_prompt_tokens": 0}, "truncate_prompt_tokens", "-1"),
         ("/v1/embeddings", {"input": "a", "dimensions": 0}, "dimensions", "1"),
         ("/v1/embeddings", {"input": "a", "dimensions": 99_999}, "dimensions", "at most"),
     ],

@@ -6,7 +6,7 @@ from klpm.engine.text.replies.tool_calls import FORMATS
 
 HI = [{"role": "user", "content": "hi"}]
 TOOLS = [{"type": "function", "function": {"name": "weather", "parameters": {"type": "object"}}}]
-CALL = FORMATS["hermes"].write("weather", '{"city": "Málaga"}')
+CALL = FORMATS["hermes"].write([("weather", '{"city": "Málaga"}')])
 
 
 def chat(api, **fields):
@@ -97,7 +97,7 @@ def test_a_template_without_tools_still_shows_them_and_past_calls(own_api):
         {"tool_choice": "required", "tools": []},
         {"tool_choice": "any"},
         {"tools": TOOLS * 2},
-        {"tools": TOOLS * 129},
+        {"tools": TOOLS * 1025},
         {"min_tokens": 1, "tool_choice": "required"},
         {"top_logprobs": 2},
         {"chat_template_kwargs": {"messages": []}},

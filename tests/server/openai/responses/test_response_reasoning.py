@@ -29,7 +29,7 @@ TEMPLATE = """\
 FUNCTION = {"name": "weather", "parameters": {"type": "object"}, "strict": False}
 TOOLS = [{"type": "function", **FUNCTION}]
 ARGUMENTS = '{"city": "Málaga"}'
-CALL = FORMATS["hermes"].write("weather", ARGUMENTS)
+CALL = FORMATS["hermes"].write([("weather", ARGUMENTS)])
 THOUGHT = f"Perhaps {CALL} helps."
 REPLY = f"<think>{THOUGHT}</think>Looking.{CALL}"
 

@@ -13,7 +13,7 @@ from support.server import wait_until
 FUNCTION = {"name": "weather", "description": "Looks it up.", "parameters": {"type": "object"}}
 TOOLS = [{"type": "function", **FUNCTION}]
 ARGUMENTS = '{"city": "Málaga"}'
-CALL = FORMATS["hermes"].write("weather", ARGUMENTS)
+CALL = FORMATS["hermes"].write([("weather", ARGUMENTS)])
 
 
 class Place(BaseModel):
@@ -129,7 +129,7 @@ def test_a_request_as_codex_sends_it_with_a_namespace(own_api):
         "prompt_cache_key": "thread",
         "extra_body": {"client_metadata": {"a": "b"}},
     }
-    flat_call = FORMATS["hermes"].write("sky__weather", ARGUMENTS)
+    flat_call = FORMATS["hermes"].write([("sky__weather", ARGUMENTS)])
     own_api.say(flat_call)
     *_, last = own_api.client.responses.create(input="hi", stream=True, **fields)
     Response.model_validate(last.response.to_dict())
@@ -166,8 +166,8 @@ NAMESPACE = {"type": "namespace", "name": "n", "tools": TOOLS * 100}
     ("fields", "param", "words"),
     [
         ({"tools": [*TOOLS, {"type": "web_search"}]}, "tools.1", "'web_search'"),
-        ({"tools": [NAMESPACE | {"tools": [{"type": "custom"}]}]}, "tools.0.tools.0", "'custom'"),
-        ({"tools": [NAMESPACE] * 2}, "tools", "200 functions"),
+        ({"tools": [NAMESPACE | {"tools": [{"type": "mcp"}]}]}, "tools.0.tools.0", "'mcp'"),
+        ({"tools": [NAMESPACE] * 11}, "tools", "1100 functions"),
         ({"tools": [{"type": "function"}]}, "tools.0.name", "required"),
         ({"tool_choice": {"type": "file_search"}}, "tool_choice", "named function"),
         ({"tool_choice": {"type": "function", "name": "f"}}, "tool_choice", "lacks"),
