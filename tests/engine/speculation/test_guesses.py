@@ -139,7 +139,9 @@ def test_a_prediction_gives_drafts_from_the_first_token_on():
 
 
 def test_forced_tokens_are_drafted_as_far_as_the_grammar_allows():
-    grammar = SimpleNamespace(forced=lambda request, most: [7, 8, 9], allow=lambda request, draft: 2)
+    grammar = SimpleNamespace(
+        forced=lambda request, most: [7, 8, 9], allow=lambda request, draft: 2
+    )
     assert draft_for(new_speculator(grammar=grammar), decoding([1], [2])) == [7, 8]
 
 
