@@ -13,6 +13,7 @@ from collections import Counter
 from pathlib import Path
 
 from klpm.engine.errors import InvalidRequestError, StartupError
+from klpm.engine.loading.sources.source import resolve_model
 from klpm.engine.text.tokenizer.tokenizer import load_tokenizer
 from support.chats import (
     DIALECTS,
@@ -65,7 +66,10 @@ def main():
         (file.stem, str(file), SUPPORTED_TEMPLATES.get(file.stem))
         for file in sorted((arguments.llama_cpp / "models/templates").glob("*.jinja"))
     ]
-    cases += [(model, load_tokenizer(model).chat_template, "") for model in arguments.models]
+    cases += [
+        (model, load_tokenizer(resolve_model(model, weights=False).path).chat_template, "")
+        for model in arguments.models
+    ]
     total = Counter()
     for name, template, thought in cases:
         try:

@@ -1,7 +1,7 @@
 """Runs Claude Code and Codex, with the manual's settings, against a scripted model.
 
     pip install --no-deps --target AGENTS claude-agent-sdk openai-codex-cli-bin
-    PYTHONPATH=tests python tests/e2e/agents.py AGENTS LLAMA_CPP
+    PYTHONPATH=tests python tests/e2e/coding_agents.py AGENTS LLAMA_CPP
 
 For each supported family's template, the model reads a file and an image, then reads on until the
 agent compacts, and then answers in a resumed conversation. The scheduler and the cache are real.
