@@ -25,7 +25,7 @@ from pathlib import Path
 from klpm.engine.options import SchedulerOptions
 from klpm.engine.scheduling.scheduler import Scheduler
 from klpm.engine.text.tokenizer.tokenizer import load_tokenizer
-from support.chats import SUPPORTED_TEMPLATES
+from support.chats import SUPPORTED_TEMPLATES, answer, count_thoughts, generated_call, thought_after
 from support.demo import fetch_demo_gguf
 from support.scripted import scripted_server
 
@@ -123,17 +123,14 @@ class ScriptedModel:
         return events
 
     def _reply_to(self, prompt):
-        format, thought = self._tokenizer.tool_format("auto"), self._thought
-        if prompt.endswith("<think>\n"):
-            thought = thought.removeprefix("<think>\n")
+        format, thought = self._tokenizer.tool_format("auto"), thought_after(prompt, self._thought)
         if self._agent.asks_for_summary in prompt:
             self._files.clear()
-            return f"{thought}<summary>{SUMMARY}</summary>"
+            return thought + answer(format, f"<summary>{SUMMARY}</summary>")
         if not self._files:
-            return thought + "That is all."
+            return thought + answer(format, "That is all.")
         name, arguments = self._agent.reading(self._files.pop(0))
-        words = "Reading.\n" if format.opening else ""
-        return thought + words + format.write([(name, format.spell(arguments))])
+        return thought + generated_call(format, "Reading.\n", name, arguments)
 
 
 def write_files(folder):
@@ -156,7 +153,9 @@ def converse(agent, program, tokenizer, thought, delay):
         home, work = Path(root, "home"), Path(root, "work")
         home.mkdir(), work.mkdir()
         model = ScriptedModel(tokenizer, agent, write_files(work), thought, delay)
-        with scripted_server(tokenizer, CONTEXT, other_names=["my-model"], engine=model) as api:
+        # A real engine would make progress during the delay, chunk by chunk.
+        options = {"other_names": ["my-model"], "engine": model, "stall_timeout": delay + 300}
+        with scripted_server(tokenizer, CONTEXT, **options) as api:
             environment = {"HOME": str(home), "PATH": os.defpath, **agent.configure(home, api.port)}
             for flags, text in ((agent.start, "Read the files."), (agent.resume, QUESTION)):
                 result = subprocess.run(
@@ -186,7 +185,7 @@ def check(turns, agent):
             excused.append(f"{share:.0%} after compacting")
         elif share < LEAST_HIT and index == summary and agent.compacts_without_tools:
             excused.append(f"{share:.0%} in a request without tools")
-        elif share < LEAST_HIT and turn.prompt.count("</think>") < before.prompt.count("</think>"):
+        elif share < LEAST_HIT and count_thoughts(turn.prompt) < count_thoughts(before.prompt):
             excused.append(f"{share:.0%} where the template drops reasoning")
         else:
             shares.append(share)
