@@ -18,11 +18,13 @@ from klpm.engine.runner.runner import Embeddings
 from klpm.engine.sampling.grammars import Matchers
 from klpm.engine.sampling.penalties import Penalties
 from klpm.engine.sampling.sampler import Logits, Picks, Sampler
-from klpm.engine.scheduling.checkpointing import Checkpointer
+from klpm.engine.scheduling.extensions import States, Tiers
 from klpm.engine.scheduling.pacing import Pacer
 from klpm.engine.scheduling.scheduler import Scheduler
+from klpm.engine.scheduling.states import RecurrentStates
 from klpm.engine.scheduling.step import Step
 from klpm.engine.scheduling.step_plan import StepPlan
+from klpm.engine.scheduling.windows import Windows
 from klpm.engine.speculation.payoff import Payoff
 from klpm.engine.speculation.speculator import Speculator
 from klpm.engine.startup.build import start_runner
@@ -93,13 +95,7 @@ class Engine:
         """Forgets every request and the pool. Call it to recover from an interrupted step."""
         budget = self.runner.model.max_tokens
         self._reporter = start_reporter(self.runner.mover)
-        pool, states, tiers = self.runner.states, None, None
-        if self._reporter and not pool:
-            tiers = Prefetcher(self._reporter.ledger)
-        if pool:
-            states = Checkpointer(self.runner.num_states)
-            if self._reporter:
-                tiers = HybridPrefetcher(self._reporter.ledger, states, pool.pages_per_state)
+        states, tiers = self._extensions()
         self._penalties.drop_all()
         self.sampler = Sampler(
             self.runner.backend, self._penalties, self._text_vocab_size, self._options.seed
@@ -178,6 +174,16 @@ class Engine:
             self._reporter = None
             self.runner.close()
             self.ranks.close()
+
+    def _extensions(self) -> tuple[States | None, Tiers | None]:
+        runner, ledger = self.runner, self._reporter.ledger if self._reporter else None
+        if runner.states:
+            states, size = RecurrentStates(runner.num_states), runner.states.pages_per_state
+            return states, HybridPrefetcher(ledger, states, size) if ledger else None
+        windows = None
+        if runner.num_window_pages:
+            windows = Windows(runner.model.window, runner.num_window_pages, runner.model.max_tokens)
+        return windows, Prefetcher(ledger) if ledger else None
 
     def _should_draft_next(self, step: Step) -> bool:
         """A draft follows this step's tokens, so they must be committed before it is made."""

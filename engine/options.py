@@ -86,8 +86,8 @@ class EngineOptions(SchedulerOptions):
     kv_cache_dtype: Literal["auto", "int8"] = "auto"
     """auto is 16 bits, or float32 with that --dtype. int8 holds nearly twice as many tokens."""
     state_cache_gib: float | None = None
-    """For a hybrid model: GiB, over all ranks, for the states of running requests and for
-    checkpoints. Default: up to a quarter of the memory for the cache."""
+    """GiB, over all ranks, for a hybrid model's states or for the KV of sliding windows. Default: a
+    share of the memory for the cache."""
     kv_disk_cache: str | None = None
     """A folder in which computed prefixes outlast eviction and restarts. It reveals prompts."""
     kv_disk_cache_gib: float | None = None

@@ -13,7 +13,7 @@ _BYTES_PER_TOKEN = 4
 class ThinkingBudget(Struct, frozen=True, kw_only=True):
     tokens: int
     """The closing tag is forced, so that it is among this many first tokens of the reply."""
-    opening_id: int
+    opening_ids: list[int]
     closing_id: int
     is_open: bool
     """Whether the prompt ends inside the block."""
@@ -125,6 +125,12 @@ class EngineInfo(Struct, frozen=True):
     states: int = 0
     """For a hybrid model, how many it has room for."""
     state_bytes: int = 0
+    window_tokens: int = 0
+    """How many the layers with a window have room for, if that is fewer than `kv_cache_tokens`."""
+
+    @property
+    def takes_checkpoints(self) -> bool:
+        return bool(self.states or self.window_tokens)
 
 
 class TierStats(Struct):

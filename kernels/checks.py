@@ -73,7 +73,11 @@ def check_kernels(backend: Backend) -> Iterator[Check]:
         "gated matmul and bias": partial(_linear, rows=19, has_bias=True, gated=True),
         "experts": partial(_mix_experts, renormalizes=False),
         "delta rule": _delta_rule,
+        "experts with biases and gains": _mix_biased_experts,
         "sigmoid gates": _sigmoid_gates,
+        "sum, activation and cap": _elementwise,
+        "rope of queries alone": _rotate_queries,
+        "attention with sinks and normed values": _attention_with_sinks,
         "rope and prefill attention": partial(_attention, sequences=2, cached=21, new=150),
         "split decode attention": partial(_attention, sequences=1, cached=700),
         "shared-prefix attention": partial(_attention, sequences=9, shared=320, cached=5),
@@ -101,7 +105,7 @@ def check_build(backend: Backend) -> Iterator[Check]:
     }
     for name, run in cases.items():
         yield Check.of(name, run(backend), run(reference), tolerance)
-    one_for_each_width = ("Q4_K", "Q5_0", "Q6_K", "Q8_0", "IQ4_XS")
+    one_for_each_width = ("Q4_K", "Q5_0", "Q6_K", "Q8_0", "IQ4_XS", "MXFP4")
     for type in map(BlockType.named, one_for_each_width):
         yield from _check_block_type(backend, type)
     yield _check_quantized_gate(backend)
@@ -151,6 +155,7 @@ def _check_quantized_gate(backend: Backend) -> Check:
 def _check_quantized_experts(backend: Backend, type: BlockType) -> Check:
     """Checks experts whose down projection starts inside a block, if the type's blocks are long."""
     experts = replace(_EXPERTS, gate_type=type, up_type=type, down_type=type, lead=3 * GROUP)
+    experts = replace(experts, has_biases=type.name == "MXFP4")  # As gpt-oss has them.
     x, scores, out = _inputs_of_experts(backend)
     routing = Routing(chosen=2)
     backend.mix_experts(x, scores, routing, experts.stacked(backend), out)
@@ -234,6 +239,25 @@ def _head_norms(backend: Backend) -> Tensor:
     return qkv[:, : config.num_heads * config.head_dim]
 
 
+def _rotate_queries(backend: Backend) -> Tensor:
+    config, rows = backend.config, to_ints(backend, np.arange(3))
+    queries = noise(backend, 0, 3, config.num_heads * config.head_dim)
+    norms = HeadNorms(noise(backend, 1, 2, config.head_dim), 1e-6)
+    backend.rope_store(
+        queries, rows, rows, noise(backend, 2, 3, config.head_dim).float(), None, norms
+    )
+    return queries
+
+
+def _elementwise(backend: Backend) -> Tensor:
+    x, wide = 3 * noise(backend, 0, 3, 72), 3 * noise(backend, 1, 3, 80)
+    backend.add(noise(backend, 2, 3, 72), x, scale=1.5)
+    backend.multiply_activated(x, wide[:, 8:])
+    capped = x.clone()
+    backend.soft_cap(capped, 20.0)
+    return torch.cat([x, capped])
+
+
 def _linear(backend: Backend, rows: int, has_bias: bool = False, gated: bool = False) -> Tensor:
     outputs, inputs = 512, 256
     values = noise(backend, 0, outputs, inputs).cpu() / inputs**0.5
@@ -257,6 +281,14 @@ def _mix_experts(backend: Backend, renormalizes: bool) -> Tensor:
     x, scores, out = _inputs_of_experts(backend)
     routing = Routing(chosen=2, renormalizes=renormalizes)
     backend.mix_experts(x, scores, routing, _EXPERTS.stacked(backend), out)
+    return out
+
+
+def _mix_biased_experts(backend: Backend) -> Tensor:
+    x, scores, out = _inputs_of_experts(backend)
+    experts = replace(_EXPERTS, has_biases=True).stacked(backend)
+    gains = noise(backend, 3, _EXPERTS.count).float()
+    backend.mix_experts(x, scores, Routing(chosen=2), experts, out, gains)
     return out
 
 
@@ -295,6 +327,18 @@ def _windowed_attention(backend: Backend) -> Tensor:
         AttentionProblem(backend, sequences=1, shared=0, cached=70, new=new) for new in (1, 20)
     ]
     return torch.cat([problem.run(window=27) for problem in problems])
+
+
+def _attention_with_sinks(backend: Backend) -> Tensor:
+    """A prefill, whose tokens are in one item each, and a decode whose parts are merged."""
+    config = backend.config
+    norms = HeadNorms(noise(backend, 1, 2, config.head_dim).abs(), 1e-6, norms_values=True)
+    sinks = 3 * noise(backend, 2, config.num_heads).float() + 3
+    problems = [
+        AttentionProblem(backend, sequences=1, shared=0, cached=cached, new=new, norms=norms)
+        for cached, new in ((0, 9), (600, 1))
+    ]
+    return torch.cat([problem.run(sinks=sinks) for problem in problems])
 
 
 def _edit(backend: Backend) -> Tensor:

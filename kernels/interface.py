@@ -6,12 +6,14 @@ Tensors are two-dimensional with a row per token, and indices are int32.
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, Protocol
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
 
+from klpm.kernels.activations import Activation
 from klpm.kernels.attention.plan import AttentionPlan, Tiling
 from klpm.kernels.attention.pool import KVCache as KVCache
 from klpm.kernels.attention.pool import KVPool
@@ -37,8 +39,7 @@ class KernelConfig:
     block_size: int
     integer_cache: torch.dtype | None = None
     """int16 or int8. Each key and value is then stored in that type, with a float32 scale."""
-    activation: Literal["silu", "gelu"] = "silu"
-    """The activation of gated matrices. GELU is the tanh approximation."""
+    activation: Activation = "silu"
 
     @property
     def cache_dtype(self) -> torch.dtype:
@@ -58,11 +59,11 @@ class Matrix:
     inputs: int
     bias: Tensor | None = None
     gated: bool = False
-    """If so, the product is `activation(gate + gate's bias) * (up + up's bias)`."""
+    """If so, a gate and an up projection, each with its bias, join as in `activations.py`."""
 
 
 class Expert(NamedTuple):
-    """A gated MLP, made by `pack` or `join`. It has no biases."""
+    """A gated MLP, made by `pack` or `join`."""
 
     gate_up: Matrix
     down: Matrix
@@ -89,6 +90,8 @@ class HeadNorms:
     weights: Tensor
     """[2, head_dim]: for queries, then for keys."""
     eps: float
+    norms_values: bool = False
+    """Whether each value head gets one too, which has no weights."""
 
 
 @dataclass(frozen=True)
@@ -135,6 +138,18 @@ class Backend(Protocol):
     tiling: Tiling
     page_bytes: int
     """The size of one page's keys and values in one layer."""
+
+    def for_heads(self, queries: int, kv: int, size: int) -> Self:
+        """This backend for layers with other heads. What either one captures includes both."""
+        config = replace(self.config, num_heads=queries, num_kv_heads=kv, head_dim=size)
+        if config == self.config:
+            return self
+        other = copy(self)
+        other.configure(config)
+        return other
+
+    def configure(self, config: KernelConfig) -> None:
+        """Sets `config`, and all that depends on its heads. Raises UnsupportedError."""
 
     def pack(
         self,
@@ -198,12 +213,27 @@ class Backend(Protocol):
     def linear(self, x: Tensor, weight: Matrix, out: Tensor) -> None: ...
 
     def mix_experts(
-        self, x: Tensor, scores: Tensor, routing: Routing, experts: Experts, out: Tensor
+        self,
+        x: Tensor,
+        scores: Tensor,
+        routing: Routing,
+        experts: Experts,
+        out: Tensor,
+        gains: Tensor | None = None,
     ) -> None:
         """Writes the weighted sum of the results of each row's experts, as `routing.py` describes.
 
-        `scores` has a column for each expert.
+        `scores` has a column for each expert. Float32 `gains` multiply the experts' weights.
         """
+
+    def add(self, update: Tensor, total: Tensor, scale: float = 1.0) -> None:
+        """Sets `total` to (total + update) * scale."""
+
+    def multiply_activated(self, gates: Tensor, x: Tensor) -> None:
+        """Sets `gates` to what a gated matrix would make of them, with `x` as the up projection."""
+
+    def soft_cap(self, x: Tensor, cap: float) -> None:
+        """Sets `x` to cap * tanh(x / cap)."""
 
     def add_rms_norm(
         self, update: Tensor | None, residual: Tensor, weight: Tensor, eps: float, out: Tensor
@@ -216,13 +246,14 @@ class Backend(Protocol):
         positions: Tensor,
         slots: Tensor,
         cos_sin: Tensor,
-        cache: KVCache,
+        cache: KVCache | None,
         norms: HeadNorms | None = None,
     ) -> None:
         """Rotates the queries in place, and stores the rotated keys and the values.
 
         A row whose slot is -1 is not stored, and one whose position is -1 too is padding. `cos_sin`
-        is float32, with the cosines of a position in the first half of its row.
+        is float32, with the cosines of a position in the first half of its row. Without a cache,
+        `qkv` has only queries, and `slots` are not read.
         """
 
     def attention(
@@ -233,11 +264,14 @@ class Backend(Protocol):
         parts: Parts,
         out: Tensor,
         window: int | None = None,
+        sinks: Tensor | None = None,
     ) -> None:
         """Computes causal attention for the plan's items, and merges their partial results.
 
         With a window, a query at position p sees the keys from p - window + 1 to p. One plan
         serves every window: an item skips the keys that none of its tokens sees.
+
+        `sinks` has a float32 score for each head, which joins the softmax with a value of zero.
         """
 
     def delta_rule(

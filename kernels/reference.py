@@ -15,6 +15,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from klpm.kernels.activations import LIMIT, SHARPNESS
 from klpm.kernels.arithmetic import ceil_div, next_power_of_two, round_up
 from klpm.kernels.attention.plan import AttentionPlan, Tiling
 from klpm.kernels.attention.pool import KVPool
@@ -52,8 +53,11 @@ class ReferenceBackend(Backend):
     quantized_cases = QuantizedCases()
 
     def __init__(self, config: KernelConfig) -> None:
-        self.config = config
         self.activation_dtype = config.dtype
+        self.configure(config)
+
+    def configure(self, config: KernelConfig) -> None:
+        self.config = config
         self.tiling = Tiling(config.block_size, tile_tokens=128)
         head_bytes = config.head_dim * config.cache_dtype.itemsize
         if config.integer_cache:
@@ -101,14 +105,11 @@ class ReferenceBackend(Backend):
     def new_pool(self, num_layers: int, num_pages: int) -> KVPool:
         config = self.config
         slots = (num_pages, config.num_kv_heads, config.block_size)
-        heads = self._planes(2 * num_layers, (*slots, config.head_dim), config.cache_dtype)
-        keys, values = heads.chunk(2)
-        if not config.integer_cache:
-            return KVPool(layers=list(map(KVCache, keys, values)), stores=[heads])
-        scales = self._planes(2 * num_layers, slots, torch.float32)
-        key_scales, value_scales = scales.chunk(2)
-        layers = list(map(KVCache, keys, values, key_scales, value_scales))
-        return KVPool(layers=layers, stores=[heads, scales])
+        shape = (*slots, config.head_dim)
+        stores = [*self._planes(2 * num_layers, shape, config.cache_dtype).chunk(2)]
+        if config.integer_cache:
+            stores += self._planes(2 * num_layers, slots, torch.float32).chunk(2)
+        return KVPool(layers=list(map(KVCache, *stores)), stores=stores)
 
     def zeros(self, size: int) -> Tensor:
         if self.config.device.type == "cpu":
@@ -144,17 +145,40 @@ class ReferenceBackend(Backend):
             torch.addmm(weight.bias, x, weight.data.T, out=out)
 
     def _apply_gate(self, gate_up: Tensor, out: Tensor) -> None:
-        gate, up = gate_up[:, 0::2].float(), gate_up[:, 1::2]
+        out.copy_(self._gated(gate_up[:, 0::2].float(), gate_up[:, 1::2]))
+
+    def _gated(self, gate: Tensor, up: Tensor) -> Tensor:
         if self.config.activation == "gelu":
-            out.copy_(F.gelu(gate, approximate="tanh") * up)
-        else:
-            out.copy_(F.silu(gate) * up)
+            return F.gelu(gate, approximate="tanh") * up
+        if self.config.activation == "silu":
+            return F.silu(gate) * up
+        gate = gate.clamp(max=LIMIT)
+        return gate * torch.sigmoid(SHARPNESS * gate) * (up.float().clamp(-LIMIT, LIMIT) + 1)
+
+    def multiply_activated(self, gates: Tensor, x: Tensor) -> None:
+        gates.copy_(self._gated(gates.float(), x))
+
+    def add(self, update: Tensor, total: Tensor, scale: float = 1.0) -> None:
+        total += update
+        if scale != 1:
+            total *= scale
+
+    def soft_cap(self, x: Tensor, cap: float) -> None:
+        x.div_(cap).tanh_().mul_(cap)
 
     def mix_experts(
-        self, x: Tensor, scores: Tensor, routing: Routing, experts: Experts, out: Tensor
+        self,
+        x: Tensor,
+        scores: Tensor,
+        routing: Routing,
+        experts: Experts,
+        out: Tensor,
+        gains: Tensor | None = None,
     ) -> None:
         assert isinstance(experts, _ListedExperts)
         chosen, weights = route(scores, routing)
+        if gains is not None:
+            weights *= gains[chosen]
         total = torch.zeros_like(out, dtype=torch.float32)
         for index in chosen.unique().tolist():
             rows, places = torch.where(chosen == index)
@@ -178,7 +202,7 @@ class ReferenceBackend(Backend):
         positions: Tensor,
         slots: Tensor,
         cos_sin: Tensor,
-        cache: KVCache,
+        cache: KVCache | None,
         norms: HeadNorms | None = None,
     ) -> None:
         config = self.config
@@ -193,8 +217,12 @@ class ReferenceBackend(Backend):
             wide[:, config.num_heads :] *= key_weight
         low, high = wide.chunk(2, -1)
         rotated.copy_(torch.cat([low * cos - high * sin, high * cos + low * sin], -1))
+        if cache is None:
+            return
         real = slots >= 0
         keys, values = heads[real, config.num_heads :].chunk(2, 1)
+        if norms is not None and norms.norms_values:
+            values = F.rms_norm(values.float(), [config.head_dim], eps=norms.eps).to(values.dtype)
         pages, within = slots[real] // config.block_size, slots[real] % config.block_size
         if cache.key_scales is not None and cache.value_scales is not None:
             keys, cache.key_scales[pages, :, within] = _round(
@@ -212,6 +240,7 @@ class ReferenceBackend(Backend):
         parts: Parts,
         out: Tensor,
         window: int | None = None,
+        sinks: Tensor | None = None,
     ) -> None:
         (counts,) = _on_host(plan.counts, COUNTS)
         all_entries = plan.entries.view(-1, words_in(ENTRY))
@@ -228,12 +257,13 @@ class ReferenceBackend(Backend):
                 queries[tokens], positions, cache, table, span, window
             )
             whole = part == WHOLE
-            out[tokens[whole]] = result[whole].to(out.dtype)
+            out[tokens[whole]] = _beside_sinks(result, lse, sinks)[whole].to(out.dtype)
             parts.values[part[~whole]] = result[~whole]
             parts.lse[part[~whole]] = lse[~whole]
         for merge in _on_host(plan.merges, MERGE)[: counts["merges"]]:
             own = slice(merge["first_part"], merge["first_part"] + merge["parts"])
-            out[merge["token"]], _lse = merge_results(parts.values[own], parts.lse[own])
+            result, lse = merge_results(parts.values[own], parts.lse[own])
+            out[merge["token"]] = _beside_sinks(result, lse, sinks)
 
     def _from_page_of(self, position: int, span: range) -> range:
         """Drops the span's pages before the one that holds `position`. Nothing may be left."""
@@ -395,6 +425,11 @@ def merge_results(results: Tensor, lses: Tensor) -> tuple[Tensor, Tensor]:
     """Joins partial results along the first axis. A query that has seen no key gets zeros."""
     weights = lses.softmax(0).masked_fill_(lses == -torch.inf, 0)
     return (weights[..., None] * results).sum(0), lses.logsumexp(0)
+
+
+def _beside_sinks(result: Tensor, lse: Tensor, sinks: Tensor | None) -> Tensor:
+    """Scales a result by the share of the softmax that the sinks leave to the keys."""
+    return result if sinks is None else result * torch.sigmoid(lse - sinks)[..., None]
 
 
 def _on_host(words: Tensor, record: np.dtype) -> np.ndarray:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from klpm.kernels.arithmetic import ceil_div, round_up
 from klpm.kernels.attention.plan import AttentionPlan, plan_attention
-from klpm.kernels.interface import Backend, Expert, Experts, KVCache, Matrix, Parts
+from klpm.kernels.interface import Backend, Expert, Experts, HeadNorms, KVCache, Matrix, Parts
 from klpm.kernels.quant.blocks import Blocks, BlockType, Packing, Scales
 from klpm.kernels.records import ENTRY_WORDS
 from klpm.kernels.recurrence import DeltaShape, DeltaWeights
@@ -47,6 +47,9 @@ def random_blocks(type: BlockType | str, outputs: int, inputs: int, seed: int = 
         data[..., 4:8] = 0  # These blocks always store a minimum.
 
     scales = rng.uniform(0.5, 1, shape) * inputs**-0.5 / format.typical_code
+    if format.scales == Scales.EXPONENT_PER_GROUP:
+        data[..., 0] = 128 + np.rint(np.log2(scales))
+        return Blocks.whole(f"random {type.name}", type, data.reshape(outputs, -1))
     floats = [scales]
     if format.has_minimum:
         sign = 1 if format.packing == Packing.Q4_K else -1  # Those types subtract their minimum.
@@ -71,6 +74,7 @@ class RandomExperts:
     down_type: BlockType | None = None
     lead: int = 0
     """The columns of the down projection that belong to earlier ranks."""
+    has_biases: bool = False
 
     def stacked(self, backend: Backend) -> Experts:
         """A backend that cannot run quantized weights gets their expansion."""
@@ -82,9 +86,13 @@ class RandomExperts:
         up = _random_weights(self.up_type, self.width, range(self.hidden), seed=3 * index + 1)
         own_columns = range(self.lead, self.lead + self.width)
         down = _random_weights(self.down_type, self.hidden, own_columns, seed=3 * index + 2)
+        gate_up_bias = down_bias = None
+        if self.has_biases:  # Some are large enough to be clamped.
+            gate_up_bias = 4 * noise(backend, index, 2 * self.width).cpu()
+            down_bias = noise(backend, index, self.hidden).cpu()
         return Expert(
-            gate_up=_matrix(backend, [gate, up], 2 * self.width, gated=True),
-            down=_matrix(backend, [down], self.hidden, gated=False),
+            gate_up=_matrix(backend, [gate, up], 2 * self.width, gate_up_bias, gated=True),
+            down=_matrix(backend, [down], self.hidden, down_bias, gated=False),
         )
 
 
@@ -99,14 +107,18 @@ def _random_weights(
 
 
 def _matrix(
-    backend: Backend, parts: list[Blocks | np.ndarray], outputs: int, gated: bool
+    backend: Backend,
+    parts: list[Blocks | np.ndarray],
+    outputs: int,
+    bias: Tensor | None,
+    gated: bool,
 ) -> Matrix:
     quantized = [part for part in parts if isinstance(part, Blocks)]
     if backend.runs_quantized and len(quantized) == len(parts):
-        return backend.join([backend.repack(part) for part in quantized], outputs, gated=gated)
+        return backend.join([backend.repack(part) for part in quantized], outputs, bias, gated)
     values = [part.expand() if isinstance(part, Blocks) else part for part in parts]
     alternating = torch.from_numpy(np.stack(values, 1)).flatten(0, 1)
-    return backend.pack([alternating], outputs, alternating.shape[1], gated=gated)
+    return backend.pack([alternating], outputs, alternating.shape[1], bias, gated)
 
 
 def random_delta_weights(backend: Backend, shape: DeltaShape) -> DeltaWeights:
@@ -137,6 +149,7 @@ class AttentionProblem:
         cached: int,
         new: int,
         grouped: bool = True,
+        norms: HeadNorms | None = None,
     ) -> None:
         self.backend = backend
         config, size = backend.config, backend.config.block_size
@@ -159,7 +172,9 @@ class AttentionProblem:
         angles = torch.arange(length)[:, None] * torch.logspace(0, -4, config.head_dim // 2)
         self._cos_sin = torch.cat([angles.cos(), angles.sin()], 1).to(config.device)
         positions = to_ints(backend, first_use % length)
-        backend.rope_store(qkv, positions, to_ints(backend, used), self._cos_sin, self._cache)
+        backend.rope_store(
+            qkv, positions, to_ints(backend, used), self._cos_sin, self._cache, norms
+        )
         self._queries = qkv[self._rows[:, -new:].flatten()][:, : config.num_heads * config.head_dim]
 
         tiling = backend.tiling if grouped else replace(backend.tiling, part_cost=np.inf)
@@ -170,9 +185,9 @@ class AttentionProblem:
         self._parts = Parts.allocate(len(plan.entries) // ENTRY_WORDS, config)
         self._out = torch.empty_like(self._queries, memory_format=torch.contiguous_format)
 
-    def run(self, window: int | None = None) -> Tensor:
+    def run(self, window: int | None = None, sinks: Tensor | None = None) -> Tensor:
         self.backend.attention(
-            self._queries, self._cache, self._plan, self._parts, self._out, window
+            self._queries, self._cache, self._plan, self._parts, self._out, window, sinks
         )
         return self._out
 

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import product, repeat
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple, get_args
 
 import torch
 from torch import Tensor
 
+from klpm.kernels.activations import Activation
 from klpm.kernels.arithmetic import round_up
 from klpm.kernels.attention.plan import AttentionPlan
 from klpm.kernels.gpu.backend import TritonBackend
@@ -37,10 +38,16 @@ class ExpertsShape(NamedTuple):
     experts: int
     width: int
     chosen: int
+    has_biases_and_gains: bool = False
 
 
 EXPERTS_SHAPES = MappingProxyType(
-    {"Qwen3-30B-A3B": ExpertsShape(hidden=2048, experts=128, width=768, chosen=8)}
+    {
+        "Qwen3-30B-A3B": ExpertsShape(hidden=2048, experts=128, width=768, chosen=8),
+        "gpt-oss-120b": ExpertsShape(
+            2880, experts=128, width=2880, chosen=4, has_biases_and_gains=True
+        ),
+    }
 )
 """Of these models, only the experts are compiled."""
 DELTA_SHAPES = MappingProxyType(
@@ -90,6 +97,8 @@ def main(argv: list[str]) -> None:
     for target, model in product(arguments.targets, arguments.models):
         gpu, sizes = TARGETS[target], arguments.tensor_parallel_sizes
         dtype = getattr(torch, arguments.dtype) if gpu.uses_tensor_cores else torch.float16
+        if not gpu.uses_tensor_cores and model in SHAPES and SHAPES[model].head_dim > 256:
+            continue  # Such models overflow float16, which is all that this target has.
         # A row covers a kernel at every size, each of which may compile it differently.
         rows: dict[str, list[Usage]] = {}
         for ranks in sizes:
@@ -176,15 +185,18 @@ def variants(
     qkv, attended = rows((heads + 2 * kv_heads) * shape.head_dim), rows(heads * shape.head_dim)
     plan, parts = AttentionPlan(ints, ints, ints, ints, ints), Parts.allocate(tokens, config)
     gate_up = backend.pack([], 2 * shape.mlp // ranks, shape.hidden, gated=True)
+    sinks = rows(1, torch.float32)[:, 0] if shape.has_sinks else None
     for window in (None, 512):
-        backend.attention(qkv[:, : attended.shape[1]], cache, plan, parts, attended, window)
-    for norms in (None, HeadNorms(rows(shape.head_dim)[:2], 1e-6)):
-        backend.rope_store(qkv, ints, ints, rows(shape.head_dim, torch.float32), cache, norms)
+        backend.attention(qkv[:, : attended.shape[1]], cache, plan, parts, attended, window, sinks)
+    norms, cos_sin = HeadNorms(rows(shape.head_dim)[:2], 1e-6), rows(shape.head_dim, torch.float32)
+    for each in (None, norms, replace(norms, norms_values=True)):
+        backend.rope_store(qkv, ints, ints, cos_sin, cache, each)
+    backend.rope_store(attended, ints, ints, cos_sin, None, norms)
     backend.add_rms_norm(None, x, x[0], 1e-5, x)
     backend.add_rms_norm(x, x, x[0], 1e-5, x)
-    backend.linear(x, gate_up, rows(shape.mlp // ranks))
-    with_gelu = TritonBackend(replace(config, activation="gelu"), (gpu, recorder))
-    with_gelu.linear(x, gate_up, rows(shape.mlp // ranks))
+    for activation in get_args(Activation):
+        activating = TritonBackend(replace(config, activation=activation), (gpu, recorder))
+        activating.linear(x, gate_up, rows(shape.mlp // ranks))
     counts = backend.new_token_counts(1, shape.vocab)
     backend.edit_logits(rows(shape.vocab, torch.float32), Edits(ints, ints, ints), counts)
     backend.sample(rows(shape.vocab, torch.float32), rows(DRAW_WORDS, torch.int32), ints)
@@ -221,8 +233,9 @@ def expert_variants(
     backend = TritonBackend(config, (gpu, recorder))
 
     def matrix(outputs: int, columns: range, gated: bool) -> Matrix:
+        bias = torch.zeros(outputs) if shape.has_biases_and_gains else None
         if type is None:
-            return backend.pack([], outputs, len(columns), gated=gated)
+            return backend.pack([], outputs, len(columns), bias, gated)
         # Repacking needs real values, so it gets one row, which then gives the planes' widths.
         blocks = random_blocks(type, 1, round_up(columns.stop, type.length))
         row = repack(replace(blocks, columns=columns), torch.device("cpu"))
@@ -231,7 +244,7 @@ def expert_variants(
             name: plane.to(config.device).expand(outputs // parts, -1)
             for name, plane in row.tensors.items()
         }
-        return backend.join([replace(row, tensors=tensors)] * parts, outputs, gated=gated)
+        return backend.join([replace(row, tensors=tensors)] * parts, outputs, bias, gated)
 
     width = shape.width // ranks
     expert = Expert(
@@ -240,9 +253,10 @@ def expert_variants(
     )
     experts = backend.stack(repeat(expert, shape.experts), shape.experts)
     x = torch.empty(64, shape.hidden, dtype=dtype, device=config.device)
+    gains = x.float().new_empty(shape.experts) if shape.has_biases_and_gains else None
     for renormalizes in (True, False):
         routing = Routing(chosen=shape.chosen, renormalizes=renormalizes)
-        backend.mix_experts(x, x.new_empty(len(x), shape.experts), routing, experts, x)
+        backend.mix_experts(x, x.new_empty(len(x), shape.experts), routing, experts, x, gains)
     return recorder.variants
 
 

@@ -31,10 +31,12 @@ class ServerOptions:
     uvicorn_log_level: Literal["critical", "error", "warning", "info", "debug", "trace"] = "warning"
     """How much the HTTP server logs. info and below add a line for each request."""
     tool_call_parser: Literal[
-        "auto", "granite", "hermes", "llama3_json", "mistral", "qwen3_coder"
+        "auto", "gemma4", "granite", "hermes", "llama3_json", "mistral", "openai", "qwen3_coder"
     ] = "auto"
     """How the model writes tool calls. auto goes by the chat template."""
-    reasoning_parser: Literal["auto", "qwen3", "deepseek_r1", "mistral"] | None = None
+    reasoning_parser: (
+        Literal["auto", "qwen3", "deepseek_r1", "mistral", "gemma4", "openai_gptoss"] | None
+    ) = None
     """Chat completions return reasoning apart from content. auto takes its tags from the chat
     template. Default: it stays in content."""
     max_queued_requests: int = 16_384

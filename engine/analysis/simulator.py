@@ -13,10 +13,10 @@ from klpm.engine.analysis.workloads import Query, overlap
 from klpm.engine.errors import StartupError
 from klpm.engine.options import CPU_TOKEN_BUDGET, SchedulerOptions
 from klpm.engine.protocol import Submission
-from klpm.engine.scheduling.checkpointing import Checkpointer, default_states
 from klpm.engine.scheduling.costs import StepCost, paper_cost
 from klpm.engine.scheduling.pacing import Pacer
 from klpm.engine.scheduling.scheduler import Scheduler
+from klpm.engine.scheduling.states import RecurrentStates, default_states
 from klpm.engine.scheduling.step import Step
 from klpm.engine.tiers.disk.index import DiskIndex
 from klpm.engine.tiers.ledger import Ledger, TierSizes
@@ -173,7 +173,7 @@ def simulate(
     disk = tiers = states = None
     state_pages = ceil_div(hybrid.state_tokens, options.block_size) if hybrid else 0
     if hybrid:
-        states = Checkpointer(hybrid.states or default_states(num_pages, 1 + state_pages))
+        states = RecurrentStates(hybrid.states or default_states(num_pages, 1 + state_pages))
     if tier:
         step_tokens = max(longest, token_budget) if cost else longest
         step_tokens += _STATES_IN_TRANSIT * state_pages * options.block_size

@@ -1,23 +1,21 @@
-"""The cache of a hybrid model, in which a prefix can be resumed only at a checkpoint.
+"""The cache of a model whose prefixes can be resumed only at checkpoints.
 
-A checkpoint is a copy of the state after some prefix. It hangs on the node at which the prefix's
-whole pages end, under its *tail*: the remaining tokens. Their KV is in a page of the checkpoint's
-own, which is page `num_pages + state`. Besides those of `PrefixCache`, these invariants hold:
+A checkpoint keeps what the model needs of a prefix besides its pages: a recurrent state
+(states.py) or the last window (windows.py). It hangs on the node at which the prefix's whole pages
+end, under its *tail*: the remaining tokens. Besides those of `PrefixCache`, these invariants hold:
 
 7. A node with checkpoints is wholly cached, and is not the root.
 8. A cached node is locked, or has checkpoints or cached children. No other page could be used.
-9. Each state is in just one of these: the free pool, one checkpoint, or the scheduler's hands.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count, islice
 from typing import NamedTuple
 
 from sortedcontainers import SortedList
 
-from klpm.engine.cache.page_pool import PagePool
 from klpm.engine.cache.prefix_cache import PrefixCache
 from klpm.engine.cache.radix_tree import TOKEN_BYTES, Key, Node
 
@@ -51,9 +49,11 @@ class Checkpoint:
     node: Node
     tail: bytes
     tokens: int
-    state: int
-    page: int
+    state: int = -1
+    page: int = -1
     """Where the tail's KV is. Until that has been copied, it is the page of a request."""
+    pinned_pages: Sequence[int] = ()
+    """For a model with windows: the pages of its window. It then has no state and no tail."""
     kind: Kind
     used_at: float
     """On the clock of eviction."""
@@ -63,22 +63,18 @@ class Checkpoint:
     """None until a scheduled step has written it, and once it is evicted."""
 
 
-class HybridCache(PrefixCache):
+class CheckpointCache(PrefixCache):
     """Evicts the checkpoint that saves least: its chance times the tokens since the one before.
 
-    All states have one size, so that is also the work saved for each byte. As in GreedyDual (Cao
-    and Irani), a clock rises to each victim's value and is added to a checkpoint's when it is used,
-    so that old ones give way. The grid thus thins with age, since each gap adds to the next value.
+    As in GreedyDual (Cao and Irani), a clock rises to each victim's value and is added to a
+    checkpoint's when it is used, so that old ones give way. The grid thus thins with age, since
+    each gap adds to the next value.
     """
 
-    def __init__(self, num_pages: int, block_size: int, spare_wanted: bool, states: int) -> None:
+    def __init__(self, num_pages: int, block_size: int, spare_wanted: bool) -> None:
         super().__init__(num_pages, block_size, spare_wanted)
         self.tree.root.checkpoints = {}
-        self.states = PagePool(states)
-        self.unwritten: list[Checkpoint] = []
-        """Those that the step being scheduled writes. They can be neither used nor evicted."""
         self.on_worth_storing: Callable[[Checkpoint], None] = lambda checkpoint: None
-        self._uncopied: dict[Checkpoint, None] = {}
         self._ranks = SortedList()
         self._spared: dict[Node, list[Checkpoint]] = {}
         self._eviction_clock = 0.0
@@ -88,11 +84,6 @@ class HybridCache(PrefixCache):
     @property
     def num_checkpoints(self) -> int:
         return len(self._ranks)
-
-    @property
-    def available_states(self) -> int:
-        """Those that are free, or could be evicted."""
-        return self.states.free + len(self._ranks)
 
     def checkpoints_in(self, key: Key, near: Node | None = None) -> Iterator[Checkpoint]:
         """Those from which `key` could be resumed, the deepest first. It may end inside a page."""
@@ -106,45 +97,6 @@ class HybridCache(PrefixCache):
     def checkpoints_before(self, checkpoint: Checkpoint) -> Iterator[Checkpoint]:
         return islice(_upwards(checkpoint.node, checkpoint.tail), 1, None)
 
-    def take_state(self, worth: float = math.inf, *, even_wanted: bool = False) -> int | None:
-        """Takes a free state, or evicts a checkpoint that saves less than `worth`."""
-        if not self.states.free:
-            if not self._ranks:
-                return None
-            victim = self._cheapest()
-            is_spared = victim.is_wanted and not even_wanted
-            if is_spared or victim.value >= self._eviction_clock + worth:
-                return None
-            if not victim.is_wanted:
-                self._eviction_clock = max(self._eviction_clock, victim.value)
-            dropped = victim.checkpoint
-            self._stand_in(
-                next(self.checkpoints_before(dropped), None), dropped.kind, dropped.used_at
-            )
-            self._drop(dropped)
-        (state,) = self.states.take(1)
-        return state
-
-    def reserve(self, key: Key, page: int, kind: Kind, leased: Node) -> Checkpoint | None:
-        """A checkpoint at the end of `key` for this step to write, if one is worth having there."""
-        gain = self._gain(key, kind, leased)
-        # An unlocked node could be evicted before the step runs, which would free the state.
-        if not gain or not self.tree.match(key, leased)[0].locks:
-            return None
-        state = self.take_state(kind.chance * gain, even_wanted=kind.is_awaited)
-        if state is None:
-            self._stand_in(next(self.checkpoints_in(key, leased), None), kind, self._eviction_clock)
-            return None
-        self.unwritten.append(self._attach(key, state, page, kind, leased))
-        return self.unwritten[-1]
-
-    def keep(self, key: Key, state: int, page: int, kind: Kind) -> None:
-        """Makes a state that is written already the checkpoint at the end of `key`, or frees it."""
-        if self._gain(key, kind):
-            self._make_usable(self._attach(key, state, page, kind))
-        else:
-            self.states.give_back([state])
-
     def use(self, checkpoint: Checkpoint) -> None:
         checkpoint.used_at = self._eviction_clock
 
@@ -154,23 +106,6 @@ class HybridCache(PrefixCache):
             self._rank(checkpoint, is_wanted=False)
         if kind.is_stored:
             self.on_worth_storing(checkpoint)
-
-    def end_step(self) -> list[tuple[int, int]]:
-        """Returns the page copies with which this step must begin, as sources and targets.
-
-        A tail is copied in the first step after the one that wrote it. Its source may have a new
-        owner by then, but a step copies before it writes.
-        """
-        copies = []
-        for checkpoint in self._uncopied:
-            own_page = self.pool.size + checkpoint.state
-            copies.append((checkpoint.page, own_page))
-            checkpoint.page = own_page
-        self._uncopied.clear()
-        for checkpoint in self.unwritten:
-            self._make_usable(checkpoint)
-        self.unwritten.clear()
-        return copies
 
     def evict(self, count: int) -> None:
         """Frees at least `count` pages. Those after a path's last checkpoint go with it."""
@@ -186,8 +121,8 @@ class HybridCache(PrefixCache):
             self.tree.prune(node)
             node = node.parent
 
-    def check_states(self, held: Iterable[int]) -> None:
-        """Asserts the invariants above, given the states in the scheduler's hands."""
+    def checked_checkpoints(self) -> list[Checkpoint]:
+        """Asserts the invariants above, and returns all checkpoints."""
         checkpoints = []
         for node in self.tree:
             for tail, checkpoint in _checkpoints_of(node).items():
@@ -197,8 +132,30 @@ class HybridCache(PrefixCache):
                 checkpoints.append(checkpoint)
             assert not node.pages or node.locks or node.checkpoints or node.cached_children
         assert set(checkpoints) == {rank.checkpoint for rank in self._ranks}
-        owned = [checkpoint.state for checkpoint in checkpoints]
-        assert sorted([*owned, *held]) == self.states.pages_in_use()
+        return checkpoints
+
+    def _free(self, checkpoint: Checkpoint) -> None:
+        """Gives back what the checkpoint holds."""
+        raise NotImplementedError
+
+    def _saved_per_size(self, gain: int) -> float:
+        """Takes the tokens since the checkpoint before. All states have one size."""
+        return gain
+
+    def _evict_cheapest(self, worth: float = math.inf, *, even_wanted: bool = False) -> bool:
+        """Evicts a checkpoint that saves less than `worth`, if there is one."""
+        if not self._ranks:
+            return False
+        victim = self._cheapest()
+        is_spared = victim.is_wanted and not even_wanted
+        if is_spared or victim.value >= self._eviction_clock + worth:
+            return False
+        if not victim.is_wanted:
+            self._eviction_clock = max(self._eviction_clock, victim.value)
+        dropped = victim.checkpoint
+        self._stand_in(next(self.checkpoints_before(dropped), None), dropped.kind, dropped.used_at)
+        self._drop(dropped)
+        return True
 
     def _gain(self, key: Key, kind: Kind, near: Node | None = None) -> int:
         """The tokens that a checkpoint at the end of `key` would save. 0 if it is not to be taken.
@@ -225,16 +182,12 @@ class HybridCache(PrefixCache):
         if before and kind.chance >= before.kind.chance:
             before.kind, before.used_at = kind, max(before.used_at, used_at)
 
-    def _attach(
-        self, key: Key, state: int, page: int, kind: Kind, near: Node | None = None
-    ) -> Checkpoint:
+    def _attach(self, key: Key, kind: Kind, near: Node | None = None) -> Checkpoint:
         node = self.tree.cut(*self.tree.match(key, near))
         checkpoint = Checkpoint(
             node=node,
             tail=key.tokens[node.end * self.tree.page_bytes :],
             tokens=len(key.tokens) // TOKEN_BYTES,
-            state=state,
-            page=page,
             kind=kind,
             used_at=self._eviction_clock,
         )
@@ -244,17 +197,11 @@ class HybridCache(PrefixCache):
             self.on_worth_storing(checkpoint)
         return checkpoint
 
-    def _make_usable(self, checkpoint: Checkpoint) -> None:
-        self._rank(checkpoint, is_wanted=False)
-        if checkpoint.tail:
-            self._uncopied[checkpoint] = None
-
     def _drop(self, checkpoint: Checkpoint) -> None:
         node = checkpoint.node
         self._ranks.remove(checkpoint.rank)
         checkpoint.rank = None
-        self._uncopied.pop(checkpoint, None)
-        self.states.give_back([checkpoint.state])
+        self._free(checkpoint)
         del _checkpoints_of(node)[checkpoint.tail]
         self.tree.changed(node)
         if node.cached_children:
@@ -275,7 +222,7 @@ class HybridCache(PrefixCache):
     def _value(self, checkpoint: Checkpoint) -> float:
         before = next(self.checkpoints_before(checkpoint), None)
         gain = checkpoint.tokens - (before.tokens if before else 0)
-        return checkpoint.used_at + checkpoint.kind.chance * gain
+        return checkpoint.used_at + checkpoint.kind.chance * self._saved_per_size(gain)
 
     def _rank(self, checkpoint: Checkpoint, is_wanted: bool) -> None:
         if checkpoint.rank:

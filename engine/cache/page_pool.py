@@ -1,11 +1,12 @@
 """Hands out page numbers. The pages themselves live with the backend."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 
 class PagePool:
     def __init__(self, size: int) -> None:
         self.size = size
+        self.on_give_back: Callable[[Sequence[int]], None] = lambda pages: None
         self._in_use = bytearray(size)
         # Returned pages go out again first, so the pool's memory is touched only as needed.
         self._returned: list[int] = []
@@ -37,3 +38,4 @@ class PagePool:
                 raise RuntimeError(f"page {page} was freed twice")
             self._in_use[page] = False
         self._returned.extend(reversed(pages))
+        self.on_give_back(pages)

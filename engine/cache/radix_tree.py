@@ -50,7 +50,7 @@ class Node:
     waiters: list[int] = field(default_factory=list)
     """Tickets of the waiting requests whose path includes this node, the oldest first."""
     checkpoints: dict[bytes, Any] | None = None
-    """See `HybridCache`. None if the model needs none."""
+    """See `CheckpointCache`. None if the model needs none."""
 
     @property
     def cached_end(self) -> int:

@@ -1,7 +1,7 @@
 """Finds the places in a prompt from which later prompts are likely to go on differently.
 
-A hybrid model takes checkpoints there. A wrong place costs only a checkpoint, so the prompt's text
-is simply searched, whatever its template has done.
+A hybrid or windowed model takes checkpoints there. A wrong place costs only a checkpoint, so the
+prompt's text is simply searched, whatever its template has done.
 """
 
 from bisect import bisect_right

@@ -25,7 +25,7 @@ from klpm.engine.frontend.scoring import check_items, scoring_prompt
 from klpm.engine.loading.pooling import Retrieval, cut_text
 from klpm.engine.options import SchedulerOptions
 from klpm.engine.protocol import EngineInfo, Submission
-from klpm.engine.text.replies.reasoning import reasoning_tags
+from klpm.engine.text.replies.reasoning import HARMONY, reasoning_tags
 from klpm.engine.text.replies.reply import Reply
 from klpm.engine.text.replies.tool_calls import ToolFormat
 from klpm.engine.text.tokenizer.tokenizer import Tokenizer
@@ -50,11 +50,12 @@ class Frontend:
         self.tokenizer = tokenizer
         self.info = info
         self.retrieval = retrieval or Retrieval()
-        self.intake = Intake(info, eos_token_ids)
         self.most_tokenized = max(info.max_model_len, limits.MAX_TOKENIZE_TOKENS)
         """The limit for a text that need not fit in the context."""
         self._tool_call_parser = tool_call_parser
         self._reasoning_tags = reasoning_tags(reasoning_parser, tokenizer.chat_template)
+        other_ends = [HARMONY.closing] if self._reasoning_tags == HARMONY else []
+        self.intake = Intake(info, eos_token_ids, tokenizer.special_tokens_in(other_ends))
         self._scheduling = scheduling or SchedulerOptions()
         self._first_embedding = Lock()
         """Taken by the first request for embeddings, and never released."""
@@ -214,7 +215,7 @@ class Frontend:
         return self.intake.truncated(token_ids, request.params)
 
     def _shared_ends(self, prompt: Prompt, token_ids: Sequence[int]) -> Sequence[int]:
-        if self.info.states and isinstance(prompt, Chat):
+        if self.info.takes_checkpoints and isinstance(prompt, Chat):
             return shared_ends(prompt, token_ids, self.tokenizer)
         return ()
 

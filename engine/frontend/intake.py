@@ -25,9 +25,13 @@ _SEED_STEP = 0x9E3779B97F4A7C15
 class Intake:
     """Safe to call from several threads."""
 
-    def __init__(self, info: EngineInfo, eos_token_ids: Iterable[int]) -> None:
+    def __init__(
+        self, info: EngineInfo, eos_token_ids: Iterable[int], other_ends: Iterable[int] = ()
+    ) -> None:
+        """`other_ends` are tokens that end a message, and not a reply."""
         self._info = info
         self.eos_token_ids = frozenset(eos_token_ids)
+        self._end_ids = self.eos_token_ids.union(other_ends)
         self.context = min(info.max_model_len, info.kv_cache_tokens)
         self._request_ids = count()
 
@@ -61,7 +65,7 @@ class Intake:
         prediction_bytes = self.token_ids(prediction, "prediction").tobytes()
         sampling = self._sampling(params, grammar, thinking)
         salt = _hashed_salt(params.cache_salt)
-        ends = message_ends(prompt_bytes, self.eos_token_ids) if self._info.states else []
+        ends = message_ends(prompt_bytes, self._end_ids) if self._info.takes_checkpoints else []
 
         submissions = []
         for index in range(params.n):

@@ -7,8 +7,9 @@ from klpm.engine.errors import InvalidRequestError
 from klpm.engine.frontend.requests import Chat, GenerationRequest, ToolChoice
 from klpm.engine.protocol import ThinkingBudget
 from klpm.engine.text.chat.messages import plain_messages
+from klpm.engine.text.replies import harmony
 from klpm.engine.text.replies.grammars import ReplyGrammar, answer_rule
-from klpm.engine.text.replies.reasoning import Reasoning, ReasoningTags
+from klpm.engine.text.replies.reasoning import HARMONY, Reasoning, ReasoningTags
 from klpm.engine.text.replies.reply_parser import ReplyParser
 from klpm.engine.text.replies.tool_calls import Schema, ToolFormat
 from klpm.engine.text.replies.tool_parser import Callables
@@ -40,9 +41,8 @@ def reasoning_after(
     chat = request.prompt
     if not isinstance(chat, Chat):
         return None
-    closed = Reasoning(
-        tags=tags, is_open=False, shown="apart" if request.separates_reasoning else "in_text"
-    )
+    is_apart = request.separates_reasoning or tags == HARMONY  # Its channels are no text.
+    closed = Reasoning(tags=tags, is_open=False, shown="apart" if is_apart else "in_text")
     if chat.is_continued:
         begun = plain_messages(chat.messages[-1:])[0]["content"].strip()
         if begun.startswith(tags.opening) and tags.closing not in begun:
@@ -66,7 +66,8 @@ def thinking_budget(
         return None
     opening, closing = reasoning.tags
     added = tokenizer.added_token_ids
-    if opening not in added or closing not in added:
+    opening_ids = tokenizer.encode(opening, add_special_tokens=False)
+    if opening_ids[0] not in added.values() or closing not in added:
         raise InvalidRequestError(
             f"budget_tokens cannot be enforced, since this model has no tokens for {opening} and "
             f"{closing}. Leave it out, or raise it to max_tokens - 1",
@@ -74,7 +75,7 @@ def thinking_budget(
         )
     return ThinkingBudget(
         tokens=budget,
-        opening_id=added[opening],
+        opening_ids=opening_ids,
         closing_id=added[closing],
         is_open=reasoning.is_open,
     )
@@ -106,7 +107,10 @@ def reply_form(
         # The text must hold only the answer, so the model reasons only if the prompt began to.
         reasoning = replace(reasoning, shown="not") if reasoning.is_open else None
 
-    grammar = ReplyGrammar(tokenizer.added_token_ids, reasoning)
+    is_harmony = harmony.is_harmony(reasoning, callables)
+    grammar = (harmony.HarmonyGrammar if is_harmony else ReplyGrammar)(
+        tokenizer.added_token_ids, reasoning
+    )
     if answer is not None and not must_call:
         grammar.allow_answer(answer)
     if isinstance(request.prompt, Chat) and callables:
@@ -118,7 +122,7 @@ def reply_form(
             grammar.allow_calls(callables, strict, amid_text=is_free_text)
             param = "tools" if must_call or is_free_text else param
 
-    wanted = list(params.stop)
+    wanted = [*params.stop, *(harmony.MARKS if is_harmony else ())]
     if reasoning:
         wanted += reasoning.tags
     if callables:

@@ -1,5 +1,6 @@
 """Reads from config.json how each layer attends: its heads, window and rotary embedding."""
 
+from functools import cache
 from typing import Annotated, Any
 
 import numpy as np
@@ -18,6 +19,11 @@ _MAX_HEAD_DIM = 1024
 _REFUSED_ROPE_KEYS = ("short_mscale", "long_mscale")
 
 
+class _OwnHeads(Struct, frozen=True, forbid_unknown_fields=True):
+    head_dim: Size | None = None
+    num_key_value_heads: Size | None = None
+
+
 class AttentionFields(Struct, frozen=True, kw_only=True):
     """With transformers' defaults."""
 
@@ -26,6 +32,12 @@ class AttentionFields(Struct, frozen=True, kw_only=True):
     num_attention_heads: Size
     num_key_value_heads: Size | None = None
     head_dim: Size | None = None
+    global_head_dim: Size | None = None
+    num_global_key_value_heads: Size | None = None
+    """These two are for the layers without a window, unless `per_layer_config` is given."""
+    per_layer_config: dict[str, _OwnHeads] | None = None
+    attention_k_eq_v: bool = False
+    num_kv_shared_layers: Annotated[int, Meta(ge=0)] = 0
     query_pre_attn_scalar: Multiplier | None = None
     attention_multiplier: Multiplier | None = None
     max_position_embeddings: Size = 2048
@@ -50,27 +62,47 @@ def read_mixers(
     fields: AttentionFields, family: Family, rope: Rope, rope_divisors: np.ndarray | None
 ) -> list[Mixer]:
     """Makes the mixer of each layer, as if none were recurrent."""
-    heads = _read_heads(fields)
-    rotation = windowed_rotation = rope.rotation(heads.size, rope_divisors)
-    if family.has_local_rope:
-        windowed_rotation = _read_local_rope(fields, family).rotation(heads.size)
     windowed, without_rope = _windowed_layers(fields, family), _layers_without_rope(fields)
-    scalar = fields.query_pre_attn_scalar
+    if family.ends_without_window:
+        windowed = tuple(layer for layer in windowed if layer < fields.num_hidden_layers - 1)
+    local_rope = _read_local_rope(fields, family) if family.has_local_rope else None
+    scalar, sources = fields.query_pre_attn_scalar, _kv_sources(fields, windowed)
 
-    def rotation_of(layer: int) -> Rotation:
-        if layer in without_rope:
-            return Rotation()
-        return windowed_rotation if layer in windowed else rotation
+    @cache
+    def rotation_of(head_dim: int, has_window: bool) -> Rotation:
+        if has_window and local_rope:
+            return local_rope.rotation(head_dim)
+        return rope.rotation(head_dim, rope_divisors)
 
-    return [
-        family.attention(
+    mixers: list[Mixer] = []
+    for layer in range(fields.num_hidden_layers):
+        has_window = layer in windowed
+        heads = _read_heads(fields, layer, has_window)
+        if layer in sources and heads != mixers[sources[layer]].heads:
+            raise ValueError(
+                f"per_layer_config gives layer {layer} other heads than the layer that it reads"
+            )
+        rotation = rotation_of(heads.size, has_window)
+        mixer = family.attention(
             heads=heads,
-            rotation=rotation_of(layer),
-            window=fields.sliding_window if layer in windowed else None,
+            rotation=Rotation() if layer in without_rope else rotation,
+            window=fields.sliding_window if has_window else None,
             scale=scalar**-0.5 if scalar else fields.attention_multiplier,
+            values_are_keys=fields.attention_k_eq_v and not has_window,
+            reads_layer=sources.get(layer),
         )
-        for layer in range(fields.num_hidden_layers)
-    ]
+        mixers.append(mixer)
+    return mixers
+
+
+def _kv_sources(fields: AttentionFields, windowed: tuple[int, ...]) -> dict[int, int]:
+    """Each of the last layers reads the KV of the last one of its kind before them."""
+    first = fields.num_hidden_layers - fields.num_kv_shared_layers
+    last_of_kind = {layer in windowed: layer for layer in range(first)}
+    readers = range(max(first, 0), fields.num_hidden_layers)
+    if any((layer in windowed) not in last_of_kind for layer in readers):
+        raise ValueError("num_kv_shared_layers leaves a kind of layer with none that stores its KV")
+    return {layer: last_of_kind[layer in windowed] for layer in readers}
 
 
 def recurrent_layers(fields: AttentionFields) -> list[int]:
@@ -87,10 +119,17 @@ def recurrent_layers(fields: AttentionFields) -> list[int]:
     return [layer for layer in layers if kinds[layer] == RECURRENT]
 
 
-def _read_heads(fields: AttentionFields) -> Heads:
+def _read_heads(fields: AttentionFields, layer: int, has_window: bool) -> Heads:
+    own = _OwnHeads()
+    if fields.per_layer_config is not None:
+        by_index = {int(index): each for index, each in fields.per_layer_config.items()}
+        own = by_index.get(layer, own)
+    elif not has_window:
+        kv_heads = fields.num_global_key_value_heads if fields.attention_k_eq_v else None
+        own = _OwnHeads(fields.global_head_dim, kv_heads)
     queries = fields.num_attention_heads
-    kv = fields.num_key_value_heads or queries
-    size = fields.head_dim or fields.hidden_size // queries
+    kv = own.num_key_value_heads or fields.num_key_value_heads or queries
+    size = own.head_dim or fields.head_dim or fields.hidden_size // queries
     if queries % kv:
         raise ValueError(f"num_key_value_heads {kv} must divide the {queries} heads")
     if size % 2 or not 0 < size <= _MAX_HEAD_DIM:
@@ -173,7 +212,7 @@ def _rope(given: dict[str, Any], theta: float, fields: AttentionFields, family: 
     if fields.original_max_position_embeddings:  # In transformers too, the outer one wins.
         given["original_max_position_embeddings"] = fields.original_max_position_embeddings
     rope = convert(defaults | given, Rope)
-    if "partial_rotary_factor" not in family.own_keys:
+    if "partial_rotary_factor" not in family.own_keys and rope.rope_type != "proportional":
         require_supported("partial_rotary_factor", rope.partial_rotary_factor, 1)
     if not family.scales_late_queries:
         require_supported("llama_4_scaling_beta", rope.llama_4_scaling_beta, 0)

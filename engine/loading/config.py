@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
-from msgspec import Struct, ValidationError, convert
+from msgspec import Meta, Struct, ValidationError, convert
 
 from klpm.engine.errors import StartupError, require_supported
 from klpm.engine.loading.attention_config import (
@@ -25,6 +25,7 @@ from klpm.engine.loading.attention_config import (
 from klpm.engine.loading.gguf import config as gguf_config
 from klpm.engine.loading.gguf.header import GgufHeader, read_gguf_header
 from klpm.engine.loading.safetensors.quantization_config import read_quantization
+from klpm.engine.model.blocks.layer_embedding import LayerEmbedding, LayerInputs
 from klpm.engine.model.config import ModelConfig
 from klpm.engine.model.families import FAMILIES, MULTIMODAL, Family
 from klpm.engine.model.layer import Layer
@@ -33,7 +34,6 @@ from klpm.engine.model.tensors import Size
 from klpm.engine.user_files import read_json_object
 
 _MAX_LAYERS = 4096
-_REFUSED_KEYS = ("per_layer_config",)
 _EXPERT_KEYS = ("num_local_experts", "num_experts", "n_routed_experts", "moe_num_experts")
 _HYBRID_WORDS = ("mamba", "ssm_", "linear_attention", "conv_", "hybrid_")
 """In the keys or the layer types of a model that has layers other than attention."""
@@ -51,6 +51,9 @@ class _Fields(AttentionFields, frozen=True, kw_only=True):
     embedding_multiplier: Multiplier = 1.0
     residual_multiplier: Multiplier = 1.0
     logits_scaling: Multiplier = 1.0
+    final_logit_softcapping: Multiplier | None = None
+    hidden_size_per_layer_input: Annotated[int, Meta(ge=0, lt=2**16)] = 0
+    vocab_size_per_layer_input: int = 0
 
 
 class _Ends(Struct, frozen=True):
@@ -118,7 +121,8 @@ def _family_of(values: dict[str, Any]) -> Family:
 def _with_defaults(given: dict[str, Any], family: Family) -> dict[str, Any]:
     """Adds the family's defaults, and drops other families' keys, which transformers ignores."""
     foreign = {key for other in FAMILIES.values() for key in other.own_keys} - {*family.own_keys}
-    foreign.discard("partial_rotary_factor")  # It is refused instead: some rope types heed it.
+    # These are refused instead. Some rope types heed the first, and every model the second.
+    foreign -= {"partial_rotary_factor", "per_layer_config", *family.refused_keys}
     values = {key: value for key, value in without_nulls(given).items() if key not in foreign}
     values = {**family.defaults, **values}
     if "sliding_window" in given:  # Here, null is not the default: it means no window.
@@ -129,8 +133,8 @@ def _with_defaults(given: dict[str, Any], family: Family) -> dict[str, Any]:
 
 def _read_fields(values: dict[str, Any], family: Family) -> _Fields:
     """Refuses what we would compute wrongly."""
-    for key in (*_REFUSED_KEYS, *family.refused_keys):
-        if values.get(key):
+    for key in ("per_layer_config", *family.refused_keys):
+        if values.get(key) and key not in family.own_keys:
             raise ValueError(f"{key} {values[key]!r} is not supported")
     require_supported("is_causal", values.get("is_causal", True), True)
     for key, supported in family.supported_values.items():
@@ -159,12 +163,19 @@ def config_from_values(
     if family.recurrent:
         for index in recurrent_layers(fields):
             mixers[index] = family.recurrent(values)
+    width, inputs = fields.hidden_size_per_layer_input, None
+    if width:
+        if fields.vocab_size_per_layer_input != fields.vocab_size:
+            raise ValueError("a vocab_size_per_layer_input other than vocab_size is not supported")
+        inputs = LayerInputs(vocab_size=fields.vocab_size, layers=len(mixers), width=width)
     layers = [
         Layer(
             mixer=mixer,
             feed_forward=family.feed_forward(values, index),
             has_post_norms=family.has_post_norms,
             gguf_second_norm=family.gguf_second_norm,
+            embedding=LayerEmbedding(index=index, width=width) if width else None,
+            is_scaled=family.scales_layers,
         )
         for index, mixer in enumerate(mixers)
     ]
@@ -184,6 +195,8 @@ def config_from_values(
         embedding_scale=embedding_scale * fields.embedding_multiplier,
         residual_scale=fields.residual_multiplier,
         logit_scale=1 / fields.logits_scaling,
+        logit_cap=fields.final_logit_softcapping,
+        layer_inputs=inputs,
         quantization=read_quantization(without_nulls(given)),
     )
 

@@ -27,9 +27,11 @@ from klpm.engine.model.tensors import (
     Floats,
     Linear,
     Norm,
+    Number,
     QueryKeyNorms,
     Stored,
     Table,
+    TokenTable,
 )
 from klpm.kernels.interface import Backend, Expert, Experts, HeadNorms, Matrix, Repacked
 from klpm.kernels.quant.blocks import Blocks
@@ -109,15 +111,18 @@ def load_weights(
     """
     loader = _Loader(checkpoint, config, shard, backend, quantized, preloaded or {})
     names = checkpoint.vocabulary_names(config.tie_word_embeddings)
-    embedding = loader.vocabulary(names.embedding)
+    embedding = head = loader.vocabulary(names.embedding, config.hidden_size)
+    if names.head != names.embedding:
+        head = loader.vocabulary(names.head, config.hidden_size)
     is_first_rank = shard.vocab.start == 0
     indices = layers_with_progress(config.num_layers, shown=is_first_rank)
     return Weights(
         first_token=shard.vocab.start,
         embedding=embedding,
-        head=embedding if names.head == names.embedding else loader.vocabulary(names.head),
+        head=head,
         layers=[loader.layer(index) for index in indices],
         final_norm=loader.norm(config.final_norm),
+        layer_inputs=loader.table(config.input_table, layer=None),
     )
 
 
@@ -133,13 +138,13 @@ class _Loader:
 
     def layer(self, index: int) -> LayerWeights:
         tables = self.config.layers[index].tensors(self.config.hidden)
-        return LayerWeights(*(self._table(table, index) for table in tables))
+        return LayerWeights(*(self.table(table, index) for table in tables))
 
-    def vocabulary(self, name: str) -> Matrix:
+    def vocabulary(self, name: str, width: int) -> Matrix:
         """Where this rank's share reaches past the last token, its rows are padding."""
-        size, hidden, own = self.config.vocab_size, self.config.hidden_size, self.shard.vocab
+        size, own = self.config.vocab_size, self.shard.vocab
         tokens = range(own.start, min(own.stop, size))
-        share = _Share(name, (size, hidden), rows=tokens, columns=range(hidden))
+        share = _Share(name, (size, width), rows=tokens, columns=range(width))
         # The head's inputs have large outliers, and nothing comes after it to average errors out.
         return self._matrix([share], padding=len(own) - len(tokens), refined=True)
 
@@ -150,29 +155,39 @@ class _Loader:
         weight *= norm.scale
         return weight.to(self.backend.config.device, self.backend.activation_dtype)
 
-    def _table(self, table: Table, layer: int) -> SimpleNamespace:
+    def table(self, table: Table, layer: int | None) -> SimpleNamespace:
         loaded: dict[str, object] = dict.fromkeys(table)
         for name, weight in table.items():
             if isinstance(weight, Linear):
                 loaded[name] = self._linear(weight, layer)
             elif isinstance(weight, ExpertSet):
                 loaded[name] = self._experts(weight, layer)
+            elif isinstance(weight, TokenTable):
+                loaded[name] = self.vocabulary(weight.tensor.name, weight.tensor.shape[1])
+            elif isinstance(weight, Number):
+                loaded[name] = float(self._whole(self._shares(weight.stored(), layer)))
             elif isinstance(weight, Floats):
                 values = self._whole(self._shares(weight.stored(), layer))
                 loaded[name] = values.to(self.backend.config.device, torch.float32)
             elif isinstance(weight, Norm):
                 loaded[name] = self.norm(weight, layer)
             elif isinstance(weight, QueryKeyNorms):
-                both = torch.stack([self.norm(weight.query, layer), self.norm(weight.key, layer)])
-                loaded[name] = HeadNorms(weights=both, eps=self.config.rms_norm_eps)
+                both = [
+                    self.norm(norm or weight.query, layer) for norm in (weight.query, weight.key)
+                ]
+                eps = self.config.rms_norm_eps
+                loaded[name] = HeadNorms(torch.stack(both), eps, weight.norms_values)
         return SimpleNamespace(**loaded)
 
-    def _linear(self, linear: Linear, layer: int) -> Matrix:
+    def _linear(self, linear: Linear, layer: int | None) -> Matrix:
         biases = self._shares(linear.biases(), layer)
         bias = self._whole(biases) if biases else None
-        return self._matrix(self._shares(linear.matrices(), layer), bias, linear.gated)
+        if bias is not None and linear.inputs.split != "none" and self.shard.rank:
+            bias.zero_()  # The ranks' results are summed, so only the first adds it.
+        shares = self._shares(linear.matrices(), layer)
+        return self._matrix(shares + shares[-1:] * linear.repeats_last, bias, linear.gated)
 
-    def _experts(self, experts: ExpertSet, layer: int) -> Experts:
+    def _experts(self, experts: ExpertSet, layer: int | None) -> Experts:
         """Loads one at a time. If any matrix of the first is quantized, all become so."""
         first = self._shares(experts.gate_ups[0].matrices() + experts.downs[0].matrices(), layer)
         is_quantized = self.quantized and bool(self._blocks(first))

@@ -7,15 +7,16 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
+from klpm.engine.model.blocks.layer_embedding import LayerInputs
 from klpm.engine.model.families import FAMILIES, Family
 from klpm.engine.model.layer import Heads, Layer
-from klpm.engine.model.tensors import Axis, Module, Norm, Stored, stored_tensors
+from klpm.engine.model.tensors import Axis, Idle, Module, Norm, Stored, Table, stored_tensors
 
 EMBEDDING, HEAD = "model.embed_tokens.weight", "lm_head.weight"
 CLASSIFIER = "cls.output.weight"
 
-Layout = Literal["awq", "gptq", "gptq_v2", "packed", "int8", "fp8"]
-"""loading/safetensors/quantized_layouts.py describes each."""
+Layout = Literal["awq", "gptq", "gptq_v2", "packed", "int8", "fp8", "mxfp4"]
+"""loading/safetensors/quantized_layouts.py describes each but MXFP4, which needs no unpacking."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +57,8 @@ class ModelConfig:
     residual_scale: float = 1.0
     """Multiplies what each block adds to the residual."""
     logit_scale: float = 1.0
+    logit_cap: float | None = None
+    layer_inputs: LayerInputs | None = None
     quantization: Quantization | None = None
     """None for a GGUF file, in which each tensor has a type of its own."""
 
@@ -68,19 +71,20 @@ class ModelConfig:
         return len(self.layers)
 
     @property
-    def heads(self) -> Heads:
-        """The heads of every attention layer, since a backend is set up for one shape."""
-        (heads,) = {layer.mixer.heads for layer in self.layers if layer.mixer.heads}
-        return heads
+    def head_shapes(self) -> list[Heads]:
+        """Those of the attention layers, the largest size first."""
+        shapes = {layer.mixer.heads for layer in self.layers if layer.mixer.heads}
+        return sorted(shapes, key=lambda heads: (-heads.size, heads))
 
     @property
-    def num_attention_layers(self) -> int:
-        return sum(layer.mixer.heads is not None for layer in self.layers)
+    def heads(self) -> Heads:
+        """Those for which a backend is chosen."""
+        return self.head_shapes[0]
 
     @property
     def is_hybrid(self) -> bool:
         """Whether some layers are recurrent."""
-        return self.num_attention_layers < self.num_layers
+        return any(layer.mixer.heads is None for layer in self.layers)
 
     @property
     def hidden(self) -> Axis:
@@ -90,6 +94,19 @@ class ModelConfig:
     def final_norm(self) -> Norm:
         return Norm(Module("model.norm", "output_norm"), self.hidden, scale=self.logit_scale)
 
+    @property
+    def input_table(self) -> Table:
+        return self.layer_inputs.tensors(self.hidden) if self.layer_inputs else {}
+
+    def idle_tensors(self) -> list[Stored]:
+        return [
+            tensor.in_layer(index)
+            for index, layer in enumerate(self.layers)
+            for weight in layer.mixer.tensors(self.hidden).values()
+            if isinstance(weight, Idle)
+            for tensor in weight.tensors
+        ]
+
     def stored_tensors(self) -> list[Stored]:
         """All tensors of the model's files. A tied model need not store the head."""
         vocabulary = (Axis(self.vocab_size),)
@@ -98,6 +115,7 @@ class ModelConfig:
             Stored(EMBEDDING, "token_embd.weight", vocabulary, self.hidden),
             Stored(HEAD, head, vocabulary, self.hidden),
             *self.final_norm.stored(),
+            *stored_tensors(self.input_table),
             *self.layer_tensors,
         ]
 

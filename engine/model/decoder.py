@@ -4,7 +4,9 @@
     for each layer:
         h += residual_scale * mixer(norm(h))
         h += residual_scale * feed_forward(norm(h))
-    logits = logit_scale * head(norm(h))
+        h += layer_embedding(h, token)      if the layer has one
+        h *= layer_scale                    if it has one
+    logits = soft_cap(logit_scale * head(norm(h)))
 
 For speed, no constant gets a pass of its own. These are all the places where one is folded in:
 
@@ -15,10 +17,10 @@ For speed, no constant gets a pass of its own. These are all the places where on
   stretched context, are in the table of cosines and sines (`Workspace.rope_table`).
 - The kernels pair each value of a head with the one half a head further on. Where only a part of a
   head rotates, the loader moves the rows of queries and keys to make those the right pairs.
-- Each addition to the residual is made by the norm that follows it.
+- An addition to the residual is made by the norm or the scale that follows it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import NamedTuple
@@ -27,7 +29,7 @@ from torch import Tensor
 
 from klpm.engine.model.batch import Batch
 from klpm.engine.model.config import ModelConfig
-from klpm.engine.model.layer import Block
+from klpm.engine.model.layer import Block, Heads, Layer, Standalone, output_rows
 from klpm.engine.model.workspace import Workspace
 from klpm.kernels.interface import Backend, KVCache, Matrix
 
@@ -38,6 +40,7 @@ class LayerWeights(NamedTuple):
     norms: SimpleNamespace
     mixer: SimpleNamespace
     feed_forward: SimpleNamespace
+    embedding: SimpleNamespace
 
 
 @dataclass(frozen=True)
@@ -49,8 +52,16 @@ class Weights:
     layers: list[LayerWeights]
     final_norm: Tensor
     head: Matrix
+    layer_inputs: SimpleNamespace
     quantized_bits: float | None = None
     """The bits of an average weight in the checkpoint, if the matrices run quantized."""
+
+
+class KvLayer(NamedTuple):
+    """A layer that stores keys and values."""
+
+    kernels: Backend
+    window: int | None
 
 
 class _Hidden(NamedTuple):
@@ -71,78 +82,112 @@ class Decoder:
         self,
         config: ModelConfig,
         weights: Weights,
-        backend: Backend,
+        kernels_for: Mapping[Heads, Backend],
         all_reduce: Callable[[Tensor], None],
         max_tokens: int,
         max_positions: int,
     ) -> None:
-        self.config, self.weights, self.backend = config, weights, backend
+        self.config, self.weights, self.backend = config, weights, kernels_for[config.heads]
         self.max_tokens, self.max_positions = max_tokens, max_positions
         self._all_reduce = all_reduce
         self._embedding_scale = config.embedding_scale / config.residual_scale
         self._eps = config.rms_norm_eps / config.residual_scale**2
-        workspace = Workspace(backend, max_tokens, max_positions, config.rms_norm_eps)
+        workspace = Workspace(
+            kernels_for, all_reduce, max_tokens, max_positions, config.rms_norm_eps
+        )
+        self.tiling = workspace.tiling
         self._hidden = _Hidden(
             *(workspace.buffer(name, config.hidden_size) for name in _Hidden._fields)
         )
 
-        def with_buffers(block: Block, own: SimpleNamespace) -> SimpleNamespace:
-            return SimpleNamespace(**vars(own), **block.allocate(own, workspace))
+        def with_buffers(block: Block | None, own: SimpleNamespace) -> SimpleNamespace:
+            return SimpleNamespace(**vars(own), **(block.allocate(own, workspace) if block else {}))
 
+        self._layer_inputs = with_buffers(config.layer_inputs, weights.layer_inputs)
         self._layers = [
             own._replace(
                 mixer=with_buffers(layer.mixer, own.mixer),
                 feed_forward=with_buffers(layer.feed_forward, own.feed_forward),
+                embedding=with_buffers(layer.embedding, own.embedding),
             )
             for layer, own in zip(config.layers, weights.layers, strict=True)
         ]
-
-    @property
-    def state_floats(self) -> list[int]:
+        layers = list(zip(config.layers, self._layers, strict=True))
+        self._last_storing = [own for layer, own in layers if layer.mixer.reads_layer is None][-1]
+        self.state_floats: list[int] = [
+            own.mixer.state_floats for layer, own in layers if layer.mixer.heads is None
+        ]
         """The size of a state in each recurrent layer."""
-        layers = zip(self.config.layers, self._layers, strict=True)
-        return [own.mixer.state_floats for layer, own in layers if layer.mixer.heads is None]
+        self.kv_layers = [
+            KvLayer(own.mixer.kernels, own.mixer.window)
+            for layer, own in layers
+            if layer.mixer.heads and layer.mixer.reads_layer is None
+        ]
+        self.window = max(layer.window or 0 for layer in self.kv_layers)
+        """The longest window that is shorter than the context, or 0."""
 
     def forward(self, batch: Batch, caches: Sequence[KVCache | Tensor]) -> Tensor:
         """Returns the final hidden states of the output rows, valid until the next call."""
         kernels, weights, eps = self.backend, self.weights, self._eps
-        h = self._hidden.first(len(batch.token_ids))
+        h, ids = self._hidden.first(len(batch.token_ids)), batch.token_ids
         kernels.embed(
-            weights.embedding,
-            batch.token_ids,
-            weights.first_token,
-            h.residual,
-            self._embedding_scale,
+            weights.embedding, ids, weights.first_token, h.residual, self._embedding_scale
         )
         self._all_reduce(h.residual)
+        inputs = None
+        if self.config.layer_inputs:
+            inputs = self.config.layer_inputs.forward(
+                kernels, self._layer_inputs, h.residual, ids, weights.first_token
+            )
 
-        update = None
-        every_row = batch._replace(outputs=None)
+        update, rows = None, batch._replace(outputs=None)
         for layer, own, cache in zip(self.config.layers, self._layers, caches, strict=True):
             x = h.normed
             kernels.add_rms_norm(update, h.residual, own.norms.before_mixer, eps, x)
-            rows = batch if own is self._layers[-1] else every_row
-            if rows.outputs is not None:
-                # Once the last mixer has stored them, rows that need no logits are done.
-                h = self._keep_rows(h, rows.outputs.rows)
+            if own is self._last_storing and batch.outputs is not None:
+                # Once this mixer has stored them, rows that need no logits are done.
+                rows, h = batch, self._keep_rows(h, batch.outputs.rows)
+                if inputs is not None and len(h.residual):
+                    inputs = output_rows(kernels, batch, inputs, self._layer_inputs.spare)
             layer.mixer.forward(kernels, own.mixer, x, rows, cache, h.result)
             if h.result.shape[0] == 0:
                 return h.normed
-            update = self._sum_and_norm(h, own.norms.after_mixer)
+            rows = rows.of_outputs()
+            self._all_reduce(h.result)
+            update = self._feed_forward(layer, own, h, self._normed(h, own.norms.after_mixer))
 
-            kernels.add_rms_norm(update, h.residual, own.norms.before_feed_forward, eps, h.normed)
-            layer.feed_forward.forward(kernels, own.feed_forward, h.normed, h.result)
-            update = self._sum_and_norm(h, own.norms.after_feed_forward)
+            if layer.embedding and inputs is not None:
+                kernels.add(update, h.residual)
+                update = h.result
+                layer.embedding.forward(kernels, own.embedding, h.residual, inputs, update)
+            if layer.is_scaled:
+                kernels.add(update, h.residual, own.norms.scale)
+                update = None
 
         kernels.add_rms_norm(update, h.residual, weights.final_norm, eps, h.normed)
         return h.normed
 
     def logits(self, hidden: Tensor, out: Tensor) -> None:
         self.backend.linear(hidden, self.weights.head, out)
+        if self.config.logit_cap:
+            self.backend.soft_cap(out, self.config.logit_cap)
 
-    def _sum_and_norm(self, h: _Hidden, norm: Tensor | None) -> Tensor:
-        """Sums a block's result over the ranks, and norms it if the layer does so."""
-        self._all_reduce(h.result)
+    def _feed_forward(self, layer: Layer, own: LayerWeights, h: _Hidden, update: Tensor) -> Tensor:
+        """Adds `update` to the residual, and returns the next."""
+        kernels, block = self.backend, layer.feed_forward
+        if isinstance(block, Standalone):
+            kernels.add(update, h.residual)
+            block.forward(kernels, own.feed_forward, h.residual, h.result)
+        else:
+            kernels.add_rms_norm(
+                update, h.residual, own.norms.before_feed_forward, self._eps, h.normed
+            )
+            block.forward(kernels, own.feed_forward, h.normed, h.result)
+            self._all_reduce(h.result)
+        return self._normed(h, own.norms.after_feed_forward)
+
+    def _normed(self, h: _Hidden, norm: Tensor | None) -> Tensor:
+        """A block's result, which is normed if the layer does so."""
         if norm is None:
             return h.result
         self.backend.add_rms_norm(None, h.result, norm, self._eps, h.spare)

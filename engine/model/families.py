@@ -9,13 +9,16 @@ from typing import Literal
 from klpm.engine.model.blocks.attention import Attention
 from klpm.engine.model.blocks.delta_net import DeltaNet
 from klpm.engine.model.blocks.experts import (
+    GPT_OSS_NAMES,
     GRANITE_NAMES,
     MIXTRAL_NAMES,
     Mixture,
+    MixtureBesideMlp,
     MixtureWithSharedExpert,
 )
 from klpm.engine.model.blocks.mlp import GatedMlp
 from klpm.engine.model.layer import FeedForward, Mixer
+from klpm.kernels.activations import LIMIT, SHARPNESS, Activation
 
 WindowedLayers = Literal["none", "all", "from_max_window_layers", "by_pattern", "without_rope"]
 
@@ -51,7 +54,9 @@ class Family:
     """The keys that may have only these values, if they are given at all."""
     windowed_layers: WindowedLayers = "none"
     """Which layers have a sliding window, unless `layer_types` lists them."""
-    activation: Literal["silu", "gelu"] = "silu"
+    ends_without_window: bool = False
+    """The last layer has none, whatever the config says."""
+    activation: Activation = "silu"
     attention: Callable[..., Mixer] = Attention
     """Makes a layer's mixer from its `heads`, `rotation`, `window` and `scale`."""
     recurrent: Callable[[Mapping[str, object]], Mixer] | None = None
@@ -59,6 +64,7 @@ class Family:
     feed_forward: Callable[[Mapping[str, object], int], FeedForward] = GatedMlp.read
     """Makes a layer's feed-forward block from the values of config.json and the layer's index."""
     has_post_norms: bool = False
+    scales_layers: bool = False
     has_local_rope: bool = False
     """Layers with a window have rotary frequencies of their own."""
     norms_add_one: bool = False
@@ -98,6 +104,63 @@ _QWEN3_5 = Family(
     attention=partial(Attention, has_head_norms=True, has_gates=True),
     recurrent=DeltaNet.read,
     norms_add_one=True,
+)
+
+_GEMMA_SHAPE = {
+    "hidden_size": 2304,
+    "intermediate_size": 9216,
+    "num_attention_heads": 8,
+    "num_key_value_heads": 4,
+    "head_dim": 256,
+    "max_position_embeddings": 131072,
+    "tie_word_embeddings": True,
+}
+_GEMMA4_KEYS = (
+    "per_layer_config",
+    "global_head_dim",
+    "num_global_key_value_heads",
+    "attention_k_eq_v",
+    "num_kv_shared_layers",
+    "use_double_wide_mlp",
+    "final_logit_softcapping",
+)
+_GEMMA4 = Family(
+    architecture="Gemma4UnifiedForCausalLM",
+    gguf_architecture="gemma4",
+    gguf_end_tokens=("<eos>", "<turn|>", "<|tool_response>"),
+    defaults={
+        **_GEMMA_SHAPE,
+        "vocab_size": 262144,
+        "num_hidden_layers": 30,
+        "max_position_embeddings": 262144,
+        "global_head_dim": 512,
+        "attention_multiplier": 1.0,
+        "sliding_window": 1024,
+        "rope_parameters": {
+            "sliding_attention": {"rope_theta": 1e4},
+            "full_attention": {
+                "rope_type": "proportional",
+                "partial_rotary_factor": 0.25,
+                "rope_theta": 1e6,
+            },
+        },
+    },
+    own_keys=_GEMMA4_KEYS,
+    refused_keys=("attention_bias",),
+    supported_values={
+        "hidden_activation": ("gelu_pytorch_tanh",),
+        "use_bidirectional_attention": ("vision",),  # Only an image's tokens see ahead.
+    },
+    windowed_layers="by_pattern",
+    ends_without_window=True,
+    activation="gelu",
+    attention=partial(Attention, has_head_norms=True, norms_values=True),
+    feed_forward=MixtureBesideMlp.read,
+    has_post_norms=True,
+    scales_layers=True,
+    has_local_rope=True,
+    scales_embedding=True,
+    overflows_float16=True,
 )
 
 FAMILIES = MappingProxyType(
@@ -211,15 +274,9 @@ FAMILIES = MappingProxyType(
             gguf_architecture="gemma3",
             gguf_end_tokens=("<eos>", "<end_of_turn>"),
             defaults={
+                **_GEMMA_SHAPE,
                 "vocab_size": 262208,
-                "hidden_size": 2304,
-                "intermediate_size": 9216,
                 "num_hidden_layers": 26,
-                "num_attention_heads": 8,
-                "num_key_value_heads": 4,
-                "head_dim": 256,
-                "max_position_embeddings": 131072,
-                "tie_word_embeddings": True,
                 "rope_theta": 1e6,
                 "query_pre_attn_scalar": 256,
                 "sliding_window": 4096,
@@ -239,6 +296,57 @@ FAMILIES = MappingProxyType(
             has_local_rope=True,
             norms_add_one=True,
             scales_embedding=True,
+            overflows_float16=True,
+        ),
+        "gemma4_text": replace(
+            _GEMMA4,
+            architecture="Gemma4ForCausalLM",
+            defaults={
+                **_GEMMA4.defaults,
+                "max_position_embeddings": 131072,
+                "sliding_window": 512,
+                "hidden_size_per_layer_input": 256,
+                "vocab_size_per_layer_input": 262144,
+            },
+            own_keys=(
+                *_GEMMA4_KEYS,
+                "hidden_size_per_layer_input",
+                "enable_moe_block",
+                "moe_intermediate_size",
+            ),
+        ),
+        "gemma4_unified_text": _GEMMA4,
+        "gpt_oss": Family(
+            architecture="GptOssForCausalLM",
+            gguf_architecture="gpt-oss",
+            gguf_second_norm="post_attention_norm",
+            gguf_end_tokens=("<|return|>", "<|call|>", "<|endoftext|>"),
+            defaults={
+                "head_dim": 64,
+                "num_key_value_heads": 8,
+                "max_position_embeddings": 131072,
+                "rms_norm_eps": 1e-5,
+                "rope_theta": 150000.0,
+                "rope_parameters": {
+                    "rope_type": "yarn",
+                    "factor": 32.0,
+                    "truncate": False,
+                    "original_max_position_embeddings": 4096,
+                },
+                "sliding_window": 128,
+                "sliding_window_pattern": 2,
+                "num_experts": 128,
+                "num_experts_per_tok": 4,
+            },
+            supported_values={
+                "attention_bias": (True,),
+                "swiglu_alpha": (SHARPNESS,),
+                "swiglu_limit": (LIMIT,),
+            },
+            windowed_layers="by_pattern",
+            activation="clamped_silu",
+            attention=partial(Attention, has_bias=True, has_output_bias=True, has_sinks=True),
+            feed_forward=partial(Mixture.read, names=GPT_OSS_NAMES, has_biases=True),
             overflows_float16=True,
         ),
         "phi3": Family(
@@ -308,6 +416,13 @@ MULTIMODAL = MappingProxyType(
     {
         "gemma3": Multimodal(
             architecture="Gemma3ForConditionalGeneration", text_model_type="gemma3_text"
+        ),
+        "gemma4": Multimodal(
+            architecture="Gemma4ForConditionalGeneration", text_model_type="gemma4_text"
+        ),
+        "gemma4_unified": Multimodal(
+            architecture="Gemma4UnifiedForConditionalGeneration",
+            text_model_type="gemma4_unified_text",
         ),
         "mistral3": Multimodal(
             architecture="Mistral3ForConditionalGeneration", text_model_type="mistral"

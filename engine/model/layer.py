@@ -12,12 +12,13 @@ from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
-from klpm.engine.model.tensors import Axis, Module, Norm, Table
+from klpm.engine.model.tensors import Axis, Module, Norm, Number, Stored, Table
 
 if TYPE_CHECKING:
     from torch import Tensor
 
     from klpm.engine.model.batch import Batch
+    from klpm.engine.model.blocks.layer_embedding import LayerEmbedding
     from klpm.engine.model.workspace import Workspace
     from klpm.kernels.interface import Backend
 
@@ -41,7 +42,14 @@ class Heads(NamedTuple):
 class Mixer(Block, Protocol):
     @property
     def heads(self) -> Heads | None:
-        """None if it is recurrent. `allocate` then also returns `state_floats`, a state's size."""
+        """None if it is recurrent. `allocate` then also returns `state_floats`, a state's size.
+
+        Otherwise it returns the `kernels` for these heads, and any `window`.
+        """
+
+    @property
+    def reads_layer(self) -> int | None:
+        """An earlier layer whose cache it reads, in place of one of its own."""
 
     def forward(
         self,
@@ -64,10 +72,15 @@ class FeedForward(Block, Protocol):
         """Writes this rank's term of the result. The decoder sums the ranks' terms."""
 
 
+class Standalone:
+    """Marks a feed-forward block that gets the residual unnormed, and sums the ranks itself."""
+
+
 class LayerTables(NamedTuple):
     norms: Table
     mixer: Table
     feed_forward: Table
+    embedding: Table
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,13 +90,17 @@ class Layer:
     has_post_norms: bool = False
     """Each block's result is normed before it joins the residual, as in Gemma."""
     gguf_second_norm: str = "ffn_norm"
+    embedding: LayerEmbedding | None = None
+    """A third block, which adds to the residual what the token's own embedding brings."""
+    is_scaled: bool = False
+    """A stored number multiplies the residual at the layer's end."""
 
     def tensors(self, hidden: Axis) -> LayerTables:
         def norm(name: str, gguf_name: str) -> Norm:
             return Norm(Module(f"{name}_layernorm", gguf_name), hidden)
 
         # Hugging Face calls the second norm "post_attention", whichever block it belongs to.
-        norms = {
+        norms: dict[str, Norm | Number | None] = {
             "before_mixer": norm("input", "attn_norm"),
             "after_mixer": None,
             "before_feed_forward": norm("post_attention", self.gguf_second_norm),
@@ -93,7 +110,16 @@ class Layer:
             norms["after_mixer"] = norm("post_attention", "post_attention_norm")
             norms["before_feed_forward"] = norm("pre_feedforward", "ffn_norm")
             norms["after_feed_forward"] = norm("post_feedforward", "post_ffw_norm")
-        return LayerTables(norms, self.mixer.tensors(hidden), self.feed_forward.tensors(hidden))
+        if isinstance(self.feed_forward, Standalone):
+            norms["before_feed_forward"] = None
+        if self.is_scaled:
+            norms["scale"] = Number(Stored("layer_scalar", "layer_output_scale.weight", (Axis(1),)))
+        return LayerTables(
+            norms,
+            self.mixer.tensors(hidden),
+            self.feed_forward.tensors(hidden),
+            self.embedding.tensors(hidden) if self.embedding else {},
+        )
 
 
 def output_rows(kernels: Backend, batch: Batch, x: Tensor, spare: Tensor) -> Tensor:

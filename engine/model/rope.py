@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Annotated
 
 import numpy as np
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, structs
 
 Positive = Annotated[float, Meta(gt=0, lt=1e38)]
 NotNegative = Annotated[float, Meta(ge=0, lt=1e38)]
@@ -71,6 +71,14 @@ class Rope(Struct, frozen=True):
 
     def _inverse_frequencies(self, head_dim: int, is_long: bool = False) -> np.ndarray:
         share = self.partial_rotary_factor
+        if self.rope_type == "proportional" and 0 <= share <= 1:
+            # A whole head's frequencies, of which all but the first stand still.
+            whole = structs.replace(
+                self, rope_type="linear", partial_rotary_factor=1, factor=self.factor or 1
+            )
+            frequencies = whole._inverse_frequencies(head_dim)
+            frequencies[int(share * head_dim // 2) :] = 0
+            return frequencies
         rotary_dim = int(head_dim * share) if 0 < share <= 1 else 0
         if rotary_dim == 0 or rotary_dim % 2:
             raise ValueError(
@@ -92,8 +100,8 @@ class Rope(Struct, frozen=True):
         if self.rope_type == "longrope":
             return self._longrope(powers, "long_factor" if is_long else "short_factor")
         raise ValueError(
-            f"rope type {self.rope_type!r} is not supported, only default, linear, llama3, yarn "
-            "and longrope"
+            f"rope type {self.rope_type!r} is not supported, only default, linear, llama3, yarn, "
+            "longrope and proportional"
         )
 
     def _scale(self) -> float:

@@ -62,6 +62,8 @@ class Shard:
     def count_parameters(self, config: ModelConfig) -> int:
         """Counts those in this rank's matrices."""
         count = config.hidden_size * len(self.vocab) * (1 if config.tie_word_embeddings else 2)
+        if inputs := config.layer_inputs:
+            count += (len(self.vocab) + config.hidden_size) * inputs.layers * inputs.width
         for tensor in config.layer_tensors:
             if tensor.columns:
                 rows = sum(len(self.values(axis)) for axis in tensor.rows)

@@ -44,7 +44,10 @@ class Holder(NamedTuple):
     name: str
     shape: tuple[int, ...]
     first_row: int = 0
-    """Where the matrix begins, counted through all axes but the last."""
+    """Where it begins, counted through all axes but the last. A vector's rows are its values."""
+    row_step: int = 1
+    is_transposed: bool = False
+    """If so, the last two axes are swapped in the file, and not in `shape`."""
 
 
 class Module(NamedTuple):
@@ -54,6 +57,8 @@ class Module(NamedTuple):
     gguf_name: str
     holders: tuple[Holder, ...] = ()
     gguf_holders: tuple[Holder, ...] = ()
+    bias_holders: tuple[Holder, ...] = ()
+    gguf_bias_holders: tuple[Holder, ...] = ()
 
 
 class Stored(NamedTuple):
@@ -78,6 +83,8 @@ class Stored(NamedTuple):
         cls, module: Module, kind: str, rows: tuple[Axis, ...], columns: Axis | None = None
     ) -> "Stored":
         names = f"{module.name}.{kind}", f"{module.gguf_name}.{kind}"
+        if kind == "bias":
+            return cls(*names, rows, columns, module.bias_holders, module.gguf_bias_holders)
         return cls(*names, rows, columns, module.holders, module.gguf_holders)
 
     @property
@@ -100,7 +107,7 @@ class Stored(NamedTuple):
 
 
 def _with_prefix(prefix: str, holders: tuple[Holder, ...]) -> tuple[Holder, ...]:
-    return tuple(Holder(prefix + name, shape, first_row) for name, shape, first_row in holders)
+    return tuple(holder._replace(name=prefix + holder.name) for holder in holders)
 
 
 @dataclass(frozen=True)
@@ -116,6 +123,8 @@ class Linear:
     """The one module in which the files hold all the projections, if they do."""
     keeps_floats: bool = False
     """`--quantization` leaves it alone, since it is small and its errors would be costly."""
+    repeats_last: bool = False
+    """The matrix has the last projection twice."""
 
     def matrices(self) -> list[Stored]:
         each = [Stored.of(module, "weight", rows, self.inputs) for module, rows in self._modules()]
@@ -146,9 +155,11 @@ class Norm:
     axis: Axis
     scale: float = 1.0
     """Is multiplied into the weights."""
+    kind: str = "weight"
+    """The last part of the tensor's name."""
 
     def stored(self) -> list[Stored]:
-        return [Stored.of(self.module, "weight", (self.axis,))]
+        return [Stored.of(self.module, self.kind, (self.axis,))]
 
 
 @dataclass(frozen=True)
@@ -156,10 +167,32 @@ class QueryKeyNorms:
     """An RMSNorm over each query head and one over each key head, which load as `HeadNorms`."""
 
     query: Norm
-    key: Norm
+    key: Norm | None
+    """None in a layer without keys of its own."""
+    norms_values: bool = False
 
     def stored(self) -> list[Stored]:
-        return self.query.stored() + self.key.stored()
+        return self.query.stored() + (self.key.stored() if self.key else [])
+
+
+@dataclass(frozen=True)
+class TokenTable:
+    """A row for each token, which loads as a `Matrix`. The ranks split the tokens."""
+
+    tensor: Stored
+
+    def stored(self) -> list[Stored]:
+        return [self.tensor]
+
+
+@dataclass(frozen=True)
+class Idle:
+    """Tensors that some files have, and that the model's own code never reads either."""
+
+    tensors: Sequence[Stored]
+
+    def stored(self) -> list[Stored]:
+        return []
 
 
 @dataclass(frozen=True)
@@ -170,6 +203,10 @@ class Floats:
 
     def stored(self) -> list[Stored]:
         return [self.tensor._replace(keeps_floats=True)]
+
+
+class Number(Floats):
+    """A tensor of one value, which loads as a float."""
 
 
 @dataclass(frozen=True)
@@ -185,7 +222,7 @@ class ExpertSet:
         return [tensor._replace(usage=usage) for linear in linears for tensor in linear.stored()]
 
 
-Table = Mapping[str, Linear | Norm | QueryKeyNorms | Floats | ExpertSet | None]
+Table = Mapping[str, Linear | Norm | QueryKeyNorms | Floats | ExpertSet | TokenTable | Idle | None]
 """Weights by the names under which `forward` finds them. None is one that this model lacks."""
 
 

@@ -1,10 +1,13 @@
 """The buffers and tables that all layers and all steps reuse, so that a step can be recorded."""
 
 import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from klpm.engine.model.layer import Heads
 from klpm.engine.model.rope import Rotation
 from klpm.kernels.interface import Backend, Parts
 
@@ -12,13 +15,28 @@ _PIECE_ROWS = 8192
 
 
 class Workspace:
-    def __init__(self, backend: Backend, max_tokens: int, max_positions: int, eps: float) -> None:
+    def __init__(
+        self,
+        kernels_for: Mapping[Heads, Backend],
+        all_reduce: Callable[[Tensor], None],
+        max_tokens: int,
+        max_positions: int,
+        eps: float,
+    ) -> None:
+        self.kernels_for, self.all_reduce = kernels_for, all_reduce
         self.eps = eps
         """For any norms inside a block."""
         self.max_tokens, self.max_positions = max_tokens, max_positions
-        self.attention_parts = Parts.allocate(
-            backend.tiling.max_entries(max_tokens), backend.config
+        backend, tilings = (
+            next(iter(kernels_for.values())),
+            [k.tiling for k in kernels_for.values()],
         )
+        self.tiling = replace(backend.tiling, tile_tokens=min(each.tile_tokens for each in tilings))
+        """One plan serves all layers, so its items must fit the kernels of each."""
+        self.attention_parts = {
+            heads: Parts.allocate(self.tiling.max_entries(max_tokens), kernels.config)
+            for heads, kernels in kernels_for.items()
+        }
         self._device, self._dtype = backend.config.device, backend.activation_dtype
         self._tensors: dict[object, Tensor] = {}
 

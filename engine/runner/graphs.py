@@ -14,6 +14,7 @@ from klpm.engine.model.batch import PADDING, TOKEN_INPUTS, Batch, BatchOf, flatt
 from klpm.engine.runner.inputs import Layout
 from klpm.engine.scheduling.step_plan import StepPlan
 from klpm.kernels.arithmetic import Ints
+from klpm.kernels.attention.plan import Tiling
 from klpm.kernels.interface import Backend
 
 Capture = Callable[[Callable[[], object]], Callable[[], object]]
@@ -55,13 +56,16 @@ class DecodeGraphs:
         sizes: Iterable[int],
         pages_per_sequence: int,
         max_seqs: int | None = None,
+        tiling: Tiling | None = None,
     ) -> None:
         """Without `max_seqs`, each row of the largest graph may be a sequence."""
-        self._backend, self._capture, self._forward = backend, capture, forward
+        self._tiling, self._capture, self._forward = tiling or backend.tiling, capture, forward
         self.sizes = sorted(sizes)
         self._max_pages = (max_seqs or self.sizes[-1]) * pages_per_sequence
         size = self._layout(self.sizes[-1]).size
         self._buffer = torch.empty(size, dtype=torch.int32, device=backend.config.device)
+        self._window_pages = self._buffer.new_empty(self._max_pages)
+        """Apart from the rest, so that each upload can stop where its page tables end."""
         self._graphs: dict[int, Graph] = {}
 
     def holds(self, step: StepPlan) -> bool:
@@ -75,7 +79,11 @@ class DecodeGraphs:
         """Copies a batch, and any output rows, to the smallest graph that holds it."""
         size = self.sizes[bisect_left(self.sizes, len(batch.token_ids))]
         graph = self.graph(size)
-        staged = graph.layout.stage([outputs, *flatten(batch)], self._buffer.device)
+        *arrays, window_pages = flatten(batch)
+        if len(window_pages):
+            staged = Layout([len(window_pages)]).stage([window_pages], self._buffer.device)
+            self._window_pages[: len(staged)].copy_(staged, non_blocking=True)
+        staged = graph.layout.stage([outputs, *arrays], self._buffer.device)
         self._buffer[: len(staged)].copy_(staged, non_blocking=True)
         return graph
 
@@ -88,7 +96,7 @@ class DecodeGraphs:
     def _record(self, size: int) -> Graph:
         layout = self._layout(size)
         outputs, *arrays = layout.views(self._buffer)
-        batch = unflatten(arrays)
+        batch = unflatten([*arrays, self._window_pages])
         # Recording may run the step, so it gets nothing but padding.
         for tensor in arrays[:TOKEN_INPUTS]:
             tensor.fill_(PADDING)
@@ -105,7 +113,7 @@ class DecodeGraphs:
 
     def _layout(self, rows: int) -> Layout:
         """Reserves room for the output rows, and then for a flattened batch."""
-        plan_sizes = self._backend.tiling.max_words(rows, self._max_pages)
+        plan_sizes = self._tiling.max_words(rows, self._max_pages)
         return Layout([rows, *[rows] * TOKEN_INPUTS, *plan_sizes])
 
 

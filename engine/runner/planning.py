@@ -9,8 +9,8 @@ from klpm.kernels.attention.plan import DecodePlanner, Tiling, plan_attention
 
 
 class Planner:
-    def __init__(self, tiling: Tiling) -> None:
-        self._tiling = tiling
+    def __init__(self, tiling: Tiling, window_map: Ints | None = None) -> None:
+        self._tiling, self._window_map = tiling, window_map
         self._decodes = DecodePlanner(tiling)
 
     def plan(self, step: StepPlan) -> BatchOf[Ints]:
@@ -27,18 +27,25 @@ class Planner:
             )
         all_need_logits = step.outputs.tobytes() == step.counts.tobytes()
         slots = _slots(positions, tables, step.pages, tiling.block_size)
+        if len(step.stored_from):
+            slots[positions < step.stored_from.repeat(step.counts)] = -1
+        window_pages = window_slots = slots[:0]
+        if self._window_map is not None:
+            window_pages = self._window_map.take(step.pages)
+            window_slots = _slots(positions, tables, window_pages, tiling.block_size)
         states = checkpoints = step.states
         if len(states):
-            slots[positions < step.stored_from.repeat(step.counts)] = -1
             states, checkpoints = states.repeat(step.counts), np.full(len(slots), -1, np.int32)
             checkpoints[step.checkpoint_rows] = step.checkpoint_states
         return BatchOf(
             token_ids=step.token_ids,
             positions=positions,
             slots=slots,
+            window_slots=window_slots,
             states=states,
             checkpoints=checkpoints,
             plan=plan,
+            window_pages=window_pages,
             outputs=None if all_need_logits else _plan_output_rows(step, tiling),
         )
 
@@ -53,4 +60,4 @@ def _plan_output_rows(step: StepPlan, tiling: Tiling) -> OutputRows[Ints]:
     """Plans attention for only the tokens that need logits."""
     starts = step.starts + step.counts - step.outputs
     plan = plan_attention(starts, step.outputs, step.pages, step.tables, tiling, step.sharing)
-    return OutputRows(step.output_rows(), plan)
+    return OutputRows(step.output_rows(), ranges(starts, step.outputs), plan)

@@ -12,12 +12,13 @@ from klpm.engine.protocol import TokenEvent
 from klpm.engine.runner.devices import Download
 from klpm.engine.runner.graphs import DecodeGraphs
 from klpm.engine.runner.inputs import upload, upload_batch
+from klpm.engine.runner.pages import KvPages
 from klpm.engine.runner.planning import Planner
 from klpm.engine.runner.ranks import Ranks
 from klpm.engine.runner.state_pool import StatePool
 from klpm.engine.scheduling.step_plan import StepPlan, row_of_placeholder
 from klpm.engine.tiers.mover import PageMover
-from klpm.kernels.attention.pool import KVPool
+from klpm.kernels.attention.pool import KVCache
 
 _MIN_LOGIT_ROWS = 32
 """Leaves room for drafts and prompt logprobs when `max_seqs` is small."""
@@ -27,7 +28,6 @@ class Runner:
     def __init__(self, model: Decoder, ranks: Ranks, max_seqs: int) -> None:
         self.model, self.backend, self.max_seqs = model, model.backend, max_seqs
         self._ranks = ranks
-        self.planner = Planner(self.backend.tiling)
         self.max_rows = max(max_seqs, _MIN_LOGIT_ROWS)
         """The most rows of logits at a time."""
         self.sampled = torch.zeros(self.max_rows, dtype=torch.int32, device=ranks.device)
@@ -37,15 +37,22 @@ class Runner:
         self.mover: PageMover | None = None
         self.allocate_pool(1)
 
-    def allocate_pool(self, num_pages: int, num_states: int = 1) -> None:
+    def allocate_pool(self, num_pages: int, num_states: int = 1, num_window_pages: int = 0) -> None:
         """Only a hybrid model gets states. Each has one more page, as `HybridCache` explains."""
         config = self.model.config
         self.num_pages, self.num_states = num_pages, num_states if config.is_hybrid else 0
+        self.num_window_pages = num_window_pages
         self.graphs: DecodeGraphs | None = None
-        self.pool = self.backend.new_pool(config.num_attention_layers, num_pages + self.num_states)
+        self.pool = KvPages(self.model.kv_layers, num_pages + self.num_states, num_window_pages)
+        self.planner = Planner(self.model.tiling, self.pool.window_map)
         self.states = StatePool(self.model, num_states) if config.is_hybrid else None
         pages, states = iter(self.pool.layers), iter(self.states.layers if self.states else ())
-        self._caches = [next(pages) if each.mixer.heads else next(states) for each in config.layers]
+        self._caches: list[KVCache | Tensor] = []
+        for mixer in (layer.mixer for layer in config.layers):
+            if mixer.reads_layer is None:
+                self._caches.append(next(pages) if mixer.heads else next(states))
+            else:
+                self._caches.append(self._caches[mixer.reads_layer])
 
     def run(self, step: StepPlan) -> Iterator[Tensor]:
         """Runs the step, and yields the logits of its output rows as `logits` does."""
@@ -61,9 +68,10 @@ class Runner:
         """
         if self.mover and step.transfers:
             self.mover.save(step.transfers)
-        if len(step.copy_sources):
-            sources, targets = upload([step.copy_sources, step.copy_targets], self._ranks.device)
-            self.pool.copy(sources, targets)
+        if len(step.copy_sources) or len(step.mapped_pages):
+            self.pool.remap_and_copy(
+                step.mapped_pages, step.window_pages, step.copy_sources, step.copy_targets
+            )
         if self.states:
             self.states.copy(step.state_sources.tolist(), step.state_targets.tolist())
         if self.mover and step.transfers:
@@ -120,7 +128,8 @@ class Runner:
         if self.mover:
             self.mover.close()
             self.mover = None
-        self.pool, self.states, self._caches = KVPool(layers=[], stores=[]), None, []
+        self.pool.clear()
+        self.states, self._caches = None, []
 
     def _fill_in_sampled(self, step: StepPlan, token_ids: Tensor) -> None:
         """Replaces placeholders with the tokens of the step before, without leaving the device."""

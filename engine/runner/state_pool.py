@@ -7,32 +7,34 @@ from itertools import accumulate
 import torch
 
 from klpm.engine.model.decoder import Decoder
+from klpm.engine.runner.pages import Pages, Part, page_bytes
 from klpm.kernels.arithmetic import round_up
 from klpm.kernels.attention.pool import KVPool
 
 _LINE_BYTES = 64
 
 
-def page_bytes(model: Decoder) -> int:
-    return model.backend.page_bytes * model.config.num_attention_layers
+def _page_bytes(model: Decoder) -> int:
+    return page_bytes(model.kv_layers, with_window=False)
 
 
 def state_bytes(model: Decoder) -> int:
     """A state covers all recurrent layers. It is whole pages long, so that tiers can move it."""
     needed = sum(model.state_floats) * torch.float32.itemsize
-    return round_up(needed, math.lcm(page_bytes(model), _LINE_BYTES)) if needed else 0
+    return round_up(needed, math.lcm(_page_bytes(model), _LINE_BYTES)) if needed else 0
 
 
 class StatePool:
     def __init__(self, model: Decoder, count: int) -> None:
-        self.pages_per_state = state_bytes(model) // page_bytes(model)
+        self.pages_per_state = state_bytes(model) // _page_bytes(model)
         self._memory = model.backend.zeros(count * state_bytes(model)).view(count, -1)
         floats, sizes = self._memory.view(torch.float32), model.state_floats
         self.layers = [
             floats[:, end - size : end] for end, size in zip(accumulate(sizes), sizes, strict=True)
         ]
         """For each recurrent layer, its part of every state."""
-        self.as_pages = KVPool(layers=[], stores=[self._memory.view(1, -1, page_bytes(model))])
+        pool = KVPool(layers=[], stores=[self._memory.view(1, -1, _page_bytes(model))])
+        self.as_pages = Pages([Part(pool)], model.backend.config.device)
 
     def copy(self, sources: Sequence[int], targets: Sequence[int]) -> None:
         """Copies states one after the other."""

@@ -1,7 +1,7 @@
 """Edits (logits processors) that name their tokens: biases, bans and the end of thinking."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,8 +12,6 @@ from klpm.engine.protocol import Sampling, ThinkingBudget
 from klpm.engine.runner.inputs import upload
 from klpm.engine.scheduling.request import Request
 from klpm.engine.scheduling.step import Step
-
-_Phase = Literal["before", "inside", "after"]
 
 
 class _RowEdit(NamedTuple):
@@ -86,23 +84,25 @@ class Thinking:
         self.budget = budget
         self._last_position = prompt_length + budget.tokens - 1
         self._read = prompt_length
-        self._phase: _Phase = "inside" if budget.is_open else "before"
+        self._inside = len(budget.opening_ids)
+        self._phase = self._inside if budget.is_open else 0
+        """How many tokens of the opening tag have just come, and one more after the closing tag."""
 
     def must_close(self, step: Step, request: Request, position: int) -> bool:
         """Whether the token at `position` has to be the closing tag."""
-        if position < self._last_position or self._phase == "after":
+        if position < self._last_position or self._phase > self._inside:
             return False
         committed = min(position, len(request.tokens) - 1)  # The last is the step's placeholder.
         self._phase = self._phase_after(request.tokens[self._read : committed])
         self._read = committed
         drafted = step.draft_of(request)[: position - committed]
-        return self._phase_after(drafted) == "inside"
+        return self._phase_after(drafted) == self._inside
 
-    def _phase_after(self, tokens: Iterable[int]) -> _Phase:
-        phase = self._phase
+    def _phase_after(self, tokens: Iterable[int]) -> int:
+        phase, opening = self._phase, self.budget.opening_ids
         for token in tokens:
-            if phase == "before" and token == self.budget.opening_id:
-                phase = "inside"
-            elif phase == "inside" and token == self.budget.closing_id:
-                phase = "after"
+            if phase < self._inside:
+                phase = phase + 1 if token == opening[phase] else int(token == opening[0])
+            elif phase == self._inside and token == self.budget.closing_id:
+                phase += 1
         return phase

@@ -24,6 +24,14 @@ class States:
         self.cache = PrefixCache(num_pages, options.block_size, options.eviction == "queue")
         return self.cache
 
+    def fits(self, request: Request) -> bool:
+        """Whether there is room for it to start."""
+        return True
+
+    def is_whole(self, page: int) -> bool:
+        """Whether the page still has its KV in every layer."""
+        return True
+
     def must_wait(self, request: Request) -> bool:
         """Whether it needs something that this step writes, and so should go in the next."""
         return False
@@ -35,6 +43,9 @@ class States:
     def resume(self, request: Request, match: PartialMatch, step: Step) -> PartialMatch:
         """Returns the tokens that a new lease skips, with a page that holds the last of them."""
         return match
+
+    def skip(self, request: Request, start: int) -> None:
+        """A copy or a tier brings the request's KV from `start` on, and the step computes none."""
 
     def take_checkpoints(
         self, request: Request, start: int, step: Step, queue: WaitingQueue
@@ -56,6 +67,9 @@ class States:
     def end_step(self, step: Step) -> None:
         """Gives the step its orders for states."""
 
+    def send_orders(self, step: Step) -> None:
+        """The step is complete, with its transfers."""
+
     def stats(self) -> StateStats | None:
         return None
 
@@ -66,7 +80,7 @@ class States:
 class Tiers:
     """Keeps pages below the pool. See `tiers.prefetching.Prefetcher`."""
 
-    def attach(self, cache: PrefixCache, queue: WaitingQueue, policy: Policy) -> None:
+    def attach(self, states: States, queue: WaitingQueue, policy: Policy) -> None:
         """The scheduler calls this first."""
 
     def look_up(self, request: Request) -> None:

@@ -36,7 +36,7 @@ class Roster:
             State.FINISHING: self.replying,
             State.PREEMPTED: self.preempted,
         }
-        tiers.attach(cache, self.waiting, self.policy)
+        tiers.attach(states, self.waiting, self.policy)
 
     @property
     def num_running(self) -> int:
@@ -72,7 +72,8 @@ class Roster:
             del self.requests[request.id]
 
     def fits(self, request: Request) -> bool:
-        return self.cache.fits(request.reusable(), self._pages_for(request))
+        has_pages = self.cache.fits(request.reusable(), self._pages_for(request))
+        return has_pages and self.states.fits(request)
 
     def start(self, request: Request, step: Step) -> None:
         """Gives a request what is cached, and pages for all the rest of its known tokens.
@@ -93,6 +94,7 @@ class Roster:
         request.lease_number = self.lease_order.add(lease.pages)
         if skipped.tokens > shared:
             step.copy_page(skipped.page, lease.pages[shared_pages])
+            self.states.skip(request, shared)
         stays_queued = self.policy.pauses and request.state is State.WAITING
         self.move(request, State.PAUSABLE if stays_queued else State.PREFILLING)
 

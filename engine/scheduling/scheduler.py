@@ -64,6 +64,7 @@ class Scheduler:
         self._decoding.add_drafts(step)
         self._states.end_step(step)
         self._tiers.end_step(step, is_idle=not self.roster.requests)
+        self._states.send_orders(step)
         return step
 
     def commit(self, step: Step, token_ids: Sequence[int]) -> list[TokenEvent]:

@@ -34,10 +34,12 @@ class Draft(NamedTuple):
 
 @dataclass
 class StateOrders:
-    """A hybrid model's fields of `StepPlan`, which describes them."""
+    """The fields of `StepPlan` that a model with checkpoints needs. It describes them."""
 
     states: list[int] = field(default_factory=list)
     stored_from: list[int] = field(default_factory=list)
+    mapped_pages: list[int] = field(default_factory=list)
+    window_pages: list[int] = field(default_factory=list)
     checkpoint_rows: list[int] = field(default_factory=list)
     checkpoint_states: list[int] = field(default_factory=list)
     state_sources: list[int] = field(default_factory=list)
@@ -159,6 +161,11 @@ class Step:
         """Whether it computes tokens that the step before has not yet committed."""
         # All decodes were in that step, so the first one tells.
         return self._token_ids[0] < 0
+
+    def orders(self) -> StateOrders:
+        if self.state_orders is None:
+            self.state_orders = StateOrders()
+        return self.state_orders
 
     def copy_page(self, source: int, target: int) -> None:
         self._copy_sources.append(source)

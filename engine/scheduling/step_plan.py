@@ -52,10 +52,13 @@ class StepPlan(NamedTuple):
     copy_sources: NDArray[np.int32] = np.empty(0, np.int32)
     copy_targets: NDArray[np.int32] = np.empty(0, np.int32)
     """Pages to copy before anything is computed. All are read before any is written."""
-    states: NDArray[np.int32] = np.empty(0, np.int32)
-    """The state that each sequence advances. This and the next five are for a hybrid model."""
     stored_from: NDArray[np.int32] = np.empty(0, np.int32)
-    """Each sequence's first position whose KV it stores. The pages before that are shared."""
+    """With checkpoints: where each sequence's own pages begin. Before that, only windows store."""
+    mapped_pages: NDArray[np.int32] = np.empty(0, np.int32)
+    window_pages: NDArray[np.int32] = np.empty(0, np.int32)
+    """From this step on, each of those pages has this window page."""
+    states: NDArray[np.int32] = np.empty(0, np.int32)
+    """The state that each sequence advances. This and the next four are for a hybrid model."""
     checkpoint_rows: NDArray[np.int32] = np.empty(0, np.int32)
     checkpoint_states: NDArray[np.int32] = np.empty(0, np.int32)
     """Right after the token in each of these rows, its sequence's state is copied to this one."""

@@ -15,12 +15,15 @@ from klpm.engine.loading.weights import load_weights
 from klpm.engine.machine import Place, available_cores, requested_threads
 from klpm.engine.model.config import ModelConfig
 from klpm.engine.model.decoder import Decoder, Weights
+from klpm.engine.model.layer import Heads
 from klpm.engine.model.sharding import Shard
 from klpm.engine.options import CPU_TOKEN_BUDGET, GPU_TOKEN_BUDGET, EngineOptions
 from klpm.engine.runner import devices
+from klpm.engine.runner.pages import page_bytes
 from klpm.engine.runner.ranks import Ranks
 from klpm.engine.runner.runner import Runner
-from klpm.engine.runner.state_pool import page_bytes, state_bytes
+from klpm.engine.runner.state_pool import state_bytes
+from klpm.engine.scheduling.windows import least_window_pages
 from klpm.engine.startup.recording import add_graphs
 from klpm.engine.startup.self_check import passes, verified
 from klpm.engine.startup.sizing import MemoryBudget, refusing_out_of_memory
@@ -30,6 +33,7 @@ from klpm.engine.tiers.disk.fingerprint import file_stamps
 from klpm.kernels.checks import check_block_types
 from klpm.kernels.interface import Backend, KernelConfig, Repacked, UnsupportedError
 from klpm.kernels.quant.blocks import BadTensorError
+from klpm.kernels.reference import reference_for
 from klpm.kernels.selection import select_backend
 
 _ROWS_PER_EXPERT = 64
@@ -53,7 +57,7 @@ def start_runner(
         shard = Shard.of(config, place.rank, place.size)
         max_model_len = context_length(config, options)
         memory = MemoryBudget(ranks, options)
-        _check_flags(config, options, ranks.device)
+        _check_flags(options, ranks.device)
         checkpoint = _open(path, config, options)
         quantized_bits = _bits_if_kept_quantized(checkpoint, options)
         may_be_native = ranks.device.type == "cpu" and options.backend in ("auto", "cpu")
@@ -65,6 +69,15 @@ def start_runner(
         preloaded = _take(preload, is_usable=is_native and place.size == 1)
     if on_gpu:
         backend = verified(backend, ranks)
+    with ranks.together():
+        kernels_for = _for_all_heads(backend, config, shard)
+    if on_gpu and any(
+        verified(each, ranks) is not each
+        for each in [*kernels_for.values()][1:]
+        if each.name != "reference"
+    ):
+        backend = reference_for(backend.config)
+        kernels_for = _for_all_heads(backend, config, shard)
     if not backend.runs_quantized:
         quantized_bits = None
 
@@ -98,7 +111,7 @@ def start_runner(
         model = Decoder(
             config,
             weights,
-            backend,
+            kernels_for,
             ranks.all_reduce,
             max_tokens=max_tokens,
             max_positions=max_model_len,
@@ -113,12 +126,7 @@ def start_runner(
             warm_up(runner, max_tokens, max_model_len)
     # On a GPU, rank 0 will also keep a count of each token for each sequence's penalties.
     counts = runner.max_seqs * config.vocab_size if on_gpu and place.rank == 0 else 0
-    with ranks.together():
-        reserved = counts * torch.int32.itemsize
-        sizes = memory.pool_sizes(page_bytes(model), state_bytes(model), reserved)
-    num_pages, num_states = map(ranks.minimum, sizes)
-    with ranks.together(), refusing_out_of_memory():
-        runner.allocate_pool(num_pages, num_states)
+    _allocate_pool(runner, memory, options, ranks, reserved=counts * torch.int32.itemsize)
     if not options.enforce_eager:
         add_graphs(runner, ranks)
     if options.has_tiers:
@@ -128,6 +136,44 @@ def start_runner(
             runner.close()  # The caller closes the ranks, and NCCL would wait for the graphs.
             raise
     return runner
+
+
+def _allocate_pool(
+    runner: Runner, memory: MemoryBudget, options: EngineOptions, ranks: Ranks, reserved: int
+) -> None:
+    model, num_states, num_window_pages = runner.model, 1, 0
+    full_bytes = page_bytes(model.kv_layers, with_window=False)
+    with ranks.together():
+        if model.window:
+            window_bytes = page_bytes(model.kv_layers, with_window=True)
+            least = least_window_pages(model.window, model.max_tokens, options.block_size)
+            sizes = memory.sizes_with_windows(full_bytes, window_bytes, least, reserved)
+        elif options.state_cache_gib is not None and not model.config.is_hybrid:
+            raise StartupError(
+                "--state-cache-gib needs a hybrid model, or a sliding window that is shorter than "
+                "the context"
+            )
+        else:
+            sizes = memory.pool_sizes(full_bytes, state_bytes(model), reserved)
+    num_pages, num_others = map(ranks.minimum, sizes)
+    if not model.window:
+        num_states = num_others
+    elif num_others < num_pages:  # Otherwise every page keeps its window page.
+        num_window_pages = num_others
+    with ranks.together(), refusing_out_of_memory():
+        runner.allocate_pool(num_pages, num_states, num_window_pages)
+
+
+def _for_all_heads(backend: Backend, config: ModelConfig, shard: Shard) -> dict[Heads, Backend]:
+    try:
+        return {
+            heads: backend.for_heads(
+                len(shard.units(heads.queries)), len(shard.units(heads.kv)), heads.size
+            )
+            for heads in config.head_shapes
+        }
+    except UnsupportedError as reason:
+        raise StartupError(f"{reason}; use --backend reference") from None
 
 
 def context_length(config: ModelConfig, options: EngineOptions) -> int:
@@ -163,9 +209,7 @@ def _set_threads(place: Place, on_gpu: bool) -> None:
     torch.set_num_threads(requested_threads() or threads)
 
 
-def _check_flags(config: ModelConfig, options: EngineOptions, device: torch.device) -> None:
-    if options.state_cache_gib is not None and not config.is_hybrid:
-        raise StartupError("--state-cache-gib needs a hybrid model; this one has no states")
+def _check_flags(options: EngineOptions, device: torch.device) -> None:
     if device.type == "cpu" and options.gpu_memory_utilization is not None:
         raise StartupError("--gpu-memory-utilization needs a GPU; use --kv-cache-tokens")
     if device.type == "cpu" and options.kv_offloading_size and options.backend != "triton":

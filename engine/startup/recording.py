@@ -40,14 +40,22 @@ def add_graphs(runner: Runner, ranks: Ranks) -> None:
         sizes = range(1, min(runner.max_rows, runner.model.max_tokens) + 1)
         pages = _pages_per_sequence(runner)
         runner.graphs = DecodeGraphs(
-            backend, backend.capture, runner.forward, sizes, pages, runner.max_seqs
+            backend,
+            backend.capture,
+            runner.forward,
+            sizes,
+            pages,
+            runner.max_seqs,
+            runner.model.tiling,
         )
 
 
 def padded_graphs(runner: Runner, capture: Capture) -> MixedGraphs:
     """The graphs that a GPU uses. None is recorded yet."""
     sizes, pages = padded_sizes(runner.model.max_tokens), _pages_per_sequence(runner)
-    return MixedGraphs(runner.backend, capture, runner.forward, sizes, pages, runner.max_seqs)
+    return MixedGraphs(
+        runner.backend, capture, runner.forward, sizes, pages, runner.max_seqs, runner.model.tiling
+    )
 
 
 def _pages_per_sequence(runner: Runner) -> int:

@@ -1,4 +1,4 @@
-"""Decides how large the KV pool is, and how many states a hybrid model gets."""
+"""Decides how large the KV pool is, and how many states or window pages a model gets."""
 
 import math
 from collections.abc import Iterator
@@ -10,7 +10,8 @@ from klpm.engine.model.fit import require_room, too_large
 from klpm.engine.options import EngineOptions
 from klpm.engine.runner import devices
 from klpm.engine.runner.ranks import Ranks
-from klpm.engine.scheduling.checkpointing import GRID_TOKENS, default_states
+from klpm.engine.scheduling.checkpointing import GRID_TOKENS
+from klpm.engine.scheduling.states import default_states
 
 _GIB = 2**30
 _GRAPH_RESERVE = _GIB // 2
@@ -20,6 +21,8 @@ _MAX_POOL_TOKENS = 2**24
 _MOST_STATES = 2**16
 _SPARE_STATES = 16
 """By default, there are at most so many more states than a full pool has points of the grid."""
+_MOST_WINDOW_PAGES_PER_PAGE, _MOST_WINDOW_SHARE = 1 / 4, 3 / 8
+"""The default for windows: so many of them, but no more than this share of the cache's memory."""
 _DEFAULT_GPU_SHARE = 0.9
 _MAX_REASON_LENGTH = 300
 _SMALLER_STEPS = "lower --max-num-batched-tokens, --max-num-seqs or --max-model-len"
@@ -50,6 +53,7 @@ class MemoryBudget:
         options, with_its_page = self._options, state_bytes + page_bytes
         if options.state_cache_gib is not None:
             states = self._given_states(options.state_cache_gib, with_its_page, reserved)
+            states = min(states, _MOST_STATES)
             return self.pool_pages(page_bytes, reserved, states * with_its_page), states
         pages = self.pool_pages(page_bytes, reserved, beside=with_its_page)
         room, _hint = self._room(page_bytes, reserved)
@@ -60,8 +64,28 @@ class MemoryBudget:
         states = max(1, min(for_states // with_its_page, useful, _MOST_STATES))
         return self.pool_pages(page_bytes, reserved, states * with_its_page), states
 
+    def sizes_with_windows(
+        self, page_bytes: int, window_bytes: int, least_windows: int, reserved: int = 0
+    ) -> tuple[int, int]:
+        """Returns the numbers of pages and of window pages. A page may have no bytes."""
+        options, both = self._options, page_bytes + window_bytes
+        if options.state_cache_gib is not None:
+            windows = self._given_states(
+                options.state_cache_gib, window_bytes, reserved, least_windows
+            )
+        else:
+            windows = self.pool_pages(both, reserved)
+            if options.kv_cache_tokens is not None or windows <= least_windows:
+                return windows, windows
+            by_count = both / (window_bytes + page_bytes / _MOST_WINDOW_PAGES_PER_PAGE)
+            by_share = both * _MOST_WINDOW_SHARE / window_bytes if page_bytes else 1
+            windows = max(least_windows, int(windows * min(by_count, by_share)))
+        if not page_bytes and options.kv_cache_tokens is None:  # Pages then only name a prefix.
+            return int(windows / _MOST_WINDOW_PAGES_PER_PAGE), windows
+        return self.pool_pages(max(1, page_bytes), reserved, (windows + 1) * window_bytes), windows
+
     def pool_pages(self, page_bytes: int, reserved: int = 0, beside: int = 0) -> int:
-        """States take `beside` bytes of the cache's memory."""
+        """States or windows take `beside` bytes of the cache's memory."""
         options = self._options
         if options.kv_cache_tokens is not None:
             pages, reserved = options.kv_cache_tokens // options.block_size, reserved + beside
@@ -82,16 +106,16 @@ class MemoryBudget:
             raise StartupError(f"not enough memory for a KV cache beside the weights{hint}")
         return min(room // page_bytes, _MAX_POOL_TOKENS // options.block_size)
 
-    def _given_states(self, gib: float, state_bytes: int, reserved: int) -> int:
+    def _given_states(self, gib: float, state_bytes: int, reserved: int, fewest: int = 1) -> int:
         ranks, flag = self._ranks.place.size, f"--state-cache-gib {gib:g}"
         states, free = int(gib * _GIB) // ranks // state_bytes, self._free() - reserved
-        if states < 1:
-            least = math.ceil(ranks * state_bytes / _GIB * 1000) / 1000
+        if states < fewest:
+            least = math.ceil(fewest * ranks * state_bytes / _GIB * 1000) / 1000
             raise StartupError(f"{flag} is too small for one request; {least:g} would fit one")
         if states * state_bytes > free:
             remedy = f"up to {ranks * max(0, free) / 4 / _GIB:.2f} GiB"  # The pool needs the rest.
             raise too_large(flag, states * state_bytes, free, remedy)
-        return min(states, _MOST_STATES)
+        return states
 
     def _room(self, page_bytes: int, reserved: int) -> tuple[int, str]:
         """The bytes that the cache may take, and what to advise if that is less than a page."""

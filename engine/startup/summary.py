@@ -39,6 +39,7 @@ def summarize(path: str, options: EngineOptions, runner: Runner) -> EngineInfo:
         embedding_size=config.hidden_size,
         states=runner.num_states,
         state_bytes=state_bytes(runner.model),
+        window_tokens=runner.num_window_pages * options.block_size,
     )
 
 
@@ -61,6 +62,8 @@ def announce(info: EngineInfo, ranks: int) -> None:
     if info.states:
         mib = ranks * info.state_bytes / 2**20
         logger.info("%d states of %.1f MiB for requests and checkpoints", info.states, mib)
+    if info.window_tokens:
+        logger.info("The layers with a window have room for %d tokens", info.window_tokens)
     if info.kv_cache_tokens < info.max_model_len:
         logger.warning("The KV cache is smaller than the context, so it limits a request's length")
 

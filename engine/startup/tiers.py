@@ -8,6 +8,7 @@ import torch
 from klpm.engine.errors import StartupError
 from klpm.engine.machine import available_memory
 from klpm.engine.options import DEFAULT_DISK_CACHE_GIB, EngineOptions
+from klpm.engine.runner.pages import Pages
 from klpm.engine.runner.ranks import Ranks
 from klpm.engine.runner.runner import Runner
 from klpm.engine.tiers.disk.fingerprint import Stamps, file_stamps, fingerprint
@@ -70,7 +71,7 @@ def start_mover(
         pages_per_file=max(1, min(pages_per_file, in_transit // 2)),
     )
     pool_end = runner.num_pages + runner.num_states
-    pools = {range(pool_end): pool}
+    pools: dict[range, Pages] = {range(pool_end): pool}
     if runner.states:
         pools[range(pool_end, pool_end + runner.num_states * state_pages)] = runner.states.as_pages
     mover = PageMover(pools, memory, disk, sizes)

@@ -6,7 +6,7 @@ Nothing here waits: orders go out with a step, and their outcomes come back late
 """
 
 from collections import Counter, OrderedDict, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice, takewhile
 
@@ -181,33 +181,42 @@ class Ledger:
         if self._disk:
             self._order_reads(self._disk, hashes)
 
-    def save(self, key: Key, pages: Sequence[int], first_page: int) -> None:
+    def save(
+        self, key: Key, pages: Sequence[int], first_page: int, is_whole: Callable[[int], bool]
+    ) -> None:
         """Stores what it lacks of `pages`, which hold the start of `key`, from `first_page` on."""
         hashes = hashes_of(key, self.sizes.block_size, first_page)
         for page, page_hash in zip(pages[first_page:], hashes, strict=False):
-            self.save_page(page, page_hash)
+            if is_whole(page):
+                self.save_page(page, page_hash)
 
-    def restore(self, key: Key, pages: Sequence[int], computed: int) -> int:
+    def restore(self, key: Key, pages: Sequence[int], computed: int, shared_pages: int) -> int:
         """Fills `pages` with what host memory has of `key`. Returns the new count of `computed`."""
         if self.host_cost >= 1:
             return computed
         size = self.sizes.block_size
-        for index, found in enumerate(self._matches(key, computed), start=computed // size):
+        restored = set(self._transfers.restored_pages if computed < shared_pages * size else ())
+        for index, found in enumerate(
+            self._matches(key, computed, shared_pages), start=computed // size
+        ):
             if not self.can_restore(found.page_hash):
                 break
             end = index * size + found.tokens
-            self.restore_page(pages[index], found.page_hash).hit_tokens += end - computed
+            if pages[index] not in restored:
+                self.restore_page(pages[index], found.page_hash).hit_tokens += end - computed
             computed = end
         return computed
 
-    def fetch(self, key: Key, computed: int, most_pages: int | None = None) -> int:
+    def fetch(
+        self, key: Key, computed: int, most_pages: int | None = None, shared_pages: int = 0
+    ) -> int:
         """Has the disk read what follows the `computed` tokens of `key`, if that saves time.
 
         Returns how many pages are worth waiting for.
         """
         if self._disk is None or max(self.disk_cost, self.host_cost) >= 1:
             return 0
-        stored = self._matches(key, computed)
+        stored = self._matches(key, computed, shared_pages)
         matches = list(islice(stored, 1))
         is_waiting = matches and self._host.pages.get(matches[0].page_hash) in self._reading
         if is_waiting and most_pages is None:
@@ -267,17 +276,20 @@ class Ledger:
             self._disk.clear()
             self._transfers.disk_orders.append(Sweep(kept=[], other_models_too=True))
 
-    def _matches(self, key: Key, computed: int) -> Iterator[Found]:
-        """The stored pages that add to the `computed` tokens of `key`. The last may be partial."""
+    def _matches(self, key: Key, computed: int, shared_pages: int) -> Iterator[Found]:
+        """The stored pages that add to the `computed` tokens of `key`.
+
+        The last may be partial, unless it would overwrite one of the first `shared_pages`.
+        """
         size = self.sizes.block_size
         first_page, known = divmod(computed, size)
-        for page_hash in hashes_of(key, size, first_page):
+        for index, page_hash in enumerate(hashes_of(key, size, first_page), first_page):
             if self.holds(page_hash):
                 yield Found(size, page_hash)
                 known = 0
                 continue
             found = max((closest(tier, page_hash) for tier in self._stored), key=lambda f: f.tokens)
-            if found.tokens > known:
+            if found.tokens > known and index >= shared_pages:
                 yield found
             return
 

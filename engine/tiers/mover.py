@@ -15,14 +15,14 @@ import torch
 from torch import Tensor
 
 from klpm.engine.runner import devices
-from klpm.engine.runner.inputs import upload
+from klpm.engine.runner.pages import Pages
 from klpm.engine.tiers.disk.index import DiskIndex
 from klpm.engine.tiers.disk.io_threads import Disk
 from klpm.engine.tiers.disk.page_file import spans
 from klpm.engine.tiers.ledger import Ledger, TierSizes
 from klpm.engine.tiers.speed import Speed
 from klpm.engine.tiers.transfers import Transfers
-from klpm.kernels.attention.pool import KVPool
+from klpm.kernels.arithmetic import Ints
 
 logger = logging.getLogger("klpm")
 
@@ -43,7 +43,7 @@ class TimedCopy(NamedTuple):
 
 class PageMover:
     def __init__(
-        self, pools: Mapping[range, KVPool], memory: Tensor, disk: Disk | None, sizes: TierSizes
+        self, pools: Mapping[range, Pages], memory: Tensor, disk: Disk | None, sizes: TierSizes
     ) -> None:
         """`pools` are by the numbers of their pages. `memory` has a row for each host page."""
         pool = next(iter(pools.values()))
@@ -51,7 +51,7 @@ class PageMover:
         self.timed_copies: deque[TimedCopy] = deque(maxlen=_MOST_TIMED_COPIES)
         self._pools, self._memory = pools, memory
         self._is_pinned = False
-        self._device = pool.stores[0].device
+        self._device = pool.device
         piece_bytes = _GPU_PIECE_BYTES if self._device.type == "cuda" else _CPU_PIECE_BYTES
         self._piece_pages = max(1, piece_bytes // pool.page_bytes)
 
@@ -89,17 +89,16 @@ class PageMover:
             is_own = (numbers >= own_numbers.start) & (numbers < own_numbers.stop)
             if not is_own.any():
                 continue
-            (device_pages,) = upload([numbers[is_own] - own_numbers.start], self._device)
-            host_pages = in_host[is_own].tolist()
+            own_pages, host_pages = numbers[is_own] - own_numbers.start, in_host[is_own].tolist()
             for start in range(0, len(host_pages), self._piece_pages):
                 piece = slice(start, start + self._piece_pages)
-                self._copy_piece(pool, device_pages[piece], host_pages[piece], is_restore)
+                self._copy_piece(pool, own_pages[piece], host_pages[piece], is_restore)
         stopwatch.stop()
         size = len(pages) * self.sizes.page_bytes
         self.timed_copies.append(TimedCopy(is_restore, size, stopwatch))
 
     def _copy_piece(
-        self, pool: KVPool, pages: Tensor, host_pages: list[int], is_restore: bool
+        self, pool: Pages, pages: Ints, host_pages: list[int], is_restore: bool
     ) -> None:
         runs = list(spans(host_pages))
         if self._device.type == "cpu" and len(runs) == 1:

@@ -1,9 +1,8 @@
 """Decides when the scheduler's pages are saved, read ahead and restored."""
 
-from klpm.engine.cache.prefix_cache import PrefixCache
 from klpm.engine.cache.radix_tree import Key, Node
 from klpm.engine.protocol import TierStats
-from klpm.engine.scheduling.extensions import Tiers
+from klpm.engine.scheduling.extensions import States, Tiers
 from klpm.engine.scheduling.policies import Policy
 from klpm.engine.scheduling.request import Request, State
 from klpm.engine.scheduling.step import Step
@@ -20,8 +19,8 @@ class Prefetcher(Tiers):
         self._noted: list[tuple[Key, int]] = []
         self._read_ahead_for: list[tuple[Request, int]] = []
 
-    def attach(self, cache: PrefixCache, queue: WaitingQueue, policy: Policy) -> None:
-        self._cache, self._queue, self._policy = cache, queue, policy
+    def attach(self, states: States, queue: WaitingQueue, policy: Policy) -> None:
+        self._states, self._cache, self._queue, self._policy = states, states.cache, queue, policy
 
     def look_up(self, request: Request) -> None:
         self._mark(self._queue.ends[request], request.reusable())
@@ -33,7 +32,7 @@ class Prefetcher(Tiers):
         tree = self._cache.tree
         for key, first_page in self._noted:
             end, depth = tree.match(key)
-            self._ledger.save(key, end.pages_from_root()[:depth], first_page)
+            self._ledger.save(key, end.pages_from_root()[:depth], first_page, self._states.is_whole)
             if first_page == 0:
                 self._mark(end, key._replace(tokens=key.tokens[: depth * tree.page_bytes]))
         self._noted.clear()
@@ -41,12 +40,14 @@ class Prefetcher(Tiers):
     def restore(self, request: Request, step: Step) -> bool:
         assert request.lease is not None
         key, start, size = request.reusable_to_the_token(), request.computed, request.block_size
-        request.computed = self._ledger.restore(key, request.pages, start)
+        shared = request.lease.node.end  # A request that lacks a window goes through these again.
+        request.computed = self._ledger.restore(key, request.pages, start, shared)
         if request.computed > start:
             restored = request.pages[start // size : ceil_div(request.computed, size)]
             step.unwritten_pages.update(restored)
+            self._states.skip(request, start)
             self._cache.publish(request.lease, request.key(request.computed))
-        return self._ledger.fetch(key, request.computed) > 0
+        return self._ledger.fetch(key, request.computed, shared_pages=shared) > 0
 
     def end_step(self, step: Step, *, is_idle: bool) -> None:
         upcoming = [

@@ -9,11 +9,11 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from klpm.engine.cache.checkpoints import Checkpoint, Kind
-from klpm.engine.cache.prefix_cache import PrefixCache
 from klpm.engine.cache.radix_tree import TOKEN_BYTES, Key, Node
-from klpm.engine.scheduling.checkpointing import Checkpointer
+from klpm.engine.scheduling.extensions import States
 from klpm.engine.scheduling.policies import Policy
 from klpm.engine.scheduling.request import Request
+from klpm.engine.scheduling.states import RecurrentStates
 from klpm.engine.scheduling.step import Step
 from klpm.engine.scheduling.waiting import WaitingQueue
 from klpm.engine.tiers import page_hashes
@@ -34,7 +34,7 @@ class _Stored(NamedTuple):
 
 
 class HybridPrefetcher(Prefetcher):
-    def __init__(self, ledger: Ledger, checkpointer: Checkpointer, state_pages: int) -> None:
+    def __init__(self, ledger: Ledger, checkpointer: RecurrentStates, state_pages: int) -> None:
         """A state is as large as `state_pages` pages."""
         super().__init__(ledger)
         self._checkpointer, self._state_pages = checkpointer, state_pages
@@ -44,8 +44,8 @@ class HybridPrefetcher(Prefetcher):
         self._looked_up_for: WeakKeyDictionary[Request, int] = WeakKeyDictionary()
         """The number of the lease for which `_deepest` was last brought up to date."""
 
-    def attach(self, cache: PrefixCache, queue: WaitingQueue, policy: Policy) -> None:
-        super().attach(cache, queue, policy)
+    def attach(self, states: States, queue: WaitingQueue, policy: Policy) -> None:
+        super().attach(states, queue, policy)
         self._checkpointer.cache.on_worth_storing = self._unsaved.setdefault
 
     def look_up(self, request: Request) -> None:

@@ -4,12 +4,14 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import accumulate
+from typing import get_args
 
 import torch
 import torch.nn.functional as F
 from msgspec import Struct
 from torch import Tensor
 
+from klpm.kernels.activations import Activation
 from klpm.kernels.arithmetic import ceil_div, round_up
 from klpm.kernels.attention.plan import AttentionPlan, Tiling
 from klpm.kernels.attention.pool import KVPool
@@ -39,7 +41,7 @@ from klpm.kernels.sampling.edits import Edits, TokenCounts
 
 # The sizes of the kernels' stack buffers: kItemRows and kMaxHeadDim in csrc.
 _ITEM_ROWS = 192
-_MAX_HEAD_DIM = 256
+_MAX_HEAD_DIM = 512
 _SPAN = 256
 """kSpan in csrc/partial.h."""
 _RUN_STRIPS = 32
@@ -67,6 +69,8 @@ class _ListedExperts(Experts):
     matrices: Sequence[Matrix]
     table: Tensor
     """What the kernel reads of each matrix: its segments, or the address of its floats."""
+    biases: Tensor
+    """The address of each one's bias, or null."""
 
 
 class CpuBackend(Backend):
@@ -86,13 +90,26 @@ class CpuBackend(Backend):
             raise UnsupportedError("the native kernels need --device cpu")
         if config.block_size % DEPTH:
             raise UnsupportedError(f"the native kernels need a multiple of {DEPTH} as --block-size")
+        self._library = library or Library.load()
+        self.name = f"cpu ({self._library.instruction_set})"
+        self._panel = 2 * self._library.lanes
+        self.configure(config)
+        try:
+            self._repacker = repacker or Repacker()
+        except OSError as error:
+            raise UnsupportedError(f"the native kernels do not load: {error}") from error
+        self._activation = get_args(Activation).index(config.activation)
+        self._scratch = torch.empty(0, dtype=torch.uint8)
+        self._recordings: list[_Recording] = []
+        """Holds one while it records. The backends for other heads share the list."""
+        self._address_of = AddressOf()
+
+    def configure(self, config: KernelConfig) -> None:
         if config.head_dim > _MAX_HEAD_DIM or config.group > _ITEM_ROWS:
             raise UnsupportedError(
                 f"the native kernels take a head size up to {_MAX_HEAD_DIM} "
                 f"and up to {_ITEM_ROWS} query heads per KV head"
             )
-        self._library = library or Library.load()
-        self.name = f"cpu ({self._library.instruction_set})"
         self.config = config
         self.tiling = Tiling(
             config.block_size,
@@ -100,19 +117,11 @@ class CpuBackend(Backend):
             parallel_items=ceil_div(4 * torch.get_num_threads(), config.num_kv_heads),
             span=_SPAN,
         )
-        self._panel = 2 * self._library.lanes
         head_bytes = round_up(config.head_dim, self._panel) * config.cache_dtype.itemsize
         if config.integer_cache:
             head_bytes += torch.float32.itemsize
         self._slot_bytes = config.num_kv_heads * head_bytes
         self.page_bytes = 2 * config.block_size * self._slot_bytes
-        try:
-            self._repacker = repacker or Repacker()
-        except OSError as error:
-            raise UnsupportedError(f"the native kernels do not load: {error}") from error
-        self._scratch = torch.empty(0, dtype=torch.uint8)
-        self._recording: _Recording | None = None
-        self._address_of = AddressOf()
 
     def pack(
         self,
@@ -175,8 +184,14 @@ class CpuBackend(Backend):
         }
         if kinds != fitting or not len(matrices) == 2 * count <= 2 * MOST_EXPERTS:
             raise ValueError("the experts do not fit together")
+        biases = [0 if matrix.bias is None else matrix.bias.data_ptr() for matrix in matrices]
         return _ListedExperts(
-            count=count, hidden=down.outputs, width=down.inputs, matrices=matrices, table=table
+            count=count,
+            hidden=down.outputs,
+            width=down.inputs,
+            matrices=matrices,
+            table=table,
+            biases=torch.tensor(biases),
         )
 
     def new_pool(self, num_layers: int, num_pages: int) -> KVPool:
@@ -258,18 +273,17 @@ class CpuBackend(Backend):
                 out=self._address_of.strided(out, rows, _out_width(weight)),
                 out_stride=out.stride(0),
                 packed_x=self._scratch_of(rows * _packed_row_bytes(weight.inputs)),
-                activation=calls.ACTIVATIONS.index(self.config.activation),
+                activation=self._activation,
             )
         )
 
     def _quantized_linear(self, x: Tensor, weight: QuantizedMatrix, out: Tensor) -> None:
         rows, lead = x.shape[0], weight.parts[0].lead
-        bias = NULL if weight.bias is None else self._address_of.floats(weight.bias, weight.outputs)
         self._call(
             calls.QuantizedLinear(
                 segments=self._segments(weight),
                 count=len(weight.parts),
-                bias=bias,
+                bias=self._floats_or_null(weight.bias, weight.outputs),
                 inputs=weight.inputs,
                 lead=lead,
                 refined=weight.refined,
@@ -280,12 +294,18 @@ class CpuBackend(Backend):
                 out=self._address_of.strided(out, rows, _out_width(weight)),
                 out_stride=out.stride(0),
                 scratch=self._scratch_of(rows * _rounded_row_bytes(lead + weight.inputs)),
-                activation=calls.ACTIVATIONS.index(self.config.activation),
+                activation=self._activation,
             )
         )
 
     def mix_experts(
-        self, x: Tensor, scores: Tensor, routing: Routing, experts: Experts, out: Tensor
+        self,
+        x: Tensor,
+        scores: Tensor,
+        routing: Routing,
+        experts: Experts,
+        out: Tensor,
+        gains: Tensor | None = None,
     ) -> None:
         assert isinstance(experts, _ListedExperts) and 0 < routing.chosen <= experts.count
         rows, hidden, width, down = x.shape[0], experts.hidden, experts.width, experts.matrices[-1]
@@ -299,11 +319,13 @@ class CpuBackend(Backend):
         self._call(
             kernel(
                 weights=self._address_of.unchecked(experts.table),
+                biases=self._address_of.unchecked(experts.biases),
+                gains=self._floats_or_null(gains, experts.count),
                 count=experts.count,
                 hidden=hidden,
                 width=width,
                 lead=lead,
-                activation=calls.ACTIVATIONS.index(self.config.activation),
+                activation=self._activation,
                 chosen=routing.chosen,
                 renormalizes=routing.renormalizes,
                 x=self._address_of.strided(x, rows, hidden),
@@ -320,6 +342,34 @@ class CpuBackend(Backend):
                 ),
             )
         )
+
+    def add(self, update: Tensor, total: Tensor, scale: float = 1.0) -> None:
+        (rows, width), floats = total.shape, self._address_of.floats
+        self._call(
+            calls.Add(
+                update=floats(update, rows, width),
+                rows=rows,
+                width=width,
+                scale=scale,
+                total=floats(total, rows, width),
+            )
+        )
+
+    def multiply_activated(self, gates: Tensor, x: Tensor) -> None:
+        rows, width = gates.shape
+        self._call(
+            calls.MultiplyActivated(
+                x=self._address_of.strided(x, rows, width),
+                x_stride=x.stride(0),
+                rows=rows,
+                width=width,
+                activation=self._activation,
+                gates=self._address_of.floats(gates, rows, width),
+            )
+        )
+
+    def soft_cap(self, x: Tensor, cap: float) -> None:
+        self._call(calls.SoftCap(x=self._address_of.floats(x, *x.shape), count=x.numel(), cap=cap))
 
     def add_rms_norm(
         self, update: Tensor | None, residual: Tensor, weight: Tensor, eps: float, out: Tensor
@@ -343,24 +393,26 @@ class CpuBackend(Backend):
         positions: Tensor,
         slots: Tensor,
         cos_sin: Tensor,
-        cache: KVCache,
+        cache: KVCache | None,
         norms: HeadNorms | None = None,
     ) -> None:
         config, rows, max_positions = self.config, qkv.shape[0], cos_sin.shape[0]
-        width = (config.num_heads + 2 * config.num_kv_heads) * config.head_dim
+        pool = self._pool(cache)
+        width = (pool.heads + 2 * pool.kv_heads) * pool.head_dim
         scales = self._address_of.floats(norms.weights, 2, config.head_dim) if norms else NULL
         self._call(
             calls.RopeStore(
-                cache=self._pool(cache),
+                cache=pool,
                 qkv=self._address_of.strided(qkv, rows, width),
                 stride=qkv.stride(0),
                 rows=rows,
                 positions=self._address_of.ints(positions, rows),
-                slots=self._address_of.ints(slots, rows),
+                slots=self._address_of.ints(slots, rows) if cache else NULL,
                 cos_sin=self._address_of.floats(cos_sin, max_positions, config.head_dim),
                 max_positions=max_positions,
                 norm_weights=scales,
                 eps=norms.eps if norms else 0,
+                norms_values=bool(norms and norms.norms_values),
             )
         )
 
@@ -372,6 +424,7 @@ class CpuBackend(Backend):
         parts: Parts,
         out: Tensor,
         window: int | None = None,
+        sinks: Tensor | None = None,
     ) -> None:
         config, rows, max_parts = self.config, queries.shape[0], parts.lse.shape[0]
         width = config.num_heads * config.head_dim
@@ -399,6 +452,7 @@ class CpuBackend(Backend):
                 part_notes=self._scratch_of(max_parts * note_bytes),
                 max_parts=max_parts,
                 window=window or 0,
+                sinks=self._floats_or_null(sinks, config.num_heads),
             )
         )
 
@@ -489,23 +543,33 @@ class CpuBackend(Backend):
 
     @contextmanager
     def _record(self) -> Iterator[_Recording]:
-        self._recording = _Recording()
-        self._address_of.owners = self._recording.owners
+        recording = _Recording()
+        self._recordings.append(recording)
+        self._address_of.owners = recording.owners
         try:
-            yield self._recording
+            yield recording
         finally:
-            self._recording = self._address_of.owners = None
+            self._recordings.pop()
+            self._address_of.owners = None
 
     def _call(self, arguments: Struct) -> None:
         uses_cache = isinstance(arguments, calls.RopeStore | calls.Attention)
         stored_type = self.config.cache_dtype if uses_cache else self.config.dtype
         call = calls.encode(arguments, str(stored_type).removeprefix("torch."))
-        if self._recording is None:
-            self._library.run(call)
+        if self._recordings:
+            self._recordings[-1].calls += call
         else:
-            self._recording.calls += call
+            self._library.run(call)
 
-    def _pool(self, cache: KVCache) -> calls.Pool:
+    def _floats_or_null(self, vector: Tensor | None, size: int) -> Address:
+        return NULL if vector is None else self._address_of.floats(vector, size)
+
+    def _pool(self, cache: KVCache | None) -> calls.Pool:
+        if cache is None:
+            heads, size = self.config.num_heads, self.config.head_dim
+            return calls.Pool(
+                keys=NULL, values=NULL, strips=0, heads=heads, kv_heads=0, head_dim=size
+            )
         size = min(cache.keys.numel(), cache.values.numel())
         return calls.Pool(
             keys=self._address_of.flat(cache.keys, torch.uint8),

@@ -138,6 +138,7 @@ class RopeStore(Struct, kw_only=True):
     max_positions: int
     norm_weights: Address
     eps: float
+    norms_values: int
 
 
 class Attention(Struct, kw_only=True):
@@ -160,6 +161,7 @@ class Attention(Struct, kw_only=True):
     part_notes: Address
     max_parts: int
     window: int
+    sinks: Address
 
 
 class Sample(Struct, kw_only=True):
@@ -173,6 +175,8 @@ class Sample(Struct, kw_only=True):
 
 class MixFloatExperts(Struct, kw_only=True):
     weights: Address
+    biases: Address
+    gains: Address
     count: int
     hidden: int
     width: int
@@ -237,6 +241,29 @@ class SigmoidGate(Struct, kw_only=True):
     out: Address
 
 
+class Add(Struct, kw_only=True):
+    update: Address
+    rows: int
+    width: int
+    scale: float
+    total: Address
+
+
+class MultiplyActivated(Struct, kw_only=True):
+    x: Address
+    x_stride: int
+    rows: int
+    width: int
+    activation: int
+    gates: Address
+
+
+class SoftCap(Struct, kw_only=True):
+    x: Address
+    count: int
+    cap: float
+
+
 KERNELS = (
     Linear,
     Embed,
@@ -251,12 +278,13 @@ KERNELS = (
     MixQuantizedExperts,
     DeltaRule,
     SigmoidGate,
+    Add,
+    MultiplyActivated,
+    SoftCap,
 )
 """In the order of `Kernel` in csrc/library.cpp."""
 TYPES = ("float32", "bfloat16", "float16", "int16", "int8")
 """In the order of `Type` there."""
-ACTIVATIONS = ("silu", "gelu")
-"""In the order of `Activation` in csrc/simd.h."""
 CALL_BYTES = 256
 INPUT_GROUP_BYTES, ROUNDED_ROW_BYTES = 64, 192
 """The sizes of `InputGroup` and `RoundedRow` in csrc/rounded_input.h."""

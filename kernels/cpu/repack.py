@@ -31,6 +31,7 @@ class Codes(IntEnum):
     SIX_BITS = 2
     EIGHT_BITS = 3
     TABLE = 4
+    FLOAT4 = 5
 
 
 _PANEL_CODES = MappingProxyType(
@@ -41,6 +42,7 @@ _PANEL_CODES = MappingProxyType(
         ("unsigned", 6): Codes.SIX_BITS,
         ("int8", 8): Codes.EIGHT_BITS,
         ("table", 4): Codes.TABLE,
+        ("float4", 4): Codes.FLOAT4,
     }
 )
 """How a panel stores each kind and width of code."""

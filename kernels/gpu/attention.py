@@ -35,7 +35,7 @@ _WEIGHT_GAIN = tl.constexpr(64.0)
 
 @triton.jit(do_not_specialize=["counts", "items", "entries", "pages", "heads_per_row", "window"])
 def attend(
-    queries, keys, values, key_scales, value_scales, out, part_values, part_lse,
+    queries, keys, values, key_scales, value_scales, out, part_values, part_lse, sinks,
     counts, items, entries, pages, heads_per_row, window,
     SCALE: tl.constexpr, KV_HEADS: tl.constexpr, GROUP: tl.constexpr, HEAD_DIM: tl.constexpr,
     PAGE: tl.constexpr, MIN_TOKENS: tl.constexpr,
@@ -107,6 +107,9 @@ def attend(
 
             entry, head, real = _rows(item, entries, GROUP, ROWS)
             part = tl.load(entry + _ENTRY_PART)
+            if sinks is not None:
+                lse = (peak + tl.log2(total)) * _LN2
+                result *= tl.where(part < 0, tl.sigmoid(lse - tl.load(sinks + head)), 1.0)[:, None]
             whole, partial = real & (part < 0), real & (part >= 0)
             row = tl.where(part < 0, tl.load(entry + _ENTRY_TOKEN), part)
             target = row.to(tl.int64) * (KV_HEADS * GROUP) + head
@@ -177,7 +180,7 @@ def _accumulate(
 
 @triton.jit(do_not_specialize=["counts", "merges"])
 def merge(
-    part_values, part_lse, out, counts, merges,
+    part_values, part_lse, out, sinks, counts, merges,
     HEADS: tl.constexpr, HEAD_DIM: tl.constexpr, PARTS: tl.constexpr, DIMS: tl.constexpr,
 ):  # fmt: skip
     """Joins the parts of one token and head, PARTS at a time."""
@@ -204,4 +207,7 @@ def merge(
         share = tl.exp(peak - tl.max(peak))
         token = tl.load(record + _MERGE_TOKEN)
         target = (token.to(tl.int64) * HEADS + head) * HEAD_DIM + dims
-        tl.store(out + target, tl.sum(result * share, 0) / tl.sum(total * share), dims < HEAD_DIM)
+        divisor = tl.sum(total * share)
+        if sinks is not None:
+            divisor += tl.exp(tl.load(sinks + head) - tl.max(peak))
+        tl.store(out + target, tl.sum(result * share, 0) / divisor, dims < HEAD_DIM)

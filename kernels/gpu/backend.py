@@ -51,11 +51,14 @@ class TritonBackend(ReferenceBackend):
         """With a `target`, it chooses kernels for that GPU and hands their launches over."""
         if config.integer_cache == torch.int16:
             raise UnsupportedError("the Triton kernels have no int16 KV cache")
-        super().__init__(config)
         self.gpu, launch = target or _find_target(config)
+        super().__init__(config)
         self._launch = partial(launch, enable_fp_fusion=True)
         self.products = QuantizedProducts(config, self.gpu, self._launch)
         self._mixtures = Mixtures(self._launch, self.products.fused_depth)
+
+    def configure(self, config: KernelConfig) -> None:
+        super().configure(config)
         self._tiles = attention_tiles(config, self.gpu)
         self.tiling = Tiling(
             config.block_size,
@@ -115,12 +118,18 @@ class TritonBackend(ReferenceBackend):
         )  # fmt: skip
 
     def mix_experts(
-        self, x: Tensor, scores: Tensor, routing: Routing, experts: Experts, out: Tensor
+        self,
+        x: Tensor,
+        scores: Tensor,
+        routing: Routing,
+        experts: Experts,
+        out: Tensor,
+        gains: Tensor | None = None,
     ) -> None:
         assert isinstance(experts, StackedExperts)
         if scores.shape != (len(x), experts.count):
             raise ValueError("the scores must have a column for each expert")
-        pairs = self._mixtures.route(scores, routing)
+        pairs = self._mixtures.route(scores, routing, gains)
         gate_up = self._mixtures.multiply(x, experts.gate_up, pairs, pairs_per_row=routing.chosen)
         inner = x.new_empty(len(gate_up), experts.width)
         self._apply_gate(gate_up, inner)
@@ -144,22 +153,25 @@ class TritonBackend(ReferenceBackend):
         positions: Tensor,
         slots: Tensor,
         cos_sin: Tensor,
-        cache: KVCache,
+        cache: KVCache | None,
         norms: HeadNorms | None = None,
     ) -> None:
         config = self.config
-        heads = config.num_heads + 2 * config.num_kv_heads
+        kv_heads = config.num_kv_heads if cache else 0
+        heads = config.num_heads + 2 * kv_heads
         rows, pairs = min(16, next_power_of_two(heads)), next_power_of_two(config.head_dim // 2)
-        keys, values = (None, None) if config.integer_cache else (cache.keys, cache.values)
+        keys = values = None
+        if cache and not config.integer_cache:
+            keys, values = cache.keys, cache.values
         self._launch(
             "rope_store", (len(qkv), ceil_div(heads, rows)),
             qkv=qkv, STRIDE=_row_stride(qkv), **_dense(keys=keys, values=values, cos_sin=cos_sin),
             **_dense(positions=positions, slots=slots, norms=norms.weights if norms else None),
-            eps=float(norms.eps) if norms else 0.0,
-            HEADS=config.num_heads, KV_HEADS=config.num_kv_heads, HEAD_DIM=config.head_dim,
+            eps=float(norms.eps) if norms else 0.0, NORMS_VALUES=bool(norms and norms.norms_values),
+            HEADS=config.num_heads, KV_HEADS=kv_heads, HEAD_DIM=config.head_dim,
             PAGE=config.block_size, ROWS=rows, PAIRS=pairs, num_warps=_warps(rows * pairs),
         )  # fmt: skip
-        if config.integer_cache:
+        if cache and config.integer_cache:
             self._launch_on_heads(
                 "store_rounded", len(qkv), config.num_kv_heads,
                 qkv=qkv, STRIDE=_row_stride(qkv), **_dense(slots=slots, **vars(cache)),
@@ -184,6 +196,7 @@ class TritonBackend(ReferenceBackend):
         parts: Parts,
         out: Tensor,
         window: int | None = None,
+        sinks: Tensor | None = None,
     ) -> None:
         config, tiling, tokens = self.config, self.tiling, len(queries)
         # The stride is passed in heads, so the kernel knows its alignment without specialising.
@@ -197,12 +210,14 @@ class TritonBackend(ReferenceBackend):
                 queries=queries, out=spread, heads_per_row=heads_per_row,
             )  # fmt: skip
             queries, heads_per_row = spread, config.num_heads
-        results = _dense(out=out, part_values=parts.values, part_lse=parts.lse)
+        results = _dense(out=out, part_values=parts.values, part_lse=parts.lse, sinks=sinks)
         wide = self._tiles.wide if window is None else self._tiles.wide_in_window
         for tile, min_tokens, usual_items in (
             (wide, tiling.wide_from, ceil_div(tokens, tiling.tile_tokens)),
             (self._tiles.narrow, 1, tokens),
         ):
+            if min_tokens > tile.rows // config.group:
+                continue  # With the widest heads, both tiles may be of one size.
             programs = min(len(plan.items) // ITEM_WORDS, usual_items + tiling.parallel_items)
             if tokens < min_tokens:
                 programs = 0  # No item can need this tile. The launch still compiles it.
@@ -216,11 +231,12 @@ class TritonBackend(ReferenceBackend):
                 ROWS=tile.rows, KEYS=tile.keys, DIMS=tile.dims,
                 num_warps=tile.warps, num_stages=tile.stages,
             )  # fmt: skip
+        dims = self._tiles.wide.dims
         self._launch(
             "merge", (len(plan.merges) // MERGE_WORDS, config.num_heads),
             **results, **_dense(counts=plan.counts, merges=plan.merges),
-            HEADS=config.num_heads, HEAD_DIM=config.head_dim, PARTS=8, DIMS=self._tiles.wide.dims,
-            num_warps=_warps(4 * self._tiles.wide.dims),
+            HEADS=config.num_heads, HEAD_DIM=config.head_dim, DIMS=dims,
+            PARTS=8 if dims <= 256 else 4, num_warps=_warps(4 * dims),
         )  # fmt: skip
 
     def delta_rule(

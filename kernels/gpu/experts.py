@@ -13,7 +13,7 @@ from klpm.kernels.gpu.quantized import _store_product, _weights
 
 @triton.jit(do_not_specialize=["scores", "stride"])
 def choose_experts(
-    scores, stride, pair_experts, pair_weights,
+    scores, stride, gains, pair_experts, pair_weights,
     EXPERTS: tl.constexpr, COLUMNS: tl.constexpr, CHOSEN: tl.constexpr, RENORMALIZES: tl.constexpr,
 ):  # fmt: skip
     """Writes the expert and the weight of each pair of one row.
@@ -37,7 +37,10 @@ def choose_experts(
     power = tl.exp(logit - tl.max(logit))
     pair = row * CHOSEN + choice
     tl.store(pair_experts + pair, expert, is_chosen)
-    tl.store(pair_weights + pair, power / tl.sum(power), is_chosen)
+    weight = power / tl.sum(power)
+    if gains is not None:
+        weight *= tl.load(gains + expert, is_real, 0.0)
+    tl.store(pair_weights + pair, weight, is_chosen)
 
 
 @triton.jit(do_not_specialize=["pairs", "list_length"])
@@ -57,11 +60,11 @@ def group_pairs(pair_experts, pairs, lists, list_length, counts, CHUNK: tl.const
 
 @triton.jit(
     do_not_specialize=[
-        "out", "pairs", "pairs_per_row", "outputs", "out_stride", "out_step", "list_length",
+        "out", "bias", "pairs", "pairs_per_row", "outputs", "out_stride", "out_step", "list_length",
     ]
 )  # fmt: skip
 def expert_matmul(
-    x, out, pairs, pairs_per_row, outputs, x_stride, out_stride, out_step,
+    x, out, bias, pairs, pairs_per_row, outputs, x_stride, out_stride, out_step,
     lists, list_length, counts, inputs, lead, width,
     codes, high_codes, scales, multiples, minimums, minimum_multiples,
     KIND: tl.constexpr, HIGH_BITS: tl.constexpr, ZERO: tl.constexpr, BLOCK: tl.constexpr,
@@ -82,6 +85,8 @@ def expert_matmul(
         output = tl.program_id(1).to(tl.int64) * OUTPUTS + tl.arange(0, OUTPUTS)
         stacked_output = expert * outputs + output
         result = tl.zeros((ROWS, OUTPUTS), tl.float32)
+        if bias is not None:
+            result += tl.load(bias + stacked_output, output < outputs, 0.0).to(tl.float32)[None, :]
         # A rank's share of an expert can be much narrower than the blocks that enclose it.
         for first in range(lead // DEPTH * DEPTH, lead + inputs, DEPTH):
             column = (first - lead + tl.arange(0, DEPTH))[None, :]
@@ -97,6 +102,8 @@ def expert_matmul(
                 )  # fmt: skip
             tile = tl.load(x + row[:, None] * x_stride + column, is_listed[:, None] & is_input, 0.0)
             result = tl.dot(tile, tl.trans(weights.to(tile.dtype)), result, input_precision="ieee")
+        # Read again, since keeping it in registers across the loop makes some variants spill.
+        pair = tl.load(lists + expert * list_length + in_list, is_listed, pairs, volatile=True)
         out_row = pair.to(tl.int64)
         _store_product(result, out, None, out_row, output, pairs, outputs, out_stride, out_step)
 

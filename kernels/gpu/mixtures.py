@@ -45,8 +45,8 @@ class Projection:
             self.segments.append(_Segment(segment.arguments | stacked, segment.columns))
 
     def store(self, index: int, matrix: Matrix) -> None:
-        if matrix.bias is not None or _layout(matrix) != self._layout:
-            raise ValueError("experts must have one shape and type, and no biases")
+        if _layout(matrix) != self._layout:
+            raise ValueError("experts must have one shape and type")
         for stacked, segment in zip(self.segments, _segments(matrix), strict=True):
             for name, plane in segment.planes.items():
                 stacked.arguments[name][index] = plane
@@ -76,8 +76,11 @@ def stack(experts: Iterable[Expert], count: int) -> StackedExperts:
 
 def _segments(matrix: Matrix) -> list[_Segment]:
     if isinstance(matrix, SegmentedMatrix):
-        return [_Segment(weight_arguments(each.planes), each.columns) for each in matrix.segments]
-    return [_Segment(float_weight_arguments(matrix.data), slice(None))]
+        return [
+            _Segment(weight_arguments(each.planes) | {"bias": each.bias}, each.columns)
+            for each in matrix.segments
+        ]
+    return [_Segment(float_weight_arguments(matrix.data) | {"bias": matrix.bias}, slice(None))]
 
 
 def _layout(matrix: Matrix) -> list[dict[str, Any]]:
@@ -106,7 +109,7 @@ class Mixtures:
         self._launch = launch
         self._depth = depth
 
-    def route(self, scores: Tensor, routing: Routing) -> Pairs:
+    def route(self, scores: Tensor, routing: Routing, gains: Tensor | None) -> Pairs:
         """Picks each row's experts, and groups the pairs by expert."""
         rows, experts = scores.shape
         if scores.stride(1) != 1 or not 1 <= routing.chosen <= experts:
@@ -118,7 +121,7 @@ class Mixtures:
             counts=pair_experts.new_empty(experts),
         )
         self._launch(
-            "choose_experts", (rows,), scores=scores, stride=scores.stride(0),
+            "choose_experts", (rows,), scores=scores, stride=scores.stride(0), gains=gains,
             pair_experts=pair_experts, pair_weights=pairs.weights,
             EXPERTS=experts, COLUMNS=next_power_of_two(experts),
             CHOSEN=routing.chosen, RENORMALIZES=routing.renormalizes, num_warps=1,

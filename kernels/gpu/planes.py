@@ -68,9 +68,14 @@ def repack(blocks: Blocks, device: torch.device) -> Planes:
             if name not in tensors:
                 tensors[name] = field.new_empty(outputs, width)
             tensors[name][first : first + step] = field.reshape(len(stored), width)
-    if not all(plane.isfinite().all() for plane in tensors.values() if plane.is_floating_point()):
+    if not all(map(_is_finite, tensors.values())):
         raise BadTensorError(f"tensor {blocks.name} has a scale that is not finite")
     return Planes(type=type, tensors=tensors, inputs=len(blocks.columns), lead=blocks.lead)
+
+
+def _is_finite(plane: Tensor) -> bool:
+    """Only exponents are unsigned bytes."""
+    return bool((plane != 255 if plane.dtype == torch.uint8 else plane.isfinite()).all())
 
 
 def concatenate(parts: Sequence[Planes], alternate: bool) -> Planes:
@@ -181,6 +186,10 @@ def _iq4_xs(stored: Tensor, format: Format) -> Fields:
     }
 
 
+def _mxfp4(stored: Tensor, format: Format) -> Fields:
+    return {"scales": stored[:, :1], "codes": _unpack_bits(stored[:, 1:], 4, run=16)}
+
+
 def _own_block(stored: Tensor, format: Format) -> Fields:
     fields = {"scales": _float(stored[:, :4], torch.float32), "codes": stored[:, 8:]}
     if format.has_minimum:
@@ -197,5 +206,6 @@ _READERS = MappingProxyType(
         Packing.Q6_K: _q6_k,
         Packing.IQ4_XS: _iq4_xs,
         Packing.OWN: _own_block,
+        Packing.MXFP4: _mxfp4,
     }
 )

@@ -85,6 +85,10 @@ def _weights(
         # Before sm_89 there is no such type. Its bits in a float16 give 1/256 of its value.
         bits = ((code & 0x80) << 8) | ((code & 0x7F) << 7)
         value = bits.to(tl.uint16).to(tl.float16, bitcast=True).to(tl.float32) * 256
+    elif KIND == "float4":
+        # The same trick gives 1/16,384 of this type's value.
+        bits = ((code & 8) << 12) | ((code & 7) << 9)
+        value = bits.to(tl.uint16).to(tl.float16, bitcast=True).to(tl.float32) * 16384
     elif KIND == "table":
         word = tl.where(code < 8, _TABLE_LOW, _TABLE_HIGH)
         value = (word >> ((code & 7) * 8)).to(tl.int8).to(tl.float32)
@@ -100,7 +104,11 @@ def _weights(
 @triton.jit
 def _factor(floats, multiples, octet, mask, BLOCK: tl.constexpr, RUN: tl.constexpr):
     """The float of each octet's block, times the multiple of its run."""
-    factor = tl.load(floats + octet // (BLOCK // 8), mask, 0.0).to(tl.float32)
+    if floats.dtype.element_ty == tl.uint8:  # The exponent bits of a float32.
+        exponent = tl.load(floats + octet // (BLOCK // 8), mask, 0).to(tl.int32)
+        factor = (exponent << 23).to(tl.float32, bitcast=True)
+    else:
+        factor = tl.load(floats + octet // (BLOCK // 8), mask, 0.0).to(tl.float32)
     if multiples is not None:
         factor *= tl.load(multiples + octet // (RUN // 8), mask, 0).to(tl.float32)
     return factor[:, :, None]

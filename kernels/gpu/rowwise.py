@@ -7,9 +7,12 @@ import math
 import triton
 import triton.language as tl
 
+from klpm.kernels.activations import LIMIT, SHARPNESS
+
 # As (1 + tanh(y)) / 2 is sigmoid(2 * y), GELU is x * sigmoid(x * (linear + cubic * x * x)).
 _GELU_LINEAR = tl.constexpr(2 * math.sqrt(2 / math.pi))
 _GELU_CUBIC = tl.constexpr(2 * math.sqrt(2 / math.pi) * 0.044715)
+_SHARPNESS, _LIMIT = tl.constexpr(SHARPNESS), tl.constexpr(LIMIT)
 
 
 @triton.jit
@@ -33,15 +36,14 @@ def add_rms_norm(update, residual, weight, out, eps, WIDTH: tl.constexpr, COLUMN
 def rope_store(
     qkv, keys, values, cos_sin, positions, slots, norms, eps,
     HEADS: tl.constexpr, KV_HEADS: tl.constexpr, HEAD_DIM: tl.constexpr, PAGE: tl.constexpr,
-    STRIDE: tl.constexpr, ROWS: tl.constexpr, PAIRS: tl.constexpr,
+    STRIDE: tl.constexpr, ROWS: tl.constexpr, PAIRS: tl.constexpr, NORMS_VALUES: tl.constexpr,
 ):  # fmt: skip
     """Rotates and stores ROWS heads of one token, counted through its queries, keys and values.
 
-    Without `keys` and `values`, it stores nothing in the cache, and rotates the keys in place too.
+    Without `keys` and `values`, it stores nothing in the cache, and changes those in place too.
     """
     HALF: tl.constexpr = HEAD_DIM // 2
     token = tl.program_id(0).to(tl.int64)
-    slot = tl.load(slots + token).to(tl.int64)
     position = tl.load(positions + token).to(tl.int64)
     if position >= 0:
         head = tl.program_id(1) * ROWS + tl.arange(0, ROWS)[:, None]
@@ -53,6 +55,8 @@ def rope_store(
         if norms is not None:
             squares = tl.sum(tl.where(mask, x * x + y * y, 0.0), 1)[:, None]
             scale = tl.rsqrt(squares / HEAD_DIM + eps)
+            if NORMS_VALUES:
+                low, high = (x * scale).to(low.dtype), (y * scale).to(high.dtype)
             weight = norms + tl.where(head < HEADS, 0, HEAD_DIM) + pair
             x, y = x * scale * tl.load(weight, mask), y * scale * tl.load(weight + HALF, mask)
         angle = cos_sin + position * HEAD_DIM + pair
@@ -62,7 +66,10 @@ def rope_store(
         is_query, is_value = head < HEADS, head >= HEADS + KV_HEADS
         if keys is None:
             _store_halves(source, new_low, new_high, mask & ~is_value, HALF)
+            if NORMS_VALUES:
+                _store_halves(source, low, high, mask & is_value, HALF)
         else:
+            slot = tl.load(slots + token).to(tl.int64)
             kv_head = head - tl.where(is_value, HEADS + KV_HEADS, HEADS)
             target = ((slot // PAGE * KV_HEADS + kv_head) * PAGE + slot % PAGE) * HEAD_DIM + pair
             _store_halves(source, new_low, new_high, mask & is_query, HALF)
@@ -88,6 +95,11 @@ def apply_gate(gate_up, out, WIDTH: tl.constexpr, COLUMNS: tl.constexpr, ACTIVAT
     logit = gate
     if ACTIVATION == "gelu":
         logit *= gate * gate * _GELU_CUBIC + _GELU_LINEAR
+    if ACTIVATION == "clamped_silu":
+        # Comparisons let NaN through, where a minimum would not.
+        gate = tl.where(gate > _LIMIT, _LIMIT, gate)
+        up = tl.where(up > _LIMIT, _LIMIT, tl.where(up < -_LIMIT, -_LIMIT, up)) + 1
+        logit = gate * _SHARPNESS
     tl.store(out + row * WIDTH + columns, gate * tl.sigmoid(logit) * up, columns < WIDTH)
 
 

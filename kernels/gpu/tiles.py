@@ -9,7 +9,7 @@ import torch
 from klpm.kernels.arithmetic import next_power_of_two
 from klpm.kernels.interface import KernelConfig, UnsupportedError
 
-_MAX_HEAD_DIM = 256
+_MAX_HEAD_DIM = 512
 _MIN_DOT = 16
 """The shortest side of a tensor-core product."""
 
@@ -81,8 +81,9 @@ def attention_tiles(config: KernelConfig, gpu: Gpu) -> AttentionTiles:
     wide = min(128, 32_768 // row_bytes)
     if not gpu.uses_tensor_cores:
         wide //= 2  # Each thread also holds whole rows of both factors.
-    has_widest_heads = dims == _MAX_HEAD_DIM
-    if has_widest_heads and gpu.arch == 100 and config.integer_cache:
+    has_wide_heads = dims >= 256
+    lacks_registers = gpu.arch == 100 or (gpu.platform == "hip" and dims > 256)
+    if has_wide_heads and lacks_registers and config.integer_cache:
         wide //= 2  # No number of keys avoids a spill there.
     if config.group > wide:
         raise UnsupportedError(f"the Triton kernels take up to {wide} query heads per KV head")
@@ -92,7 +93,7 @@ def attention_tiles(config: KernelConfig, gpu: Gpu) -> AttentionTiles:
             # These GPUs have no asynchronous copy either, so a pipeline would only take registers.
             warps = 8 if rows * row_bytes > 4096 else 4
             return Tile(rows=rows, keys=_MIN_DOT, dims=dims, warps=warps, stages=1)
-        keys = min(64, 16_384 // row_bytes)
+        keys = max(_MIN_DOT, min(64, 16_384 // row_bytes))
         stages = 3 if gpu.platform == "cuda" else 2
         # Shared memory holds the queries, and keys and values for each stage in flight. The
         # softmax weights pass through it too, unless each warp multiplies whole rows of its own.
@@ -107,7 +108,7 @@ def attention_tiles(config: KernelConfig, gpu: Gpu) -> AttentionTiles:
         return Tile(rows=rows, keys=keys, dims=dims, warps=warps, stages=stages)
 
     full = tile(wide)
-    if has_widest_heads and (gpu.arch == 100 or (gpu.platform == "hip" and config.integer_cache)):
+    if has_wide_heads and (gpu.arch == 100 or (gpu.platform == "hip" and config.integer_cache)):
         full = replace(full, keys=_MIN_DOT)  # With more, these spill registers.
     # A window's masks take registers, and so do integer keys and values as they become floats.
     reduced = replace(full, keys=min(32, full.keys))

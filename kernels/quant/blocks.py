@@ -41,6 +41,8 @@ class Packing(IntEnum):
     Q6_K = 4
     IQ4_XS = 5
     OWN = 6
+    MXFP4 = 7
+    """One group: a byte of exponent, and 16 bytes of codes."""
 
 
 class Scales(IntEnum):
@@ -49,6 +51,7 @@ class Scales(IntEnum):
     HALF_PER_GROUP = 0
     FLOAT_PER_BLOCK = 1
     TWO_LEVELS = 2
+    EXPONENT_PER_GROUP = 3
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ class Format:
 
     packing: Packing
     scales: Scales
-    kind: Literal["unsigned", "table", "int8", "float8"]
+    kind: Literal["unsigned", "table", "int8", "float4", "float8"]
     bits: int
     """Of one code."""
     typical_code: float
@@ -72,7 +75,7 @@ class Format:
         return 1 << (self.bits - 1) if self.kind == "unsigned" and not self.has_minimum else 0
 
 
-_HALF, _FLOAT, _TWO_LEVELS = Scales
+_HALF, _FLOAT, _TWO_LEVELS, _EXPONENT = Scales
 FORMATS = MappingProxyType(
     {
         # The packing, the scales, the kind and the bits of a code, and a typical code.
@@ -87,6 +90,7 @@ FORMATS = MappingProxyType(
         "Q6_K": Format(Packing.Q6_K, _TWO_LEVELS, "unsigned", 6, 1000, scale_offset=208),
         "IQ4_NL": Format(Packing.SMALL, _HALF, "table", 4, 64),
         "IQ4_XS": Format(Packing.IQ4_XS, _TWO_LEVELS, "table", 4, 1000),
+        "MXFP4": Format(Packing.MXFP4, _EXPONENT, "float4", 4, 6),
         "U4": Format(Packing.OWN, _FLOAT, "unsigned", 4, 4, has_minimum=True),
         "I8": Format(Packing.OWN, _FLOAT, "int8", 8, 64),
         "F8": Format(Packing.OWN, _FLOAT, "float8", 8, 128),
@@ -187,6 +191,20 @@ def signed_8_bit(name: str, codes: NDArray[np.int8], scales: np.ndarray) -> Bloc
 def float_8_bit(name: str, codes: NDArray[np.uint8], scales: np.ndarray) -> Blocks:
     """As `signed_8_bit`, where each code is the bits of a finite E4M3 float."""
     return _own_blocks(name, "F8", codes.view(np.int8), scales, np.zeros_like(scales))
+
+
+def float_4_bit(name: str, pairs: NDArray[np.uint8], exponents: NDArray[np.uint8]) -> Blocks:
+    """MXFP4 blocks from [rows, groups, 16] bytes of two neighbours each, the first in the low half.
+
+    GGUF's blocks pair each code with the one 16 further on.
+    """
+    first, second = pairs[..., :8], pairs[..., 8:]
+    blocks = np.empty((*exponents.shape, 17), np.uint8)
+    blocks[..., 0] = exponents
+    blocks[..., 1::2] = first & 15 | second << 4
+    blocks[..., 2::2] = first >> 4 | second & 240
+    data = blocks.reshape(len(blocks), 17 * blocks.shape[1])
+    return Blocks.whole(name, BlockType.of_gguf("MXFP4"), data)
 
 
 def round_to_8_bits(name: str, values: NDArray[np.float32]) -> Blocks:

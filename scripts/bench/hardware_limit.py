@@ -39,13 +39,14 @@ class HardwareLimit:
         path = resolve_model(None if model == "demo" else model, weights=False).path
         config = load_config(path)
         self.peaks = measure_peaks(torch.device("cpu"), torch.bfloat16)
-        query_width = config.heads.queries * config.heads.size
-        kv_width = config.heads.kv * config.heads.size
+        mixers = [layer.mixer for layer in config.layers]
+        query_width = sum(each.heads.queries * each.heads.size for each in mixers if each.heads)
+        kv_width = sum(each.heads.kv * each.heads.size for each in mixers if each.heads)
         matrices = [tensor for tensor in config.layer_tensors if tensor.columns]
         layer_weights = sum(math.prod(matrix.shape) * matrix.usage for matrix in matrices)
         head_weights = config.vocab_size * config.hidden_size
         # Each pair of a query and a key takes two products: the score and the weighted value.
-        multiply_adds_per_pair = 2 * config.num_attention_layers * query_width
+        multiply_adds_per_pair = 2 * query_width
 
         stored_bytes = quantized_bytes_by_usage(Path(path), config) if weights == "auto" else None
         is_quantized = weights == "int8" or stored_bytes is not None
@@ -59,7 +60,7 @@ class HardwareLimit:
         size = RoundedCheckpoint.quantized_bits / 8 if is_quantized else _BYTES_PER_WEIGHT
         counts = config.weights_by_usage.items()
         self._weight_bytes = stored_bytes or {usage: count * size for usage, count in counts}
-        self._kv_bytes_per_token = _BYTES_PER_KV_VALUE * 2 * config.num_attention_layers * kv_width
+        self._kv_bytes_per_token = _BYTES_PER_KV_VALUE * 2 * kv_width
 
     def of(self, workload: Workload) -> float | None:
         """The limit in the unit of the workload's headline figure, or None if it has no limit."""

@@ -122,7 +122,7 @@ def _time_decoding(name: str, engine: Engine) -> None:
         pack(Update(engine.step(), engine.stats()))
 
     def step_with_new_plan() -> None:
-        engine.runner.planner = Planner(engine.runner.backend.tiling)
+        engine.runner.planner = Planner(engine.runner.model.tiling)
         step()
 
     _report(f"{name}, stand-in kernels", step)

@@ -13,6 +13,7 @@ class Shape(NamedTuple):
     kv_heads: int
     head_dim: int
     vocab: int
+    has_sinks: bool = False
 
     def write_config(self, folder: Path, layers: int, context: int) -> None:
         """Makes `folder` a Llama model that `--load-format dummy` can load."""
@@ -40,6 +41,13 @@ SHAPES = MappingProxyType(
         ),
         "Gemma-3-4B": Shape(
             hidden=2560, mlp=10_240, heads=8, kv_heads=4, head_dim=256, vocab=262_208
+        ),
+        # Its layers without a window.
+        "Gemma-4-31B": Shape(
+            hidden=5376, mlp=21_504, heads=32, kv_heads=4, head_dim=512, vocab=262_144
+        ),
+        "gpt-oss-20b": Shape(
+            hidden=2880, mlp=2880, heads=64, kv_heads=8, head_dim=64, vocab=201_088, has_sinks=True
         ),
     }
 )

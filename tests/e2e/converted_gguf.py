@@ -27,8 +27,9 @@ from klpm.engine.frontend.requests import EmbeddingRequest
 from klpm.engine.loading.sources.source import resolve_model
 from klpm.engine.options import EngineOptions
 from klpm.engine.text.tokenizer.tokenizer import load_tokenizer
-from support.families import FAMILY_SHAPES
+from support.families import FAMILY_SHAPES, FULL, SLIDING
 from support.models import edit_json, save_tiny_llama
+from support.quantized import store_experts_in_mxfp4
 from support.retrieval import LAST_TOKEN, save_modules
 from support.server import running_server, wait_until
 
@@ -43,11 +44,12 @@ TEMPLATE = (
     "{{ bos_token }}{% for m in messages %}<|im_start|>{{ m.role }}\n{{ m.content }}<|im_end|>\n"
     "{% endfor %}<|im_start|>assistant\n"
 )
-VOCABULARIES = [f"vocabulary-{name}" for name in ("llama-bpe", "qwen2", "qwen35")]
+VOCABULARIES = [f"vocabulary-{name}" for name in ("llama-bpe", "qwen2", "qwen35", "gemma-4")]
 TURN_TOKENS = ["<|im_start|>", "<|im_end|>"]
 
 # The converter refuses a Qwen3-MoE that has dense layers.
 SHAPES = {name: shape for name, shape in FAMILY_SHAPES.items() if name != "qwen3-moe-mixed"} | {
+    "gpt-oss-mxfp4": FAMILY_SHAPES["gpt-oss"],
     "llama": {},
     "llama-without-tokenizer.model": {},
     "qwen3": {"family": "qwen3", "head_dim": 16},
@@ -58,7 +60,9 @@ SHAPES = {name: shape for name, shape in FAMILY_SHAPES.items() if name != "qwen3
     "qwen3-mean": {"family": "qwen3", "head_dim": 16},
 }
 HYBRIDS = ("qwen3.5", "qwen3.5-odd", "qwen3.5-moe")
+GEMMA4 = ("gemma4-shared", "gemma4-dense", "gemma4-moe")
 SENTENCEPIECE = (
+    *GEMMA4,
     "gemma3",
     "phi3",
     "phi4-mini",
@@ -68,6 +72,8 @@ SENTENCEPIECE = (
 )
 # The converter records none of these settings, so they get the values that a reader assumes.
 CHANGES = {
+    # llama.cpp assumes that the last layer with KV of its own has no window, as in the real models.
+    "gemma4-shared": {"layer_types": [SLIDING, SLIDING, FULL, SLIDING, FULL]},
     "gemma3": {"query_pre_attn_scalar": 16, "num_hidden_layers": 6, "layer_types": None},
     "smollm3": {"no_rope_layer_interval": 4, "num_hidden_layers": 4},
     "ministral": {"sliding_window": 512},  # As long as the context, so it has no effect.
@@ -102,7 +108,7 @@ def put_around(tokenizer, layout):
 
 def save_sentencepiece(folder, case):
     """Trains one on the manual. Its tokenizer.json is laid out as the real model's is."""
-    has_space_prefix = case != "gemma3"
+    has_space_prefix = "gemma" not in case
     manual = sorted((Path(__file__).parents[2] / "docs").glob("*.md"))
     with (folder / "tokenizer.model").open("wb") as file:
         sentencepiece.SentencePieceTrainer.train(
@@ -152,9 +158,20 @@ def save_folder(folder, case, llama_cpp):
     )
 
     # As in many real models, the embedding has more rows than the tokenizer has tokens.
-    shape = {"vocab_size": tokenizer.get_vocab_size() + 24, **SHAPES[case], **CHANGES.get(case, {})}
+    # Gemma 4's converter does not pad the vocabulary, so llama.cpp would refuse that file.
+    rows = tokenizer.get_vocab_size() + (0 if case in GEMMA4 else 24)
+    shape = {"vocab_size": rows, **SHAPES[case], **CHANGES.get(case, {})}
     eos_id = tokenizer.token_to_id(settings["eos_token"])
     save_tiny_llama(folder, tokenizer=False, bos_token_id=None, eos_token_id=eos_id, **shape)
+    if case.endswith("-mxfp4"):
+        store_experts_in_mxfp4(folder)
+    if case == "gemma4-dense":  # The converter knows this family only with its other parts.
+        edit_json(
+            folder / "config.json",
+            model_type="gemma4_text",
+            architectures=["Gemma4ForCausalLM"],
+            hidden_size_per_layer_input=0,
+        )
     if case == "ministral":  # The converter knows it only by the class that its makers name.
         edit_json(folder / "config.json", architectures=["MistralForCausalLM"])
     edit_json(folder / "generation_config.json", do_sample=True, **DEFAULTS)
@@ -225,7 +242,8 @@ def llama_cpp_replies(server, file, prompts):
 def check_vocabulary(llama_cpp, name):
     """llama.cpp keeps texts and their tokens beside each of its test vocabularies."""
     file = llama_cpp / "models" / f"ggml-vocab-{name}.gguf"
-    texts = Path(f"{file}.inp").read_bytes().decode().split("\n__ggml_vocab_test__\n")[:-1]
+    separator = "\n__ggml_vocab_test__\n"
+    texts = Path(f"{file}.inp").read_bytes().decode().removesuffix(separator).split(separator)
     lines, tokenizer = Path(f"{file}.out").read_text().splitlines(), load_tokenizer(file)
     for text, line in zip(texts, lines, strict=True):
         found = tokenizer.encode(text, add_special_tokens=False)
@@ -248,7 +266,7 @@ def check(llama_cpp, case):
         flags += ["--no-mtp"] if case in HYBRIDS else []
         file, server = convert(llama_cpp, folder, *flags), llama_cpp / "build/bin/llama-server"
         found, embeddings = observe(file)
-        if case in HYBRIDS and server.exists():
+        if case in (*HYBRIDS, *GEMMA4) and server.exists():
             theirs = llama_cpp_replies(server, file, expected["prompt tokens"])
             assert theirs == expected["greedy tokens"], "llama.cpp's greedy tokens differ"
     assert expected["sampling defaults"] == DEFAULTS

@@ -13,14 +13,17 @@ from transformers import AutoConfig, AutoModelForCausalLM
 from klpm.engine import LLM, StartupError
 from klpm.engine.loading.config import load_config
 from klpm.engine.model.families import FAMILIES
-from support.backends import NATIVE, TRITON, as_long
+from klpm.engine.runner import devices
+from klpm.engine.startup import sizing
+from support.backends import NATIVE, TRITON, TRITON_HAS_BFLOAT16, as_long
 from support.families import FAMILY_SHAPES, WINDOW
 from support.models import edit_json, save_tiny_llama
 from support.oracle import assert_matches, generate_with_logits, load_oracle, oracle_logits
+from support.quantized import store_experts_in_mxfp4
 from support.ranks import reusable_workers
 
 BACKENDS = ["reference", "cpu"] if NATIVE else ["reference"]
-ON_SLOW_PATHS = ["gemma3", "qwen3-moe", "qwen3.5"]
+ON_SLOW_PATHS = ["gemma4-shared", "gpt-oss", "qwen3.5"]
 """In CI, only these run on interpreted Triton and on two ranks."""
 OTHERS = [name for name in FAMILY_SHAPES if name not in ON_SLOW_PATHS]
 OPTIONS = {"dtype": "float32", "kv_cache_tokens": 512}
@@ -78,10 +81,99 @@ def test_on_two_ranks(saved, names):
             check_cold_hit_and_chunked(saved(name), tensor_parallel_size=2)
 
 
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        *((name, {}) for name in ("gemma4-shared", "gpt-oss", "mistral")),
+        pytest.param("gemma4-moe", {"tensor_parallel_size": 2}, marks=pytest.mark.long),
+        pytest.param("gemma3", {"backend": "triton"}, marks=pytest.mark.long),
+        ("gemma3", {"backend": "reference"}),
+    ],
+)
+def test_with_fewer_window_pages_than_pages(saved, name, options):
+    options = options | {"state_cache_gib": gib_of_windows(saved(name), 7 * 16)}
+    check_cold_hit_and_chunked(saved(name), **options)
+
+
+def gib_of_windows(folder, tokens):
+    """In float32, where the CPU kernels pad a head to 32 values."""
+    mixers = [layer.mixer for layer in load_config(folder).layers]
+    heads = sum(each.heads.kv for each in mixers if each.window and each.reads_layer is None)
+    return tokens * heads * 2 * 32 * 4 / 2**30
+
+
+def test_windows_get_a_share_of_the_memory(saved, monkeypatch):
+    monkeypatch.setattr(sizing, "available_memory", lambda: 2**24)
+    with LLM(saved("gemma3"), max_num_batched_tokens=64) as llm:
+        info = llm._engine.info
+    assert info.window_tokens == pytest.approx(info.kv_cache_tokens / 4, rel=0.01)
+    with pytest.raises(StartupError, match=r"--state-cache-gib 1e-06 is too small for one request"):
+        LLM(saved("gemma3"), state_cache_gib=1e-6)
+
+
+@pytest.mark.parametrize("backend", [*BACKENDS, *TRITON])
+def test_mxfp4_experts(saved, tmp_path, monkeypatch, backend):
+    if backend == "triton":  # Its interpreter then gets float32.
+        monkeypatch.setattr(devices, "has_bfloat16", lambda _: TRITON_HAS_BFLOAT16)
+    folder, oracle = (
+        shutil.copytree(saved("gpt-oss"), tmp_path / "model"),
+        load_oracle(saved("gpt-oss")),
+    )
+    oracle.load_state_dict(store_experts_in_mxfp4(folder), strict=False)
+    if backend == "reference":
+        with LLM(folder, backend=backend, **OPTIONS) as llm:
+            assert_matches(llm, oracle, [tokens(40, 0)], 2)
+        return
+    with LLM(folder, backend=backend, kv_cache_tokens=512) as llm:
+        assert llm._engine.info.quantized_bits < 12
+        (output,), (logits,) = generate_with_logits(llm, [tokens(20, 0)], 2)
+    expected = oracle_logits(oracle, output)
+    assert (logits - expected).norm() < 0.05 * expected.norm()
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "named"),
+    [
+        ("gemma4-moe", {"use_bidirectional_attention": "all"}, "use_bidirectional_attention"),
+        ("gemma4-moe", {"per_layer_config": {"1": {"intermediate_size": 8}}}, "intermediate_size"),
+        ("gemma4-moe", {"top_k_experts": None}, "top_k_experts"),
+        ("gemma4-moe", {"model_type": "gemma4_assistant"}, "gemma4_assistant"),
+        ("gemma4-shared", {"num_kv_shared_layers": 4}, "num_kv_shared_layers"),
+        ("gemma4-shared", {"vocab_size_per_layer_input": 9}, "vocab_size_per_layer_input"),
+        ("gemma3", {"final_logit_softcapping": 9.0}, "final_logit_softcapping"),
+        ("gpt-oss", {"swiglu_limit": 9.0}, "swiglu_limit"),
+    ],
+)
+def test_a_variant_that_is_not_implemented_is_named(saved, tmp_path, name, changes, named):
+    edit_json(shutil.copy(saved(name) / "config.json", tmp_path), **changes)
+    with pytest.raises(StartupError, match=named):
+        load_config(tmp_path)
+
+
+def test_gemma_4_as_it_is_published(saved, tmp_path):
+    """It has other parts, older keys, and unread tensors in the layers that share KV."""
+
+    def nest(tensors):
+        tensors["model.layers.4.self_attn.k_proj.weight"] = torch.ones(64, 64)
+        return {
+            name.replace("model.", "model.language_model.", 1): x for name, x in tensors.items()
+        }
+
+    source = saved("gemma4-shared")
+    copy_with_tensors(source, tmp_path, nest)
+    text = json.loads((source / "config.json").read_text()) | {"global_head_dim": 32}
+    del text["per_layer_config"]
+    outer = {"model_type": "gemma4", "architectures": ["Gemma4ForConditionalGeneration"]}
+    (tmp_path / "config.json").write_text(json.dumps(outer | {"text_config": text}))
+    with LLM(tmp_path, **OPTIONS) as llm:
+        assert_matches(llm, load_oracle(source), [tokens(40, 0)], 2)
+
+
 def test_a_windowed_model_loads_its_kv_from_disk(saved, tmp_path):
     folder, prompt = saved("gemma3"), tokens(7 * WINDOW, 0)
-    for is_stored in (False, True):
-        with LLM(folder, kv_disk_cache=str(tmp_path), **OPTIONS) as llm:
+    few_windows = {"state_cache_gib": gib_of_windows(folder, 64), "max_num_batched_tokens": 16}
+    for is_stored, options in ((False, few_windows), (True, {}), (True, few_windows)):
+        with LLM(folder, kv_disk_cache=str(tmp_path), **OPTIONS | options) as llm:
             (output,) = assert_matches(llm, load_oracle(folder), [prompt], 3)
         assert (output.num_cached_tokens > 4 * WINDOW) == is_stored
 
@@ -194,8 +286,8 @@ def test_harmless_tensors_are_accepted(tiny_model, tmp_path):
 def test_a_key_for_biases_is_refused_only_where_transformers_reads_it(tmp_path, family, key):
     shape = {"vocab_size": 64, "hidden_size": 64, "intermediate_size": 64, "num_hidden_layers": 1}
     shape |= {"num_attention_heads": 2, "num_key_value_heads": 2, "head_dim": 32}
-    if FAMILIES[family].recurrent:
-        shape["layer_types"] = ["full_attention"]
+    if FAMILIES[family].recurrent or "gemma4" in family:
+        shape |= {"layer_types": ["full_attention"], "vocab_size_per_layer_input": 64}
 
     def parameters(is_set):
         config = AutoConfig.for_model(family, pad_token_id=None, **shape, **{key: is_set})
@@ -203,7 +295,7 @@ def test_a_key_for_biases_is_refused_only_where_transformers_reads_it(tmp_path, 
         with torch.device("meta"):
             return AutoModelForCausalLM.from_config(config).state_dict().keys()
 
-    if parameters(False) == parameters(True):
+    if parameters(False) == parameters(True) or family == "gpt_oss":  # Which has its biases.
         load_config(tmp_path)
     else:
         with pytest.raises(StartupError, match=key):

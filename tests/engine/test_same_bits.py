@@ -38,6 +38,14 @@ VARIANTS = {
     "hybrid, few states": (FAMILY_SHAPES["qwen3.5-moe"], {"state_cache_gib": 6e-4}),
     "windowed, float16": (FAMILY_SHAPES["mistral"] | {"sliding_window": 300}, {"dtype": "float16"}),
     "windowed, int8 cache": (WINDOWED, {"quantization": "int8", "kv_cache_dtype": "int8"}),
+    "shared KV with few windows": (
+        FAMILY_SHAPES["gemma4-shared"] | {"sliding_window": 300},
+        {"dtype": "bfloat16", "state_cache_gib": 2e-3},
+    ),
+    "sinks, few windows": (
+        FAMILY_SHAPES["gpt-oss"],
+        {"quantization": "int8", "state_cache_gib": 9e-4},
+    ),
 }
 ALONE = {
     "enable_prefix_caching": False,
@@ -91,7 +99,7 @@ def result_of(choice):
 
 
 def alone(model, options, requests):
-    with LLM(model, **options | ALONE) as llm:
+    with LLM(model, **options | ALONE | {"state_cache_gib": None}) as llm:
         choices = [prepared(llm, request) for request in requests]
         llm._run(choices, progress=False)
     return list(map(result_of, choices))

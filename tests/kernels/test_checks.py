@@ -8,7 +8,7 @@ from klpm.kernels.interface import Backend
 from support.backends import EMULATED, NATIVE, cases, make_backend
 
 NOT_KERNELS = {"pack", "repack", "join", "stack", "compiled_block_types", "capture", "deferred"}
-NOT_KERNELS |= {"new_pool", "new_cache", "new_token_counts", "zeros"}
+NOT_KERNELS |= {"new_pool", "new_cache", "new_token_counts", "zeros", "configure", "for_heads"}
 KERNELS = sorted({name for name in vars(Backend) if not name.startswith("_")} - NOT_KERNELS)
 
 
@@ -52,5 +52,4 @@ def test_the_checks_notice_a_gated_bias_in_the_wrong_order(method, run_checks, m
         return make(**arguments)
 
     monkeypatch.setattr(backend, method, with_gate_and_up_swapped)
-    (failed,) = (check.name for check in run_checks(backend) if not check.passed)
-    assert "gated matmul" in failed
+    assert "gated matmul" in next(check.name for check in run_checks(backend) if not check.passed)

@@ -1,11 +1,14 @@
 """The C++ structs agree with the Python declarations, field by field. The compiler is the judge."""
 
+from typing import get_args
+
 import numpy as np
 import pytest
 from msgspec import Struct
 from msgspec.structs import fields
 
 from klpm.kernels import records, routing
+from klpm.kernels.activations import Activation
 from klpm.kernels.cpu import backend, calls, repack
 from klpm.kernels.quant import blocks
 from klpm.kernels.sampling import draws as sampling
@@ -95,8 +98,8 @@ def test_the_native_structs_match_their_declarations():
         claims += claims_on_record(name, record)
     for number, arguments in enumerate(calls.KERNELS):
         claims += [f"k{arguments.__name__} == {number}", *claims_on_arguments(arguments)]
-    for number, name in [*enumerate(calls.TYPES), *enumerate(calls.ACTIVATIONS)]:
-        claims.append(f"k{name.title()} == {number}")
+    for number, name in [*enumerate(calls.TYPES), *enumerate(get_args(Activation))]:
+        claims.append(f"k{name.title().replace('_', '')} == {number}")
     assert compiler_errors(claims) == ""
 
 

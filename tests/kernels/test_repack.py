@@ -8,7 +8,14 @@ import pytest
 import torch
 
 from klpm.kernels.cpu.repack import EXACT_TYPES, BadTensorError
-from klpm.kernels.quant.blocks import GROUP, Blocks, BlockType, round_to_8_bits, unsigned_4_bit
+from klpm.kernels.quant.blocks import (
+    GROUP,
+    Blocks,
+    BlockType,
+    float_4_bit,
+    round_to_8_bits,
+    unsigned_4_bit,
+)
 from support.backends import EMULATED, NATIVE, blank, ints, make_backend
 from support.quantized_blocks import FIELDS, OWN_TYPES, TYPES, from_bytes, random_matrix
 
@@ -44,6 +51,8 @@ def test_any_bytes_give_what_gguf_reads(backend, type_name):
         floats = data[..., offset : offset + 2].view(np.float16)
         floats[~np.isfinite(floats)] = 1
         floats[:5, 0, 0] = [0, 6e-8, -6e-8, 65504, -65504]
+    if type_name == "MXFP4":  # Beyond these exponents, values are subnormal or overflow.
+        data[..., 0] = data[..., 0].clip(2, 252)
     blocks, values = from_bytes(type_name, data)
     assert torch.equal(read_back(backend, blocks), values)
     assert np.array_equal(blocks.expand(), values)
@@ -102,13 +111,18 @@ class TestRefusals:
             make_backend(name).repack(blocks)
 
     @pytest.mark.filterwarnings("ignore:invalid value")
-    @pytest.mark.parametrize("type_name", [*FIELDS, "Q2_K"])
+    @pytest.mark.parametrize("type_name", [*filter(lambda t: FIELDS[t].floats, FIELDS), "Q2_K"])
     @pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
     def test_a_scale_that_is_not_finite(self, name, type_name, value):
         for offset in RARE_TYPES.get(type_name) or FIELDS[type_name].floats:
             data = np.ones_like(random_bytes(type_name, rows=20, blocks=3))
             data[17, 1, offset : offset + 2].view(np.float16)[:] = value
             self.assert_refused(name, from_bytes(type_name, data).blocks, "not finite")
+
+    def test_an_exponent_that_stands_for_no_number(self, name):
+        pairs, exponents = np.ones((3, 2, 16), np.uint8), np.full((3, 2), 127, np.uint8)
+        exponents[1, 1] = 0xFF
+        self.assert_refused(name, float_4_bit("some.weight", pairs, exponents), "not finite")
 
     @pytest.mark.parametrize("field", [0, 1], ids=["scale", "minimum"])
     @pytest.mark.parametrize("value", [np.nan, np.inf])

@@ -128,7 +128,7 @@ def test_sampling_mixed_settings_with_ties_on_a_column_slice():
     ("changes", "reason"),
     [
         ({"dtype": torch.bfloat16}, "interpreter"),
-        ({"head_dim": 258}, "head size"),
+        ({"head_dim": 514}, "head size"),
         ({"num_heads": 129}, "query heads"),
         ({"device": torch.device("meta")}, "--device"),
         ({"device": torch.device("cuda", 99)}, "cannot use cuda:99"),

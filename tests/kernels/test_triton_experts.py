@@ -43,7 +43,7 @@ def assert_matches_float64(backend, experts, x, scores, routing):
 
 
 def assert_routes_like_the_reference(backend, scores, routing):
-    pairs = backend._mixtures.route(scores, routing)
+    pairs = backend._mixtures.route(scores, routing, gains=None)
     chosen, weights = route(scores, routing)
     torch.testing.assert_close(pairs.weights, weights, equal_nan=True)
     for expert, count in enumerate(pairs.counts.tolist()):
@@ -186,7 +186,7 @@ def test_what_the_kernels_would_misread_is_refused():
         float_expert(backend, bias=noise(backend, 8)),
         usual._replace(down=quantized),
     ):
-        with pytest.raises(ValueError, match="one shape and type, and no biases"):
+        with pytest.raises(ValueError, match="one shape and type"):
             backend.stack([usual, other], 2)
     for count in (1, 3):
         with pytest.raises(ValueError):

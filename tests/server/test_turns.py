@@ -3,9 +3,11 @@
 import pytest
 
 from klpm.engine.text.tokenizer.tokenizer import load_tokenizer
-from support.chats import DIALECTS, TEMPLATES, check_turns_go_on
+from support.chats import DIALECTS, GEMMA_THOUGHT, HARMONY_THOUGHT, TEMPLATES, check_turns_go_on
 
 THOUGHTS = {
+    "text after the results, and keywords hidden": GEMMA_THOUGHT,
+    "channels": HARMONY_THOUGHT,
     "only the first system message": "<think>Pondering.</think>",
     "only the last system message": "<think>\nPondering.\n</think>",
     "a line break before each call": "<think>\nPondering.\n</think>\n\n",

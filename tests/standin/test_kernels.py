@@ -26,6 +26,8 @@ CONFIGS = {
     "int8 cache": replace(SMALL, integer_cache=torch.int8),
     "head size 128": replace(SMALL, head_dim=128),
     "odd sizes": replace(SMALL, num_heads=7, num_kv_heads=1, head_dim=96),
+    "head size 512": replace(SMALL, num_kv_heads=1, head_dim=512, activation="gelu"),
+    "clamped": replace(SMALL, activation="clamped_silu"),
     "float16": replace(SMALL, dtype=torch.float16),
 }
 FLOAT8_KERNELS = {"round_to_float8", "float8_matmul"}
@@ -46,6 +48,9 @@ def failures(checks):
             (89, "small"),
             (80, "int8 cache"),
             (90, "int8 cache"),
+            (80, "head size 512"),
+            (90, "head size 512"),
+            (90, "clamped"),
         ],
     ),
 )

@@ -159,10 +159,43 @@ TEMPLATES = {
         tool="[RESULT]{{ m.content }}",
         end="",
     ),
+    "text after the results, and keywords hidden": _template(
+        "{# <channel|> #}{% for t in tools or [] %}{% set f = t.function %}{{ f.name }}:"
+        "{{ f.description }}{% for k, v in f.parameters.properties | items if k != 'type' %}"
+        "{{ k }}{{ v }}{% endfor %}{% endfor %}",
+        system=_TURN,
+        user=_TURN,
+        assistant="<assistant>"
+        + "{{ '<|channel>thought\\n' + m.reasoning + '\\n<channel|>' if m.reasoning }}"
+        + _each_call(
+            "<|tool_call>call:{{ f.name }}{{ '{' }}{% for k, v in f.arguments | dictsort %}"
+            '{{ k }}:<|"|>{{ v }}<|"|>{% endfor %}}<tool_call|>'
+        )
+        + "{% set ns = namespace(on=m.tool_calls) %}{% for r in messages[loop.index:] %}"
+        "{% set ns.on = ns.on and r.role == 'tool' %}{{ r.content if ns.on }}{% endfor %}"
+        "{{ m.content }}{{ eos_token }}",
+    ),
+    "channels": _template(
+        _TOOLS,
+        system=_FIRST,
+        user=_TURN,
+        assistant=_refusing("m.tool_calls and m.content and m.thinking")
+        + "<|start|>assistant{% if m.tool_calls %}{% if m.thinking or (m.content and loop.last) %}"
+        "<|channel|>analysis<|message|>{{ m.thinking or m.content }}<|end|><|start|>assistant"
+        "{% endif %}{% set f = m.tool_calls[0].function %} to=functions.{{ f.name }}"
+        "<|channel|>commentary json<|message|>{{ f.arguments | tojson }}<|call|>"
+        "{% else %}<|channel|>final<|message|>{{ m.content }}<|end|>{% endif %}",
+        tool=_TURN,
+        end="<|start|>assistant",
+    ),
 }
 
 _THINK = "<think>\nPondering.\n</think>\n\n"
+GEMMA_THOUGHT = "<|channel>thought\nPondering.\n<channel|>"
+HARMONY_THOUGHT = "<|channel|>analysis<|message|>Pondering.<|end|><|start|>assistant"
 SUPPORTED_TEMPLATES = {
+    **dict.fromkeys(("google-gemma-4-31B-it", "google-gemma-4-31B-it-interleaved"), GEMMA_THOUGHT),
+    "openai-gpt-oss-120b": HARMONY_THOUGHT,
     **dict.fromkeys(("Qwen-Qwen3-0.6B", "Qwen3.5-4B"), _THINK),
     **dict.fromkeys(("Qwen-Qwen2.5-7B-Instruct", "Qwen3-Coder", "google-gemma-2-2b-it"), ""),
     **dict.fromkeys(("meta-llama-Llama-3.1-8B-Instruct", "meta-llama-Llama-3.2-3B-Instruct"), ""),
@@ -180,7 +213,11 @@ SUPPORTED_TEMPLATES = {
 """Those in llama.cpp's models/templates that are of supported families, and how they think."""
 
 _LABEL = re.compile(r"w\d+w")
-_THOUGHT = re.compile(r"(<think>.*?(</think>|\Z)|\[THINK\].*?\[/THINK\])\s*", re.DOTALL)
+_THOUGHT = re.compile(
+    r"(<think>.*?(</think>|\Z)|\[THINK\].*?\[/THINK\]|<\|channel>.*?<channel\|>"
+    r"|<\|channel\|>analysis.*?<\|start\|>assistant(?=<| to=))\n*",
+    re.DOTALL,
+)
 _ROLES = ("system", "developer", "user", "user", "assistant", "call", "call", "tool")
 
 
@@ -228,12 +265,38 @@ def check_earlier_messages_stay(tokenizer, messages, tools):
             assert whole.startswith(prompt[:end]), (prompt, whole)
 
 
+def count_thoughts(prompt):
+    """Leaves out a block that ends the prompt."""
+    return sum(block.end() < len(prompt) for block in _THOUGHT.finditer(prompt))
+
+
+def thought_after(prompt, thought):
+    if prompt.endswith("<channel|>"):
+        return ""
+    if prompt.endswith("<think>\n"):
+        return (thought or _THINK).removeprefix("<think>\n")
+    return thought
+
+
+def answer(format, text):
+    return "<|channel|>final<|message|>" * any(format.around_text) + text
+
+
+def generated_call(format, words, name, arguments):
+    call = format.write([(name, format.spell(arguments))])
+    return words.join(format.around_text) * bool(format.opening) + call.removesuffix("<|call|>")
+
+
 def generated_replies(format):
     """Replies with calls, in the ways that models spell them."""
     arguments = {"text": "Málaga\n", "size": 1}
     usual, compact = (("edit_file", format.spell(arguments, tight)) for tight in (False, True))
     call = format.write([usual])
     replies = [call, format.write([compact])]
+    if any(format.around_text):  # A call ends with the reply's end token.
+        header = "<|channel|>commentary to=functions.edit_file <|constrain|>json<|message|>"
+        with_words = generated_call(format, "Editing.\n", "edit_file", arguments)
+        return [call.removesuffix(format.closing), header + compact[1], with_words]
     if format.opening:
         replies += [f"Editing.{gap}{call}" for gap in ("", "\n", "\n\n")]
         replies.append(format.write([usual, ("read_file", usual[1])]))
@@ -313,19 +376,20 @@ def check_turns_go_on(api, dialect, thought=""):
     body, key = dialect.start()
     body[key].append({"role": "user", "content": "Begin."})
     so_far = ""
-    calls = generated_replies(tokenizer.tool_format("auto"))
-    for turn, text in enumerate([*calls, "That is all.", calls[0], "Yes.", "No."]):
+    format = tokenizer.tool_format("auto")
+    calls = generated_replies(format)
+    last, yes, no = (answer(format, text) for text in ("That is all.", "Yes.", "No."))
+    for turn, text in enumerate([*calls, last, calls[0], yes, no]):
         api.say("")
         assert api.call(dialect.path, body)[0] == 200
         token_ids = memoryview(api.engine.last.prompt).cast("i")
         prompt = tokenizer.decode(token_ids, skip_special_tokens=False)
-        if prompt.rstrip().removesuffix("</think>").count("</think>") < so_far.count("</think>"):
+        if count_thoughts(prompt) < count_thoughts(so_far):
             kept = map(re.escape, _THOUGHT.sub("\0", so_far).split("\0"))
             assert re.match(r"\n*".join(kept), _THOUGHT.sub("", prompt)), (so_far, prompt)
         else:
             assert prompt.startswith(so_far), (so_far, prompt)
-        is_open = prompt.endswith("<think>\n")
-        reply = (thought.removeprefix("<think>\n") if is_open else thought) + text
+        reply = thought_after(prompt, thought) + text
         api.say(reply)
         own, results = dialect.reply(api.call(dialect.path, body)[1])
         assert bool(results) == (text in calls), text

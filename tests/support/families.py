@@ -23,7 +23,40 @@ QWEN3_5 = {
     "linear_key_head_dim": 20,
     "linear_value_head_dim": 40,
 }
+GEMMA4 = {
+    "family": "gemma4_text",
+    "head_dim": 16,
+    "global_head_dim": 32,
+    "sliding_window": WINDOW,
+    "layer_types": [SLIDING, FULL],
+    "hidden_size_per_layer_input": 0,
+    "final_logit_softcapping": 3.0,
+}
+KEYS_AS_VALUES = {"attention_k_eq_v": True, "num_global_key_value_heads": 1}
 FAMILY_SHAPES = {
+    "gemma4-shared": GEMMA4
+    | {
+        "num_hidden_layers": 5,
+        "layer_types": [SLIDING, FULL, SLIDING, SLIDING, FULL],
+        "num_kv_shared_layers": 2,
+        "use_double_wide_mlp": True,
+        "hidden_size_per_layer_input": 24,
+    },
+    "gemma4-dense": GEMMA4
+    | KEYS_AS_VALUES
+    | {"family": "gemma4_unified_text", "global_head_dim": 512},
+    "gemma4-moe": GEMMA4
+    | KEYS_AS_VALUES
+    | {"enable_moe_block": True, "num_experts": 7, "top_k_experts": 3, "moe_intermediate_size": 21},
+    "gpt-oss": {
+        "family": "gpt_oss",
+        "head_dim": 16,
+        "sliding_window": WINDOW,
+        "num_local_experts": 5,
+        "num_experts_per_tok": 2,
+        "intermediate_size": 96,
+        "rope_parameters": YARN | {"truncate": False, "rope_theta": 150000.0},
+    },
     "qwen3.5": QWEN3_5,
     "qwen3.5-odd": QWEN3_5
     | {

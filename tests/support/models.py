@@ -50,12 +50,19 @@ def save_tiny_llama(folder, *, seed=0, tokenizer=True, family="llama", **overrid
     }
     if family in ("phi3", "smollm3", "ministral3"):
         defaults["pad_token_id"] = None  # Theirs is outside a tiny vocabulary.
+    if family == "gemma4_text":
+        defaults["vocab_size_per_layer_input"] = (defaults | overrides)["vocab_size"]
     config = AutoConfig.for_model(family, **defaults | overrides)
     with torch.random.fork_rng(devices=[]), torch.no_grad():
         model = AutoModelForCausalLM.from_config(config)
         torch.manual_seed(seed)
-        for name, weight in model.named_parameters():
-            if name.endswith("A_log"):
+        scalars = [(name, x) for name, x in model.named_buffers() if "layer_scalar" in name]
+        for name, weight in [*model.named_parameters(), *scalars]:
+            if "gemma4" in family and "k_norm" in name:
+                weight.uniform_(0.1, 0.3)  # It has the scale of the scores, as in the real models.
+            elif name.endswith("gate_up_proj_bias"):
+                weight.normal_(0, 4)  # So that some values are clamped.
+            elif name.endswith("A_log"):
                 weight.uniform_(-6, 0)  # So that some heads remember the start of a long prompt.
             elif weight.ndim == 1:
                 weight.uniform_(0.5, 1.5)

@@ -176,3 +176,21 @@ def save_quantized(original, folder, format, skip=()):
         save_file(tensors, folder / name / "model.safetensors", {"format": "pt"})
     edit_json(folder / "quantized" / "config.json", quantization_config=format.config())
     return folder / "quantized", folder / "expanded"
+
+
+def store_experts_in_mxfp4(folder):
+    """Gives a gpt-oss folder random experts in that format, and returns them by transformers."""
+    from transformers.integrations.mxfp4 import convert_moe_packed_tensors
+
+    tensors, expanded = load_file(folder / "model.safetensors"), {}
+    generator = torch.Generator().manual_seed(0)
+    for name in [name for name in tensors if name.endswith(("gate_up_proj", "down_proj"))]:
+        experts, inputs, outputs = tensors.pop(name).shape
+        groups = experts, outputs, inputs // 32
+        blocks = torch.randint(256, (*groups, 16), dtype=torch.uint8, generator=generator)
+        scales = torch.randint(121, 125, groups, dtype=torch.uint8, generator=generator)
+        tensors |= {f"{name}_blocks": blocks, f"{name}_scales": scales}
+        expanded[name] = convert_moe_packed_tensors(blocks, scales, dtype=torch.float32)
+    save_file(tensors, folder / "model.safetensors", metadata={"format": "pt"})
+    edit_json(folder / "config.json", quantization_config={"quant_method": "mxfp4"})
+    return expanded

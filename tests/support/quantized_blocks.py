@@ -29,6 +29,7 @@ FIELDS = {
     "Q6_K": Fields((208,), slice(192)),
     "IQ4_NL": Fields((0,), slice(2, None)),
     "IQ4_XS": Fields((0,), slice(8, None)),
+    "MXFP4": Fields((), slice(1, None)),
 }
 OWN_TYPES = [f"{name}/{length}" for name in ("U4", "I8") for length in (32, 64, 128, 256)]
 TYPES = [*FIELDS, "U4/32", "U4/128", "I8/64", "I8/256"]

@@ -2,18 +2,21 @@
 
 import random
 from array import array
+from collections import defaultdict
 
 import numpy as np
 
 from klpm.engine.options import SchedulerOptions
 from klpm.engine.parallel.plan_coding import PlanDecoder, PlanEncoder
 from klpm.engine.protocol import Submission
-from klpm.engine.scheduling.checkpointing import Checkpointer
 from klpm.engine.scheduling.scheduler import Scheduler
+from klpm.engine.scheduling.states import RecurrentStates
 from klpm.engine.scheduling.step_plan import row_of_placeholder
+from klpm.engine.scheduling.windows import Windows
 from klpm.engine.speculation.speculator import Speculator
 from klpm.engine.tiers.prefetching import Prefetcher
 from klpm.engine.tiers.stored_checkpoints import HybridPrefetcher
+from klpm.engine.tiers.transfers import Transfers
 
 STATE_PAGES = 2
 
@@ -80,7 +83,8 @@ def assert_sharing_is_that_of_the_tables(plan):
 class Harness:
     """A slot's "KV" is a digest of the salt and all tokens up to it, so a wrong page shows.
 
-    With `states`, the model is hybrid, and a state is such a digest in each of its pages.
+    With `states`, the model is hybrid, and a state is such a digest in each of its pages. With a
+    `window`, a slot has a twin in a window page, which is read only within the window.
     """
 
     def __init__(
@@ -93,17 +97,21 @@ class Harness:
         storage=None,
         drafter=None,
         states=0,
+        window=0,
+        window_pages=0,
         **options,
     ):
         """`storage` is a `support.storage.Storage`, for tiers below the pool."""
         self.size, self.overlap, self.storage = block_size, overlap, storage
-        self.checkpointer, tiers = Checkpointer(states) if states else None, None
+        self.checkpointer, tiers = RecurrentStates(states) if states else None, None
         if storage and states:
             tiers = HybridPrefetcher(storage.start(block_size), self.checkpointer, STATE_PAGES)
         elif storage:
             tiers = Prefetcher(storage.start(block_size))
         options = SchedulerOptions(block_size=block_size, **options)
-        self.scheduler = Scheduler(options, pages, budget, pacer, tiers, drafter, self.checkpointer)
+        extension = Windows(window, window_pages, budget) if window else self.checkpointer
+        self.scheduler = Scheduler(options, pages, budget, pacer, tiers, drafter, extension)
+        self._window, self._window_map, self._window_slots = window, defaultdict(int), {}
         self._first_state_page = pages + states
         self.cache = self.scheduler.cache
         self.slots, self.replies, self.cached, self.finished = {}, {}, {}, {}
@@ -171,6 +179,21 @@ class Harness:
     def _write_state(self, state, digest):
         self.slots |= dict.fromkeys(self._state_slots(state), digest)
 
+    def _twin(self, slot):
+        return self._window_map[slot[0]], slot[1]
+
+    def _slots_of(self, pages):
+        return [(page, i) for page in pages for i in range(self.size)]
+
+    def _move_window_pages(self, plan):
+        """Follows the moves of the pages."""
+        twins, transfers = self._window_slots, plan.transfers or Transfers()
+        copied = [twins.get(self._twin(slot)) for slot in self._slots_of(plan.copy_sources)]
+        self._window_map |= zip(plan.mapped_pages, plan.window_pages, strict=True)
+        twins |= zip(map(self._twin, self._slots_of(plan.copy_targets)), copied, strict=True)
+        for slot in self._slots_of(transfers.restored_pages):
+            twins[self._twin(slot)] = self.slots.get(slot)
+
     def _as_another_rank_gets_it(self, plan):
         received = self._decoder.decode(self._encoder.encode(plan))
         assert received.pages.tolist() == plan.pages.tolist()
@@ -188,9 +211,16 @@ class Harness:
             for token in plan.token_ids.tolist()
         )
         self.computed_tokens += len(plan.token_ids)
-        sampled, written = [], set()
+        sampled, written, in_windows = [], set(), []
         if plan.transfers:
-            self.storage.save(plan.transfers, self.slots)
+            saved = self.slots
+            if self._window:  # A page whose window page is gone would be stored with junk.
+                slots = self._slots_of(plan.transfers.saved_pages)
+                saved = {s: self.slots.get(s) for s in slots}
+                saved = {
+                    s: kv for s, kv in saved.items() if kv == self._window_slots.get(self._twin(s))
+                }
+            self.storage.save(plan.transfers, saved)
         copies = zip(plan.copy_sources.tolist(), plan.copy_targets.tolist(), strict=True)
         self.slots |= {
             (target, i): self.slots.get((source, i))
@@ -202,6 +232,8 @@ class Harness:
         if plan.transfers:
             self.storage.restore(plan.transfers, self.slots)
             self.storage.submit(plan.transfers.disk_orders)
+        if self._window:
+            self._move_window_pages(plan)
         columns = [a.tolist() for a in (plan.tables, plan.starts, plan.counts, plan.outputs)]
         written_states = [*plan.states.tolist(), *plan.checkpoint_states.tolist()]
         assert len(set(written_states)) == len(written_states)
@@ -210,7 +242,7 @@ class Harness:
         sequences = zip(*columns, salts, strict=True)
         for index, (table, start, count, outputs, salt) in enumerate(sequences):
             state = plan.states[index] if self.checkpointer else None
-            stored_from = plan.stored_from[index] if self.checkpointer else 0
+            stored_from = plan.stored_from[index] if len(plan.stored_from) else 0
             slots = [
                 (plan.pages[table + i // self.size], i % self.size) for i in range(start + count)
             ]
@@ -229,8 +261,14 @@ class Harness:
                     written.add(slot)
                     self.slots[slot] = tokens[-1], digest
                 assert self.slots[slot] == (tokens[-1], digest)
+                if self._window:
+                    self._window_slots[self._twin(slot)] = self.slots[slot]
                 for target in {state, checkpoints.get(next(rows))} - {None}:
                     self._write_state(target, digest)
+            if self._window:
+                in_windows += slots[max(0, start + 1 - self._window) :]
             sampled += [next_token(tokens[: len(tokens) - back]) for back in range(outputs)][::-1]
+        # Only now, since a layer stores for the whole batch before it reads.
+        assert all(self._window_slots.get(self._twin(s)) == self.slots[s] for s in in_windows)
         self._sampled = sampled
         return sampled

@@ -80,6 +80,9 @@ class _Keys:
     def take(self, key: str, default: object = None) -> Any:
         return self._left.pop(key, default)
 
+    def put(self, key: str, value: object) -> None:
+        self._left[key] = value
+
     def take_size(self, key: str, default: int | None = None) -> int:
         value = self.take(key, default)
         if value is None:
@@ -106,6 +109,8 @@ def config_values(header: GgufHeader) -> tuple[dict[str, Any], NDArray[np.float3
     family = FAMILIES[model_type]
     values: dict[str, Any] = {name: keys.take_size(key) for name, key in _REQUIRED_KEYS.items()}
     values |= {name: keys.take(key) for name, key in _OPTIONAL_KEYS.items()}
+    if "global_head_dim" in family.own_keys:
+        values |= _values_by_layer(keys, header, values)
     if keys.has("feed_forward_length") or not family.has_experts:
         values["intermediate_size"] = keys.take_size("feed_forward_length")
     if family.recurrent:
@@ -124,7 +129,7 @@ def config_values(header: GgufHeader) -> tuple[dict[str, Any], NDArray[np.float3
     values |= _rope_values(keys, header, family, head_dim)
     values |= _window_values(keys, family)
     values |= _scale_values(keys, family, values)
-    if family.has_experts:
+    if family.has_experts or keys.has("expert_count"):
         values |= _expert_values(keys, header, values)
     if keys.architecture == "mistral3" and keys.take("attention.temperature_scale"):
         if not original_context:
@@ -142,11 +147,13 @@ def config_values(header: GgufHeader) -> tuple[dict[str, Any], NDArray[np.float3
     values |= {
         "model_type": model_type,
         "vocab_size": embedding.shape[0],
+        "vocab_size_per_layer_input": embedding.shape[0],
         "tie_word_embeddings": not tensors.keys() & {"output.weight", CLASSIFIER},
         "dtype": _DTYPES.get((queries or embedding).type.name),
     }
     if _ROPE_DIVISORS not in tensors:
         return values, None
+    head_dim = values.get("global_head_dim", head_dim)
     rotary_dim = int(head_dim * values.get("partial_rotary_factor", 1))
     return values, _read_factors(header, _ROPE_DIVISORS, rotary_dim // 2)
 
@@ -182,7 +189,7 @@ def _model_type(keys: _Keys) -> str:
     }
     if keys.has("expert_count"):
         for name, family in families.items():
-            if family.has_experts:
+            if family.has_experts or "enable_moe_block" in family.own_keys:
                 return name
         raise ValueError(
             f"{architecture}.expert_count is not supported: that family has no experts"
@@ -201,13 +208,55 @@ def _expert_values(keys: _Keys, header: GgufHeader, values: dict[str, Any]) -> d
     keys.require("expert_weights_scale", 1, 0)
     keys.require("expert_group_count", 1, 0)
     layers = range(min(values["num_hidden_layers"], len(header.tensors)))
+    chosen = keys.take_size("expert_used_count")
     return {
         "num_experts": keys.take_size("expert_count"),
-        "num_experts_per_tok": keys.take_size("expert_used_count"),
+        "num_experts_per_tok": chosen,
+        "top_k_experts": chosen,
+        "enable_moe_block": True,
         "moe_intermediate_size": keys.take("expert_feed_forward_length"),
         "shared_expert_intermediate_size": keys.take("expert_shared_feed_forward_length"),
         "norm_topk_prob": True,  # The converter drops this key, and llama.cpp assumes the same.
         "mlp_only_layers": [i for i in layers if f"blk.{i}.ffn_down.weight" in header.tensors],
+    }
+
+
+def _values_by_layer(keys: _Keys, header: GgufHeader, values: dict[str, Any]) -> dict[str, Any]:
+    """For a family whose layers differ in shape. It leaves the first layers' sizes to be taken."""
+    layers = values["num_hidden_layers"]
+    slides = convert(keys.take("attention.sliding_window_pattern"), list[bool])
+    if len(slides) != layers or all(slides):
+        raise ValueError("attention.sliding_window_pattern must list each layer, and a full one")
+    keys.put("attention.sliding_window_pattern", slides)
+    size, window_size = (keys.take_size(f"attention.key_length{end}") for end in ("", "_swa"))
+    for key in ("attention.value_length", "rope.dimension_count"):
+        keys.require(key, size)
+        keys.require(f"{key}_swa", window_size)
+    keys.put("attention.key_length", window_size)
+
+    def by_layer(key: str) -> list[int]:
+        given = keys.take(key)
+        sizes = convert(given if isinstance(given, list) else [given] * layers, list[int])
+        if len(sizes) != layers:
+            raise ValueError(f"{key} must have an entry for each of {layers} layers")
+        keys.put(key, sizes[0])
+        return sizes
+
+    widths, shared = by_layer("feed_forward_length"), keys.take("attention.shared_kv_layers", 0)
+    heads = {
+        str(layer): {"head_dim": window_size if slides[layer] else size, "num_key_value_heads": kv}
+        for layer, kv in enumerate(by_layer("attention.head_count_kv"))
+    }
+    first_full = slides.index(False)
+    return {
+        "global_head_dim": size,
+        "per_layer_config": heads,
+        "num_kv_shared_layers": shared,
+        "use_double_wide_mlp": widths[-1] != widths[0],  # Any other width fails with its tensor.
+        "attention_k_eq_v": f"blk.{first_full}.attn_k.weight" in header.tensors
+        and f"blk.{first_full}.attn_v.weight" not in header.tensors,
+        "hidden_size_per_layer_input": keys.take("embedding_length_per_layer_input", 0),
+        "final_logit_softcapping": keys.take("final_logit_softcapping") or None,
     }
 
 
@@ -261,10 +310,12 @@ def _rope_values(keys: _Keys, header: GgufHeader, family: Family, head_dim: int)
         keys.require("rope.scaling.yarn_ext_factor", 1, -1)  # Both mean the usual blend.
         scaling |= {name: keys.take(key) for name, key in _YARN_KEYS.items()}
         scaling["mscale"] = 1.0
+        usual = convert(family.defaults.get("rope_parameters", {}), dict)
+        scaling["truncate"] = usual.get("truncate")  # The file does not record it.
     elif kind == "none":
         scaling = {}
     keys.require("rope.scaling.attn_factor", 1)
-    return values | {"rope_scaling": scaling}
+    return values | {"rope_scaling": scaling, "rope_parameters": {}}
 
 
 def _window_values(keys: _Keys, family: Family) -> dict[str, Any]:
@@ -309,11 +360,12 @@ def with_stored_layout(header: GgufHeader, config: ModelConfig) -> ModelConfig:
 
 def refuse_unread_tensors(header: GgufHeader, config: ModelConfig) -> None:
     """Raises ValueError."""
-    declared = config.stored_tensors()
+    declared = config.stored_tensors() + config.idle_tensors()
     known = {tensor.gguf_name for tensor in declared}
     known.update(holder.name for tensor in declared for holder in tensor.gguf_holders)
     known.update(_LONGROPE_TENSORS.values())
-    if not (config.traits.has_local_rope or config.long_rope_from):
+    traits = config.traits
+    if "global_head_dim" in traits.own_keys or not (traits.has_local_rope or config.long_rope_from):
         known.add(_ROPE_DIVISORS)
     blocks = _Keys(header.metadata).take_size("block_count")
     predicting = range(config.num_layers, min(blocks, config.num_layers + len(header.tensors)))

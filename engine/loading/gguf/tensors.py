@@ -59,9 +59,9 @@ class GgufTensors:
         else:
             is_held = holder in declared.gguf_holders
             require_shape(self._path, label, tensor.shape, holder.shape if is_held else shape)
-            rows = holder.first_row + (
-                self._row_order(declared) if declared.columns else np.arange(1)
-            )
+            rows = np.array([holder.first_row // shape[0]])
+            if declared.columns:
+                rows = holder.first_row + self._row_order(declared)
         mapped = np.memmap(
             tensor.file,
             np.uint8,

@@ -32,8 +32,8 @@ _HARMLESS = re.compile(r".*\.(rotary_emb\..+|(q|k|v|kv|prob)_(scale|zero_point)|
 """Rotary tables, which follow from the config, and the scales for another engine's KV cache."""
 _QUANTIZED_PARTS = re.compile(r"qweight|qzeros|scales|g_idx|(weight|input|output|activation)_\w+")
 """What a quantized module has in place of its weight, or beside it. Its layout reads them."""
-_HOLDER_SUFFIXES = ("", "_scale", "_scale_inv")
-"""A stack of 8-bit experts has a stack of scales beside it."""
+_HOLDER_SUFFIXES = ("_scale", "_scale_inv", "_blocks", "_scales")
+"""A stack of 8-bit experts has a stack of scales beside it. In MXFP4, two take its place."""
 
 
 class StoredTensor(NamedTuple):
@@ -43,8 +43,8 @@ class StoredTensor(NamedTuple):
     type: str
     """As safetensors names it, such as "BF16"."""
     shape: tuple[int, ...]
-    first_row: int | None = None
-    """If it is a matrix inside the file's tensor, where it begins. See `Holder`."""
+    place: Holder | None = None
+    """Where it lies, if it is only a part of the file's tensor."""
 
 
 class SafetensorsCheckpoint(Checkpoint):
@@ -109,15 +109,22 @@ class SafetensorsCheckpoint(Checkpoint):
     def _take_holders_apart(self, declared: Iterable[Stored]) -> None:
         used = set()
         for tensor in declared:
-            holder = next((each for each in tensor.holders if each.name in self.tensors), None)
-            if holder is None or tensor.name in self.tensors:
+            if tensor.name in self.tensors:
                 continue
-            whole = self.tensors[holder.name]
-            require_shape(whole.file, whole.name, whole.shape, holder.shape)
-            for suffix in _HOLDER_SUFFIXES:
-                if stored := self.tensors.get(holder.name + suffix):
-                    self.tensors[tensor.name + suffix] = _part_of(stored, holder, tensor.shape[0])
-                    used.add(holder.name + suffix)
+            for holder in tensor.holders:
+                if whole := self.tensors.get(holder.name):
+                    *stack, rows, columns = holder.shape
+                    shape = (*stack, columns, rows) if holder.is_transposed else holder.shape
+                    require_shape(whole.file, whole.name, whole.shape, shape)
+                    self.tensors[tensor.name] = whole._replace(shape=tensor.shape, place=holder)
+                    used.add(holder.name)
+                for suffix in _HOLDER_SUFFIXES:
+                    if stored := self.tensors.get(holder.name + suffix):
+                        part = _part_of(stored, holder, tensor.shape[0])
+                        self.tensors[tensor.name + suffix] = part
+                        used.add(holder.name + suffix)
+                if whole:
+                    break
         for name in used:
             del self.tensors[name]
 
@@ -136,15 +143,16 @@ class SafetensorsCheckpoint(Checkpoint):
 
 
 def _part_of(stored: StoredTensor, holder: Holder, rows: int) -> StoredTensor:
-    """The rows of a holder, or of its scales, that belong to one matrix."""
-    own_rows, rest = divmod(rows * math.prod(stored.shape[:-1]), math.prod(holder.shape[:-1]))
-    if rest or len(stored.shape) != len(holder.shape):
+    """The rows of a holder's scales or codes that belong to one matrix. They are not transposed."""
+    axes = len(holder.shape) - 1
+    own_rows, rest = divmod(rows * math.prod(stored.shape[:axes]), math.prod(holder.shape[:axes]))
+    if rest or len(stored.shape) <= axes or (holder.row_step > 1 and own_rows != rows):
         raise StartupError(
             f"{stored.file}: tensor {stored.name} has shape {stored.shape}, which does not divide "
             "among the experts' matrices"
         )
-    first_row = holder.first_row // rows * own_rows
-    return stored._replace(shape=(own_rows, stored.shape[-1]), first_row=first_row)
+    place = holder._replace(first_row=holder.first_row * own_rows // rows, is_transposed=False)
+    return stored._replace(shape=(own_rows, *stored.shape[axes:]), place=place)
 
 
 def read_header(file: Path) -> dict[str, StoredTensor]:
@@ -170,9 +178,12 @@ def map_tensor(
     require_shape(stored.file, name, stored.shape, shape)
     with _open(stored.file) as tensors:
         whole = tensors.get_slice(stored.name)[...]
-    if stored.first_row is None:
+    if stored.place is None:
         return whole.view(shape)
-    return whole.flatten(0, -2)[stored.first_row :][: shape[0]]
+    stack = whole.view(-1, *whole.shape[-len(shape) :])
+    stack = stack.mT if stored.place.is_transposed else stack
+    index, first = divmod(stored.place.first_row, stack.shape[1])
+    return stack[index, first :: stored.place.row_step][: shape[0]]
 
 
 def _open(file: Path) -> Any:
@@ -190,7 +201,7 @@ def _unread_tensors(names: Iterable[str], config: ModelConfig) -> list[str]:
     Tensors outside it are harmless, and transformers skips them too: an image encoder, a value head
     from training, a head that predicts several tokens (`mtp`), or layers past `num_hidden_layers`.
     """
-    declared = {tensor.name for tensor in config.layer_tensors}
+    declared = {tensor.name for tensor in (*config.layer_tensors, *config.idle_tensors())}
 
     def is_unread(name: str) -> bool:
         match = _IN_LAYER.fullmatch(name)

@@ -66,7 +66,13 @@ def read_quantization(config: dict[str, Any]) -> Quantization | None:
     given = config.get("quantization_config") or config.get("compression_config")
     if not given:
         return None
-    readers = {"awq": _awq, "gptq": _gptq, "compressed-tensors": _compressed_tensors, "fp8": _fp8}
+    readers = {
+        "awq": _awq,
+        "gptq": _gptq,
+        "compressed-tensors": _compressed_tensors,
+        "fp8": _fp8,
+        "mxfp4": _mxfp4,
+    }
     try:
         values = convert(given, dict[str, Any])
         method = values.get("quant_method")
@@ -114,6 +120,10 @@ def _fp8(values: dict[str, Any]) -> Quantization:
     require_supported("fmt", fields.fmt, "e4m3")
     group_rows, group_size = fields.weight_block_size or (1, None)
     return Quantization(layout="fp8", bits=8, group_size=group_size, group_rows=group_rows)
+
+
+def _mxfp4(values: dict[str, Any]) -> Quantization:
+    return Quantization(layout="mxfp4", bits=4, group_size=32)
 
 
 def _compressed_tensors(values: dict[str, Any]) -> Quantization:

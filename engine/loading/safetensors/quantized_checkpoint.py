@@ -1,4 +1,4 @@
-"""Reads AWQ, GPTQ, compressed-tensors and FP8 weights from a folder of safetensors files."""
+"""Reads AWQ, GPTQ, compressed-tensors, FP8 and MXFP4 weights from a folder of safetensors files."""
 
 import math
 
@@ -15,7 +15,8 @@ from klpm.engine.loading.checkpoint import (
 from klpm.engine.loading.safetensors.checkpoint import SafetensorsCheckpoint
 from klpm.engine.loading.safetensors.quantized_layouts import ModuleReader, QuantizedRows
 from klpm.engine.model.config import ModelConfig, Quantization
-from klpm.kernels.quant.blocks import OWN_BLOCK_LENGTHS, Blocks
+from klpm.kernels.arithmetic import ceil_div
+from klpm.kernels.quant.blocks import GROUP, OWN_BLOCK_LENGTHS, Blocks, float_4_bit
 
 _SCALE_NAMES = ("scales", "weight_scale", "weight_scale_inv")
 _SCALE_AND_MINIMUM_BITS = 64
@@ -34,11 +35,16 @@ class QuantizedCheckpoint(Checkpoint):
     ) -> torch.Tensor:
         if len(shape) == 1 or self._is_float(name):
             return self._files.read(name, shape, rows, columns)
+        if self._quantization.layout == "mxfp4":
+            blocks = self._float4(name, shape, rows).select(ALL, columns)
+            return torch.from_numpy(blocks.expand()).contiguous()
         return self._unpack(name, shape, rows).expand(columns)
 
     def read_blocks(self, name: str, shape: tuple[int, ...]) -> Blocks | None:
         if self._is_float(name):
             return None
+        if self._quantization.layout == "mxfp4":
+            return self._float4(name, shape, ALL)
         return self._unpack(name, shape, ALL).exact_blocks(name) or round_rows(self, name, shape)
 
     def refuse_unread_tensors(self, config: ModelConfig) -> None:
@@ -50,6 +56,12 @@ class QuantizedCheckpoint(Checkpoint):
     def _unpack(self, name: str, shape: tuple[int, ...], rows: slice) -> QuantizedRows:
         module = name.removesuffix(".weight")
         return ModuleReader(self._files, self._quantization, module, shape, rows).read()
+
+    def _float4(self, name: str, shape: tuple[int, ...], rows: slice) -> Blocks:
+        groups = shape[0], ceil_div(shape[1], GROUP)
+        pairs = self._files.map(f"{name}_blocks", (*groups, GROUP // 2), ["U8"])[rows]
+        exponents = self._files.map(f"{name}_scales", groups, ["U8"])[rows]
+        return float_4_bit(name, pairs.numpy(), exponents.numpy()).select(ALL, slice(shape[1]))
 
     def _is_float(self, name: str) -> bool:
         """Floats with a scale beside them are not the weights, so they do not count."""
@@ -64,6 +76,8 @@ class QuantizedCheckpoint(Checkpoint):
             size = math.prod(tensor.shape)
             if name.endswith((".qweight", ".weight_packed")):
                 quantized += size * 32 // self._quantization.bits
+            elif name.endswith(".weight_blocks"):
+                quantized += 2 * size
             elif name.endswith(".weight") and self._is_float(name):
                 floats += size
             elif name.endswith(".weight"):
@@ -76,6 +90,8 @@ class QuantizedCheckpoint(Checkpoint):
         quantization, longest = self._quantization, max(OWN_BLOCK_LENGTHS)
         length = math.gcd(quantization.group_size or longest, longest)
         is_exact = length in OWN_BLOCK_LENGTHS and not quantization.has_act_order
+        if quantization.layout == "mxfp4":
+            return 4 + 8 / GROUP
         if quantization.bits == 4 and is_exact:
             return 4 + _SCALE_AND_MINIMUM_BITS / length
         return RoundedCheckpoint.quantized_bits

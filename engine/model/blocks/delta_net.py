@@ -41,6 +41,8 @@ class DeltaNet:
     is_tiled: bool = False
     """Value heads take the key heads in turn, as in GGUF files. Otherwise neighbours share one."""
 
+    reads_layer = None
+
     @classmethod
     def read(cls, values: Mapping[str, object]) -> DeltaNet:
         """Makes the block from the values of config.json."""

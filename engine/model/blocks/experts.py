@@ -10,7 +10,19 @@ from typing import TYPE_CHECKING, Annotated, NamedTuple
 from msgspec import Meta, Struct, convert
 
 from klpm.engine.model.blocks.mlp import GatedMlp
-from klpm.engine.model.tensors import Axis, ExpertSet, Holder, Linear, Module, Size, Table
+from klpm.engine.model.layer import Standalone
+from klpm.engine.model.tensors import (
+    Axis,
+    ExpertSet,
+    Floats,
+    Holder,
+    Linear,
+    Module,
+    Norm,
+    Size,
+    Stored,
+    Table,
+)
 from klpm.kernels.routing import MOST_EXPERTS, Routing
 
 if TYPE_CHECKING:
@@ -26,21 +38,30 @@ class Names(NamedTuple):
     The experts are modules of their own, or else two stacks: of gates and ups, and of downs.
     """
 
-    block: str = "mlp"
+    experts: str = "mlp.experts"
     projections: tuple[str, str, str] = ("gate_proj", "up_proj", "down_proj")
     routers: tuple[str, ...] = ("mlp.gate",)
     stacks: tuple[tuple[str, str], ...] = (("mlp.experts.gate_up_proj", "mlp.experts.down_proj"),)
+    is_transposed: bool = False
+    """If so, the stacks hold transposed matrices, in which gates and ups alternate."""
 
 
 QWEN_NAMES = Names()
-MIXTRAL_NAMES = Names("block_sparse_moe", ("w1", "w3", "w2"), ("block_sparse_moe.gate", "mlp.gate"))
+MIXTRAL_NAMES = Names(
+    "block_sparse_moe.experts", ("w1", "w3", "w2"), ("block_sparse_moe.gate", "mlp.gate")
+)
 GRANITE_NAMES = Names(
-    "block_sparse_moe",
+    "block_sparse_moe.experts",
     routers=("block_sparse_moe.router.layer", "block_sparse_moe.router"),
     stacks=(
         ("block_sparse_moe.input_linear.weight", "block_sparse_moe.output_linear.weight"),
         ("block_sparse_moe.experts.gate_up_proj", "block_sparse_moe.experts.down_proj"),
     ),
+)
+
+GPT_OSS_NAMES = Names(routers=("mlp.router",), is_transposed=True)
+_GEMMA_NAMES = Names(
+    "experts", routers=("router.proj",), stacks=(("experts.gate_up_proj", "experts.down_proj"),)
 )
 
 
@@ -59,10 +80,16 @@ class Mixture:
     width: int
     routing: Routing
     names: Names = QWEN_NAMES
+    has_biases: bool = False
+    """For the router and for every projection."""
 
     @classmethod
     def read(
-        cls, values: Mapping[str, object], layer: int, names: Names = QWEN_NAMES
+        cls,
+        values: Mapping[str, object],
+        layer: int,
+        names: Names = QWEN_NAMES,
+        has_biases: bool = False,
     ) -> Mixture | GatedMlp:
         """Makes one layer's block from the values of config.json, which may keep it dense."""
         count = values.get("num_local_experts", values.get("num_experts"))
@@ -77,6 +104,7 @@ class Mixture:
             width=keys.moe_intermediate_size or GatedMlp.read(values, layer).width,
             routing=Routing(chosen=keys.num_experts_per_tok, renormalizes=keys.norm_topk_prob),
             names=names,
+            has_biases=has_biases,
         )
 
     def tensors(self, hidden: Axis) -> Table:
@@ -84,13 +112,15 @@ class Mixture:
         inner, gate_ups, downs = Axis(self.width, split="uneven"), [], []
         for index in range(self.count):
             gate, up, down = self._modules(index, hidden.size)
-            gate_ups.append(Linear({gate: inner, up: inner}, inputs=hidden, gated=True))
-            downs.append(Linear({down: hidden}, inputs=inner))
+            gate_ups.append(Linear({gate: inner, up: inner}, hidden, self.has_biases, gated=True))
+            downs.append(Linear({down: hidden}, inner, self.has_biases))
         name, *other_names = self.names.routers
         holders = [Holder(f"{other}.weight", (self.count, hidden.size)) for other in other_names]
         router = Module(name, "ffn_gate_inp", tuple(holders))
         return {
-            "router": Linear({router: Axis(self.count)}, inputs=hidden, keeps_floats=True),
+            "router": Linear(
+                {router: Axis(self.count)}, hidden, self.has_biases, keeps_floats=True
+            ),
             "experts": ExpertSet(gate_ups, downs, self.routing.chosen),
         }
 
@@ -105,32 +135,33 @@ class Mixture:
 
     def _modules(self, index: int, hidden: int) -> list[Module]:
         """One expert's gate, up and down projections, with every place in which files keep them."""
-        names, count, width = self.names, self.count, self.width
-        # In a stack of both, an expert's gate comes before its up projection.
-        gate, up = (((count, 2 * width, hidden), (2 * index + half) * width) for half in range(2))
-        alone, down = (
-            ((count, width, hidden), index * width),
-            ((count, hidden, width), index * hidden),
-        )
-        holders = (
-            [Holder(both, *gate) for both, _ in names.stacks],
-            [Holder(both, *up) for both, _ in names.stacks],
-            [Holder(downs, *down) for _, downs in names.stacks],
-        )
-        gguf_holders = (
-            [Holder("ffn_gate_exps.weight", *alone), Holder("ffn_gate_up_exps.weight", *gate)],
-            [Holder("ffn_up_exps.weight", *alone), Holder("ffn_gate_up_exps.weight", *up)],
-            [Holder("ffn_down_exps.weight", *down)],
-        )
-        return [
-            Module(
-                f"{names.block}.experts.{index}.{names.projections[part]}",
-                f"ffn_{gguf_name}.{index}",
-                tuple(holders[part]),
-                tuple(gguf_holders[part]),
+        names, count, width, modules = self.names, self.count, self.width, []
+        for part, gguf_name in enumerate(["gate", "up", "down"]):
+            is_down = gguf_name == "down"
+            rows, columns = (hidden, width) if is_down else (width, hidden)
+            alone = Holder(f"ffn_{gguf_name}_exps.weight", (count, rows, columns), index * rows)
+            # In a stack of both, an expert's gate comes before its up projection.
+            both = Holder(
+                "ffn_gate_up_exps.weight", (count, 2 * rows, columns), (2 * index + part) * rows
             )
-            for part, gguf_name in enumerate(["gate", "up", "down"])
-        ]
+            place = alone if is_down else both
+            if names.is_transposed and not is_down:
+                place = both._replace(first_row=2 * index * rows + part, row_step=2)
+            holders = [place._replace(name=stack[is_down]) for stack in names.stacks]
+            module = Module(
+                name=f"{names.experts}.{index}.{names.projections[part]}",
+                gguf_name=f"ffn_{gguf_name}.{index}",
+                holders=tuple(each._replace(is_transposed=names.is_transposed) for each in holders),
+                gguf_holders=(alone,) if is_down else (alone, both),
+                bias_holders=tuple(_of_biases(each, f"{each.name}_bias") for each in holders),
+                gguf_bias_holders=(_of_biases(alone, f"ffn_{gguf_name}_exps.bias"),),
+            )
+            modules.append(module)
+        return modules
+
+
+def _of_biases(holder: Holder, name: str) -> Holder:
+    return holder._replace(name=name, shape=holder.shape[:-1])
 
 
 class _SharedKeys(Struct):
@@ -176,3 +207,82 @@ class MixtureWithSharedExpert:
         self.shared.forward(kernels, own, x, result)
         kernels.linear(x, own.to_shared_gate, gate)
         kernels.sigmoid_gate(result, gate, out, adds=True)
+
+
+class _ChosenKeys(Struct):
+    top_k_experts: Size
+
+
+class _GemmaKeys(Struct):
+    num_hidden_layers: Size
+    num_kv_shared_layers: int = 0
+    use_double_wide_mlp: bool = False
+    enable_moe_block: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixtureBesideMlp(Standalone):
+    """Gemma 4's: the MLP, the router and the experts have their own norms, as have both results."""
+
+    mixture: Mixture
+    mlp: GatedMlp
+
+    @classmethod
+    def read(cls, values: Mapping[str, object], layer: int) -> MixtureBesideMlp | GatedMlp:
+        keys, mlp = convert(values, _GemmaKeys), GatedMlp.read(values, layer)
+        if keys.use_double_wide_mlp and layer >= keys.num_hidden_layers - keys.num_kv_shared_layers:
+            mlp = GatedMlp(width=2 * mlp.width)
+        if not keys.enable_moe_block:
+            return mlp
+        chosen = {"num_experts_per_tok": convert(values, _ChosenKeys).top_k_experts}
+        mixture = Mixture.read({**values, **chosen}, layer, _GEMMA_NAMES)
+        if not isinstance(mixture, Mixture):
+            raise ValueError("num_experts must be at least 1")
+        return cls(mixture=mixture, mlp=mlp)
+
+    def tensors(self, hidden: Axis) -> Table:
+        def norm(name: str, gguf_name: str) -> Norm:
+            return Norm(Module(name, gguf_name), hidden)
+
+        gains = Stored(
+            "router.per_expert_scale", "ffn_down_exps.scale", (Axis(self.mixture.count),)
+        )
+        return {
+            **self.mixture.tensors(hidden),
+            **self.mlp.tensors(hidden),
+            "before_mlp": norm("pre_feedforward_layernorm", "ffn_norm"),
+            "after_mlp": norm("post_feedforward_layernorm_1", "post_ffw_norm_1"),
+            "before_router": Norm(
+                Module("router", "ffn_gate_inp"), hidden, hidden.size**-0.5, "scale"
+            ),
+            "before_experts": norm("pre_feedforward_layernorm_2", "pre_ffw_norm_2"),
+            "after_experts": norm("post_feedforward_layernorm_2", "post_ffw_norm_2"),
+            "gains": Floats(gains),
+        }
+
+    def allocate(self, weights: SimpleNamespace, workspace: Workspace) -> dict[str, object]:
+        return {
+            **self.mixture.allocate(weights, workspace),
+            **self.mlp.allocate(weights, workspace),
+            "normed": workspace.buffer("a branch's input", weights.down.outputs),
+            "result": workspace.buffer("a branch's result", weights.down.outputs),
+            "eps": workspace.eps,
+            "all_reduce": workspace.all_reduce,
+        }
+
+    def forward(self, kernels: Backend, own: SimpleNamespace, x: Tensor, out: Tensor) -> None:
+        """out = norm(mlp(norm(x))) + norm(mixture(norm(x))), routed by a third norm of x."""
+        rows, norm = x.shape[0], kernels.add_rms_norm
+        normed, result, scores = own.normed[:rows], own.result[:rows], own.scores[:rows]
+        norm(None, x, own.before_mlp, own.eps, normed)
+        self.mlp.forward(kernels, own, normed, result)
+        own.all_reduce(result)
+        norm(None, result, own.after_mlp, own.eps, out)
+
+        norm(None, x, own.before_router, own.eps, normed)
+        kernels.linear(normed, own.router, scores)
+        norm(None, x, own.before_experts, own.eps, normed)
+        kernels.mix_experts(normed, scores, self.mixture.routing, own.experts, result, own.gains)
+        own.all_reduce(result)
+        norm(None, result, own.after_experts, own.eps, normed)
+        kernels.add(normed, out)

@@ -11,6 +11,7 @@ from klpm.engine.text.chat.messages import INSTRUCTION_ROLES, Message, Tools
 from klpm.engine.text.chat.past_calls import PastCalls
 from klpm.engine.text.chat.splices import Splices
 from klpm.engine.text.chat.traits import Order, TemplateTraits, kind_of, place_after
+from klpm.engine.text.replies.schemas import with_marked_keys
 from klpm.engine.text.replies.tool_calls import ToolFormat
 
 _THOUGHT_KEYS = ("reasoning_content", "reasoning")
@@ -23,10 +24,15 @@ def fit(
     format: ToolFormat,
     splices: Splices,
 ) -> list[Message]:
-    """Takes plain messages, and changes them. `splices` must then finish the rendered text."""
+    """Changes plain messages and tools. `splices` must then finish the rendered text."""
     for message in messages:
         if message["role"] == "developer" and not traits.knows_developer:
             message["role"] = "system"
+        if message["role"] == "tool" and traits.needs_named_results:
+            message.setdefault("name", "unknown")
+    for function in (tool["function"] for tool in tools if traits.hidden_keys):
+        if schema := function.get("parameters"):
+            function["parameters"] = with_marked_keys(schema, traits.hidden_keys, splices.nothing)
     if tools and not traits.shows_tools:
         _describe_tools(messages, tools, format)
     shows_tools = tools and traits.shows_tools

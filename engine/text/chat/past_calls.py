@@ -82,6 +82,8 @@ class PastCalls:
     def _splice(self, message: Message, written: str | None, spellings: list[Spelling]) -> None:
         """Keeps a call in the message, since templates treat such a reply and its results apart."""
         traits, format = self._traits, self._format
+        if message["content"]:
+            message["content"] = message["content"].join(format.around_text)
         content = self._without_gap(message)
         gap = "" if spellings else message["content"][len(content) :]
         answer = content

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import filterfalse
 from os.path import commonprefix
 from types import MappingProxyType
 from typing import Any
@@ -26,6 +27,7 @@ _SCHEMA = {
     "properties": {"text": {"type": "string", "description": "A text"}},
     "required": ["text"],
 }
+_KEYWORDS = ("description", "type", "properties", "required", "nullable", "items", "enum")
 _DECLARATION = {"name": SAMPLE_FUNCTION, "description": "A function", "parameters": _SCHEMA}
 SAMPLE_TOOLS = ({"type": "function", "function": _DECLARATION},)
 
@@ -84,6 +86,9 @@ class TemplateTraits:
     """Whether it shows them at the user's last message, which would spoil the cache."""
     needs_whole_tools: bool
     """Whether it fails on a tool without a description or parameters."""
+    hidden_keys: tuple[str, ...]
+    """The names of parameters that it leaves out, as it takes them for a schema's keywords."""
+    needs_named_results: bool
     shows_calls: bool
     """False without `shows_tools`, since klpm then teaches the model a format of its own choice."""
     shows_text_beside_calls: bool
@@ -155,6 +160,15 @@ def probe(source: str, render: Render) -> TemplateTraits:
     if tags and not keys and shows_thought(content=_SAMPLE.join(tags)):
         inline = _around_thought(tags, show([question], enable_thinking=False))
     called_with_text = reply_with({"text": _VALUE}, content=_SAMPLE)
+    answered = [result | {"content": ""}, {"role": "assistant", "content": _VALUE}, question]
+    later = show([question, {**_calling({"text": _VALUE}), "content": _SAMPLE}, *answered], tools)
+    unnamed = [question, _calling({"text": _VALUE}), result | {"tool_call_id": "2"}]
+
+    def shows_key(key: str) -> bool:
+        properties = {key: {"type": "string", "description": _SAMPLE}}
+        function = {**_DECLARATION, "parameters": {"type": "object", "properties": properties}}
+        return _SAMPLE in show([question], [{"type": "function", "function": function}])
+
     second_turn = show([question, {"role": "assistant", "content": _SAMPLE}, question], tools)
     bare_tool = {"type": "function", "function": {"name": SAMPLE_FUNCTION}}
     return TemplateTraits(
@@ -168,8 +182,13 @@ def probe(source: str, render: Render) -> TemplateTraits:
         shows_tools=shows_tools,
         moves_tools=0 <= second_turn.find(_SAMPLE) < second_turn.rfind(SAMPLE_FUNCTION),
         needs_whole_tools=shows_tools and not show([question], [bare_tool]),
+        hidden_keys=tuple(filterfalse(shows_key, _KEYWORDS)) if shows_key("text") else (),
+        needs_named_results=shows_calls and shows_results and not show(unnamed, tools),
         shows_calls=shows_calls,
-        shows_text_beside_calls=first_missing((_SAMPLE, _VALUE), called_with_text) is None,
+        shows_text_beside_calls=not any(
+            first_missing((_SAMPLE, _VALUE), each)
+            for each in (called_with_text, later or called_with_text)
+        ),
         shows_several_calls=reply_with({"text": _VALUE}, {"text": _VALUE}).count(_VALUE) > 1,
         shows_verbatim_arguments=_VALUE in reply_with(_VALUE),
         writes_python="True" in reply_with({"text": True}).rpartition(_QUESTION)[2],
@@ -254,7 +273,7 @@ def _format_that_reads(called: str, asked: str) -> ToolFormat | None:
     for format in FORMATS.values():
         # A tagged call is found anywhere after the question. Any other must open the reply.
         reply = called.rpartition(_QUESTION)[2]
-        if not format.opening:
+        if not format.opening or any(format.around_text):
             reply = called[len(commonprefix([called, asked])) :]  # noqa: RUF071
         parser = ReplyParser(None, Callables(format=format, functions={SAMPLE_FUNCTION: _SCHEMA}))
         parts = joined(parser.feed(reply, is_last=True))

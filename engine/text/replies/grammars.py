@@ -4,6 +4,7 @@ import re
 import threading
 from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from json import dumps
 from typing import Any, TypeVar
 
@@ -21,18 +22,23 @@ from klpm.engine.text.replies.schemas import (
     types_of,
     with_declared_keys_only,
 )
-from klpm.engine.text.replies.tool_calls import Schema, ToolFormat
+from klpm.engine.text.replies.tool_calls import QUOTE, Schema, ToolFormat, marked
 from klpm.engine.text.replies.tool_parser import Callables
 
 # With free whitespace, a model can fill its whole reply with newlines.
 _LAYOUT = {"whitespace_flexible": False, "item_separator": ", ", "key_separator": ": "}
-_ANY = "/(?s:.*)/"
-_TAG = re.compile(r"(\[[A-Z_]+\])")
+ANY_TEXT = "/(?s:.*)/"
+_TAG = re.compile(r"(\[[A-Z_/]+\]|<[^<>\s]+>)")
 _PARAMETER_END = dumps("\n</parameter>\n")
 _STRING_KEYWORDS = frozenset({"pattern", "format", "minLength", "maxLength", "anyOf", "oneOf"})
 _OBJECT_KEYWORDS = frozenset(
     {"$ref", "allOf", "anyOf", "oneOf", "patternProperties", "minProperties", "maxProperties"}
 )
+_UNMARKED_KEYWORDS = ((_STRING_KEYWORDS | _OBJECT_KEYWORDS) - {"anyOf", "oneOf"}) | {
+    "prefixItems", "minItems", "maxItems", "uniqueItems",
+}  # fmt: skip
+_DEEPEST, _MARKED_VALUE_CHARACTERS = 12, 16
+"""Marked arguments follow a schema to this depth, and each value counts as so much of its size."""
 _STACK_BYTES = 64 << 20
 _STACK_SIZE_LOCK = threading.Lock()
 
@@ -151,31 +157,33 @@ class ReplyGrammar:
             self._alternatives.append(self._text_without_leading_brace())
 
     def checked(self, param: str) -> str:
-        reasoning = self._reasoning
         start = " | ".join(self._alternatives)
-        if reasoning:
-            opening, closing = reasoning.tags
-            thought = rf"{self._text_through(closing)} /\n{{1,2}}/?"
-            if not reasoning.is_open:
-                thought = f"({self._tag(opening)} {thought})?"
-            start = f"{thought} ({start})"
+        if self._reasoning:
+            start = f"{self._thought(self._reasoning)} ({start})"
         return _checked_grammar({"start": start, **self._rules}, param)
+
+    def _thought(self, reasoning: Reasoning) -> str:
+        opening, closing = reasoning.tags
+        rest = rf"{self._text_through(closing)} /\n{{1,2}}/?"
+        return rest if reasoning.is_open else f"({self._tag(opening)} {rest})?"
 
     def _function(self, format: ToolFormat, name: str, schema: Schema, strict: bool) -> str:
         """A call's body, from its name on."""
         before, after = format.around(name)
         if format.arguments == "xml":
             arguments = self._parameters(schema, strict)
+        elif format.arguments == "marked":
+            arguments = self._marked({"type": "object", **schema}, schema, strict, depth=0)
         else:
             arguments = self._json({"type": "object", **schema}, strict)
         before = before.removeprefix(format.pieces[0])
-        return f"{' '.join(map(self._tag, _TAG.split(before)))} {arguments} {_literal(after)}"
+        return f"{self._tag(before)} {arguments} {_literal(after)}"
 
     def _parameters(self, schema: Schema, strict: bool) -> str:
         """Arguments as XML, in the order of the schema."""
         if strict:
-            _refuse_in_xml(schema.keys() & _OBJECT_KEYWORDS)
-        free_value = self._define("value", f"{_ANY} {_PARAMETER_END}", is_lazy=True)
+            _refuse_keywords(schema.keys() & _OBJECT_KEYWORDS)
+        free_value = self._define("value", f"{ANY_TEXT} {_PARAMETER_END}", is_lazy=True)
         if "properties" not in schema:
             return rf'("<parameter=" /[^<>\n]+/ ">\n" {free_value})*'
         definitions = {key: schema[key] for key in ("$defs", "definitions") if key in schema}
@@ -190,24 +198,75 @@ class ReplyGrammar:
                 value = f"({' | '.join(map(_literal, options))}) {_PARAMETER_END}"
             else:
                 if strict:
-                    _refuse_in_xml(own.keys() & _STRING_KEYWORDS)
+                    _refuse_keywords(own.keys() & _STRING_KEYWORDS)
                 value = free_value
             start = _literal(f"<parameter={key}>\n")
             parameters.append(f"({start} {value}){'' if key in required else '?'}")
         return " ".join(parameters)
 
+    def _marked(self, declared: object, root: Schema, strict: bool, depth: int) -> str:
+        """A value of marked arguments. An object's keys are sorted, as the template has them."""
+        schema, quote = resolved(declared, root), self._tag(QUOTE)
+        self._count_characters(_MARKED_VALUE_CHARACTERS)
+        if strict:
+            _refuse_keywords(schema.keys() & _UNMARKED_KEYWORDS if depth < _DEEPEST else {"$ref"})
+        options = [schema["const"]] if "const" in schema else schema.get("enum")
+        if isinstance(options, list) and options:
+            return f"({' | '.join(self._tag(marked(option)) for option in options)})"
+        inner = partial(self._marked, root=root, strict=strict, depth=depth + 1)
+        alternatives, types = schema.get("anyOf", schema.get("oneOf")), schema.get("type")
+        if isinstance(types, list):
+            alternatives = [{**schema, "type": each} for each in types]
+        if depth >= _DEEPEST:
+            return self._any_marked()
+        if isinstance(alternatives, list) and alternatives:
+            return f"({' | '.join(map(inner, alternatives))})"
+        if types == "string":
+            return f"{quote} {self._text_through(QUOTE)}"
+        if types in ("number", "integer", "boolean", "null"):
+            return self._json(schema, strict)
+        if types == "array":
+            item = self._define("item", inner(schema.get("items")))
+            return f'"[" ({item} ("," {item})*)? "]"'
+        if "properties" not in schema:
+            value = self._any_marked()
+            return "any_object" if types == "object" else value
+        # From the last key on: the keys after one that was written, and those with none before.
+        after = first = ""
+        required = required_keys(schema)
+        for key in sorted(properties_of(schema), key=str.lower, reverse=True):
+            pair = self._define("pair", f"{_literal(key + ':')} {inner(schema['properties'][key])}")
+            is_optional = key not in required
+            own = f"{pair} {after}"
+            first = self._define("first", f"{own} | {first}" if is_optional and first else own)
+            after = self._define("after", f'("," {pair}){"?" * is_optional} {after}')
+        is_optional = bool(first) and required.isdisjoint(properties_of(schema))
+        return f'"{{" {first}{"?" * is_optional} "}}"'
+
+    def _any_marked(self) -> str:
+        text = f"{self._tag(QUOTE)} {self._text_through(QUOTE)}"
+        plain = self._json({"type": ["number", "boolean", "null"]}, strict=False)
+        self._rules["any_pair"] = '/[^:,{}<]+/ ":" any_value'
+        self._rules["any_object"] = '"{" (any_pair ("," any_pair)*)? "}"'
+        items = '"[" (any_value ("," any_value)*)? "]"'
+        self._rules["any_value"] = f"{text} | {plain} | any_object | {items}"
+        return "any_value"
+
     def _json(self, schema: Schema, strict: bool) -> str:
         rule = _json_rule(schema, "tools", strict)
-        # Each XML parameter repeats the schema's definitions, so the size is checked as it grows.
-        self._argument_characters += len(rule)
+        self._count_characters(len(rule))
+        return self._define("arguments", rule)
+
+    def _count_characters(self, count: int) -> None:
+        """Arguments repeat the schema's definitions, so the size is checked as it grows."""
+        self._argument_characters += count
         size = self._argument_characters
         limits.at_most("tools", size, limits.MAX_SCHEMA_BYTES, "bytes of schema")
-        return self._define("arguments", rule)
 
     def _text_without_leading_brace(self) -> str:
         rule = r"/\s*([^\s{](?s:.*))?/"
         if self._reasoning:  # Or reasoning would pass for text, and a call after it go unchecked.
-            rule += rf" & ~(/\s*/ {_literal(self._reasoning.tags.opening)} {_ANY})"
+            rule += rf" & ~(/\s*/ {_literal(self._reasoning.tags.opening)} {ANY_TEXT})"
         self._rules["NO_CALL"] = rule
         return "NO_CALL"
 
@@ -215,17 +274,25 @@ class ReplyGrammar:
         """Any text, up to and with the first `tag`."""
         if tag in self._added:
             return f"{self._text_without(tag)} {self._tag(tag)}"
-        return self._define("through", f"{_ANY} {_literal(tag)}", is_lazy=True)
+        return self._define("through", f"{ANY_TEXT} {_literal(tag)}", is_lazy=True)
 
     def _text_without(self, tag: str) -> str:
         if tag not in self._added:
-            return _ANY  # The lazy rule of `_text_through` wins as soon as the tag is whole.
+            return ANY_TEXT  # The lazy rule of `_text_through` wins as soon as the tag is whole.
         name = f"TEXT_WITHOUT_{self._added[tag]}"
-        self._rules[name] = f"{_ANY} & ~({_ANY} {_literal(tag)} {_ANY})"
+        self._rules[name] = f"{ANY_TEXT} & ~({ANY_TEXT} {_literal(tag)} {ANY_TEXT})"
         return name
 
     def _tag(self, tag: str) -> str:
-        return f"<[{self._added[tag]}]>" if tag in self._added else _literal(tag)
+        """Text in which there may be added tokens."""
+        pieces, literal = [], ""
+        for piece in _TAG.split(tag):
+            if piece in self._added:
+                pieces += [_literal(literal), f"<[{self._added[piece]}]>"]
+                literal = ""
+            else:
+                literal += piece
+        return f"({' '.join([*pieces, _literal(literal)])})" if tag else ""
 
     def _define(self, kind: str, rule: str, is_lazy: bool = False) -> str:
         """Returns the rule's name. A lazy rule ends at its first match."""
@@ -239,7 +306,7 @@ def _literal(text: str) -> str:
     return dumps(text, ensure_ascii=False) if text else ""
 
 
-def _refuse_in_xml(keywords: Collection[str]) -> None:
+def _refuse_keywords(keywords: Collection[str]) -> None:
     if keywords:
         message = f"tools cannot be strict about {min(keywords)} in this model's format of calls"
         raise InvalidRequestError(message, "tools")

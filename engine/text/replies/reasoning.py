@@ -17,14 +17,27 @@ class ReasoningTags(NamedTuple):
 
 _THINK = ReasoningTags("<think>", "</think>")
 _MISTRAL = ReasoningTags("[THINK]", "[/THINK]")
-_KNOWN_TAGS = (_THINK, _MISTRAL, ReasoningTags("<seed:think>", "</seed:think>"))
-_TAGS_BY_PARSER = MappingProxyType({"qwen3": _THINK, "deepseek_r1": _THINK, "mistral": _MISTRAL})
+_GEMMA = ReasoningTags("<|channel>thought", "<channel|>")
+HARMONY = ReasoningTags("<|channel|>analysis<|message|>", "<|end|>")
+"""Such a model writes its whole reply as harmony.py describes."""
+_KNOWN_TAGS = (_THINK, _MISTRAL, _GEMMA, ReasoningTags("<seed:think>", "</seed:think>"))
+_TAGS_BY_PARSER = MappingProxyType(
+    {
+        "qwen3": _THINK,
+        "deepseek_r1": _THINK,
+        "mistral": _MISTRAL,
+        "gemma4": _GEMMA,
+        "openai_gptoss": HARMONY,
+    }
+)
 
 
 def reasoning_tags(parser: str, chat_template: str | None) -> ReasoningTags | None:
     """`auto` searches the template's source, since many only strip the tags and never write one."""
     if parser != "auto":
         return _TAGS_BY_PARSER[parser]
+    if HARMONY.opening in (chat_template or ""):
+        return HARMONY
     for tags in _KNOWN_TAGS:
         if any(tag in (chat_template or "") for tag in tags):
             return tags

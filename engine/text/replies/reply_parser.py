@@ -1,5 +1,6 @@
 """Splits a reply's text into parts as it streams: first any reasoning, then text and calls."""
 
+from klpm.engine.text.replies.harmony import HarmonyReader, is_harmony
 from klpm.engine.text.replies.parts import Part, Text
 from klpm.engine.text.replies.reasoning import Reasoning, ReasoningReader
 from klpm.engine.text.replies.scanner import Reading, Scanner
@@ -11,11 +12,16 @@ class ReplyParser:
         self._parts: list[Part] = []
         self._scanner = scanner = Scanner()
         emit = self._parts.append
-        self._reasoning = (
-            ReasoningReader(reasoning, callables, scanner, emit) if reasoning else None
-        )
-        self._calls = CallReader(callables, scanner, emit) if callables else None
-        self._reading = _read(scanner, self._reasoning, self._calls, self._parts)
+        self._reasoning: ReasoningReader | HarmonyReader | None
+        self._calls: CallReader | None = None
+        if is_harmony(reasoning, callables):
+            self._reasoning = HarmonyReader(reasoning, callables, scanner, emit)
+            self._reading = self._reasoning.read()
+        else:
+            thoughts = ReasoningReader(reasoning, callables, scanner, emit) if reasoning else None
+            self._calls = CallReader(callables, scanner, emit) if callables else None
+            self._reasoning = thoughts
+            self._reading = _read(scanner, thoughts, self._calls, self._parts)
         self._tokens_until_answer = 0
 
     @property

@@ -1,6 +1,6 @@
 """Reads the keys and types in a tool's JSON schema, any part of which may be malformed."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from copy import deepcopy
 from typing import Any
 
@@ -38,6 +38,15 @@ def with_declared_keys_only(schema: Schema) -> Schema:
         if lists_its_keys and required_keys(part) <= properties_of(part).keys():
             part.setdefault("additionalProperties", False)
     return closed
+
+
+def with_marked_keys(schema: Schema, keys: Collection[str], mark: str) -> Schema:
+    """Appends `mark` to the names of the properties that are among `keys`, at any depth."""
+    copy = deepcopy(dict(schema))
+    for part in list(_subschemas(copy)):
+        if properties := properties_of(part):
+            part["properties"] = {key + mark * (key in keys): properties[key] for key in properties}
+    return copy
 
 
 def resolved(schema: object, root: Schema) -> Schema:

@@ -7,6 +7,7 @@ from types import MappingProxyType
 from typing import Any, Literal
 
 Schema = Mapping[str, Any]
+QUOTE = '<|"|>'
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,13 +21,16 @@ class ToolFormat:
     """Between two calls."""
     is_list: bool = False
     """Whether one opening tag is followed by all the bodies, in square brackets."""
-    arguments: Literal["json", "xml"] = "json"
+    arguments: Literal["json", "xml", "marked"] = "json"
+    """Marked arguments are JSON with bare keys, and with QUOTE around unescaped strings."""
     other_openings: tuple[str, ...] = ()
     """What models also begin a call with. That can be the body's own start."""
     id_mark: str = ""
     """What comes before an id, if the model may write one."""
     is_parallel: bool = True
     """Whether a reply may have several calls."""
+    around_text: tuple[str, str] = ("", "")
+    """What encloses the text that comes before a call."""
 
     @property
     def openings(self) -> tuple[str, ...]:
@@ -47,7 +51,8 @@ class ToolFormat:
     @property
     def marks(self) -> tuple[str, ...]:
         """The text that a parser must see, even where it holds special tokens."""
-        return (*self.openings, self.body, self.id_mark, self.closing)
+        quote = QUOTE if self.arguments == "marked" else ""
+        return (*self.openings, self.body, self.id_mark, self.closing, quote)
 
     def around(self, name: str) -> tuple[str, str]:
         """The body's text before and after the arguments."""
@@ -70,12 +75,24 @@ class ToolFormat:
         if self.arguments == "json":
             separators = (",", ":") if is_compact else None
             return json.dumps(arguments, ensure_ascii=False, separators=separators)
+        if self.arguments == "marked":
+            return marked(arguments)
         parameters = []
         for key, value in arguments.items():
             is_plain = isinstance(value, str) or (as_python and isinstance(value, bool | None))
             text = value if is_plain else json.dumps(value, ensure_ascii=False)
             parameters.append(f"<parameter={key}>\n{text}\n</parameter>\n")
         return "".join(parameters)
+
+
+def marked(value: object) -> str:
+    if isinstance(value, str):
+        return QUOTE + value + QUOTE
+    if isinstance(value, Mapping):
+        return "{" + ",".join(f"{key}:{marked(each)}" for key, each in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ",".join(map(marked, value)) + "]"
+    return json.dumps(value)
 
 
 def json_value(text: str) -> Any:
@@ -123,6 +140,21 @@ FORMATS = MappingProxyType(
             separator=", ",
             is_list=True,
             other_openings=("<tool_call>",),
+        ),
+        "gemma4": ToolFormat(
+            opening="<|tool_call>",
+            body="call:NAMEARGUMENTS",
+            closing="<tool_call|>",
+            arguments="marked",
+        ),
+        # As gpt-oss's template writes a call. harmony.py reads the other headers too.
+        "openai": ToolFormat(
+            opening=" to=functions.",
+            body="NAME<|channel|>commentary json<|message|>ARGUMENTS",
+            closing="<|call|>",
+            separator="<|start|>assistant",
+            is_parallel=False,
+            around_text=("<|channel|>commentary<|message|>", "<|end|><|start|>assistant"),
         ),
         # Llama 3 was trained on one call in a reply.
         "llama3_json": ToolFormat(

@@ -9,9 +9,10 @@ from klpm.engine.text.replies.parts import CallArguments, CallEnd, CallStart, Pa
 from klpm.engine.text.replies.scanner import WHITESPACE, Reading, Scanner, discard
 from klpm.engine.text.replies.schemas import properties_of, type_of, types_of
 from klpm.engine.text.replies.spelling import THROUGH_FIRST_COLON, Spelling, is_compact
-from klpm.engine.text.replies.tool_calls import Schema, ToolFormat, json_object, json_value
+from klpm.engine.text.replies.tool_calls import QUOTE, Schema, ToolFormat, json_object, json_value
 
 _BETWEEN_CALLS = WHITESPACE + ";,"
+_DEEPEST = 64
 _PARAMETER_ENDS = ("\n</parameter>", "</parameter>")
 _PYTHON_WORDS = MappingProxyType({"True": "true", "False": "false", "None": "null"})
 """Templates print a past argument as Python does, and so models write these."""
@@ -206,6 +207,11 @@ class CallReader:
             return False
         if format.arguments == "json":
             is_whole = (yield from scanner.sees("{")) and (yield from self._json_arguments(name))
+        elif format.arguments == "marked":
+            is_whole = yield from scanner.sees("{")
+            if is_whole:
+                self._start(name, scanner.recorded)
+                is_whole = yield from self._marked_value(depth=0)
         else:
             is_whole = has_middle and (yield from self._xml_arguments(name, tail))
         return is_whole and (yield from scanner.accept(tail))
@@ -253,6 +259,47 @@ class CallReader:
             self._add_arguments(_as_json("".join(pieces), types))
         yield from scanner.accept("\n")
         return (yield from scanner.accept("</parameter>"))
+
+    def _marked_value(self, depth: int) -> Reading[bool]:
+        """Passes it on as JSON."""
+        scanner = self._scanner
+        yield from scanner.skip()
+        opening = yield from scanner.first_seen((QUOTE, "{", "["))
+        if not opening:
+            word = yield from self._word_before(*",}]<")
+            is_whole = bool(word and (yield from scanner.peek()))
+            if is_whole:
+                self._add_arguments(_as_json(word, set()))
+            return is_whole
+        yield from scanner.accept(opening)
+        self._add_arguments('"' if opening == QUOTE else opening)
+        if opening != QUOTE:
+            closing = "}" if opening == "{" else "]"
+            return depth < _DEEPEST and (yield from self._marked_items(closing, depth + 1))
+        if not (yield from scanner.until(self._add_inside_string, QUOTE)):
+            return False
+        self._add_arguments('"')
+        return (yield from scanner.accept(QUOTE))
+
+    def _marked_items(self, closing: str, depth: int) -> Reading[bool]:
+        scanner, separator = self._scanner, ""
+        yield from scanner.skip()
+        while not (yield from scanner.accept(closing)):
+            if separator and not (yield from scanner.accept(",")):
+                return False
+            if closing == "}":
+                key = yield from self._word_before(":", "}", self._format.closing)
+                if not (yield from scanner.accept(":")):
+                    return False
+                separator += _quoted(key.removeprefix(QUOTE).removesuffix(QUOTE)) + ": "
+            if separator:
+                self._add_arguments(separator)
+            if not (yield from self._marked_value(depth)):
+                return False
+            separator = ", "
+            yield from scanner.skip()
+        self._add_arguments(closing)
+        return True
 
     def _start_whole(self, name: str, arguments: str) -> None:
         if arguments:

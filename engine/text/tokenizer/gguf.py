@@ -91,7 +91,9 @@ _SPLITTINGS = MappingProxyType(
         # llama.cpp's cases for it leave accents apart, though transformers' tokenizer joins them.
         "qwen35": _Splitting(_words(digits=1, letters=r"\p{L}\p{M}")),
         "tekken": _Splitting(_cased_words(digits=1), prefers_whole_words=True, adds_bos=True),
-        "gpt-4o": _Splitting(_cased_words(digits=3, ending=f"{_CONTRACTION}?")),  # Phi-4-mini
+        "gpt-4o": _Splitting(
+            _cased_words(digits=3, ending=f"{_CONTRACTION}?")
+        ),  # Phi-4-mini, gpt-oss
     }
 )
 
@@ -112,9 +114,12 @@ def tokenizer_from_gguf(metadata: Mapping[str, Any]) -> tuple[Definition, dict[s
         splitting = _splitting_named(fields.get("pre") or "default")
         tokenizer = _byte_level(vocab, fields.get("merges", []), splitting)
         adds_bos = splitting.adds_bos
-    elif fields["model"] == "llama":
-        pieces = {token: i for token, i in vocab.items() if types[i] == TokenType.NORMAL}
-        merges = _merges_by_score(pieces, fields["scores"])
+    elif fields["model"] in ("llama", "gemma4"):
+        if fields["model"] == "gemma4":
+            merges = _pairs(fields["merges"])
+        else:
+            pieces = {token: i for token, i in vocab.items() if types[i] == TokenType.NORMAL}
+            merges = _merges_by_score(pieces, fields["scores"])
         model = bpe_model(
             vocab, merges, unk_token=named.get("unk_token"), fuse_unk=True, byte_fallback=True
         )
@@ -186,16 +191,16 @@ def _byte_level(vocab: dict[str, int], merges: Iterable[str], splitting: _Splitt
         "trim_offsets": True,
         "use_regex": not splitting.pattern,
     }
-    pairs = []
-    for merge in merges:
-        left, _, right = merge.partition(" ")
-        pairs.append((left, right))
     return Definition(
-        model=bpe_model(vocab, pairs, ignore_merges=splitting.prefers_whole_words),
+        model=bpe_model(vocab, _pairs(merges), ignore_merges=splitting.prefers_whole_words),
         normalizer={"type": "NFC"} if splitting.composes_accents else None,
         pre_tokenizer={"type": "Sequence", "pretokenizers": [*steps, byte_level]},
         decoder=byte_level,
     )
+
+
+def _pairs(merges: Iterable[str]) -> list[tuple[str, str]]:
+    return [(left, right) for left, _, right in (merge.partition(" ") for merge in merges)]
 
 
 def _sentencepiece(model: Raw, space_prefix: bool) -> Definition:

@@ -33,6 +33,7 @@ template <class T> struct Attention {
   float* part_notes;  // For each part: a peak for each head, a total for each, and its first key.
   i64 max_parts;
   i64 window;  // How many keys a token sees, its own included. 0 is all.
+  const float* sinks;  // For each head. Or null.
 
   void run(Team& team) const {
     if (!team.in_range(counts->items, max_items + 1) ||
@@ -56,6 +57,7 @@ template <class T> struct Attention {
 
  private:
   i64 group() const { return cache.heads / cache.kv_heads; }
+  const float* sink_of(i64 head) const { return sinks ? sinks + head : nullptr; }
 
   bool is_valid(Team& team, const Item& item) const {
     bool valid = team.in_range(item.entries, kItemRows / group() + 1) &&
@@ -163,7 +165,8 @@ template <class T> struct Attention {
       const Entry entry = entry_of(row);
       const i64 head = head_of(row);
       if (entry.part < 0) {
-        result.write_average(row, out + (entry.token * cache.heads + head) * dim, dim);
+        float* const to = out + (entry.token * cache.heads + head) * dim;
+        result.write_average(row, sink_of(head), to, dim);
         continue;
       }
       const Partial to = part(entry.part).from_row(head);
@@ -192,7 +195,7 @@ template <class T> struct Attention {
     }
     float* const to = out + (merge.token * cache.heads + first_head) * dim;
     for (i64 row = 0; row < end_head - first_head; row++)
-      stack[0].write_average(row, to + row * dim, dim);
+      stack[0].write_average(row, sink_of(first_head + row), to + row * dim, dim);
   }
 };
 

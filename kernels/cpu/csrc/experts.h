@@ -25,6 +25,8 @@ struct ExpertBatch {
 
 struct ExpertsCall {
   const void* weights;  // A QuantizedExpert or a FloatExpert for each.
+  const float* const (*biases)[2];  // Of each expert's two products. They may be null.
+  const float* gains;  // Or null.
   i64 count, hidden, width;
   i64 lead;  // Columns of a quantized down projection that come before its first input.
   i64 activation, chosen, renormalizes;
@@ -39,6 +41,7 @@ struct ExpertsCall {
   u8 *prepared_x, *prepared_inner;
 
   const float* x_row(i64 row) const { return x + row * x_stride; }
+  const float* bias(ExpertBatch batch, int product) const { return biases[batch.expert][product]; }
   Destination inner_of(ExpertBatch batch) const { return {inner + batch.first * width, width}; }
   Destination out_of(ExpertBatch batch) const { return {out, hidden, picks + batch.first}; }
 };
@@ -59,12 +62,12 @@ struct QuantizedExperts {
   }
 
   QuantizedProduct gate_up(ExpertBatch batch) const {
-    return {of(batch).gate_up,        2,          nullptr, true, false, call.activation, tokens(),
+    return {of(batch).gate_up, 2, call.bias(batch, 0), true, false, call.activation, tokens(),
             call.picks + batch.first, batch.rows, call.inner_of(batch)};
   }
   QuantizedProduct down(ExpertBatch batch) const {
-    return {&of(batch).down, 1,          nullptr, false, false, 0, inner(batch),
-            nullptr,         batch.rows, call.out_of(batch)};
+    return {&of(batch).down, 1, call.bias(batch, 1), false, false, 0, inner(batch),
+            nullptr, batch.rows, call.out_of(batch)};
   }
 
  private:
@@ -92,13 +95,13 @@ template <class T> struct FloatExperts {
 
   FloatProduct<T> gate_up(ExpertBatch batch) const {
     Left<T>* packed = (Left<T>*)call.prepared_x + batch.first * round_up(call.hidden, kDepth);
-    return {of(batch).gate_up, nullptr, 2 * call.width,       call.hidden,         true,
-            call.activation,   packed,  RowTiles(batch.rows), call.inner_of(batch)};
+    return {of(batch).gate_up, call.bias(batch, 0), 2 * call.width, call.hidden, true,
+            call.activation, packed, RowTiles(batch.rows), call.inner_of(batch)};
   }
   FloatProduct<T> down(ExpertBatch batch) const {
     Left<T>* packed = (Left<T>*)call.prepared_inner + batch.first * round_up(call.width, kDepth);
-    return {of(batch).down, nullptr,              call.hidden,       call.width, false, 0,
-            packed,         RowTiles(batch.rows), call.out_of(batch)};
+    return {of(batch).down, call.bias(batch, 1), call.hidden, call.width, false, 0,
+            packed, RowTiles(batch.rows), call.out_of(batch)};
   }
 
  private:
@@ -141,6 +144,7 @@ template <class Kind> struct MixExperts : ExpertsCall {
       for (i64 expert = 0; expert < count; expert++) total += std::exp(own[expert] - peak);
     }
     for (i64 i = 0; i < chosen; i++) to[i].weight /= total;
+    for (i64 i = 0; gains && i < chosen; i++) to[i].weight *= gains[to[i].expert];
   }
 
   // Returns how many experts have rows.

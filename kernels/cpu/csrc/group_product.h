@@ -23,14 +23,17 @@
 
 namespace klpm {
 
-// Once it is looked up, a table's value is an 8-bit code.
-constexpr Codes width_of(Codes codes) { return codes == kTable ? kEightBits : codes; }
+// Once it is looked up, a table's value is an 8-bit code. A 4-bit float's also fits in five bits,
+// which are faster without VNNI.
+constexpr Codes width_of(Codes codes) {
+  if (codes == kFloat4) return kHasVnni ? kEightBits : kFiveBits;
+  return codes == kTable ? kEightBits : codes;
+}
 
 // A reader's codes, as `add_group` takes them.
 template <class Reader> INLINE Bits operand_codes(const Reader& reader, int step) {
-  if (kHasVnni && width_of(Reader::kCodes) == kEightBits)
-    return reader.codes(step) ^ splat_byte(128);
-  return reader.codes(step);
+  constexpr bool kIsByte = kHasVnni && width_of(Reader::kCodes) == kEightBits;
+  return reader.template codes<kIsByte ? 128 : Reader::kCodes == kFloat4 ? 16 : 0>(step);
 }
 
 // A reader's scales, as `add_group` takes them: it centres five bits, and does not centre four.

@@ -41,7 +41,7 @@ INLINE Bits load_pairs(const i16* p) { return load_bits(p); }
 INLINE Bits repeat_table(const i8* table) {
   return (Bits)_mm512_broadcast_i32x4(read<__m128i>(table));
 }
-INLINE Vec load(const i8* p) { return to_float((Bits)_mm512_cvtepi8_epi32(read<__m128i>(p))); }
+INLINE Bits load_widened(const i8* p) { return (Bits)_mm512_cvtepi8_epi32(read<__m128i>(p)); }
 INLINE Bits load_pairs(const i8* p) { return (Bits)_mm512_cvtepi8_epi16(read<__m256i>(p)); }
 INLINE void store(i16* p, Vec x) {
   _mm256_storeu_si256((__m256i*)p, _mm512_cvtsepi32_epi16((Raw)to_nearest_int(x)));
@@ -56,7 +56,7 @@ INLINE Bits with_signs(Bits x, Bits signs) {
 INLINE Bits repeat_table(const i8* table) {
   return (Bits)_mm256_broadcastsi128_si256(read<__m128i>(table));
 }
-INLINE Vec load(const i8* p) { return to_float((Bits)_mm256_cvtepi8_epi32(_mm_loadu_si64(p))); }
+INLINE Bits load_widened(const i8* p) { return (Bits)_mm256_cvtepi8_epi32(_mm_loadu_si64(p)); }
 INLINE Bits load_pairs(const i8* p) { return (Bits)_mm256_cvtepi8_epi16(read<__m128i>(p)); }
 INLINE void store(i16* p, Vec x) {
   const Raw ints = (Raw)to_nearest_int(x);
@@ -66,6 +66,8 @@ INLINE void store(i16* p, Vec x) {
 INLINE Bits with_signs(Bits x, Bits signs) { return (Bits)_mm256_sign_epi8((Raw)x, (Raw)signs); }
 
 #endif
+
+INLINE Vec load(const i8* p) { return to_float(load_widened(p)); }
 
 // VNNI multiplies and adds into int32 in one instruction, and nothing saturates on the way.
 #if defined(__AVX512VNNI__) || defined(__AVXVNNI__)

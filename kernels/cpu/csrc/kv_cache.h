@@ -14,7 +14,7 @@
 
 namespace klpm {
 
-constexpr i64 kMaxHeadDim = 256;
+constexpr i64 kMaxHeadDim = 512;
 
 constexpr float kLongest = 32767;
 

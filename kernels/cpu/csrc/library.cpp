@@ -17,7 +17,7 @@ namespace klpm {
 enum Kernel : i64 {
   kLinear, kEmbed, kQuantizedLinear, kQuantizedEmbed,
   kTakeRows, kAddRmsNorm, kRopeStore, kAttention, kSample, kMixFloatExperts, kMixQuantizedExperts,
-  kDeltaRule, kSigmoidGate,
+  kDeltaRule, kSigmoidGate, kAdd, kMultiplyActivated, kSoftCap,
 };
 enum Type : i64 { kFloat32, kBfloat16, kFloat16, kInt16, kInt8 };
 
@@ -56,6 +56,9 @@ template <class T> void run(const Call& call, Team& team) {
     case kMixQuantizedExperts: return run_as<MixQuantizedExperts>(call, team);
     case kDeltaRule: return run_as<DeltaRule>(call, team);
     case kSigmoidGate: return run_as<SigmoidGate>(call, team);
+    case kAdd: return run_as<Add>(call, team);
+    case kMultiplyActivated: return run_as<MultiplyActivated>(call, team);
+    case kSoftCap: return run_as<SoftCap>(call, team);
   }
 }
 

@@ -120,7 +120,8 @@ template <class T> struct FloatProduct {
         second += load(bias + column + kLanes);
       }
       if (gated) {
-        store_first(to + column / 2, activate(first, activation) * second, (outputs - column) / 2);
+        const Vec result = activate(first, activation) * up_factor(second, activation);
+        store_first(to + column / 2, result, (outputs - column) / 2);
         continue;
       }
       destination.put(row + r, to + column, first, outputs - column);

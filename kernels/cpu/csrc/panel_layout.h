@@ -27,6 +27,7 @@ enum Codes : i64 {
   kSixBits,    // The same, then two lines with the top two bits of four steps each.
   kEightBits,  // A line for each step, signed.
   kTable,      // Four bits that pick one of 16 signed values.
+  kFloat4,     // The same, with twice the values of a 4-bit float.
 };
 
 enum Scales : i64 {
@@ -35,6 +36,7 @@ enum Scales : i64 {
   // A block has a float16 scale and any minimum, and each group multiplies them by a signed byte.
   // With six bits there is no minimum, and the second byte scales the second half of the group.
   kTwoLevels,
+  kExponentPerGroup,  // A group has the eight exponent bits of a float32 scale.
 };
 
 struct Layout {
@@ -44,8 +46,11 @@ struct Layout {
   i64 block_groups;  // 1, 2, 4 or 8.
 
   constexpr i64 factors() const { return has_minimum ? 2 : 1; }
+  constexpr bool is_per_group() const {
+    return scales == kHalfPerGroup || scales == kExponentPerGroup;
+  }
   constexpr i64 block_scale_bytes() const {
-    if (scales == kHalfPerGroup) return 0;
+    if (is_per_group()) return 0;
     return kPanelOutputs * factors() * (scales == kFloatPerBlock ? sizeof(float) : sizeof(f16));
   }
   constexpr i64 group_scale_bytes() const {

@@ -1,6 +1,7 @@
 // Reads the panels of panel_layout.h, one group and one vector of outputs at a time.
 #pragma once
 
+#include <array>
 #include <type_traits>
 
 #include "integer_simd.h"
@@ -11,6 +12,7 @@ namespace klpm {
 // The values that the codes of IQ4_NL and IQ4_XS stand for.
 constexpr i8 kTableValues[16] = {-127, -104, -83, -65, -49, -35, -22, -10,
                                  1,    13,   25,  38,  53,  69,  89,  113};
+constexpr i8 kFloat4Values[16] = {0, 1, 2, 3, 4, 6, 8, 12, 0, -1, -2, -3, -4, -6, -8, -12};
 
 // The rows of one checkpoint tensor, repacked. They are padded with zeros to whole pairs of panels.
 struct Segment {
@@ -58,11 +60,13 @@ template <Codes C, Scales S, bool HasMinimum> class PanelReader {
 
   // Moves to the next group.
   INLINE GroupScales advance() {
-    if (S != kHalfPerGroup && groups_left_ == 0) begin_block();
+    if (!kLayout.is_per_group() && groups_left_ == 0) begin_block();
     groups_left_--;
     GroupScales scales = block_;
     if constexpr (S == kHalfPerGroup) {
       scales = read_scales<f16>(HasMinimum);
+    } else if constexpr (S == kExponentPerGroup) {
+      scales = {(Vec)(load_widened((const i8*)next_ + lane_) << 24 >> 1), {splat(0)}};
     } else if constexpr (S == kTwoLevels) {
       const GroupScales multiples = read_scales<i8>(HasMinimum || C == kSixBits);
       scales.scale = block_.scale * multiples.scale;
@@ -74,18 +78,27 @@ template <Codes C, Scales S, bool HasMinimum> class PanelReader {
     return scales;
   }
 
-  // Four codes for each output, a byte each. Those of kEightBits and kTable are signed.
-  INLINE Bits codes(int step) const {
-    if constexpr (C == kEightBits) return line(step);
+  // Four codes for each output, a byte each. Those of kEightBits and of the tables are signed, unless
+  // `Offset` makes them unsigned. A table has it added at no cost.
+  template <u8 Offset = 0> INLINE Bits codes(int step) const {
+    static_assert(C != kEightBits || Offset % 128 == 0);
+    if constexpr (C == kEightBits) return line(step) ^ splat_byte(Offset);
     const Bits nibbles = (line(step / 2) >> (step % 2 * 4)) & splat_byte(0x0f);
     if constexpr (C == kFiveBits) return nibbles | (to_bit_four(line(4), step) & splat_byte(0x10));
     if constexpr (C == kSixBits)
       return nibbles | (to_bit_four(line(4 + step / 4), step % 4 * 2) & splat_byte(0x30));
-    if constexpr (C == kTable) return look_up(repeat_table(kTableValues), nibbles);
+    if constexpr (C == kTable || C == kFloat4)
+      return look_up(repeat_table(kTableWith<Offset>.data()), nibbles);
     return nibbles;
   }
 
  private:
+  template <u8 Offset> static constexpr std::array<i8, 16> kTableWith = [] {
+    std::array<i8, 16> table{};
+    for (int i = 0; i < 16; i++) table[i] = (C == kTable ? kTableValues : kFloat4Values)[i] + Offset;
+    return table;
+  }();
+
   INLINE void begin_block() {
     groups_left_ = block_groups_;
     block_ = S == kFloatPerBlock ? read_scales<float>(HasMinimum) : read_scales<f16>(HasMinimum);
@@ -129,6 +142,7 @@ template <class Body> INLINE void with_reader(const Layout& layout, Body body) {
   offer(TypeTag<PanelReader<kEightBits, kFloatPerBlock, false>>{});
   offer(TypeTag<PanelReader<kTable, kHalfPerGroup, false>>{});
   offer(TypeTag<PanelReader<kTable, kTwoLevels, false>>{});
+  offer(TypeTag<PanelReader<kFloat4, kExponentPerGroup, false>>{});
 }
 
 }  // namespace klpm

@@ -55,8 +55,10 @@ struct Partial {
     }
   }
 
-  INLINE void write_average(i64 row, float* to, i64 count) const {
-    const float scale = totals[row] == 0 ? 0 : 1 / totals[row];
+  // A sink, if there is one, is a score that has a weight and no value.
+  INLINE void write_average(i64 row, const float* sink, float* to, i64 count) const {
+    const float total = totals[row] + (sink ? std::exp2(*sink * kLog2E - peaks[row]) : 0);
+    const float scale = total == 0 ? 0 : 1 / total;
     for (i64 d = 0; d < count; d++) to[d] = sums[row * width + d] * scale;
   }
 };

@@ -105,7 +105,10 @@ struct QuantizedProduct {
   // reads several streams at once.
   template <class Reader, int Rows> NOINLINE void stream(const Run& run, const Band& band) const {
     constexpr int kParts = Rows == 1 ? 2 : 1;
-    constexpr i64 kAhead = 128 * kLanes, kGroupBytes = Reader::kLayout.group_bytes();
+    // Zen 4 reads a third faster if the lines stop in L2. The other builds were tuned for L1.
+    constexpr bool kStopsInL2 = kHasVnni && kLanes == 16;
+    constexpr i64 kAhead = kStopsInL2 ? 1024 : 128 * kLanes;
+    constexpr i64 kGroupBytes = Reader::kLayout.group_bytes();
     const InputGroup* inputs[Rows];
     std::copy_n(band.inputs, Rows, inputs);
     const i64 groups = rounded.groups, panel_bytes = run.segment.panel_bytes;
@@ -126,8 +129,10 @@ struct QuantizedProduct {
         const auto input = [&](int r) INLINE_LAMBDA -> auto& { return inputs[r][g]; };
         UNROLL for (int part = 0; part < kParts; part++) {
           UNROLL for (i64 panel = 0; panel < kStripPanels; panel++)
-            UNROLL for (i64 line = 0; line < kGroupBytes; line += 64)
-              prefetch_near((uintptr_t)readers[part][panel].position() + ahead + line);
+            UNROLL for (i64 line = 0; line < kGroupBytes; line += 64) {
+              const uintptr_t later = (uintptr_t)readers[part][panel].position() + ahead + line;
+              kStopsInL2 ? prefetch(later) : prefetch_near(later);
+            }
           // Several rows take both vectors at once, so that each activation is loaded only once.
           constexpr int kVectors = Rows == 1 ? 1 : 2;
           UNROLL for (int v = 0; v < 2; v += kVectors)
@@ -277,7 +282,8 @@ struct QuantizedProduct {
         const Vec shift = shifts ? load_first(shifts + k, width - k) : splat(0);
         Vec value = fma(sums[k / kStrip * height + r][k / kLanes % 2], unit, shift);
         if (finish == kStoreActivated) value = activate(value, activation);
-        if (finish == kMultiply) value *= load_first(to + k, width - k);
+        if (finish == kMultiply)
+          value = up_factor(value, activation) * load_first(to + k, width - k);
         target.put(index, to + k, value, width - k);
       }
     }

@@ -9,7 +9,7 @@
 namespace klpm {
 
 // The same as `Packing` in kernels/quant/blocks.py, whose table gives each block type one.
-enum Packing : i64 { kSmall, kQ8_0, kQ3_K, kQ4_K, kQ6_K, kIQ4_XS, kOwn };
+enum Packing : i64 { kSmall, kQ8_0, kQ3_K, kQ4_K, kQ6_K, kIQ4_XS, kOwn, kMXFP4 };
 
 // One unpacked block of any type. The layout says which of the fields are used.
 struct Block {
@@ -17,6 +17,7 @@ struct Block {
   f16 half[2];         // The scale and the minimum.
   float single[2];     // The same.
   i8 multiples[8][2];  // For each group.
+  u8 exponent;
 };
 
 // Copies a bit field of each byte. It shifts whole words, which the compiler would not do itself.
@@ -112,6 +113,9 @@ INLINE void decode(Packing packing, const u8* from, const Layout& layout, Block&
       block.half[0] = read<f16>(from);
       std::memcpy(block.codes, from + sizeof(f16), kGroup);
       return;
+    case kMXFP4:
+      block.exponent = from[0];
+      return take_halves(from + 1, block.codes[0]);
     case kOwn:
       std::memcpy(block.single, from, sizeof block.single);
       std::memcpy(block.codes, from + sizeof block.single, layout.block_groups * kGroup);
@@ -155,6 +159,8 @@ struct PanelWriter {
     for (i64 i = 0; i < layout.factors(); i++) {
       if (layout.scales == kFloatPerBlock)
         put(block.single[i]);
+      else if (layout.scales == kExponentPerGroup)  // Halved, since the table has doubled values.
+        put(u8(block.exponent - (block.exponent > 0)));
       else
         put(block.half[i]);  // With kHalfPerGroup, a block is one group.
     }
@@ -170,6 +176,7 @@ struct PanelWriter {
 
 INLINE bool has_finite_scales(const Layout& layout, const Block& block) {
   constexpr uint16_t kHalfExponent = 0x7c00;
+  if (layout.scales == kExponentPerGroup) return block.exponent != 0xff;
   bool finite = true;
   for (i64 i = 0; i < layout.factors(); i++) {
     if (layout.scales == kFloatPerBlock)

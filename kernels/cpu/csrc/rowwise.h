@@ -6,6 +6,7 @@
 
 namespace klpm {
 
+// `weight` may be null.
 INLINE void rms_norm(const float* x, const float* weight, i64 width, float eps, float* out) {
   Vec squares = splat(0);
   for (i64 k = 0; k < width; k += kLanes) {
@@ -13,9 +14,10 @@ INLINE void rms_norm(const float* x, const float* weight, i64 width, float eps, 
     squares = fma(part, part, squares);
   }
   const Vec scale = splat(1 / std::sqrt(sum_of(squares) / width + eps));
-  for (i64 k = 0; k < width; k += kLanes)
-    store_first(out + k, load_first(x + k, width - k) * scale * load_first(weight + k, width - k),
-                width - k);
+  for (i64 k = 0; k < width; k += kLanes) {
+    const Vec gain = weight ? load_first(weight + k, width - k) : splat(1);
+    store_first(out + k, load_first(x + k, width - k) * scale * gain, width - k);
+  }
 }
 
 struct TakeRows {
@@ -51,6 +53,56 @@ struct AddRmsNorm {
   }
 };
 
+struct Add {
+  const float* update;
+  i64 rows, width;
+  double scale;
+  float* total;
+
+  void run(Team& team) const {
+    team.for_each_row(rows, [&](i64 row) {
+      for (i64 at = row * width, left = width; left > 0; at += kLanes, left -= kLanes) {
+        const Vec sum = load_first(total + at, left) + load_first(update + at, left);
+        store_first(total + at, sum * splat(scale), left);
+      }
+    });
+  }
+};
+
+struct MultiplyActivated {
+  const float* x;
+  i64 x_stride, rows, width, activation;
+  float* gates;
+
+  void run(Team& team) const {
+    team.for_each_row(rows, [&](i64 row) {
+      float* const own = gates + row * width;
+      for (i64 k = 0, left = width; left > 0; k += kLanes, left -= kLanes) {
+        const Vec up = up_factor(load_first(x + row * x_stride + k, left), activation);
+        store_first(own + k, activate(load_first(own + k, left), activation) * up, left);
+      }
+    });
+  }
+};
+
+struct SoftCap {
+  float* x;
+  i64 count;
+  double cap;
+
+  // As tanh(y) is 2 * sigmoid(2 * y) - 1.
+  void run(Team& team) const {
+    constexpr i64 kPiece = 1 << 14;
+    team.for_each(ceil_div(count, kPiece), [&](i64 piece) {
+      const Vec rate = splat(-2 * kLog2E / cap), limit = splat(cap);
+      for (i64 k = piece * kPiece; k < std::min(count, (piece + 1) * kPiece); k += kLanes) {
+        const Vec power = exp2(load_first(x + k, count - k) * rate);
+        store_first(x + k, (limit + limit) / (splat(1) + power) - limit, count - k);
+      }
+    });
+  }
+};
+
 struct SigmoidGate {
   const float *x, *gates;
   i64 gate_stride, has_one_gate, adds, rows, width;
@@ -70,7 +122,7 @@ struct SigmoidGate {
 };
 
 template <class T> struct RopeStore {
-  KVCache<T> cache;
+  KVCache<T> cache;  // With no KV heads, `qkv` has only queries.
   float* qkv;
   i64 stride, rows;
   const i32 *positions, *slots;
@@ -78,12 +130,14 @@ template <class T> struct RopeStore {
   i64 max_positions;
   const float* norm_weights;  // For queries, then for keys. Or null.
   double eps;
+  i64 norms_values;
 
   void run(Team& team) const {
     const i64 dim = cache.head_dim, half = dim / 2, rotated = cache.heads + cache.kv_heads;
     team.for_each_row(rows, [&](i64 row) {
-      const bool is_padding = slots[row] == -1 && positions[row] == -1;
-      if (is_padding || !team.in_range(i64{slots[row]} + 1, cache.strips * kDepth + 1) ||
+      const i64 slot = cache.kv_heads ? slots[row] : -1;
+      const bool is_padding = slot == -1 && positions[row] == -1;
+      if (is_padding || !team.in_range(slot + 1, cache.strips * kDepth + 1) ||
           !team.in_range(positions[row], max_positions))
         return;
       float* token = qkv + row * stride;
@@ -100,10 +154,12 @@ template <class T> struct RopeStore {
           store_first(x + d, low * cos - high * sin, n);
           store_first(x + half + d, high * cos + low * sin, n);
         }
-      if (slots[row] == -1) return;
-      for (i64 head = 0; head < cache.kv_heads; head++)
-        cache.write(head, slots[row], token + (cache.heads + head) * dim,
-                    token + (rotated + head) * dim);
+      if (slot == -1) return;
+      for (i64 head = 0; head < cache.kv_heads; head++) {
+        float* const value = token + (rotated + head) * dim;
+        if (norms_values) rms_norm(value, nullptr, dim, eps, value);
+        cache.write(head, slot, token + (cache.heads + head) * dim, value);
+      }
     });
   }
 };

@@ -135,13 +135,25 @@ INLINE Vec rough_exp2(Vec x) {
   return y * (Vec)((Bits)shifted << 23);
 }
 
-enum Activation : i64 { kSilu, kGelu };
+// kernels/activations.py describes these.
+enum Activation : i64 { kSilu, kGelu, kClampedSilu };
 
-// Both are x times a sigmoid, since the (1 + tanh(y)) / 2 of GELU is sigmoid(2 * y).
+// The operand order lets NaN through.
+INLINE Vec at_most(Vec x, float limit) { return -max(splat(-limit), -x); }
+
+// Each is x times a sigmoid, since the (1 + tanh(y)) / 2 of GELU is sigmoid(2 * y).
 INLINE Vec activate(Vec x, i64 activation) {
   constexpr float kLinear = 1.59576912f, kCubic = kLinear * 0.044715f;  // From 2 * sqrt(2 / pi).
-  const Vec logit = activation == kGelu ? x * fma(x * x, splat(kCubic), splat(kLinear)) : x;
+  if (activation == kClampedSilu) x = at_most(x, 7);
+  Vec logit = x;
+  if (activation == kGelu) logit *= fma(x * x, splat(kCubic), splat(kLinear));
+  if (activation == kClampedSilu) logit *= splat(1.702f);
   return x / (splat(1) + exp2(logit * splat(-kLog2E)));
+}
+
+// What multiplies the activated gate.
+INLINE Vec up_factor(Vec up, i64 activation) {
+  return activation == kClampedSilu ? max(splat(-7), at_most(up, 7)) + splat(1) : up;
 }
 
 #if defined(__AVX512BF16__)

@@ -111,7 +111,9 @@ def make_runner(size, launch):
     )
     backend = TritonBackend(config, (TARGETS["sm_80"], launch))
     weights = load_weights(open_checkpoint("", MODEL, dummy=True), MODEL, shard, backend)
-    model = Decoder(MODEL, weights, backend, ranks.all_reduce, MAX_TOKENS, MAX_POSITIONS)
+    model = Decoder(
+        MODEL, weights, {MODEL.heads: backend}, ranks.all_reduce, MAX_TOKENS, MAX_POSITIONS
+    )
     return Runner(model, ranks, MAX_SEQS)
 
 

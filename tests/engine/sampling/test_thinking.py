@@ -14,6 +14,10 @@ REPLY_TOKENS = 20
 UNUSED_ID = 319
 
 
+def places_after(tag, reply):
+    return [end for end in range(len(reply) + 1) if reply[:end][-len(tag) :] == tag]
+
+
 @torch.no_grad()
 def plain_reply(oracle, prompt, budget=None):
     reply = []
@@ -22,8 +26,8 @@ def plain_reply(oracle, prompt, budget=None):
         if budget and len(reply) + 1 >= budget.tokens:
             if budget.is_open:
                 is_inside = budget.closing_id not in reply
-            elif budget.opening_id in reply:
-                is_inside = budget.closing_id not in reply[reply.index(budget.opening_id) :]
+            elif starts := places_after(budget.opening_ids, reply):
+                is_inside = budget.closing_id not in reply[starts[0] :]
             else:
                 is_inside = False
             if is_inside:
@@ -42,7 +46,7 @@ def cases(tiny_model):
         opening_id, closing_id = rng.sample(sorted({*free[:3], *free[5::5], UNUSED_ID}), 2)
         budget = ThinkingBudget(
             tokens=rng.randrange(14),
-            opening_id=opening_id,
+            opening_ids=rng.choice([[opening_id], [opening_id], free[:3], [free[0], UNUSED_ID]]),
             closing_id=closing_id,
             is_open=rng.random() < 0.4,
         )

@@ -1,4 +1,4 @@
-"""The scheduler of a hybrid model, on a stand-in whose states and KV show any wrong token."""
+"""The scheduler of a model with checkpoints, on a stand-in that shows any wrong state or KV."""
 
 import random
 from collections import Counter
@@ -8,23 +8,30 @@ import pytest
 from klpm.engine.protocol import Sampling
 from klpm.engine.scheduling import checkpointing
 from klpm.engine.scheduling.checkpointing import GRID_TOKENS
+from klpm.engine.scheduling.windows import least_window_pages
 from support.scheduling import Harness, StandInDrafter, undisturbed
 from support.storage import Storage
 
 TIERS = {"none": None, "disk": {}, "host": {"keeps_in_host": True, "cap": None}}
 
 
-def random_traffic(seed, tier):
+def random_traffic(seed, tier, has_window):
     rng = random.Random(f"{seed} {tier}")
     size, k, storage = rng.choice([1, 2, 4]), rng.choice([1, 2, "inf", "auto", "auto"]), None
     if TIERS[tier] is not None:
         faults = {"pace": rng.choice([0.4, 1]), "failures": rng.choice([0, 0.1])}
         storage = Storage(**{"num_host_pages": 60, "cap": 600} | TIERS[tier], **faults, seed=seed)
+    pages, budget = rng.choice([80, 120, 600]) // size, rng.choice([3, 16, 100])
+    model = {"states": rng.choice([1, 2, 3, 5, 12, 60])}
+    if has_window:
+        window = rng.choice([1, 4, 5, 11])
+        spare = rng.choice([0, 20, 60, 120]) // size
+        model = {"window": window, "window_pages": least_window_pages(window, budget, size) + spare}
     harness = Harness(
-        pages=rng.choice([80, 120, 600]) // size,
-        budget=rng.choice([3, 16, 100]),
+        pages=pages,
+        budget=budget,
         block_size=size,
-        states=rng.choice([1, 2, 3, 5, 12, 60]),
+        **model,
         overlap=seed % 2 == 1,
         storage=storage,
         drafter=StandInDrafter(0.7, seed),
@@ -73,11 +80,12 @@ def random_traffic(seed, tier):
 
 @pytest.mark.parametrize("tier", TIERS)
 @pytest.mark.parametrize("seeds", [range(12), pytest.param(range(12, 100), marks=pytest.mark.long)])
-def test_random_traffic_gets_undisturbed_replies(monkeypatch, tier, seeds):
+@pytest.mark.parametrize("has_window", [False, True])
+def test_random_traffic_gets_undisturbed_replies(monkeypatch, tier, seeds, has_window):
     monkeypatch.setattr(checkpointing, "GRID_TOKENS", 8)
     monkeypatch.setattr(checkpointing, "_TIP_TOKENS", 12)
-    monkeypatch.setattr(checkpointing, "_GRID", checkpointing._GRID._replace(least_gain=2))
-    seen = sum((random_traffic(seed, tier) for seed in seeds), Counter())
+    monkeypatch.setattr(checkpointing, "GRID", checkpointing.GRID._replace(least_gain=2))
+    seen = sum((random_traffic(seed, tier, has_window) for seed in seeds), Counter())
     expected = {"pauses", "hits", "accepted", "preemptions", "unresumable"}
     assert set(seen) == expected | ({"tier_hits"} if TIERS[tier] is not None else set())
 
@@ -177,3 +185,38 @@ def test_a_system_prompt_survives_a_restart_and_is_loaded_once():
     harness = hybrid(storage=storage)
     assert [cached_by(harness, system + text(50, seed)) for seed in (2, 3)] == [1003, 1003]
     assert harness.scheduler.stats().tiers["disk"].hit_tokens == 1003
+
+
+def windowed(window_tokens, **options):
+    return hybrid(states=0, window=128, window_pages=window_tokens // 16, **options)
+
+
+def test_while_window_pages_are_free_any_prefix_hits_to_the_token():
+    harness, prompt = windowed(4000), text(900, 0)
+    cached_by(harness, prompt, 300)
+    whole = prompt + undisturbed(prompt, 299)
+    for end in (7, 130, 611, 899, 1050, 1199):
+        assert cached_by(harness, [*whole[:end], 5]) == end
+
+
+def test_conversations_stay_resumable_on_little_more_than_a_window_each():
+    harness, prompts = windowed(512 + 8 * 200), [text(2000, seed) for seed in range(8)]
+    for prompt in prompts:
+        cached_by(harness, prompt, 20, message_ends=[1995])
+    for prompt in prompts:
+        assert cached_by(harness, prompt + undisturbed(prompt, 20) + [5]) >= 1984
+
+
+@pytest.mark.parametrize("k", [1, "auto"])
+def test_siblings_that_wait_keep_their_window_among_long_suffixes(k):
+    harness = windowed(900, k=k)
+    for own in range(4):
+        harness.add(text(1008, 0) + [own] * 1500)
+    harness.drain()
+    assert harness.computed_tokens == 1008 + 4 * 1500
+
+
+def test_a_tier_brings_back_a_window_that_is_gone():
+    harness, prompt = windowed(700, storage=Storage(num_host_pages=400)), text(3000, 0)
+    cached_by(harness, prompt)
+    assert cached_by(harness, [*prompt[:1000], 5]) == 1000

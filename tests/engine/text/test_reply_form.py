@@ -15,12 +15,13 @@ from klpm.engine.sampling.params import SamplingParams
 from klpm.engine.text.replies.parts import CallArguments, CallEnd, CallStart, Text, Thought
 from klpm.engine.text.replies.tool_calls import FORMATS
 from klpm.engine.text.tokenizer.tokenizer import load_tokenizer
-from support.chats import without_spellings, written
+from support.chats import GEMMA_THOUGHT, HARMONY_THOUGHT, TEMPLATES, without_spellings, written
 from support.models import EOS_ID, edit_json
 
 HI = [{"role": "user", "content": "hi"}]
 TAGS = ["<think>", "</think>", "<tool_call>", "</tool_call>", "[TOOL_CALLS]", "[ARGS]"]
-TAGS += ["<|tool_call|>"]
+TAGS += ["<|tool_call|>", "<|tool_call>", "<tool_call|>", '<|"|>', "<|channel>", "<channel|>"]
+TAGS += ["<|channel|>", "<|message|>", "<|constrain|>", "<|start|>", "<|end|>", "<|call|>"]
 SCHEMA = {
     "type": "object",
     "properties": {"city": {"type": "string"}, "days": {"type": "integer"}},
@@ -29,6 +30,8 @@ SCHEMA = {
 ARGUMENTS = '{"city": "Málaga", "days": 2}'
 CALL = [CallStart("weather"), CallArguments(ARGUMENTS), CallEnd()]
 CALL_TEMPLATES = {
+    "gemma4": "<|tool_call>call:{{ f.name }}{{ '{' }}{% for k, v in f.arguments | items %}"
+    '{{ k }}:<|"|>{{ v }}<|"|>{% endfor %}}<tool_call|>',
     "granite": "<|tool_call|>[{{ f | tojson }}]",
     "hermes": "<tool_call>{{ f | tojson }}</tool_call>",
     "llama3_json": '{"name": "{{ f.name }}", "parameters": {{ f.arguments | tojson }}}',
@@ -104,7 +107,7 @@ def model_with(request, tiny_model, tmp_path_factory):
     return cache(lambda source: Model(folder, source))
 
 
-@pytest.mark.parametrize("name", FORMATS)
+@pytest.mark.parametrize("name", CALL_TEMPLATES)
 def test_forced_and_strict_calls_start_after_the_reasoning(model_with, name):
     model, format = model_with(template(CALL_TEMPLATES[name])), FORMATS[name]
     assert model.tokenizer.tool_format("auto") == format
@@ -227,3 +230,47 @@ def test_a_format_that_no_parser_reads_is_refused(model_with):
     with pytest.raises(InvalidRequestError, match="no parser"):
         model.choice(Chat(messages=HI, tools=tools()))
     assert model.parts("Hello") == [Text("Hello")]
+
+
+def test_marked_arguments_keep_to_a_nested_schema(model_with):
+    model = model_with(TEMPLATES["text after the results, and keywords hidden"])
+    stop = {"properties": {"at": {"type": ["integer", "null"]}, "by": {"enum": ["bus", 2]}}}
+    properties = {"stops": {"type": "array", "items": {"$ref": "#/$defs/stop"}}, "type": {}}
+    chat = Chat(messages=HI, tools=tools({"properties": properties, "$defs": {"stop": stop}}))
+
+    def parts(arguments):
+        call = f"<|tool_call>call:weather{arguments}<tool_call|>".replace("'", '<|"|>')
+        return model.parts(GEMMA_THOUGHT + call, chat, mode="required")
+
+    for good in ("{}", "{stops:[{at:null,by:'bus'},{by:2},{}]}", "{type:{a:['}',1]}}"):
+        assert parts(good)[:2] == [Thought("Pondering."), CallStart("weather")]
+    for bad in (
+        "{stops:[{at:1.5}]}",
+        "{stops:[{by:'car'}]}",
+        "{,type:1}",
+        "{other:1}",
+        "{stops:1}",
+    ):
+        assert parts(bad) is None
+    assert "type{}" in model.prompt(tools=chat.tools)
+    patterned = tools({"properties": {"a": {"type": "string", "pattern": "a"}}}, strict=True)
+    with pytest.raises(InvalidRequestError, match="strict about pattern"):
+        model.choice(Chat(messages=HI, tools=patterned))
+
+
+def test_grammars_allow_the_headers_of_harmony(model_with):
+    model, final = model_with(TEMPLATES["channels"]), "<|channel|>final<|message|>"
+    chat, thought = Chat(messages=HI, tools=tools(strict=True)), [Thought("Pondering.")]
+    for header in (
+        " to=functions.weather<|channel|>commentary json<|message|>",
+        "<|channel|>commentary to=functions.weather <|constrain|>json<|message|>",
+    ):
+        for mode in ("auto", "required"):
+            call = HARMONY_THOUGHT + header + ARGUMENTS
+            assert model.parts(call, chat, mode=mode) == thought + CALL
+            assert model.parts(header + '{"days": 2}', chat, mode=mode) is None
+    assert model.parts(final + "Hi", chat) == [Text("Hi")]
+    assert model.parts(final + "Hi", chat, mode="required") is None
+    reply = HARMONY_THOUGHT + final + ARGUMENTS
+    assert model.parts(reply, apart=False, json_schema=SCHEMA) == [*thought, Text(ARGUMENTS)]
+    assert model.parts(final + "Hi", json_schema=SCHEMA) is None

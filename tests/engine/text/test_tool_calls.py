@@ -5,7 +5,7 @@ from itertools import pairwise
 import pytest
 
 from klpm.engine.text.replies.parts import CallArguments, CallEnd, CallStart, Text, Thought, joined
-from klpm.engine.text.replies.reasoning import Reasoning, ReasoningTags
+from klpm.engine.text.replies.reasoning import HARMONY, Reasoning, ReasoningTags
 from klpm.engine.text.replies.reply_parser import ReplyParser
 from klpm.engine.text.replies.tool_calls import FORMATS
 from klpm.engine.text.replies.tool_parser import Callables
@@ -18,7 +18,8 @@ SCHEMA = {"properties": {"city": {"type": "string"}, "days": {}, "zip": OPTIONAL
 ARGUMENTS = '{"city": "Málaga \\"</tool_call>; }\\n", "days": [1, 2], "zip": "29001"}'
 CALL = [CallStart("weather"), CallArguments(ARGUMENTS), CallEnd()]
 WRITTEN = written(HERMES, "weather", ARGUMENTS)
-every_format = pytest.mark.parametrize("format", FORMATS.values(), ids=list(FORMATS))
+TAGGED = {name: format for name, format in FORMATS.items() if name != "openai"}
+every_format = pytest.mark.parametrize("format", TAGGED.values(), ids=list(TAGGED))
 
 
 def parser_for(format, reasoning=None, several=True):
@@ -78,6 +79,15 @@ def test_arguments_come_before_the_call_ends(format):
         ),
         ("granite", f'<tool_call>[{{"arguments": {ARGUMENTS}, "name": "weather"}}]', CALL),
         ("qwen3_coder", written(XML, "weather", ARGUMENTS).removeprefix("<tool_call>\n"), CALL),
+        (
+            "gemma4",
+            '<|tool_call>call:weather{ a:{<|"|>b<|"|>:[ ]}, c:[None,-1.5,true],d:bare}<tool_call|>',
+            [
+                CALL[0],
+                CallArguments('{"a": {"b": []}, "c": [null, -1.5, true], "d": "bare"}'),
+                CALL[2],
+            ],
+        ),
         ("qwen3_coder", "Use <function=weather> here", [Text("Use <function=weather> here")]),
         (
             "qwen3_coder",
@@ -105,7 +115,7 @@ def test_a_call_that_is_only_considered_is_no_call(is_open):
         assert parse_every_way(HERMES, text.removeprefix(opening), reasoning=reasoning) == parts
 
 
-@pytest.mark.parametrize("format", [format for format in FORMATS.values() if format.opening])
+@pytest.mark.parametrize("format", [format for format in TAGGED.values() if format.opening])
 def test_calls_that_end_an_unclosed_thought_count(format):
     reasoning = Reasoning(tags=TAGS, is_open=True, shown="apart")
     call = written(format, "weather", ARGUMENTS)
@@ -162,3 +172,32 @@ def test_mangled_replies_never_crash_lose_text_or_depend_on_the_cut(format):
         if CallEnd() not in parts and shown == "in_text":
             kept = [p for p in parts if isinstance(p, Text | CallEnd)]
             assert "".join(p.text if isinstance(p, Text) else p.broken_text for p in kept) == text
+
+
+THOUGHT = "<|channel|>analysis<|message|>Hm.<|end|><|start|>assistant"
+NEXT = "<|end|><|start|>assistant"
+
+
+@pytest.mark.parametrize(
+    ("text", "parts"),
+    [
+        (f"{THOUGHT}<|channel|>final<|message|>Yes <|", [Thought("Hm."), Text("Yes <|")]),
+        ("<|channel|>final <|constrain|>json<|message|>{}", [Text("{}")]),
+        (THOUGHT + written(FORMATS["openai"], "weather", ARGUMENTS), [Thought("Hm."), *CALL]),
+        (
+            f"<|channel|>commentary<|message|>Wait.{NEXT}<|channel|>analysis to=functions.weather "
+            f"<|constrain|>json<|message|>{ARGUMENTS}",
+            [Text("Wait."), *CALL],
+        ),
+        (" to=python<|message|>1", [Text(" to=python<|message|>1")]),
+        (
+            " to=functions.weather<|message|>{",
+            [CALL[0], CallArguments("{"), CallEnd(" to=functions.weather<|message|>{")],
+        ),
+        (f"{THOUGHT}<|channel|>fin", [Thought("Hm.")]),
+        ("No header", [Text("No header")]),
+    ],
+)
+def test_the_channels_of_harmony(text, parts):
+    reasoning = Reasoning(tags=HARMONY, is_open=False, shown="apart")
+    assert parse_every_way(FORMATS["openai"], text, reasoning=reasoning) == parts

@@ -27,7 +27,7 @@ def check_loads(model, cache, prompt=PROMPT, **options):
         generate_with_logits(llm, [prompt], 1)
         expected = logits_of_a_hit(llm, prompt)
         empty_the_pool(llm)
-        for store in llm._engine.runner.pool.stores:
+        for (store,) in (part.pool.stores for part in llm._engine.runner.pool.parts):
             with torch.inference_mode():
                 store.zero_()  # Or a page that was never restored might still hold the right KV.
         assert torch.equal(logits_of_a_hit(llm, prompt), expected)

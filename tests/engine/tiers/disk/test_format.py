@@ -32,12 +32,20 @@ CONFIG = {
     "rope_theta": 10000.0,
     "tie_word_embeddings": False,
 }
+GEMMA = CONFIG | {
+    "architectures": ["Gemma3ForCausalLM"],
+    "model_type": "gemma3_text",
+    "num_hidden_layers": 3,
+    "head_dim": 8,
+    "sliding_window": 12,
+    "sliding_window_pattern": 2,
+}
 
 
-def save_formula_model(folder):
+def save_formula_model(folder, config):
     """No library writes the weights, so their file has the same bytes everywhere and for good."""
     shapes = {"model.embed_tokens": (320, 32), "lm_head": (320, 32), "model.norm": (32,)}
-    for layer in range(2):
+    for layer in range(config["num_hidden_layers"]):
         prefix = f"model.layers.{layer}"
         for name in ("input_layernorm", "post_attention_layernorm"):
             shapes[f"{prefix}.{name}"] = (32,)
@@ -45,6 +53,9 @@ def save_formula_model(folder):
             shapes[f"{prefix}.self_attn.{name}_proj"] = (rows, 32)
         for name in ("gate", "up", "down"):
             shapes[f"{prefix}.mlp.{name}_proj"] = (32, 32)
+        if config is GEMMA:
+            shapes |= {f"{prefix}.{side}_feedforward_layernorm": (32,) for side in ("pre", "post")}
+            shapes |= {f"{prefix}.self_attn.{name}_norm": (8,) for name in "qk"}
     header, data = {"__metadata__": {"format": "pt"}}, b""
     for name, shape in shapes.items():
         index = len(data) + np.arange(np.prod(shape), dtype=np.int64)
@@ -52,23 +63,28 @@ def save_formula_model(folder):
         start, data = len(data), data + values.astype("<f4").tobytes()
         offsets = [start, len(data)]
         header[f"{name}.weight"] = {"dtype": "F32", "shape": shape, "data_offsets": offsets}
-    text = json.dumps(header).encode().ljust(4096)
+    text = json.dumps(header).encode().ljust(8192 if config is GEMMA else 4096)
     folder.mkdir()
     (folder / "model.safetensors").write_bytes(struct.pack("<Q", len(text)) + text + data)
-    (folder / "config.json").write_text(json.dumps(CONFIG))
+    (folder / "config.json").write_text(json.dumps(config))
     save_tiny_tokenizer(folder)
     return folder
 
 
 @pytest.mark.parametrize(("layout", "backend"), [("plain", "reference"), ("avx2", "cpu")])
-def test_a_stored_sample_gives_hits(tmp_path, cache, monkeypatch, layout, backend):
+@pytest.mark.parametrize(
+    ("config", "options"),
+    [(CONFIG, {}), (GEMMA, {}), (GEMMA, {"state_cache_gib": 6e-5, "max_num_batched_tokens": 16})],
+)
+def test_a_stored_sample_gives_hits(tmp_path, cache, monkeypatch, layout, backend, config, options):
     if backend == "cpu":
         if layout not in NATIVE:
             pytest.skip(f"this machine cannot run {layout}")
         monkeypatch.setenv(ISA_VARIABLE, layout)
-    model = save_formula_model(tmp_path / "model")
+    model = save_formula_model(tmp_path / "model", config)
     shutil.copytree(SAMPLES / layout, cache)
-    with start(model, cache, backend=backend) as llm:
+    with start(model, cache, backend=backend, **options) as llm:
+        assert bool(llm._engine.info.window_tokens) == bool(options)
         (output,) = assert_matches(llm, load_oracle(model), [SAMPLE_PROMPT], 4)
     assert output.num_cached_tokens == 32
 
