@@ -3,7 +3,13 @@
 from typing import TYPE_CHECKING, Any
 
 from klpm.engine.errors import InvalidRequestError, StartupError
-from klpm.engine.outputs import CompletionOutput, RequestOutput, TokenLogprob
+from klpm.engine.outputs import (
+    CompletionOutput,
+    EmbeddingOutput,
+    EmbeddingRequestOutput,
+    RequestOutput,
+    TokenLogprob,
+)
 from klpm.engine.sampling.params import SamplingParams
 
 if TYPE_CHECKING:
@@ -12,6 +18,8 @@ if TYPE_CHECKING:
 __all__ = [
     "LLM",
     "CompletionOutput",
+    "EmbeddingOutput",
+    "EmbeddingRequestOutput",
     "InvalidRequestError",
     "RequestOutput",
     "SamplingParams",

@@ -1,7 +1,7 @@
 """The step loop: schedule, run, commit. It deals in token ids and knows no text."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -63,11 +63,12 @@ class Engine:
         on_rank_lost: Callable[[str], object] = lambda cause: None,
         preload: Preload | None = None,
         backend: Backend | None = None,
+        tenant_weights: Sequence[float] = (),
     ) -> None:
         """`backend` replaces the one that the options select, on this rank only."""
         config = preload.config if preload else load_config(path)
         Shard.of(config, size=options.tensor_parallel_size or 1)  # Refuses before workers start.
-        self._options = options
+        self._options, self._tenant_weights = options, tenant_weights
         self._text_vocab_size = min(text_vocab_size or config.vocab_size, config.vocab_size)
         self.ranks = lead_ranks(path, options, on_rank_lost)
         try:
@@ -105,8 +106,9 @@ class Engine:
             max_rows = min(self.runner.max_rows, budget)
             grammar_of = self.sampler.grammar_of
             drafter = Speculator(self.payoff, max_rows, self._text_vocab_size, grammar_of)
+        pages, weights = self.runner.num_pages, self._tenant_weights
         self.scheduler = Scheduler(
-            self._options, self.runner.num_pages, budget, self.pacer, tiers, drafter, states
+            self._options, pages, budget, self.pacer, tiers, drafter, states, weights
         )
         self._in_flight: tuple[_Launched, Picks] | None = None
         """A step that has sampled too, and is not yet committed."""

@@ -2,15 +2,14 @@
 
 import math
 import weakref
-from collections.abc import Mapping, Sequence
+from collections import Counter, deque
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
 from itertools import chain
 from numbers import Integral
 from os import PathLike, fspath
 from threading import RLock
 from typing import Any, Self, cast
-
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
 
 from klpm.engine.engine import Engine
 from klpm.engine.errors import InvalidRequestError, StartupError
@@ -20,20 +19,30 @@ from klpm.engine.frontend.frontend import Frontend
 from klpm.engine.frontend.intake import one_for_each
 from klpm.engine.frontend.requests import (
     Chat,
+    EmbeddingRequest,
     GenerationRequest,
     Priorities,
     Prompt,
     ScoringRequest,
 )
-from klpm.engine.frontend.scoring import label_scores
+from klpm.engine.frontend.scoring import label_scores, unit_vector
 from klpm.engine.machine import torchrun_place
 from klpm.engine.options import EngineOptions
-from klpm.engine.outputs import CompletionOutput, RequestOutput
+from klpm.engine.outputs import (
+    CompletionOutput,
+    EmbeddingOutput,
+    EmbeddingRequestOutput,
+    RequestOutput,
+)
+from klpm.engine.progress import progress_bar
 from klpm.engine.runner.devices import release_cached_memory
 from klpm.engine.sampling.params import SamplingParams
 from klpm.engine.text.replies.parts import text_in
+from klpm.engine.text.tokenizer.public import PublicTokenizer
 
 _Prompt = str | Sequence[int]
+_Given = _Prompt | Mapping[str, Any]
+"""Text, token ids, or either under vLLM's key: `prompt` or `prompt_token_ids`."""
 _Conversation = Sequence[Mapping[str, Any]]
 _Params = SamplingParams | Sequence[SamplingParams] | None
 
@@ -45,6 +54,7 @@ class LLM:
     one call to the next. Calls from several threads take turns.
 
     `priority` is one integer, or a list with one for each prompt or item. Lower runs first.
+    `use_tqdm` is vLLM's name for `progress`.
     """
 
     def __init__(self, model: str | PathLike[str] | None = None, **options: Any) -> None:
@@ -57,6 +67,9 @@ class LLM:
         self._defaults = described.sampling_defaults
         self._engine = Engine(described.path, settings, described.tokenizer.vocab_size)
         self._engine_lock = RLock()
+        self._running: dict[int, tuple[Choice, deque[Choice]]] = {}
+        """By request id: a choice, and where its call collects those that have finished."""
+        self._abandoned: deque[int] = deque()
         self._close = weakref.finalize(self, self._engine.close)
         self._frontend = Frontend(
             tokenizer=described.tokenizer,
@@ -68,17 +81,30 @@ class LLM:
 
     def generate(
         self,
-        prompts: _Prompt | Sequence[_Prompt],
+        prompts: _Given | Sequence[_Given],
         sampling_params: _Params = None,
         *,
         progress: bool = True,
+        use_tqdm: bool = True,
         priority: Priorities = None,
     ) -> list[RequestOutput]:
-        """Continues one prompt or several, each text or token ids. Results are in their order."""
-        is_single = isinstance(prompts, str) or (len(prompts) and isinstance(prompts[0], Integral))
-        batch = cast(Sequence[_Prompt], [prompts] if is_single else prompts)
+        """Continues one prompt or several. Results are in their order."""
         params = sampling_params or SamplingParams(**self._defaults)
-        return self._complete(batch, params, priority, progress)
+        return self._complete(_as_prompts(prompts), params, priority, progress and use_tqdm)
+
+    def as_completed(
+        self,
+        prompts: _Given | Sequence[_Given],
+        sampling_params: _Params = None,
+        *,
+        priority: Priorities = None,
+    ) -> Iterator[tuple[int, RequestOutput]]:
+        """As `generate`, but yields each prompt's index and result as soon as that is complete.
+
+        The engine runs only while the caller waits for the next. Closing it aborts the rest.
+        """
+        batch, params = _as_prompts(prompts), sampling_params or SamplingParams(**self._defaults)
+        return self._each_result(batch, self._prepare(batch, params, priority))
 
     def chat(
         self,
@@ -86,18 +112,44 @@ class LLM:
         sampling_params: _Params = None,
         *,
         progress: bool = True,
+        use_tqdm: bool = True,
+        tools: Sequence[Mapping[str, Any]] | None = None,
         chat_template_kwargs: Mapping[str, Any] | None = None,
         priority: Priorities = None,
     ) -> list[RequestOutput]:
-        """Answers one conversation or several. By default a reply runs until the model ends it."""
+        """Answers one conversation or several. By default a reply runs until the model ends it.
+
+        The prompt shows the `tools`. A call of one stays in the reply's text.
+        """
         is_single = len(messages) and isinstance(messages[0], Mapping)
         batch = cast(Sequence[_Conversation], [messages] if is_single else messages)
         chats = [
-            Chat(messages=list(conversation), template_kwargs=chat_template_kwargs)
-            for conversation in batch
+            Chat(messages=list(each), tools=_checked(tools), template_kwargs=chat_template_kwargs)
+            for each in batch
         ]
         params = sampling_params or SamplingParams(max_tokens=None, **self._defaults)
-        return self._complete(chats, params, priority, progress)
+        return self._complete(chats, params, priority, progress and use_tqdm)
+
+    def embed(
+        self, prompts: _Given | Sequence[_Given], *, progress: bool = True, use_tqdm: bool = True
+    ) -> list[EmbeddingRequestOutput]:
+        """For each prompt, the hidden state of its last token, scaled to length 1."""
+        choices = self._frontend.prepare_embedding(EmbeddingRequest(inputs=_as_prompts(prompts)))
+        self._run(choices, progress and use_tqdm)
+        _raise_first_failure(choices, "prompt")
+        return [
+            EmbeddingRequestOutput(
+                prompt_token_ids=list(choice.prompt_token_ids),
+                outputs=EmbeddingOutput(
+                    embedding=unit_vector(choice.take_delta().embedding or b"", None).tolist()
+                ),
+                num_cached_tokens=choice.reply.cached_tokens,
+            )
+            for choice in choices
+        ]
+
+    def get_tokenizer(self) -> PublicTokenizer:
+        return PublicTokenizer(self._frontend.tokenizer)
 
     def score(
         self,
@@ -109,6 +161,7 @@ class LLM:
         item_first: bool = False,
         cache_salt: str | None = None,
         progress: bool = True,
+        use_tqdm: bool = True,
         priority: Priorities = None,
     ) -> list[list[float]]:
         """For each item, the probability of each label as the next token after query and item.
@@ -124,12 +177,9 @@ class LLM:
             priority=priority,
         )
         choices = self._frontend.prepare_scoring(request)
-        self._run(choices, progress)
-        replies = [choice.reply for choice in choices]
-        for index, reply in enumerate(replies):
-            if reply.finish_reason == "error":
-                raise RuntimeError(f"item {index} failed: {reply.error}")
-        return [label_scores(reply.label_logprobs, apply_softmax) for reply in replies]
+        self._run(choices, progress and use_tqdm)
+        _raise_first_failure(choices, "item")
+        return [label_scores(choice.reply.label_logprobs, apply_softmax) for choice in choices]
 
     def close(self) -> None:
         """Frees the model and the cache, and stops the other ranks."""
@@ -153,6 +203,16 @@ class LLM:
         priority: Priorities,
         progress: bool,
     ) -> list[RequestOutput]:
+        choices_by_prompt = self._prepare(prompts, params, priority)
+        self._run(list(chain.from_iterable(choices_by_prompt)), progress)
+        return list(map(_output, prompts, choices_by_prompt))
+
+    def _prepare(
+        self,
+        prompts: Sequence[Prompt],
+        params: SamplingParams | Sequence[SamplingParams],
+        priority: Priorities,
+    ) -> list[list[Choice]]:
         if isinstance(params, SamplingParams):
             params = [params] * len(prompts)
         if len(params) != len(prompts):
@@ -165,53 +225,119 @@ class LLM:
             GenerationRequest(prompt=prompt, params=own_params, priority=own_priority)
             for prompt, own_params, own_priority in zip(prompts, params, priorities, strict=True)
         ]
-        choices_by_prompt = self._frontend.prepare(requests)
-        self._run(list(chain.from_iterable(choices_by_prompt)), progress)
-        return [_output(choices) for choices in choices_by_prompt]
+        return self._frontend.prepare(requests)
 
     def _run(self, choices: Sequence[Choice], progress: bool) -> None:
-        # One call at a time, since a call takes every event and resets the engine if it fails.
+        with (
+            self._engine_lock,
+            progress_bar(visible=progress) as bar,
+            closing(self._as_finished(choices)) as finished,
+        ):
+            task = bar.add_task("Generating", total=len(choices))
+            for _ in finished:
+                bar.advance(task)
+
+    def _each_result(
+        self, prompts: Sequence[Prompt], choices_by_prompt: Sequence[Sequence[Choice]]
+    ) -> Iterator[tuple[int, RequestOutput]]:
+        indexes = {choice: index for index, own in enumerate(choices_by_prompt) for choice in own}
+        unfinished = Counter(indexes.values())
+        with closing(self._as_finished(list(indexes))) as finished:
+            for index in map(indexes.__getitem__, finished):
+                unfinished[index] -= 1
+                if not unfinished[index]:
+                    yield index, _output(prompts[index], choices_by_prompt[index])
+
+    def _as_finished(self, choices: Sequence[Choice]) -> Generator[Choice, None, None]:
+        """Holds the lock only between two results, so the caller may use the `LLM` meanwhile."""
+        finished: deque[Choice] = deque()
+        with self._using_engine() as engine:
+            has_grammar = any(choice.submission.sampling.grammar for choice in choices)
+            if has_grammar and not engine.matchers.has_vocabulary:
+                eos_token_ids = self._frontend.intake.eos_token_ids
+                engine.matchers.learn(self._frontend.tokenizer.vocabulary(eos_token_ids))
+            for choice in choices:
+                self._running[choice.submission.request_id] = choice, finished
+                engine.add(choice.submission)
+        del engine  # So that `close` can free it.
+        try:
+            for _ in choices:
+                yield self._next_in(finished)
+        except GeneratorExit:
+            # The garbage collector may do this at any time, even in the middle of a step.
+            self._abandoned.extend(choice.submission.request_id for choice in choices)
+            raise
+
+    def _next_in(self, finished: deque[Choice]) -> Choice:
+        with self._using_engine() as engine:
+            # The last result also waits for the steps that only store its pages.
+            while engine.has_work and not (finished and self._running):
+                for event in engine.step():
+                    if event.request_id not in self._running:
+                        continue  # The rest of a step's tokens, after a stop string.
+                    choice, own_finished = self._running[event.request_id]
+                    choice.feed(event)
+                    if choice.reply.finish_reason:
+                        self._end(event.request_id)  # It may have met a stop string.
+                        own_finished.append(choice)
+        if not finished:
+            raise RuntimeError("another call was interrupted, which ended this one's requests")
+        return finished.popleft()
+
+    @contextmanager
+    def _using_engine(self) -> Iterator[Engine]:
         with self._engine_lock:
             if not self._close.alive:
                 raise RuntimeError("this LLM is closed")
-            self._step_until_done(choices, progress)
+            try:
+                while self._abandoned:
+                    self._end(self._abandoned.popleft())
+                yield self._engine
+            except BaseException:
+                self._running.clear()
+                self._engine.reset()
+                raise
 
-    def _step_until_done(self, choices: Sequence[Choice], progress: bool) -> None:
-        engine = self._engine
-        has_grammar = any(choice.submission.sampling.grammar for choice in choices)
-        if has_grammar and not engine.matchers.has_vocabulary:
-            eos_token_ids = self._frontend.intake.eos_token_ids
-            engine.matchers.learn(self._frontend.tokenizer.vocabulary(eos_token_ids))
-        choices_by_id = {choice.submission.request_id: choice for choice in choices}
-        try:
-            for choice in choices:
-                engine.add(choice.submission)
-            with _progress_bar(visible=progress) as bar:
-                task = bar.add_task("Generating", total=len(choices))
-                while engine.has_work:
-                    for event in engine.step():
-                        choice = choices_by_id[event.request_id]
-                        if choice.reply.finish_reason:
-                            continue  # The rest of a step's tokens, after a stop string.
-                        choice.feed(event)
-                        if choice.reply.finish_reason:
-                            engine.abort(event.request_id)  # It may have met a stop string.
-                            bar.advance(task)
-        except BaseException:
-            engine.reset()
-            raise
+    def _end(self, request_id: int) -> None:
+        self._running.pop(request_id, None)
+        self._engine.abort(request_id)
 
 
-def _progress_bar(*, visible: bool) -> Progress:
-    return Progress(
-        *Progress.get_default_columns(),
-        MofNCompleteColumn(),
-        console=Console(stderr=True),
-        disable=not visible,
-    )
+def _as_prompts(given: Any) -> list[_Prompt]:
+    is_single = isinstance(given, str | Mapping) or (len(given) and isinstance(given[0], Integral))
+    return [_as_prompt(each) for each in ([given] if is_single else given)]
 
 
-def _output(choices: Sequence[Choice]) -> RequestOutput:
+def _as_prompt(given: Any) -> _Prompt:
+    if not isinstance(given, Mapping):
+        return given
+    match dict(given):
+        case {"prompt": str(text), **rest} if not rest:
+            return text
+        case {"prompt_token_ids": token_ids, **rest} if not rest and not isinstance(token_ids, str):
+            return token_ids
+    names = ", ".join(map(str, given))
+    message = f"a prompt's dictionary must hold just prompt or prompt_token_ids, not {names}"
+    raise InvalidRequestError(message, "prompt")
+
+
+def _checked(tools: Sequence[Any] | None) -> Sequence[Mapping[str, Any]]:
+    for index, tool in enumerate(tools or ()):
+        match tool:
+            case {"function": {"name": str()}}:
+                continue
+        form = '{"type": "function", "function": {"name": ...}}'
+        raise InvalidRequestError(f"tools[{index}] must have the form {form}", "tools")
+    return tools or ()
+
+
+def _raise_first_failure(choices: Sequence[Choice], kind: str) -> None:
+    for index, choice in enumerate(choices):
+        if choice.reply.finish_reason == "error":
+            raise RuntimeError(f"{kind} {index} failed: {choice.reply.error}")
+
+
+def _output(prompt: Prompt, choices: Sequence[Choice]) -> RequestOutput:
     """Builds one prompt's result from its finished choices."""
     first = choices[0]
     sampling = first.submission.sampling
@@ -234,4 +360,5 @@ def _output(choices: Sequence[Choice]) -> RequestOutput:
         outputs=outputs,
         num_cached_tokens=min(choice.reply.cached_tokens for choice in choices),
         prompt_logprobs=prompt_logprobs,
+        prompt=prompt if isinstance(prompt, str) else None,
     )

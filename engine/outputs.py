@@ -33,3 +33,17 @@ class RequestOutput:
     """How many prompt tokens came from the prefix cache."""
     prompt_logprobs: list[TokenLogprob | None] | None = None
     """One per prompt token. The first is None."""
+    prompt: str | None = None
+    """None unless the prompt was given as text."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class EmbeddingOutput:
+    embedding: list[float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class EmbeddingRequestOutput:
+    prompt_token_ids: list[int]
+    outputs: EmbeddingOutput
+    num_cached_tokens: int

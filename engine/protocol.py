@@ -65,6 +65,8 @@ class Submission(Struct, frozen=True):
     shared_ends: list[int] = []
     """For a hybrid model: how many tokens of the prompt come up to the end of each message, and of
     each other part that later prompts are likely to share."""
+    tenant: int = 0
+    """Its index in the scheduler's weights."""
 
     @property
     def prompt_length(self) -> int:
@@ -94,6 +96,18 @@ class TokenEvent(Struct, array_like=True, gc=False):
     """The error is the request's own, such as a schema that turns out too hard to enforce."""
     embedding: bytes | None = None
     """The last token's hidden state after the final norm, as native float32."""
+    matched_tokens: int | None = None
+    """With the first token: those that had pages in the pool, if the request could use any."""
+
+
+class CacheChange(Struct, array_like=True, gc=False):
+    """Whole pages have entered or left the cache."""
+
+    kind: Literal["stored", "removed", "cleared"]
+    hashes: list[int] = []
+    parent: int | None = None
+    """The hash of the page before the stored ones."""
+    tokens: bytes = b""
 
 
 class Vocabulary(Struct, frozen=True):
@@ -166,6 +180,9 @@ class EngineStats(Struct, frozen=True):
     """Pages that running requests hold. Cached pages that can be evicted count as free."""
     total_pages: int
     preemptions: int
+    free_pages: int = 0
+    """Those that hold nothing."""
+    evicted_pages: int = 0
     admitted_oldest: int = 0
     admitted_greedy: int = 0
     """Admissions that overtook an older request."""

@@ -1,6 +1,6 @@
 """Generates, chats and scores with `LLM`, which runs the engine in this process with no server."""
 
-from klpm.engine import LLM, SamplingParams
+from klpm import LLM, SamplingParams
 
 PARIS, ROME = 7042, 7268
 """The demo model's token ids for " Paris" and " Rome". Another model has other ids."""

@@ -21,6 +21,7 @@ class _Command(NamedTuple):
 
 _COMMANDS = (
     _Command("serve", "serve", "Serve a model over the OpenAI API"),
+    _Command("run-batch", "run_batch", "Answer a file of requests in OpenAI's batch format"),
     _Command("chat", "chat", "Chat with a running server"),
     _Command("cache", "cache", "Show or clear a KV cache on disk"),
     _Command("simulate", "simulate", "Replay traffic through the scheduler, with no model"),

@@ -89,7 +89,8 @@ def _serve(device: torch.device, backend: str, size: int) -> bool:
             if url is None:
                 return False
             # The server finds the same key in the environment.
-            target = Target("klpm", url, "doctor", ServerOptions().key, _LIMIT_SECONDS)
+            key = next(iter(ServerOptions().keys), None)
+            target = Target("klpm", url, "doctor", key, _LIMIT_SECONDS)
             has_served = _send_requests(target, shape.vocab)
             has_fallen_back = " ERROR " in server.output()
     return has_served and not has_fallen_back

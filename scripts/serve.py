@@ -8,8 +8,8 @@ from klpm.engine.errors import StartupError
 from klpm.engine.machine import torchrun_place
 from klpm.engine.options import EngineOptions
 from klpm.scripts.cli import fail, run
-from klpm.scripts.command import ModelArgument, parse, part_of
-from klpm.scripts.vllm_flags import respell
+from klpm.scripts.command import ModelArgument, part_of
+from klpm.scripts.vllm_flags import read_command_line
 from klpm.server.launch import EngineLostError, follow, serve
 from klpm.server.options import ServerOptions
 
@@ -32,24 +32,11 @@ class Arguments(EngineOptions, ServerOptions):
         """Skips the base classes' checks. They run when `part_of` builds each of them."""
 
 
-def read_command_line(argv: list[str]) -> tuple[Arguments, list[str]]:
-    """Returns the arguments, and the served names after the first."""
-    line = respell(argv)
-    arguments = parse(Arguments, line.words, "serve")
-    if line.model is not None and arguments.model is not None:
-        raise StartupError("give MODEL or --model, not both")
-    model = arguments.model if line.model is None else line.model
-    other_names = line.after_served_name
-    if model is None and other_names:
-        *other_names, model = other_names
-    return replace(arguments, model=model), other_names
-
-
 def main(argv: list[str]) -> None:
     # SIGTERM unwinds like Ctrl-C, so that the engine process ends first.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        arguments, other_names = read_command_line(argv)
+        arguments, other_names = read_command_line(Arguments, argv, "serve")
         server_options = part_of(arguments, ServerOptions)
         options = part_of(arguments, EngineOptions)
         if place := torchrun_place():

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 from statistics import fmean, geometric_mean
 from typing import Any, Literal
@@ -16,7 +17,7 @@ from klpm.engine.options import SchedulerOptions
 from klpm.engine.scheduling.costs import StepCost, paper_cost
 from klpm.engine.user_files import read_json_object
 from klpm.scripts.command import parse, part_of, refuse_ignored, require_at_least
-from klpm.scripts.output import print_records
+from klpm.scripts.output import new_figure, print_records
 from klpm.scripts.report import (
     Run,
     distribution,
@@ -44,6 +45,8 @@ class Arguments(SchedulerOptions, TrafficOptions):
     sweep: tuple[str, ...] = ()
     """Variants to compare, such as `1 2 inf inf/random hrrn auto/queue`. Each is a --k or a
     --scheduling-policy. After a slash it may name its own --eviction or --ties."""
+    cache_sizes: tuple[int, ...] = ()
+    """Compare these values of --kv-cache-tokens."""
     seeds: int = 1
     """Repeat each run with this many seeds, from --seed on."""
     cost_model: Literal["cache", "paper"] = "cache"
@@ -65,7 +68,8 @@ class Arguments(SchedulerOptions, TrafficOptions):
     json: bool = False
     """Print JSON and not a table."""
     plot: Path | None = None
-    """Draw the percentiles against the load in this image file."""
+    """Draw the percentiles against the load in this image file, or with --cache-sizes, the P99
+    and the cached share against the size."""
 
     def __post_init__(self) -> None:
         """Leaves the checks to `part_of`."""
@@ -80,9 +84,13 @@ def main(argv: list[str]) -> None:
     for seed in range(arguments.seed, arguments.seed + arguments.seeds):
         queries = arguments.queries(seed)
         for rate, timed in _paced(arguments, queries, cost).items():
-            for name, variant in variants.items():
-                result = _run(arguments, timed, replace(variant, seed=seed), cost)
-                runs.append({"name": name, "rate": rate, "seed": seed, **result})
+            for size, (name, variant) in product(arguments.cache_sizes or [None], variants.items()):
+                options = replace(
+                    variant, seed=seed, kv_cache_tokens=size or variant.kv_cache_tokens
+                )
+                run = {"name": name, "rate": rate, "seed": seed}
+                run |= {"kv_cache_tokens": size} if size else {}
+                runs.append(run | _run(arguments, timed, options, cost))
 
     unit = "s" if cost else "tokens"
     pace = "rate" if arguments.rate else "load"
@@ -95,7 +103,8 @@ def main(argv: list[str]) -> None:
             print(f"Recommended: {best}, which has the lowest P99 over these runs.")
     if arguments.plot:
         title = f"Simulated, {len(queries)} requests, {arguments.cost_model} model"
-        plot_percentiles(runs, arguments.plot, title, pace, unit)
+        plot = _plot_sizes if arguments.cache_sizes else plot_percentiles
+        plot(runs, arguments.plot, title, pace, unit)
 
 
 def _check(arguments: Arguments) -> None:
@@ -106,13 +115,16 @@ def _check(arguments: Arguments) -> None:
     require_at_least(arguments, state_tokens=1, states=1)
     if arguments.state_tokens is None:
         refuse_ignored(arguments, ["states"], "without --state-tokens")
+    require_at_least(arguments, cache_sizes=arguments.block_size)
+    if arguments.cache_sizes:
+        refuse_ignored(arguments, ["kv_cache_tokens"], "with --cache-sizes")
     if arguments.load and arguments.rate:
         raise StartupError("give --load or --rate, not both")
     if arguments.cost_model == "paper":
         cache_flags = ["kv_cache_tokens", "block_size", "eviction", "enable_prefix_caching"]
         refuse_ignored(
             arguments,
-            ["step_costs", "tier_tokens", "state_tokens", *cache_flags],
+            ["step_costs", "tier_tokens", "state_tokens", "cache_sizes", *cache_flags],
             "with --cost-model paper",
         )
     else:
@@ -222,9 +234,11 @@ def _recommend(runs: list[Run]) -> str:
 
 
 def _print(runs: list[Run], unit: str, pace: str) -> None:
+    sized = [{"kv_cache_tokens": None} | run for run in runs]
     rows = [
         {
             pace: f"{rate:g}",
+            **({"cache": f"{size:,}"} if size else {}),
             "variant": name,
             "mean": median_text(own, "ttft.mean"),
             "P50": median_text(own, "ttft.p50"),
@@ -234,6 +248,18 @@ def _print(runs: list[Run], unit: str, pace: str) -> None:
             "max": median_text(own, "ttft.max"),
             "cached": median_text(own, "cached_fraction", "{:.1%}".format),
         }
-        for (rate, name), own in grouped(runs, "rate", "name").items()
+        for (rate, size, name), own in grouped(sized, "rate", "kv_cache_tokens", "name").items()
     ]
     print_records(f"Simulated time to first token, in {unit}", rows)
+
+
+def _plot_sizes(runs: list[Run], path: Path, title: str, pace: str, unit: str) -> None:
+    figures = {"cached_fraction": "Cached share", "ttft.p99": f"P99 TTFT ({unit})"}
+    with new_figure(path, title, columns=len(figures)) as panels:
+        for panel, (figure, label) in zip(panels, figures.items(), strict=True):
+            for (name, rate), own in grouped(runs, "name", "rate").items():
+                by_size = sorted(grouped(own, "kv_cache_tokens").items())
+                sizes = [size for (size,), _ in by_size]
+                values = [fmean(values_of(seeds, figure)) for _, seeds in by_size]
+                panel.plot(sizes, values, marker="o", label=f"{name}, {pace} {rate:g}")
+            panel.set(title=label, xlabel="Cache (tokens)", xscale="log", ylim=(0, None))

@@ -1,15 +1,19 @@
-"""Rewrites a command line that was written for vLLM in the spellings of `klpm serve`."""
+"""Rewrites a command line that was written for vLLM in klpm's spellings."""
 
 import logging
 import re
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
+from typing import Any, TypeVar
 
 from klpm.engine.errors import StartupError
+from klpm.scripts.command import parse
 
 logger = logging.getLogger("klpm")
+
+T = TypeVar("T")
 
 _MULTIPLIERS = {"k": 10**3, "m": 10**6, "g": 10**9, "K": 2**10, "M": 2**20, "G": 2**30}
 
@@ -62,11 +66,12 @@ def _count_or_auto(value: str) -> str | None:
 _SPELLINGS: dict[str, _Renamed | _AlwaysSo | _Values] = {
     "-tp": _Renamed("--tensor-parallel-size"),
     "-q": _Renamed("--quantization"),
+    "-i": _Renamed("--input-file"),
+    "-o": _Renamed("--output-file"),
     "--enable-auto-tool-choice": _AlwaysSo(),
     "--enable-chunked-prefill": _AlwaysSo(),
     "--enable-prompt-tokens-details": _AlwaysSo(),
-    "--disable-log-requests": _AlwaysSo(),
-    "--no-enable-log-requests": _AlwaysSo(),
+    "--disable-log-requests": _Renamed("--no-enable-log-requests"),
     "--no-trust-remote-code": _AlwaysSo(),
     "--trust-remote-code": _AlwaysSo("klpm runs no code from a model's files"),
     "--dtype": _synonyms(half="float16", float="float32"),
@@ -78,10 +83,23 @@ _SPELLINGS: dict[str, _Renamed | _AlwaysSo | _Values] = {
 }
 
 
+def read_command_line(kind: type[T], argv: list[str], command: str) -> tuple[T, list[str]]:
+    """Returns the arguments, which have a `model`, and the served names after the first."""
+    line = respell(argv)
+    arguments: Any = parse(kind, line.words, command)
+    if line.model is not None and arguments.model is not None:
+        raise StartupError("give MODEL or --model, not both")
+    model = arguments.model if line.model is None else line.model
+    other_names = line.after_served_name
+    if model is None and other_names:
+        *other_names, model = other_names
+    return replace(arguments, model=model), other_names
+
+
 def respell(argv: list[str]) -> CommandLine:
     """Rewrites vLLM's spellings. Other words are left for the parser to accept or refuse."""
     line = CommandLine()
-    rest = deque(argv)
+    rest, keys = deque(argv), []
     while rest and rest[0] != "--":
         word = rest.popleft()
         if not word.startswith("-"):
@@ -104,11 +122,15 @@ def respell(argv: list[str]) -> CommandLine:
                     line.words.append(f"{name}={ours}")
             case None if name == "--model":
                 line.model = _take_value(name, value, rest)
+            case None if name == "--api-key":
+                keys.append(_take_value(name, value, rest))
             case None if name == "--served-model-name":
                 line.words.append(f"{name}={_take_value(name, value, rest)}")
                 line.after_served_name = _take_until_flag(rest)
             case None:
                 line.words.append(word)
+    if keys:
+        line.words.append("--api-key=" + "\n".join(keys))
     line.words += rest
     return line
 

@@ -6,18 +6,26 @@ import resource
 import signal
 import socket
 import time
-from collections.abc import Sequence
-from contextlib import closing, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
 from threading import Thread
+from typing import TYPE_CHECKING
 
 from klpm.engine.errors import StartupError
 from klpm.engine.machine import Place
 from klpm.engine.options import EngineOptions
+from klpm.server.core.records import TraceRecorder, open_request_log
+from klpm.server.core.tenants import read_tenants
 from klpm.server.ipc.engine_process import EngineProcess
+from klpm.server.ipc.kv_events import open_publisher
 from klpm.server.ipc.wire import Load, Start
 from klpm.server.options import ServerOptions
+
+if TYPE_CHECKING:
+    from klpm.server.core.service import Service
 
 
 class EngineLostError(RuntimeError):
@@ -37,8 +45,44 @@ def serve(
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     with suppress(ValueError):  # The usual 1,024 allows too few connections to fill the queue.
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
-    # Each slow import comes as late as it can, so that it overlaps the child's start-up.
-    with _listen(server_options) as listener, closing(EngineProcess()) as process:
+    with (
+        _listen(server_options) as listener,
+        running_service(model, server_options, options, other_names) as (service, process),
+    ):
+        from klpm.server.dialects import DIALECTS
+        from klpm.server.http.server import HttpServer
+
+        server = HttpServer(
+            service=service, dialects=DIALECTS, engine_socket=process.socket, options=server_options
+        )
+        gc.freeze()  # Keeps full collections short, because they stall every stream.
+        try:
+            server.run([listener])
+        finally:  # After the drain, uvicorn raises the signal again, which ends in an exception.
+            process.flush_seconds = server.drain_seconds_left
+        if server.engine_lost:
+            raise EngineLostError(service.engine.stall or process.describe_exit())
+
+
+@contextmanager
+def running_service(
+    model: str | None,
+    server_options: ServerOptions,
+    options: EngineOptions,
+    other_names: Sequence[str],
+) -> Iterator[tuple["Service", EngineProcess]]:
+    """Starts the engine in a child. The caller connects the service's client to its socket."""
+    tenants = read_tenants(server_options)
+    with ExitStack() as stack:
+        publisher = open_publisher(server_options.kv_events_config)
+        request_log = open_request_log() if server_options.enable_log_requests else None
+        path = server_options.record_trace
+        trace = None if path is None else TraceRecorder(path)
+        for output in (publisher, request_log, trace):
+            if output:
+                stack.callback(output.close)
+        # Each slow import comes as late as it can, so that it overlaps the child's start-up.
+        process = stack.enter_context(closing(EngineProcess()))
         gc.disable()  # Imports and the tokenizer make many objects, and no cycles to collect.
         from klpm.engine.loading.sources.source import resolve_for_engine
 
@@ -48,18 +92,18 @@ def serve(
         from klpm.engine.frontend.description import describe_source
 
         described = describe_source(source, options)
-        tokenizer = described.tokenizer
-        process.send(Start(text_vocab_size=tokenizer.vocab_size))
+        tokenizer, weights = described.tokenizer, [tenant.weight for tenant in tenants]
+        process.send(Start(tokenizer.vocab_size, weights, reports_changes=publisher is not None))
         vocabulary = None
         if tokenizer.vocab_size and described.eos_token_ids:
             vocabulary = partial(tokenizer.vocabulary, described.eos_token_ids)
 
         from klpm.engine.frontend.frontend import Frontend
         from klpm.server.core.service import Service
-        from klpm.server.dialects import DIALECTS
-        from klpm.server.http.server import HttpServer
         from klpm.server.ipc.engine_client import EngineClient
 
+        for module in ("klpm.server.dialects", "klpm.server.http.server"):
+            import_module(module)
         ready = process.wait_until_ready()
         frontend = Frontend(
             tokenizer=tokenizer,
@@ -76,20 +120,15 @@ def serve(
             root=described.name,
             frontend=frontend,
             sampling_defaults=described.sampling_defaults,
-            engine=EngineClient(ready.stats, server_options, vocabulary),
+            engine=EngineClient(ready.stats, server_options, vocabulary, publisher),
             options=server_options,
+            tenants=tenants,
+            request_log=request_log,
+            trace=trace,
         )
-        server = HttpServer(
-            service=service, dialects=DIALECTS, engine_socket=process.socket, options=server_options
-        )
-        gc.freeze()  # Keeps full collections short, because they stall every stream.
+        gc.freeze()
         gc.enable()
-        try:
-            server.run([listener])
-        finally:  # After the drain, uvicorn raises the signal again, which ends in an exception.
-            process.flush_seconds = server.drain_seconds_left
-        if server.engine_lost:
-            raise EngineLostError(service.engine.stall or process.describe_exit())
+        yield service, process
 
 
 def _listen(options: ServerOptions) -> socket.socket:

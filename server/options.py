@@ -14,22 +14,12 @@ _ORIGIN = re.compile(r"\*|null|[a-z][a-z0-9+.-]*://[^/*\s]+")
 
 
 @dataclass(frozen=True, kw_only=True)
-class ServerOptions:
-    host: str = "127.0.0.1"
-    """Address to listen on."""
-    port: int = 8000
-    """0 picks a free port."""
+class ApiOptions:
+    """Those that a batch shares with a server."""
+
     served_model_name: str | None = None
     """The model's name in the API. Further names may follow; if no model is given elsewhere, the
     last word is MODEL. Default: MODEL as given."""
-    api_key: str | None = field(default=None, repr=False)
-    """Guards every route but /health, /metrics, and the page at / with its files. Behind a proxy's
-    prefix, the page's address needs its trailing slash. Default: KLPM_API_KEY, or VLLM_API_KEY."""
-    allowed_origins: str | None = None
-    """The other sites whose pages may call the server, as a JSON list: '["https://example.com"]',
-    or '["*"]' for all. Default: none."""
-    uvicorn_log_level: Literal["critical", "error", "warning", "info", "debug", "trace"] = "warning"
-    """How much the HTTP server logs. info and below add a line for each request."""
     tool_call_parser: Literal[
         "auto", "gemma4", "granite", "hermes", "llama3_json", "mistral", "openai", "qwen3_coder"
     ] = "auto"
@@ -39,6 +29,31 @@ class ServerOptions:
     ) = None
     """Chat completions return reasoning apart from content. auto takes its tags from the chat
     template. Default: it stays in content."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ServerOptions(ApiOptions):
+    host: str = "127.0.0.1"
+    """Address to listen on."""
+    port: int = 8000
+    """0 picks a free port."""
+    api_key: str | None = field(default=None, repr=False)
+    """Guards every route but /health, /metrics, and the page at / with its files. Repeat it, or
+    give a key on each line, for several tenants. Default: KLPM_API_KEY, or VLLM_API_KEY."""
+    tenants: str | None = None
+    """A TOML file with a table for each tenant: its key, weight, reset_cache and share_cache."""
+    enable_log_requests: bool = False
+    """Write a JSON line for each request to standard output. It holds no text and no key."""
+    record_trace: str | None = None
+    """Append the traffic to this file, without its text, for `klpm simulate --trace`."""
+    kv_events_config: str | None = None
+    """Publish what the cache holds, for routers. It is vLLM's JSON, such as
+    '{"enable_kv_cache_events": true, "endpoint": "tcp://*:5557"}'. The events reveal prompts."""
+    allowed_origins: str | None = None
+    """The other sites whose pages may call the server, as a JSON list: '["https://example.com"]',
+    or '["*"]' for all. Default: none."""
+    uvicorn_log_level: Literal["critical", "error", "warning", "info", "debug", "trace"] = "warning"
+    """How much the HTTP server logs. info and below add a line for each request."""
     max_queued_requests: int = 16_384
     """Sequences that may wait for their first token. More get 429."""
     max_queued_tokens: int = 2**25
@@ -54,7 +69,7 @@ class ServerOptions:
         for name in ("max_queued_requests", "max_queued_tokens", "drain_timeout", "stall_timeout"):
             if not 0 < getattr(self, name) < 1e12:
                 raise StartupError(f"{flag(name)} must be positive and finite")
-        if self.key == "":  # Most likely an unset shell variable, which must not open the server.
+        if "" in self.keys:  # Most likely an unset shell variable, which must not open the server.
             raise StartupError(f"--api-key, or one of {' and '.join(_KEY_VARIABLES)}, is empty")
         _parse_origins(self.allowed_origins)
 
@@ -63,13 +78,11 @@ class ServerOptions:
         return _parse_origins(self.allowed_origins)
 
     @property
-    def key(self) -> str | None:
-        if self.api_key is not None:
-            return self.api_key
-        for variable in _KEY_VARIABLES:
-            if variable in os.environ:
-                return os.environ[variable]
-        return None
+    def keys(self) -> list[str]:
+        for given in (self.api_key, *map(os.environ.get, _KEY_VARIABLES)):
+            if given is not None:
+                return list(dict.fromkeys(given.split("\n")))
+        return []
 
 
 def _parse_origins(text: str | None) -> list[str]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from klpm.engine.analysis.workloads import Query, overlap
+from klpm.engine.analysis.workloads import Query, Segment, overlap
 from klpm.engine.errors import StartupError
 from klpm.engine.options import CPU_TOKEN_BUDGET, SchedulerOptions
 from klpm.engine.protocol import Submission
@@ -157,7 +157,7 @@ def simulate(
     hybrid: Hybrid | None = None,
 ) -> Result:
     """With `cost`, requests run in batches. Without, one runs at a time, up to its first token,
-    and each uncached token takes one unit of time."""
+    and each uncached token takes one unit of time. A recorded reply is computed either way."""
     num_pages = (options.kv_cache_tokens or _DEFAULT_CACHE_TOKENS) // options.block_size
     capacity = num_pages * options.block_size
     longest = max(query.length for query in queries)
@@ -184,8 +184,9 @@ def simulate(
 
     def submission(index: int) -> Submission:
         query = queries[index]
-        max_tokens = min(query.output_tokens, capacity - query.length) if cost else 1
-        return Submission(index, _tokens(query).tobytes(), max_tokens)
+        max_tokens = query.output_tokens if cost or query.reply else 1
+        max_tokens = min(max_tokens, capacity - query.length)
+        return Submission(index, _tokens(query.segments).tobytes(), max_tokens)
 
     def duration(step: Step) -> float:
         plan = step.plan()
@@ -207,7 +208,7 @@ def simulate_paper(
 
     def submission(index: int) -> Submission:
         # The engine always computes a prompt's last token and the paper does not, so add one.
-        prompt = np.append(_tokens(queries[index], unit), np.int32(_FILLER))
+        prompt = np.append(_tokens(queries[index].segments, unit), np.int32(_FILLER))
         return Submission(index, prompt.tobytes(), max_tokens=1)
 
     def duration(step: Step) -> float:
@@ -247,7 +248,11 @@ def _replay(
             arrivals.now += duration(step)
         elif disk and not step and disk.next_time < math.inf:
             arrivals.now = min(disk.next_time, arrivals.next_time)
-        for event in scheduler.commit(step, [_FILLER] * len(step.sampled)):
+        sampled = [
+            _token_of_reply(queries[request.id], position - request.prompt_length)
+            for request, position in zip(step.sampled, step.sampled_positions, strict=True)
+        ]
+        for event in scheduler.commit(step, sampled):
             if event.request_id not in first_tokens:
                 first_tokens[event.request_id] = arrivals.now
                 cached += event.cached_tokens
@@ -257,11 +262,19 @@ def _replay(
     return Result(ttft, cached / sum(query.length for query in queries))
 
 
+def _token_of_reply(query: Query, index: int) -> int:
+    for segment in query.reply:
+        index -= segment.tokens
+        if index < 0:
+            return segment.name
+    return _FILLER
+
+
 def _first_time(events: Sequence[tuple[float, object]]) -> float:
     return events[0][0] if events else math.inf
 
 
-def _tokens(query: Query, unit: int = 1) -> NDArray[np.int32]:
+def _tokens(segments: Sequence[Segment], unit: int = 1) -> NDArray[np.int32]:
     """A prompt in which each segment repeats its name as a token."""
-    names, lengths = zip(*query.segments, strict=True)
+    names, lengths = zip(*segments, strict=True)
     return np.array(names, np.int32).repeat(np.array(lengths) // unit)

@@ -27,6 +27,61 @@ class _Line(Struct):
     output_length: Annotated[int, Meta(ge=0, lt=2**31)]
     hash_ids: list[int]
     session_id: Any = None
+    block_size: Annotated[int, Meta(gt=0, lt=2**31)] = BLOCK_TOKENS
+    computed_length: Annotated[int, Meta(ge=0)] = 0
+    """If it is over `input_length`, the blocks go on into the reply."""
+    forks: list[tuple[int, int, Annotated[int, Meta(gt=0)]]] = []
+    """Each is a block, an earlier block at the same place, and how many first tokens they share."""
+
+    @property
+    def length(self) -> int:
+        return max(self.input_length, self.computed_length)
+
+
+class _Blocks:
+    """Turns hash ids into segments, whose names are small numbers."""
+
+    def __init__(self, lines: Sequence[_Line]) -> None:
+        """The lines are in the order in which they were written."""
+        self._names: dict[int, int] = {}
+        self._shared: dict[int, tuple[Segment, ...]] = {}
+        """The beginning of each block that forks from another. Its first appearance decides."""
+        if not any(line.forks for line in lines):
+            return
+        for line in lines:
+            for own, other, tokens in line.forks:
+                if own not in self._shared:
+                    self._shared.setdefault(other, ())
+                    self._shared[own] = self._segments(other, tokens)
+            for hash_id in line.hash_ids:
+                self._shared.setdefault(hash_id, ())
+
+    def query(self, line: _Line, arrival: float) -> Query:
+        segments: list[Segment] = []
+        starts = range(0, line.length, line.block_size)
+        for start, hash_id in zip(starts, line.hash_ids, strict=False):
+            segments += self._segments(hash_id, min(line.block_size, line.length - start))
+        prompt, reply = _split(segments, line.input_length)
+        return Query(arrival, prompt, output_tokens=max(1, line.output_length), reply=reply)
+
+    def _segments(self, hash_id: int, tokens: int) -> tuple[Segment, ...]:
+        own = Segment(self._names.setdefault(hash_id, len(self._names)), tokens)
+        shared = self._shared.get(hash_id)
+        return _split([*shared, own], tokens)[0] if shared else (own,)
+
+
+def _split(
+    segments: Sequence[Segment], tokens: int
+) -> tuple[tuple[Segment, ...], tuple[Segment, ...]]:
+    """The first `tokens`, and the rest."""
+    for index, segment in enumerate(segments):
+        if segment.tokens >= tokens:
+            left = segment.tokens - tokens
+            rest = (Segment(segment.name, left),) if left else ()
+            first = (*segments[:index], Segment(segment.name, tokens))
+            return first, (*rest, *segments[index + 1 :])
+        tokens -= segment.tokens
+    return tuple(segments), ()
 
 
 def read_trace(path: Path, limit: int | None = None, *, sessions: bool = False) -> list[Query]:
@@ -45,19 +100,12 @@ def read_trace(path: Path, limit: int | None = None, *, sessions: bool = False) 
             raise StartupError(f"{path}, line {number}: {error}") from None
     if not lines:
         raise StartupError(f"{path} holds no requests")
+    blocks = _Blocks(lines)
     # The order of the lines must not matter. Mooncake numbers blocks as it first sees them, so the
     # highest id restores the true order among requests with one timestamp.
     lines.sort(key=lambda line: (line.timestamp, max(line.hash_ids), _tie_break(line)))
     lines = lines[:limit]
-    names: dict[int, int] = {}
-    queries = [
-        Query(
-            arrival=(line.timestamp - lines[0].timestamp) / 1000,
-            segments=_segments(line, names),
-            output_tokens=max(1, line.output_length),
-        )
-        for line in lines
-    ]
+    queries = [blocks.query(line, (line.timestamp - lines[0].timestamp) / 1000) for line in lines]
     if not sessions:
         return queries
     session_ids = [None if line.session_id is None else str(line.session_id) for line in lines]
@@ -68,22 +116,13 @@ def _tie_break(line: _Line) -> tuple[int, int, list[int], str]:
     return line.input_length, line.output_length, line.hash_ids, str(line.session_id)
 
 
-def _segments(line: _Line, names: dict[int, int]) -> tuple[Segment, ...]:
-    """`names` gives each hash id a small number, and gains the ids that are new."""
-    segments = []
-    starts = range(0, line.input_length, BLOCK_TOKENS)
-    for start, hash_id in zip(starts, line.hash_ids, strict=False):
-        name = names.setdefault(hash_id, len(names))
-        segments.append(Segment(name, tokens=min(BLOCK_TOKENS, line.input_length - start)))
-    return tuple(segments)
-
-
 def _parse(text: str) -> _Line:
     line = convert(json.loads(text), _Line, strict=False)
-    blocks = ceil_div(line.input_length, BLOCK_TOKENS)
+    blocks = ceil_div(line.length, line.block_size)
     if len(line.hash_ids) < blocks:
+        name = "input_length" if line.length == line.input_length else "computed_length"
         raise ValueError(
-            f"input_length {line.input_length} needs {blocks} hash_ids of {BLOCK_TOKENS} tokens, "
+            f"{name} {line.length} needs {blocks} hash_ids of {line.block_size} tokens, "
             f"and there are {len(line.hash_ids)}"
         )
     return line

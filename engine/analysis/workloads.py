@@ -40,6 +40,8 @@ class Query:
     """The index of its session's turn before. If set, the query arrives `think_time` after the
     reply to that turn has ended, and `arrival` only says when that was in the recording."""
     think_time: float = 0
+    reply: tuple[Segment, ...] = ()
+    """If it was recorded. Later prompts may hold it."""
 
     @property
     def length(self) -> int:

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from itertools import count
+from typing import Protocol
 
 from sortedcontainers import SortedList
 
-from klpm.engine.cache.radix_tree import Node, RadixTree
+from klpm.engine.cache.radix_tree import Node
 
 SortKey = tuple[float, ...]
 
@@ -13,10 +14,16 @@ _MOST_PENDING = 32
 """Bounds the time of one read, and how many dropped nodes an unread index keeps alive."""
 
 
+class _Observable(Protocol):
+    """The tree, or a part of it."""
+
+    def observe(self, observer: Callable[[Node], None]) -> None: ...
+
+
 class _Changes:
     """Collects changed nodes until they are needed, as one admission changes a node many times."""
 
-    def __init__(self, tree: RadixTree, update: Callable[[Node], None]) -> None:
+    def __init__(self, tree: _Observable, update: Callable[[Node], None]) -> None:
         self._update = update
         self._pending: dict[Node, None] = {}
         """A set that keeps its order, so that ties fall alike in every run."""
@@ -36,7 +43,7 @@ class _Changes:
 class NodeOrder:
     """The nodes for which `sort_key` is not None, the lowest key first."""
 
-    def __init__(self, tree: RadixTree, sort_key: Callable[[Node], SortKey | None]) -> None:
+    def __init__(self, tree: _Observable, sort_key: Callable[[Node], SortKey | None]) -> None:
         self._changes, self._sort_key = _Changes(tree, self._update), sort_key
         self._order = SortedList()
         self._entries: dict[Node, tuple[SortKey, int, Node]] = {}
@@ -67,7 +74,7 @@ class NodeOrder:
 class NodeSum:
     """The sum of `value` over all nodes."""
 
-    def __init__(self, tree: RadixTree, value: Callable[[Node], int]) -> None:
+    def __init__(self, tree: _Observable, value: Callable[[Node], int]) -> None:
         self._changes, self._value = _Changes(tree, self._update), value
         self._total = 0
         self._values: dict[Node, int] = {}

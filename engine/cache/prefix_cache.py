@@ -14,7 +14,7 @@ A running request holds a `Lease`. Between any two calls these invariants hold, 
 from array import array
 from bisect import bisect_left, insort
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 
@@ -41,6 +41,9 @@ class PrefixCache:
         self.tree = RadixTree(block_size)
         self.evictable = 0
         """Cached pages that no lease locks."""
+        self.evicted_pages = 0
+        self.on_new_pages: Callable[[Node, list[int]], None] = lambda node, pages: None
+        """Called just before a node gains or loses pages, with all that it will have."""
         self._victims = NodeOrder(self.tree, self._eviction_key)
         self._spare_wanted = spare_wanted
         self._wanted = NodeSum(self.tree, _wanted_and_evictable)
@@ -75,9 +78,10 @@ class PrefixCache:
 
     def take(self, count: int) -> list[int]:
         """Pages for the caller to append to leases. Evicts as many as are not free."""
-        missing = count - self.pool.free
-        if missing > 0:
-            self.evict(missing)
+        free = self.pool.free
+        if count > free:
+            self.evict(count - free)
+            self.evicted_pages += self.pool.free - free
         return self.pool.take(count)
 
     def publish(self, lease: Lease, key: Key) -> None:
@@ -156,6 +160,7 @@ class PrefixCache:
 
     def _set_pages(self, node: Node, pages: list[int]) -> None:
         assert node.parent is not None
+        self.on_new_pages(node, pages)
         if not node.locks:
             self.evictable += len(pages) - len(node.pages)
         siblings = node.parent.cached_children

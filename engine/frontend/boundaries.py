@@ -1,11 +1,12 @@
-"""Finds the places in a prompt from which later prompts are likely to go on differently.
+"""Finds the parts of a chat in its prompt: its tools, its messages and what the client has marked.
 
-A hybrid or windowed model takes checkpoints there. A wrong place costs only a checkpoint, so the
-prompt's text is simply searched, whatever its template has done.
+A hybrid or windowed model takes checkpoints where they end, and a miss is explained by the part in
+which it lies. A wrong place costs little, so the prompt's text is simply searched, whatever its
+template has done.
 """
 
 from bisect import bisect_right
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import accumulate
 
 import numpy as np
@@ -39,6 +40,38 @@ def shared_ends(chat: Chat, token_ids: Sequence[int], tokenizer: Tokenizer) -> l
             offsets.append(text.rfind(mark) + len(mark))
     token_ends = list(accumulate(map(len, pieces)))
     return [bisect_right(token_ends, offset) for offset in offsets if offset > 0]
+
+
+def place_of(chat: Chat, token_ids: Sequence[int], tokenizer: Tokenizer, token: int) -> str | None:
+    """Names the part that holds a token. None if that comes before them all."""
+    text, before, through = (
+        tokenizer.decode(token_ids[:end], skip_special_tokens=False).encode()
+        for end in (None, token, token + 1)
+    )
+    names = [tool["function"]["name"].encode(errors="replace") for tool in chat.tools]
+    place, position = None, 0
+    for index, piece in _texts_of(chat):
+        start = text.find(piece, position)
+        if start < 0:
+            continue  # The template has dropped or changed it.
+        if names and all(name in text[position:start] for name in names):
+            names = []
+            if position < len(before) and len(through) <= start:
+                return "tools"
+        if len(through) <= start:
+            break
+        place, position = f"messages[{index}]", start + len(piece)
+    return place
+
+
+def _texts_of(chat: Chat) -> Iterator[tuple[int, bytes]]:
+    """Each comes with the index of its message, in the order in which templates write them."""
+    messages = plain_messages(chat.messages)
+    for index, message in enumerate(messages, start=len(chat.messages) - len(messages)):
+        calls = [call["function"]["name"] for call in message.get("tool_calls", ())]
+        for text in (message.get("reasoning_content"), message["content"], *calls):
+            if piece := _trimmed(text or ""):
+                yield index, piece
 
 
 def _trimmed(text: str) -> bytes:

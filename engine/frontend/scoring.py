@@ -9,6 +9,9 @@ from klpm.engine.errors import InvalidRequestError
 from klpm.engine.frontend.requests import ScoringRequest, TextOrIds
 from klpm.engine.text.tokenizer.tokenizer import Tokenizer
 
+_MIN_NORM = 1e-12
+"""Keeps a vector of zeros from being divided by zero."""
+
 
 def check_items(query: TextOrIds, items: Sequence[TextOrIds]) -> None:
     is_text = isinstance(query, str)
@@ -34,3 +37,10 @@ def label_scores(logprobs: Sequence[float], apply_softmax: bool) -> list[float]:
         return np.exp(logprobs).tolist()
     weights = np.exp(np.subtract(logprobs, max(logprobs)))
     return (weights / weights.sum()).tolist()
+
+
+def unit_vector(hidden_state: bytes, dimensions: int | None) -> np.ndarray:
+    """The first `dimensions` values, scaled to length 1, as little-endian float32."""
+    values = np.frombuffer(hidden_state, np.float32)
+    kept = values[:dimensions].astype(np.float64)
+    return (kept / max(float(np.linalg.norm(kept)), _MIN_NORM)).astype("<f4")

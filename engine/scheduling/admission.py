@@ -112,8 +112,7 @@ class Admission:
         tokens = step.add(request, chunk)
         step.prefill_seconds += self._pacer.seconds(start, tokens)
         self._queue.clock += tokens
-        if request.state is State.PAUSABLE:
-            self._policy.charge(request, tokens)
+        self._policy.charge(request, tokens)
         # One reply at a time loses patience, so that they do not all become urgent together.
         for reply in self._under_way() + roster.preempted:
             if reply.priority > request.priority:

@@ -25,6 +25,7 @@ class Decoding:
             self._finish_or_grow(rows)
         step.add_one_token_each(batch)
         self._roster.waiting.clock += len(batch.requests)
+        self._roster.policy.charge_decodes(batch.requests)
 
     def add_drafts(self, step: Step) -> None:
         """Call it last, so that drafts get only what no prompt wants."""

@@ -3,7 +3,7 @@
 import math
 import random
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice, takewhile
 
 from klpm.engine.cache.node_order import NodeOrder, SortKey
@@ -39,11 +39,17 @@ class Policy(ABC):
         """Whether a request in the queue has a lower priority value. The queue is not empty."""
         return False
 
+    def join(self, request: Request) -> None:  # noqa: B027
+        """The request has entered the queue."""
+
     def advance(self) -> None:  # noqa: B027
         """The chosen request was admitted."""
 
     def charge(self, request: Request, tokens: int) -> None:  # noqa: B027
-        """A request that is still in the queue got this many tokens."""
+        """A request got a chunk of this many tokens."""
+
+    def charge_decodes(self, requests: Sequence[Request]) -> None:  # noqa: B027
+        """Each got one token."""
 
     def restart(self) -> None:  # noqa: B027
         """The queue is empty."""
@@ -54,11 +60,15 @@ class _ByMatch(Policy):
 
     def __init__(self, queue: WaitingQueue) -> None:
         self._queue = queue
-        self._matches = NodeOrder(queue.tree, _longest_match_then_oldest)
+        self._matches = NodeOrder(queue, self._longest_match_then_oldest)
 
     def upcoming(self, count: int) -> list[Request]:
         best = [self._queue.oldest(below=node) for node in islice(self._matches, count)]
         return [*islice(self._queue, count), *best]
+
+    def _longest_match_then_oldest(self, node: Node) -> SortKey | None:
+        queue = self._queue
+        return (-node.worth, queue.waiters(node)[0]) if _is_a_match(queue, node) else None
 
 
 class KLpm(_ByMatch):
@@ -97,9 +107,10 @@ class RandomTies(KLpm):
 
     def _longest_match(self) -> Request:
         longest = self._matches.first().worth
-        tied = list(takewhile(lambda node: node.worth == longest, self._matches))
-        (node,) = self._random.choices(tied, [len(node.waiters) for node in tied])
-        return self._queue[self._random.choice(node.waiters)]
+        tied = takewhile(lambda node: node.worth == longest, self._matches)
+        waiters = [self._queue.waiters(node) for node in tied]
+        (tickets,) = self._random.choices(waiters, [len(each) for each in waiters])
+        return self._queue[self._random.choice(tickets)]
 
 
 class Hrrn(_ByMatch):
@@ -114,7 +125,7 @@ class Hrrn(_ByMatch):
         queue = self._queue
         best_ratio, best_ticket = 0.0, 0
         for node in self._matches:
-            oldest_ticket = node.waiters[0]
+            oldest_ticket = queue.waiters(node)[0]
             longest_wait = self._waited(queue[oldest_ticket])
             for _, length, ticket in self._lengths[node]:
                 uncached = length - node.worth * queue.block_size
@@ -129,7 +140,7 @@ class Hrrn(_ByMatch):
 
     def _waited(self, request: Request) -> int:
         """At least 1, so that new arrivals are ordered by their uncached tokens too."""
-        return self._queue.clock - request.arrival + 1
+        return self._queue.now() - request.arrival + 1
 
 
 class EarliestDeadline(Policy):
@@ -180,9 +191,11 @@ class EarliestDeadline(Policy):
         return [*islice(self._due, count), *islice(self._cheapest, count)]
 
     def has_more_urgent(self, priority: float) -> bool:
-        return self._due.first().priority < priority
+        return self._due.first().priority_in_queue < priority
 
     def charge(self, request: Request, tokens: int) -> None:
+        if request.state is not State.PAUSABLE:
+            return
         if request.progress_outside_tree:
             self._outside_tree.add(request)
         oldest = self._queue.oldest()
@@ -206,7 +219,7 @@ class _RequestOrder:
     ) -> None:
         """`tokens` is what `index` is sorted by."""
         self._queue, self._index, self._tokens, self._score = queue, index, tokens, score
-        self._nodes = NodeOrder(queue.tree, lambda n: self._key_at(n) if _is_a_match(n) else None)
+        self._nodes = NodeOrder(queue, lambda n: self._key_at(n) if _is_a_match(queue, n) else None)
 
     def __iter__(self) -> Iterator[Request]:
         return (self._queue[self._index[node][0].ticket] for node in self._nodes)
@@ -216,7 +229,7 @@ class _RequestOrder:
         best = self._key_at(self._nodes.first())
         for request in others:
             score = self._score(self._tokens(request), request.progress_outside_tree)
-            best = min(best, (request.priority, score, request.ticket))
+            best = min(best, (request.priority_in_queue, score, request.ticket))
         _, _, ticket = best
         return self._queue[ticket]
 
@@ -245,10 +258,6 @@ def _uncached_deadline(request: Request) -> int:
     return request.arrival + SLACK * request.prompt_length
 
 
-def _is_a_match(node: Node) -> bool:
+def _is_a_match(queue: WaitingQueue, node: Node) -> bool:
     """Whether requests wait on a cached prefix that reaches this node. The root's is empty."""
-    return bool(node.waiters and (node.worth or node.parent is None))
-
-
-def _longest_match_then_oldest(node: Node) -> SortKey | None:
-    return (-node.worth, node.waiters[0]) if _is_a_match(node) else None
+    return bool(queue.waiters(node) and (node.worth or node.parent is None))

@@ -58,7 +58,9 @@ class Request:
         """It needs logits for every position of its prompt. False once it has sampled."""
         self.embeds = submission.sampling.embeds
         self.salt = submission.salt
-        self.priority = submission.priority
+        self.tenant = submission.tenant
+        self.priority = self.priority_in_queue = submission.priority
+        """With several tenants the first is 0, since only their queues keep them apart."""
         self.prediction = submission.prediction
         self.message_ends, self.shared_ends = submission.message_ends, submission.shared_ends
         self.computed = 0
@@ -66,6 +68,8 @@ class Request:
         self.most_computed = 0
         """The furthest that it had got when it gave up its pages."""
         self.cached_tokens = 0
+        self.matched_tokens: int | None = None
+        """Those that had pages when it was admitted. None if it could not use the cache."""
         self.ticket = self.arrival = 0
         """Its number in the waiting queue, and the queue's clock when it came."""
         self.overtaken_by = 0

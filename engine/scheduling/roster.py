@@ -4,11 +4,14 @@ A running request holds pages for all its known tokens, also while it is paused.
 always go on, and the pool cannot deadlock.
 """
 
+from collections.abc import Sequence
+
 from klpm.engine.cache.lease_order import LeaseOrder
 from klpm.engine.options import SchedulerOptions
 from klpm.engine.scheduling.extensions import States, Tiers
 from klpm.engine.scheduling.policies import make_policy
 from klpm.engine.scheduling.request import QUEUED, RUNNING, TRANSITIONS, Request, State
+from klpm.engine.scheduling.shares import FairShares
 from klpm.engine.scheduling.step import DecodeBatch, Step
 from klpm.engine.scheduling.waiting import WaitingQueue
 from klpm.kernels.arithmetic import ceil_div
@@ -16,7 +19,12 @@ from klpm.kernels.arithmetic import ceil_div
 
 class Roster:
     def __init__(
-        self, options: SchedulerOptions, num_pages: int, states: States, tiers: Tiers
+        self,
+        options: SchedulerOptions,
+        num_pages: int,
+        states: States,
+        tiers: Tiers,
+        tenant_weights: Sequence[float],
     ) -> None:
         self.states, self.tiers = states, tiers
         self.cache = cache = states.new_cache(options, num_pages)
@@ -24,7 +32,12 @@ class Roster:
         self.requests: dict[int, Request] = {}
         """By id, all that have not ended."""
         self.waiting = WaitingQueue(cache.tree, cache.block_size)
-        self.policy = make_policy(options, self.waiting, cache)
+        self._has_tenants = len(tenant_weights) > 1
+        self.policy = (
+            FairShares(options, self.waiting, cache, tenant_weights)
+            if self._has_tenants
+            else make_policy(options, self.waiting, cache)
+        )
         self.batch = DecodeBatch(cache.block_size)
         self.prefilling: list[Request] = []
         self.replying: list[Request] = []
@@ -44,7 +57,10 @@ class Roster:
 
     def add(self, request: Request) -> None:
         self.requests[request.id] = request
+        if self._has_tenants:
+            request.priority = 0
         self.waiting.add(request)
+        self.policy.join(request)
         self.tiers.look_up(request)
 
     def move(self, request: Request, state: State) -> None:
@@ -89,6 +105,8 @@ class Roster:
         part = cache.tree.match_within_page(lease.node, rest, step.unwritten_pages)
         skipped = self.states.resume(request, part._replace(tokens=shared + part.tokens), step)
         request.computed = skipped.tokens
+        if request.matched_tokens is None and request.cacheable and not request.scores_prompt:
+            request.matched_tokens = shared + part.tokens
         # This may evict the page to copy. It is read before anything overwrites it.
         lease.pages.fromlist(cache.take(self._pages_for(request) - shared_pages))
         request.lease_number = self.lease_order.add(lease.pages)

@@ -27,11 +27,12 @@ class Scheduler:
         tiers: Tiers | None = None,
         drafter: Drafter | None = None,
         states: States | None = None,
+        tenant_weights: Sequence[float] = (),
     ) -> None:
         self._options, self._token_budget = options, token_budget
         self._tiers, self.drafter = tiers or Tiers(), drafter or Drafter()
         self._states = states or States()
-        self.roster = roster = Roster(options, num_pages, self._states, self._tiers)
+        self.roster = roster = Roster(options, num_pages, self._states, self._tiers, tenant_weights)
         self.cache, self.waiting, self.policy = roster.cache, roster.waiting, roster.policy
         self._admission = Admission(self.roster, pacer or Pacer(), options.max_num_seqs)
         self._decoding = Decoding(self.roster, self.drafter)
@@ -78,7 +79,10 @@ class Scheduler:
             event = TokenEvent(request.id, token, request.cached_tokens)
             events.append(event)
             if position == request.prompt_length:
-                event.admitted_at = request.admitted_at
+                event.admitted_at, event.matched_tokens = (
+                    request.admitted_at,
+                    request.matched_tokens,
+                )
             if token < 0 or token in request.stop_token_ids or position + 1 == request.max_length:
                 self._finish(request, token, event)
         return events
@@ -91,6 +95,8 @@ class Scheduler:
             running=roster.num_running,
             used_pages=self.cache.pool.size - self.cache.available,
             total_pages=self.cache.pool.size,
+            free_pages=self.cache.pool.free,
+            evicted_pages=self.cache.evicted_pages,
             computed_tokens=self.waiting.clock,
             oldest_arrival=unstarted.arrived_at if unstarted else None,
             preemptions=self._decoding.preemptions,

@@ -42,7 +42,8 @@ spec:
           args:
             - >-
               pip install vllm-router && exec python -m vllm_router.launch_router
-              --host 0.0.0.0 --port 8000 --policy cache_aware --cb-failure-threshold 2
+              --host 0.0.0.0 --port 8000 --policy cache_aware --cache-threshold 0.5
+              --cb-failure-threshold 2
               --worker-urls http://klpm-0.klpm:8000 http://klpm-1.klpm:8000
 ---
 apiVersion: v1

@@ -90,10 +90,10 @@ FORMATS = MappingProxyType(
         "Q6_K": Format(Packing.Q6_K, _TWO_LEVELS, "unsigned", 6, 1000, scale_offset=208),
         "IQ4_NL": Format(Packing.SMALL, _HALF, "table", 4, 64),
         "IQ4_XS": Format(Packing.IQ4_XS, _TWO_LEVELS, "table", 4, 1000),
-        "MXFP4": Format(Packing.MXFP4, _EXPONENT, "float4", 4, 6),
         "U4": Format(Packing.OWN, _FLOAT, "unsigned", 4, 4, has_minimum=True),
         "I8": Format(Packing.OWN, _FLOAT, "int8", 8, 64),
         "F8": Format(Packing.OWN, _FLOAT, "float8", 8, 128),
+        "MXFP4": Format(Packing.MXFP4, _EXPONENT, "float4", 4, 6),
     }
 )
 """The block types that the kernels can read. Any other is rounded to Q8_0."""

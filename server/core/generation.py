@@ -2,14 +2,18 @@
 
 import asyncio
 import logging
-import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
+
+from msgspec.structs import replace
 
 from klpm.engine.frontend.choice import Choice, Delta
 from klpm.engine.protocol import TokenEvent
+from klpm.server.core.accounts import Account, Books
 from klpm.server.core.backlog import Backlog
-from klpm.server.core.metrics import Metrics
+from klpm.server.core.misses import Miss
+from klpm.server.core.tenants import Tenant
 from klpm.server.errors import ApiError
 from klpm.server.ipc.engine_client import EngineClient
 
@@ -24,10 +28,12 @@ class Usage:
     cached_tokens: int
     """Those of `prompt_tokens` that came from the prefix cache."""
     generated_tokens: int
+    miss: Miss | None = None
+    """Only if the client asked for it."""
 
 
 class Generation:
-    """Call `start`, read `next_deltas` until `finished`, and call `abort` however that ends.
+    """Call `assign` and `start`, read `next_deltas` until `finished`, and always call `abort`.
 
     Events are detokenized as they arrive, so a stop string ends a sequence at once. Text that
     a slow client has not read piles up as one delta, which `max_tokens` bounds.
@@ -39,34 +45,41 @@ class Generation:
         *,
         engine: EngineClient,
         backlog: Backlog,
-        metrics: Metrics,
+        books: Books,
+        find_place: Callable[[int], str | None] | None = None,
     ) -> None:
         self._engine = engine
         self._backlog = backlog
-        self._metrics = metrics
-        self._choices_by_prompt = choices_by_prompt
+        self._books, self._find_place = books, find_place
+        self.choices_by_prompt = choices_by_prompt
         self._choices_by_id: dict[int, Choice] = {}
         self._prompt_tokens = 0
         for choices in choices_by_prompt:
             self._prompt_tokens += choices[0].submission.prompt_length
             for choice in choices:
                 self._choices_by_id[choice.submission.request_id] = choice
-        self._generated_tokens = 0
         self._unfinished = len(self._choices_by_id)
-        self._last_token_at: dict[int, float] = {}
         self._changed: dict[int, Choice] = {}
         """The choices with output that has not been read, by index."""
-        self._error: ApiError | None = None
+        self.error: ApiError | None = None
         self._wake = asyncio.Event()
 
-    def start(self, *, received_at: float, stream: bool) -> None:
+    def assign(self, tenant: Tenant, *, stream: bool, shows_miss: bool, is_logged: bool) -> None:
+        """Makes it the tenant's, and compares it with earlier prompts. Call it in a thread."""
+        self._tenant, self.is_streamed, self._shows_miss = tenant, stream, shows_miss
+        for choice in self._choices_by_id.values():
+            salt = tenant.salted(choice.submission.salt)
+            choice.submission = replace(choice.submission, tenant=tenant.index, salt=salt)
+        find_place = self._find_place if shows_miss or is_logged else None
+        self._account = Account(self._books, tenant, self.choices_by_prompt, find_place)
+        self._find_place = None  # It holds the whole chat.
+
+    def start(self, *, received_at: float) -> None:
         """Submits every choice to the engine. If the backlog has no room, raises instead."""
-        self._received_at = received_at
-        self._submitted_at = time.monotonic()
-        self.is_streamed = stream
+        self._account.start(received_at)
         submissions = [choice.submission for choice in self._choices_by_id.values()]
         self._engine.check_health()
-        self._backlog.add(submissions)
+        self._backlog.add(submissions, self._tenant.index)
         self._engine.add(submissions, self, more_are_coming=self._backlog.preparing > 0)
         if not submissions:
             self._wake.set()
@@ -81,8 +94,8 @@ class Generation:
         An unstreamed request gets one batch, when all its choices have ended. Raises ApiError.
         """
         await self._wake.wait()
-        if self._error:
-            raise self._error
+        if self.error:
+            raise self.error
         self._wake.clear()
         changed = self._changed
         self._changed = {}
@@ -90,14 +103,27 @@ class Generation:
 
     def usage(self) -> Usage:
         cached_tokens = 0
-        for choices in self._choices_by_prompt:
+        for choices in self.choices_by_prompt:
             # The minimum, since later choices hit only because the first computed the prompt.
             cached_tokens += min(choice.reply.cached_tokens for choice in choices)
         return Usage(
             prompt_tokens=self._prompt_tokens,
             cached_tokens=cached_tokens,
-            generated_tokens=self._generated_tokens,
+            generated_tokens=self._account.generated_tokens,
+            miss=self._account.miss if self._shows_miss else None,
         )
+
+    def summary(self) -> dict[str, Any]:
+        """Its part of the request's log line."""
+        usage, account = self.usage(), self._account
+        times = {"queue_seconds": account.queue_seconds, "ttft": account.first_token_seconds}
+        return {
+            "prompt_tokens": usage.prompt_tokens,
+            "cached_tokens": usage.cached_tokens,
+            "completion_tokens": usage.generated_tokens,
+            "miss": account.miss,
+            **{name: seconds and round(seconds, 4) for name, seconds in times.items()},
+        }
 
     def on_event(self, event: TokenEvent) -> None:
         if event.finish_reason == "error":
@@ -112,7 +138,7 @@ class Generation:
             self.fail(ApiError(500, "detokenizing failed"))
             return
         self._backlog.discard(event.request_id)
-        self._measure(choice, event)
+        self._account.add(choice, event)
         self._changed[choice.index] = choice
         if choice.reply.finish_reason:
             self._engine.abort(event.request_id)  # The engine does not know of stop strings.
@@ -123,7 +149,7 @@ class Generation:
     def fail(self, error: ApiError) -> None:
         """Aborts the generation, and makes `next_deltas` raise the first error given here."""
         self.abort()
-        self._error = self._error or error
+        self.error = self.error or error
         self._wake.set()
 
     def abort(self) -> None:
@@ -131,21 +157,4 @@ class Generation:
         for request_id in self._choices_by_id:
             self._backlog.discard(request_id)
             self._engine.abort(request_id)
-
-    def _measure(self, choice: Choice, event: TokenEvent) -> None:
-        metrics = self._metrics
-        now = time.monotonic()
-        last_token_at = self._last_token_at.get(choice.index)
-        self._last_token_at[choice.index] = now
-        if last_token_at is None:
-            metrics.first_token.observe(now - self._received_at)
-            metrics.queue_time.observe((event.admitted_at or now) - self._submitted_at)
-            metrics.prompt_tokens += choice.submission.prompt_length
-        else:
-            metrics.between_tokens.observe(now - last_token_at)
-        if event.token_id is not None:
-            self._generated_tokens += 1
-            metrics.generation_tokens += 1
-        if choice.reply.finish_reason:
-            metrics.end_to_end.observe(now - self._received_at)
-            metrics.successes[choice.reply.finish_reason] += 1
+        self._account.close()

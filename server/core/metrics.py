@@ -4,13 +4,15 @@ import asyncio
 import logging
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import get_args
 
 from prometheus_client import CollectorRegistry, Histogram, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from klpm.engine.protocol import DraftStats, EngineInfo, EngineStats
+from klpm.server.core.misses import Reason
 from klpm.server.ipc.engine_client import EngineClient
 
 logger = logging.getLogger("klpm")
@@ -39,19 +41,37 @@ class _TokenCounts:
 
 
 class Metrics:
-    def __init__(self, model: str, engine: EngineClient, info: EngineInfo) -> None:
+    def __init__(
+        self, model: str, engine: EngineClient, info: EngineInfo, tenants: Sequence[str] = ()
+    ) -> None:
         self._model = model
         self._engine = engine
         self._info = info
-        self.prompt_tokens = 0
-        self.generation_tokens = 0
+        self.prompt_tokens, self.cached_tokens, self.generation_tokens = (
+            Counter(dict.fromkeys(tenants, 0)) for _ in range(3)
+        )
+        self.misses, self.missed_tokens = (
+            Counter(dict.fromkeys(get_args(Reason), 0)) for _ in range(2)
+        )
+        self.statuses: Counter[str] = Counter()
         self.successes = Counter(stop=0, length=0)
         self._registry = CollectorRegistry()
         self._registry.register(self)
-        self.first_token = self._histogram("time_to_first_token", "From receipt to first token")
+        self._first_token = self._histogram("time_to_first_token", "From receipt to first token")
         self.between_tokens = self._histogram("inter_token_latency", "From token to token")
         self.end_to_end = self._histogram("e2e_request_latency", "From receipt to last token")
         self.queue_time = self._histogram("request_queue_time", "Waiting for admission")
+        self._first_token_by_tenant = Histogram(
+            "klpm:tenant_time_to_first_token_seconds",
+            "From receipt to first token",
+            labelnames=["model_name", "tenant"],
+            registry=self._registry,
+            buckets=_BUCKETS,
+        )
+
+    def observe_first_token(self, tenant: str, seconds: float) -> None:
+        self._first_token.observe(seconds)
+        self._first_token_by_tenant.labels(self._model, tenant).observe(seconds)
 
     def render(self) -> bytes:
         return generate_latest(self._registry)
@@ -69,8 +89,8 @@ class Metrics:
         yield gauge("klpm:oldest_wait_seconds", "Age of the oldest waiting sequence", waited)
         yield counter("vllm:prefix_cache_queries", "Tokens looked up", stats.queried_tokens)
         yield counter("vllm:prefix_cache_hits", "Tokens found in the cache", stats.hit_tokens)
-        yield counter("vllm:prompt_tokens", "Prompt tokens served", self.prompt_tokens)
-        yield counter("vllm:generation_tokens", "Tokens generated", self.generation_tokens)
+        yield counter("vllm:prompt_tokens", "Prompt tokens served", self.prompt_tokens.total())
+        yield counter("vllm:generation_tokens", "Tokens generated", self.generation_tokens.total())
         yield counter("vllm:num_preemptions", "Sequences sent back to wait", stats.preemptions)
         yield gauge(
             "vllm:cache_config_info",
@@ -86,6 +106,19 @@ class Metrics:
         yield self._counter_by_label(
             "klpm:admissions", "Greedy ones overtook an older one", "kind", admissions
         )
+        filled = 1 - stats.free_pages / stats.total_pages
+        evicted = stats.evicted_pages * self._info.block_size
+        yield gauge("klpm:kv_cache_fill_perc", "Share of pages that hold anything", filled)
+        yield counter("klpm:evicted_tokens", "Tokens evicted from the pool to make room", evicted)
+        for name, meaning, label, counts in (
+            ("klpm:http_requests", "Requests that ended", "status", self.statuses),
+            ("klpm:cache_misses", "Prompts that were not all cached", "reason", self.misses),
+            ("klpm:cache_miss_tokens", "Their uncached tokens", "reason", self.missed_tokens),
+            ("klpm:tenant_prompt_tokens", "Prompt tokens served", "tenant", self.prompt_tokens),
+            ("klpm:tenant_cached_tokens", "Those that were cached", "tenant", self.cached_tokens),
+            ("klpm:tenant_generation_tokens", "Tokens generated", "tenant", self.generation_tokens),
+        ):
+            yield self._counter_by_label(name, meaning, label, counts)
         if stats.tiers:
             yield from self._of_tiers(stats)
         if stats.states is not None:
@@ -105,8 +138,8 @@ class Metrics:
             await asyncio.sleep(_LOG_SECONDS)
             stats = self._engine.stats
             now = _TokenCounts(
-                prompt=self.prompt_tokens,
-                generated=self.generation_tokens,
+                prompt=self.prompt_tokens.total(),
+                generated=self.generation_tokens.total(),
                 looked_up=stats.queried_tokens,
                 found=stats.hit_tokens,
             )

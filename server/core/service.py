@@ -6,9 +6,11 @@ Requests are checked here, so that a bad one is refused before its reply starts.
 import asyncio
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, Literal, TypeVar, get_args
 
 from klpm.engine import limits
+from klpm.engine.frontend.boundaries import place_of
 from klpm.engine.frontend.choice import Choice
 from klpm.engine.frontend.frontend import Frontend
 from klpm.engine.frontend.requests import (
@@ -18,9 +20,13 @@ from klpm.engine.frontend.requests import (
     Prompt,
     ScoringRequest,
 )
+from klpm.server.core.accounts import Books
 from klpm.server.core.backlog import Backlog
 from klpm.server.core.generation import Generation
 from klpm.server.core.metrics import Metrics
+from klpm.server.core.misses import History
+from klpm.server.core.records import LineWriter, TraceRecorder
+from klpm.server.core.tenants import Tenant
 from klpm.server.errors import ApiError
 from klpm.server.ipc.engine_client import EngineClient
 from klpm.server.options import ServerOptions
@@ -45,6 +51,9 @@ class Service:
         sampling_defaults: Mapping[str, Any],
         engine: EngineClient,
         options: ServerOptions,
+        tenants: Sequence[Tenant] = (Tenant(),),
+        request_log: LineWriter | None = None,
+        trace: TraceRecorder | None = None,
     ) -> None:
         self.name = name
         """The model's name in the API."""
@@ -59,9 +68,16 @@ class Service:
         self.retrieval = frontend.retrieval
         self.kept_tokens = frontend.kept_tokens
         self.max_model_len = frontend.info.max_model_len
-        self.metrics = Metrics(name, engine, frontend.info)
+        self.tenants, self.request_log = tenants, request_log
+        self.metrics = Metrics(name, engine, frontend.info, [tenant.name for tenant in tenants])
+        self._books = Books(
+            metrics=self.metrics,
+            history=History(),
+            trace=trace,
+            block_size=frontend.info.block_size,
+        )
         self._frontend = frontend
-        self._backlog = Backlog(options)
+        self._backlog = Backlog(options, [tenant.weight for tenant in tenants])
         self._tokenize_limit = frontend.most_tokenized
         self._pools = {
             lane: ThreadPoolExecutor(_THREADS_PER_LANE, thread_name_prefix=lane)
@@ -73,11 +89,15 @@ class Service:
             message = f"the model {name!r:.200} does not exist; this is {self.name!r}"
             raise ApiError(404, message, param="model")
 
-    async def in_thread(self, lane: Lane, work: Callable[[], T]) -> T:
+    async def in_thread(self, lane: Lane, work: Callable[[], T], tenant: int = 0) -> T:
         """Runs `work` off the event loop, unless the engine is down or the backlog is full."""
         self.engine.check_health()
-        with self._backlog.counting_preparation():
+        with self._backlog.counting_preparation(tenant):
             return await asyncio.wrap_future(self._pools[lane].submit(work))
+
+    def reset_prefix_cache(self) -> None:
+        self.engine.reset_prefix_cache()
+        self._books.history.clear()
 
     def prepare(self, requests: Sequence[GenerationRequest]) -> Generation:
         """Checks and tokenizes requests. Nothing reaches the engine until `Generation.start`."""
@@ -87,7 +107,11 @@ class Service:
             _check_past_tool_calls(request.prompt)
         choices_by_prompt = self._frontend.prepare(requests, token_limit=self.max_model_len)
         _check_logprob_entries(choices_by_prompt)
-        return self._generation(choices_by_prompt)
+        find_place = None
+        if requests and isinstance(chat := requests[0].prompt, Chat):  # A chat comes alone.
+            token_ids = choices_by_prompt[0][0].prompt_token_ids
+            find_place = partial(place_of, chat, token_ids, self.tokenizer)
+        return self._generation(choices_by_prompt, find_place)
 
     def prepare_scoring(self, request: ScoringRequest) -> Generation:
         choices = self._frontend.prepare_scoring(request)
@@ -114,9 +138,17 @@ class Service:
         checked = self._frontend.intake.token_ids(token_ids, "tokens")
         return self.tokenizer.decode(checked, skip_special_tokens=False)
 
-    def _generation(self, choices_by_prompt: Sequence[Sequence[Choice]]) -> Generation:
+    def _generation(
+        self,
+        choices_by_prompt: Sequence[Sequence[Choice]],
+        find_place: Callable[[int], str | None] | None = None,
+    ) -> Generation:
         return Generation(
-            choices_by_prompt, engine=self.engine, backlog=self._backlog, metrics=self.metrics
+            choices_by_prompt,
+            engine=self.engine,
+            backlog=self._backlog,
+            books=self._books,
+            find_place=find_place,
         )
 
 

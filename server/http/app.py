@@ -1,22 +1,25 @@
 """The app: middleware, the routes of each dialect, and the routes for running the server."""
 
+import time
 from collections.abc import Awaitable, Callable, Sequence
 from importlib.metadata import version
 from typing import Any
 
 from fastapi import FastAPI, Request, Response
 from fastapi.responses import PlainTextResponse
+from starlette import routing
 
 from klpm.server.core.service import Service
+from klpm.server.errors import ApiError
 from klpm.server.http import exchange
 from klpm.server.http.bodies import limit_bodies
-from klpm.server.http.dialect import Dialect, Json, Route
+from klpm.server.http.dialect import Call, Dialect, Json, Route
 from klpm.server.http.errors import add_error_handlers
-from klpm.server.http.middleware import LenientRouting, RequireKey
+from klpm.server.http.middleware import OPEN_ROUTES, FindTenant, LenientRouting
 from klpm.server.http.page import add_page
 
 
-def create_app(service: Service, dialects: Sequence[Dialect], api_key: str | None) -> FastAPI:
+def create_app(service: Service, dialects: Sequence[Dialect]) -> FastAPI:
     app = FastAPI(
         title="klpm",
         version=version("klpm"),
@@ -27,8 +30,7 @@ def create_app(service: Service, dialects: Sequence[Dialect], api_key: str | Non
     )
     limit_bodies(app)
     app.add_middleware(LenientRouting)
-    if api_key:
-        app.add_middleware(RequireKey, key=api_key, dialects=dialects)
+    app.add_middleware(FindTenant, tenants=service.tenants, dialects=dialects)
     add_error_handlers(app, dialects)
     for dialect in dialects:
         for route in dialect.routes(service):
@@ -43,6 +45,31 @@ def create_app(service: Service, dialects: Sequence[Dialect], api_key: str | Non
     _add_operating_routes(app, service)
     add_page(app)
     return app
+
+
+def report_call(service: Service, app: FastAPI, call: Call, path: str, status: int) -> None:
+    """Counts and logs a request that has ended. Probes and the page's files are left out."""
+    if path in OPEN_ROUTES:
+        return
+    generation = call.generation
+    if generation and generation.error and status == 200:  # A stream failed after its status.
+        status = generation.error.status
+    service.metrics.statuses[str(status)] += 1
+    if not service.request_log:
+        return
+    # A path can hold a secret id, or anything that a client wrote, so only its pattern is logged.
+    routes = (route for route in app.routes if isinstance(route, routing.Route))
+    line: Json = {
+        "time": round(time.time(), 3),
+        "id": call.id,
+        "tenant": call.tenant.name if call.tenant else None,
+        "route": next((r.path for r in routes if r.path_regex.match(path.rstrip("/"))), None),
+        "status": status,
+        "seconds": round(time.monotonic() - call.received_at, 4),
+    }
+    if generation:
+        line |= generation.summary()
+    service.request_log.write(lambda: line)
 
 
 def _documented_errors(dialect: Dialect) -> dict[int | str, Json]:
@@ -70,8 +97,10 @@ def _add_operating_routes(app: FastAPI, service: Service) -> None:
         }
 
     @app.post("/reset_prefix_cache")
-    async def reset_prefix_cache() -> dict[str, bool]:
-        service.engine.reset_prefix_cache()
+    async def reset_prefix_cache(request: Request) -> dict[str, bool]:
+        if not request.state.call.tenant.may_reset_cache:
+            raise ApiError(403, "this key may not reset the cache (reset_cache in --tenants)")
+        service.reset_prefix_cache()
         return {"success": True}
 
     @app.get("/metrics", response_class=PlainTextResponse)
@@ -91,6 +120,7 @@ def _add_operating_routes(app: FastAPI, service: Service) -> None:
             "waiting": stats.waiting,
             "running": stats.running,
             "used_pages": stats.used_pages,
+            "free_pages": stats.free_pages,
             "total_pages": stats.total_pages,
             "preemptions": stats.preemptions,
         }

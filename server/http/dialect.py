@@ -16,6 +16,7 @@ from pydantic import BaseModel
 from klpm.engine.frontend.choice import Delta
 from klpm.server.core.generation import Generation, Usage
 from klpm.server.core.service import Lane, Service
+from klpm.server.core.tenants import Tenant
 from klpm.server.errors import ApiError
 
 Json = dict[str, Any]
@@ -70,6 +71,11 @@ class Call:
     cleanup: ExitStack
     """Its callbacks run when the request ends, however it ends."""
     body_bytes: int = 0
+    tenant: Tenant | None = None
+    """None if the request has no valid key."""
+    generation: Generation | None = None
+    is_rehearsal: bool = False
+    """Whether the generation is only prepared, to see its prompts."""
 
 
 Prepared = tuple[Generation, Encoder] | bytes
@@ -83,6 +89,8 @@ class Job:
     lane: Lane = "plain"
     stream: bool = False
     """If set, `prepare` must return a `StreamEncoder`."""
+    shows_miss: bool = False
+    """Whether the usage says why the prompt was not all cached."""
 
 
 @dataclass(frozen=True)

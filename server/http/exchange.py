@@ -34,11 +34,27 @@ async def start(service: Service, route: Route, body: ModelRequest, call: Call) 
     service.check_model(body.model)
     job: Job = route.handler(body, call)
     lane = "large" if call.body_bytes > LARGE_BODY_BYTES else job.lane
-    prepared = await service.in_thread(lane, job.prepare)
+    tenant = call.tenant
+    assert tenant is not None
+
+    def prepare() -> Prepared:
+        prepared = job.prepare()
+        if isinstance(prepared, tuple):
+            generation, _ = prepared
+            generation.assign(
+                tenant,
+                stream=job.stream,
+                shows_miss=job.shows_miss,
+                is_logged=bool(service.request_log),
+            )
+        return prepared
+
+    prepared = await service.in_thread(lane, prepare, tenant.index)
     if isinstance(prepared, tuple):
-        generation, _ = prepared
-        call.cleanup.callback(generation.abort)
-        generation.start(received_at=call.received_at, stream=job.stream)
+        call.generation, _ = prepared
+        if not call.is_rehearsal:
+            call.cleanup.callback(call.generation.abort)
+            call.generation.start(received_at=call.received_at)
     return prepared
 
 
@@ -46,6 +62,8 @@ async def answer(service: Service, route: Route, body: ModelRequest, call: Call)
     prepared = await start(service, route, body, call)
     if isinstance(prepared, bytes):
         return Response(prepared, media_type="application/json")
+    if call.is_rehearsal:
+        return Response(status_code=204)
     generation, encoder = prepared
     if generation.is_streamed:
         assert isinstance(encoder, StreamEncoder)

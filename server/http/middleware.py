@@ -1,18 +1,18 @@
 """The middleware. It is plain ASGI, since Starlette's `BaseHTTPMiddleware` hides disconnects."""
 
 import hmac
-import os
 import re
 import time
 import uuid
 from asyncio import CancelledError
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 
 from starlette.datastructures import Headers
 from starlette.middleware.cors import CORSMiddleware
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from klpm.server.core.tenants import Tenant
 from klpm.server.errors import ApiError
 from klpm.server.http.dialect import Call, Dialect, dialect_for
 from klpm.server.http.errors import error_response
@@ -28,16 +28,21 @@ class TrackCalls:
     The call's id is the client's X-Request-Id, or a new one. The response carries it too.
     """
 
-    def __init__(self, app: ASGIApp) -> None:
+    def __init__(self, app: ASGIApp, report: Callable[[Call, str, int], None]) -> None:
+        """`report` gets each call that has ended, with its path and its status."""
         self._app = app
+        self._report = report
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        status = 503  # If shutdown cuts it off.
         request_id = dict(scope["headers"]).get(b"x-request-id", b"")
         if not _USABLE_ID.fullmatch(request_id):
             request_id = uuid.uuid4().hex.encode()
 
         async def send_with_id(message: Message) -> None:
+            nonlocal status
             if message["type"] == "http.response.start":
+                status = message["status"]
                 message["headers"] = [*message["headers"], (b"x-request-id", request_id)]
             await send(message)
 
@@ -45,6 +50,7 @@ class TrackCalls:
         with suppress(CancelledError), ExitStack() as cleanup:
             call = Call(id=request_id.decode(), received_at=time.monotonic(), cleanup=cleanup)
             scope["state"] = {"call": call}
+            cleanup.callback(lambda: self._report(call, scope["path"], status))
             await self._app(scope, receive, send_with_id)
 
 
@@ -111,18 +117,23 @@ class LenientRouting:
         await self._app(scope, receive, send)
 
 
-class RequireKey:
-    """Requires the API key on every path that is not exactly one of `OPEN_ROUTES`."""
+class FindTenant:
+    """Sets the call's tenant by its key. Only paths that are exactly in `OPEN_ROUTES` need none."""
 
-    def __init__(self, app: ASGIApp, key: str, dialects: Sequence[Dialect]) -> None:
+    def __init__(
+        self, app: ASGIApp, tenants: Sequence[Tenant], dialects: Sequence[Dialect]
+    ) -> None:
         self._app = app
-        self._key = os.fsencode(key)
+        self._tenants = tenants
         self._dialects = dialects
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         dialect = dialect_for(scope["path"], self._dialects)
-        key = dialect.read_key(dict(scope["headers"]))
-        if hmac.compare_digest(key, self._key) or scope["path"] in OPEN_ROUTES:
+        key, call = dialect.read_key(dict(scope["headers"])), scope["state"]["call"]
+        for tenant in self._tenants:
+            if not tenant.key or hmac.compare_digest(key, tenant.key):
+                call.tenant = tenant
+        if call.tenant or scope["path"] in OPEN_ROUTES:
             await self._app(scope, receive, send)
         else:
             refusal = error_response(ApiError(401, "the API key is missing or wrong"), dialect)

@@ -6,12 +6,13 @@ import signal
 import socket
 import time
 from collections.abc import Sequence
+from functools import partial
 from types import FrameType
 
 import uvicorn
 
 from klpm.server.core.service import Service
-from klpm.server.http.app import create_app
+from klpm.server.http.app import create_app, report_call
 from klpm.server.http.connection import Connection
 from klpm.server.http.dialect import Dialect
 from klpm.server.http.middleware import CheckOrigin, TrackCalls
@@ -34,10 +35,13 @@ class HttpServer(uvicorn.Server):
         engine_socket: socket.socket,
         options: ServerOptions,
     ) -> None:
-        self.app = create_app(service, dialects, options.key)
+        self.app = create_app(service, dialects)
         config = uvicorn.Config(
             # Outside the app, so that a 500 has their headers too.
-            TrackCalls(CheckOrigin(self.app, options.origins, dialects)),
+            TrackCalls(
+                CheckOrigin(self.app, options.origins, dialects),
+                partial(report_call, service, self.app),
+            ),
             http=Connection,
             ws="none",
             lifespan="off",
@@ -58,14 +62,10 @@ class HttpServer(uvicorn.Server):
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         engine = self._service.engine
         engine.on_lost = self._on_engine_lost
-        loop = asyncio.get_running_loop()
-        await loop.create_unix_connection(lambda: engine, sock=self._engine_socket)
+        await engine.connect(self._engine_socket)
         await super().startup(sockets)
         # The event loop holds only weak references to its tasks.
-        self._background_tasks = [
-            asyncio.create_task(self._service.metrics.log_periodically()),
-            asyncio.create_task(engine.watch_progress()),
-        ]
+        self._logging = asyncio.create_task(self._service.metrics.log_periodically())
         for sock in sockets or ():
             host, port = sock.getsockname()[:2]
             if ":" in host:

@@ -1,13 +1,15 @@
 """The event loop's end of the socket to the engine: sends commands and routes events."""
 
 import asyncio
+import socket
 from collections.abc import Callable, Collection
 from typing import Protocol, cast
 
 from msgspec import msgpack
 
-from klpm.engine.protocol import EngineStats, Submission, TokenEvent, Vocabulary
+from klpm.engine.protocol import CacheChange, EngineStats, Submission, TokenEvent, Vocabulary
 from klpm.server.errors import ApiError
+from klpm.server.ipc.kv_events import Publisher
 from klpm.server.ipc.wire import HEADER, Commands, Update, pack
 from klpm.server.options import ServerOptions
 
@@ -27,7 +29,9 @@ class EngineClient(asyncio.Protocol):
         stats: EngineStats,
         options: ServerOptions,
         vocabulary: Callable[[], Vocabulary] | None = None,
+        publisher: Publisher | None = None,
     ) -> None:
+        self.publisher = publisher
         self._unsent_vocabulary = vocabulary
         """Built and sent with the first grammar, since it costs both processes time and memory."""
         self.stats = stats
@@ -98,6 +102,14 @@ class EngineClient(asyncio.Protocol):
             self._outbox = Commands()
             self._unanswered = True
 
+    async def connect(self, sock: socket.socket) -> None:
+        await asyncio.get_running_loop().create_unix_connection(lambda: self, sock=sock)
+        # The event loop holds only weak references to its tasks.
+        self._tasks = [asyncio.create_task(self.watch_progress())]
+        if self.publisher:
+            self.publisher.publish([CacheChange("cleared")])  # Of what an earlier process held.
+            self._tasks.append(asyncio.create_task(self.publisher.replay()))
+
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self._loop = asyncio.get_running_loop()
@@ -148,6 +160,8 @@ class EngineClient(asyncio.Protocol):
         if update.events or update.stats != self.stats:
             self.stats = update.stats
             self._has_progressed = True
+        if update.changes and self.publisher:
+            self.publisher.publish(update.changes)
         for event in update.events:
             listener = self._listeners.get(event.request_id)
             if listener is None:

@@ -13,6 +13,7 @@ from queue import Empty, SimpleQueue
 from threading import Thread
 from typing import TYPE_CHECKING, NoReturn
 
+from klpm.engine.cache.journal import PageJournal
 from klpm.engine.errors import StartupError
 from klpm.engine.heap import trim_heap
 from klpm.engine.loading.gguf.preload import Preload, start_preload
@@ -31,17 +32,19 @@ _MAX_CAUSE_LENGTH = 500
 """Short enough to fit in a pipe that nobody reads yet."""
 
 
-def run(engine: "Engine", sock: socket.socket) -> None:
+def run(engine: "Engine", sock: socket.socket, reports_changes: bool = False) -> None:
     """Applies commands and steps the engine, until the other end closes the socket."""
     inbox: SimpleQueue[Commands | None] = SimpleQueue()
     Thread(target=_read_commands, args=(sock, inbox), daemon=True).start()
+    journal = PageJournal(engine.scheduler.cache) if reports_changes else None
     while True:
         for commands in _arrived(inbox, engine):
             if commands is None:
                 return
             _apply(commands, engine)
         events = engine.step() if engine.has_work or engine.is_storing else []
-        sock.sendall(pack(Update(events=events, stats=engine.stats())))
+        changes = journal.take() if journal else []
+        sock.sendall(pack(Update(events=events, stats=engine.stats(), changes=changes)))
 
 
 def _arrived(inbox: SimpleQueue[Commands | None], engine: "Engine") -> list[Commands | None]:
@@ -80,7 +83,7 @@ def _receive_load(sock: socket.socket) -> tuple[Load, Preload | None]:
     return load, start_preload(os.fsdecode(load.path), load.options)
 
 
-def _start_engine(sock: socket.socket, cause_pipe: int) -> "Engine":
+def _start_engine(sock: socket.socket, cause_pipe: int) -> tuple["Engine", Start]:
     """Builds the engine. The weights load during the import of torch, which is slow."""
     usual_interval = sys.getswitchinterval()
     sys.setswitchinterval(_IMPORT_SWITCH_SECONDS)
@@ -99,7 +102,15 @@ def _start_engine(sock: socket.socket, cause_pipe: int) -> "Engine":
     path = os.fsdecode(load.path)
     on_rank_lost = partial(_exit_with_cause, cause_pipe)
     with waiting_for_heartbeat():
-        return Engine(path, load.options, start.text_vocab_size, on_rank_lost, preload)
+        engine = Engine(
+            path,
+            load.options,
+            start.text_vocab_size,
+            on_rank_lost,
+            preload,
+            tenant_weights=start.tenant_weights,
+        )
+    return engine, start
 
 
 def _exit_with_cause(cause_pipe: int, cause: str) -> NoReturn:
@@ -113,7 +124,7 @@ def _exit_with_cause(cause_pipe: int, cause: str) -> NoReturn:
 def main(sock: socket.socket, cause_pipe: int) -> None:
     log_to_stderr()
     try:
-        engine = _start_engine(sock, cause_pipe)
+        engine, start = _start_engine(sock, cause_pipe)
     except StartupError as error:
         # The message can hold a file name that is not valid UTF-8.
         reason = str(error).encode(errors="backslashreplace").decode()
@@ -124,7 +135,7 @@ def main(sock: socket.socket, cause_pipe: int) -> None:
     trim_heap()
     with suppress(ConnectionError), waiting_for_heartbeat():
         sock.sendall(pack(Ready(info=engine.info, stats=engine.stats())))
-        run(engine, sock)
+        run(engine, sock, start.reports_changes)
     flush_seconds = sys.stdin.buffer.readline()  # See EngineProcess.close.
     if not flush_seconds:
         os._exit(1)  # The HTTP process died. The other ranks notice that we are gone, and fail too.

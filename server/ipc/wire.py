@@ -11,7 +11,14 @@ from typing import Any
 from msgspec import Struct, msgpack
 
 from klpm.engine.options import EngineOptions
-from klpm.engine.protocol import EngineInfo, EngineStats, Submission, TokenEvent, Vocabulary
+from klpm.engine.protocol import (
+    CacheChange,
+    EngineInfo,
+    EngineStats,
+    Submission,
+    TokenEvent,
+    Vocabulary,
+)
 
 HEADER = struct.Struct("<I")
 
@@ -26,6 +33,9 @@ class Load(Struct):
 
 class Start(Struct):
     text_vocab_size: int | None
+    tenant_weights: list[float] = []
+    reports_changes: bool = False
+    """Whether updates tell of the pages that enter and leave the cache."""
 
 
 class Ready(Struct, tag=True):
@@ -50,6 +60,7 @@ class Commands(Struct):
 class Update(Struct, array_like=True, gc=False):
     events: list[TokenEvent]
     stats: EngineStats
+    changes: list[CacheChange] = []
 
 
 def pack(message: Struct) -> bytes:

@@ -287,9 +287,12 @@ def _chunk_end(usage: Usage | None) -> bytes:
 
 
 def _usage(usage: Usage) -> Json:
+    details: Json = {"cached_tokens": usage.cached_tokens}
+    if usage.miss:
+        details["cache_miss"] = usage.miss
     return {
         "prompt_tokens": usage.prompt_tokens,
         "completion_tokens": usage.generated_tokens,
         "total_tokens": usage.prompt_tokens + usage.generated_tokens,
-        "prompt_tokens_details": {"cached_tokens": usage.cached_tokens},
+        "prompt_tokens_details": details,
     }

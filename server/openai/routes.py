@@ -1,10 +1,11 @@
 """The routes of OpenAI's API, and those that vLLM adds to it."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from msgspec import json
 
+from klpm.engine.frontend.requests import GenerationRequest
 from klpm.server.core.service import Lane, Service
 from klpm.server.http.dialect import Call, Dialect, Job, Json, Prepared, Route, bearer_key
 from klpm.server.openai import encoders, openapi, schemas, translation
@@ -29,14 +30,32 @@ def _prompt_routes(service: Service) -> list[Route]:
             requests = translation.completion_requests(body, defaults)
             return service.prepare(requests), encoders.CompletionEncoder(service, body, call.id)
 
-        return Job(prepare, _lane(body), body.stream)
+        return Job(prepare, _lane(body), body.stream, body.return_cache_miss)
 
     def chat_completions(body: schemas.ChatRequest, call: Call) -> Job:
         def prepare() -> Prepared:
             request = translation.chat_request(body, defaults, service.separates_reasoning_in_chat)
             return service.prepare([request]), encoders.ChatEncoder(service, body, call.id)
 
-        return Job(prepare, _lane(body), body.stream)
+        return Job(prepare, _lane(body), body.stream, body.return_cache_miss)
+
+    def rendered(requests: Sequence[GenerationRequest], call: Call) -> list[Json]:
+        prompts = service.prepare(requests).choices_by_prompt
+        fields = {"request_id": call.id, "model": service.name}
+        return [fields | {"token_ids": list(choices[0].prompt_token_ids)} for choices in prompts]
+
+    def render_completions(body: schemas.CompletionRequest, call: Call) -> Job:
+        def prepare() -> Prepared:
+            return json.encode(rendered(translation.completion_requests(body, defaults), call))
+
+        return Job(prepare, _lane(body))
+
+    def render_chat(body: schemas.ChatRequest, call: Call) -> Job:
+        def prepare() -> Prepared:
+            request = translation.chat_request(body, defaults, service.separates_reasoning_in_chat)
+            return json.encode(rendered([request], call)[0])
+
+        return Job(prepare, _lane(body))
 
     def scoring_job(body: schemas.ScoreRequest, encoder: encoders.ScoreEncoder) -> Job:
         def prepare() -> Prepared:
@@ -74,6 +93,8 @@ def _prompt_routes(service: Service) -> list[Route]:
     return [
         Route("POST", "/v1/completions", completions, openapi.COMPLETION),
         Route("POST", "/v1/chat/completions", chat_completions, openapi.COMPLETION),
+        Route("POST", "/v1/completions/render", render_completions),
+        Route("POST", "/v1/chat/completions/render", render_chat),
         Route("POST", "/v1/score", score, openapi.SCORES),
         Route("POST", "/generative_scoring", generative_scoring),
         Route("POST", "/tokenize", tokenize),

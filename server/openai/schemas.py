@@ -115,6 +115,7 @@ class SamplingRequest(SamplingFields, ModelRequest):
     truncate_prompt_tokens: int | None = None
     prompt_logprobs: TopCount | None = None
     return_token_ids: bool = False
+    return_cache_miss: bool = False
     request_id: str | None = Field(None, pattern=r"^[ -~]{1,128}$")
     priority: int = 0
     user: str | None = None

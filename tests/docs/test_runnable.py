@@ -97,7 +97,8 @@ def test_the_readme_picture_can_be_drawn(run, tmp_path):
 
 
 def test_every_example_is_run_here():
-    assert {file.name for file in (ROOT / "examples").glob("*.py")} == set(EXAMPLES)
+    """But for the one that needs Ray, which tests/e2e/replicas.py runs."""
+    assert {file.name for file in (ROOT / "examples").glob("*.py")} == {*EXAMPLES, "ray_batch.py"}
 
 
 @pytest.mark.parametrize("name", EXAMPLES)

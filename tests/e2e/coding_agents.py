@@ -11,7 +11,6 @@ All runs in a network namespace with only loopback, and each agent has an empty 
 import argparse
 import os
 import re
-import socket
 import struct
 import subprocess
 import sys
@@ -27,6 +26,7 @@ from klpm.engine.scheduling.scheduler import Scheduler
 from klpm.engine.text.tokenizer.tokenizer import load_tokenizer
 from support.chats import SUPPORTED_TEMPLATES, answer, count_thoughts, generated_call, thought_after
 from support.demo import fetch_demo_gguf
+from support.loopback import isolate
 from support.scripted import scripted_server
 
 MANUAL = (Path(__file__).parents[2] / "docs/agents.md").read_text()
@@ -203,11 +203,7 @@ def main():
     parser.add_argument("--delay", type=float, default=360, help="of the very first token")
     arguments = parser.parse_args()
     vocabulary = fetch_demo_gguf()
-    if [name for _, name in socket.if_nameindex()] != ["lo"] or "KLPM_ISOLATED" not in os.environ:
-        isolated = ["unshare", "--net", "--map-root-user", "env", "KLPM_ISOLATED=1"]
-        assert "KLPM_ISOLATED" not in os.environ, "the namespace has more than loopback"
-        os.execvp(isolated[0], [*isolated, sys.executable, *sys.argv])
-    subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
+    isolate()
     failures, delay = 0, arguments.delay
     for name in arguments.only or SUPPORTED_TEMPLATES:
         template = arguments.llama_cpp / f"models/templates/{name}.jinja"

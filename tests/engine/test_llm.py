@@ -246,3 +246,51 @@ def test_other_policies_refuse_priorities(tiny_model, options):
         llm.generate(PROMPT, priority=1)
     with pytest.raises(InvalidRequestError, match=r"priority .* needs --k auto"):
         llm.score(PROMPT, [[5]], [7], priority=-1)
+
+
+def test_vllms_habits(demo_gguf):
+    from klpm import LLM as TopLevel
+
+    greedy, chat = SamplingParams(temperature=0, max_tokens=3), [{"role": "user", "content": "Hi"}]
+    tools = [{"type": "function", "function": {"name": "look_up"}}]
+    with TopLevel(demo_gguf, kv_cache_tokens=1024) as llm:
+        tokenizer = llm.get_tokenizer()
+        ids = tokenizer.encode("Paris is in")
+        given = ["Paris is in", {"prompt": "Paris is in"}, {"prompt_token_ids": ids}]
+        results = llm.generate(given, greedy, use_tqdm=False)
+        results += llm.generate({"prompt_token_ids": ids}, greedy, use_tqdm=False)
+        assert [each.prompt for each in results] == ["Paris is in"] * 2 + [None] * 2
+        assert {each.outputs[0].text for each in results} == {
+            tokenizer.decode(results[0].outputs[0].token_ids)
+        }
+        (result,) = llm.chat(chat, greedy, tools=tools, use_tqdm=False)
+        text = tokenizer.apply_chat_template(
+            chat, tools, add_generation_prompt=True, tokenize=False
+        )
+        assert "look_up" in text and text == tokenizer.decode(result.prompt_token_ids)
+        first, second = llm.embed(["Paris is in", "Two and two"], use_tqdm=False)
+        assert first.prompt_token_ids == ids and first.outputs != second.outputs
+        assert sum(value**2 for value in first.outputs.embedding) == pytest.approx(1)
+        with pytest.raises(InvalidRequestError, match="not prompt, multi_modal_data"):
+            llm.generate({"prompt": "a", "multi_modal_data": {}})
+        with pytest.raises(InvalidRequestError, match=r"tools\[0\]"):
+            llm.chat(chat, tools=[print])
+
+
+def test_results_as_they_are_completed(tiny_model):
+    prompts, lengths = [[11, 12], [13, 14], [15, 16]], [40, 2, 20]
+    params = [SamplingParams(temperature=0, max_tokens=n, ignore_eos=True, n=2) for n in lengths]
+    with LLM(tiny_model, kv_cache_tokens=1024) as llm:
+        expected = [each.outputs for each in llm.generate(prompts, params, progress=False)]
+        order = []
+        for index, result in llm.as_completed(prompts, params):
+            assert result.outputs == expected[index]
+            assert llm.generate([11], params[1], progress=False)[0].outputs[0].token_ids
+            order.append(index)
+        assert order == [1, 2, 0]
+        results = llm.as_completed(prompts, params)
+        next(results)
+        assert llm._engine.has_work
+        results.close()
+        llm.generate([11], params[1], progress=False)
+        assert not llm._engine.has_work

@@ -30,7 +30,8 @@ def listed(usage):
 @pytest.mark.parametrize("words", ["", "help", "--help"])
 def test_help_lists_the_commands(words):
     result = klpm(words)
-    others = ["serve", "chat", "cache", "simulate", "solve", "doctor", "compile-kernels"]
+    others = ["serve", "run-batch", "chat", "cache", "simulate", "solve", "doctor"]
+    others.append("compile-kernels")
     assert (result.returncode, listed(result.stdout)) == (0, others + BENCHMARKS)
 
 

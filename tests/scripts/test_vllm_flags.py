@@ -9,7 +9,8 @@ import pytest
 from klpm.engine.errors import StartupError
 from klpm.engine.frontend.description import describe
 from klpm.engine.options import EngineOptions
-from klpm.scripts.serve import Arguments, read_command_line
+from klpm.scripts.serve import Arguments
+from klpm.scripts.vllm_flags import read_command_line
 from klpm.server.options import ServerOptions
 
 
@@ -37,7 +38,10 @@ from klpm.server.options import ServerOptions
     ],
 )
 def test_spellings(line, values, other_names):
-    assert read_command_line(shlex.split(line)) == (Arguments(**values), other_names)
+    assert read_command_line(Arguments, shlex.split(line), "serve") == (
+        Arguments(**values),
+        other_names,
+    )
 
 
 @pytest.mark.parametrize(
@@ -50,7 +54,7 @@ def test_spellings(line, values, other_names):
 )
 def test_refusals(line, message):
     with pytest.raises(StartupError, match=message):
-        read_command_line(line.split())
+        read_command_line(Arguments, line.split(), "serve")
 
 
 @pytest.mark.parametrize("origins", ["*", '"*"', "[1]", '["a.example"]', '["https://a.example/"]'])

@@ -99,6 +99,7 @@ class Harness:
         states=0,
         window=0,
         window_pages=0,
+        weights=(),
         **options,
     ):
         """`storage` is a `support.storage.Storage`, for tiers below the pool."""
@@ -110,7 +111,9 @@ class Harness:
             tiers = Prefetcher(storage.start(block_size))
         options = SchedulerOptions(block_size=block_size, **options)
         extension = Windows(window, window_pages, budget) if window else self.checkpointer
-        self.scheduler = Scheduler(options, pages, budget, pacer, tiers, drafter, extension)
+        self.scheduler = Scheduler(
+            options, pages, budget, pacer, tiers, drafter, extension, weights
+        )
         self._window, self._window_map, self._window_slots = window, defaultdict(int), {}
         self._first_state_page = pages + states
         self.cache = self.scheduler.cache

@@ -11,6 +11,7 @@ import openai
 from klpm.engine.frontend.frontend import Frontend
 from klpm.engine.protocol import EngineInfo, EngineStats, TokenEvent
 from klpm.server.core.service import Service
+from klpm.server.core.tenants import read_tenants
 from klpm.server.dialects import DIALECTS
 from klpm.server.http.server import HttpServer
 from klpm.server.ipc.engine_client import EngineClient
@@ -99,6 +100,7 @@ class Harness:
             sampling_defaults={},
             engine=EngineClient(self.engine.stats(), options),
             options=options,
+            tenants=read_tenants(options),
         )
         self.server = HttpServer(
             service=service, dialects=dialects, engine_socket=ours, options=options

@@ -37,10 +37,10 @@ class Server:
 
 
 @contextmanager
-def running_server(*arguments: str | Path, launcher=SERVE) -> Iterator[Server]:
+def running_server(*arguments: str | Path, launcher=SERVE, stdout=None, port=0) -> Iterator[Server]:
     """Takes the arguments of `klpm serve` and picks a free port."""
-    command = [*launcher, *map(str, arguments), "--port", "0"]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+    command = [*launcher, *map(str, arguments), "--port", str(port)]
+    with subprocess.Popen(command, stdout=stdout, stderr=subprocess.PIPE, text=True) as process:
         log: list[str] = []
         reader = Thread(target=log.extend, args=(process.stderr,), daemon=True)
         try:

@@ -94,6 +94,13 @@ class Tokenizer:
         return ids
 
     def encode_chat(
+        self, messages: Sequence[Mapping[str, Any]], *, limit: int | None = None, **settings: Any
+    ) -> list[int]:
+        """Takes the settings of `render_chat`. The template writes any BOS."""
+        text = self.render_chat(messages, **settings)
+        return self._encode(text, add_special_tokens=False, param="messages", limit=limit)
+
+    def render_chat(
         self,
         messages: Sequence[Mapping[str, Any]],
         *,
@@ -102,8 +109,7 @@ class Tokenizer:
         tools: Sequence[Mapping[str, Any]] = (),
         tool_format: ToolFormat | None = None,
         template_kwargs: Mapping[str, Any] | None = None,
-        limit: int | None = None,
-    ) -> list[int]:
+    ) -> str:
         self._require_vocabulary("messages")
         reserved = {"messages", "tools", "add_generation_prompt", "chat_template"}
         taken = sorted(reserved.intersection(template_kwargs or ()))
@@ -111,15 +117,13 @@ class Tokenizer:
             param = "chat_template_kwargs"
             raise InvalidRequestError(f"{param} must not set {taken[0]}", param)
         asks = add_generation_prompt and not continue_final_message
-        text = self._template(bool(tools)).render(
+        return self._template(bool(tools)).render(
             messages,
             tools=tools or (),
             tool_format=tool_format,
             variables={**(template_kwargs or {}), "add_generation_prompt": asks},
             continue_final_message=continue_final_message,
         )
-        # The template writes any BOS.
-        return self._encode(text, add_special_tokens=False, param="messages", limit=limit)
 
     def tool_format(self, parser: str, *, has_tools: bool = True) -> ToolFormat | None:
         """`auto` goes by the chat template, and gives None if no parser reads its calls."""

@@ -28,11 +28,16 @@ export class Api {
     return (await this.#poll("health")).json();
   }
 
-  /** Maps each metric's name to its value. Of a metric with several samples, the last is kept. */
+  /** Maps each metric's name, or `name/reason`, to its value. Of several, the last is kept. */
   async metrics() {
     const text = await (await this.#poll("metrics")).text();
-    const samples = text.matchAll(/^(?<name>[\w:]+).* (?<value>\S+)$/gm);
-    return new Map(Array.from(samples, ({ groups }) => [groups.name, Number(groups.value)]));
+    const samples = text.matchAll(/^([\w:]+)(?:.*,reason="(\w+)")?.* (\S+)$/gm);
+    return new Map(
+      Array.from(samples, ([, name, reason, value]) => [
+        reason ? `${name}/${reason}` : name,
+        Number(value),
+      ]),
+    );
   }
 
   /** Yields the chunks of a streamed chat completion. */

@@ -109,6 +109,7 @@ function requestFor(messages) {
     messages: system ? [{ role: "system", content: system }, ...messages] : messages,
     temperature: numberIn(byId("temperature")),
     max_tokens: numberIn(byId("max-tokens")),
+    return_cache_miss: true,
   };
 }
 
@@ -116,6 +117,17 @@ function requestFor(messages) {
 function appendText(element, text) {
   const shown = element.hasChildNodes() ? text : text.replace(/^\n+/, "");
   if (shown) element.append(shown);
+}
+
+function whyMissed(miss) {
+  if (!miss) return "";
+  const { reason, token, place } = miss;
+  return {
+    new: token ? "the rest is new" : "it is new",
+    differs: `differs from an earlier one at token ${token}${place ? `, in ${place}` : ""}`,
+    evicted: `${token} tokens were cached before an eviction`,
+    unresumable: `could not be resumed at token ${token}`,
+  }[reason];
 }
 
 /** One question and its reply. */
@@ -164,6 +176,7 @@ class Turn {
     this.#part(".first-token").textContent = `TTFT ${milliseconds} ms`;
     this.#part("meter").value = cached / usage.prompt_tokens;
     this.#part(".cached").textContent = `${cached} of ${usage.prompt_tokens} prompt tokens cached`;
+    this.#part(".miss").textContent = whyMissed(usage.prompt_tokens_details?.cache_miss);
     this.#part(".generated").textContent = `${usage.completion_tokens} generated`;
     this.#part(".figures").hidden = false;
   }

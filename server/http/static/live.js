@@ -3,6 +3,7 @@
 const POLL_MS = 1000;
 const HISTORY_LENGTH = 60;
 const LONGEST_GAP_MS = 10_000;
+const REASONS = ["new", "differs", "evicted", "unresumable"];
 
 const count = (value) => value.toLocaleString("en");
 const percent = (share) => (share > 0 && share < 0.01 ? "<1%" : `${Math.round(share * 100)}%`);
@@ -53,12 +54,16 @@ function showSample(gauges, health, metrics) {
   );
   gauges.running.show(health.running, `${count(generated)} tokens generated so far`);
   gauges.inUse.show(
-    health.used_pages / health.total_pages,
+    1 - health.free_pages / health.total_pages,
     `Requests hold ${count(health.used_pages)} of ${count(health.total_pages)} pages`,
   );
+  const misses = REASONS.map((reason) => [reason, metrics.get(`klpm:cache_misses_total/${reason}`)])
+    .filter(([, prompts]) => prompts > 0)
+    .map(([reason, prompts]) => `${count(prompts)} ${reason}`);
   gauges.hits.show(
     lookedUp ? found / lookedUp : 0,
-    `${count(found)} of ${count(lookedUp)} prompt tokens so far`,
+    `${count(found)} of ${count(lookedUp)} prompt tokens so far` +
+      (misses.length ? `. Misses: ${misses.join(", ")}` : ""),
   );
 }
 

@@ -5,13 +5,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-import numpy as np
 from msgspec import Raw, json
 
 from klpm.engine.errors import InvalidRequestError
 from klpm.engine.frontend.choice import Delta
 from klpm.engine.frontend.requests import EmbeddingRequest
-from klpm.engine.frontend.scoring import label_scores
+from klpm.engine.frontend.scoring import label_scores, unit_vector
 from klpm.server.core.generation import Usage
 from klpm.server.core.service import Service
 from klpm.server.http.dialect import Call, Encoder, Job, Json, Prepared, Route
@@ -24,8 +23,6 @@ _EMBEDDINGS_PATH = "/v1/embeddings"
 
 _FEW_RESULTS = 16
 """Up to this many results are encoded on the event loop."""
-_MIN_NORM = 1e-12
-"""Keeps a vector of zeros from being divided by zero."""
 
 
 def retrieval_routes(service: Service) -> list[Route]:
@@ -126,20 +123,13 @@ class _EmbeddingEncoder(Encoder):
 
     def _entry(self, delta: Delta) -> bytes:
         assert delta.embedding is not None
-        vector = _unit_vector(delta.embedding, self.body.dimensions)
+        vector = unit_vector(delta.embedding, self.body.dimensions)
         embedding: str | list[float]
         if self.body.encoding_format == "base64":
             embedding = base64.b64encode(vector.tobytes()).decode()
         else:
             embedding = vector.tolist()
         return json.encode({"object": "embedding", "index": delta.index, "embedding": embedding})
-
-
-def _unit_vector(hidden_state: bytes, dimensions: int | None) -> np.ndarray:
-    """The first `dimensions` values, scaled to length 1, as little-endian float32."""
-    values = np.frombuffer(hidden_state, np.float32)
-    kept = values[:dimensions].astype(np.float64)
-    return (kept / max(float(np.linalg.norm(kept)), _MIN_NORM)).astype("<f4")
 
 
 def _usage(usage: Usage) -> Json:

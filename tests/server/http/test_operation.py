@@ -175,7 +175,7 @@ def test_a_huge_prompt_is_not_read_to_its_end_and_holds_nobody_up(api, monkeypat
 def test_the_key_guards_every_route_but_the_listed_ones(api_with):
     api = api_with(api_key="sesame")
     api.say("Hello")
-    paths = [route.path for route in create_app(api.server._service, DIALECTS, None).routes]
+    paths = [route.path for route in create_app(api.server._service, DIALECTS).routes]
     for path in [
         *paths,
         "/nothing",
