@@ -1,28 +1,19 @@
 """Builds the native CPU kernels: one plain C library per instruction set, from one source.
 
 Each library is optional, so an install with no compiler succeeds and uses the reference backend.
+With KLPM_BUILDS=native, only the best one for this processor is built.
 """
 
 import os
 import platform
+import runpy
 from copy import copy
 from glob import glob
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
-AVX2 = ["-mavx2", "-mfma", "-mf16c"]
-AVX512 = [*AVX2, "-mavx512f", "-mavx512bw", "-mavx512dq", "-mavx512vl"]
-INSTRUCTION_SETS = {
-    "avx2": AVX2,
-    "avx_vnni": [*AVX2, "-mavxvnni"],
-    "avx512": AVX512,
-    "avx512_vnni": [*AVX512, "-mavx512vnni"],
-    "avx512_bf16": [*AVX512, "-mavx512vnni", "-mavx512bf16"],
-}
-# A compiler that fuses a product and a sum may do so for one height of a tile and not for another,
-# and a row's bits would then depend on its batch. So only the source fuses them.
-FLAGS = ["-std=c++17", "-O3", "-g0", "-fvisibility=hidden", "-ffp-contract=off"]
+TABLE = runpy.run_path(os.path.join(os.path.dirname(__file__), "kernels/cpu/builds.py"))
 
 
 class BuildInParallel(build_ext):
@@ -42,15 +33,25 @@ def library(name: str, source: str, flags: list[str], link_flags: list[str]) -> 
         f"klpm.kernels.cpu._{name}",
         sources=[f"kernels/cpu/csrc/{source}"],
         depends=sorted(glob("kernels/cpu/csrc/*")),
-        extra_compile_args=[*FLAGS, *flags],
+        extra_compile_args=[*TABLE["COMMON_FLAGS"], *flags],
         extra_link_args=link_flags,
         optional=True,
     )
 
 
+def wanted_builds() -> list[str]:
+    wanted = os.environ.get("KLPM_BUILDS") or "all"
+    if wanted not in ("all", "native"):
+        raise SystemExit(f"KLPM_BUILDS must be all or native, not {wanted}")
+    if wanted == "native" or platform.system() != "Linux":
+        return TABLE["supported_builds"]()[:1]
+    return [name for name, build in TABLE["BUILDS"].items() if build.machine == platform.machine()]
+
+
 libraries = []
-if platform.system() == "Linux" and platform.machine() == "x86_64":
+for name in wanted_builds():
+    flags = ["-fopenmp", *TABLE["BUILDS"][name].compiler_flags]
+    libraries.append(library(name, "library.cpp", flags, link_flags=["-fopenmp"]))
+if libraries:
     libraries.append(library("repack", "repack.cpp", flags=[], link_flags=[]))
-    for name, flags in INSTRUCTION_SETS.items():
-        libraries.append(library(name, "library.cpp", ["-fopenmp", *flags], ["-fopenmp"]))
 setup(ext_modules=libraries, cmdclass={"build_ext": BuildInParallel})

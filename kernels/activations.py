@@ -11,5 +11,5 @@ Private: may change in any release.
 from typing import Literal
 
 Activation = Literal["silu", "gelu", "clamped_silu"]
-"""In the order of `Activation` in cpu/csrc/simd.h, which repeats the constants."""
+"""In the order of `Activation` in cpu/csrc/vector_math.h, which repeats the constants."""
 SHARPNESS, LIMIT = 1.702, 7.0

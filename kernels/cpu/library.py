@@ -1,49 +1,43 @@
 """Finds the native library for this processor and calls it."""
 
 import ctypes
+import logging
 import os
 import weakref
 from importlib.util import find_spec
-from pathlib import Path
 from threading import Lock
 
 import torch
 from torch import Tensor
 
+from klpm.kernels.cpu.builds import supported_builds
 from klpm.kernels.cpu.calls import CALL_BYTES, Address
 from klpm.kernels.interface import UnsupportedError
+
+logger = logging.getLogger("klpm")
 
 ISA_VARIABLE = "KLPM_CPU_ISA"
 _MOST_LOOPS_PER_CALL = 5
 
-_AVX2 = frozenset({"avx2", "fma", "f16c"})
-_AVX512 = _AVX2 | {"avx512f", "avx512bw", "avx512dq", "avx512vl"}
-_NEEDED_FLAGS = (
-    ("avx512_bf16", _AVX512 | {"avx512_vnni", "avx512_bf16"}),
-    ("avx512_vnni", _AVX512 | {"avx512_vnni"}),
-    ("avx512", _AVX512),
-    ("avx_vnni", _AVX2 | {"avx_vnni"}),
-    ("avx2", _AVX2),
-)
-
 
 def runnable_instruction_sets() -> list[str]:
     """Lists the builds that exist and that this processor can run, the fastest first."""
-    try:
-        first_core, _, _ = Path("/proc/cpuinfo").read_text().partition("\n\n")
-    except OSError:
-        return []
-    flags = set(first_core.split())
-    return [name for name, needed in _NEEDED_FLAGS if needed <= flags and _path_of(name)]
+    return [name for name in supported_builds() if _path_of(name)]
 
 
 def wanted_instruction_sets() -> list[str]:
     """Lists the runnable builds, or only the one that the environment names. Never empty."""
-    runnable = runnable_instruction_sets()
+    supported, runnable = supported_builds(), runnable_instruction_sets()
+    if not supported:
+        raise UnsupportedError("the native kernels need Linux, on x86 with AVX2 or ARM with sdot")
+    missing = (
+        f"the {supported[0]} kernels, which suit this processor, are not built; install klpm again "
+        "here, with a C++ compiler that has OpenMP (`make serve` does)"
+    )
     if not runnable:
-        raise UnsupportedError(
-            "the native kernels need Linux, AVX2, and a C++ compiler with OpenMP at install"
-        )
+        raise UnsupportedError(missing)
+    if runnable[0] != supported[0]:
+        logger.warning("Using slower kernels, since %s", missing)
     forced = os.environ.get(ISA_VARIABLE)
     if forced and forced not in runnable:
         raise UnsupportedError(f"{ISA_VARIABLE} is {forced}, not one of {', '.join(runnable)}")

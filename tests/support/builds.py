@@ -7,14 +7,15 @@ library rebuilt with further flags.
 import fcntl
 import hashlib
 import os
-import runpy
+import platform
 import shutil
 import subprocess
 from functools import cache
 from pathlib import Path
-from unittest.mock import patch
 
 import pytest
+
+from klpm.kernels.cpu.builds import BUILDS, COMMON_FLAGS
 
 ROOT = Path(__file__).parents[2]
 SOURCES = ROOT / "kernels/cpu/csrc"
@@ -35,18 +36,19 @@ _BUILT = ROOT / "build/test-kernels"
 
 def sets_to_emulate():
     """By default, two that between them take both sides of every choice in the sources."""
+    if platform.machine() != "x86_64":
+        return []
     wanted = os.environ.get("KLPM_TEST_EMULATE", "avx512 avx512_bf16")
     return list(EXTENSIONS) if wanted == "all" else wanted.split()
 
 
 @cache
 def installed_flags():
-    """The compiler flags of each instruction set, as setup.py has them."""
-    with patch("setuptools.setup"):
-        setup = runpy.run_path(str(ROOT / "setup.py"))
+    """The compiler flags of each instruction set of this machine."""
     return {
-        name: [*setup["FLAGS"], "-fopenmp", *flags]
-        for name, flags in setup["INSTRUCTION_SETS"].items()
+        name: [*COMMON_FLAGS, "-fopenmp", *build.compiler_flags]
+        for name, build in BUILDS.items()
+        if build.machine == platform.machine()
     }
 
 

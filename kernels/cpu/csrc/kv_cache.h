@@ -45,15 +45,10 @@ INLINE void spread_outliers(const float* x, i64 count, float* out) {
   const i64 run = i64{1} << __builtin_ctzll(count);  // The largest power of two that divides it.
   std::copy_n(x, count, out);
   if (run < kDepth) return;
-  Bits lane;
-  UNROLL for (int i = 0; i < kLanes; i++) lane[i] = i;
   for (i64 k = 0; k < count; k += kLanes) {
     Vec part = load(out + k) * splat(1 / std::sqrt(float(run)));
-    UNROLL for (u32 distance = 1; distance < kLanes; distance *= 2) {
-      Vec partner;
-      UNROLL for (int i = 0; i < kLanes; i++) partner[i] = part[i ^ distance];
-      part = partner + ((lane & distance) != 0 ? -part : part);
-    }
+    UNROLL for (int distance = 1; distance < kLanes; distance *= 2)
+      part = butterfly(part, distance);
     store(out + k, part);
   }
   for (i64 distance = kLanes; distance < run; distance *= 2)

@@ -73,7 +73,7 @@ EXPORT void klpm_stop_team(Team* team) { delete team; }
 
 // Runs the calls in order. Returns 1 if an index was out of range.
 EXPORT int klpm_run(Team* team, const char* calls, i64 count) {
-  const FlushDenormals flush;
+  const FlushDenormals flush;  // Denormal attention weights are common, and very slow on x86.
   for (i64 index = 0; index < count; index++) {
     const auto call = read<Call>(calls + index * sizeof(Call));
     switch (call.type) {
@@ -116,47 +116,40 @@ EXPORT float klpm_read(const float* values, i64 count, i64 threads) {
   return total;
 }
 
-// Measures the peak rate by multiplying in registers. Returns the number of operations.
-EXPORT i64 klpm_multiply(i64 turns, i64 threads) {
+// Applies `step` to each of several sums in turn, in registers. Returns the number of lanes done.
+template <class Step> i64 repeat(i64 turns, i64 threads, Step step) {
   constexpr int kSums = 12;
 #pragma omp parallel for num_threads(threads)
   for (i64 thread = 0; thread < threads; thread++) {
-    Vec x = splat(0), sums[kSums], total = x;
-    asm volatile("" : "+v"(x));  // The compiler must not know the operand, or drop the result.
-    UNROLL for (int i = 0; i < kSums; i++) sums[i] = splat(i);
+    volatile u32 unknown = 0;  // The compiler must not know the operands, or drop the results.
+    Bits x = splat_word(unknown), sums[kSums], total{};
+    UNROLL for (int i = 0; i < kSums; i++) sums[i] = splat_word(unknown);
     for (i64 turn = 0; turn < turns; turn++)
       UNROLL for (int i = 0; i < kSums; i++) {
-        if constexpr (kHasBf16Dot)
-          sums[i] = dot_pairs((Bits)x, (Bits)x, sums[i]);
-        else
-          sums[i] = fma(x, x, sums[i]);
+        pin(x);
+        sums[i] = step(sums[i], x);
+        pin(sums[i]);
       }
     UNROLL for (int i = 0; i < kSums; i++) total += sums[i];
-    asm volatile("" : : "v"(total));
+    unknown = total[0];
   }
-  return threads * turns * kSums * kLanes * (kHasBf16Dot ? 4 : 2);
+  return threads * turns * kSums * kLanes;
+}
+
+// Measures the peak rate by multiplying in registers. Returns the number of operations.
+EXPORT i64 klpm_multiply(i64 turns, i64 threads) {
+  return (kHasBf16Dot ? 4 : 2) * repeat(turns, threads, [](Bits sum, Bits x) {
+    if constexpr (kHasBf16Dot) return (Bits)dot_pairs(x, x, (Vec)sum);
+    return (Bits)fma((Vec)x, (Vec)x, (Vec)sum);
+  });
 }
 
 // The same for integers: bytes as the four-bit matmul multiplies them, or int16 as attention does.
 EXPORT i64 klpm_multiply_integers(i64 turns, i64 threads, i64 bits) {
-  constexpr int kSums = 12;
-  const auto repeat = [turns](auto step) {
-    Bits x{}, sums[kSums] = {};
-    for (i64 turn = 0; turn < turns; turn++)
-      UNROLL for (int i = 0; i < kSums; i++) {
-        asm volatile("" : "+v"(x));
-        sums[i] = step(sums[i], x);
-        asm volatile("" : "+v"(sums[i]));
-      }
-  };
-#pragma omp parallel for num_threads(threads)
-  for (i64 thread = 0; thread < threads; thread++) {
-    if (bits == 16)
-      repeat([](Bits sum, Bits x) { return dot_shorts(x, x, sum); });
-    else
-      repeat([](Bits sum, Bits x) { return add_step<kFourBits>(sum, x, x); });
-  }
-  return threads * turns * kSums * kLanes * (32 / bits) * 2;
+  if (bits == 16)
+    return 4 * repeat(turns, threads, [](Bits sum, Bits x) { return dot_shorts(x, x, sum); });
+  const auto add_bytes = [](Bits sum, Bits x) { return add_step<kFourBits>(sum, x, x); };
+  return 8 * repeat(turns, threads, add_bytes);
 }
 
 EXPORT int klpm_lanes() { return kLanes; }

@@ -4,8 +4,8 @@
 #include <array>
 #include <type_traits>
 
-#include "integer_simd.h"
 #include "panel_layout.h"
+#include "primitives.h"
 
 namespace klpm {
 
@@ -78,8 +78,8 @@ template <Codes C, Scales S, bool HasMinimum> class PanelReader {
     return scales;
   }
 
-  // Four codes for each output, a byte each. Those of kEightBits and of the tables are signed, unless
-  // `Offset` makes them unsigned. A table has it added at no cost.
+  // Four codes for each output, a byte each. Those of kEightBits and of the tables are signed,
+  // unless `Offset` makes them unsigned. A table has it added at no cost.
   template <u8 Offset = 0> INLINE Bits codes(int step) const {
     static_assert(C != kEightBits || Offset % 128 == 0);
     if constexpr (C == kEightBits) return line(step) ^ splat_byte(Offset);
@@ -95,7 +95,8 @@ template <Codes C, Scales S, bool HasMinimum> class PanelReader {
  private:
   template <u8 Offset> static constexpr std::array<i8, 16> kTableWith = [] {
     std::array<i8, 16> table{};
-    for (int i = 0; i < 16; i++) table[i] = (C == kTable ? kTableValues : kFloat4Values)[i] + Offset;
+    for (int i = 0; i < 16; i++)
+      table[i] = (C == kTable ? kTableValues : kFloat4Values)[i] + Offset;
     return table;
   }();
 

@@ -104,9 +104,9 @@ struct QuantizedProduct {
   // Cuts the run into parts that advance together, since a core gets more memory bandwidth when it
   // reads several streams at once.
   template <class Reader, int Rows> NOINLINE void stream(const Run& run, const Band& band) const {
-    constexpr int kParts = Rows == 1 ? 2 : 1;
+    constexpr int kParts = Rows == 1 && kHasMemoryOperands ? 2 : 1;
     // Zen 4 reads a third faster if the lines stop in L2. The other builds were tuned for L1.
-    constexpr bool kStopsInL2 = kHasVnni && kLanes == 16;
+    constexpr bool kStopsInL2 = kHasByteDot && kLanes == 16;
     constexpr i64 kAhead = kStopsInL2 ? 1024 : 128 * kLanes;
     constexpr i64 kGroupBytes = Reader::kLayout.group_bytes();
     const InputGroup* inputs[Rows];
@@ -134,7 +134,7 @@ struct QuantizedProduct {
               kStopsInL2 ? prefetch(later) : prefetch_near(later);
             }
           // Several rows take both vectors at once, so that each activation is loaded only once.
-          constexpr int kVectors = Rows == 1 ? 1 : 2;
+          constexpr int kVectors = Rows == 1 || (Rows > 4 && !kHasMemoryOperands) ? 1 : 2;
           UNROLL for (int v = 0; v < 2; v += kVectors)
             add_next_group<Rows, kVectors>(readers[part] + v, input, sums[part], v);
         }
@@ -199,6 +199,8 @@ struct QuantizedProduct {
         to[g].scales[v] = operand_scales<Reader>(reader.advance());
         Bits codes[kSteps];
         UNROLL for (int step = 0; step < kSteps; step++) codes[step] = operand_codes(reader, step);
+        if constexpr (kHasByteMatrix)
+          UNROLL for (int s = 0; s < kSteps; s += 2) to_matrices(codes[s], codes[s + 1]);
         UNROLL for (int step = 0; step < kSteps; step++) to[g].codes[step][v] = codes[step];
       }
     }
@@ -221,7 +223,7 @@ struct QuantizedProduct {
   static NOINLINE void add_tile(const UnpackedGroup* weights, i64 begin, i64 length,
                                 const InputGroup* const* rows, Vec (*sums)[2], Ahead ahead) {
     // Moving signs takes registers, which leaves room for one vector of outputs at a time.
-    constexpr int kVectors = Width == kEightBits && !kHasVnni ? 1 : 2;
+    constexpr int kVectors = Width == kEightBits && !kHasByteDot ? 1 : 2;
     const InputGroup* inputs[Rows];
     UNROLL for (int r = 0; r < Rows; r++) inputs[r] = rows[r] + begin;
     for (i64 g = 0; g < length; g++) {
@@ -233,7 +235,8 @@ struct QuantizedProduct {
         const auto codes = [&](int v, int step) INLINE_LAMBDA {
           return weights[g].codes[step][first + v];
         };
-        add_group<Width, Rows, kVectors>(codes, weights[g].scales + first, input, sums, first);
+        const GroupScales* scales = weights[g].scales + first;
+        add_group<Width, Rows, kVectors, kHasByteMatrix>(codes, scales, input, sums, first);
       }
     }
   }

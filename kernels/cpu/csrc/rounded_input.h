@@ -8,9 +8,10 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 
-#include "integer_simd.h"
 #include "panel_layout.h"
+#include "primitives.h"
 
 namespace klpm {
 
@@ -23,10 +24,10 @@ struct alignas(64) InputGroup {
   float sum;  // Of the rounded values, in units. A weight's minimum is multiplied by it.
   // Initial values for the sums. Weights are multiplied as unsigned codes, and these correct for
   // that: each is minus half the weights' range, times the sum of this group's codes.
-  // With VNNI that is an int32. Without, it is two int16, for the two halves of each step.
+  // With kHasByteDot that is an int32. Without, it is two int16, for the halves of each step.
   u32 start_five_bits;
   u32 start_six_bits[2];  // For each half of the group.
-  u32 start_eight_bits;   // Only with VNNI.
+  u32 start_eight_bits;   // Only with kHasByteDot.
 };
 
 // A few groups with outliers cause most of a row's error. A refined matrix also multiplies
@@ -51,38 +52,13 @@ struct RoundedRows {
   }
 };
 
-// The largest magnitude in a group, as the bits of a float. In that form, NaN is the largest.
-INLINE i32 peak_bits(const float* x) {
-  const __m256i no_sign = _mm256_set1_epi32(INT32_MAX);
-  __m256i largest = _mm256_setzero_si256();
-  UNROLL for (int k = 0; k < kGroup; k += 8)
-    largest = _mm256_max_epi32(largest, read<__m256i>(x + k) & no_sign);
-  largest = _mm256_max_epi32(largest, _mm256_permute2x128_si256(largest, largest, 1));
-  largest = _mm256_max_epi32(largest, _mm256_shuffle_epi32(largest, 0x4e));
-  largest = _mm256_max_epi32(largest, _mm256_shuffle_epi32(largest, 0xb1));
-  return _mm256_cvtsi256_si32(largest);
-}
-
 INLINE void round_group(const float* x, float scale, float unit, InputGroup& to) {
-  const __m256 inverse = _mm256_set1_ps(1 / (scale * unit));
-  __m256i ints[4];
-  UNROLL for (int i = 0; i < 4; i++)
-    ints[i] = _mm256_cvtps_epi32(_mm256_loadu_ps(x + 8 * i) * inverse);
-  // Packing works within each half of a register, so the steps must be put back in order.
-  __m256i codes = _mm256_packs_epi16(_mm256_packs_epi32(ints[0], ints[1]),
-                                     _mm256_packs_epi32(ints[2], ints[3]));
-  codes = _mm256_permutevar8x32_epi32(codes, _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7));
-  _mm256_storeu_si256((__m256i*)to.steps, codes);
-
-  __m256i sums = _mm256_maddubs_epi16(_mm256_set1_epi8(1), codes);
-  sums = _mm256_add_epi16(sums, _mm256_shuffle_epi32(sums, 0x4e));
-  sums = _mm256_add_epi16(sums, _mm256_shuffle_epi32(sums, 0xb1));
-  struct StepHalves { i16 front, back; };
-  const auto first = bit_cast<StepHalves>(_mm256_extract_epi32(sums, 0));
-  const auto second = bit_cast<StepHalves>(_mm256_extract_epi32(sums, 4));
+  CodeSums halves[2];
+  round_to_bytes(x, 1 / (scale * unit), to.steps, halves);
+  const auto [first, second] = halves;
   const auto start = [](int middle, int front, int back) -> u32 {
-    if (kHasVnni) return -middle * (front + back);
-    return bit_cast<u32>(StepHalves{i16(-middle * front), i16(-middle * back)});
+    if (kHasByteDot) return -middle * (front + back);
+    return bit_cast<u32>(CodeSums{i16(-middle * front), i16(-middle * back)});
   };
   const int front = first.front + second.front, back = first.back + second.back;
   to.scale = scale;
@@ -91,7 +67,7 @@ INLINE void round_group(const float* x, float scale, float unit, InputGroup& to)
   to.start_five_bits = start(16, front, back);
   to.start_six_bits[0] = start(32, first.front, first.back);
   to.start_six_bits[1] = start(32, second.front, second.back);
-  if (kHasVnni) to.start_eight_bits = start(128, front, back);
+  if (kHasByteDot) to.start_eight_bits = start(kByteOffset, front, back);
 }
 
 // A row of activations, with `lead` zeros before it, and zeros after it up to a whole group.

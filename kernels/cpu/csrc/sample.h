@@ -61,7 +61,7 @@ struct Sample {
   template <bool Count> float above(const float* x, float floor) const {
     Vec sums[4] = {};
     const auto add = [&](Vec& sum, Vec part) {
-      sum += part >= splat(floor) ? (Count ? splat(1) : part) : splat(0);
+      sum += keep_at_least(part, splat(floor), Count ? splat(1) : part);
     };
     i64 i = 0;
     for (; i + 4 * kLanes <= vocab; i += 4 * kLanes)

@@ -17,19 +17,9 @@
 #include <thread>
 #include <vector>
 
-#include "simd.h"
+#include "vector_math.h"
 
 namespace klpm {
-
-// Denormal attention weights are common, and each would cost over a hundred cycles.
-class FlushDenormals {
- public:
-  FlushDenormals() { _mm_setcsr(before_ | _MM_FLUSH_ZERO_ON | _MM_DENORMALS_ZERO_ON); }
-  ~FlushDenormals() { _mm_setcsr(before_); }
-
- private:
-  const unsigned before_ = _mm_getcsr();
-};
 
 // Keeps a helper from competing with other programs for a core.
 //
@@ -163,7 +153,7 @@ class Team {
     for (i64 share = 0; share < shares_of(count); share++) {
       expected_[share] += size_of(share, count);
       for (i64 spins = 0; shares_[share].finished < expected_[share]; spins++)
-        spins < kSpinsBeforeYield ? _mm_pause() : void(sched_yield());
+        spins < kSpinsBeforeYield ? spin() : void(sched_yield());
     }
   }
 
@@ -197,7 +187,7 @@ class Team {
     using namespace std::chrono_literals;
     for (auto idle_from = Clock::now(), now = idle_from; !is_closing_; now = Clock::now()) {
       if (const auto nap = courtesy.offer_core(now); nap > 0ms) sleep(is_closing_, 0, nap);
-      for (i64 spins = 0; spins < kSpinsPerLook; spins++, _mm_pause()) {
+      for (i64 spins = 0; spins < kSpinsPerLook; spins++, spin()) {
         const Loop seen{published_.first_ticket, published_.count};
         if (seen.first_ticket > loop.first_ticket && seen.first_ticket == published_.first_ticket) {
           loop = seen;

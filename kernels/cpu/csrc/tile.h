@@ -8,7 +8,7 @@
 #include <algorithm>
 #include <type_traits>
 
-#include "integer_simd.h"
+#include "vector_math.h"
 
 namespace klpm {
 
@@ -53,8 +53,8 @@ template <int Rows> struct Tile {
         UNROLL for (int r = 0; r < Rows; r++) {
           u32 both;
           std::memcpy(&both, a + r * kDepth, sizeof both);
-          sums[r][0] = dot_pairs(Bits{} + both, x0, sums[r][0]);
-          sums[r][1] = dot_pairs(Bits{} + both, x1, sums[r][1]);
+          sums[r][0] = dot_pairs(splat_word(both), x0, sums[r][0]);
+          sums[r][1] = dot_pairs(splat_word(both), x1, sums[r][1]);
         }
       } else if constexpr (kPaired<T>) {
         add_row(a, low_halves(load_bits(b0)), low_halves(load_bits(b1)));
@@ -115,10 +115,5 @@ struct RowTiles {
   i64 first(i64 tile) const { return tile * height; }
   i64 size(i64 tile) const { return std::min(height, rows - first(tile)); }
 };
-
-// An address that is only prefetched, so it may lie past the end of its array.
-INLINE void prefetch(uintptr_t address) { _mm_prefetch((const char*)address, _MM_HINT_T1); }
-// The same into L1, for what is needed soon.
-INLINE void prefetch_near(uintptr_t address) { _mm_prefetch((const char*)address, _MM_HINT_T0); }
 
 }  // namespace klpm
