@@ -1,12 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
-BUILD_INPUTS := pyproject.toml setup.py constraints.txt $(wildcard kernels/cpu/csrc/*)
+BUILD_INPUTS := pyproject.toml setup.py constraints.txt kernels/cpu/builds.py $(wildcard kernels/cpu/csrc/*)
+# It names the kernels that suit this processor, so a checkout that has moved builds them anew.
+INSTALLED := .venv/.installed-$(shell $(PYTHON) -I kernels/cpu/builds.py)
+CPU_TORCH_INDEX ?= https://download.pytorch.org/whl/cpu
+GPU_DEVICES := $(wildcard /dev/nvidiactl /dev/kfd /dev/dxg)
 SANITIZED_TESTS := $(patsubst %,tests/kernels/test_%.py,backends delta_rule experts integer_cache quantized_linear repack threads)
 
-.PHONY: serve test long emulate sanitize standin lint types
+.PHONY: serve test long emulate sanitize standin arm lint types
 
 # Example: make serve ARGS="meta-llama/Llama-3.2-1B-Instruct --port 9000"
-serve: .venv/.installed
+serve: $(INSTALLED)
 	$(BIN)/klpm serve $(ARGS)
 
 test: lint types
@@ -32,6 +36,10 @@ sanitize: .venv/.installed-test
 standin: .venv/.installed-test
 	KLPM_TEST_STANDIN=full $(BIN)/pytest tests/standin $(ARGS)
 
+# Both ARM builds, under qemu.
+arm: .venv/.installed-test
+	PYTHONPATH=tests $(BIN)/python tests/e2e/arm.py $(ARGS)
+
 lint: .venv/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -45,10 +53,20 @@ types: .venv/.installed-test
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/.installed: $(BUILD_INPUTS) | $(BIN)/python
-	$(BIN)/pip install -c constraints.txt -e .
+# Kernels from older sources must not outlive an install that builds only one.
+define prepare
+	rm -f .venv/.installed-* kernels/cpu/_*.so
+	$(if $(filter-out cpu,$(TORCH)),$(error TORCH must be cpu, or be left out))
+	$(if $(TORCH),$(BIN)/pip install -c constraints.txt --index-url $(CPU_TORCH_INDEX) torch)
+	$(if $(TORCH)$(GPU_DEVICES),,@echo "No GPU was found. Add TORCH=cpu to skip several GB of CUDA.")
+endef
+
+$(INSTALLED): $(BUILD_INPUTS) | $(BIN)/python
+	$(prepare)
+	KLPM_BUILDS=native $(BIN)/pip install -c constraints.txt -e .
 	touch $@
 
 .venv/.installed-test: $(BUILD_INPUTS) | $(BIN)/python
-	$(BIN)/pip install -c constraints.txt -e '.[test]'
-	touch $@ .venv/.installed
+	$(prepare)
+	KLPM_BUILDS=all $(BIN)/pip install -c constraints.txt -e '.[test]'
+	touch $@ $(INSTALLED)

@@ -12,7 +12,7 @@ spec:
     spec:
       containers:
         - name: klpm
-          image: klpm  # Built from the Dockerfile beside this file.
+          image: klpm-gpu  # Built from the Dockerfile beside this file.
           args: [Qwen/Qwen2.5-7B-Instruct]
           resources: {limits: {nvidia.com/gpu: 1}}
           startupProbe: {httpGet: {path: /health, port: 8000}, periodSeconds: 5, failureThreshold: 240}
@@ -37,14 +37,9 @@ spec:
     spec:
       containers:
         - name: router
-          image: python:3.11-slim
-          command: [sh, -c]
-          args:
-            - >-
-              pip install vllm-router && exec python -m vllm_router.launch_router
-              --host 0.0.0.0 --port 8000 --policy cache_aware --cache-threshold 0.5
-              --cb-failure-threshold 2
-              --worker-urls http://klpm-0.klpm:8000 http://klpm-1.klpm:8000
+          image: klpm-router
+          args: [--port, "8000", --policy, cache_aware, --cache-threshold, "0.5", --cb-failure-threshold, "2",
+                 --worker-urls, "http://klpm-0.klpm:8000", "http://klpm-1.klpm:8000"]
 ---
 apiVersion: v1
 kind: Service
