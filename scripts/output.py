@@ -52,7 +52,9 @@ def new_figure(path: Path, title: str, columns: int, width: float = 3.6) -> Iter
         panel.grid(alpha=0.3)
         panel.set_axisbelow(True)
     figure.suptitle(title, fontsize=10)
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
+    handles, labels = panels[0].get_legend_handles_labels()
+    if handles:
+        figure.legend(handles, labels, loc="outside right center")
     with _writing(path):
         figure.savefig(path.expanduser(), dpi=90)
 
