@@ -83,11 +83,9 @@ def _run(
 
         async def run() -> None:
             await service.engine.connect(process.socket)
-            logging_task = asyncio.create_task(service.metrics.log_periodically())
             try:
                 await runner.run(work, options.max_num_seqs)
             finally:
-                logging_task.cancel()
                 service.engine.close("the batch has ended")
 
         try:

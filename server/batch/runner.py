@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from typing import NamedTuple
 
 from msgspec import Raw, json
-from rich.progress import Progress
+from rich.progress import Progress, TaskID
 from starlette.types import Message
 
 from klpm.server.batch.files import Line, Output
@@ -20,6 +20,7 @@ from klpm.server.http.dialect import Call, Dialect
 
 logger = logging.getLogger("klpm")
 
+_LOG_SECONDS = 10
 _WHILE_READING = Size(sequences=8, tokens=1)
 _MOST_TOKENS = 2**22
 """Of the prompts that are in the engine at once."""
@@ -40,6 +41,7 @@ class BatchRunner:
         routes = [route for dialect in dialects for route in dialect.routes(service)]
         self._urls = [route.path for route in routes if route.method == "POST"]
         self.failures = 0
+        self._logged_at = time.monotonic()
 
     async def run(self, work: Work, max_running: int) -> None:
         """Raises ApiError if the engine is lost. What it was running then has no result."""
@@ -49,7 +51,7 @@ class BatchRunner:
 
         async def rehearse(line: Line) -> None:
             await self._rehearse(line, work)
-            progress.advance(reading)
+            self._advance(reading)
 
         await _within(_WHILE_READING, ((line, Size(1, 0)) for line in work), rehearse)
         # Twice what can run, so that the engine's queue keeps the prefixes that come next.
@@ -78,10 +80,18 @@ class BatchRunner:
     async def _run_line(self, line: Line) -> None:
         self._finish(line, await self._post(line, is_rehearsal=False))
 
+    def _advance(self, task_id: TaskID) -> None:
+        """A file or a pipe shows no bar, so it gets a line now and then."""
+        progress, now = self._progress, time.monotonic()
+        progress.advance(task_id)
+        if not progress.console.is_terminal and now - self._logged_at > _LOG_SECONDS:
+            self._logged_at, task = now, progress.tasks[task_id]
+            logger.info("%s: %d of %d", task.description, task.completed, task.total)
+
     def _refuse(self, line: Line, fault: str) -> None:
         self._output.write(line, None, fault)
         self.failures += 1
-        self._progress.advance(self._running)
+        self._advance(self._running)
 
     def _finish(self, line: Line, answer: _Answer) -> None:
         fault = None
@@ -92,7 +102,7 @@ class BatchRunner:
         body = Raw(answer.body)
         response = {"status_code": answer.status, "request_id": answer.call.id, "body": body}
         self._output.write(line, response, fault)
-        self._progress.advance(self._running)
+        self._advance(self._running)
 
     async def _post(self, line: Line, *, is_rehearsal: bool) -> _Answer:
         """Calls the app as an HTTP server would."""
