@@ -7,7 +7,6 @@ from itertools import accumulate
 from typing import get_args
 
 import torch
-import torch.nn.functional as F
 from msgspec import Struct
 from torch import Tensor
 
@@ -17,6 +16,7 @@ from klpm.kernels.attention.plan import AttentionPlan, Tiling
 from klpm.kernels.attention.pool import KVPool
 from klpm.kernels.cpu import calls
 from klpm.kernels.cpu.calls import NULL, Address
+from klpm.kernels.cpu.layouts import DEPTH, StripLayout, pack_bias, pack_panels
 from klpm.kernels.cpu.library import AddressOf, Library
 from klpm.kernels.cpu.repack import EXACT_TYPES, Panels, Repacker
 from klpm.kernels.interface import (
@@ -44,9 +44,6 @@ _ITEM_ROWS = 192
 _MAX_HEAD_DIM = 512
 _SPAN = 256
 """kSpan in csrc/partial.h."""
-_RUN_STRIPS = 32
-DEPTH = 16
-"""The inputs in one block of weights: kDepth in csrc/tile.h."""
 
 
 @dataclass
@@ -133,14 +130,9 @@ class CpuBackend(Backend):
     ) -> Matrix:
         size = round_up(outputs, self._panel) * round_up(inputs, DEPTH)
         data = self.zeros(size * self.config.dtype.itemsize).view(self.config.dtype)
-        _pack_panels(chunks, self._library.lanes, gated, data)
-        if bias is not None and gated:
-            # As with the weights, a panel has a vector of gates and then a vector of ups.
-            lanes, width = self._library.lanes, outputs // 2
-            halves = F.pad(bias.float().view(2, width), (0, round_up(width, lanes) - width))
-            bias = halves.view(2, -1, lanes).transpose(0, 1).flatten()
-        elif bias is not None:
-            bias = F.pad(bias.float(), (0, round_up(outputs, self._panel) - len(bias)))
+        pack_panels(chunks, self._library.lanes, gated, data)
+        if bias is not None:
+            bias = pack_bias(bias, self._library.lanes, gated)
         return Matrix(data, outputs, inputs, bias, gated)
 
     def repack(self, blocks: Blocks) -> Panels:
@@ -195,7 +187,7 @@ class CpuBackend(Backend):
         )
 
     def new_pool(self, num_layers: int, num_pages: int) -> KVPool:
-        strips = _StripLayout(
+        strips = StripLayout(
             num_pages=num_pages,
             strips_per_page=self.config.block_size // DEPTH,
             kv_heads=self.config.num_kv_heads,
@@ -606,61 +598,3 @@ def _rounded_row_bytes(inputs: int) -> int:
 
 def _out_width(weight: Matrix) -> int:
     return weight.outputs // 2 if weight.gated else weight.outputs
-
-
-def _pack_panels(chunks: Iterable[Tensor], lanes: int, gated: bool, out: Tensor) -> None:
-    """Writes rows of weights to `out` in the layout that csrc/linear.h describes."""
-    for rows in _whole_panels(chunks, 2 * lanes):
-        rows = rows.to(out.dtype)
-        if missing := round_up(rows.shape[1], DEPTH) - rows.shape[1]:
-            rows = F.pad(rows, (0, missing))
-        target, out = out[: rows.numel()], out[rows.numel() :]
-        depth = DEPTH
-        if rows.dtype == torch.bfloat16:  # Neighbours in a row stay together, as one word.
-            rows, target = rows.contiguous().view(torch.int32), target.view(torch.int32)
-            depth = DEPTH // 2
-        blocks = rows.shape[1] // depth
-        # From [panel, half, lane, block, depth] to [panel, block, half, depth, lane].
-        if gated:
-            halves = rows.reshape(-1, lanes, 2, blocks, depth).transpose(1, 2)
-        else:
-            halves = rows.reshape(-1, 2, lanes, blocks, depth)
-        target.view(-1, blocks, 2, depth, lanes).copy_(halves.permute(0, 3, 1, 4, 2))
-
-
-def _whole_panels(chunks: Iterable[Tensor], panel: int) -> Iterator[Tensor]:
-    """Regroups the rows in multiples of `panel`, and pads the last panel with zeros."""
-    rest = None
-    for chunk in chunks:
-        rows = chunk if rest is None else torch.cat([rest, chunk])
-        whole = len(rows) // panel * panel
-        if whole:
-            yield rows[:whole]
-        rest = rows[whole:] if whole < len(rows) else None
-    if rest is not None:
-        yield F.pad(rest, (0, 0, 0, panel - len(rest)))
-
-
-@dataclass(frozen=True, kw_only=True)
-class _StripLayout:
-    """Finds pages in the native KV pool, as `offset` in csrc/kv_cache.h does.
-
-    A row is one strip of one head. Heads alternate in runs of strips, and the last run is shorter.
-    """
-
-    num_pages: int
-    strips_per_page: int
-    kv_heads: int
-
-    @property
-    def rows(self) -> int:
-        return self.num_pages * self.strips_per_page * self.kv_heads
-
-    def rows_of(self, pages: Tensor) -> Tensor:
-        strips = pages[:, None] * self.strips_per_page + torch.arange(self.strips_per_page)
-        within_run = strips % _RUN_STRIPS
-        run_start = strips - within_run
-        run_length = (self.num_pages * self.strips_per_page - run_start).clamp(max=_RUN_STRIPS)
-        heads = torch.arange(self.kv_heads)[:, None, None]
-        rows = run_start * self.kv_heads + heads * run_length + within_run
-        return rows.transpose(0, 1).flatten()  # From head after head to page after page.
