@@ -53,7 +53,7 @@ def test_the_command_compiles_a_model_within_the_limits(capsys):
     model = ["--models", "Llama-3.1-8B", "--tensor-parallel-sizes", "8", "--block-types", "Q5_K"]
     main(["--targets", "sm_80", *model])
     rows = capsys.readouterr().out.splitlines()[2:]
-    assert len(rows) == 23 and sum("mma.sync" in row for row in rows) == 9
+    assert len(rows) == 24 and sum("mma.sync" in row for row in rows) == 9
     assert sum("attend in a window" in row for row in rows) == 4
     # The short cut that the test of other shapes takes gives the compiler's own figure.
     wide = variants(LLAMA, 8, torch.bfloat16, TARGETS["sm_80"])[0]

@@ -107,7 +107,7 @@ def assert_equal_in_traffic(llm, jobs, expected, wrong_token=11):
 
     assert until_abort == expected[0].token_ids[: len(until_abort)]
     for choice, wanted in zip(choices[:-1], expected, strict=True):
-        (output,) = _output([choice]).outputs
+        (output,) = _output(choice.prompt_token_ids, [choice]).outputs
         assert output.token_ids == wanted.token_ids
         assert (output.text, output.finish_reason) == (wanted.text, wanted.finish_reason)
         for entry, other in zip(output.logprobs or [], wanted.logprobs or [], strict=True):

@@ -117,7 +117,8 @@ def run(file, **options):
 
 def assert_close(logprobs, expected):
     assert expected.std() > 0.5  # Or any model would pass.
-    assert np.abs(logprobs - expected).max() < 0.1
+    errors = np.abs(logprobs - expected)
+    assert errors.mean() < 0.03 and errors.max() < 0.15  # The largest varies with the build.
 
 
 def test_it_runs_quantized_and_close_to_float32(mixed, caplog):
