@@ -8,6 +8,7 @@ It must hold granite.gguf, a Q4_K_M file of Granite 3.1 1B-A400M. TEXT is WikiTe
 
 import argparse
 import json
+import random
 import socket
 import subprocess
 import sys
@@ -19,6 +20,8 @@ from statistics import median
 
 import psutil
 
+from klpm.scripts.bench.client import Job, Target
+from klpm.scripts.bench.results import summarize
 from klpm.scripts.output import new_figure
 from support.demo import fetch_demo_gguf
 from support.server import SERVE, wait_until
@@ -113,18 +116,35 @@ def short(bench):
 
 
 def long(bench):
-    with serving(bench.commands("demo")) as urls:
-        bench.serve("long", urls, "--workload", "long", "long-decode", "--cached-tokens", 7000)
+    """Every round builds on one prefix, which the slowest peer takes over a minute to compute."""
+    peers = [*bench.peers, "ik_llama.cpp -rtr -ctk q8_0 -ctv q8_0"]
+    prefix, runs = random_ids(7000), []
+    with serving(bench.commands("demo", peers=peers)) as urls:
+        targets = [Target(*url.split("="), model=None, api_key=None, timeout=600) for url in urls]
+        for target in targets:
+            target.run([Job(0, prefix, max_tokens=1)])
+        for _ in range(bench.arguments.rounds):
+            for workload, new, output in (("prefill", 512, 1), ("decode", 1, 64)):
+                job = Job(0, prefix + random_ids(new), output)
+                for target in targets:
+                    run = summarize(target.run([job]), 0, 0, uncounted_tokens=len(prefix))
+                    runs.append({"name": target.name, "workload": workload, **run})
+    (bench.folder / "long.json").write_text(json.dumps({"runs": runs}))
+    print(*(speeds_of(runs, figure) for figure in ("prompt", "output")), sep="\n")
+
+
+def random_ids(count):
+    return random.choices(range(1000, 30_000), k=count)
 
 
 def shared(bench):
-    """ik_llama.cpp's slots share no prefix either."""
-    flags = f"-c {32 * 2304} -np 32 --slot-save-path {bench.folder}/"
     for model in ("demo", "granite"):
+        text = ["--corpus", bench.arguments.text] if model == "granite" else []
+        flags = f"-c {32 * (2816 if text else 2304)} -np 32 --slot-save-path {bench.folder}/"
         with serving(bench.commands(model, flags)) as urls:
-            print(model, *urls)
-            text = ["--corpus", bench.arguments.text] if model == "granite" else []
-            bench.script("warm_slots.py", *(url.partition("=")[2] for url in urls), *text)
+            print(model, *urls, flush=True)
+            addresses = [url.partition("=")[2] for url in urls]
+            bench.script("warm_slots.py", *addresses, *text, "--rounds", bench.arguments.rounds)
 
 
 def agents(bench):
@@ -143,10 +163,12 @@ def reuse(bench):
 
 
 def speculation(bench):
-    commands = bench.commands("demo", peers=["llama.cpp -fa off --spec-type ngram-mod"])
-    off = commands.pop("klpm")
-    with serving({"on": [*off, "--speculation", "auto"], "off": off, **commands}) as urls:
-        bench.script("speculation.py", *urls)
+    for model in ("demo", "granite"):
+        print(model, flush=True)
+        commands = bench.commands(model, peers=["llama.cpp -fa off --spec-type ngram-mod"])
+        off = commands.pop("klpm")
+        with serving({"on": [*off, "--speculation", "auto"], "off": off, **commands}) as urls:
+            bench.script("speculation.py", *urls)
 
 
 def paper(bench):
@@ -155,7 +177,7 @@ def paper(bench):
     with serving({name: server + flags.split() for name, flags in POLICIES.items()}) as urls:
         runs = bench.serve("speed", urls[:1], "--workload", "prefill")
         capacity = median(run["prompt_tokens_per_second"] for run in runs) / 1024
-        rates = [round(load * capacity, 1) for load in (1.5, 3)]
+        rates = [round(load * capacity, 1) for load in (1.5, 2.2)]
         flags = ["--requests", 96, "--user-tokens", 896, "--doc-tokens", 128, "--rate", *rates]
         bench.serve("paper", urls, *flags, "--plot", bench.folder / "paper-live.png")
 
@@ -177,11 +199,18 @@ def picture(bench):
 
 
 def lead(file, figure):
-    speeds = {}
-    for run in json.loads(file.read_text())["runs"]:
-        if ("decode" in run["workload"]) == (figure == "output"):
-            speeds.setdefault(run["name"], []).append(run[f"{figure}_tokens_per_second"])
+    speeds = speeds_of(json.loads(file.read_text())["runs"], figure)
     return median(speeds.pop("klpm")) / max(map(median, speeds.values()))
+
+
+def speeds_of(runs, figure):
+    """Returns each server's prompt or output tokens per second, round by round."""
+    speeds = {}
+    for run in runs:
+        assert not run["failures"], (run["name"], run["errors"])
+        if ("decode" in run["workload"]) == (figure == "output"):
+            speeds.setdefault(run["name"], []).append(round(run[f"{figure}_tokens_per_second"], 1))
+    return speeds
 
 
 def main():

@@ -108,12 +108,12 @@ struct QuantizedProduct {
     // Zen 4 reads a third faster if the lines stop in L2. The other builds were tuned for L1.
     constexpr bool kStopsInL2 = kHasByteDot && kLanes == 16;
     constexpr i64 kAhead = kStopsInL2 ? 1024 : 128 * kLanes;
-    constexpr i64 kGroupBytes = Reader::kLayout.group_bytes();
+    constexpr i64 kGroupBytes = Reader::kLayout.group_bytes(), kInputBytes = sizeof(InputGroup);
     const InputGroup* inputs[Rows];
     std::copy_n(band.inputs, Rows, inputs);
     const i64 groups = rounded.groups, panel_bytes = run.segment.panel_bytes;
     // Near the end of its panel, a reader prefetches the one that it will read next.
-    const i64 turn = groups - kAhead * groups / panel_bytes;
+    const i64 turn = (groups - kAhead * groups / panel_bytes) * kInputBytes;
     const i64 part_strips = ceil_div(run.end_strip - run.first_strip, kParts);
     for (i64 first = run.first_strip; first < run.first_strip + part_strips; first++) {
       Reader readers[kParts][2];
@@ -123,16 +123,26 @@ struct QuantizedProduct {
         UNROLL for (int v = 0; v < 2; v++)
           readers[part][v] = Reader(run.segment, strip * kStrip + v * kLanes, 0);
       }
-      Vec sums[kParts][Rows][2] = {};
-      for (i64 g = 0; g < groups; g++) {
-        const i64 ahead = kAhead + (g < turn ? 0 : (kStripPanels - 1) * panel_bytes);
-        const auto input = [&](int r) INLINE_LAMBDA -> auto& { return inputs[r][g]; };
+      const auto fetch = [&](int part, i64 ahead) INLINE_LAMBDA {
+        UNROLL for (i64 panel = 0; panel < kStripPanels; panel++) {
+          const uintptr_t later = (uintptr_t)readers[part][panel].position() + ahead;
+          kStopsInL2 ? prefetch(later) : prefetch_near(later);
+        }
+      };
+      // Nothing has asked for a run's first lines yet, so they would come one by one.
+      for (i64 line = 0; first == run.first_strip && line < kAhead; line += 64)
+        UNROLL for (int part = 0; part < kParts; part++) fetch(part, line);
+      Vec sums[kParts][Rows][2];
+      UNROLL for (int part = 0; part < kParts; part++)
+        UNROLL for (int r = 0; r < Rows; r++) sums[part][r][0] = sums[part][r][1] = splat(0);
+      // It counts in bytes, which an address can add as they are.
+      for (i64 offset = 0; offset < groups * kInputBytes; offset += kInputBytes) {
+        const i64 ahead = kAhead + (offset < turn ? 0 : (kStripPanels - 1) * panel_bytes);
+        const auto input = [&](int r) INLINE_LAMBDA -> auto& {
+          return *(const InputGroup*)((const u8*)inputs[r] + offset);
+        };
         UNROLL for (int part = 0; part < kParts; part++) {
-          UNROLL for (i64 panel = 0; panel < kStripPanels; panel++)
-            UNROLL for (i64 line = 0; line < kGroupBytes; line += 64) {
-              const uintptr_t later = (uintptr_t)readers[part][panel].position() + ahead + line;
-              kStopsInL2 ? prefetch(later) : prefetch_near(later);
-            }
+          UNROLL for (i64 line = 0; line < kGroupBytes; line += 64) fetch(part, ahead + line);
           // Several rows take both vectors at once, so that each activation is loaded only once.
           constexpr int kVectors = Rows == 1 || (Rows > 4 && !kHasMemoryOperands) ? 1 : 2;
           UNROLL for (int v = 0; v < 2; v += kVectors)

@@ -93,7 +93,7 @@ class Team {
   // How many tasks to cut a read of `bytes` into. Several for each thread let fast cores take work
   // from slow ones, but a short run costs bandwidth.
   i64 tasks_for_reading(i64 bytes) const {
-    constexpr i64 kLeastBytes = 256 << 10, kMostBytes = 2 << 20;
+    constexpr i64 kLeastBytes = 1 << 20, kMostBytes = 2 << 20;
     const i64 own = bytes / threads;
     return threads * std::max(ceil_div(own + 1, kMostBytes), std::min<i64>(own / kLeastBytes, 4));
   }
