@@ -121,17 +121,19 @@ template <class Step> i64 repeat(i64 turns, i64 threads, Step step) {
   constexpr int kSums = 12;
 #pragma omp parallel for num_threads(threads)
   for (i64 thread = 0; thread < threads; thread++) {
-    volatile u32 unknown = 0;  // The compiler must not know the operands, or drop the results.
-    Bits x = splat_word(unknown), sums[kSums], total{};
-    UNROLL for (int i = 0; i < kSums; i++) sums[i] = splat_word(unknown);
+    // The compiler must not know the operands, or drop the results. GCC ignores a `volatile` here.
+    Bits opaque[kSums + 1] = {}, sums[kSums];
+    asm volatile("" : "+m"(opaque));
+    Bits x = opaque[kSums];
+    UNROLL for (int i = 0; i < kSums; i++) sums[i] = opaque[i];
     for (i64 turn = 0; turn < turns; turn++)
       UNROLL for (int i = 0; i < kSums; i++) {
         pin(x);
         sums[i] = step(sums[i], x);
         pin(sums[i]);
       }
-    UNROLL for (int i = 0; i < kSums; i++) total += sums[i];
-    unknown = total[0];
+    UNROLL for (int i = 0; i < kSums; i++) opaque[i] = sums[i];
+    asm volatile("" : "+m"(opaque));
   }
   return threads * turns * kSums * kLanes;
 }
