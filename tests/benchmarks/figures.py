@@ -35,7 +35,8 @@ MADE = {
     "Qwen3-30B-A3B": ["Q4_K_M", "--layers=12"],
     "gpt-oss-20b": ["MXFP4_MOE", "--layers=8"],
 }
-PEERS = ("ik_llama.cpp", "ik_llama.cpp -rtr", "llama.cpp -fa on", "llama.cpp -fa off")
+PEERS = ("ik_llama.cpp", "ik_llama.cpp -rtr", "llama.cpp -fa on")
+SMALL_CACHE = "ik_llama.cpp -rtr -ctk q8_0 -ctv q8_0"
 POLICIES = {
     "FCFS": "--k 1 --eviction lru",
     "LPM": "--k inf --ties random --eviction lru",
@@ -117,9 +118,8 @@ def short(bench):
 
 def long(bench):
     """Every round builds on one prefix, which the slowest peer takes over a minute to compute."""
-    peers = [*bench.peers, "ik_llama.cpp -rtr -ctk q8_0 -ctv q8_0"]
     prefix, runs = random_ids(7000), []
-    with serving(bench.commands("demo", peers=peers)) as urls:
+    with serving(bench.commands("demo", peers=[*bench.peers, SMALL_CACHE])) as urls:
         targets = [Target(*url.split("="), model=None, api_key=None, timeout=600) for url in urls]
         for target in targets:
             target.run([Job(0, prefix, max_tokens=1)])
@@ -138,10 +138,12 @@ def random_ids(count):
 
 
 def shared(bench):
+    """ik_llama.cpp is left out: with so many slots, it is several times slower than llama.cpp."""
     for model in ("demo", "granite"):
         text = ["--corpus", bench.arguments.text] if model == "granite" else []
         flags = f"-c {32 * (2816 if text else 2304)} -np 32 --slot-save-path {bench.folder}/"
-        with serving(bench.commands(model, flags)) as urls:
+        peers = ["llama.cpp -fa on", "llama.cpp -fa off"]
+        with serving(bench.commands(model, flags, peers)) as urls:
             print(model, *urls, flush=True)
             addresses = [url.partition("=")[2] for url in urls]
             bench.script("warm_slots.py", *addresses, *text, "--rounds", bench.arguments.rounds)
@@ -149,7 +151,8 @@ def shared(bench):
 
 def agents(bench):
     """The peers have a slot for each conversation, and klpm has as many tokens in all."""
-    with serving(bench.commands("demo", "-c 16384 -np 8")) as urls:
+    peers = ["ik_llama.cpp -rtr", SMALL_CACHE, "llama.cpp -fa on"]
+    with serving(bench.commands("demo", "-c 16384 -np 8", peers)) as urls:
         bench.serve("agents", urls, "--workload", "agents")
 
 
@@ -172,7 +175,7 @@ def speculation(bench):
 
 
 def paper(bench):
-    """The cache holds a third of the users' prefixes. The rates follow the uncached speed."""
+    """The cache holds about a third of the users' prefixes. The rates follow the uncached speed."""
     server = [*SERVE, fetch_demo_gguf(), "--kv-cache-tokens", "8192"]
     with serving({name: server + flags.split() for name, flags in POLICIES.items()}) as urls:
         runs = bench.serve("speed", urls[:1], "--workload", "prefill")
