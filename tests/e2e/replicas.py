@@ -22,7 +22,7 @@ from support.loopback import isolate
 from support.server import Server, running_server, wait_until
 
 CHATS, TURNS, CLIENTS = 12, 4, 4
-FLAGS = "--kv-cache-tokens", 16384, "--served-model-name", "m", "default"
+FLAGS = "--kv-cache-tokens", 16384, "--served-model-name", "m"
 PAGE = 16
 RECOMMENDED = "cache_aware --cache-threshold 0.5"
 BY_EVENTS = (
@@ -107,7 +107,7 @@ def router(model):
         assert share >= 0.9 and min(pages) > max(pages) / 4
         with routing(RECOMMENDED, replicas) as front:
             body = {"model": "m", "query": "Paris", "documents": ["France", "Japan"]}
-            assert len(front.post("/v1/rerank", body)["results"]) == 2
+            assert len(front.post("/v2/rerank", body)["results"]) == 2
             cached_tokens(front, halfway=first.process.kill)
             print("Reranking works, and no request failed when a replica was killed")
 
