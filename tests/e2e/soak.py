@@ -168,6 +168,11 @@ def soak(model, requests, connections, *more_flags):
             asyncio.run(send_all(server.url, seeds, connections, outcomes, samples))
             wait_until(lambda: not any(server.health()[key] for key in ("waiting", "running")))
             memory.append(sum(p.memory_info().rss for p in (http, *http.children())) // 2**20)
+        # A short soak may happen to preempt nobody. These replies cannot all fit the pool.
+        server.post(
+            "/v1/completions", {"prompt": [1], "n": 8, "max_tokens": 200, "ignore_eos": True}
+        )
+        wait_until(lambda: not server.health()["running"])
         health, disk = server.health(), disk_metrics(server.url)
     print(f"{dict(outcomes)}\n{health}\nMiB after each quarter: {memory}")
     print(f"{disk}\nThe most on disk in {len(sizes)} looks: {max(sizes)} of {DISK_CAP} bytes")
