@@ -49,7 +49,6 @@ POLICIES = {
 class Bench:
     def __init__(self, arguments):
         self.arguments, self.folder = arguments, arguments.folder
-        self.peers = arguments.peers
 
     def file(self, model):
         if model == "demo":
@@ -63,15 +62,16 @@ class Bench:
     def script(self, name, *arguments):
         subprocess.run([sys.executable, HERE / name, *map(str, arguments)], check=True)
 
-    def commands(self, model, peer_flags="-c 8192 -np 1", peers=None):
+    def commands(self, model, peer_flags="-c 8192 -np 1", peers=PEERS):
+        """`peers` are the table's own, which --peers replaces."""
         file, checkouts = self.file(model), {"ik_llama.cpp": self.arguments.ik_llama_cpp}
         flags = "--speculation off --kv-cache-tokens 16384 --max-model-len 8192"
         commands = {"klpm": [*SERVE, file, *flags.split()]}
-        for peer in peers or self.peers:
+        for peer in self.arguments.peers or peers:
             name, *own = peer.split()
             program = checkouts.get(name, self.arguments.llama_cpp) / "build/bin/llama-server"
             threads = ["-t", str(psutil.cpu_count())]
-            commands[peer] = [program, "-m", file, *threads, *own, *peer_flags.split()]
+            commands[peer] = [program, "-m", file, *threads, *peer_flags.split(), *own]
         return commands
 
     def serve(self, name, urls, *flags):
@@ -119,7 +119,7 @@ def short(bench):
 def long(bench):
     """Every round builds on one prefix, which the slowest peer takes over a minute to compute."""
     prefix, runs = random_ids(7000), []
-    with serving(bench.commands("demo", peers=[*bench.peers, SMALL_CACHE])) as urls:
+    with serving(bench.commands("demo", peers=[*PEERS, SMALL_CACHE])) as urls:
         targets = [Target(*url.split("="), model=None, api_key=None, timeout=600) for url in urls]
         for target in targets:
             target.run([Job(0, prefix, max_tokens=1)])
@@ -227,7 +227,7 @@ def main():
         parser.add_argument(name, type=Path)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--models", nargs="+", default=["demo", "granite", *MADE])
-    parser.add_argument("--peers", nargs="+", default=PEERS, help="each with its flags")
+    parser.add_argument("--peers", nargs="+", help="in place of the table's, each with its flags")
     arguments = parser.parse_args()
     tables[arguments.table](Bench(arguments))
 

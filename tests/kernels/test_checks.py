@@ -52,4 +52,6 @@ def test_the_checks_notice_a_gated_bias_in_the_wrong_order(method, run_checks, m
         return make(**arguments)
 
     monkeypatch.setattr(backend, method, with_gate_and_up_swapped)
-    assert any("gated matmul" in check.name and not check.passed for check in run_checks(backend))
+    failed = [check.name for check in run_checks(backend) if not check.passed]
+    (matmul,) = (name for name in failed if "experts" not in name)  # Experts have such biases too.
+    assert "gated matmul" in matmul

@@ -42,6 +42,7 @@ CHOSEN_TYPES = {
     "blk.0.attn_k": "F16",  # Fused with quantized neighbours.
     "blk.1.attn_output": "F16",  # On its own.
     "blk.1.ffn_up": "Q2_K",
+    "blk.0.attn_q": "MXFP4",  # In its turn it would fall on the embeddings, which are only read.
     "blk.0.ffn_down": "Q4_K",
     "blk.1.ffn_down": "Q6_K",
 }
@@ -118,7 +119,7 @@ def run(file, **options):
 def assert_close(logprobs, expected):
     assert expected.std() > 0.5  # Or any model would pass.
     errors = np.abs(logprobs - expected)
-    assert errors.mean() < 0.03 and errors.max() < 0.15  # The largest varies with the build.
+    assert errors.mean() < 0.03 and errors.max() < 0.1
 
 
 def test_it_runs_quantized_and_close_to_float32(mixed, caplog):
