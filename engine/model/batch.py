@@ -3,6 +3,7 @@
 To add an input for each token, give `BatchOf` a field before `plan`, and compute it in
 `Planner.plan` (engine/runner/planning.py). The upload and the graphs follow from the fields. The
 decoder must pass it to a kernel as it is: a CPU graph records the backend's kernels and no others.
+The last layers keep only the rows that need logits, and `output_rows` in layer.py picks those.
 """
 
 from collections.abc import Sequence

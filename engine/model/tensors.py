@@ -177,7 +177,10 @@ class QueryKeyNorms:
 
 @dataclass(frozen=True)
 class TokenTable:
-    """A row for each token, which loads as a `Matrix`. The ranks split the tokens."""
+    """A row for each token of the vocabulary, which loads as a `Matrix`. The ranks split them.
+
+    It lies outside the layers. A block's own table is a `Linear`, which `embed` can also read.
+    """
 
     tensor: Stored
 
