@@ -52,14 +52,16 @@ class Admission:
             if request.state is State.WAITING and not self._policy.pauses:
                 self._blocked = request
         # Nothing can start. The paused request that is nearest its end makes room soonest.
-        return min(roster.prefilling, key=_urgency_then_tokens_left, default=None)
+        paused = self._policy.first_to_go_on(roster.prefilling, roster.running())
+        return min(paused, key=_urgency_then_tokens_left, default=None)
 
     def _next(self) -> Request:
-        """Those that have left the queue go first, unless it has a more urgent request."""
+        """Those that have left the queue go first, unless the policy has it overtake them."""
         outside = self._under_way() + self._roster.preempted[::-1]
         if outside:
+            outside = self._policy.first_to_go_on(outside, self._roster.running())
             request = min(outside, key=_urgency)
-            if not (self._queue and self._policy.has_more_urgent(_urgency(request))):
+            if not (self._queue and self._policy.overtakes(request, _urgency(request))):
                 return request
         if self._blocked and self._blocked.state is State.WAITING:
             return self._blocked
@@ -73,7 +75,8 @@ class Admission:
         if not (self._policy.pauses and step.ends_a_prompt):
             return False
         if request.state not in QUEUED:
-            return step.sampled[-1].priority < _urgency(request)
+            first = step.sampled[-1]
+            return first.tenant != request.tenant or first.priority < _urgency(request)
         uncached = self._queue.cost(request)
         start = request.prompt_length - uncached
         return uncached > self._pacer.chunk(step, start, is_alone=False)
@@ -115,7 +118,7 @@ class Admission:
         self._policy.charge(request, tokens)
         # One reply at a time loses patience, so that they do not all become urgent together.
         for reply in self._under_way() + roster.preempted:
-            if reply.priority > request.priority:
+            if reply.tenant == request.tenant and reply.priority > request.priority:
                 reply.overtaken_by += tokens
                 break
         key = request.key(request.computed)

@@ -78,7 +78,8 @@ class Decoding:
     def _preempt_one(self) -> None:
         """Among the least urgent, takes an unfinished prompt, or else the newest reply."""
         roster = self._roster
-        request = max(reversed(roster.replying + roster.prefilling), key=lambda r: r.priority)
+        candidates = roster.policy.first_to_yield(roster.running())
+        request = max(reversed(candidates), key=lambda r: r.priority)
         roster.move(request, State.WAITING if request.state is State.PAUSABLE else State.PREEMPTED)
         self.preemptions += 1
 

@@ -35,9 +35,17 @@ class Policy(ABC):
     def upcoming(self, count: int) -> list[Request]:
         """A guess at who is next: up to `count` from each order that the policy draws on."""
 
-    def has_more_urgent(self, priority: float) -> bool:
-        """Whether a request in the queue has a lower priority value. The queue is not empty."""
+    def overtakes(self, request: Request, urgency: float) -> bool:
+        """Whether the queue, which is not empty, goes before a request that has left it."""
         return False
+
+    def first_to_go_on(self, started: list[Request], running: list[Request]) -> list[Request]:
+        """Narrows down which of `started` gets the next chunk. Priorities decide the rest."""
+        return started
+
+    def first_to_yield(self, running: list[Request]) -> list[Request]:
+        """Narrows down who is preempted. Priorities decide the rest."""
+        return running
 
     def join(self, request: Request) -> None:  # noqa: B027
         """The request has entered the queue."""
@@ -190,8 +198,8 @@ class EarliestDeadline(Policy):
     def upcoming(self, count: int) -> list[Request]:
         return [*islice(self._due, count), *islice(self._cheapest, count)]
 
-    def has_more_urgent(self, priority: float) -> bool:
-        return self._due.first().priority_in_queue < priority
+    def overtakes(self, request: Request, urgency: float) -> bool:
+        return self._due.first().priority < urgency
 
     def charge(self, request: Request, tokens: int) -> None:
         if request.state is not State.PAUSABLE:
@@ -229,7 +237,7 @@ class _RequestOrder:
         best = self._key_at(self._nodes.first())
         for request in others:
             score = self._score(self._tokens(request), request.progress_outside_tree)
-            best = min(best, (request.priority_in_queue, score, request.ticket))
+            best = min(best, (request.priority, score, request.ticket))
         _, _, ticket = best
         return self._queue[ticket]
 

@@ -59,8 +59,7 @@ class Request:
         self.embeds = submission.sampling.embeds
         self.salt = submission.salt
         self.tenant = submission.tenant
-        self.priority = self.priority_in_queue = submission.priority
-        """With several tenants the first is 0, since only their queues keep them apart."""
+        self.priority = submission.priority
         self.prediction = submission.prediction
         self.message_ends, self.shared_ends = submission.message_ends, submission.shared_ends
         self.computed = 0

@@ -32,10 +32,9 @@ class Roster:
         self.requests: dict[int, Request] = {}
         """By id, all that have not ended."""
         self.waiting = WaitingQueue(cache.tree, cache.block_size)
-        self._has_tenants = len(tenant_weights) > 1
         self.policy = (
             FairShares(options, self.waiting, cache, tenant_weights)
-            if self._has_tenants
+            if len(tenant_weights) > 1
             else make_policy(options, self.waiting, cache)
         )
         self.batch = DecodeBatch(cache.block_size)
@@ -55,10 +54,12 @@ class Roster:
     def num_running(self) -> int:
         return len(self.prefilling) + len(self.replying)
 
+    def running(self) -> list[Request]:
+        """The replies from the oldest to the newest, and then the unfinished prompts."""
+        return self.replying + self.prefilling
+
     def add(self, request: Request) -> None:
         self.requests[request.id] = request
-        if self._has_tenants:
-            request.priority = 0
         self.waiting.add(request)
         self.policy.join(request)
         self.tiers.look_up(request)

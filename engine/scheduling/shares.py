@@ -4,7 +4,7 @@ As in DLPM (Cao et al., arXiv 2501.14312), fairness decides whose turn it is and
 what runs, which keeps the reuse of prefixes.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from klpm.engine.cache.prefix_cache import PrefixCache
@@ -50,6 +50,24 @@ class FairShares(Policy):
     def upcoming(self, count: int) -> list[Request]:
         return [request for policy in self._policies for request in policy.upcoming(count)]
 
+    def overtakes(self, request: Request, urgency: float) -> bool:
+        if request.state is State.PREFILLING and not self.pauses:
+            return False
+        tenant = self._most_behind()
+        if tenant == request.tenant:
+            return self._policies[tenant].overtakes(request, urgency)
+        return self._service[tenant] < self._service.get(request.tenant, self._least_service)
+
+    def first_to_go_on(self, started: list[Request], running: list[Request]) -> list[Request]:
+        held = self._held_by(running)
+        tenant = min((request.tenant for request in started), key=held.__getitem__, default=None)
+        return [request for request in started if request.tenant == tenant]
+
+    def first_to_yield(self, running: list[Request]) -> list[Request]:
+        held = self._held_by(running)
+        tenant = max(held, key=held.__getitem__)
+        return [request for request in running if request.tenant == tenant]
+
     def join(self, request: Request) -> None:
         tenant = request.tenant
         if len(self._parts[tenant]) == 1:  # Being idle earns no more than the head start.
@@ -73,6 +91,13 @@ class FairShares(Policy):
     def restart(self) -> None:
         self._service.clear()
         self._least_service = 0
+
+    def _held_by(self, running: list[Request]) -> defaultdict[int, float]:
+        """How many tokens each tenant has in the pool, over its weight."""
+        held: defaultdict[int, float] = defaultdict(float)
+        for request in running:
+            held[request.tenant] += len(request.tokens) / self._weights[request.tenant]
+        return held
 
     def _serve(self, tenant: int, tokens: int) -> None:
         if self._queue:

@@ -117,7 +117,7 @@ class WaitingQueue:
     def _entries(self, request: Request) -> list[tuple[dict[Node, list[Any]], Waiter | int]]:
         """Each index that holds the request, and its entry there."""
         entries: list[tuple[dict[Node, list[Any]], Waiter | int]] = [
-            (index, Waiter(request.priority_in_queue, tokens(request), request.ticket))
+            (index, Waiter(request.priority, tokens(request), request.ticket))
             for queue in self._holders(request)
             for index, tokens in queue._indexes
         ]

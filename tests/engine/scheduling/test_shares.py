@@ -5,7 +5,7 @@ from collections import Counter
 
 import pytest
 
-from klpm.engine.scheduling import shares
+from klpm.engine.scheduling import policies, shares
 from support.scheduling import Harness, undisturbed
 
 POLICIES = [{}, {"k": 2}, {"k": 3, "ties": "random"}]
@@ -104,3 +104,46 @@ def test_being_idle_earns_only_the_head_start(monkeypatch):
         for _ in range(40):
             harness.step()
     assert 0 < computed[1] - computed[0] <= 64 + 2 * 32
+
+
+def with_a_full_pool(priority=0, **policy):
+    """The first tenant has more long replies than fit, and twenty have been preempted."""
+    harness = Harness(pages=128, budget=512, block_size=16, weights=(1, 1), **policy)
+    for own in range(64):
+        harness.add([own] * 8, 400, priority=priority)
+    while harness.scheduler.stats().preemptions < 20:
+        harness.step()
+    return harness
+
+
+@pytest.mark.parametrize("policy", POLICIES, ids=str)
+def test_preempted_replies_do_not_hold_up_another_key(policy):
+    harness = with_a_full_pool(priority=0 if policy else -9, **policy)
+    late = harness.add([99] * 16, 100, tenant=1)
+    for _ in range(100 + 2 * 16):  # It may wait for a page, but is not the one to be preempted.
+        harness.step()
+    assert harness.replies[late] == undisturbed([99] * 16, 100)
+    harness.drain()
+
+
+def test_an_urgent_request_goes_before_its_own_tenants_preempted_replies():
+    harness = with_a_full_pool(priority=10)
+    urgent = harness.add([99] * 16, priority=-10)
+    for _ in range(2):
+        harness.step()
+    assert urgent in harness.finished
+
+
+@pytest.mark.parametrize("tenant", [0, 1])
+def test_preempted_replies_end_among_endless_urgent_requests(tenant, monkeypatch):
+    monkeypatch.setattr(policies, "LEAST_PATIENCE", 0)
+    harness = Harness(pages=24, budget=16, block_size=16, weights=(1, 1))
+    replies = {harness.add([own] * 8, 100, priority=10) for own in range(8)}
+    rng = random.Random(0)
+    while not harness.scheduler.stats().preemptions:
+        harness.step()
+    for _ in range(3000):
+        while len(harness.scheduler.roster.waiting) < 2:
+            harness.add(text(rng, 16), tenant=tenant)
+        harness.step()
+    assert replies <= harness.finished.keys()
