@@ -12,6 +12,7 @@ import psutil
 from msgspec import Struct
 
 _FILESYSTEM_ROOT = Path("/")
+_RUN_ID = "TORCHELASTIC_RUN_ID"
 _NVIDIA_VENDOR = "0x10de"
 _DISPLAY_CLASS = "0x03"
 """The start of a GPU's PCI class, whether or not it has a video output."""
@@ -49,7 +50,7 @@ class Place(Struct, frozen=True):
 
 
 def torchrun_place() -> Place | None:
-    if "TORCHELASTIC_RUN_ID" not in os.environ:
+    if _RUN_ID not in os.environ:
         return None
     return Place(
         rank=int(os.environ["RANK"]),
@@ -99,7 +100,10 @@ def requested_threads() -> int | None:
     first = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     if first == "1" and torchrun_place():
         with suppress(psutil.Error):
-            if "OMP_NUM_THREADS" not in psutil.Process(os.getppid()).environ():
+            # The server's engine is a grandchild of torchrun, which has no place of its own.
+            ancestors = (process.environ() for process in psutil.Process().parents())
+            of_torchrun = next((each for each in ancestors if _RUN_ID not in each), None)
+            if of_torchrun is not None and "OMP_NUM_THREADS" not in of_torchrun:
                 return None
     return int(first) or None if first.isdecimal() else None
 

@@ -71,6 +71,10 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 names = ["TORCHELASTIC_RUN_ID", "RANK", "WORLD_SIZE", "LOCAL_RANK", "LOCAL_WORLD_SIZE"]
 subprocess.run([sys.executable, "-c", sys.argv[1]], env=os.environ | dict.fromkeys(names, "1"))
 """
+LIKE_THE_SERVER = f"""
+import subprocess, sys
+subprocess.run([sys.executable, "-c", {THREADS_OF_A_RANK!r}])
+"""
 
 
 @pytest.mark.parametrize(
@@ -80,12 +84,16 @@ subprocess.run([sys.executable, "-c", sys.argv[1]], env=os.environ | dict.fromke
         ([THREADS_OF_A_RANK], {"OMP_NUM_THREADS": "7"}, 7),
         ([LIKE_TORCHRUN, THREADS_OF_A_RANK], {}, 3),
         ([LIKE_TORCHRUN, THREADS_OF_A_RANK], {"OMP_NUM_THREADS": "1"}, 1),
+        ([LIKE_TORCHRUN, LIKE_THE_SERVER], {}, 3),
+        ([LIKE_TORCHRUN, LIKE_THE_SERVER], {"OMP_NUM_THREADS": "1"}, 1),
     ],
     ids=[
         "MKL's variable",
         "more than the cores",
         "torchrun's default",
         "the user's choice under torchrun",
+        "torchrun's default in the server's engine",
+        "the user's choice in the server's engine",
     ],
 )
 def test_only_the_users_own_number_of_threads_counts(programs, variables, expected):
