@@ -10,7 +10,7 @@ _PART = re.compile(r"(?P<stem>.*)-\d{5}-of-(?P<count>\d{5})\.gguf")
 _DRAFT_PREFIXES = ("mtp-", "eagle3-", "dflash-", "dspark-")
 """llama.cpp's names for the draft models that it speculates with."""
 _QUANTIZATION = re.compile(
-    r"(?<![A-Z0-9])(?:UD-)?(?:[IT]?Q\d(?:_[A-Z0-9]+)*|BF16|FP?16|FP?32|MXFP4)(?![A-Z0-9])"
+    r"(?<![A-Z0-9])(?:UD-)?(?:(?:[IT]?Q|MXFP)\d(?:_[A-Z0-9]+)*|BF16|FP?16|FP?32)(?![A-Z0-9])"
 )
 
 
@@ -38,8 +38,8 @@ def choose_gguf(where: str, files: list[str], tag: str | None) -> list[str]:
     if not models:
         raise StartupError(f"{where}: found no GGUF model")
     matches = [name for name in models if tag is None or _has_tag(name, tag)]
-    if not matches:  # `Q4_K_XL` is short for `UD-Q4_K_XL`, unless a file has that very name.
-        matches = [name for name in models if _has_tag(name, f"UD-{tag}")]
+    for longer in (f"UD-{tag}", f"{tag}_MOE"):  # A tag is short for these, if no file has it.
+        matches = matches or [name for name in models if _has_tag(name, longer)]
     if not matches:
         raise StartupError(f"{where}: found no GGUF model {tag!r}, only {_choices(list(models))}")
     if len(matches) > 1:

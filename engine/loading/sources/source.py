@@ -1,5 +1,6 @@
 """Finds a model's files on disk from what the user typed, and downloads them if needed."""
 
+import logging
 import os
 import re
 import sys
@@ -18,6 +19,8 @@ from klpm.engine.loading.sources.gguf_choice import choose_gguf, gguf_models
 from klpm.engine.model.fit import require_room_before_download
 from klpm.engine.options import EngineOptions
 from klpm.engine.user_files import read_json_object
+
+logger = logging.getLogger("klpm")
 
 SINGLE_FILE = "model.safetensors"
 INDEX_FILE = "model.safetensors.index.json"
@@ -165,6 +168,15 @@ def _holds_only_gguf(files: list[str]) -> bool:
     return not has_safetensors and bool(gguf_models(files))
 
 
+def _warn_of_adapter_beside_gguf(where: str, files: list[str]) -> None:
+    """It is not refused, since trainers leave the adapter beside the file that has it merged in."""
+    if ADAPTER_CONFIG in files:
+        logger.warning(
+            f"{where}: {ADAPTER_CONFIG} is not applied to a GGUF model, which must have the "
+            "adapter merged in already"
+        )
+
+
 def _is_adapter_alone(files: list[str], weights: bool) -> bool:
     """Some trainers save the base model's config.json beside an adapter, but not its weights."""
     has_weights = SINGLE_FILE in files or INDEX_FILE in files or not weights
@@ -182,7 +194,8 @@ def _in_folder(folder: Path, weights: bool) -> Path:
     has_config = os.path.exists(folder / "config.json")
     if has_config and not weights:
         return folder
-    if _holds_only_gguf(_files_in(folder)):
+    if _holds_only_gguf(files := _files_in(folder)):
+        _warn_of_adapter_beside_gguf(str(folder), files)
         return _gguf_in_folder(folder, tag=None)
     if not has_config and not os.path.exists(folder / ADAPTER_CONFIG):
         raise StartupError(f"{folder}: no config.json and no GGUF model here")
@@ -227,6 +240,8 @@ def _fetch_model(repo_id: str, tag: str | None, wanted: _Wanted) -> Path:
         return hub.download(repo_id, files, download_dir, from_cache=listing.is_from_cache)
 
     if tag is not None or _holds_only_gguf(listing.files):
+        if tag is None:
+            _warn_of_adapter_beside_gguf(repo_id, listing.files)
         _refuse_architecture(repo_id, listing.gguf_architecture)
         try:
             parts = choose_gguf(repo_id, listing.files, tag)
@@ -260,7 +275,7 @@ def _fetch_model(repo_id: str, tag: str | None, wanted: _Wanted) -> Path:
 
 def _refuse_architecture(repo_id: str, architecture: str | None) -> None:
     # The hub describes only one file, which may be an image projector or a draft model.
-    if architecture is None or architecture in ("clip", "dflash", "eagle3"):
+    if architecture is None or architecture in ("clip", "dflash", "eagle3", "gemma4-assistant"):
         return
     try:
         require_architecture(architecture)

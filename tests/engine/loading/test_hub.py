@@ -117,8 +117,9 @@ def test_a_tag_fetches_one_model_which_then_resolves_offline(publish, monkeypatc
         resolve_model("owner/m:F16")
 
 
-def test_a_repository_needs_a_tag_only_if_it_has_several_models(publish):
-    repository = publish(GGUF, architecture="clip")
+@pytest.mark.parametrize("of_a_side_file", ["clip", "gemma4-assistant"])
+def test_a_repository_needs_a_tag_only_if_it_has_several_models(publish, of_a_side_file):
+    repository = publish(GGUF, architecture=of_a_side_file)
     with pytest.raises(StartupError, match=r"owner/m:CHOICE.* Q8_0, Q4_K_M$"):
         resolve_model("owner/m")
     assert not repository.fetched()

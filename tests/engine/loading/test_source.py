@@ -103,6 +103,18 @@ def test_a_tag_may_leave_out_ud(tmp_path):
     assert resolve_model(f"{folder}:q4_k_xl").path == str(folder / "m-UD-Q4_K_XL.gguf")
 
 
+@pytest.mark.parametrize("tag", ["MXFP4", "mxfp4_moe"])
+def test_a_tag_may_leave_out_moe(tmp_path, tag):
+    folder = folder_of(tmp_path, "m-MXFP4_MOE.gguf", "m-Q4_K_M.gguf")
+    assert resolve_model(f"{folder}:{tag}").path == str(folder / "m-MXFP4_MOE.gguf")
+
+
+def test_an_adapter_beside_a_gguf_model_is_named(tmp_path, caplog):
+    folder = folder_of(tmp_path, "m.gguf", "adapter_config.json")
+    assert resolve_model(folder).path == str(folder / "m.gguf")
+    assert "adapter_config.json is not applied" in caplog.text
+
+
 def test_a_gguf_adapter_is_refused_by_its_type(tiny_model, tmp_path):
     file = save_as_gguf(tiny_model, tmp_path / "m.gguf", metadata={"general.type": "adapter"})
     with pytest.raises(StartupError, match=r"general\.type is 'adapter'"):
