@@ -81,7 +81,8 @@ class ServerOptions(ApiOptions):
     def keys(self) -> list[str]:
         for given in (self.api_key, *map(os.environ.get, _KEY_VARIABLES)):
             if given is not None:
-                return list(dict.fromkeys(given.split("\n")))
+                # A header cannot carry white space at a key's ends, such as a file's line endings.
+                return list(dict.fromkeys(key.strip() for key in given.splitlines() or [""]))
         return []
 
 

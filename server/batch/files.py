@@ -1,5 +1,6 @@
 """Reads a batch's requests, and appends its results so that a later run can go on from them."""
 
+import codecs
 import fcntl
 import io
 import json
@@ -7,7 +8,7 @@ import os
 import secrets
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -15,7 +16,8 @@ import msgspec
 
 from klpm.engine.errors import StartupError
 
-_OPENING = b'{"id":"batch_req_'
+_ID_PREFIX = "batch_req_"
+_OPENING = f'{{"id":"{_ID_PREFIX}'.encode()
 
 
 class Line(NamedTuple):
@@ -44,6 +46,7 @@ class _Error(msgspec.Struct):
 class Result(msgspec.Struct):
     """What a later run needs of a line of the output."""
 
+    id: str
     custom_id: str | None
     error: _Error | None
 
@@ -75,10 +78,19 @@ def _parse(number: int, text: str) -> Line:
     except UnicodeError:
         return Line(number, custom_id, fault="it is not UTF-8 or UTF-16 text")
     except (msgspec.DecodeError, RecursionError) as error:
-        return Line(number, custom_id, fault=str(error))
+        return Line(number, custom_id or _loosely_read_id(text), fault=str(error))
     if request.method.upper() != "POST":
         return Line(number, custom_id, fault="method must be POST")
     return Line(number, custom_id, request.url, bytes(request.body))
+
+
+def _loosely_read_id(text: str) -> str | None:
+    """Python's `json` writes NaN and lone surrogates, which are not JSON, and reads them back."""
+    with suppress(ValueError, RecursionError, LookupError, TypeError):
+        custom_id = json.loads(text)["custom_id"]
+        if isinstance(custom_id, str) and custom_id.isprintable():
+            return custom_id
+    return None
 
 
 class Output:
@@ -96,22 +108,29 @@ class Output:
                 raise StartupError(f"another batch is writing {path}") from None
 
     def earlier_results(self) -> Iterator[Result]:
-        """Cuts off the part of a line that a killed run has left."""
+        """Cuts off the part of a line that a killed run has left. The user may have edited it."""
         if not self._is_regular:
             return
         with _naming(self._path), open(self._path, "rb") as file:
             for number, data in enumerate(file, 1):
+                is_whole = data.endswith(b"\n")
                 begun = data.rstrip(b"\0")[: len(_OPENING)]  # A power cut can leave zeros.
-                if not data.endswith(b"\n") and _OPENING.startswith(begun):
+                if not is_whole and _OPENING.startswith(begun):
                     self._file.truncate(file.tell() - len(data))
                     return
-                try:
-                    if begun != _OPENING:
-                        raise ValueError
-                    yield msgspec.json.decode(data, type=Result)
-                except (ValueError, msgspec.DecodeError):
-                    message = f"{self._path}, line {number}: not a result of klpm run-batch"
-                    raise StartupError(f"{message}; choose another output file") from None
+                if text := data.removeprefix(codecs.BOM_UTF8).strip():
+                    yield self._result(number, text)
+                    if not is_whole:
+                        self._file.write(b"\n")
+                        return
+
+    def _result(self, number: int, text: bytes) -> Result:
+        with suppress(ValueError, msgspec.DecodeError):
+            result = msgspec.json.decode(text, type=Result)
+            if result.id.startswith(_ID_PREFIX):
+                return result
+        message = f"{self._path}, line {number}: not a result of klpm run-batch"
+        raise StartupError(f"{message}; choose another output file")
 
     def write(self, line: Line, response: dict[str, Any] | None, fault: str | None) -> None:
         error = None
@@ -119,7 +138,7 @@ class Output:
             code = "request_failed" if response else "invalid_line"
             error = {"code": code, "message": f"line {line.number}: {fault}", "line": line.number}
         result = {
-            "id": f"batch_req_{secrets.token_hex(16)}",
+            "id": f"{_ID_PREFIX}{secrets.token_hex(16)}",
             "custom_id": line.custom_id,
             "response": response,
             "error": error,

@@ -5,13 +5,14 @@ import random
 import subprocess
 import sys
 import time
+from contextlib import closing
 
 import pytest
 
 from klpm.engine import LLM, SamplingParams
 from klpm.engine.errors import StartupError
 from klpm.scripts import run_batch
-from klpm.server.batch.files import read_lines
+from klpm.server.batch.files import Line, Output, read_lines
 from support.models import save_tiny_llama
 from support.server import wait_until
 
@@ -117,6 +118,23 @@ def test_killed_at_random_it_gives_each_result_once(model, tmp_path, kills):
     results = run(model, tmp_path)
     numbers = [r["error"]["line"] - 1 if r["error"] else int(r["custom_id"]) for r in results]
     assert sorted(numbers) == list(range(count))
+
+
+@pytest.mark.parametrize("ending", ["", "\r\n\r\n"])
+def test_an_output_that_was_edited_is_continued(tmp_path, ending):
+    path = tmp_path / "out"
+    kept = [json.dumps({"id": "batch_req_1", "custom_id": name, "error": None}) for name in "ab"]
+    path.write_text("\n\n".join(kept) + ending, encoding="utf-8-sig")
+    for expected in ("ab", "abc"):
+        with closing(Output(path)) as output:
+            assert [result.custom_id for result in output.earlier_results()] == list(expected)
+            output.write(Line(3, "c"), {}, None)
+
+
+def test_a_line_that_only_python_can_read_keeps_its_id(tmp_path):
+    (tmp_path / "in").write_text(line("a", {"temperature": float("nan")}))
+    (read,) = read_lines(tmp_path / "in")
+    assert read.custom_id == "a" and "malformed" in read.fault
 
 
 @pytest.mark.parametrize(

@@ -78,3 +78,10 @@ def test_one_tenant_cannot_fill_the_queue():
         add(1, tenant=1)
     backlog.discard(11)
     add(1, tenant=1)
+
+
+def test_keys_come_from_a_file_as_editors_save_it():
+    assert ServerOptions(api_key="a\r\nb \r\nc\n").keys == ["a", "b", "c"]
+    for unset in ("", "\n", " "):
+        with pytest.raises(StartupError, match="is empty"):
+            ServerOptions(api_key=unset)
