@@ -26,7 +26,7 @@ def message_ends(prompt: bytes, eos_token_ids: Collection[int]) -> list[int]:
 
 
 def shared_ends(chat: Chat, token_ids: Sequence[int], tokenizer: Tokenizer) -> list[int]:
-    """The end of each text that the client has marked, and of the tools if they come first."""
+    """The end of each text or tool that is marked, and of all tools if they come first."""
     if not (chat.tools or chat.cache_marks):
         return []
     spellings = {token: tokenizer.token_bytes(token) for token in set(token_ids)}
@@ -35,6 +35,11 @@ def shared_ends(chat: Chat, token_ids: Sequence[int], tokenizer: Tokenizer) -> l
     if chat.tools:
         first = plain_messages(chat.messages[:2])[0]
         offsets.append(text.find(_trimmed(first["content"])))
+    if chat.marked_tools:
+        # A tool ends about where the next one's name begins.
+        following = list(_starts_of_names(chat, text))[1:]
+        marked = chat.marked_tools[-_MOST_MARKS:]
+        offsets += [following[index] for index in marked if index < len(following)]
     for mark in map(_trimmed, chat.cache_marks[-_MOST_MARKS:]):
         if mark and mark in text:
             offsets.append(text.rfind(mark) + len(mark))
@@ -48,7 +53,7 @@ def place_of(chat: Chat, token_ids: Sequence[int], tokenizer: Tokenizer, token: 
         tokenizer.decode(token_ids[:end], skip_special_tokens=False).encode()
         for end in (None, token, token + 1)
     )
-    names = [tool["function"]["name"].encode(errors="replace") for tool in chat.tools]
+    names = _tool_names(chat)
     place, position = None, 0
     for index, piece in _texts_of(chat):
         start = text.find(piece, position)
@@ -62,6 +67,21 @@ def place_of(chat: Chat, token_ids: Sequence[int], tokenizer: Tokenizer, token: 
             break
         place, position = f"messages[{index}]", start + len(piece)
     return place
+
+
+def _tool_names(chat: Chat) -> list[bytes]:
+    return [tool["function"]["name"].encode(errors="replace") for tool in chat.tools]
+
+
+def _starts_of_names(chat: Chat, text: bytes) -> Iterator[int]:
+    """Where the prompt lists each tool, up to the first that it lacks."""
+    position = 0
+    for name in _tool_names(chat):
+        start = text.find(name, position)
+        if start < 0:
+            return
+        yield start
+        position = start + len(name)
 
 
 def _texts_of(chat: Chat) -> Iterator[tuple[int, bytes]]:

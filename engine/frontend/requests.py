@@ -28,6 +28,8 @@ class Chat:
     template_kwargs: Mapping[str, Any] | None = None
     cache_marks: Sequence[str] = ()
     """The texts that the client has marked with `cache_control`, in order."""
+    marked_tools: Sequence[int] = ()
+    """The indices of the tools that have such a mark."""
 
     @property
     def is_continued(self) -> bool:

@@ -19,6 +19,7 @@ _TIP_TOKENS = 512
 """A conversation's next turn usually parts from the last within so many tokens of its end."""
 _BEFORE_THE_END = (128, 64)
 """A prompt that is a long template with a short question parts from the next one about here."""
+_MESSAGES_OF_A_FIRST_TURN = 2
 _LEAST_GAIN = 8
 """Computing about this many tokens takes as long as copying a state."""
 _MOST_COMPARED = 32
@@ -90,10 +91,13 @@ class Checkpointer(States):
         usable = [
             each for each in cache.checkpoints_in(request.reusable_to_the_token()) if each.rank
         ]
-        passed = [each for each in usable if each.tokens < request.prompt_length - _TIP_TOKENS]
+        last_message_start = max(request.message_ends[:-1], default=0)
+        tip_start = max(request.prompt_length - _TIP_TOKENS, last_message_start)
+        passed = [each for each in usable if each.tokens < tip_start]
         for checkpoint in passed:
             if checkpoint.kind.is_tip:
-                cache.change_kind(checkpoint, _PASSED)
+                ends_a_message = checkpoint.tokens in request.message_ends
+                cache.change_kind(checkpoint, _MESSAGE if ends_a_message else _PASSED)
         if not usable:
             return None
         source = usable[0]
@@ -135,11 +139,13 @@ class Checkpointer(States):
 def _places(request: Request, start: int) -> Iterator[tuple[int, Kind]]:
     """The places that the prompt alone suggests. Some lie outside the chunk from `start`."""
     length, ends = request.prompt_length, request.message_ends
+    # A chat that has had a reply goes on at the end of a message, and seldom parts inside one.
+    near_tip = GRID if len(ends) > _MESSAGES_OF_A_FIRST_TURN else NEAR_TIP
     for tokens in range(round_up(start, GRID_TOKENS), request.computed + 1, GRID_TOKENS):
-        kind = NEAR_TIP if length - _TIP_TOKENS <= tokens <= length else GRID
+        kind = near_tip if length - _TIP_TOKENS <= tokens <= length else GRID
         yield tokens, kind._replace(is_stored=tokens % _STORED_GRID_TOKENS == 0)
     for distance in _BEFORE_THE_END:
-        yield length - distance, NEAR_TIP
+        yield length - distance, near_tip
     yield length - 1, _TIP
     for tokens in ends:
         yield tokens, _TIP if tokens == ends[-1] else SHARED if tokens == ends[0] else _MESSAGE

@@ -70,6 +70,7 @@ def chat(body: schemas.CountTokensRequest) -> Chat:
         reasoning_effort=_reasoning_effort(body),
         template_kwargs=body.chat_template_kwargs,
         cache_marks=_cache_marks(body),
+        marked_tools=[index for index, tool in enumerate(body.tools) if tool.cache_control],
     )
 
 

@@ -114,6 +114,7 @@ def _chat(body: schemas.Conversation, messages: list[schemas.Message]) -> Chat:
         add_generation_prompt=body.add_generation_prompt,
         template_kwargs=body.chat_template_kwargs,
         cache_marks=[text for message in messages for text in _cache_marks(message)],
+        marked_tools=[index for index, tool in enumerate(body.tools) if tool.cache_control],
     )
 
 

@@ -188,6 +188,12 @@ def test_each_dialect_resumes_at_marks_and_after_the_tools(models):
             assert found == [0, len("null") + 40]
         found = [cached("/v1/chat/completions", own * 30, tools=tools) for own in "yz"]
         assert found[0] == 0 and found[1] > 80
+        function = tools[0]["function"] | {"input_schema": {}}
+        for path, tool in (("/v1/chat/completions", tools[0]), ("/v1/messages", function)):
+            tool = tool | {"cache_control": marked["cache_control"]}
+            others = [json.loads(json.dumps(tool).replace("look", own * 30)) for own in "yz"]
+            found = [cached(path, "x", tools=[tool, each], cache_salt=path) for each in others]
+            assert found[1] > 120
         with urlopen(f"{server.url}/metrics") as response:
             metrics = response.read().decode()
     # After each mark, the line break before the next part matched too.

@@ -152,6 +152,20 @@ def test_a_shared_prefix_outlasts_many_one_off_prompts():
         assert cached == (1000 if seed > 1 else 0)
 
 
+@pytest.mark.parametrize("count", [4, 8])
+def test_chats_that_take_turns_need_about_two_states_each(count):
+    harness, computed = hybrid(states=2 * count + 1), 0
+    chats = [(text(1000, 0), [1000]) for _ in range(count)]
+    for turn in range(4):
+        for own, (tokens, ends) in enumerate(chats, start=1):
+            tokens += text(300, 10 * own + turn)
+            ends.append(len(tokens))
+            computed += len(tokens) - cached_by(harness, tokens + [7] * 5, message_ends=list(ends))
+            tokens += text(50, 100 * own + turn)  # The template shows the reply in its own way.
+            ends.append(len(tokens))
+    assert computed <= 1.05 * (1000 + count * (300 + 3 * 350))
+
+
 @pytest.mark.parametrize(("eviction", "is_kept"), [("queue", True), ("lru", False)])
 def test_what_the_queue_wants_is_spared(eviction, is_kept):
     harness, prompt = hybrid(states=3, k=1, eviction=eviction, max_num_seqs=1), text(40, 0)
