@@ -419,7 +419,11 @@ class DSPy:
         self.dspy, self.model = dspy, f"openai/{model}"
         # Its cache would answer a second run without the server.
         dspy.configure_cache(enable_disk_cache=False, enable_memory_cache=False)
-        self.lm = dspy.LM(self.model, api_base=f"{url}/v1", api_key=KEY, **SHORT)
+
+        class LM(dspy.LM):
+            supports_response_schema = True
+
+        self.lm = LM(self.model, api_base=f"{url}/v1", api_key=KEY, **SHORT)
         self.overflow = (dspy.ContextWindowExceededError,)
 
     def chat(self, question):
@@ -442,9 +446,8 @@ class DSPy:
             question: str = self.dspy.InputField()
             city: City = self.dspy.OutputField()
 
-        # For a model that it does not know, Predict describes the schema only in words. That
-        # confuses the demo model, so its answer need only be one of the cities.
-        with self.dspy.context(lm=self.lm):
+        # Predict's long instructions confuse the demo model, so any of the cities will do.
+        with self.dspy.context(lm=self.lm, adapter=self.dspy.JSONAdapter()):
             assert self.dspy.Predict(Answer)(question=question).city in get_args(City)
         (reply,) = self.lm(question, response_format=Capital)
         return Capital.model_validate_json(reply)
