@@ -91,6 +91,7 @@ CUresult cuGetErrorString(CUresult error, const char **text) {
 
 // Settings that change nothing here.
 CUresult cuCtxSetCurrent(CUcontext context) { return CUDA_SUCCESS; }
+CUresult cuModuleUnload(CUmodule module) { return CUDA_SUCCESS; }
 CUresult cuFuncSetCacheConfig(CUfunction function, CUfunc_cache config) { return CUDA_SUCCESS; }
 CUresult cuFuncSetAttribute(CUfunction function, CUfunction_attribute attribute, int value) {
   return CUDA_SUCCESS;
@@ -99,6 +100,9 @@ CUresult cuFuncSetAttribute(CUfunction function, CUfunction_attribute attribute,
 // Triton links against these, but a launch does not call them.
 CUresult cuCtxGetLimit(size_t *value, CUlimit limit) { return CUDA_ERROR_NOT_SUPPORTED; }
 CUresult cuCtxSetLimit(CUlimit limit, size_t value) { return CUDA_ERROR_NOT_SUPPORTED; }
+CUresult cuStreamIsCapturing(CUstream stream, CUstreamCaptureStatus *status) {
+  return CUDA_ERROR_NOT_SUPPORTED;
+}
 CUresult cuDevicePrimaryCtxRetain(CUcontext *context, CUdevice device) {
   return CUDA_ERROR_NOT_SUPPORTED;
 }
