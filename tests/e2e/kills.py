@@ -28,6 +28,7 @@ def main():
         always_load(patch)
         model = save_tiny_llama(Path(scratch, "model"), **shape)
         counts = survive_kills(model, Path(scratch, "cache"), range(kills), arguments.files)
+    assert counts["restarts with a hit"], "nothing was loaded, so nothing was checked"
     print(f"No reply differed after {kills} kills: {dict(counts)}")
 
 

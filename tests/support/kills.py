@@ -19,11 +19,12 @@ MOMENTS = ("inside the file", "before the rename", "after the rename")
 
 def survive_kills(model, cache, seeds, most_files=3):
     """Returns counts of what happened. An engine dies within `most_files`. Needs `always_load`."""
-    counts = Counter()
+    counts, prompt = Counter(), []
     with start(model, None, enable_prefix_caching=False) as uncached:
         for seed in seeds:
             rng = random.Random(seed)
-            prompt = rng.choices(range(10, 300), k=97)
+            # A hybrid model hits only with all of a prompt's files, so every other prompt goes on.
+            prompt = (prompt if seed % 2 else []) + rng.choices(range(10, 300), k=97)
             moment = MOMENTS[seed % len(MOMENTS)]
             child = os.fork()
             if child == 0:

@@ -21,7 +21,7 @@ HEADER_BYTES, LABEL_BYTES = 1024, 80
 def test_kills_during_writes(tiny_model, cache, complaints):
     counts = survive_kills(tiny_model, cache, range(6))
     assert counts["partial files"] == 4
-    assert counts["restarts with a hit"] >= 2
+    assert counts["restarts with a hit"] > 3  # So some hit what a killed engine wrote.
     assert not complaints()
 
 
@@ -30,6 +30,7 @@ def test_kills_during_writes_of_checkpoints(tmp_path, cache, complaints):
     model = save_tiny_llama(tmp_path / "hybrid", **FAMILY_SHAPES["qwen3.5-moe"])
     counts = survive_kills(model, cache, range(6), most_files=5)
     assert counts["partial files"] == 4 and not complaints()
+    assert counts["restarts with a hit"] >= 2
 
 
 def cut_to(size):
