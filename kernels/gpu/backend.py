@@ -37,6 +37,7 @@ from klpm.kernels.sampling.edits import EDIT_WORDS, Edits, TokenCounts
 
 Launch = Callable[..., None]
 """Takes a kernel's name, its grid, and by keyword its arguments, constants and options."""
+_MOST_REGISTERS = 255
 
 
 class TritonBackend(ReferenceBackend):
@@ -53,7 +54,7 @@ class TritonBackend(ReferenceBackend):
             raise UnsupportedError("the Triton kernels have no int16 KV cache")
         self.gpu, launch = target or _find_target(config)
         super().__init__(config)
-        self._launch = partial(launch, enable_fp_fusion=True)
+        self._launch: Launch = partial(_launch_on, self.gpu, launch, enable_fp_fusion=True)
         self.products = QuantizedProducts(config, self.gpu, self._launch)
         self._mixtures = Mixtures(self._launch, self.products.fused_depth)
 
@@ -230,6 +231,7 @@ class TritonBackend(ReferenceBackend):
                 HEAD_DIM=config.head_dim, PAGE=config.block_size, MIN_TOKENS=min_tokens,
                 ROWS=tile.rows, KEYS=tile.keys, DIMS=tile.dims,
                 num_warps=tile.warps, num_stages=tile.stages,
+                needs_registers=not self.gpu.uses_tensor_cores,
             )  # fmt: skip
         dims = self._tiles.wide.dims
         self._launch(
@@ -310,6 +312,15 @@ class DenseCounts:
 
     def release(self, row: int) -> None:
         pass  # An unused row costs nothing, and `fill` clears it.
+
+
+def _launch_on(
+    gpu: Gpu, launch: Launch, /, *given: object, needs_registers: bool = False, **arguments: object
+) -> None:
+    """Unless it is told the limit, NVIDIA's assembler may spill to fit more programs at once."""
+    if needs_registers and gpu.platform == "cuda":
+        arguments["maxnreg"] = _MOST_REGISTERS
+    launch(*given, **arguments)
 
 
 def _find_target(config: KernelConfig) -> tuple[Gpu, Launch]:

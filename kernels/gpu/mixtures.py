@@ -144,13 +144,15 @@ class Mixtures:
         most_tiles = min(total, (total + experts * (tile.rows - 1)) // tile.rows)
         for segment in projection.segments:
             own, outputs = out[:, segment.columns], segment.arguments["codes"].shape[1]
+            # Rows that are not aligned are loaded value by value, which takes many more registers.
+            depth = 32 if segment.arguments["width"] % 16 else self._depth
             self._launch(
                 "expert_matmul", (most_tiles, ceil_div(outputs, tile.outputs)),
                 x=x, x_stride=x.stride(0), pairs=total, pairs_per_row=pairs_per_row,
                 out=own, outputs=outputs, out_stride=own.stride(0), out_step=own.stride(1),
                 lists=pairs.lists, list_length=list_length, counts=pairs.counts,
                 **segment.arguments, EXPERTS=experts, COLUMNS=next_power_of_two(experts),
-                ROWS=tile.rows, OUTPUTS=tile.outputs, DEPTH=self._depth,
+                ROWS=tile.rows, OUTPUTS=tile.outputs, DEPTH=depth,
                 num_warps=tile.warps, num_stages=2,
             )  # fmt: skip
         return out

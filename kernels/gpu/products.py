@@ -218,6 +218,7 @@ def weight_arguments(planes: Planes) -> dict[str, Any]:
         "ZERO": format.zero,
         "BLOCK": planes.type.length,
         "RUN": 0 if multiples is None else planes.width // multiples.shape[1],
+        "needs_registers": True,
     }
 
 
