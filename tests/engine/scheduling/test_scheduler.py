@@ -24,6 +24,11 @@ def test_random_traffic_gets_right_tokens_and_loses_no_page(seed):
     random_traffic(seed)
 
 
+@pytest.mark.parametrize("seed", range(40))
+def test_random_traffic_of_several_tenants(seed):
+    random_traffic(seed, weights=(1, 2, 5))
+
+
 def test_random_traffic_pauses_copies_preempts_and_aborts_together(monkeypatch):
     harness, seen = Harness(pages=16, budget=5, overlap=True), []
 
@@ -77,12 +82,16 @@ def assert_the_states_decide_who_is_where(scheduler):
     ]:
         expected = [request.id for request in requests if request.state.name in states.split()]
         assert sorted(request.id for request in members) == expected
-    for index in scheduler.cache.tree._indexes:
-        tickets = {node: sorted(waiter.ticket for waiter in own) for node, own in index.items()}
-        assert tickets == {node: node.waiters for node in scheduler.cache.tree if node.waiters}
+    assert scheduler.cache.tree.root.waiters == sorted(roster.waiting._requests)
+    for queue in roster.waiting._parts or [roster.waiting]:
+        own = queue._requests.keys()
+        expected = {node: [t for t in node.waiters if t in own] for node in scheduler.cache.tree}
+        for index, _ in queue._indexes:
+            tickets = {node: sorted(waiter.ticket for waiter in index[node]) for node in index}
+            assert tickets == {node: waiters for node, waiters in expected.items() if waiters}
 
 
-def random_traffic(seed):
+def random_traffic(seed, weights=()):
     rng = random.Random(seed)
     size, k = rng.choice([1, 2, 4]), rng.choice([1, 2, "inf", "auto", "auto", "auto"])
     harness = Harness(
@@ -95,18 +104,21 @@ def random_traffic(seed):
         eviction=rng.choice(["lru", "queue"]),
         max_num_seqs=rng.choice([1, 3, 50]),
         enable_prefix_caching=seed % 10 != 0,
+        weights=weights,
     )
     harness.is_another_rank = seed % 3 == 0
-    drive(harness, rng, steps=150, priorities=[-1, 0, 0, 3] if k == "auto" else [0])
+    priorities = [-1, 0, 0, 3] if k == "auto" else [0]
+    drive(harness, rng, steps=150, priorities=priorities, tenants=len(weights))
 
 
-def drive(harness, rng, steps, priorities):
+def drive(harness, rng, steps, priorities, tenants=0):
     jobs, aborted = {}, set()
     for _ in range(steps):
         if rng.random() < 0.35:
             prompt = [int(rng.random() < 0.15) for _ in range(rng.randint(1, 24))]
             job = prompt, rng.randint(1, 16), rng.choice([(), (), (2,)])
-            jobs[harness.add(*job, priority=rng.choice(priorities))] = job
+            tenant = rng.randrange(tenants) if tenants else 0
+            jobs[harness.add(*job, priority=rng.choice(priorities), tenant=tenant)] = job
         if jobs and rng.random() < 0.15:
             victim = rng.choice(list(jobs)[-8:])
             aborted.add(victim)
