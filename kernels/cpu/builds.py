@@ -20,7 +20,8 @@ class Build(NamedTuple):
 
 def _x86(*features: str) -> Build:
     needed = ("avx2", "fma", "f16c", *features)
-    return Build("x86_64", needed, tuple(f"-m{name.replace('_', '')}" for name in needed))
+    flags = tuple(f"-m{name.replace('_', '')}" for name in needed)
+    return Build("x86_64", needed, (*flags, "-mprfchw"))  # Haswell ignores that hint.
 
 
 _AVX512 = ("avx512f", "avx512bw", "avx512dq", "avx512vl")

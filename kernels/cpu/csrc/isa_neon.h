@@ -195,6 +195,7 @@ INLINE void round_to_bytes(const float* x, float factor, u32* to, CodeSums* halv
 
 INLINE void prefetch(uintptr_t address) { __builtin_prefetch((const void*)address, 0, 2); }
 INLINE void prefetch_near(uintptr_t address) { __builtin_prefetch((const void*)address, 0, 3); }
+INLINE bool reads_faster_into_l2() { return false; }
 INLINE void spin() { asm volatile("isb"); }  // Unlike yield, it takes some time.
 INLINE void pin(Bits& x) { asm volatile("" : "+w"(x.low), "+w"(x.high)); }
 

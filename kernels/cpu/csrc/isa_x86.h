@@ -77,6 +77,16 @@ INLINE void round_to_bytes(const float* x, float factor, u32* to, CodeSums* halv
 
 INLINE void prefetch(uintptr_t address) { _mm_prefetch((const char*)address, _MM_HINT_T1); }
 INLINE void prefetch_near(uintptr_t address) { _mm_prefetch((const char*)address, _MM_HINT_T0); }
+// Zen 4 does, by a third. It is the only processor of AMD's family 19h with AVX-512.
+INLINE bool reads_faster_into_l2() {
+  if (kLanes == 8) return false;
+  static const bool is_zen4 = [] {
+    unsigned version = 0, other;
+    __get_cpuid(1, &version, &other, &other, &other);
+    return (version >> 8 & 0xf) + (version >> 20 & 0xff) == 0x19;
+  }();
+  return is_zen4;
+}
 INLINE void spin() { _mm_pause(); }
 INLINE void pin(Bits& x) { asm("" : "+v"(x)); }
 

@@ -23,6 +23,7 @@ struct CodeSums { i16 front, back; };
 #if defined(__aarch64__)
 #include "isa_neon.h"
 #else
+#include <cpuid.h>
 #include <immintrin.h>
 #if defined(__AVX512F__)
 #include "isa_avx512.h"
@@ -74,6 +75,7 @@ void round_to_bytes(const float* x, float factor, u32* to, CodeSums* halves);
 // Hints. A prefetched address may lie past the end of its array.
 void prefetch(uintptr_t address);       // Into L2.
 void prefetch_near(uintptr_t address);  // Into L1.
+bool reads_faster_into_l2();  // Whether a long read should use the first of those.
 void spin();
 void pin(Bits& x);  // Hides the value from the compiler, which then cannot reorder a chain of sums.
 

@@ -105,9 +105,9 @@ struct QuantizedProduct {
   // reads several streams at once.
   template <class Reader, int Rows> NOINLINE void stream(const Run& run, const Band& band) const {
     constexpr int kParts = Rows == 1 && kHasMemoryOperands ? 2 : 1;
-    // Zen 4 reads a third faster if the lines stop in L2. The other builds were tuned for L1.
-    constexpr bool kStopsInL2 = kHasByteDot && kLanes == 16;
-    constexpr i64 kAhead = kStopsInL2 ? 1024 : 128 * kLanes;
+    // Several rows read half as many streams, and so must look twice as far ahead.
+    constexpr i64 kAhead = (Rows == 1 ? 128 : 256) * kLanes;
+    const bool stops_in_l2 = reads_faster_into_l2();
     constexpr i64 kGroupBytes = Reader::kLayout.group_bytes(), kInputBytes = sizeof(InputGroup);
     const InputGroup* inputs[Rows];
     std::copy_n(band.inputs, Rows, inputs);
@@ -123,15 +123,16 @@ struct QuantizedProduct {
         UNROLL for (int v = 0; v < 2; v++)
           readers[part][v] = Reader(run.segment, strip * kStrip + v * kLanes, 0);
       }
-      const auto fetch = [&](int part, i64 ahead) INLINE_LAMBDA {
-        UNROLL for (i64 panel = 0; panel < kStripPanels; panel++) {
-          const uintptr_t later = (uintptr_t)readers[part][panel].position() + ahead;
-          kStopsInL2 ? prefetch(later) : prefetch_near(later);
-        }
+      const auto fetch = [&](int part, i64 ahead, i64 bytes, bool into_l2) INLINE_LAMBDA {
+        UNROLL for (i64 line = 0; line < bytes; line += 64)
+          UNROLL for (i64 panel = 0; panel < kStripPanels; panel++) {
+            const uintptr_t later = (uintptr_t)readers[part][panel].position() + ahead + line;
+            into_l2 ? prefetch(later) : prefetch_near(later);
+          }
       };
       // Nothing has asked for a run's first lines yet, so they would come one by one.
       for (i64 line = 0; first == run.first_strip && line < kAhead; line += 64)
-        UNROLL for (int part = 0; part < kParts; part++) fetch(part, line);
+        UNROLL for (int part = 0; part < kParts; part++) fetch(part, line, 64, stops_in_l2);
       Vec sums[kParts][Rows][2];
       UNROLL for (int part = 0; part < kParts; part++)
         UNROLL for (int r = 0; r < Rows; r++) sums[part][r][0] = sums[part][r][1] = splat(0);
@@ -142,7 +143,8 @@ struct QuantizedProduct {
           return *(const InputGroup*)((const u8*)inputs[r] + offset);
         };
         UNROLL for (int part = 0; part < kParts; part++) {
-          UNROLL for (i64 line = 0; line < kGroupBytes; line += 64) fetch(part, ahead + line);
+          if (stops_in_l2) fetch(part, ahead, kGroupBytes, true);
+          else fetch(part, ahead, kGroupBytes, false);
           // Several rows take both vectors at once, so that each activation is loaded only once.
           constexpr int kVectors = Rows == 1 || (Rows > 4 && !kHasMemoryOperands) ? 1 : 2;
           UNROLL for (int v = 0; v < 2; v += kVectors)
@@ -183,7 +185,6 @@ struct QuantizedProduct {
         const u8* next = run.segment.block_at(next_strip * kStrip, next_group);
         Ahead ahead{(uintptr_t)next, step, run.segment.panel_bytes};
         Vec(*sums)[2] = partial + (strip - run.first_strip) * band.height;
-        if (begin == 0) std::fill_n(sums[0], 2 * band.height, splat(0));
         for (i64 tile = 0, row = 0; tile < tiles; tile++) {
           const i64 height = low + (tile < taller);
           add_tile(width_of(layout.codes), height, weights, begin, length, band.inputs + row,
@@ -236,6 +237,12 @@ struct QuantizedProduct {
     constexpr int kVectors = Width == kEightBits && !kHasByteDot ? 1 : 2;
     const InputGroup* inputs[Rows];
     UNROLL for (int r = 0; r < Rows; r++) inputs[r] = rows[r] + begin;
+    // With 32 registers the sums can stay in them, unless six bits need those for a first half.
+    constexpr bool kHoldsSums = kLanes == 16 && kVectors == 2 && Width != kSixBits;
+    Vec held[Rows][2];
+    Vec(*const own)[2] = kHoldsSums ? held : sums;
+    if (begin == 0) UNROLL for (int r = 0; r < Rows; r++) own[r][0] = own[r][1] = splat(0);
+    else if (kHoldsSums) copy_sums<Rows>(sums, held);
     for (i64 g = 0; g < length; g++) {
       UNROLL for (int i = 0; i < kPrefetches; i++, ahead.address += ahead.step)
         UNROLL for (i64 panel = 0; panel < kStripPanels; panel++)
@@ -246,9 +253,15 @@ struct QuantizedProduct {
           return weights[g].codes[step][first + v];
         };
         const GroupScales* scales = weights[g].scales + first;
-        add_group<Width, Rows, kVectors, kHasByteMatrix>(codes, scales, input, sums, first);
+        add_group<Width, Rows, kVectors, kHasByteMatrix>(codes, scales, input, own, first);
       }
     }
+    if (kHoldsSums) copy_sums<Rows>(held, sums);
+  }
+
+  template <int Rows> static INLINE void copy_sums(const Vec (*from)[2], Vec (*to)[2]) {
+    UNROLL for (int r = 0; r < Rows; r++)
+      UNROLL for (int v = 0; v < 2; v++) to[r][v] = from[r][v];
   }
 
   template <class Reader>

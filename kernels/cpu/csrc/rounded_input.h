@@ -88,8 +88,12 @@ class RowRounder {
     peak_ = bit_cast<float>(row_peak);
     unit_ = row.unit = peak_ * (1.0f / 127 / kMostUnits);
     for (i64 g = 0; g < count; g++) groups[g].scale = scale_for(groups[g].scale);
-    for (i64 g = 0; g < count; g++)
+    // The next row follows in memory. Other cores have read its lines, and are slow to yield them.
+    const uintptr_t next_row = (uintptr_t)(groups + count) + sizeof(RoundedRow);
+    for (i64 g = 0; g < count; g++) {
+      __builtin_prefetch((const void*)(next_row + g * sizeof(InputGroup)), 1);
       round_group(values_of(g), groups[g].scale, unit_, groups[g]);
+    }
 
     std::fill_n(row.refined, kRefinedGroups, -1);
     if (!refine) return;
