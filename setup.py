@@ -12,8 +12,11 @@ from glob import glob
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
+from setuptools.errors import CCompilerError
 
 TABLE = runpy.run_path(os.path.join(os.path.dirname(__file__), "kernels/cpu/builds.py"))
+MOST_JOBS = 4
+"""For each library. A container may have little memory, and still see all of a machine's cores."""
 
 
 class BuildInParallel(build_ext):
@@ -25,7 +28,16 @@ class BuildInParallel(build_ext):
         # The libraries share a source file, so each needs a folder of its own for the object.
         builder = copy(self)
         builder.build_temp = os.path.join(self.build_temp, extension.name)
-        build_ext.build_extension(builder, extension)
+        # GCC's link-time optimizer cuts one source into parts that compile side by side.
+        jobs = min(os.cpu_count() or 1, MOST_JOBS)
+        in_parts = copy(extension)
+        in_parts.extra_compile_args = [*extension.extra_compile_args, f"-flto={jobs}"]
+        in_parts.extra_link_args = [*extension.extra_link_args, *in_parts.extra_compile_args]
+        try:
+            build_ext.build_extension(builder, in_parts)
+        except CCompilerError:  # Clang, or a GCC without that optimizer.
+            builder.force = True
+            build_ext.build_extension(builder, extension)
 
 
 def library(name: str, source: str, flags: list[str], link_flags: list[str]) -> Extension:

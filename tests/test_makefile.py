@@ -4,6 +4,7 @@ import os
 import runpy
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -66,3 +67,19 @@ def test_a_wheel_holds_every_build_and_make_serve_needs_one(monkeypatch):
     assert libraries() >= {"repack", *supported_builds()} and len(libraries()) in (3, 6)
     monkeypatch.setenv("KLPM_BUILDS", "native")
     assert libraries() == {"repack", supported_builds()[0]}
+
+
+@pytest.mark.skipif(not supported_builds(), reason="needs the native kernels")
+@pytest.mark.parametrize("refused", ["-flto", "-nothing"])
+def test_a_compiler_that_cannot_compile_in_parts_still_builds(tmp_path, refused):
+    compiler = tmp_path / "compiler"
+    compiler.write_text(
+        f'#!/bin/sh\ncase "$*" in *{refused}*) exit 1;; esac\n'
+        'line="$*"; while [ "$1" != -o ]; do shift; done; echo "$line" > "$2"\n'
+    )
+    compiler.chmod(0o755)
+    settings = dict.fromkeys(["CC", "CXX", "LDSHARED", "LDCXXSHARED"], str(compiler))
+    command = [sys.executable, "setup.py", "build_ext", "-b", tmp_path / "out", "-t", tmp_path]
+    subprocess.run(command, cwd=ROOT, env=os.environ | settings | {"KLPM_BUILDS": "native"})
+    links = [library.read_text() for library in (tmp_path / "out").rglob("*.so")]
+    assert ["-flto" in link for link in links] == [refused != "-flto"] * 2
