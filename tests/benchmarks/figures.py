@@ -36,7 +36,10 @@ MADE = {
     "gpt-oss-20b": ["MXFP4_MOE", "--layers=8"],
 }
 PEERS = ("ik_llama.cpp", "ik_llama.cpp -rtr", "llama.cpp -fa on")
-SMALL_CACHE = "ik_llama.cpp -rtr -ctk q8_0 -ctv q8_0"
+FOR_SHORT_DECODES = "ik_llama.cpp -rtr -fa off"
+SMALL_CACHE = "ik_llama.cpp -ctk q8_0 -ctv q8_0"
+LARGE_FILE_GB = 4
+"""With a larger file, only three peers fit beside klpm in 24 GB."""
 POLICIES = {
     "FCFS": "--k 1 --eviction lru",
     "LPM": "--k inf --ties random --eviction lru",
@@ -70,14 +73,15 @@ class Bench:
         for peer in self.arguments.peers or peers:
             name, *own = peer.split()
             program = checkouts.get(name, self.arguments.llama_cpp) / "build/bin/llama-server"
-            threads = ["-t", str(psutil.cpu_count())]
-            commands[peer] = [program, "-m", file, *threads, *peer_flags.split(), *own]
+            common = ["-t", str(psutil.cpu_count()), "--log-disable"]
+            commands[peer] = [program, "-m", file, *common, *peer_flags.split(), *own]
         return commands
 
     def serve(self, name, urls, *flags):
         """Returns the runs of `klpm bench serve`."""
         output = self.folder / f"{name}.json"
         command = [KLPM, "bench", "serve", "--rounds", self.arguments.rounds, "--output", output]
+        command += ["--timeout", 90]  # A peer may leave a request unanswered.
         subprocess.run([*map(str, [*command, *flags]), "--url", *urls], check=True)
         return json.loads(output.read_text())["runs"]
 
@@ -109,17 +113,22 @@ def is_up(url):
 
 def short(bench):
     for model in bench.arguments.models:
-        print(f"{model}: {bench.file(model).stat().st_size / 1e9:.2f} GB")
+        size, peers = bench.file(model).stat().st_size / 1e9, [*PEERS, FOR_SHORT_DECODES]
+        print(f"{model}: {size:.2f} GB")
+        if size > LARGE_FILE_GB:
+            peers.remove("ik_llama.cpp -rtr")
         flags = ["--workload", "prefill", "decode", "--prompt-tokens", 512]
         flags += ["--corpus", bench.arguments.text] if model == "granite" else []
-        with serving(bench.commands(model, "-c 4096 -np 1")) as urls:
+        with serving(bench.commands(model, "-c 4096 -np 1", peers)) as urls:
             bench.serve(f"short {model}", urls, *flags)
 
 
 def long(bench):
     """Every round builds on one prefix, which the slowest peer takes over a minute to compute."""
     prefix, runs = random_ids(7000), []
-    with serving(bench.commands("demo", peers=[*PEERS, SMALL_CACHE])) as urls:
+    with serving(
+        bench.commands("demo", peers=[*PEERS, SMALL_CACHE, f"{SMALL_CACHE} -rtr"])
+    ) as urls:
         targets = [Target(*url.split("="), model=None, api_key=None, timeout=600) for url in urls]
         for target in targets:
             target.run([Job(0, prefix, max_tokens=1)])
@@ -138,11 +147,12 @@ def random_ids(count):
 
 
 def shared(bench):
-    """ik_llama.cpp is left out: with so many slots, it is several times slower than llama.cpp."""
+    """llama.cpp is fastest with a slot for each request, and ik_llama.cpp with one for all."""
     for model in ("demo", "granite"):
         text = ["--corpus", bench.arguments.text] if model == "granite" else []
-        flags = f"-c {32 * (2816 if text else 2304)} -np 32 --slot-save-path {bench.folder}/"
-        peers = ["llama.cpp -fa on", "llama.cpp -fa off"]
+        flags = f"-c 4096 -np 1 --slot-save-path {bench.folder}/"
+        slots = f"-c {32 * (3328 if text else 2304)} -np 32"
+        peers = ["ik_llama.cpp -rtr", f"{SMALL_CACHE} -rtr", f"llama.cpp -fa on {slots}"]
         with serving(bench.commands(model, flags, peers)) as urls:
             print(model, *urls, flush=True)
             addresses = [url.partition("=")[2] for url in urls]
@@ -150,16 +160,16 @@ def shared(bench):
 
 
 def agents(bench):
-    """The peers have a slot for each conversation, and klpm has as many tokens in all."""
-    peers = ["ik_llama.cpp -rtr", SMALL_CACHE, "llama.cpp -fa on"]
-    with serving(bench.commands("demo", "-c 16384 -np 8", peers)) as urls:
+    """The peers are fastest with one slot, from which they swap conversations out to memory."""
+    peers = ["ik_llama.cpp", SMALL_CACHE, f"{SMALL_CACHE} -rtr", "llama.cpp -fa on"]
+    with serving(bench.commands("demo", peers=peers)) as urls:
         bench.serve("agents", urls, "--workload", "agents")
 
 
 def reuse(bench):
     template = bench.arguments.llama_cpp / "models/templates/Qwen3.5-4B.jinja"
     flags = f"-c 16384 --jinja --chat-template-file {template}"
-    commands = bench.commands("Qwen3.5-0.8B", flags, ["ik_llama.cpp -rtr", "llama.cpp -fa on"])
+    commands = bench.commands("Qwen3.5-0.8B", flags, ["ik_llama.cpp", "llama.cpp -fa on"])
     commands["klpm"] += ["--chat-template", template]
     with serving(commands) as urls:
         bench.script("reuse.py", *urls)

@@ -1,7 +1,7 @@
-"""The `shared` workload of `klpm bench serve`, with llama.cpp at its best.
+"""The `shared` workload of `klpm bench serve`, with llama.cpp and ik_llama.cpp at their best.
 
-Its slots share no prefix, so each of 32 would compute the prefix again. This copies the prefix into
-every slot before the clock starts. Start llama-server with `-np 32 --slot-save-path FOLDER`.
+Their slots share no prefix, so each would compute the prefix again. This copies the prefix into
+every slot before the clock starts. Start llama-server with `--slot-save-path FOLDER`.
 """
 
 import argparse
@@ -22,7 +22,9 @@ def post(url, body):
         return json.load(response)
 
 
-def fill_slots(url, prompt, slots):
+def fill_slots(url, prompt):
+    with urllib.request.urlopen(f"{url}/props") as response:
+        slots = json.load(response)["total_slots"]
     post(f"{url}/completion", {"prompt": prompt, "n_predict": 1, "id_slot": 0})
     post(f"{url}/slots/0?action=save", {"filename": "prefix"})
     for slot in range(1, slots):
@@ -45,7 +47,7 @@ def main():
     targets = [Target(url, url, model=None, api_key=None, timeout=180) for url in urls]
     targets[0].run([Job(0, prefix, max_tokens=1)])
     for url in arguments.llama_cpp_urls:
-        fill_slots(url, prefix, slots=len(workload.queries))
+        fill_slots(url, prefix)
     for _ in range(arguments.rounds):
         salt = secrets.randbits(63)
         jobs = [
