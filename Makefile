@@ -20,7 +20,7 @@ test: lint types
 long: .venv/.installed-test
 	$(BIN)/pytest -n 2 -m long $(ARGS)
 
-# The kernels' tests on each instruction set that this processor lacks. `make test` emulates two.
+# The kernels' tests on each emulated instruction set beyond AVX2. `make test` emulates up to two.
 emulate: .venv/.installed-test
 	KLPM_TEST_EMULATE=all $(BIN)/pytest tests/kernels tests/engine/test_same_bits.py -k emulated -m "" $(ARGS)
 

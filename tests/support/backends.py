@@ -17,9 +17,7 @@ from klpm.kernels.seeded_inputs import fill_with_nan
 from support import builds
 
 NATIVE = runnable_instruction_sets()
-EMULATED = [
-    f"emulated_{name}" for name in builds.sets_to_emulate() if NATIVE and name not in NATIVE
-]
+EMULATED = [f"emulated_{name}" for name in builds.sets_to_emulate(NATIVE)]
 TRITON = ["triton"] if find_spec("triton") else []
 TRITON_DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 TRITON_HAS_BFLOAT16 = torch.cuda.is_bf16_supported(including_emulation=False)

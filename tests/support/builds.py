@@ -34,12 +34,14 @@ _EMULATION = Path(__file__).parent / "emulation"
 _BUILT = ROOT / "build/test-kernels"
 
 
-def sets_to_emulate():
-    """By default, two that between them take both sides of every choice in the sources."""
-    if platform.machine() != "x86_64":
+def sets_to_emulate(native):
+    """By default, of those that cannot run, two that take both sides of every choice."""
+    if platform.machine() != "x86_64" or not native:
         return []
     wanted = os.environ.get("KLPM_TEST_EMULATE", "avx512 avx512_bf16")
-    return list(EXTENSIONS) if wanted == "all" else wanted.split()
+    if wanted == "all":
+        return [name for name, extensions in EXTENSIONS.items() if extensions]
+    return [name for name in wanted.split() if name not in native]
 
 
 @cache
