@@ -38,6 +38,7 @@ MADE = {
 PEERS = ("ik_llama.cpp", "ik_llama.cpp -rtr", "llama.cpp -fa on")
 FOR_SHORT_DECODES = "ik_llama.cpp -rtr -fa off"
 SMALL_CACHE = "ik_llama.cpp -ctk q8_0 -ctv q8_0"
+REPACKED_SMALL_CACHE = f"{SMALL_CACHE} -rtr"
 LARGE_FILE_GB = 4
 """With a larger file, only three peers fit beside klpm in 24 GB."""
 POLICIES = {
@@ -124,11 +125,9 @@ def short(bench):
 
 
 def long(bench):
-    """Every round builds on one prefix, which the slowest peer takes over a minute to compute."""
+    """Every round builds on one prefix, since the peers are slow to compute it."""
     prefix, runs = random_ids(7000), []
-    with serving(
-        bench.commands("demo", peers=[*PEERS, SMALL_CACHE, f"{SMALL_CACHE} -rtr"])
-    ) as urls:
+    with serving(bench.commands("demo", peers=[*PEERS, SMALL_CACHE, REPACKED_SMALL_CACHE])) as urls:
         targets = [Target(*url.split("="), model=None, api_key=None, timeout=600) for url in urls]
         for target in targets:
             target.run([Job(0, prefix, max_tokens=1)])
@@ -147,12 +146,12 @@ def random_ids(count):
 
 
 def shared(bench):
-    """llama.cpp is fastest with a slot for each request, and ik_llama.cpp with one for all."""
+    """llama.cpp has a slot for each request. ik_llama.cpp is faster with one for all."""
     for model in ("demo", "granite"):
         text = ["--corpus", bench.arguments.text] if model == "granite" else []
         flags = f"-c 4096 -np 1 --slot-save-path {bench.folder}/"
         slots = f"-c {32 * (3328 if text else 2304)} -np 32"
-        peers = ["ik_llama.cpp -rtr", f"{SMALL_CACHE} -rtr", f"llama.cpp -fa on {slots}"]
+        peers = ["ik_llama.cpp -rtr", REPACKED_SMALL_CACHE, f"llama.cpp -fa on {slots}"]
         with serving(bench.commands(model, flags, peers)) as urls:
             print(model, *urls, flush=True)
             addresses = [url.partition("=")[2] for url in urls]
@@ -161,7 +160,7 @@ def shared(bench):
 
 def agents(bench):
     """The peers are fastest with one slot, from which they swap conversations out to memory."""
-    peers = ["ik_llama.cpp", SMALL_CACHE, f"{SMALL_CACHE} -rtr", "llama.cpp -fa on"]
+    peers = ["ik_llama.cpp", SMALL_CACHE, REPACKED_SMALL_CACHE, "llama.cpp -fa on"]
     with serving(bench.commands("demo", peers=peers)) as urls:
         bench.serve("agents", urls, "--workload", "agents")
 

@@ -105,7 +105,7 @@ struct QuantizedProduct {
   // reads several streams at once.
   template <class Reader, int Rows> NOINLINE void stream(const Run& run, const Band& band) const {
     constexpr int kParts = Rows == 1 && kHasMemoryOperands ? 2 : 1;
-    // Several rows read half as many streams, and so must look twice as far ahead.
+    // On x86, several rows read half as many streams, and so must look twice as far ahead.
     constexpr i64 kAhead = (Rows == 1 ? 128 : 256) * kLanes;
     const bool stops_in_l2 = reads_faster_into_l2();
     constexpr i64 kGroupBytes = Reader::kLayout.group_bytes(), kInputBytes = sizeof(InputGroup);
@@ -143,6 +143,7 @@ struct QuantizedProduct {
           return *(const InputGroup*)((const u8*)inputs[r] + offset);
         };
         UNROLL for (int part = 0; part < kParts; part++) {
+          // The choice is made once for the group, and not for each of its lines.
           if (stops_in_l2) fetch(part, ahead, kGroupBytes, true);
           else fetch(part, ahead, kGroupBytes, false);
           // Several rows take both vectors at once, so that each activation is loaded only once.

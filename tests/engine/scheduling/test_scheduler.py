@@ -83,12 +83,17 @@ def assert_the_states_decide_who_is_where(scheduler):
         expected = [request.id for request in requests if request.state.name in states.split()]
         assert sorted(request.id for request in members) == expected
     assert scheduler.cache.tree.root.waiters == sorted(roster.waiting._requests)
-    for queue in roster.waiting._parts or [roster.waiting]:
+    parts, checked = roster.waiting._parts, 0
+    for queue in [roster.waiting, *parts]:
         own = queue._requests.keys()
         expected = {node: [t for t in node.waiters if t in own] for node in scheduler.cache.tree}
+        indexes = [] if queue is roster.waiting else [queue.tickets]
         for index, _ in queue._indexes:
-            tickets = {node: sorted(waiter.ticket for waiter in index[node]) for node in index}
+            indexes.append({node: sorted(each.ticket for each in index[node]) for node in index})
+        for tickets in indexes:
             assert tickets == {node: waiters for node, waiters in expected.items() if waiters}
+        checked += len(indexes)
+    assert checked == len(scheduler.cache.tree._indexes)
 
 
 def random_traffic(seed, weights=()):
