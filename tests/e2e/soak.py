@@ -29,6 +29,7 @@ from support.families import FAMILY_SHAPES
 from support.models import edit_json, save_tiny_llama
 from support.oracle import greedy
 from support.server import running_server, wait_until
+from support.stored import files_in
 
 FLAGS = ("--dtype", "float32", "--kv-cache-tokens", 768, "--max-num-batched-tokens", 96)
 DISK_CAP = 2**20
@@ -129,7 +130,7 @@ def watching_size(folder):
         while not is_over.wait(0.02):
             # All are listed before any is measured, so that a file and the one that took its room
             # are never both counted.
-            paths, size_by_inode = list(folder.glob("*/*")), {}
+            paths, size_by_inode = files_in(folder), {}
             for path in paths:
                 with suppress(FileNotFoundError):
                     status = path.stat()

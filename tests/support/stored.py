@@ -2,6 +2,7 @@
 
 import math
 import random
+from glob import glob
 
 import pytest
 
@@ -44,8 +45,13 @@ def empty_the_pool(llm):
     cache.evict(cache.evictable)
 
 
+def files_in(cache, pattern="*/*"):
+    """Unlike Path.glob, this does not fail if a running engine deletes a folder meanwhile."""
+    return sorted(cache / name for name in glob(pattern, root_dir=cache))
+
+
 def page_files(cache, rank="*"):
-    return sorted(cache.glob(f"kv-*/*.{rank}.safetensors"))
+    return files_in(cache, f"kv-*/*.{rank}.safetensors")
 
 
 def flip(file, offset):
