@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 
+from klpm.engine.cache.lease_order import LeaseOrder
 from klpm.engine.errors import StartupError
 from klpm.engine.loading.config import load_config
 from klpm.engine.loading.gguf.preload import Preload
@@ -113,6 +114,18 @@ class Engine:
         self._in_flight: tuple[_Launched, Picks] | None = None
         """A step that has sampled too, and is not yet committed."""
         self.matchers.cancel_all()
+
+    @torch.inference_mode()
+    def touch_states(self) -> None:
+        """Overwrites every state on every rank. Call it only before the first request.
+
+        A CPU gets its memory at the first write, which takes long on some virtual machines.
+        Checkpoints soon fill all states, so a server should pay for that before it is ready.
+        """
+        step = Step(budget=0, lease_order=LeaseOrder())
+        for state in range(1, self.runner.num_states):
+            step.orders().copy(0, state)
+        self._move_pages_or_wait(step)
 
     @property
     def has_work(self) -> bool:

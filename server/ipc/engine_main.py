@@ -110,6 +110,7 @@ def _start_engine(sock: socket.socket, cause_pipe: int) -> tuple["Engine", Start
             preload,
             tenant_weights=start.tenant_weights,
         )
+        engine.touch_states()
     return engine, start
 
 

@@ -7,6 +7,7 @@ import shutil
 from urllib.request import urlopen
 
 import numpy as np
+import psutil
 import pytest
 import torch
 from safetensors.torch import load_file, save_file
@@ -166,6 +167,20 @@ def test_what_is_not_implemented_is_refused_by_name(models, tmp_path, changes, m
     edit_json(tmp_path / "config.json", **changes)
     with pytest.raises(StartupError, match=message):
         load_config(tmp_path)
+
+
+def test_a_server_holds_its_states_on_each_rank_before_any_checkpoint(models):
+    folder, prompt = models["qwen3.5"], tokens(40, 0)
+    flags = ("--dtype", "float32", "--kv-cache-tokens", 512, "--tensor-parallel-size", 2)
+    with running_server(folder, *flags, "--state-cache-gib", 1.5) as server:
+        body = {"prompt": prompt, "max_tokens": 1, "temperature": 0, "return_token_ids": True}
+        (choice,) = server.post("/v1/completions", body)["choices"]
+        memories = [
+            each.memory_info() for each in psutil.Process(server.process.pid).children(True)
+        ]
+    assert sum(memory.rss - memory.shared > 0.7 * 2**30 for memory in memories) == 2
+    logits = load_oracle(folder)(torch.tensor([prompt])).logits
+    assert choice["token_ids"] == [logits[0, -1].argmax().item()]
 
 
 def test_each_dialect_resumes_at_marks_and_after_the_tools(models):
