@@ -48,6 +48,8 @@ class Arguments(EngineOptions, ApiOptions):
 
 
 def main(argv: list[str]) -> None:
+    # SIGTERM unwinds like Ctrl-C, which a script's background job would otherwise ignore.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     arguments, other_names = read_command_line(Arguments, argv, "run-batch")
     options = part_of(arguments, EngineOptions)

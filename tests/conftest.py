@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -18,6 +19,8 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    # A script's background job ignores SIGINT, and so would the processes that tests interrupt.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     # Most tests leave the device on auto, and expect the CPU's backend and any number of ranks.
     # The servers and ranks that they start inherit the variable.
     if not config.getoption("--gpu"):

@@ -2,6 +2,7 @@
 
 import json
 import random
+import signal
 import subprocess
 import sys
 import time
@@ -30,8 +31,14 @@ def line(custom_id, body, url="/v1/completions"):
     return json.dumps(fields, ensure_ascii=False)
 
 
-def start(model, folder, *flags):
-    command = [sys.executable, "-c", "from klpm.scripts.cli import main; main()", "run-batch"]
+def start(model, folder, *flags, prefix=()):
+    command = [
+        *prefix,
+        sys.executable,
+        "-c",
+        "from klpm.scripts.cli import main; main()",
+        "run-batch",
+    ]
     command += ["--model", model, "-i", folder / "in", "-o", folder / "out", *flags]
     return subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
 
@@ -118,6 +125,19 @@ def test_killed_at_random_it_gives_each_result_once(model, tmp_path, kills):
     results = run(model, tmp_path)
     numbers = [r["error"]["line"] - 1 if r["error"] else int(r["custom_id"]) for r in results]
     assert sorted(numbers) == list(range(count))
+
+
+def test_sigterm_stops_a_batch_that_a_script_started_in_the_background(model, tmp_path):
+    """A shell starts such a job with SIGINT ignored."""
+    body, output = {"prompt": "Hello", "max_tokens": 60, "ignore_eos": True}, tmp_path / "out"
+    (tmp_path / "in").write_text("\n".join(line(str(index), body) for index in range(500)))
+    output.touch()
+    ignoring = ["sh", "-c", 'trap "" INT; exec "$@"', "sh"]
+    with start(model, tmp_path, "--max-num-seqs=2", prefix=ignoring) as process:
+        wait_until(lambda: output.stat().st_size, 120)
+        process.terminate()
+        assert "Traceback" not in process.stderr.read()
+    assert process.returncode == 128 + signal.SIGINT
 
 
 @pytest.mark.parametrize("ending", ["", "\r\n\r\n"])
