@@ -4,6 +4,7 @@ import ast
 import subprocess
 import sys
 from pathlib import Path
+from pkgutil import resolve_name
 
 ROOT = Path(__file__).parents[1]
 # Each may import from those before it.
@@ -70,6 +71,21 @@ def test_server_folders_import_one_way_and_none_imports_a_dialect():
         assert server_parts_imported_by(file) <= {*shared, *below, folder}, file
     for name in shared:
         assert server_parts_imported_by(ROOT / "server" / f"{name}.py") <= set(shared), name
+
+
+def test_what_the_long_checks_and_benchmarks_import_from_us_exists():
+    """CI does not run them, so nothing else would show that a rename has broken one."""
+    names = {
+        f"{node.module}.{alias.name}"
+        for folder in ("e2e", "benchmarks")
+        for file in (ROOT / "tests" / folder).glob("*.py")
+        for node in ast.walk(ast.parse(file.read_text()))
+        if isinstance(node, ast.ImportFrom) and node.module.startswith(("klpm", "support", "e2e"))
+        for alias in node.names
+    }
+    assert len(names) > 50
+    for name in names:
+        resolve_name(name)
 
 
 def test_scheduling_analysis_and_the_server_load_without_torch():

@@ -14,7 +14,6 @@ import tracemalloc
 import psutil
 
 from klpm.engine.frontend.intake import Intake
-from klpm.engine.frontend.scoring import scoring_prompts
 from klpm.engine.options import SchedulerOptions
 from klpm.engine.protocol import EngineInfo
 from klpm.engine.sampling.params import SamplingParams
@@ -92,7 +91,7 @@ def host_work(requests, items, length):
     """Accepts, queues and schedules everything to its first token, with no model."""
     intake, rng = Intake(EngineInfo("", "", "", 50_000, 2**20, 2**20, 16), ()), random.Random(0)
     scheduler, context = Scheduler(SchedulerOptions(), 2**13, 4096), [7] * length
-    prompts = scoring_prompts(None, context, [[i] * 16 for i in range(items)], False, 2**20)
+    prompts = (context + [item] * 16 for item in range(items))
     for submission in intake.accept_scoring(prompts, [1], None):
         scheduler.add(submission)
     for own in range(requests):
