@@ -11,7 +11,9 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
-from threading import Thread
+from threading import Thread, current_thread, main_thread
+from traceback import walk_stack
+from types import FrameType
 from typing import TYPE_CHECKING
 
 from klpm.engine.errors import StartupError
@@ -26,6 +28,8 @@ from klpm.server.options import ServerOptions
 
 if TYPE_CHECKING:
     from klpm.server.core.service import Service
+
+_INSISTING_SECONDS = 0.05
 
 
 class EngineLostError(RuntimeError):
@@ -52,10 +56,14 @@ def serve(
         from klpm.server.dialects import DIALECTS
         from klpm.server.http.server import HttpServer
 
-        server = HttpServer(
-            service=service, dialects=DIALECTS, engine_socket=process.socket, options=server_options
-        )
-        gc.freeze()  # Keeps full collections short, because they stall every stream.
+        with _insisting_on_signals():
+            server = HttpServer(
+                service=service,
+                dialects=DIALECTS,
+                engine_socket=process.socket,
+                options=server_options,
+            )
+            gc.freeze()  # Keeps full collections short, because they stall every stream.
         try:
             server.run([listener])
         finally:  # After the drain, uvicorn raises the signal again, which ends in an exception.
@@ -83,52 +91,85 @@ def running_service(
                 stack.callback(output.close)
         # Each slow import comes as late as it can, so that it overlaps the child's start-up.
         process = stack.enter_context(closing(EngineProcess()))
-        gc.disable()  # Imports and the tokenizer make many objects, and no cycles to collect.
-        from klpm.engine.loading.sources.source import resolve_for_engine
+        with _insisting_on_signals():
+            gc.disable()  # Imports and the tokenizer make many objects, and no cycles to collect.
+            from klpm.engine.loading.sources.source import resolve_for_engine
 
-        source = resolve_for_engine(model, options)
-        process.send(Load(path=os.fsencode(source.path), options=options))
+            source = resolve_for_engine(model, options)
+            process.send(Load(path=os.fsencode(source.path), options=options))
 
-        from klpm.engine.frontend.description import describe_source
+            from klpm.engine.frontend.description import describe_source
 
-        described = describe_source(source, options)
-        tokenizer, weights = described.tokenizer, [tenant.weight for tenant in tenants]
-        process.send(Start(tokenizer.vocab_size, weights, reports_changes=publisher is not None))
-        vocabulary = None
-        if tokenizer.vocab_size and described.eos_token_ids:
-            vocabulary = partial(tokenizer.vocabulary, described.eos_token_ids)
+            described = describe_source(source, options)
+            tokenizer, weights = described.tokenizer, [tenant.weight for tenant in tenants]
+            process.send(
+                Start(tokenizer.vocab_size, weights, reports_changes=publisher is not None)
+            )
+            vocabulary = None
+            if tokenizer.vocab_size and described.eos_token_ids:
+                vocabulary = partial(tokenizer.vocabulary, described.eos_token_ids)
 
-        from klpm.engine.frontend.frontend import Frontend
-        from klpm.server.core.service import Service
-        from klpm.server.ipc.engine_client import EngineClient
+            from klpm.engine.frontend.frontend import Frontend
+            from klpm.server.core.service import Service
+            from klpm.server.ipc.engine_client import EngineClient
 
-        for module in ("klpm.server.dialects", "klpm.server.http.server"):
-            import_module(module)
-        ready = process.wait_until_ready()
-        frontend = Frontend(
-            tokenizer=tokenizer,
-            info=ready.info,
-            eos_token_ids=described.eos_token_ids,
-            tool_call_parser=server_options.tool_call_parser,
-            reasoning_parser=server_options.reasoning_parser or "auto",
-            scheduling=options,
-            retrieval=described.retrieval,
-        )
-        service = Service(
-            name=server_options.served_model_name or described.name,
-            other_names=other_names,
-            root=described.name,
-            frontend=frontend,
-            sampling_defaults=described.sampling_defaults,
-            engine=EngineClient(ready.stats, server_options, vocabulary, publisher),
-            options=server_options,
-            tenants=tenants,
-            request_log=request_log,
-            trace=trace,
-        )
-        gc.freeze()
-        gc.enable()
+            for module in ("klpm.server.dialects", "klpm.server.http.server"):
+                import_module(module)
+            ready = process.wait_until_ready()
+            frontend = Frontend(
+                tokenizer=tokenizer,
+                info=ready.info,
+                eos_token_ids=described.eos_token_ids,
+                tool_call_parser=server_options.tool_call_parser,
+                reasoning_parser=server_options.reasoning_parser or "auto",
+                scheduling=options,
+                retrieval=described.retrieval,
+            )
+            service = Service(
+                name=server_options.served_model_name or described.name,
+                other_names=other_names,
+                root=described.name,
+                frontend=frontend,
+                sampling_defaults=described.sampling_defaults,
+                engine=EngineClient(ready.stats, server_options, vocabulary, publisher),
+                options=server_options,
+                tenants=tenants,
+                request_log=request_log,
+                trace=trace,
+            )
+            gc.freeze()
+            gc.enable()
         yield service, process
+
+
+@contextmanager
+def _insisting_on_signals() -> Iterator[None]:
+    """After SIGINT or SIGTERM, raises KeyboardInterrupt again and again until the block has ended.
+
+    Libraries can swallow one. None is raised inside an import, which could make it another error.
+    """
+    is_signalled = False
+
+    def interrupt(_number: int, frame: FrameType | None) -> None:
+        nonlocal is_signalled
+        is_signalled = True
+        signal.setitimer(signal.ITIMER_REAL, _INSISTING_SECONDS)  # SIGALRM calls this again.
+        files = [each.f_code.co_filename for each, _ in walk_stack(frame)]
+        if not any("importlib._bootstrap" in file for file in files):
+            raise KeyboardInterrupt
+
+    may_handle = current_thread() is main_thread()
+    numbers = (signal.SIGALRM, signal.SIGINT, signal.SIGTERM) if may_handle else ()
+    usual = {number: signal.signal(number, interrupt) for number in numbers}
+    try:
+        yield
+    finally:
+        if is_signalled:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+        for number, handler in usual.items():
+            signal.signal(number, handler)
+    if is_signalled:
+        raise KeyboardInterrupt
 
 
 def _listen(options: ServerOptions) -> socket.socket:

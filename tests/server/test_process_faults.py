@@ -28,6 +28,19 @@ def refuse_torch(event, arguments):
 
 sys.addaudithook(refuse_torch)
 """
+MISHANDLE_A_SIGNAL = """
+import signal, sys
+
+def mishandle(event, arguments):
+    if "--port" in sys.argv and event == {event!r} and str(arguments[0]).endswith({target!r}):
+        sys.argv.remove("--port")  # So that this happens once.
+        try:
+            signal.raise_signal(signal.{name})
+        except KeyboardInterrupt:
+            {reaction}
+
+sys.addaudithook(mishandle)
+"""
 
 
 @pytest.fixture(scope="module")
@@ -85,6 +98,23 @@ def test_ctrl_c_while_loading_leaves_nothing_behind(tiny_model):
         process.send_signal(signal.SIGINT)
         assert b"Traceback" not in process.communicate(timeout=60)[1]
     wait_until(lambda: not engine.is_running())  # It has ended, but init may have to reap it.
+
+
+@pytest.mark.parametrize(
+    ("name", "event", "target", "reaction"),
+    [
+        ("SIGINT", "import", "loading.config", "raise TypeError"),
+        ("SIGTERM", "open", "/config.json", "pass"),
+    ],
+)
+def test_no_library_can_lose_a_signal_at_start(
+    tiny_model, tmp_path, monkeypatch, name, event, target, reaction
+):
+    code = MISHANDLE_A_SIGNAL.format(name=name, event=event, target=target, reaction=reaction)
+    (tmp_path / "sitecustomize.py").write_text(code)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=":")
+    result = subprocess.run([*SERVE, tiny_model, "--port", "0"], capture_output=True, timeout=60)
+    assert result.returncode == 0 and b"Traceback" not in result.stderr
 
 
 def test_an_exception_in_the_engine_is_named_in_the_last_line(tiny_model, tmp_path, monkeypatch):
